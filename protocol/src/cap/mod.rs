@@ -1,0 +1,27 @@
+//! The Common Alerting Protocol, versions 1.0 to 1.2.
+//!
+//! [`read`] takes alerts as agencies really send them. What can only mean one thing is repaired
+//! and remarked on; what is ambiguous is refused, unless a [`Dialect`] settles it.
+
+mod alert;
+mod document;
+mod element;
+mod error;
+mod geometry;
+mod info;
+mod reader;
+mod remarks;
+mod shorten;
+mod time;
+mod vocabulary;
+mod write;
+
+pub use alert::{Alert, AlertKey, Area, Circle, Info, Pair, Resource};
+pub use document::{Dialect, Document, read};
+pub use error::CapError;
+pub use remarks::{Remark, RemarkKind, Remarks};
+pub use shorten::SHORTENED_CODE;
+pub use time::Time;
+pub use vocabulary::{
+    Category, Certainty, MessageType, ResponseType, Scope, Severity, Status, Urgency,
+};

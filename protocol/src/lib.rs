@@ -1,0 +1,16 @@
+//! capcast's wire formats. Nothing here does I/O or reads a clock.
+//!
+//! This crate is internal to capcast: its items may change in any release.
+
+#![forbid(unsafe_code)]
+
+pub mod cap;
+pub mod filter;
+pub mod gzip;
+pub mod limits;
+pub mod location;
+pub mod mime;
+pub mod service;
+pub mod sip;
+pub mod text;
+pub mod xml;

@@ -1,0 +1,25 @@
+//! The limits of every parser. They sit above what real users bring.
+
+/// A SIP start line and its headers.
+pub const HEAD_BYTES: usize = 64 * 1024;
+pub const HEADER_LINES: usize = 512;
+/// The body of a PUBLISH or NOTIFY, before and after decompression.
+pub const ALERT_BYTES: usize = 5 * 1024 * 1024;
+pub const ALERT_VERTICES: usize = 500_000;
+pub const ALERTS_PER_BATCH: usize = 1024;
+pub const REFERENCES: usize = 1024;
+/// An alert's `sender` or `identifier`.
+pub const NAME_BYTES: usize = 1024;
+/// Distinct remarks kept about one alert.
+pub const REMARKS: usize = 32;
+/// The body of any other message; in practice a filter.
+pub const FILTER_BYTES: usize = 256 * 1024;
+pub const FILTERS_PER_SET: usize = 40;
+pub const FILTER_PLACES: usize = 256;
+pub const FILTER_ID_BYTES: usize = 256;
+pub const XML_DEPTH: usize = 64;
+pub const XML_NODES: u32 = 1_000_000;
+/// Attributes and namespace declarations of one element.
+pub const XML_ATTRIBUTES: usize = 64;
+pub const MIME_PARTS: usize = 256;
+pub const MIME_DEPTH: usize = 8;

@@ -1,0 +1,98 @@
+//! The headers that capcast reads or writes.
+
+macro_rules! names {
+    ($($variant:ident $long:literal $($compact:literal)?,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Name { $($variant,)* }
+
+        impl Name {
+            pub const fn as_str(self) -> &'static str {
+                match self { $(Self::$variant => $long,)* }
+            }
+
+            /// Recognises long and compact forms in any letter case.
+            #[inline]
+            pub fn parse(name: &[u8]) -> Option<Self> {
+                $(if name == $long.as_bytes() { return Some(Self::$variant); })*
+                $(if name.eq_ignore_ascii_case($long.as_bytes())
+                    $(|| name.eq_ignore_ascii_case($compact.as_bytes()))?
+                {
+                    return Some(Self::$variant);
+                })*
+                None
+            }
+        }
+    };
+}
+
+names! {
+    Via "Via" "v",
+    From "From" "f",
+    To "To" "t",
+    CallId "Call-ID" "i",
+    CSeq "CSeq",
+    ContentLength "Content-Length" "l",
+    Contact "Contact" "m",
+    MaxForwards "Max-Forwards",
+    Event "Event" "o",
+    Expires "Expires",
+    ContentType "Content-Type" "c",
+    SubscriptionState "Subscription-State",
+    RecordRoute "Record-Route",
+    Route "Route",
+    Accept "Accept",
+    AcceptEncoding "Accept-Encoding",
+    AlertMsgError "AlertMsg-Error",
+    Allow "Allow",
+    AllowEvents "Allow-Events" "u",
+    Authorization "Authorization",
+    ContentDisposition "Content-Disposition",
+    ContentEncoding "Content-Encoding" "e",
+    ContentTransferEncoding "Content-Transfer-Encoding",
+    MinExpires "Min-Expires",
+    Recipients "Capcast-Recipients",
+    Require "Require",
+    RetryAfter "Retry-After",
+    SipETag "SIP-ETag",
+    SipIfMatch "SIP-If-Match",
+    Supported "Supported" "k",
+    Unsupported "Unsupported",
+    Warning "Warning",
+    WwwAuthenticate "WWW-Authenticate",
+}
+
+impl std::fmt::Display for Name {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(self.as_str())
+    }
+}
+
+/// One logical header line, with any continuation lines.
+pub(crate) struct Line<'a> {
+    /// Without its line end. Empty for the line that ends the headers.
+    pub content: &'a [u8],
+    /// The index of the next line.
+    pub next: usize,
+}
+
+impl<'a> Line<'a> {
+    /// The line that starts at `start`, if its end has arrived.
+    #[inline]
+    pub fn at(bytes: &'a [u8], start: usize) -> Option<Self> {
+        let mut next = start;
+        loop {
+            next += memchr::memchr(b'\n', &bytes[next..])? + 1;
+            let line = &bytes[start..next - 1];
+            let content = line.strip_suffix(b"\r").unwrap_or(line);
+            if content.is_empty() || !matches!(bytes.get(next), Some(b' ' | b'\t')) {
+                return Some(Self { content, next });
+            }
+        }
+    }
+
+    #[inline]
+    pub fn name_and_value(&self) -> Option<(&'a [u8], &'a [u8])> {
+        let colon = self.content.iter().position(|&byte| byte == b':')?;
+        Some((self.content[..colon].trim_ascii_end(), self.content[colon + 1..].trim_ascii()))
+    }
+}

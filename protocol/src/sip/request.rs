@@ -1,0 +1,95 @@
+//! A request whose essential headers have been checked.
+
+use super::syntax::decimal;
+use super::{Address, Defect, Message, Name, StartLine, Uri, Via};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Method {
+    Subscribe,
+    Notify,
+    Publish,
+    Options,
+    Cancel,
+    Ack,
+    /// A standard method that capcast has no use for.
+    Unused,
+    Unknown,
+}
+
+impl Method {
+    pub fn parse(name: &str) -> Self {
+        match name {
+            "SUBSCRIBE" => Self::Subscribe,
+            "NOTIFY" => Self::Notify,
+            "PUBLISH" => Self::Publish,
+            "OPTIONS" => Self::Options,
+            "CANCEL" => Self::Cancel,
+            "ACK" => Self::Ack,
+            "INVITE" | "BYE" | "REGISTER" | "MESSAGE" | "INFO" | "PRACK" | "UPDATE" | "REFER" => {
+                Self::Unused
+            }
+            _ => Self::Unknown,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CSeq<'a> {
+    pub number: u32,
+    pub method: &'a str,
+}
+
+impl<'a> CSeq<'a> {
+    pub fn of(message: &Message<'a>) -> Result<Self, Defect> {
+        let mut words = message.required(Name::CSeq)?.split_ascii_whitespace();
+        let number = words.next().and_then(decimal).and_then(|n| u32::try_from(n).ok());
+        match (number, words.next(), words.next()) {
+            (Some(number), Some(method), None) => Ok(Self { number, method }),
+            _ => Err(Defect::Malformed(Name::CSeq)),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Request<'m, 'a> {
+    pub message: &'m Message<'a>,
+    pub method: Method,
+    pub uri: Uri<'a>,
+    pub via: Via<'a>,
+    pub from: Address<'a>,
+    pub to: Address<'a>,
+    pub call_id: &'a str,
+    pub cseq: u32,
+}
+
+impl<'m, 'a> Request<'m, 'a> {
+    pub fn check(message: &'m Message<'a>) -> Result<Self, Defect> {
+        message.defect().map_or(Ok(()), Err)?;
+        let StartLine::Request { method, uri } = message.start() else {
+            return Err(Defect::StartLine);
+        };
+        let address = |name| Address::parse(message.required(name)?).ok_or(Defect::Malformed(name));
+        let (via, from, to) = (message.top_via()?, address(Name::From)?, address(Name::To)?);
+        let call_id = message.required(Name::CallId)?;
+        if call_id.is_empty() || !call_id.bytes().all(|byte| byte.is_ascii_graphic()) {
+            return Err(Defect::Malformed(Name::CallId));
+        }
+        let cseq = CSeq::of(message)?;
+        let written = message.bytes().split(u8::is_ascii_whitespace).next();
+        if written != Some(cseq.method.as_bytes()) {
+            return Err(Defect::MethodMismatch);
+        }
+        let uri = Uri::parse(uri)?;
+        Ok(Self { message, method, uri, via, from, to, call_id, cseq: cseq.number })
+    }
+
+    /// Empty for an RFC 2543 peer that gave none.
+    pub fn sender_tag(&self) -> &'a str {
+        self.from.tag().unwrap_or_default()
+    }
+
+    /// Empty for an RFC 2543 peer that gave none.
+    pub fn branch(&self) -> &'a str {
+        self.via.params.get("branch").unwrap_or_default()
+    }
+}

@@ -1,0 +1,102 @@
+//! SIP URIs.
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+
+use super::syntax::decimal;
+use super::{Defect, Params};
+
+const DEFAULT_PORT: u16 = 5060;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HostPort<'a> {
+    /// An IPv6 address keeps its brackets.
+    pub host: &'a str,
+    pub port: Option<u16>,
+}
+
+impl<'a> HostPort<'a> {
+    pub fn parse(text: &'a str) -> Option<Self> {
+        let (host, rest) = match text.starts_with('[') {
+            true => text.split_at(text.find(']')? + 1),
+            false => text.split_at(text.find(':').unwrap_or(text.len())),
+        };
+        let host = host.trim_ascii_end();
+        let port = match rest.trim_ascii_start() {
+            "" => None,
+            rest => Some(decimal(rest.strip_prefix(':')?.trim_ascii())?.try_into().ok()?),
+        };
+        let parsed = Self { host, port };
+        let is_name = !host.is_empty()
+            && host.bytes().all(|b| b.is_ascii_alphanumeric() || matches!(b, b'-' | b'.' | b'_'));
+        (is_name || parsed.ip().is_some()).then_some(parsed)
+    }
+
+    /// The host, if it is an address and not a name.
+    pub fn ip(&self) -> Option<IpAddr> {
+        match self.host.strip_prefix('[').and_then(|inner| inner.strip_suffix(']')) {
+            Some(inner) => inner.parse::<Ipv6Addr>().ok().map(IpAddr::V6),
+            None => self.host.parse().ok(),
+        }
+    }
+
+    /// This port at `ip`.
+    pub fn at(&self, ip: IpAddr) -> SocketAddr {
+        SocketAddr::new(ip, self.port.unwrap_or(DEFAULT_PORT))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Uri<'a> {
+    /// Whether the scheme is `sips`.
+    pub secure: bool,
+    /// Still escaped; empty if there is none.
+    pub user: &'a str,
+    pub address: HostPort<'a>,
+    pub params: Params<'a>,
+    /// The whole URI up to any `?headers`, which is how a Request-URI is written.
+    pub without_headers: &'a str,
+}
+
+impl<'a> Uri<'a> {
+    /// Fails with [`Defect::Scheme`] for a sound URI of another kind.
+    pub fn parse(text: &'a str) -> Result<Self, Defect> {
+        let (scheme, rest) = split_scheme(text).ok_or(Defect::RequestUri)?;
+        let secure = scheme.eq_ignore_ascii_case("sips");
+        if !secure && !scheme.eq_ignore_ascii_case("sip") {
+            return Err(Defect::Scheme);
+        }
+        let (userinfo, rest) = rest.split_once('@').unwrap_or(("", rest));
+        let headers = rest.find('?').map_or(0, |at| rest.len() - at);
+        let (address, params) = Params::split_off(&rest[..rest.len() - headers]);
+        Ok(Self {
+            secure,
+            user: userinfo.split_once(':').map_or(userinfo, |(user, _password)| user),
+            address: HostPort::parse(address).ok_or(Defect::RequestUri)?,
+            params,
+            without_headers: &text[..text.len() - headers],
+        })
+    }
+
+    /// Whether the user part, unescaped once, is `name` in any letter case.
+    pub fn user_is(&self, name: &str) -> bool {
+        let mut bytes = self.user.bytes();
+        let unescaped = std::iter::from_fn(|| match bytes.next()? {
+            b'%' => {
+                let mut digit = || char::from(bytes.next()?).to_digit(16);
+                Some(digit().zip(digit()).map_or(b'%', |(high, low)| (high * 16 + low) as u8))
+            }
+            byte => Some(byte),
+        });
+        unescaped.map(|byte| byte.to_ascii_lowercase()).eq(name.bytes())
+    }
+}
+
+/// The scheme and the rest, if `text` can be a URI of any kind.
+pub(super) fn split_scheme(text: &str) -> Option<(&str, &str)> {
+    let (scheme, rest) = text.split_once(':')?;
+    let sound = scheme.starts_with(|c: char| c.is_ascii_alphabetic())
+        && scheme.bytes().all(|b| b.is_ascii_alphanumeric() || matches!(b, b'+' | b'-' | b'.'))
+        && !rest.is_empty()
+        && rest.bytes().all(|b| b > b' ' && !matches!(b, b'<' | b'>' | b'"' | 0x7f));
+    sound.then_some((scheme, rest))
+}

@@ -1,0 +1,71 @@
+//! The Via header, and where responses go.
+
+use std::net::SocketAddr;
+
+use super::syntax::is_token;
+use super::{HostPort, Params};
+
+/// How every RFC 3261 branch begins.
+pub const BRANCH_COOKIE: &str = "z9hG4bK";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Transport {
+    Udp,
+    Tcp,
+}
+
+impl Transport {
+    /// As in Via.
+    pub fn upper(self) -> &'static str {
+        match self {
+            Self::Udp => "UDP",
+            Self::Tcp => "TCP",
+        }
+    }
+
+    /// As in a URI's `transport` parameter.
+    pub fn lower(self) -> &'static str {
+        match self {
+            Self::Udp => "udp",
+            Self::Tcp => "tcp",
+        }
+    }
+
+    pub fn parse(name: &str) -> Option<Self> {
+        [Self::Udp, Self::Tcp].into_iter().find(|known| name.eq_ignore_ascii_case(known.lower()))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Via<'a> {
+    /// Everything before the parameters.
+    pub head: &'a str,
+    pub sent_by: HostPort<'a>,
+    pub params: Params<'a>,
+}
+
+impl<'a> Via<'a> {
+    pub fn parse(text: &'a str) -> Option<Self> {
+        let (head, params) = Params::split_off(text);
+        let mut parts = head.splitn(3, '/').map(str::trim_ascii);
+        let (protocol, version) = (parts.next()?, parts.next()?);
+        let (transport, sent_by) = parts.next()?.split_once(|c: char| c.is_ascii_whitespace())?;
+        let sent_by = HostPort::parse(sent_by.trim_ascii_start())?;
+        ([protocol, version, transport].into_iter().all(is_token) && params.are_well_formed())
+            .then_some(Self { head, sent_by, params })
+    }
+
+    pub fn wants_rport(&self) -> bool {
+        self.params.get("rport").is_some()
+    }
+
+    /// Where the response to a datagram from `source` goes (RFC 3261 §18.2.2, RFC 3581).
+    /// `maddr` is ignored, since it would let a sender aim our responses anywhere.
+    pub fn response_address(&self, source: SocketAddr) -> SocketAddr {
+        let mut address = source;
+        if !self.wants_rport() {
+            address.set_port(self.sent_by.at(source.ip()).port());
+        }
+        address
+    }
+}

@@ -1,0 +1,202 @@
+//! Writing messages into a caller's buffer, without allocating.
+
+use std::io::Write;
+use std::net::{IpAddr, SocketAddr};
+
+use super::syntax::split_first;
+use super::{Address, Message, Name, Status};
+use crate::text::printable;
+
+/// Something that can stand in a header. Tuples are written one member after another.
+pub trait Value {
+    fn write_to(&self, out: &mut Vec<u8>);
+
+    fn to_text(&self) -> String {
+        let mut out = Vec::new();
+        self.write_to(&mut out);
+        String::from_utf8_lossy(&out).into_owned()
+    }
+}
+
+/// Text never ends a line: line breaks, as in a folded value, become spaces.
+impl Value for str {
+    #[inline]
+    fn write_to(&self, out: &mut Vec<u8>) {
+        out.extend(self.bytes().map(|b| if matches!(b, b'\r' | b'\n') { b' ' } else { b }));
+    }
+}
+
+impl Value for String {
+    fn write_to(&self, out: &mut Vec<u8>) {
+        self.as_str().write_to(out);
+    }
+}
+
+impl<T: Value + ?Sized> Value for &T {
+    #[inline]
+    fn write_to(&self, out: &mut Vec<u8>) {
+        (**self).write_to(out);
+    }
+}
+
+impl<T: Value> Value for Option<T> {
+    #[inline]
+    fn write_to(&self, out: &mut Vec<u8>) {
+        if let Some(value) = self {
+            value.write_to(out);
+        }
+    }
+}
+
+macro_rules! values {
+    (integers $($kind:ty)*) => {$(
+        impl Value for $kind {
+            #[inline]
+            fn write_to(&self, out: &mut Vec<u8>) {
+                out.extend_from_slice(itoa::Buffer::new().format(*self).as_bytes());
+            }
+        }
+    )*};
+    (addresses $($kind:ty)*) => {$(
+        impl Value for $kind {
+            fn write_to(&self, out: &mut Vec<u8>) {
+                write!(out, "{self}").expect("writing to memory cannot fail");
+            }
+        }
+    )*};
+    (tuples $(($($member:ident $index:tt)*))*) => {$(
+        impl<$($member: Value),*> Value for ($($member,)*) {
+            #[inline]
+            fn write_to(&self, out: &mut Vec<u8>) {
+                $(self.$index.write_to(out);)*
+            }
+        }
+    )*};
+}
+
+values!(integers u16 u32 u64 usize);
+values!(addresses IpAddr SocketAddr);
+values!(tuples (A 0 B 1) (A 0 B 1 C 2) (A 0 B 1 C 2 D 3) (A 0 B 1 C 2 D 3 E 4));
+
+/// Bytes as lower-case hexadecimal digits.
+#[derive(Clone, Copy, Debug)]
+pub struct Hex<const N: usize>(pub [u8; N]);
+
+impl<const N: usize> Value for Hex<N> {
+    #[inline]
+    fn write_to(&self, out: &mut Vec<u8>) {
+        let digit = |nibble: u8| nibble + if nibble < 10 { b'0' } else { b'a' - 10 };
+        out.extend_from_slice(self.0.map(|b| [digit(b >> 4), digit(b & 15)]).as_flattened());
+    }
+}
+
+/// Any text as a quoted string.
+pub(super) struct Quoted<'a>(pub &'a str);
+
+impl Value for Quoted<'_> {
+    fn write_to(&self, out: &mut Vec<u8>) {
+        out.push(b'"');
+        for c in printable(self.0) {
+            if matches!(c, '"' | '\\') {
+                out.push(b'\\');
+            }
+            out.extend_from_slice(c.encode_utf8(&mut [0; 4]).as_bytes());
+        }
+        out.push(b'"');
+    }
+}
+
+/// Appends one message to a buffer.
+#[must_use = "a message needs `finish` or `finish_head`"]
+pub struct Writer<'o> {
+    out: &'o mut Vec<u8>,
+}
+
+impl<'o> Writer<'o> {
+    #[inline]
+    pub fn request(out: &'o mut Vec<u8>, method: &str, uri: &str) -> Self {
+        (method, " ", uri).write_to(out);
+        out.extend_from_slice(b" SIP/2.0\r\n");
+        Self { out }
+    }
+
+    /// Starts a response with the headers that it shares with `request`, even a malformed one.
+    /// `to_tag` is added where To has none.
+    pub fn response(
+        out: &'o mut Vec<u8>,
+        status: Status,
+        request: &Message,
+        source: SocketAddr,
+        to_tag: impl Value,
+    ) -> Self {
+        ("SIP/2.0 ", status.0, " ", status.reason()).write_to(out);
+        out.extend_from_slice(b"\r\n");
+        let mut writer = Self { out };
+        writer.echo_vias(request, source);
+        writer.optional(Name::From, request.get(Name::From));
+        if let Some(to) = request.get(Name::To) {
+            let untagged = Address::parse(to).is_some_and(|to| to.tag().is_none());
+            writer.header(Name::To, (to, untagged.then_some((";tag=", to_tag))));
+        }
+        writer.optional(Name::CallId, request.get(Name::CallId));
+        writer.optional(Name::CSeq, request.get(Name::CSeq));
+        writer
+    }
+
+    /// Adds `received` and `rport` to the top Via (RFC 3261 §18.2.1, RFC 3581 §4).
+    fn echo_vias(&mut self, request: &Message, source: SocketAddr) {
+        let mut lines = request.all(Name::Via);
+        if let Ok(via) = request.top_via() {
+            ("Via: ", via.head).write_to(self.out);
+            for (name, value) in via.params.iter() {
+                if name.eq_ignore_ascii_case("rport") {
+                    (";rport=", source.port()).write_to(self.out);
+                } else if !name.eq_ignore_ascii_case("received") {
+                    (";", name, (!value.is_empty()).then_some(("=", value))).write_to(self.out);
+                }
+            }
+            if via.wants_rport() || via.sent_by.ip() != Some(source.ip()) {
+                (";received=", source.ip()).write_to(self.out);
+            }
+            let lower = lines.next().and_then(|line| split_first(line, b',').1);
+            lower.map(|lower| (",", lower)).write_to(self.out);
+            self.out.extend_from_slice(b"\r\n");
+        }
+        for line in lines {
+            self.header(Name::Via, line);
+        }
+    }
+
+    #[inline(always)]
+    pub fn header(&mut self, name: Name, value: impl Value) -> &mut Self {
+        self.out.extend_from_slice(name.as_str().as_bytes());
+        self.out.extend_from_slice(b": ");
+        value.write_to(self.out);
+        self.out.extend_from_slice(b"\r\n");
+        self
+    }
+
+    #[inline]
+    pub fn optional(&mut self, name: Name, value: Option<impl Value>) -> &mut Self {
+        match value {
+            Some(value) => self.header(name, value),
+            None => self,
+        }
+    }
+
+    pub fn warning(&mut self, agent: &str, text: &str) -> &mut Self {
+        self.header(Name::Warning, ("399 ", agent, " ", Quoted(text)))
+    }
+
+    /// Ends the headers. The caller sends the body.
+    #[inline]
+    pub fn finish_head(mut self, body_length: usize) {
+        self.header(Name::ContentLength, body_length);
+        self.out.extend_from_slice(b"\r\n");
+    }
+
+    pub fn finish(self, body: &[u8]) {
+        Writer { out: self.out }.finish_head(body.len());
+        self.out.extend_from_slice(body);
+    }
+}

@@ -1,0 +1,61 @@
+use capcast_protocol::limits;
+use capcast_protocol::sip::{Defect, Frame, Framer};
+use proptest::prelude::*;
+
+use crate::sip_forms::PLAIN;
+
+type Seen = Result<Vec<u8>, Defect>;
+
+fn with_body(body: &str) -> String {
+    PLAIN.replace("Length: 0", &format!("Length:\r\n {}", body.len())) + body
+}
+
+fn frames<'a>(pieces: impl IntoIterator<Item = &'a [u8]>) -> (Vec<Seen>, Result<(), Defect>) {
+    let (mut framer, mut seen) = (Framer::default(), Vec::new());
+    let outcome = pieces.into_iter().try_for_each(|piece| {
+        framer.feed(piece, |frame| {
+            seen.push(match frame {
+                Frame::Ping => Ok(b"ping".to_vec()),
+                Frame::Message(message) => {
+                    message.defect().map_or(Ok(message.bytes().to_vec()), Err)
+                }
+            });
+        })
+    });
+    (seen, outcome)
+}
+
+proptest! {
+    #![proptest_config(crate::seeded(300))]
+
+    #[test]
+    fn a_stream_may_be_cut_anywhere(piece in 1_usize..500) {
+        let tricky = with_body("\r\n\r\nSIP/2.0 200 OK\r\n\r\n");
+        let stream = format!("\r\n{PLAIN}\r\n\r\n{tricky}{PLAIN}\r\n{PLAIN}\r\n\r\n");
+        let expected = [PLAIN, "ping", &tricky, PLAIN, PLAIN, "ping"].map(|text| Ok(text.into()));
+        prop_assert_eq!(frames(stream.as_bytes().chunks(piece)), (expected.to_vec(), Ok(())));
+    }
+
+    #[test]
+    fn cutting_a_mangled_stream_changes_nothing(edits in crate::edits(), piece in 1_usize..50) {
+        let stream = crate::mangled(with_body("body").repeat(3).as_bytes(), &edits);
+        prop_assert_eq!(frames(stream.chunks(piece)), frames([&stream[..]]));
+    }
+}
+
+#[test]
+fn an_oversized_body_is_skipped_and_the_stream_goes_on() {
+    let stream = with_body(&"x".repeat(limits::FILTER_BYTES + 1)) + PLAIN;
+    let expected = vec![Err(Defect::BodyTooLarge(limits::FILTER_BYTES)), Ok(PLAIN.into())];
+    assert_eq!(frames(stream.as_bytes().chunks(4096)), (expected, Ok(())));
+}
+
+#[test]
+fn a_stream_ends_when_the_next_message_cannot_be_found() {
+    let endless = PLAIN.replace("\r\n\r\n", &"\r\nX: y".repeat(20_000));
+    for text in [PLAIN.replace("Content-Length: 0\r\n", ""), PLAIN.replace(": 0", ": -3"), endless]
+    {
+        let (seen, outcome) = frames((text + PLAIN).as_bytes().chunks(1000));
+        assert_eq!(seen, [Err(outcome.unwrap_err())]);
+    }
+}

@@ -1,0 +1,88 @@
+use capcast_protocol::sip::{
+    Hex, LocalTarget, Message, Name, Notify, Rates, Request, Status, SubscriptionState, Transport,
+    Writer,
+};
+
+use crate::sip_forms::PLAIN;
+
+fn response(request: &str, source: &str) -> String {
+    let (message, mut out) = (Message::parse(request.as_bytes()).unwrap(), Vec::new());
+    Writer::response(&mut out, Status::OK, &message, source.parse().unwrap(), Hex([0xa5]))
+        .finish(b"");
+    String::from_utf8(out).unwrap()
+}
+
+#[test]
+fn a_response_echoes_its_request_and_gains_a_tag() {
+    let expected = PLAIN
+        .replace("OPTIONS sip:alerts@alerts.example SIP/2.0", "SIP/2.0 200 OK")
+        .replace("alerts.example>", "alerts.example>;tag=a5");
+    assert_eq!(response(PLAIN, "192.0.2.7:9"), expected);
+    assert_eq!(response(&expected, "192.0.2.7:9"), expected);
+}
+
+#[test]
+fn the_top_via_records_the_true_source() {
+    let request = PLAIN.replace("bKone", "bKone;received=10.0.0.1;rport, SIP/2.0/UDP b;rport");
+    let via = "branch=z9hG4bKone;rport=9;received=2001:db8::1, SIP/2.0/UDP b;rport\r\n";
+    assert!(response(&request, "[2001:db8::1]:9").contains(via));
+    assert!(response(PLAIN, "192.0.2.8:9").contains("bKone;received=192.0.2.8\r\n"));
+}
+
+#[test]
+fn a_response_goes_to_the_source_address_whatever_the_via_names() {
+    let target = |text: &str| {
+        let via = Message::parse(text.as_bytes()).unwrap().top_via().unwrap();
+        via.response_address("192.0.2.8:9".parse().unwrap()).to_string()
+    };
+    assert_eq!(target(&PLAIN.replace("bKone", "bKone;maddr=192.0.2.99")), "192.0.2.8:5062");
+    assert_eq!(target(&PLAIN.replace("bKone", "bKone;rport")), "192.0.2.8:9");
+}
+
+#[test]
+fn text_cannot_add_a_header() {
+    let mut out = Vec::new();
+    let mut writer = Writer::request(&mut out, "OPTIONS", "sip:a");
+    writer.header(Name::CallId, "x\r\nExpires: 1").warning("a", "\"quoted\", \\\r\nExpires: 2");
+    writer.finish(b"");
+    let message = Message::parse(&out).unwrap();
+    assert_eq!(message.get(Name::Expires), None);
+    assert_eq!(message.warnings().collect::<Vec<_>>(), ["\"quoted\", \\  Expires: 2"]);
+}
+
+#[test]
+fn a_notify_follows_loose_and_strict_routes() {
+    let routed = |routes, strict_routing| {
+        let mut out = Vec::new();
+        let notify = Notify {
+            remote_target: "sip:ann@phone.example",
+            routes,
+            strict_routing,
+            transport: Transport::Tcp,
+            branch: "b",
+            local_uri: "sip:alerts@alerts.example",
+            local_tag: "ours",
+            remote_uri: "sip:ann@home.example",
+            remote_tag: "theirs",
+            call_id: "c1",
+            cseq: 2,
+            contact: LocalTarget {
+                user: "alerts",
+                host_port: "[::1]:5060",
+                transport: Transport::Tcp,
+            },
+            event_id: "7",
+            state: SubscriptionState::Active { expires: Some(60) },
+            rates: Rates::default(),
+        };
+        notify.start(&mut out).finish(b"");
+        let message = Message::parse(&out).unwrap();
+        assert_eq!(message.get(Name::Event), Some("common-alerting-protocol;id=7"));
+        assert_eq!(message.get(Name::Contact), Some("<sip:alerts@[::1]:5060;transport=tcp;gr>"));
+        let uri = Request::check(&message).unwrap().uri.without_headers;
+        format!("{uri} via {}", message.get(Name::Route).unwrap_or("nothing"))
+    };
+    assert_eq!(routed("", false), "sip:ann@phone.example via nothing");
+    assert_eq!(routed("<sip:a;lr>,<sip:b>", false), "sip:ann@phone.example via <sip:a;lr>,<sip:b>");
+    assert_eq!(routed("<sip:a>,<sip:b>", true), "sip:a via <sip:b>,<sip:ann@phone.example>");
+}
