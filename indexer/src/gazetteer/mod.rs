@@ -1,0 +1,153 @@
+//! Shapes for geocodes and civic addresses, from GeoJSON boundaries.
+
+mod civic;
+mod codes;
+mod geojson;
+mod overlap;
+mod template;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use civic::Addresses;
+use codes::Codes;
+use rayon::prelude::*;
+use template::Template;
+
+use crate::{Area, AreaBuilder, Target};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct RegionId(u64);
+
+/// The shape of a civic address. All who give that address share it.
+#[derive(Debug)]
+pub struct Region {
+    id: RegionId,
+    area: Area,
+}
+
+impl Region {
+    fn new(area: Area) -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        Self { id: RegionId(NEXT.fetch_add(1, Ordering::Relaxed)), area }
+    }
+
+    pub(crate) fn id(&self) -> RegionId {
+        self.id
+    }
+
+    pub(crate) fn area(&self) -> &Area {
+        &self.area
+    }
+}
+
+/// One boundary file, and how its features are named. In a template, `{x}` is the property `x`.
+#[derive(Debug, Default)]
+pub struct Source {
+    /// For messages.
+    pub name: String,
+    pub geojson: String,
+    /// Templates for a geocode's `valueName` and its value.
+    pub geocodes: Vec<(String, String)>,
+    /// Civic address elements and templates for their values, from the widest to the narrowest.
+    pub civic: Vec<(CivicElement, String)>,
+    /// The publishers whose geocodes these are. Empty for all.
+    pub publishers: Vec<String>,
+}
+
+/// An element of a civic address. A greater number is a narrower element.
+pub type CivicElement = u8;
+
+#[derive(Debug, thiserror::Error)]
+#[error("{source_name}: {fault}")]
+pub struct GazetteerError {
+    source_name: String,
+    fault: Fault,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Fault {
+    #[error("not valid JSON, at line {line}: {cause}")]
+    Json { line: usize, cause: String },
+    #[error("feature {number}: {cause}")]
+    Feature { number: usize, cause: String },
+    #[error("no feature has a Polygon or MultiPolygon")]
+    NoAreas,
+    #[error("the template \"{0}\" has an unclosed brace")]
+    Template(String),
+    #[error("no feature has the properties for \"{template}\"; the first has: {known}")]
+    Unused { template: String, known: String },
+}
+
+/// Immutable once loaded. The default knows no place.
+#[derive(Debug, Default)]
+pub struct Gazetteer {
+    codes: Codes,
+    addresses: Addresses,
+}
+
+/// What an `info`'s geocodes come to.
+#[derive(Debug)]
+pub struct Resolved {
+    pub target: Target,
+    /// As `valueName=value`.
+    pub unknown: Vec<String>,
+}
+
+impl Gazetteer {
+    /// Reads the sources, and the features in each, on the current rayon pool.
+    pub fn load(sources: Vec<Source>) -> Result<Self, GazetteerError> {
+        let read = |mut source: Source| match geojson::read(std::mem::take(&mut source.geojson)) {
+            Ok(features) => Ok((source, features)),
+            Err(fault) => Err(GazetteerError { source_name: source.name, fault }),
+        };
+        let (mut codes, mut addresses) = (Codes::default(), civic::Collector::default());
+        for (source, features) in
+            sources.into_par_iter().map(read).collect::<Result<Vec<_>, _>>()?
+        {
+            (codes.add(&source, &features))
+                .and_then(|()| addresses.add(&source, &features))
+                .map_err(|fault| GazetteerError { source_name: source.name, fault })?;
+        }
+        Ok(Self { codes, addresses: addresses.finish() })
+    }
+
+    /// How many geocodes and how many civic addresses are known.
+    pub fn counts(&self) -> (usize, usize) {
+        (self.codes.len(), self.addresses.len())
+    }
+
+    /// The most specific region all of whose elements agree with `address`, in any letter case.
+    pub fn locate(&self, address: &[(CivicElement, &str)]) -> Option<Arc<Region>> {
+        self.addresses.locate(address).cloned()
+    }
+
+    /// The union of what these pairs of `valueName` and value mean when `publisher` uses them.
+    pub fn resolve<'a>(
+        &self,
+        publisher: &str,
+        geocodes: impl IntoIterator<Item = (&'a str, &'a str)>,
+    ) -> Resolved {
+        let (mut areas, mut unknown) = (Vec::new(), Vec::new());
+        for (name, value) in geocodes {
+            let missing = self.codes.find(publisher, name, value, &mut areas);
+            unknown.extend(missing.into_iter().map(|code| format!("{name}={code}")));
+        }
+        areas.sort_unstable_by_key(|area| Arc::as_ptr(area));
+        areas.dedup_by_key(|area| Arc::as_ptr(area));
+        let mut union = AreaBuilder::default();
+        areas.iter().for_each(|area| union.area(area));
+        let regions = (areas.par_iter())
+            .flat_map_iter(|area| {
+                self.addresses.near(area).filter(|region| overlap::is_real(area, region.area()))
+            })
+            .map(|region| region.id())
+            .collect::<Vec<_>>();
+        Resolved { target: Target::coded(union.build(), regions.into_iter().collect()), unknown }
+    }
+}
+
+/// The form in which names and codes are compared. Upper case first, so that ß meets SS.
+fn fold(text: &str) -> String {
+    text.split_whitespace().collect::<Vec<_>>().join(" ").to_uppercase().to_lowercase()
+}

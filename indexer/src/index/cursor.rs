@@ -1,0 +1,144 @@
+//! Matching in slices, while the index goes on changing.
+
+use rstar::{AABB, RTreeObject, SelectionFunction};
+
+use super::{Bucket, Extent, Home, Index, Member};
+use crate::place::Target;
+use crate::shape::{Area, Cover, Rect, TOUCH_DEGREES};
+
+// Work, in units of one member accepted without a test.
+const BUCKET_WORK: usize = 16;
+const POINT_WORK: usize = 4;
+const DISC_WORK: usize = 16;
+const AREA_WORK: usize = 128;
+
+/// The progress of one search.
+///
+/// It finds every matching subscriber who stays as they are from its start to its end, and nobody
+/// who does not match at the time. It may find one twice: by two places, or after a removal.
+#[derive(Debug)]
+pub struct Cursor {
+    /// Still to be visited, the current one last.
+    buckets: Vec<u32>,
+    /// Members from here on are done. Going backwards, a removal moves only those into the rest.
+    done_from: usize,
+}
+
+impl Cursor {
+    pub fn is_finished(&self) -> bool {
+        self.buckets.is_empty()
+    }
+}
+
+impl Index {
+    pub fn search(&self, target: &Target) -> Cursor {
+        let near =
+            self.tree.locate_with_selection_function(Near(target.area())).map(|entry| entry.data);
+        let buckets = near.chain(self.by_home.get(&Home::Everywhere).copied()).collect();
+        Cursor { buckets, done_from: usize::MAX }
+    }
+
+    /// Adds matching keys to `found`, using up to about `work` and taking off what was used.
+    /// `target` is the one that the search began with.
+    pub fn advance(
+        &self,
+        cursor: &mut Cursor,
+        target: &Target,
+        topics: u16,
+        work: &mut usize,
+        found: &mut Vec<u32>,
+    ) {
+        while let Some(&at) = cursor.buckets.last().filter(|_| *work > 0) {
+            // Judged afresh in each slice, since this number may have passed to another bucket.
+            cursor.done_from = self.buckets.get(at as usize).map_or(0, |bucket| {
+                let waiting = &bucket.members[..cursor.done_from.min(bucket.members.len())];
+                let left = match cover(bucket, target) {
+                    Cover::Nothing => 0,
+                    Cover::All => accept(waiting, topics, work, found),
+                    Cover::Some => self.test(bucket, waiting, (target, topics), work, found),
+                };
+                *work = work.saturating_sub(if bucket.region.is_some() {
+                    AREA_WORK
+                } else {
+                    BUCKET_WORK
+                });
+                left
+            });
+            if cursor.done_from == 0 {
+                cursor.buckets.pop();
+                cursor.done_from = usize::MAX;
+            }
+        }
+    }
+
+    /// Returns how many members are left.
+    fn test(
+        &self,
+        bucket: &Bucket,
+        mut waiting: &[Member],
+        (target, topics): (&Target, u16),
+        work: &mut usize,
+        found: &mut Vec<u32>,
+    ) -> usize {
+        // A crowd at one spot is tested once.
+        let mut last = None;
+        while let Some((member, rest)) = waiting.split_last().filter(|_| *work > 0) {
+            waiting = rest;
+            let (touches, cost) = match last {
+                _ if member.topics & topics == 0 => (false, 1),
+                Some((place, touches)) if place == (member.anchor, member.extent) => (touches, 1),
+                _ => {
+                    let touches = target.touches(&self.place(bucket, member));
+                    last = Some(((member.anchor, member.extent), touches));
+                    (touches, work_to_test(member.extent))
+                }
+            };
+            *work = work.saturating_sub(cost);
+            found.extend(touches.then_some(member.key));
+        }
+        waiting.len()
+    }
+}
+
+fn work_to_test(extent: Extent) -> usize {
+    match extent {
+        Extent::Shared | Extent::Point => POINT_WORK,
+        Extent::Disc(_) => DISC_WORK,
+        Extent::Area(_) => AREA_WORK,
+    }
+}
+
+/// Returns how many members are left.
+fn accept(waiting: &[Member], topics: u16, work: &mut usize, found: &mut Vec<u32>) -> usize {
+    let (left, taken) = waiting.split_at(waiting.len().saturating_sub(*work));
+    found
+        .extend(taken.iter().filter(|member| member.topics & topics != 0).map(|member| member.key));
+    *work -= taken.len();
+    left.len()
+}
+
+/// How many of a bucket's members the target is sure to touch.
+fn cover(bucket: &Bucket, target: &Target) -> Cover {
+    match (bucket.home, &bucket.region) {
+        (Home::Cell(cell), _) => match target.area().cover(&cell.square()) {
+            // Members may reach into the area from outside it.
+            Cover::Nothing => target.area().cover(&cell.bounds()),
+            cover => cover,
+        },
+        (_, Some(region)) if !target.touches_region(region) => Cover::Nothing,
+        _ => Cover::All,
+    }
+}
+
+/// Selects what overlaps the bounds of any one of an area's polygons.
+struct Near<'a>(&'a Area);
+
+impl<T: RTreeObject<Envelope = AABB<[f64; 2]>>> SelectionFunction<T> for Near<'_> {
+    fn should_unpack_parent(&self, envelope: &AABB<[f64; 2]>) -> bool {
+        self.0.any_part(&Rect::of_envelope(envelope).grown(TOUCH_DEGREES), |_| true)
+    }
+
+    fn should_unpack_leaf(&self, leaf: &T) -> bool {
+        SelectionFunction::<T>::should_unpack_parent(self, &leaf.envelope())
+    }
+}

@@ -1,0 +1,52 @@
+//! Matching, against oracles that share no code with it.
+
+mod curves;
+mod gazetteer;
+mod index;
+mod polygons;
+
+use capcast_indexer::{AreaBuilder, Index, Place, Point, Target};
+use proptest::test_runner::{Config, RngSeed};
+
+fn seeded(cases: u32) -> Config {
+    Config { cases, rng_seed: RngSeed::Fixed(4326), failure_persistence: None, ..Config::default() }
+}
+
+/// A point from latitude and longitude, which may run on past ±180.
+fn at(latitude: f64, longitude: f64) -> Point {
+    let wrapped = longitude - 360.0 * (longitude / 360.0).round();
+    Point::new(latitude, if longitude.abs() <= 180.0 { longitude } else { wrapped })
+}
+
+fn ring(corners: &[(f64, f64)]) -> Vec<Point> {
+    corners.iter().map(|&(latitude, longitude)| at(latitude, longitude)).collect()
+}
+
+fn built(add: impl FnOnce(&mut AreaBuilder)) -> capcast_indexer::Area {
+    let mut builder = AreaBuilder::default();
+    add(&mut builder);
+    builder.build()
+}
+
+fn polygon(corners: &[(f64, f64)]) -> Target {
+    Target::drawn(built(|area| area.polygon(&ring(corners), &[])))
+}
+
+fn search(index: &Index, target: &Target, topics: u16) -> Vec<u32> {
+    let (mut cursor, mut found) = (index.search(target), Vec::new());
+    while !cursor.is_finished() {
+        index.advance(&mut cursor, target, topics, &mut 100, &mut found);
+    }
+    found.sort_unstable();
+    found.dedup();
+    found
+}
+
+/// Whether the place matches. The index must agree with the direct test.
+#[track_caller]
+fn reaches(target: &Target, place: Place) -> bool {
+    let (mut index, touches) = (Index::default(), target.touches(&place));
+    index.insert(0, 1, &[place]);
+    assert_eq!((search(&index, target, 1) == [0], index.matches(0, target, 1)), (touches, touches));
+    touches
+}
