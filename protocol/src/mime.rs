@@ -12,6 +12,8 @@ pub const CAP: &str = "application/common-alerting-protocol+xml";
 /// Every name that the drafts and RFC 8876 give a CAP document, the event package's own first.
 pub const CAP_TYPES: [&str; 3] =
     [CAP, "application/cap+xml", "application/EmergencyCallData.cap+xml"];
+/// An EDXL Distribution Element, which is an envelope for alerts.
+pub const EDXL_DE: &str = "application/emergency-data-exchange-language+xml";
 pub const FILTER: &str = "application/simple-filter+xml";
 pub const MULTIPART_MIXED: &str = "multipart/mixed";
 
@@ -180,6 +182,14 @@ pub mod multipart {
         out.extend_from_slice(b"\r\nContent-Type: ");
         content_type.write_to(out);
         out.extend_from_slice(b"\r\n\r\n");
+    }
+
+    /// What [`open_part`] and [`close`] write in all, for parts of these types.
+    pub fn framing_length(boundary: &impl Value, types: impl Iterator<Item: Value>) -> usize {
+        let mut framing = Vec::new();
+        types.for_each(|content_type| open_part(&mut framing, boundary, &content_type));
+        close(&mut framing, boundary);
+        framing.len()
     }
 
     pub fn close(out: &mut Vec<u8>, boundary: &impl Value) {

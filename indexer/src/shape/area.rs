@@ -55,10 +55,6 @@ impl Area {
         self.parts().filter(is_original).map(Part::vertex_lists)
     }
 
-    pub fn crosses_itself(&self) -> bool {
-        self.parts().any(|part| part.outline.crosses_itself())
-    }
-
     pub fn covers(&self, point: Point) -> bool {
         let near = point.surroundings();
         self.any_part(&near, |part| part.cover(&near) != Cover::Nothing)
@@ -142,6 +138,11 @@ impl AreaBuilder {
     /// Shares the other area's polygons, without copying them.
     pub fn area(&mut self, other: &Area) {
         self.parts.extend(other.parts.iter().cloned());
+    }
+
+    /// Whether the outline of the polygon that was added last crosses itself.
+    pub fn last_crosses_itself(&self) -> bool {
+        self.parts.last().is_some_and(|part| part.outline.crosses_itself())
     }
 
     /// The vertices made so far, for callers that limit them.

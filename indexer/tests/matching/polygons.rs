@@ -71,7 +71,12 @@ fn crossed_and_collapsed_rings_keep_what_they_cover() {
     assert_eq!(reached(&bow_tie, [(1.0, 0.2), (1.0, 1.8), (0.2, 1.0)]), [true, true, false]);
     let twice_around = polygon(&[(0.0, 0.0), (0.0, 2.0), (2.0, 0.0)].repeat(2));
     assert_eq!(reached(&twice_around, [(0.5, 0.5)]), [true]);
-    assert!(bow_tie.area().crosses_itself() && !twice_around.area().crosses_itself());
+    built(|area| {
+        area.polygon(&ring(&[(0.0, 0.0), (2.0, 2.0), (0.0, 2.0), (2.0, 0.0)]), &[]);
+        assert!(area.last_crosses_itself());
+        area.polygon(&ring(&[(0.0, 0.0), (0.1, 0.7), (2.3, 2.0), (2.0, 0.0)]), &[]);
+        assert!(!area.last_crosses_itself());
+    });
     assert_eq!(
         reached(&polygon(&[(0.0, 0.0), (2.0, 2.0)]), [(1.0, 1.0), (1.0, 1.1)]),
         [true, false]

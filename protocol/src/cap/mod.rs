@@ -4,6 +4,7 @@
 //! and remarked on; what is ambiguous is refused, unless a [`Dialect`] settles it.
 
 mod alert;
+mod derive;
 mod document;
 mod element;
 mod error;

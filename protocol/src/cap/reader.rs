@@ -14,6 +14,13 @@ pub(super) struct Reader<'d> {
     pub vertices: usize,
 }
 
+impl AlertKey {
+    /// Reads `sender,identifier,sent`.
+    pub fn parse(text: &str) -> Option<Self> {
+        Reader::new(&Dialect::default(), Remarks::default()).reference(text)
+    }
+}
+
 impl<'d> Reader<'d> {
     pub fn new(dialect: &'d Dialect, remarks: Remarks) -> Self {
         Self { dialect, remarks, vertices: 0 }

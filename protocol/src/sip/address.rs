@@ -1,6 +1,6 @@
 //! The values of From, To, Contact, Route and Record-Route.
 
-use super::syntax::{is_token_byte, quoted_length};
+use super::syntax::{is_token_byte, quoted_length, split_first};
 use super::uri::split_scheme;
 use super::{Params, Uri};
 
@@ -23,6 +23,11 @@ impl<'a> Address<'a> {
         };
         split_scheme(uri)?;
         params.are_well_formed().then_some(Self { uri, params })
+    }
+
+    /// The first address of a list with commas between.
+    pub fn first_of(list: &'a str) -> Option<Self> {
+        Self::parse(split_first(list, b',').0)
     }
 
     pub fn tag(&self) -> Option<&'a str> {

@@ -51,7 +51,7 @@ pub struct Notify<'a, Branch, Tag> {
 impl<Branch: Value, Tag: Value> Notify<'_, Branch, Tag> {
     /// Writes everything but the headers that describe the body.
     #[inline]
-    pub fn start<'o>(&self, out: &'o mut Vec<u8>) -> Writer<'o> {
+    pub fn write(&self, out: &mut Vec<u8>) {
         let param = |name, value| (!str::is_empty(value)).then_some((name, value));
         let strict = if self.strict_routing { self.strict_route() } else { None };
         let uri = strict.map_or(self.remote_target, |(first, _)| first);
@@ -75,7 +75,6 @@ impl<Branch: Value, Tag: Value> Notify<'_, Branch, Tag> {
             .header(Name::Contact, self.contact)
             .header(Name::Event, (EVENT_PACKAGE, param(";id=", self.event_id)))
             .header(Name::SubscriptionState, (self.state, self.rates));
-        writer
     }
 
     /// A strict router's URI becomes the Request-URI (RFC 3261 §12.2.1.1).

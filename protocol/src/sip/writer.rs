@@ -107,7 +107,6 @@ impl Value for Quoted<'_> {
 }
 
 /// Appends one message to a buffer.
-#[must_use = "a message needs `finish` or `finish_head`"]
 pub struct Writer<'o> {
     out: &'o mut Vec<u8>,
 }
@@ -117,6 +116,11 @@ impl<'o> Writer<'o> {
     pub fn request(out: &'o mut Vec<u8>, method: &str, uri: &str) -> Self {
         (method, " ", uri).write_to(out);
         out.extend_from_slice(b" SIP/2.0\r\n");
+        Self { out }
+    }
+
+    /// Goes on with a message whose first headers are the last thing in `out`.
+    pub fn resume(out: &'o mut Vec<u8>) -> Self {
         Self { out }
     }
 

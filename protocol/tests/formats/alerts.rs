@@ -195,6 +195,27 @@ fn even_a_vast_text_in_many_languages_can_be_shortened() {
     assert_eq!(read(&text).unwrap().alert.infos[0].severity, Severity::Extreme);
 }
 
+#[test]
+fn a_drill_starts_now_and_can_end_nothing() {
+    let now = "2040-01-01T00:00:00Z".parse().unwrap();
+    let drill = read(&read(FLOOD).unwrap().alert.drill(now).to_xml()).unwrap().alert;
+    assert_eq!(
+        (drill.status, drill.supersedes(), drill.references.len()),
+        (cap::Status::Exercise, false, 0)
+    );
+    assert_eq!(drill.end().to_string(), "2040-01-01T06:00:00Z");
+    let over = read(&changed("T18:00", "T11:00")).unwrap().alert;
+    assert_eq!(over.drill(now).end().to_string(), "2040-01-01T01:00:00Z");
+}
+
+#[test]
+fn a_cancellation_names_the_whole_chain() {
+    let alert = read(FLOOD).unwrap().alert;
+    let cancel = read(&alert.cancellation(alert.end(), "<over>").to_xml()).unwrap().alert;
+    assert_eq!(cancel.references, [alert.references[0].clone(), alert.key]);
+    assert_eq!((cancel.message_type, &*cancel.note), (cap::MessageType::Cancel, "<over>"));
+}
+
 proptest! {
     #![proptest_config(crate::seeded(3000))]
 

@@ -75,7 +75,8 @@ fn a_notify_follows_loose_and_strict_routes() {
             state: SubscriptionState::Active { expires: Some(60) },
             rates: Rates::default(),
         };
-        notify.start(&mut out).finish(b"");
+        notify.write(&mut out);
+        Writer::resume(&mut out).finish(b"");
         let message = Message::parse(&out).unwrap();
         assert_eq!(message.get(Name::Event), Some("common-alerting-protocol;id=7"));
         assert_eq!(message.get(Name::Contact), Some("<sip:alerts@[::1]:5060;transport=tcp;gr>"));

@@ -1,0 +1,152 @@
+//! A UDP or TCP path to one server.
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream, ToSocketAddrs, UdpSocket};
+use std::str::FromStr;
+use std::time::{Duration, Instant};
+
+use capcast_protocol::sip::{Frame, Framer, HostPort, Transport};
+
+use crate::TRANSACTION_TIMEOUT;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Written `[udp:|tcp:]host[:port]`. TCP and port 5060 are the defaults.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Server {
+    pub transport: Transport,
+    /// An IPv6 address keeps its brackets.
+    pub host: String,
+    pub port: u16,
+}
+
+impl FromStr for Server {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let prefixed =
+            text.split_once(':').and_then(|(name, rest)| Some((Transport::parse(name)?, rest)));
+        let (transport, rest) = prefixed.unwrap_or((Transport::Tcp, text));
+        let address = HostPort::parse(rest)
+            .ok_or("write it like tcp:alerts.example:5060 or udp:[::1]:5060")?;
+        Ok(Self { transport, host: address.host.to_owned(), port: address.port.unwrap_or(5060) })
+    }
+}
+
+impl fmt::Display for Server {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{}:{}:{}", self.transport.lower(), self.host, self.port)
+    }
+}
+
+impl Server {
+    pub fn addresses(&self) -> io::Result<impl Iterator<Item = SocketAddr> + use<>> {
+        format!("{}:{}", self.host, self.port).to_socket_addrs()
+    }
+}
+
+enum Socket {
+    Udp(UdpSocket),
+    Tcp(TcpStream, Framer),
+}
+
+pub(crate) struct Connection {
+    socket: Socket,
+    pub transport: Transport,
+    pub local: SocketAddr,
+    pub peer: SocketAddr,
+    received: VecDeque<Vec<u8>>,
+    buffer: Vec<u8>,
+}
+
+impl Connection {
+    pub fn open(server: &Server) -> io::Result<Self> {
+        let mut outcome = Err(io::Error::other("the name has no address"));
+        for address in server.addresses()? {
+            outcome = outcome.or_else(|_| Self::open_to(server.transport, address));
+        }
+        outcome
+    }
+
+    fn open_to(transport: Transport, address: SocketAddr) -> io::Result<Self> {
+        let (local, socket) = match transport {
+            Transport::Udp => {
+                let any: IpAddr = if address.is_ipv4() {
+                    Ipv4Addr::UNSPECIFIED.into()
+                } else {
+                    Ipv6Addr::UNSPECIFIED.into()
+                };
+                let socket = UdpSocket::bind((any, 0))?;
+                socket.connect(address)?;
+                (socket.local_addr()?, Socket::Udp(socket))
+            }
+            Transport::Tcp => {
+                let stream = TcpStream::connect_timeout(&address, CONNECT_TIMEOUT)?;
+                stream.set_nodelay(true)?;
+                stream.set_write_timeout(Some(TRANSACTION_TIMEOUT))?;
+                (stream.local_addr()?, Socket::Tcp(stream, Framer::default()))
+            }
+        };
+        Ok(Self {
+            socket,
+            transport,
+            local,
+            peer: address,
+            received: VecDeque::new(),
+            buffer: vec![0; 1 << 16],
+        })
+    }
+
+    pub fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
+        match &mut self.socket {
+            Socket::Udp(socket) => socket.send(bytes).map(drop),
+            Socket::Tcp(stream, _) => stream.write_all(bytes),
+        }
+    }
+
+    /// The next message, or `None` at the deadline.
+    pub fn receive(&mut self, deadline: Instant) -> io::Result<Option<Vec<u8>>> {
+        while self.received.is_empty() {
+            let Some(left) =
+                deadline.checked_duration_since(Instant::now()).filter(|left| !left.is_zero())
+            else {
+                break;
+            };
+            match self.read(left) {
+                Err(error)
+                    if matches!(
+                        error.kind(),
+                        ErrorKind::WouldBlock | ErrorKind::TimedOut | ErrorKind::Interrupted
+                    ) => {}
+                outcome => outcome?,
+            }
+        }
+        Ok(self.received.pop_front())
+    }
+
+    fn read(&mut self, timeout: Duration) -> io::Result<()> {
+        match &mut self.socket {
+            Socket::Udp(socket) => {
+                socket.set_read_timeout(Some(timeout))?;
+                let length = socket.recv(&mut self.buffer)?;
+                self.received.push_back(self.buffer[..length].to_vec());
+                Ok(())
+            }
+            Socket::Tcp(stream, framer) => {
+                stream.set_read_timeout(Some(timeout))?;
+                let length = stream.read(&mut self.buffer)?;
+                if length == 0 {
+                    return Err(io::Error::other("the server closed the connection"));
+                }
+                let keep = |frame: Frame| {
+                    if let Frame::Message(message) = frame {
+                        self.received.push_back(message.bytes().to_vec());
+                    }
+                };
+                framer.feed(&self.buffer[..length], keep).map_err(io::Error::other)
+            }
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! A subscriber (RFC 6665 §4.1) that stays subscribed, whatever happens to the server or the path.
+
+mod alerts;
+mod session;
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use alerts::Alerts;
+use capcast_protocol::cap::Document;
+use capcast_protocol::filter::Interest;
+use session::{Session, Setback};
+
+use crate::connection::Connection;
+use crate::{Error, Server};
+
+/// How soon a request to stop is noticed.
+const STOP_INTERVAL: Duration = Duration::from_millis(100);
+const FAREWELL: Duration = Duration::from_secs(1);
+const FIRST_PAUSE: Duration = Duration::from_millis(250);
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+
+pub struct Watch {
+    pub server: Server,
+    /// The Request-URI.
+    pub uri: String,
+    /// `None` for everything.
+    pub interest: Option<Interest>,
+    pub expires: u32,
+}
+
+#[derive(Debug)]
+pub enum Update<'a> {
+    /// A notifier has confirmed. If the request was forked, each one does.
+    Subscribed,
+    /// Each alert once, however often and from however many notifiers it comes.
+    Alert(&'a Document),
+    /// Somebody may still be able to read it.
+    Unreadable { cause: String, bytes: &'a [u8] },
+    /// Alerts may be late until the next `Subscribed`.
+    Interrupted(String),
+}
+
+impl Watch {
+    /// Runs until `stop` is set, and then unsubscribes. It fails only if the server cannot be
+    /// reached at first, or refuses for good.
+    pub fn run(&self, stop: &AtomicBool, report: &mut dyn FnMut(Update)) -> Result<(), Error> {
+        let (mut session, mut alerts) = (Session::new(self), Alerts::default());
+        let (mut has_worked, mut pause) = (false, FIRST_PAUSE);
+        while !stop.load(Ordering::Relaxed) {
+            let mut confirmed = false;
+            let mut report_and_note = |update: Update| {
+                confirmed |= matches!(update, Update::Subscribed);
+                report(update);
+            };
+            let outcome =
+                Connection::open(&self.server).map_err(Setback::Path).and_then(|connection| {
+                    attend(connection, &mut session, &mut alerts, stop, &mut report_and_note)
+                });
+            has_worked |= confirmed;
+            pause = if confirmed { FIRST_PAUSE } else { LONGEST_PAUSE.min(2 * pause) };
+            let (cause, wait) = match outcome {
+                Ok(()) => break,
+                Err(Setback::Final(error)) => return Err(error),
+                Err(Setback::Path(error)) if !has_worked => {
+                    return Err(Error::Unreachable(self.server.clone(), error));
+                }
+                // The dialogs are kept: a refresh on a new connection brings what was missed.
+                Err(Setback::Path(error)) => (error.to_string(), pause),
+                Err(Setback::Lost { cause, retry_after }) => {
+                    session = Session::new(self);
+                    (
+                        cause,
+                        retry_after
+                            .map_or(pause, |seconds| Duration::from_secs(seconds.min(3600).into())),
+                    )
+                }
+            };
+            report(Update::Interrupted(cause));
+            // Spread out, so that a crowd does not come back all at once.
+            let until = Instant::now() + wait.mul_f64(rand::random_range(1.0..1.5));
+            while Instant::now() < until && !stop.load(Ordering::Relaxed) {
+                std::thread::sleep(STOP_INTERVAL.min(wait));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn attend(
+    mut connection: Connection,
+    session: &mut Session,
+    alerts: &mut Alerts,
+    stop: &AtomicBool,
+    report: &mut dyn FnMut(Update),
+) -> Result<(), Setback> {
+    session.begin(&connection);
+    while !stop.load(Ordering::Relaxed) {
+        let until = session.drive(&mut connection)?.min(Instant::now() + STOP_INTERVAL);
+        if let Some(bytes) = connection.receive(until)? {
+            session.handle(&mut connection, &bytes, &mut |notify, is_new| {
+                if is_new {
+                    report(Update::Subscribed);
+                }
+                alerts.extract(notify, report);
+            })?;
+        }
+    }
+    // If this fails, the subscription merely lasts until it expires.
+    let _ = session.end(&mut connection, Instant::now() + FAREWELL);
+    Ok(())
+}

@@ -1,0 +1,131 @@
+//! What the intake tells the shards: prepared alerts, and what becomes of them.
+//!
+//! Every shard gets the same bulletins in the same order, and they are all that it knows of alerts.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use capcast_indexer::Target;
+use capcast_protocol::cap::{Severity, Urgency};
+use capcast_protocol::service::Services;
+use capcast_protocol::sip::Uri;
+use jiff::Timestamp;
+
+use crate::clock::Time;
+
+/// Counts up from 1, and is never used again.
+pub type AlertId = u32;
+/// Names a list, on each shard, of those who were sent a message of one chain of alerts.
+pub type RollId = u32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Channel {
+    Public,
+    Drills,
+}
+
+impl Channel {
+    pub fn of(uri: &Uri) -> Self {
+        if uri.user_is(Self::Drills.user()) { Self::Drills } else { Self::Public }
+    }
+
+    pub fn user(self) -> &'static str {
+        match self {
+            Self::Public => "alerts",
+            Self::Drills => "drills",
+        }
+    }
+}
+
+/// What goes first when not everything can go at once. Lower is sooner.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Rank(u8);
+
+impl Rank {
+    /// The NOTIFY that answers a SUBSCRIBE.
+    pub const ANSWER: Self = Self(0);
+    pub const EXTREME_IMMEDIATE: Self = Self::of(Severity::Extreme, Urgency::Immediate);
+    pub const LEAST_ALERT: Self = Self::of(Severity::Unknown, Urgency::Past);
+    /// Probes, heartbeats and expiries.
+    pub const CHORE: Self = Self(Self::LEAST_ALERT.0 + 1);
+    /// Not queued at all.
+    pub const NONE: Self = Self(u8::MAX);
+
+    pub const fn of(severity: Severity, urgency: Urgency) -> Self {
+        Self(1 + severity as u8 * Urgency::ALL.len() as u8 + urgency as u8)
+    }
+}
+
+/// An alert, ready to be matched and sent. All shards share one.
+#[derive(Debug)]
+pub struct PreparedAlert {
+    pub id: AlertId,
+    pub channel: Channel,
+    pub rank: Rank,
+    pub sent: Timestamp,
+    /// Where its recipients are entered.
+    pub roll: RollId,
+    pub audiences: Vec<Audience>,
+    pub bodies: Bodies,
+}
+
+/// The people whom one `info` is for.
+#[derive(Clone, Debug)]
+pub struct Audience {
+    pub target: Arc<Target>,
+    pub services: Services,
+    pub until: Time,
+}
+
+/// Each form in which an alert may be sent, encoded once.
+#[derive(Debug)]
+pub struct Bodies {
+    pub whole: Body,
+    /// Where the whole may not fit a datagram.
+    pub short: Option<Body>,
+    /// Where the whole would be fragmented: for paths that turn out to lose large messages.
+    pub brief: Option<Body>,
+    /// Random, and drawn after the text was fixed, so that no text can hold its boundary.
+    pub boundary: u128,
+}
+
+#[derive(Debug)]
+pub struct Body {
+    pub plain: Bytes,
+    /// Where it is smaller, and fits a datagram.
+    pub gzip: Option<Bytes>,
+    pub charset: Option<&'static str>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Bulletin {
+    /// Makes an alert known. By itself this sends it to nobody.
+    Post(Arc<PreparedAlert>),
+    /// Sends it to everyone on these rolls, whatever their filter and even if it has expired.
+    Follow { alert: AlertId, rolls: Vec<RollId> },
+    /// Sends it to its audiences, and to those who join them before `until`. A time in the past
+    /// withdraws it from latecomers.
+    Offer { alert: AlertId, until: Time },
+    /// It is superseded: whoever is still waiting for it no longer gets it.
+    Retire(AlertId),
+    /// No transaction can still need it.
+    Remove(AlertId),
+    /// No message of this roll's chain can be referenced any more.
+    Forget(RollId),
+}
+
+/// All those whom an alert is for.
+#[derive(Debug)]
+pub struct Reach {
+    pub channel: Channel,
+    pub audiences: Vec<Audience>,
+    pub rolls: Vec<RollId>,
+}
+
+/// A question to every shard: how many would this alert reach?
+#[derive(Debug)]
+pub struct Census {
+    pub reach: Reach,
+    /// Has room for every shard's answer.
+    pub answers: crossbeam_channel::Sender<u64>,
+}

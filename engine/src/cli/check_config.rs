@@ -1,0 +1,45 @@
+//! `capcast check-config`
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use super::say;
+use crate::config::Config;
+
+#[derive(clap::Args)]
+#[group(required = true, multiple = false)]
+pub struct Options {
+    /// The configuration file
+    file: Option<PathBuf>,
+    /// The same, as `serve` takes it
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    let path =
+        options.file.as_ref().or(options.config.as_ref()).expect("clap requires one of them");
+    let config = Config::load(path)?;
+    let list =
+        |items: Vec<String>| if items.is_empty() { "none".to_owned() } else { items.join(", ") };
+    let listeners =
+        config.listen.iter().map(|(transport, address)| format!("{}:{address}", transport.lower()));
+    let publishers = config
+        .publishers
+        .iter()
+        .map(|known| format!("{} ({})", known.name, known.senders.join(" ")));
+    let (geocodes, addresses) = config.gazetteer.counts();
+    say("The configuration is valid.")?;
+    say(format_args!("  domain           {}", config.domain))?;
+    say(format_args!("  listeners        {}", list(listeners.collect())))?;
+    say(format_args!(
+        "  trusted proxies  {}",
+        list(config.trusted_proxies.iter().map(ToString::to_string).collect())
+    ))?;
+    say(format_args!("  publishers       {}", list(publishers.collect())))?;
+    say(format_args!("  gazetteer        {geocodes} geocodes, {addresses} civic addresses"))?;
+    say(format_args!("  shards           {}", config.shards))?;
+    config.doubts().iter().for_each(|doubt| eprintln!("warning: {doubt}"));
+    Ok(())
+}

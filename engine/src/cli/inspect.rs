@@ -1,0 +1,191 @@
+//! `capcast inspect`
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+use capcast_indexer::{Area, Point, Rect, Target};
+use capcast_protocol::cap::{Info, RemarkKind, Time};
+use jiff::Timestamp;
+use serde::Serialize;
+use simd_json::{OwnedValue, json};
+
+use super::view::{AlertView, Sheet};
+use super::{reading, say};
+use crate::intake::{Draft, prepare};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// A CAP alert, or an envelope or batch of them; - for standard input
+    file: PathBuf,
+    /// Print one line of JSON for each alert
+    #[arg(long)]
+    json: bool,
+    /// Print the resolved areas as a GeoJSON FeatureCollection
+    #[arg(long, conflicts_with = "json")]
+    geojson: bool,
+    #[command(flatten)]
+    reading: reading::Options,
+    /// Whose settings apply, where the configuration has several publishers
+    #[arg(short, long, value_name = "PUBLISHER", requires = "config")]
+    user: Option<String>,
+}
+
+/// Fails if any alert in the file cannot be read. One that has merely expired can.
+pub fn run(options: &Options) -> Result<()> {
+    let (publisher, gazetteer) = options.reading.settings(options.user.as_deref())?;
+    let drafts = prepare(&reading::alert_bytes(&options.file)?, None, &publisher, &gazetteer);
+    if options.geojson {
+        let features: Vec<_> = drafts.iter().flatten().flat_map(features).collect();
+        say(simd_json::to_string(&json!({ "type": "FeatureCollection", "features": features }))?)?;
+    } else {
+        for draft in &drafts {
+            match (draft, options.json) {
+                (Ok(draft), true) => say(simd_json::to_string(&Inspection::of(draft))?)?,
+                (Ok(draft), false) => say(describe(draft))?,
+                (Err(fault), true) => {
+                    say(simd_json::to_string(&json!({ "error": fault.to_string() }))?)?
+                }
+                (Err(_), false) => {}
+            }
+        }
+    }
+    let faults =
+        (1..).zip(&drafts).filter_map(|(number, draft)| Some((number, draft.as_ref().err()?)));
+    let faults: Vec<_> = match drafts.len() {
+        1 => faults.map(|(_, fault)| fault.to_string()).collect(),
+        _ => faults.map(|(number, fault)| format!("alert {number}: {fault}")).collect(),
+    };
+    if !faults.is_empty() {
+        bail!("{}", capcast_protocol::text::printable(&faults.join("; ")).collect::<String>());
+    }
+    Ok(())
+}
+
+#[derive(Serialize)]
+struct Inspection<'a> {
+    #[serde(flatten)]
+    alert: AlertView<'a>,
+    channel: &'static str,
+    active_until: String,
+    /// One for each info.
+    resolved_areas: Vec<Resolved>,
+    reach: Vec<&'a str>,
+    repairs: Vec<&'a str>,
+    departures: Vec<&'a str>,
+}
+
+#[derive(Serialize)]
+struct Resolved {
+    source: &'static str,
+    polygons: usize,
+    vertices: usize,
+    /// West, south, east and north.
+    bounds: Option<[f64; 4]>,
+}
+
+impl<'a> Inspection<'a> {
+    fn of(draft: &'a Draft) -> Self {
+        let remarks = |kind| {
+            draft
+                .remarks
+                .iter()
+                .filter(|remark| remark.kind == kind)
+                .map(|remark| &*remark.text)
+                .collect()
+        };
+        Self {
+            alert: AlertView::of(&draft.alert),
+            channel: draft.channel.user(),
+            active_until: Time::from(draft.alert.end()).to_string(),
+            resolved_areas: draft
+                .alert
+                .infos
+                .iter()
+                .zip(&draft.targets)
+                .map(Resolved::of)
+                .collect(),
+            reach: remarks(RemarkKind::Reach),
+            repairs: remarks(RemarkKind::Repair),
+            departures: remarks(RemarkKind::Departure),
+        }
+    }
+}
+
+impl Resolved {
+    fn of((info, target): (&Info, &Arc<Target>)) -> Self {
+        let (area, Rect { west, south, east, north }) = (target.area(), target.area().bounds());
+        Self {
+            source: match info.areas.iter().any(|area| area.is_drawn()) {
+                _ if area.is_empty() => "none",
+                true => "shapes",
+                false => "geocodes",
+            },
+            polygons: area.polygons().count(),
+            vertices: area.polygons().flatten().map(<[Point]>::len).sum(),
+            bounds: (!area.is_empty()).then_some([west, south, east, north].map(rounded)),
+        }
+    }
+}
+
+fn describe(draft: &Draft) -> String {
+    let (mut sheet, inspection) = (Sheet::of(&draft.alert), Inspection::of(draft));
+    let is_over = draft.alert.end() <= Timestamp::now();
+    sheet.row("channel", inspection.channel);
+    sheet.row(if is_over { "expired" } else { "ends" }, &inspection.active_until);
+    for (label, remarks) in [
+        ("reach", &inspection.reach),
+        ("repaired", &inspection.repairs),
+        ("departure", &inspection.departures),
+    ] {
+        remarks.iter().for_each(|text| sheet.row(label, text));
+    }
+    for (info, Resolved { source, polygons, vertices, bounds }) in
+        draft.alert.infos.iter().zip(inspection.resolved_areas)
+    {
+        sheet.info(&draft.alert, info);
+        sheet.row("services", info.services().urns().collect::<Vec<_>>().join(" "));
+        let area = bounds.map(|[west, south, east, north]| {
+            let noun = if polygons == 1 { "polygon" } else { "polygons" };
+            format!("{polygons} {noun} with {vertices} vertices from its {source}, within {south:.4},{west:.4} and {north:.4},{east:.4}")
+        });
+        sheet.row("area", area.as_deref().unwrap_or("none"));
+    }
+    sheet.0
+}
+
+/// One for each distinct area, with the numbers of the infos that have it.
+fn features(draft: &Draft) -> Vec<OwnedValue> {
+    let numbers = |target| {
+        (1..)
+            .zip(&draft.targets)
+            .filter(move |(_, other)| Arc::ptr_eq(target, other))
+            .map(|(n, _)| n)
+    };
+    let feature = |((number, target), info): ((usize, _), &Info)| {
+        let infos: Vec<usize> = numbers(target).collect();
+        (infos[0] == number && !target.area().is_empty()).then(|| {
+            let (identifier, event, severity) = (&draft.alert.key.identifier, &info.event, info.severity.as_str());
+            json!({
+                "type": "Feature",
+                "properties": { "identifier": identifier, "infos": infos, "event": event, "severity": severity },
+                "geometry": { "type": "MultiPolygon", "coordinates": coordinates(target.area()) },
+            })
+        })
+    };
+    (1..).zip(&draft.targets).zip(&draft.alert.infos).filter_map(feature).collect()
+}
+
+fn coordinates(area: &Area) -> Vec<Vec<Vec<[f64; 2]>>> {
+    // GeoJSON wants four positions even of a ring that has collapsed.
+    let ring = |points: &[Point]| {
+        let padded =
+            points.iter().chain(points.last().into_iter().cycle()).take(points.len().max(4));
+        padded.map(|point| [point.longitude(), point.latitude()].map(rounded)).collect()
+    };
+    area.polygons().map(|rings| rings.map(ring).collect()).collect()
+}
+
+fn rounded(degrees: f64) -> f64 {
+    (degrees * 1e7).round() / 1e7
+}

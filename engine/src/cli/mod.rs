@@ -1,0 +1,70 @@
+//! The command line.
+
+mod cancel;
+mod check_config;
+mod demo;
+mod inspect;
+mod publish;
+mod reading;
+mod serve;
+mod signals;
+mod view;
+mod watch;
+
+use std::io::ErrorKind;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// Gets a CAP emergency alert to millions of SIP subscribers in seconds.
+#[derive(Parser)]
+#[command(name = "capcast", version)]
+enum Command {
+    /// Start an engine, subscribe a simulated crowd, warn it, and show who was reached how fast
+    Demo(demo::Options),
+    /// Run the engine
+    Serve(serve::Options),
+    /// Send an alert to a server
+    Publish(publish::Options),
+    /// Subscribe, and print alerts as they arrive
+    Watch(watch::Options),
+    /// Call off an alert, for everyone who was sent it
+    Cancel(cancel::Options),
+    /// Show how the engine reads an alert, without sending it
+    Inspect(inspect::Options),
+    /// Check a configuration file, without starting anything
+    CheckConfig(check_config::Options),
+}
+
+pub fn main() -> ExitCode {
+    let outcome = match Command::parse() {
+        Command::Demo(options) => demo::run(&options),
+        Command::Serve(options) => serve::run(&options),
+        Command::Publish(options) => publish::run(&options),
+        Command::Watch(options) => watch::run(options),
+        Command::Cancel(options) => cancel::run(&options),
+        Command::Inspect(options) => inspect::run(&options),
+        Command::CheckConfig(options) => check_config::run(&options),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        // Whoever was reading our output, such as `head`, has had enough.
+        Err(error)
+            if error
+                .downcast_ref::<std::io::Error>()
+                .is_some_and(|e| e.kind() == ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Writes to standard output. Unlike `print!`, it does not panic when that is closed.
+fn say(text: impl std::fmt::Display) -> std::io::Result<()> {
+    use std::io::Write;
+    writeln!(std::io::stdout().lock(), "{text}")
+}

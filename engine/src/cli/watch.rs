@@ -1,0 +1,167 @@
+//! `capcast watch`
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::Result;
+use capcast_client::options::Target;
+use capcast_client::{Update, Watch};
+use capcast_protocol::cap::Document;
+use capcast_protocol::filter::Interest;
+use capcast_protocol::location::{CIVIC_ELEMENTS, Location, Position};
+use capcast_protocol::service::Services;
+use capcast_protocol::text::printable;
+use capcast_protocol::{gzip, limits, xml};
+use serde::Serialize;
+
+use super::view::{AlertView, Sheet};
+use super::{say, signals};
+use crate::bulletin::Channel;
+use crate::geography::civic_element;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// A place to hear about, with an optional radius; may repeat [default: everywhere]
+    #[arg(long, value_name = "LAT,LON[,METRES]", value_parser = place, allow_hyphen_values = true)]
+    at: Vec<Location>,
+    /// A civic address to hear about, like country=US,A1=Ohio; may repeat
+    #[arg(long, value_name = "ELEMENT=VALUE,…", value_parser = civic_address)]
+    civic: Vec<Location>,
+    /// A service to hear about, like met or urn:service:warning.fire; may repeat [default: all]
+    #[arg(long, value_name = "SERVICE", value_parser = service, value_delimiter = ',')]
+    service: Vec<Services>,
+    /// Hear drills and tests, in place of live alerts
+    #[arg(long)]
+    drills: bool,
+    /// Print each alert as one line of JSON
+    #[arg(long)]
+    json: bool,
+    /// Exit after this many alerts
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    count: Option<u64>,
+    /// The lifetime to ask for. The subscription is refreshed well within it
+    #[arg(long, value_name = "SECONDS", default_value_t = 600, value_parser = clap::value_parser!(u32).range(1..))]
+    expires: u32,
+    #[command(flatten)]
+    target: Target,
+}
+
+fn place(text: &str) -> Result<Location, String> {
+    let numbers: Result<Vec<f64>, _> =
+        text.split(',').map(|number| number.trim().parse()).collect();
+    let position =
+        |latitude, longitude| Position::new(latitude, longitude).map_err(|error| error.to_string());
+    match numbers.as_deref() {
+        Ok(&[latitude, longitude]) => Ok(Location::Point(position(latitude, longitude)?)),
+        Ok(&[latitude, longitude, radius]) => {
+            Ok(Location::Circle { centre: position(latitude, longitude)?, radius })
+        }
+        _ => Err("write it like 52.52,13.40 or, with a radius in metres, 52.52,13.40,5000".into()),
+    }
+}
+
+fn civic_address(text: &str) -> Result<Location, String> {
+    let field = |pair: &str| {
+        let (name, value) = pair.split_once('=')?;
+        Some((CIVIC_ELEMENTS[usize::from(civic_element(name.trim())?)], value.to_owned()))
+    };
+    let fields = text.split(',').map(field).collect::<Option<_>>();
+    fields.map(Location::Civic).ok_or_else(|| {
+        format!("write ELEMENT=VALUE pairs, with the elements {}", CIVIC_ELEMENTS.join(" "))
+    })
+}
+
+fn service(text: &str) -> Result<Services, String> {
+    format!("warning.{text}")
+        .parse()
+        .or_else(|_| text.parse::<Services>())
+        .map_err(|error| error.to_string())
+}
+
+pub fn run(options: Options) -> Result<()> {
+    static STOP: AtomicBool = AtomicBool::new(false);
+    signals::on_stop(|| STOP.store(true, Ordering::Relaxed))?;
+    let locations = [options.at, options.civic].concat();
+    let services = if options.service.is_empty() {
+        Services::ALL
+    } else {
+        options.service.into_iter().collect()
+    };
+    let watch = Watch {
+        uri: options
+            .target
+            .uri(if options.drills { Channel::Drills } else { Channel::Public }.user()),
+        server: options.target.server,
+        interest: (!locations.is_empty() || services != Services::ALL)
+            .then_some(Interest { locations, services }),
+        expires: options.expires,
+    };
+    let (mut left, mut printed) = (options.count.unwrap_or(u64::MAX), Ok(()));
+    watch.run(&STOP, &mut |update| {
+        let text = match update {
+            Update::Subscribed => {
+                return eprintln!("Subscribed to {} at {}.", watch.uri, watch.server);
+            }
+            Update::Interrupted(cause) => return eprintln!("warning: {cause}; trying again"),
+            _ if left == 0 => return,
+            Update::Alert(document) => describe(document, options.json),
+            Update::Unreadable { cause, bytes } => describe_unreadable(&cause, bytes, options.json),
+        };
+        printed = say(text);
+        left = if printed.is_ok() { left - 1 } else { 0 };
+        STOP.fetch_or(left == 0, Ordering::Relaxed);
+    })?;
+    Ok(printed?)
+}
+
+#[derive(Serialize)]
+struct Line<'a> {
+    #[serde(flatten)]
+    alert: Option<AlertView<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<&'a str>,
+    document: String,
+}
+
+impl Line<'_> {
+    fn json(&self) -> String {
+        simd_json::to_string(self).expect("strings and lists can be written")
+    }
+}
+
+fn describe(Document { alert, bytes, charset, .. }: &Document, json: bool) -> String {
+    if json {
+        return Line {
+            alert: Some(AlertView::of(alert)),
+            error: None,
+            document: text_of(bytes, *charset),
+        }
+        .json();
+    }
+    let mut sheet = Sheet::of(alert);
+    for info in &alert.infos {
+        sheet.info(alert, info);
+        sheet.row(
+            "where",
+            info.areas.iter().map(|area| &*area.description).collect::<Vec<_>>().join("; "),
+        );
+        sheet.row("what", &info.description);
+        sheet.row("what to do", &info.instruction);
+    }
+    sheet.0
+}
+
+fn describe_unreadable(cause: &str, bytes: &[u8], json: bool) -> String {
+    let document =
+        text_of(gzip::decompress(bytes, limits::ALERT_BYTES).as_deref().unwrap_or(bytes), None);
+    match json {
+        true => Line { alert: None, error: Some(cause), document }.json(),
+        false => {
+            printable(&format!("AN ALERT THAT CANNOT BE READ ({cause}): {document}")).collect()
+        }
+    }
+}
+
+fn text_of(bytes: &[u8], charset: Option<&str>) -> String {
+    xml::decode(bytes, charset)
+        .map_or_else(|_| String::from_utf8_lossy(bytes).into_owned(), |text| text.text().to_owned())
+}

@@ -1,0 +1,126 @@
+//! The configuration file's keys, as written. docs/configuration.md describes each.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+
+use capcast_protocol::sip::Transport;
+use capcast_protocol::sip::digest::Algorithm;
+use ipnet::IpNet;
+use jiff::SignedDuration;
+use jiff::tz::{Offset, TimeZone};
+use serde::Deserialize;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct File {
+    #[serde(default = "default_data_dir")]
+    pub data_dir: PathBuf,
+    pub shards: Option<u16>,
+    pub sip: Sip,
+    #[serde(default)]
+    pub pacing: Pacing,
+    pub http: Option<Web>,
+    pub admin: Option<Web>,
+    #[serde(default)]
+    pub publisher: Vec<Publisher>,
+    #[serde(default)]
+    pub gazetteer: Vec<Gazetteer>,
+}
+
+fn default_data_dir() -> PathBuf {
+    "data".into()
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Sip {
+    pub domain: String,
+    pub listen: Vec<Listener>,
+    pub advertise: Option<String>,
+    #[serde(default)]
+    pub trusted_proxies: Vec<Network>,
+    pub min_expires: Option<Seconds>,
+    pub max_expires: Option<Seconds>,
+    pub max_subscriptions: Option<u32>,
+    pub digest_algorithms: Option<Vec<DigestAlgorithm>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Pacing {
+    pub extreme_skips_wait: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Web {
+    pub listen: SocketAddr,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Publisher {
+    pub name: String,
+    /// Any value, so that an error for one of the wrong type cannot quote it.
+    pub password: Option<toml::Value>,
+    pub password_file: Option<PathBuf>,
+    pub senders: Vec<String>,
+    pub time_zone: Option<Zone>,
+    #[serde(default)]
+    pub buddhist_era: bool,
+    #[serde(default)]
+    pub longitude_first: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Gazetteer {
+    pub file: PathBuf,
+    #[serde(default)]
+    pub geocodes: BTreeMap<String, String>,
+    #[serde(default)]
+    pub civic: BTreeMap<String, String>,
+    #[serde(default)]
+    pub publishers: Vec<String>,
+}
+
+/// Declares a value that is written as a string, with its parser and what it should look like.
+macro_rules! written_as_text {
+    ($($name:ident($kind:ty) = $parse:expr, $wanted:literal;)*) => {$(
+        #[derive(Clone, Debug, PartialEq, Deserialize)]
+        #[serde(try_from = "String")]
+        pub struct $name(pub $kind);
+
+        impl TryFrom<String> for $name {
+            type Error = String;
+
+            fn try_from(text: String) -> Result<Self, String> {
+                let parse: fn(&str) -> Option<$kind> = $parse;
+                parse(text.trim()).map(Self).ok_or_else(|| format!("{text:?} is not {}", $wanted))
+            }
+        }
+    )*};
+}
+
+written_as_text! {
+    Listener((Transport, SocketAddr)) = |text| {
+        let (transport, address) = text.split_once(':')?;
+        Transport::parse(transport).zip(address.parse().ok())
+    }, "a listener like \"udp:0.0.0.0:5060\" or \"tcp:[::]:5060\"";
+
+    Network(IpNet) = |text| text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from)),
+        "an address or a network like \"192.0.2.0/24\"";
+
+    Seconds(u32) = |text| text.parse::<SignedDuration>().ok()?.as_secs().try_into().ok(),
+        "a duration like \"90s\", \"10m\" or \"24h\"";
+
+    DigestAlgorithm(Algorithm) = Algorithm::parse, "\"SHA-256\" or \"MD5\"";
+
+    Zone(TimeZone) = |text| TimeZone::get(text).ok().or_else(|| fixed_offset(text).map(TimeZone::fixed)),
+        "a time zone like \"Europe/Oslo\" or \"+07:00\"";
+}
+
+fn fixed_offset(text: &str) -> Option<Offset> {
+    jiff::fmt::strtime::parse("%:z", text).ok()?.offset()
+}

@@ -1,0 +1,207 @@
+//! The engine's settings: read, checked and complete.
+
+mod file;
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use capcast_client::options::password_in;
+use capcast_indexer::gazetteer::{Gazetteer, Source};
+use capcast_protocol::cap::Dialect;
+use capcast_protocol::location::CIVIC_ELEMENTS;
+use capcast_protocol::sip::digest::Algorithm;
+use capcast_protocol::sip::{HostPort, Transport};
+use capcast_protocol::text::decode_file;
+use ipnet::IpNet;
+
+use crate::geography::civic_element;
+use crate::intake::Publisher;
+
+const DEFAULT_MIN_EXPIRES: u32 = 60;
+const DEFAULT_MAX_EXPIRES: u32 = 24 * 3600;
+const DEFAULT_MAX_SUBSCRIPTIONS: u32 = 20_000_000;
+/// RFC 6665 §4.2.1.1 does not allow an hour or more to be refused as too brief.
+const LONGEST_MIN_EXPIRES: u32 = 3600;
+const LONGEST_MAX_EXPIRES: u32 = 30 * 24 * 3600;
+const MOST_SHARDS: u16 = 1024;
+
+pub struct Config {
+    pub data_dir: PathBuf,
+    pub shards: u16,
+    pub domain: String,
+    pub listen: Vec<(Transport, SocketAddr)>,
+    pub advertise: Option<String>,
+    pub trusted_proxies: Vec<IpNet>,
+    pub min_expires: u32,
+    pub max_expires: u32,
+    pub max_subscriptions: u32,
+    pub digest_algorithms: Vec<Algorithm>,
+    pub extreme_skips_wait: bool,
+    pub http: Option<SocketAddr>,
+    pub admin: Option<SocketAddr>,
+    pub publishers: Vec<Publisher>,
+    pub gazetteer: Gazetteer,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self> {
+        let folder = path.parent().unwrap_or(Path::new(""));
+        Self::parse(&decode_file(&read(path)?), folder).with_context(|| path.display().to_string())
+    }
+
+    /// Relative paths start at `folder`.
+    pub fn parse(text: &str, folder: &Path) -> Result<Self> {
+        // The parser's own report quotes the line, which may hold a password.
+        let file: file::File = toml::from_str(text).map_err(|error| {
+            let line = 1 + text
+                .bytes()
+                .take(error.span().map_or(0, |span| span.start))
+                .filter(|&b| b == b'\n')
+                .count();
+            anyhow!("line {line}: {}", error.message().trim_end())
+        })?;
+        let sip = file.sip;
+        let publishers: Vec<_> = file
+            .publisher
+            .into_iter()
+            .map(|entry| publisher(entry, folder))
+            .collect::<Result<_>>()?;
+        let sources = file.gazetteer.into_iter().map(|entry| source(entry, folder, &publishers));
+        let config = Self {
+            data_dir: folder.join(file.data_dir),
+            shards: file.shards.unwrap_or_else(|| {
+                std::thread::available_parallelism().map_or(1, |n| n.get() as u16)
+            }),
+            domain: sip.domain,
+            listen: sip.listen.into_iter().map(|listener| listener.0).collect(),
+            advertise: sip.advertise,
+            trusted_proxies: sip.trusted_proxies.into_iter().map(|network| network.0).collect(),
+            min_expires: sip.min_expires.map_or(DEFAULT_MIN_EXPIRES, |seconds| seconds.0),
+            max_expires: sip.max_expires.map_or(DEFAULT_MAX_EXPIRES, |seconds| seconds.0),
+            max_subscriptions: sip.max_subscriptions.unwrap_or(DEFAULT_MAX_SUBSCRIPTIONS),
+            digest_algorithms: match sip.digest_algorithms {
+                Some(listed) => listed.into_iter().map(|algorithm| algorithm.0).collect(),
+                None => vec![Algorithm::Sha256, Algorithm::Md5],
+            },
+            extreme_skips_wait: file.pacing.extreme_skips_wait,
+            http: file.http.map(|web| web.listen),
+            admin: file.admin.map(|web| web.listen),
+            gazetteer: Gazetteer::load(sources.collect::<Result<_>>()?)?,
+            publishers,
+        };
+        config.check()?;
+        Ok(config)
+    }
+
+    fn check(&self) -> Result<()> {
+        ensure!((1..=MOST_SHARDS).contains(&self.shards), "shards must be from 1 to {MOST_SHARDS}");
+        let port_of = |text: &str| {
+            let is_plain = text.len() < 256 && !text.contains(char::is_whitespace);
+            HostPort::parse(text).filter(|_| is_plain).map(|parsed| parsed.port)
+        };
+        ensure!(
+            port_of(&self.domain) == Some(None),
+            "sip.domain must be a host name like \"alerts.example\""
+        );
+        ensure!(
+            self.advertise.as_deref().is_none_or(|text| port_of(text).is_some()),
+            "sip.advertise must be a host with an optional port, like \"alerts.example:5060\""
+        );
+        ensure!(
+            !self.listen.is_empty(),
+            "sip.listen is empty; add a listener like \"udp:127.0.0.1:5060\""
+        );
+        if let Some((transport, address)) =
+            first_repeat(&self.listen).filter(|(_, address)| address.port() != 0)
+        {
+            bail!("sip.listen has {}:{address} twice", transport.lower());
+        }
+        ensure!(self.min_expires <= LONGEST_MIN_EXPIRES, "sip.min_expires may be at most 1h");
+        ensure!(
+            (self.min_expires.max(1)..=LONGEST_MAX_EXPIRES).contains(&self.max_expires),
+            "sip.max_expires must be from sip.min_expires to 720h"
+        );
+        ensure!(self.max_subscriptions > 0, "sip.max_subscriptions must be at least 1");
+        ensure!(!self.digest_algorithms.is_empty(), "sip.digest_algorithms is empty");
+        let names: Vec<_> = self.publishers.iter().map(|publisher| &publisher.name).collect();
+        first_repeat(&names)
+            .map_or(Ok(()), |name| Err(anyhow!("two publishers have the name {name:?}")))
+    }
+
+    /// What is allowed but is probably not meant.
+    pub fn doubts(&self) -> Vec<String> {
+        let lacks_tcp = |&&(transport, address): &&(Transport, SocketAddr)| {
+            transport == Transport::Udp && !self.listen.contains(&(Transport::Tcp, address))
+        };
+        let mut doubts: Vec<_> = (self.listen.iter().filter(lacks_tcp))
+            .map(|(_, address)| format!("SIP expects a TCP listener beside udp:{address}"))
+            .collect();
+        if self.publishers.is_empty() {
+            doubts.push("there is no [[publisher]], so no alert can be published".into());
+        }
+        if self.trusted_proxies.iter().any(|network| network.prefix_len() == 0) {
+            doubts.push("sip.trusted_proxies trusts everyone, which switches off the guards against amplification".into());
+        }
+        doubts
+    }
+}
+
+fn first_repeat<T: PartialEq>(items: &[T]) -> Option<&T> {
+    items.iter().enumerate().find(|(at, item)| items[..*at].contains(item)).map(|(_, item)| item)
+}
+
+pub fn read(path: &Path) -> Result<Vec<u8>> {
+    std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))
+}
+
+fn publisher(entry: file::Publisher, folder: &Path) -> Result<Publisher> {
+    let name = entry.name;
+    let password = match (entry.password, entry.password_file) {
+        (Some(toml::Value::String(password)), None) => password,
+        (None, Some(path)) => password_in(&read(&folder.join(path))?),
+        _ => bail!("publisher {name:?} needs either a password, in quotes, or a password_file"),
+    };
+    ensure!(
+        !name.is_empty() && !password.is_empty(),
+        "publisher {name:?} has an empty name or password"
+    );
+    ensure!(
+        !entry.senders.is_empty(),
+        "publisher {name:?} has no senders; list patterns like \"*@agency.example\""
+    );
+    let dialect = Dialect {
+        time_zone: entry.time_zone.map(|zone| zone.0),
+        buddhist_era: entry.buddhist_era,
+        longitude_first: entry.longitude_first,
+    };
+    Ok(Publisher { name, password, senders: entry.senders, dialect })
+}
+
+fn source(entry: file::Gazetteer, folder: &Path, publishers: &[Publisher]) -> Result<Source> {
+    let name = entry.file.display().to_string();
+    ensure!(
+        !entry.geocodes.is_empty() || !entry.civic.is_empty(),
+        "gazetteer {name} needs geocodes or civic"
+    );
+    if let Some(unknown) =
+        entry.publishers.iter().find(|listed| publishers.iter().all(|known| known.name != **listed))
+    {
+        bail!("gazetteer {name} is tied to {unknown:?}, which is no publisher's name");
+    }
+    let mut civic = Vec::new();
+    for (key, template) in entry.civic {
+        let unknown =
+            || anyhow!("gazetteer {name}: {key:?} is not one of {}", CIVIC_ELEMENTS.join(", "));
+        civic.push((civic_element(&key).ok_or_else(unknown)?, template));
+    }
+    civic.sort();
+    let geojson = decode_file(&read(&folder.join(entry.file))?);
+    Ok(Source {
+        name,
+        geojson,
+        geocodes: entry.geocodes.into_iter().collect(),
+        civic,
+        publishers: entry.publishers,
+    })
+}

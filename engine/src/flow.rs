@@ -1,0 +1,79 @@
+//! The paths that messages arrive on, and that responses and NOTIFYs go back over.
+
+use std::net::SocketAddr;
+use std::sync::{Arc, OnceLock};
+
+use capcast_protocol::sip::Transport;
+
+pub type ShardId = u16;
+
+#[derive(Clone, Debug)]
+pub enum Flow {
+    Datagram(DatagramFlow),
+    Stream(Arc<Link>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct DatagramFlow {
+    /// Which UDP listener. Every shard has a socket for each.
+    pub listener: u16,
+    pub ends: Ends,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Ends {
+    /// The address that the peer reached, even where the listener takes any.
+    pub local: SocketAddr,
+    pub peer: SocketAddr,
+    /// Whether the peer is one of `trusted_proxies`.
+    pub trusted: bool,
+}
+
+/// A connection. One shard reads and writes it, but subscriptions on any shard may use it; each
+/// such shard holds a reference, which is how the owner knows that it is in use.
+#[derive(Debug)]
+pub struct Link {
+    pub id: LinkId,
+    pub ends: Ends,
+    /// Where a trusted proxy is dialled when the connection drops. The link keeps its id.
+    pub redial: OnceLock<SocketAddr>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct LinkId {
+    pub shard: ShardId,
+    pub index: u32,
+    /// Tells apart the links that have had this index.
+    pub serial: u32,
+}
+
+impl Link {
+    pub fn new(id: LinkId, ends: Ends) -> Arc<Self> {
+        Arc::new(Self { id, ends, redial: OnceLock::new() })
+    }
+}
+
+impl Flow {
+    pub fn ends(&self) -> &Ends {
+        match self {
+            Self::Datagram(flow) => &flow.ends,
+            Self::Stream(link) => &link.ends,
+        }
+    }
+
+    pub fn transport(&self) -> Transport {
+        match self {
+            Self::Datagram(_) => Transport::Udp,
+            Self::Stream(_) => Transport::Tcp,
+        }
+    }
+
+    pub fn is_datagram(&self) -> bool {
+        matches!(self, Self::Datagram(_))
+    }
+
+    /// Whether the source may be forged, so that what we send could hit a stranger.
+    pub fn can_amplify(&self) -> bool {
+        self.is_datagram() && !self.ends().trusted
+    }
+}

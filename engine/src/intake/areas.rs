@@ -1,0 +1,160 @@
+//! From an alert's shapes and geocodes to the area of each `info`. An area is never widened.
+
+use std::sync::Arc;
+
+use capcast_indexer::gazetteer::Gazetteer;
+use capcast_indexer::{AreaBuilder, Target};
+use capcast_protocol::cap::{Alert, Area, Info, MessageType, RemarkKind, Remarks};
+use capcast_protocol::text::excerpt;
+
+use crate::geography::{point, ring};
+use crate::limits;
+use crate::refusal::AlertFault;
+
+/// How many unknown codes a remark spells out.
+const NAMED_CODES: usize = 20;
+/// How far back an `info` looks for another language's copy of its area.
+const COMPARED_INFOS: usize = 64;
+
+pub fn resolve(
+    alert: &Alert,
+    publisher: &str,
+    gazetteer: &Gazetteer,
+    remarks: &mut Remarks,
+) -> Result<Vec<Arc<Target>>, AlertFault> {
+    // A Cancel goes to those who got what it cancels, wherever they are.
+    if alert.message_type == MessageType::Cancel {
+        return Ok(alert.infos.iter().map(|_| Arc::default()).collect());
+    }
+    let mut resolver = Resolver { publisher, gazetteer, remarks, unknown: Vec::new(), vertices: 0 };
+    let mut targets: Vec<Arc<Target>> = Vec::new();
+    for info in &alert.infos {
+        let mut earlier = alert.infos.iter().zip(&targets).rev().take(COMPARED_INFOS);
+        let shared = earlier
+            .find(|(other, _)| is_same_area(info, other))
+            .map(|(_, target)| Arc::clone(target));
+        targets.push(match shared {
+            Some(target) => target,
+            None => Arc::new(resolver.target(info)?),
+        });
+    }
+    resolver.remark_on_codes();
+    let unlocated = targets.iter().filter(|target| target.area().is_empty()).count();
+    let subject = match unlocated {
+        _ if targets.is_empty() => {
+            Some("the alert has no <info>, so no subscriber matches it".to_owned())
+        }
+        0 => None,
+        _ => {
+            let which = if unlocated == targets.len() { "the alert" } else { "an <info>" };
+            Some(format!(
+                "{which} has no polygon, circle or known geocode, and reaches only subscribers with no area filter"
+            ))
+        }
+    };
+    subject.into_iter().for_each(|text| remarks.add(RemarkKind::Reach, text));
+    Ok(targets)
+}
+
+fn is_same_area(a: &Info, b: &Info) -> bool {
+    fn shape(area: &Area) -> impl PartialEq + '_ {
+        (&area.polygons, &area.holes, &area.circles, &area.geocodes)
+    }
+    a.areas.len() == b.areas.len()
+        && a.areas.iter().zip(&b.areas).all(|(a, b)| shape(a) == shape(b))
+}
+
+struct Resolver<'a> {
+    publisher: &'a str,
+    gazetteer: &'a Gazetteer,
+    remarks: &'a mut Remarks,
+    unknown: Vec<String>,
+    vertices: usize,
+}
+
+impl Resolver<'_> {
+    /// Drawn shapes win over geocodes, which name the coarser regions that the shapes lie in.
+    fn target(&mut self, info: &Info) -> Result<Target, AlertFault> {
+        if !info.areas.iter().any(Area::is_drawn) {
+            return Ok(self.coded(info));
+        }
+        let mut builder = AreaBuilder::default();
+        for area in &info.areas {
+            self.draw(area, &mut builder)?;
+        }
+        self.vertices += builder.vertex_count();
+        if info.areas.iter().any(|area| !area.is_drawn()) {
+            self.remarks.repair(
+                "areas without a polygon or circle were taken to lie within those that have one",
+            );
+        }
+        Ok(Target::drawn(builder.build()))
+    }
+
+    fn draw(&mut self, area: &Area, builder: &mut AreaBuilder) -> Result<(), AlertFault> {
+        let within_limit = |builder: &AreaBuilder| {
+            (self.vertices + builder.vertex_count() <= limits::DRAWN_VERTICES)
+                .then_some(())
+                .ok_or(AlertFault::TooIntricate)
+        };
+        let holes: Vec<_> = area.holes.iter().map(|hole| ring(hole)).collect();
+        // Each polygon is checked against all of its area's holes.
+        if area.polygons.len() * holes.iter().map(Vec::len).sum::<usize>()
+            > 10 * limits::DRAWN_VERTICES
+        {
+            return Err(AlertFault::TooIntricate);
+        }
+        for polygon in &area.polygons {
+            builder.polygon(&ring(polygon), &holes);
+            within_limit(builder)?;
+            if builder.last_crosses_itself() {
+                self.remarks
+                    .repair("a polygon crosses itself, and was read as all that it encloses");
+            }
+        }
+        for circle in &area.circles {
+            builder.circle(point(circle.centre), circle.radius_kilometres * 1000.0)?;
+            within_limit(builder)?;
+        }
+        let is_point = |circle: &capcast_protocol::cap::Circle| circle.radius_kilometres == 0.0;
+        if area.polygons.is_empty() && !area.circles.is_empty() && area.circles.iter().all(is_point)
+        {
+            let text = "a circle of radius 0 reaches only subscribers whose area holds its centre";
+            self.remarks.add(RemarkKind::Reach, text);
+        }
+        Ok(())
+    }
+
+    fn coded(&mut self, info: &Info) -> Target {
+        let geocodes = info.areas.iter().flat_map(|area| &area.geocodes);
+        let resolved = self
+            .gazetteer
+            .resolve(self.publisher, geocodes.map(|code| (&*code.name, &*code.value)));
+        self.unknown.extend(resolved.unknown);
+        if !resolved.target.area().is_empty()
+            && let Some(area) = info.areas.iter().find(|area| area.geocodes.is_empty())
+        {
+            let text = format!(
+                "the area {} has no shape or geocode, and reaches nobody",
+                excerpt(&area.description)
+            );
+            self.remarks.add(RemarkKind::Reach, text);
+        }
+        resolved.target
+    }
+
+    fn remark_on_codes(&mut self) {
+        self.unknown.sort_unstable();
+        self.unknown.dedup();
+        let named: Vec<_> =
+            self.unknown.iter().take(NAMED_CODES).map(|code| excerpt(code)).collect();
+        let more = match self.unknown.len() - named.len() {
+            0 => String::new(),
+            count => format!(" and {count} more"),
+        };
+        if !named.is_empty() {
+            self.remarks
+                .add(RemarkKind::Reach, format!("unknown geocodes: {}{more}", named.join(", ")));
+        }
+    }
+}

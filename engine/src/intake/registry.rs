@@ -1,0 +1,331 @@
+//! Every alert that is known, and the rules for repeats, Updates and Cancels. It reads no clock.
+
+use std::sync::Arc;
+
+use capcast_protocol::cap::{AlertKey, MessageType, RemarkKind, Remarks, Scope, Status};
+use capcast_protocol::text::excerpt;
+use foldhash::HashMap;
+
+use super::chains::Chains;
+use super::{Draft, Publisher};
+use crate::bulletin::{AlertId, Audience, Bulletin, Channel, PreparedAlert, Rank, Reach, RollId};
+use crate::clock::{MINUTE, Moment, Time};
+use crate::limits;
+use crate::refusal::{AlertFault, Refusal};
+
+/// How long shards keep an alert that is over, for the retransmissions of its last NOTIFYs.
+const AFTERLIFE: u64 = 2 * MINUTE;
+
+/// References act within one channel.
+type Name = (Channel, AlertKey);
+
+#[derive(Default)]
+pub struct Registry {
+    records: HashMap<Name, Record>,
+    chains: Chains,
+    last_id: AlertId,
+    posted_bytes: usize,
+    bulletins: Vec<Bulletin>,
+}
+
+struct Record {
+    /// `None` while the alert is known only from a reference to it.
+    digest: Option<[u8; 32]>,
+    roll: RollId,
+    rank: Rank,
+    posting: Option<Posting>,
+    retired_by: Option<AlertKey>,
+    forget_at: Time,
+}
+
+/// An alert that the shards hold.
+struct Posting {
+    id: AlertId,
+    bytes: usize,
+    remove_at: Time,
+}
+
+/// An alert that was accepted, whether or not it is new.
+#[derive(Debug)]
+pub struct Admitted {
+    /// What its publication should offer to subscribers who match it, if anything.
+    pub offer: Option<AlertId>,
+    pub end: Time,
+    pub is_repeat: bool,
+    pub remarks: Remarks,
+}
+
+impl Registry {
+    /// Takes an alert in. It is sent to those who had an earlier message of its chain; to send it
+    /// to its own area, [`offer`](Self::offer) it.
+    pub fn admit(
+        &mut self,
+        now: Moment,
+        publisher: &Publisher,
+        mut draft: Draft,
+    ) -> Result<Admitted, Refusal> {
+        let is_repeat = self.check(now, publisher, &draft)?;
+        let (name, end) =
+            ((draft.channel, draft.alert.key.clone()), now.time_of(draft.alert.end()));
+        let is_offered = draft.alert.message_type != MessageType::Cancel && end > now.time;
+        let remarks = match is_repeat {
+            true => draft.remarks,
+            false => {
+                let referenced = self.referenced(publisher, &mut draft);
+                self.enter(now, draft, &referenced)
+            }
+        };
+        let record = &self.records[&name];
+        let offer = record.posting.as_ref().filter(|_| is_offered && record.retired_by.is_none());
+        Ok(Admitted { offer: offer.map(|posting| posting.id), end, is_repeat, remarks })
+    }
+
+    /// Whom [`admit`](Self::admit) and an offer would send a draft to, if anyone. Changes nothing.
+    pub fn rehearse(
+        &self,
+        now: Moment,
+        publisher: &Publisher,
+        draft: &mut Draft,
+    ) -> Result<Option<Reach>, Refusal> {
+        if self.check(now, publisher, draft)? {
+            draft.remarks.add(
+                RemarkKind::Reach,
+                "this alert has been published before, and is not sent again",
+            );
+            return Ok(None);
+        }
+        let referenced = self.referenced(publisher, draft);
+        let rolls = self.chains.rolls(&self.known_rolls(&referenced));
+        Ok(self.will_be_sent(draft).then(|| Reach {
+            channel: draft.channel,
+            audiences: audiences(now, draft),
+            rolls,
+        }))
+    }
+
+    /// Sends an alert to its own area, and to latecomers before `until`.
+    pub fn offer(&mut self, alert: AlertId, until: Time) {
+        self.bulletins.push(Bulletin::Offer { alert, until });
+    }
+
+    pub fn take_bulletins(&mut self) -> Vec<Bulletin> {
+        std::mem::take(&mut self.bulletins)
+    }
+
+    pub fn sweep(&mut self, now: Time) {
+        self.records.retain(|_, record| {
+            let is_forgotten = now >= record.forget_at;
+            if let Some(posting) =
+                record.posting.take_if(|posting| is_forgotten || now >= posting.remove_at)
+            {
+                self.posted_bytes -= posting.bytes;
+                self.bulletins.push(Bulletin::Remove(posting.id));
+            }
+            !is_forgotten
+        });
+        let dropped = self.chains.retain(self.records.values().map(|record| record.roll));
+        self.bulletins.extend(dropped.into_iter().map(Bulletin::Forget));
+    }
+
+    /// Refuses what must not be admitted, and tells whether the draft is a repeat.
+    fn check(&self, now: Moment, publisher: &Publisher, draft: &Draft) -> Result<bool, Refusal> {
+        let alert = &draft.alert;
+        if !publisher.speaks_for(&alert.key.sender) {
+            return Err(Refusal::ForeignSender(excerpt(&alert.key.sender)));
+        }
+        let digest_in = |channel, key: &AlertKey| self.records.get(&(channel, key.clone()))?.digest;
+        if let Some(known) =
+            [Channel::Public, Channel::Drills].into_iter().find_map(|c| digest_in(c, &alert.key))
+        {
+            return if known == draft.digest {
+                Ok(true)
+            } else {
+                Err(AlertFault::NameTaken.into())
+            };
+        }
+        let is_foreign = |key: &&AlertKey| {
+            !publisher.speaks_for(&key.sender) && digest_in(draft.channel, key).is_some()
+        };
+        if let Some(key) = alert.references.iter().find(is_foreign).filter(|_| alert.supersedes()) {
+            return Err(Refusal::ForeignReference(excerpt(&key.sender)));
+        }
+        let is_full = self.records.len() >= limits::REMEMBERED_ALERTS
+            || self.posted_bytes >= limits::ACTIVE_ALERT_BYTES;
+        let ends_active_alert = |key: &AlertKey| {
+            let record = self.records.get(&(draft.channel, key.clone()));
+            record.is_some_and(|record| record.posting.is_some() && record.retired_by.is_none())
+        };
+        match alert.message_type {
+            _ if alert.status == Status::Draft => Err(AlertFault::Draft.into()),
+            MessageType::Cancel if alert.references.is_empty() => {
+                Err(AlertFault::CancelsNothing.into())
+            }
+            MessageType::Cancel if alert.references.iter().any(ends_active_alert) => Ok(false),
+            _ if is_full => Err(Refusal::Busy("the server has no room for more alerts")),
+            _ if !alert.supersedes() && alert.end() <= now.date => {
+                Err(AlertFault::Expired(alert.end().into()).into())
+            }
+            _ => Ok(false),
+        }
+    }
+
+    /// What the draft retires: the alerts that it references, as far as its publisher may.
+    fn referenced(&self, publisher: &Publisher, draft: &mut Draft) -> Vec<Name> {
+        let Draft { alert, channel, remarks, .. } = draft;
+        if !alert.supersedes() || alert.scope != Scope::Public {
+            return Vec::new();
+        }
+        let (own, foreign): (Vec<_>, Vec<_>) =
+            alert.references.iter().partition(|key| publisher.speaks_for(&key.sender));
+        if let Some(key) = foreign.first() {
+            let text = format!(
+                "references to the sender {} were ignored: it is not this publisher's",
+                excerpt(&key.sender)
+            );
+            remarks.add(RemarkKind::Reach, text);
+        }
+        let names: Vec<Name> = own.into_iter().map(|key| (*channel, key.clone())).collect();
+        if !names
+            .iter()
+            .any(|name| self.records.get(name).is_some_and(|record| record.digest.is_some()))
+        {
+            remarks.add(
+                RemarkKind::Reach,
+                format!("no alert that this {} references has been seen here", alert.message_type),
+            );
+        }
+        names
+    }
+
+    fn known_rolls(&self, names: &[Name]) -> Vec<RollId> {
+        names.iter().filter_map(|name| Some(self.records.get(name)?.roll)).collect()
+    }
+
+    fn will_be_sent(&self, draft: &mut Draft) -> bool {
+        let obstacle = match draft.alert.scope {
+            Scope::Public
+                if !self.records.contains_key(&(draft.channel, draft.alert.key.clone())) =>
+            {
+                return true;
+            }
+            Scope::Public => {
+                "a message that arrived earlier supersedes this one, so it is not sent".to_owned()
+            }
+            scope => {
+                format!("a {scope} alert is sent to no anonymous subscriber, and retires nothing")
+            }
+        };
+        draft.remarks.add(RemarkKind::Reach, obstacle);
+        false
+    }
+
+    fn enter(&mut self, now: Moment, mut draft: Draft, referenced: &[Name]) -> Remarks {
+        let name = (draft.channel, draft.alert.key.clone());
+        let will_be_sent = self.will_be_sent(&mut draft);
+        let earlier = self.known_rolls(&[referenced, std::slice::from_ref(&name)].concat());
+        let (roll, end) = (self.chains.join(&earlier), now.time_of(draft.alert.end()));
+        let mut record = Record {
+            digest: Some(draft.digest),
+            roll,
+            rank: own_rank(now, &draft),
+            posting: None,
+            retired_by: self.records.get(&name).and_then(|unseen| unseen.retired_by.clone()),
+            forget_at: end + limits::ALERT_MEMORY,
+        };
+        for old in referenced {
+            let old = self.retire(now.time, old, &name.1, roll);
+            // It must outlast what it ended, or a replay of it could reach that one's recipients.
+            (record.rank, record.forget_at) =
+                (record.rank.min(old.rank), record.forget_at.max(old.forget_at));
+        }
+        let remarks = std::mem::take(&mut draft.remarks);
+        if will_be_sent {
+            // Those who are out of reach for now are owed an all-clear for as long as it is known.
+            let remove_at =
+                if draft.alert.supersedes() { record.forget_at } else { end + AFTERLIFE };
+            record.posting = Some(self.post(now, draft, &record, remove_at));
+        }
+        self.records.insert(name.clone(), record);
+        if !earlier.is_empty() {
+            self.follow(name, roll);
+        }
+        remarks
+    }
+
+    fn retire(&mut self, now: Time, name: &Name, by: &AlertKey, roll: RollId) -> &Record {
+        let record = self.records.entry(name.clone()).or_insert(Record {
+            digest: None,
+            roll,
+            rank: Rank::LEAST_ALERT,
+            posting: None,
+            retired_by: None,
+            forget_at: now + 2 * limits::ALERT_MEMORY,
+        });
+        record.retired_by = Some(by.clone());
+        if let Some(posting) = &mut record.posting {
+            posting.remove_at = posting.remove_at.min(now + AFTERLIFE);
+            self.bulletins.push(Bulletin::Retire(posting.id));
+        }
+        record
+    }
+
+    fn post(&mut self, now: Moment, draft: Draft, record: &Record, remove_at: Time) -> Posting {
+        self.last_id += 1;
+        let (id, bytes) = (self.last_id, draft.bodies.bytes());
+        self.posted_bytes += bytes;
+        self.bulletins.push(Bulletin::Post(Arc::new(PreparedAlert {
+            id,
+            channel: draft.channel,
+            rank: record.rank,
+            sent: draft.alert.key.sent.instant(),
+            roll: record.roll,
+            audiences: audiences(now, &draft),
+            bodies: draft.bodies,
+        })));
+        Posting { id, bytes, remove_at }
+    }
+
+    /// Sends the chain's recipients this message; or, if it came after its own successor and so is
+    /// the missing link between them and that successor, the latest of those.
+    fn follow(&mut self, (channel, key): Name, roll: RollId) {
+        let record = |key: &AlertKey| self.records.get(&(channel, key.clone()));
+        let successors =
+            std::iter::successors(record(&key), |known| record(known.retired_by.as_ref()?));
+        // References may form a circle.
+        let latest = successors.take(self.records.len()).find(|known| known.retired_by.is_none());
+        if let Some(posting) = latest.and_then(|latest| latest.posting.as_ref()) {
+            self.bulletins
+                .push(Bulletin::Follow { alert: posting.id, rolls: self.chains.rolls(&[roll]) });
+        }
+    }
+}
+
+/// The rank of the gravest `info` that has not expired, or else of any.
+fn own_rank(now: Moment, Draft { alert, .. }: &Draft) -> Rank {
+    let ranks = alert
+        .infos
+        .iter()
+        .map(|info| (alert.end_of(info) <= now.date, Rank::of(info.severity, info.urgency)));
+    ranks.min().map_or(Rank::LEAST_ALERT, |(_, rank)| rank)
+}
+
+/// One for each unexpired `info`, with translations merged.
+fn audiences(now: Moment, Draft { alert, targets, .. }: &Draft) -> Vec<Audience> {
+    let mut audiences: Vec<Audience> = Vec::new();
+    for (info, target) in
+        alert.infos.iter().zip(targets).filter(|_| alert.message_type != MessageType::Cancel)
+    {
+        let (services, until) = (info.services(), now.time_of(alert.end_of(info)));
+        match audiences
+            .iter_mut()
+            .find(|known| Arc::ptr_eq(&known.target, target) && known.until == until)
+        {
+            Some(known) => known.services = known.services.union(services),
+            None if until > now.time => {
+                audiences.push(Audience { target: Arc::clone(target), services, until })
+            }
+            None => {}
+        }
+    }
+    audiences
+}

@@ -1,0 +1,52 @@
+//! Keyed hashes, which let the engine recognise its own tags, branches and nonces without a table.
+
+use std::hash::Hasher;
+
+use capcast_protocol::sip::Hex;
+use siphasher::sip::SipHasher13;
+
+use crate::flow::ShardId;
+
+#[derive(Clone, Copy)]
+pub struct Key(SipHasher13);
+
+impl Key {
+    pub fn new(secret: &[u8; 16]) -> Self {
+        Self(SipHasher13::new_with_key(secret))
+    }
+
+    pub fn random() -> Self {
+        Self::new(&rand::random())
+    }
+
+    #[inline]
+    pub fn hash(&self, bytes: &[u8]) -> u64 {
+        self.0.hash(bytes)
+    }
+
+    pub fn tag(&self, call_id: &str, remote_tag: &str) -> Tag {
+        let mut hasher = self.0;
+        // No Call-ID has a space in it.
+        [call_id, " ", remote_tag].into_iter().for_each(|part| hasher.write(part.as_bytes()));
+        Tag(hasher.finish())
+    }
+}
+
+/// Our tag in a dialog. It depends on the dialog alone, and so also says which shard owns it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tag(pub u64);
+
+impl Tag {
+    pub fn owner(self, shards: ShardId) -> ShardId {
+        (((self.0 >> 32) * u64::from(shards)) >> 32) as ShardId
+    }
+
+    pub fn text(self) -> Hex<8> {
+        Hex(self.0.to_be_bytes())
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        let mut bytes = [0; 8];
+        hex::decode_to_slice(text, &mut bytes).ok().map(|()| Self(u64::from_be_bytes(bytes)))
+    }
+}

@@ -1,0 +1,33 @@
+//! capcast gets a CAP emergency alert to millions of SIP subscribers in seconds.
+//!
+//! Its interface is the `capcast` command, its configuration file and its SIP and HTTP endpoints.
+//! This library exists for that command and the benchmarks: its items may change in any release.
+//! docs/architecture.md is the map.
+
+mod admin;
+mod bulletin;
+#[doc(hidden)]
+pub mod cli;
+mod clock;
+mod config;
+mod content;
+mod data_dir;
+mod engine;
+mod flow;
+mod geography;
+mod intake;
+mod keys;
+mod limits;
+mod mail;
+mod notifier;
+mod outgoing;
+mod quota;
+mod reception;
+mod refusal;
+mod reply;
+mod shard;
+
+#[doc(hidden)]
+pub mod for_benchmarks {
+    pub use crate::intake::{Publisher, prepare};
+}

@@ -1,0 +1,71 @@
+//! The limits of the engine's queues and tables. Those of parsers are in `capcast_protocol::limits`.
+
+use crate::clock::{HOUR, MINUTE, SECOND};
+
+// For each untrusted address; an IPv6 /64 counts as one.
+pub const ADDRESS_SUBSCRIPTIONS: u32 = 4096;
+pub const ADDRESS_CONNECTIONS: u32 = 4096;
+pub const ADDRESS_REQUEST_BURST: u64 = 4096;
+pub const ADDRESS_REQUESTS_PER_SECOND: u64 = 500;
+/// What an address that has not answered a NOTIFY may be sent, for each byte that it sent.
+pub const AMPLIFICATION: usize = 3;
+
+// For each subscription.
+/// The URIs, tags, Call-ID and route set that every NOTIFY repeats.
+pub const DIALOG_BYTES: usize = 8192;
+/// The vertices that a filter's ellipses, arc bands and vast circles may come to.
+pub const FILTER_CURVE_VERTICES: usize = 10_000;
+/// So many vertices of a filter count as one more request against its address.
+pub const VERTICES_PER_REQUEST: usize = 8;
+/// How often the same alerts are tried before they are left until the next refresh.
+pub const NOTIFY_ATTEMPTS: u8 = 4;
+pub const LONGEST_BACKOFF: u64 = 5 * MINUTE;
+
+// For each NOTIFY.
+/// RFC 3261 §18.1.1 wants anything larger sent over a stream.
+pub const UNFRAGMENTED_BYTES: usize = 1300;
+pub const DATAGRAM_BYTES: usize = 65_507;
+/// The body that fits a datagram with any dialog's headers.
+pub const DATAGRAM_BODY_BYTES: usize = DATAGRAM_BYTES - DIALOG_BYTES - 2048;
+/// The body that usually fits an unfragmented datagram.
+pub const BRIEF_BODY_BYTES: usize = 800;
+pub const MULTIPART_ALERTS: usize = 64;
+pub const MULTIPART_STREAM_BYTES: usize = 1 << 20;
+pub const MULTIPART_DATAGRAM_BYTES: usize = 32 << 10;
+
+// For each shard.
+/// NOTIFYs handed to one connection and not yet written. The rest wait as four bytes each.
+pub const LINK_WINDOW_BYTES: usize = 256 << 10;
+/// Responses queued on one connection, beyond which it is not read.
+pub const LINK_RESPONSE_BYTES: usize = 256 << 10;
+/// Datagrams handed to the kernel and not yet sent.
+pub const UNSENT_DATAGRAMS: usize = 512;
+/// The same for responses, which are dropped past it.
+pub const UNSENT_RESPONSES: usize = 16_384;
+/// Connections tried in one second, for NOTIFYs that are too large for UDP.
+pub const DETOUR_ATTEMPTS: usize = 256;
+/// Parts of messages held for untrusted connections.
+pub const UNFINISHED_BYTES: usize = 256 << 20;
+pub const MAILBOX_ITEMS: usize = 256;
+/// What may wait for another shard's full mailbox before connections are no longer read.
+pub const PARCEL_BYTES: usize = 4 << 20;
+
+// For each connection.
+/// How long a write or a half-sent message may take.
+pub const STALL: u64 = 32 * SECOND;
+/// How long an untrusted connection without subscriptions may be silent.
+pub const IDLE: u64 = 2 * MINUTE;
+
+// For the intake.
+pub const QUEUED_SUBMISSIONS: usize = 128;
+pub const REMEMBERED_ALERTS: usize = 1_000_000;
+pub const ACTIVE_ALERT_BYTES: usize = 1 << 30;
+/// The vertices of an alert's area, with its circles drawn and its geocodes left out.
+pub const DRAWN_VERTICES: usize = 2_000_000;
+/// How long after its end an alert can still be cancelled, and a repeat of it recognised.
+pub const ALERT_MEMORY: u64 = 24 * HOUR;
+pub const PUBLICATIONS_PER_ALERT: usize = 16;
+pub const NONCE_LIFETIME: u64 = 5 * MINUTE;
+/// Used nonces, and likewise responses kept for retransmissions.
+pub const RECENT_REQUESTS: usize = 100_000;
+pub const WARNINGS: usize = 40;

@@ -1,0 +1,145 @@
+//! Messages to a shard from other threads.
+
+use std::ops::Range;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering, fence};
+
+use crossbeam_channel::{Receiver, Sender, TrySendError};
+use nix::sys::eventfd::{EfdFlags, EventFd};
+
+use crate::bulletin::{Bulletin, Census};
+use crate::flow::{Flow, LinkId, ShardId};
+use crate::keys::Tag;
+use crate::limits;
+use crate::notifier::Answer;
+use crate::outgoing::Outgoing;
+
+pub enum Mail {
+    Parcel(Parcel),
+    Bulletins(Arc<[Bulletin]>),
+    Census(Arc<Census>),
+    /// From the intake, for the flow that a PUBLISH came on.
+    Response {
+        flow: Flow,
+        bytes: Vec<u8>,
+    },
+    Stop,
+}
+
+/// All that one shard has for another after one turn, in order.
+#[derive(Default)]
+pub struct Parcel {
+    pub items: Vec<Item>,
+    /// What the items' ranges refer to.
+    pub bytes: Vec<u8>,
+}
+
+pub enum Item {
+    /// For the shard that owns the dialog.
+    Request {
+        flow: Flow,
+        tag: Tag,
+        bytes: Range<usize>,
+    },
+    Answer(Answer),
+    Written {
+        link: LinkId,
+        bytes: usize,
+    },
+    LinkDown(LinkId),
+    LinkUp(LinkId),
+    /// For the shard that owns the link.
+    Response {
+        link: LinkId,
+        bytes: Range<usize>,
+    },
+    Notifies {
+        link: LinkId,
+        from: ShardId,
+        bytes: Outgoing,
+    },
+}
+
+impl Parcel {
+    pub fn pack(&mut self, bytes: &[u8]) -> Range<usize> {
+        self.bytes.extend_from_slice(bytes);
+        self.bytes.len() - bytes.len()..self.bytes.len()
+    }
+
+    pub fn size(&self) -> usize {
+        self.bytes.len() + self.items.len() * size_of::<Item>()
+    }
+}
+
+/// Wakes a sleeping shard. While the shard is awake, mail costs no system call.
+struct Bell {
+    descriptor: EventFd,
+    is_wanted: AtomicBool,
+}
+
+#[derive(Clone)]
+pub struct Mailbox {
+    sender: Sender<Mail>,
+    bell: Arc<Bell>,
+}
+
+pub struct Inbox {
+    receiver: Receiver<Mail>,
+    bell: Arc<Bell>,
+}
+
+pub fn channel() -> std::io::Result<(Mailbox, Inbox)> {
+    let (sender, receiver) = crossbeam_channel::bounded(limits::MAILBOX_ITEMS);
+    let bell = Arc::new(Bell {
+        descriptor: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
+        is_wanted: false.into(),
+    });
+    Ok((Mailbox { sender, bell: Arc::clone(&bell) }, Inbox { receiver, bell }))
+}
+
+impl Mailbox {
+    /// Waits for room, so a shard must never call it. Mail for a shard that has gone is dropped.
+    pub fn send(&self, mail: Mail) {
+        if self.sender.send(mail).is_ok() {
+            self.ring();
+        }
+    }
+
+    /// Leaves the parcel as it is if there is no room.
+    pub fn try_send(&self, parcel: &mut Parcel) {
+        match self.sender.try_send(Mail::Parcel(std::mem::take(parcel))) {
+            Err(TrySendError::Full(Mail::Parcel(returned))) => *parcel = returned,
+            _ => self.ring(),
+        }
+    }
+
+    fn ring(&self) {
+        fence(Ordering::SeqCst);
+        if self.bell.is_wanted.swap(false, Ordering::SeqCst) {
+            self.bell.descriptor.write(1).expect("an event counter that is read cannot overflow");
+        }
+    }
+}
+
+impl Inbox {
+    /// The mail that is there now.
+    pub fn collect(&self) -> impl Iterator<Item = Mail> {
+        self.bell.is_wanted.store(false, Ordering::Relaxed);
+        self.receiver.try_iter().take(self.receiver.len())
+    }
+
+    /// Silences the bell and has the next mail ring it. Tells whether there is no mail already.
+    pub fn prepare_to_sleep(&self) -> bool {
+        // It fails if the bell is silent.
+        let _ = self.bell.descriptor.read();
+        self.bell.is_wanted.store(true, Ordering::SeqCst);
+        fence(Ordering::SeqCst);
+        self.receiver.is_empty()
+    }
+
+    /// Readable when the bell has been rung.
+    pub fn bell(&self) -> BorrowedFd<'_> {
+        self.bell.descriptor.as_fd()
+    }
+}

@@ -1,0 +1,8 @@
+//! The `capcast` command.
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> std::process::ExitCode {
+    capcast::cli::main()
+}

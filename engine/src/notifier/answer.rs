@@ -1,0 +1,190 @@
+//! How a NOTIFY's transaction ends: by an answer, by silence, or with its connection.
+
+use capcast_protocol::sip::{Event, Message, Rates, Status};
+
+use super::Notifier;
+use super::branch::Branch;
+use super::ledger::State;
+use super::pacing::{GAP, RateControl};
+use super::subscription::{Flags, Stage};
+use super::table::Slot;
+use crate::clock::{SECOND, Time};
+use crate::flow::{LinkId, ShardId};
+use crate::limits;
+
+/// All that matters of a response to a NOTIFY; small, since it may have to go to another shard.
+#[derive(Debug)]
+pub struct Answer {
+    branch: Branch,
+    status: Status,
+    retry_after: Option<u32>,
+    /// A 2xx may change the rates, but only if it has an Event header (RFC 6446 §9.3).
+    rates: Option<Box<Rates>>,
+}
+
+impl Answer {
+    /// `None` unless this is a well-formed response with a branch like ours.
+    #[inline]
+    pub fn read(message: &Message) -> Option<Self> {
+        let status = message.status()?;
+        Some(Self {
+            branch: Branch::parse(message.branch()?)?,
+            status,
+            retry_after: if status.is_success() { None } else { message.retry_after() },
+            rates: Event::of(message).ok().flatten().map(|event| Box::new(event.rates)),
+        })
+    }
+
+    pub fn shard(&self) -> ShardId {
+        self.branch.shard
+    }
+}
+
+/// A failure that may leave the subscription standing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Failure {
+    /// A timeout, ours or a proxy's.
+    Silence,
+    Refused {
+        status: Status,
+        retry_after: Option<u32>,
+    },
+}
+
+impl Notifier {
+    pub fn handle_answer(&mut self, now: Time, answer: Answer) {
+        let Answer { branch, status, retry_after, rates } = answer;
+        let slot = branch.slot;
+        let is_awaited = slot < self.table.end()
+            && self.table[slot].is(Flags::IN_FLIGHT)
+            && self.sealer.branch(slot, &self.table[slot]) == branch;
+        if !is_awaited {
+            return;
+        }
+        let subscription = &mut self.table[slot];
+        if status.is_provisional() {
+            return subscription.flags.insert(Flags::PROCEEDING);
+        }
+        if subscription.is(Flags::VERIFIED) {
+            self.hops[subscription.via].window.answered(subscription.sent_at);
+        }
+        match status {
+            _ if status.is_success() => self.succeed(now, slot, rates),
+            _ if status.ends_subscription() => self.close(now, slot),
+            Status::REQUEST_TIMEOUT => self.fail(now, slot, Failure::Silence),
+            _ => self.fail(now, slot, Failure::Refused { status, retry_after }),
+        }
+        self.settle(now, slot);
+    }
+
+    #[inline]
+    fn succeed(&mut self, now: Time, slot: Slot, rates: Option<Box<Rates>>) {
+        let subscription = &mut self.table[slot];
+        if subscription.ledger.shift(State::InFlight, State::Acknowledged) {
+            subscription.failures = 0;
+            subscription.flags.remove(Flags::BRIEF);
+        }
+        subscription.failed_probes = 0;
+        subscription.flags.insert(Flags::VERIFIED);
+        subscription.flags.remove(Flags::UNREACHABLE);
+        if let Some(asked) = rates {
+            let lifetime = u64::from(subscription.expires(now)) * SECOND;
+            subscription.change_extras(|extras| {
+                extras.rates = RateControl::agree(extras.rates.take(), *asked, lifetime, now);
+            });
+        }
+        self.end_transaction(slot);
+    }
+
+    pub(super) fn fail(&mut self, now: Time, slot: Slot, failure: Failure) {
+        let subscription = &mut self.table[slot];
+        let hop = &self.hops[subscription.hop];
+        if subscription.stage == Stage::Active && hop.is_down {
+            // Not the subscriber's fault: its NOTIFY waits for the link, or for a refresh.
+            return self.end_transaction(slot);
+        }
+        let had_alerts = subscription.ledger.with(State::InFlight).next().is_some();
+        let count =
+            if had_alerts { &mut subscription.failures } else { &mut subscription.failed_probes };
+        *count = count.saturating_add(1);
+        let (count, is_silence) = (*count, failure == Failure::Silence);
+        let is_last_try = count >= limits::NOTIFY_ATTEMPTS;
+        let is_hopeless = match subscription.stage {
+            Stage::Active => !subscription.is(Flags::VERIFIED) && (is_silence || is_last_try),
+            _ => is_silence || subscription.is(Flags::PENDING),
+        };
+        if is_hopeless {
+            return self.close(now, slot);
+        }
+
+        let (status, retry_after) = match failure {
+            Failure::Silence => (Status::REQUEST_TIMEOUT, None),
+            Failure::Refused { status, retry_after } => (status, retry_after),
+        };
+        // A proxy that cannot reach the subscriber says 503, which is no fault of these alerts.
+        let is_outage = status == Status::UNAVAILABLE;
+        if is_silence || (is_outage && is_last_try) {
+            subscription.flags.insert(Flags::UNREACHABLE);
+        }
+        let is_too_large = matches!(status, Status::ENTITY_TOO_LARGE | Status::MESSAGE_TOO_LARGE);
+        if had_alerts && (is_too_large || (is_silence && count > 1)) {
+            subscription.flags.insert(Flags::BRIEF);
+        }
+        if had_alerts && is_last_try {
+            subscription.failures = 0;
+            if !is_outage {
+                subscription.ledger.shift(State::InFlight, State::SetAside);
+            }
+        }
+        let backoff = match subscription.is(Flags::UNREACHABLE) {
+            true => GAP << subscription.failed_probes.min(8),
+            false => SECOND,
+        };
+        let wait = retry_after.map_or(backoff, |seconds| backoff.max(u64::from(seconds) * SECOND));
+        self.end_transaction(slot);
+        (self.table[slot].sent_at, self.table[slot].wait) =
+            (now, wait.min(limits::LONGEST_BACKOFF) as u32);
+    }
+
+    /// Whatever is still in flight is owed again.
+    #[inline]
+    pub(super) fn end_transaction(&mut self, slot: Slot) {
+        let subscription = &mut self.table[slot];
+        subscription.ledger.shift(State::InFlight, State::Owed);
+        subscription
+            .flags
+            .remove(Flags::IN_FLIGHT | Flags::PENDING | Flags::PROCEEDING | Flags::DIALLING);
+        subscription.wait = 0;
+        self.leave_detour(slot);
+    }
+
+    /// So many bytes that [`poll_transmit`](Self::poll_transmit) gave for a link have left it.
+    pub fn handle_written(&mut self, link: LinkId, bytes: usize) {
+        if let Some(hop) = self.hops.of_link(link) {
+            self.hops[hop].unwritten = self.hops[hop].unwritten.saturating_sub(bytes);
+            self.hops.schedule(hop);
+        }
+    }
+
+    /// One datagram that [`poll_transmit`](Self::poll_transmit) gave has left, or was dropped.
+    pub fn handle_datagram_sent(&mut self) {
+        self.hops.unsent_datagrams -= 1;
+    }
+
+    /// Its subscribers wait: for a refresh on another flow, or for a proxy's link to come back.
+    pub fn handle_link_down(&mut self, now: Time, link: LinkId) {
+        if let Some(hop) = self.hops.of_link(link) {
+            self.hops[hop].is_down = true;
+        }
+        self.close_detour(now, link);
+    }
+
+    /// A proxy's link is back. What was in flight on it may have been lost, and is sent again.
+    pub fn handle_link_up(&mut self, now: Time, link: LinkId) {
+        if let Some(hop) = self.hops.of_link(link) {
+            self.hops[hop].is_down = false;
+            self.hops.schedule(hop);
+            self.jobs.resend(link, now);
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! The alerts that a shard knows, and the rolls of who was sent them.
+
+use std::sync::Arc;
+
+use capcast_indexer::Index;
+use foldhash::HashMap;
+
+use super::ledger::Entry;
+use super::table::{Slot, Table};
+use crate::bulletin::{AlertId, PreparedAlert, RollId};
+use crate::clock::Time;
+
+#[derive(Default)]
+pub struct Board {
+    postings: HashMap<AlertId, Posting>,
+    /// What latecomers get, and until when.
+    offers: Vec<(Arc<PreparedAlert>, Time)>,
+    rolls: HashMap<RollId, Vec<Recipient>>,
+}
+
+struct Posting {
+    alert: Arc<PreparedAlert>,
+    retired: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Recipient {
+    pub slot: Slot,
+    pub generation: u32,
+}
+
+impl Board {
+    pub fn post(&mut self, alert: Arc<PreparedAlert>) {
+        self.postings.insert(alert.id, Posting { alert, retired: false });
+    }
+
+    /// Returns whether the alert was not on offer until now, and so has to be matched.
+    pub fn offer(&mut self, now: Time, id: AlertId, until: Time) -> bool {
+        let was_offered = self.offers(now).any(|alert| alert.id == id);
+        self.offers.retain(|(alert, until)| alert.id != id && *until > now);
+        let alert = self.live(id).filter(|_| until > now).cloned();
+        let is_offered = alert.is_some();
+        self.offers.extend(alert.map(|alert| (alert, until)));
+        is_offered && !was_offered
+    }
+
+    pub fn retire(&mut self, id: AlertId) {
+        self.offers.retain(|(alert, _)| alert.id != id);
+        self.postings.entry(id).and_modify(|posting| posting.retired = true);
+    }
+
+    pub fn remove(&mut self, id: AlertId) {
+        self.retire(id);
+        self.postings.remove(&id);
+    }
+
+    pub fn offers(&self, now: Time) -> impl Iterator<Item = &PreparedAlert> {
+        self.offers.iter().filter(move |(_, until)| *until > now).map(|(alert, _)| &**alert)
+    }
+
+    /// Retired alerts too, since a retransmission must repeat its original.
+    #[inline]
+    pub fn get(&self, id: AlertId) -> Option<&PreparedAlert> {
+        self.postings.get(&id).map(|posting| &*posting.alert)
+    }
+
+    #[inline]
+    pub fn live(&self, id: AlertId) -> Option<&Arc<PreparedAlert>> {
+        self.postings.get(&id).filter(|posting| !posting.retired).map(|posting| &posting.alert)
+    }
+
+    /// The alert of an entry that has been waiting, unless it was superseded or has expired.
+    #[inline]
+    pub fn still_owed(
+        &self,
+        now: Time,
+        entry: Entry,
+        index: &Index,
+        slot: Slot,
+    ) -> Option<&PreparedAlert> {
+        let alert = self.live(entry.alert())?;
+        let none_expired = || alert.audiences.iter().all(|audience| audience.until > now);
+        (entry.follows() || none_expired() || is_for(alert, now, index, slot)).then_some(alert)
+    }
+
+    pub fn roll(&self, roll: RollId) -> &[Recipient] {
+        self.rolls.get(&roll).map_or(&[], Vec::as_slice)
+    }
+
+    #[inline]
+    pub fn enrol(&mut self, roll: RollId, recipient: Recipient) {
+        self.rolls.entry(roll).or_default().push(recipient);
+    }
+
+    pub fn forget(&mut self, roll: RollId) {
+        self.rolls.remove(&roll);
+    }
+
+    /// Keeps rolls from growing without end as subscribers come and go. No job may be reading one.
+    pub fn prune_rolls(&mut self, table: &Table) {
+        for roll in self.rolls.values_mut().filter(|roll| roll.len() > 2 * table.end() as usize) {
+            roll.retain(|recipient| table[recipient.slot].generation == recipient.generation);
+            roll.sort_unstable();
+            roll.dedup();
+        }
+    }
+}
+
+/// Whether one unexpired `info` fits both the subscriber's area and services.
+pub fn is_for(alert: &PreparedAlert, now: Time, index: &Index, slot: Slot) -> bool {
+    (alert.audiences.iter()).any(|audience| {
+        audience.until > now && index.matches(slot, &audience.target, audience.services.bits())
+    })
+}

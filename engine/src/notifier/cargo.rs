@@ -1,0 +1,173 @@
+//! What a NOTIFY carries: which alerts, and in which form.
+
+use bytes::Bytes;
+use capcast_protocol::mime::{self, multipart};
+use capcast_protocol::sip::{Hex, Name, Writer};
+use smallvec::SmallVec;
+
+use super::Notifier;
+use super::board::{Board, Recipient};
+use super::ledger::State;
+use super::subscription::{Flags, Subscription};
+use super::table::Slot;
+use crate::bulletin::{Body, PreparedAlert};
+use crate::clock::Time;
+use crate::limits;
+use crate::outgoing::Outgoing;
+
+type Alerts<'a> = SmallVec<[&'a PreparedAlert; 4]>;
+
+/// By severity and urgency, then age.
+fn in_order<'a>(alerts: impl Iterator<Item = &'a PreparedAlert>) -> Alerts<'a> {
+    let mut alerts: Alerts = alerts.collect();
+    alerts.sort_unstable_by_key(|alert| (alert.rank, alert.sent, alert.id));
+    alerts
+}
+
+impl Notifier {
+    /// What the subscriber is waiting for, less what was superseded or expired meanwhile.
+    #[inline]
+    pub(super) fn owed(&self, now: Time, slot: Slot) -> impl Iterator<Item = &PreparedAlert> {
+        let index = &self.indexes[self.table[slot].channel() as usize];
+        let entries = self.table[slot].ledger.with(State::Owed);
+        entries.filter_map(move |entry| self.board.still_owed(now, entry, index, slot))
+    }
+
+    /// Puts the first of the waiting alerts in flight, and as many more as may share its NOTIFY.
+    #[inline]
+    pub(super) fn load(&mut self, now: Time, slot: Slot) {
+        let subscription = &self.table[slot];
+        // After a failure they go singly, so that one troublesome alert takes no others with it.
+        let shares = subscription.accepts.multipart
+            && subscription.failures == 0
+            && !subscription.is(Flags::BRIEF);
+        let room = match self.hops[subscription.hop].flow().is_datagram() {
+            true => limits::MULTIPART_DATAGRAM_BYTES,
+            false => limits::MULTIPART_STREAM_BYTES,
+        };
+        let (mut chosen, mut bytes) = (SmallVec::<[_; 4]>::new(), 0);
+        for alert in in_order(self.owed(now, slot)).into_iter().take(if shares {
+            limits::MULTIPART_ALERTS
+        } else {
+            1
+        }) {
+            bytes += alert.bodies.whole.plain.len();
+            if bytes > room && !chosen.is_empty() {
+                break;
+            }
+            chosen.push((alert.id, alert.roll));
+        }
+        let subscription = &mut self.table[slot];
+        for (alert, roll) in chosen {
+            if subscription.ledger.send(alert) {
+                self.board.enrol(roll, Recipient { slot, generation: subscription.generation });
+            }
+        }
+    }
+}
+
+/// The body of the NOTIFY in flight. The same state always gives the same body.
+pub struct Cargo<'a> {
+    media_type: &'static str,
+    form: Form<'a>,
+    /// Because no datagram can hold the whole.
+    is_shortened: bool,
+}
+
+enum Form<'a> {
+    Empty,
+    One { body: &'a Body, gzip: Option<&'a Bytes> },
+    Several(Alerts<'a>),
+}
+
+impl<'a> Cargo<'a> {
+    /// `datagram_head` is the size of the NOTIFY's head so far, if it goes as a datagram.
+    #[inline]
+    pub fn of(subscription: &Subscription, board: &'a Board, datagram_head: Option<usize>) -> Self {
+        let media_type = mime::CAP_TYPES[usize::from(subscription.accepts.media_type)];
+        let cargo = |form| Self { media_type, form, is_shortened: false };
+        let entries = subscription.ledger.with(State::InFlight);
+        let alerts = in_order(entries.filter_map(|entry| board.get(entry.alert())));
+        let bodies = match alerts[..] {
+            [] => return cargo(Form::Empty),
+            [only] => &only.bodies,
+            _ => return cargo(Form::Several(alerts)),
+        };
+        let in_best_coding = |body: &'a Body| {
+            let plain = cargo(Form::One { body, gzip: None });
+            let is_large =
+                datagram_head.is_some_and(|head| head + plain.size() > limits::UNFRAGMENTED_BYTES);
+            let gzip = body.gzip.as_ref().filter(|_| is_large && subscription.accepts.gzip);
+            cargo(Form::One { body, gzip })
+        };
+        let brief = bodies.brief.as_ref().filter(|_| subscription.is(Flags::BRIEF));
+        let wanted = in_best_coding(brief.unwrap_or(&bodies.whole));
+        match (datagram_head, &bodies.short) {
+            (Some(head), Some(short)) if head + wanted.size() > limits::DATAGRAM_BYTES => {
+                Self { is_shortened: true, ..in_best_coding(short) }
+            }
+            _ => wanted,
+        }
+    }
+
+    pub fn is_shortened(&self) -> bool {
+        self.is_shortened
+    }
+
+    pub fn is_empty(&self) -> bool {
+        matches!(self.form, Form::Empty)
+    }
+
+    /// What this adds to a NOTIFY, its headers included; at most a few bytes too many.
+    pub fn size(&self) -> usize {
+        const LENGTH: &str = "Content-Length: 1000\r\n\r\n";
+        const TYPE: &str = "Content-Type: \r\n";
+        const CODING: &str = "Content-Encoding: gzip\r\n";
+        const PART: usize = 160;
+        let typed = |body: &Body| {
+            TYPE.len() + self.media_type.len() + body.charset.map_or(0, |name| 9 + name.len())
+        };
+        LENGTH.len()
+            + match &self.form {
+                Form::Empty => 0,
+                Form::One { body, gzip: None } => typed(body) + body.plain.len() + 1,
+                Form::One { body, gzip: Some(gzip) } => typed(body) + CODING.len() + gzip.len() + 1,
+                Form::Several(alerts) => {
+                    PART + alerts.iter().map(|a| PART + a.bodies.whole.plain.len()).sum::<usize>()
+                }
+            }
+    }
+
+    /// Finishes the NOTIFY whose other headers are the last thing in `out`.
+    #[inline]
+    pub fn write(&self, out: &mut Outgoing) {
+        let content_type =
+            |body: &Body| (self.media_type, body.charset.map(|name| (";charset=", name)));
+        let mut writer = Writer::resume(out.buffer());
+        match &self.form {
+            Form::Empty => writer.finish_head(0),
+            Form::One { body, gzip } => {
+                let bytes = gzip.unwrap_or(&body.plain);
+                writer.header(Name::ContentType, content_type(body));
+                writer.optional(Name::ContentEncoding, gzip.map(|_| "gzip"));
+                writer.finish_head(bytes.len());
+                out.push_body(bytes);
+            }
+            Form::Several(alerts) => {
+                let boundary = Hex(alerts
+                    .iter()
+                    .fold(0, |all, alert| all ^ alert.bodies.boundary)
+                    .to_le_bytes());
+                let bodies = || alerts.iter().map(|alert| &alert.bodies.whole);
+                let framing = multipart::framing_length(&boundary, bodies().map(content_type));
+                writer.header(Name::ContentType, (mime::MULTIPART_MIXED, ";boundary=", boundary));
+                writer.finish_head(framing + bodies().map(|body| body.plain.len()).sum::<usize>());
+                for body in bodies() {
+                    multipart::open_part(out.buffer(), &boundary, &content_type(body));
+                    out.push_body(&body.plain);
+                }
+                multipart::close(out.buffer(), &boundary);
+            }
+        }
+    }
+}

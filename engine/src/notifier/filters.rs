@@ -1,0 +1,151 @@
+//! A subscription's filters, and how a SUBSCRIBE changes them (RFC 4660).
+
+use capcast_indexer::gazetteer::Gazetteer;
+use capcast_indexer::{AreaBuilder, Place};
+use capcast_protocol::filter::{Filter, Interest};
+use capcast_protocol::location::Location;
+use capcast_protocol::service::Services;
+
+use crate::geography::{civic_element, point, ring};
+use crate::limits;
+use crate::refusal::FilterFault;
+
+/// What a filter selects, as the index holds it.
+#[derive(Clone)]
+pub struct Selection {
+    pub services: Services,
+    pub places: Vec<Place>,
+}
+
+#[derive(Clone)]
+struct Installed {
+    id: String,
+    enabled: bool,
+    selection: Selection,
+}
+
+/// There is room for one filter on the subscribed resource and one on our domain (§3.3.1).
+#[derive(Clone, Default)]
+pub struct Filters {
+    resource: Option<Installed>,
+    domain: Option<Installed>,
+}
+
+/// What applying a filter set needs, and what it turns up besides.
+pub struct Context<'a> {
+    pub domain: &'a str,
+    pub gazetteer: &'a Gazetteer,
+    pub warnings: Vec<String>,
+    /// The measure of the work that curved shapes have made.
+    pub curve_vertices: usize,
+}
+
+impl Filters {
+    pub fn plain(id: &str, selection: Selection) -> Self {
+        Self {
+            resource: Some(Installed { id: id.to_owned(), enabled: true, selection }),
+            domain: None,
+        }
+    }
+
+    /// The id, or "" for no filter, if the id and the selection are all that there is to keep.
+    pub fn plain_id(&self) -> Option<&str> {
+        match (&self.resource, &self.domain) {
+            (None, None) => Some(""),
+            (Some(only), None) if only.enabled => Some(&only.id),
+            _ => None,
+        }
+    }
+
+    /// The resource's filter overrides the domain's. With neither enabled, everything is selected.
+    pub fn selection(&self) -> Selection {
+        let in_force =
+            [&self.resource, &self.domain].into_iter().flatten().find(|filter| filter.enabled);
+        let everything = || Selection { services: Services::ALL, places: vec![Place::EVERYWHERE] };
+        in_force.map_or_else(everything, |filter| filter.selection.clone())
+    }
+
+    pub fn apply(
+        &mut self,
+        mut changes: Vec<Filter>,
+        context: &mut Context,
+    ) -> Result<(), FilterFault> {
+        // Removals first, so that one request can swap a filter for one with another id.
+        changes.sort_by_key(|change| !change.remove);
+        changes.into_iter().try_for_each(|change| self.apply_one(change, context))
+    }
+
+    fn apply_one(&mut self, change: Filter, context: &mut Context) -> Result<(), FilterFault> {
+        if change.domain.as_ref().is_some_and(|domain| !domain.eq_ignore_ascii_case(context.domain))
+        {
+            context.warnings =
+                vec![format!("a filter for a domain other than {} was ignored", context.domain)];
+            return Ok(());
+        }
+        let was_for_domain = self.domain.as_ref().is_some_and(|filter| filter.id == change.id);
+        let previous = [&mut self.resource, &mut self.domain]
+            .into_iter()
+            .find_map(|filter| filter.take_if(|filter| filter.id == change.id));
+        let (for_domain, selection) = match (change.interest, previous) {
+            _ if change.remove => return Ok(()),
+            (Some(interest), _) => (change.domain.is_some(), context.select(interest)?),
+            (None, Some(previous)) => (was_for_domain, previous.selection),
+            (None, None) => return Err(FilterFault::NoContent),
+        };
+        let room = if for_domain { &mut self.domain } else { &mut self.resource };
+        match room.replace(Installed { id: change.id, enabled: change.enabled, selection }) {
+            Some(_) => Err(FilterFault::SecondFilter),
+            None => Ok(()),
+        }
+    }
+}
+
+impl Context<'_> {
+    fn select(&mut self, interest: Interest) -> Result<Selection, FilterFault> {
+        let places = match &interest.locations[..] {
+            [] => vec![Place::EVERYWHERE],
+            locations => {
+                locations.iter().map(|location| self.place(location)).collect::<Result<_, _>>()?
+            }
+        };
+        Ok(Selection { services: interest.services, places })
+    }
+
+    fn place(&mut self, location: &Location) -> Result<Place, FilterFault> {
+        let mut area = AreaBuilder::default();
+        let curved = match *location {
+            Location::Point(position) => return Ok(Place::point(point(position))),
+            Location::Civic(ref fields) => return self.region(fields),
+            Location::Polygon { ref exterior, ref interiors } => {
+                area.polygon(
+                    &ring(exterior),
+                    &interiors.iter().map(|hole| ring(hole)).collect::<Vec<_>>(),
+                );
+                return Ok(Place::area(area.build()));
+            }
+            Location::Circle { centre, radius } => Place::circle(point(centre), radius)?,
+            Location::Ellipse { centre, semi_major, semi_minor, orientation } => {
+                area.ellipse(point(centre), semi_major, semi_minor, orientation)?;
+                Place::area(area.build())
+            }
+            Location::ArcBand { centre, inner_radius, outer_radius, start, opening } => {
+                area.arc_band(point(centre), inner_radius, outer_radius, start, opening)?;
+                Place::area(area.build())
+            }
+        };
+        self.curve_vertices += curved.vertex_count();
+        if self.curve_vertices > limits::FILTER_CURVE_VERTICES {
+            Err(FilterFault::TooIntricate)
+        } else {
+            Ok(curved)
+        }
+    }
+
+    fn region(&self, fields: &[(&str, String)]) -> Result<Place, FilterFault> {
+        let address: Vec<_> = fields
+            .iter()
+            .filter_map(|(name, value)| Some((civic_element(name)?, &**value)))
+            .collect();
+        self.gazetteer.locate(&address).map(Place::region).ok_or(FilterFault::UnknownAddress)
+    }
+}

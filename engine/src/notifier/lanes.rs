@@ -1,0 +1,43 @@
+//! A queue that is first in, first out within each rank.
+
+use std::collections::VecDeque;
+
+use crate::bulletin::Rank;
+
+/// An emptied lane keeps room for this many.
+const SPARE_ITEMS: usize = 1024;
+
+/// Items are slots or hops. One is moved up by pushing it again; its owner knows which copy counts.
+#[derive(Default)]
+pub struct Lanes(Vec<(Rank, VecDeque<u32>)>);
+
+impl Lanes {
+    #[inline]
+    pub fn push(&mut self, rank: Rank, item: u32) {
+        let at = self.0.iter().position(|(lane, _)| *lane >= rank).unwrap_or(self.0.len());
+        if self.0.get(at).is_none_or(|(lane, _)| *lane != rank) {
+            self.0.insert(at, (rank, VecDeque::new()));
+        }
+        self.0[at].1.push_back(item);
+    }
+
+    /// The first item of the best lane, unless that is worse than `worst`.
+    #[inline]
+    pub fn pop(&mut self, worst: Rank) -> Option<(Rank, u32)> {
+        let (rank, lane) =
+            self.0.iter_mut().find(|(rank, lane)| *rank <= worst && !lane.is_empty())?;
+        let item = lane.pop_front()?;
+        if lane.is_empty() {
+            lane.shrink_to(SPARE_ITEMS);
+        }
+        Some((*rank, item))
+    }
+
+    pub fn best(&self) -> Rank {
+        self.0.iter().find(|(_, lane)| !lane.is_empty()).map_or(Rank::NONE, |(rank, _)| *rank)
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.iter().map(|(_, lane)| lane.len()).sum()
+    }
+}

@@ -1,0 +1,87 @@
+//! Which alerts one subscriber is owed, is being sent, or has had. Four bytes each.
+
+use smallvec::SmallVec;
+
+use crate::bulletin::AlertId;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    Owed,
+    InFlight,
+    Acknowledged,
+    /// It failed too often, and waits for a refresh so that other alerts can pass.
+    SetAside,
+}
+
+#[derive(Clone, Copy)]
+pub struct Entry(u32);
+
+impl Entry {
+    const STATE: u32 = 0b11;
+    /// Owed because an earlier message of its chain was sent, and not because it matches.
+    const FOLLOWS: u32 = 1 << 2;
+    /// The subscriber is on a roll of the alert's chain.
+    const ENROLLED: u32 = 1 << 3;
+    const ID_SHIFT: u32 = 4;
+
+    pub fn alert(self) -> AlertId {
+        self.0 >> Self::ID_SHIFT
+    }
+
+    pub fn state(self) -> State {
+        [State::Owed, State::InFlight, State::Acknowledged, State::SetAside]
+            [(self.0 & Self::STATE) as usize]
+    }
+
+    pub fn follows(self) -> bool {
+        self.0 & Self::FOLLOWS != 0
+    }
+
+    fn set_state(&mut self, state: State) {
+        self.0 = self.0 & !Self::STATE | state as u32;
+    }
+}
+
+#[derive(Default)]
+pub struct Ledger(SmallVec<[Entry; 4]>);
+
+impl Ledger {
+    /// Enters an alert as owed, unless it is there already. `is_live` tells which entries are still
+    /// needed; it is asked only when the ledger would have to grow.
+    #[inline]
+    pub fn owe(&mut self, alert: AlertId, follows: bool, is_live: impl Fn(AlertId) -> bool) {
+        let marks = if follows { Entry::FOLLOWS | Entry::ENROLLED } else { 0 };
+        if let Some(entry) = self.0.iter_mut().find(|entry| entry.alert() == alert) {
+            entry.0 |= marks;
+            return;
+        }
+        if self.0.len() == self.0.capacity() {
+            self.0.retain(|entry| entry.state() == State::InFlight || is_live(entry.alert()));
+        }
+        self.0.push(Entry(alert << Entry::ID_SHIFT | marks));
+    }
+
+    /// Puts an alert in flight, and tells whether the subscriber must be entered on its roll.
+    pub fn send(&mut self, alert: AlertId) -> bool {
+        self.0.iter_mut().find(|entry| entry.alert() == alert).is_some_and(|entry| {
+            let is_first = entry.0 & Entry::ENROLLED == 0;
+            entry.0 |= Entry::ENROLLED;
+            entry.set_state(State::InFlight);
+            is_first
+        })
+    }
+
+    pub fn with(&self, state: State) -> impl Iterator<Item = Entry> {
+        self.0.iter().copied().filter(move |entry| entry.state() == state)
+    }
+
+    /// Changes the state of every entry that is in `from`, and tells whether there was one.
+    pub fn shift(&mut self, from: State, to: State) -> bool {
+        let entries = self.0.iter_mut().filter(|entry| entry.state() == from);
+        entries.map(|entry| entry.set_state(to)).count() > 0
+    }
+
+    pub fn retain_owed(&mut self, mut keep: impl FnMut(Entry) -> bool) {
+        self.0.retain(|entry| entry.state() != State::Owed || keep(*entry));
+    }
+}

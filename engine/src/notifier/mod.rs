@@ -1,0 +1,126 @@
+//! One shard's subscriptions, pacing and transactions. It owns no socket and reads no clock.
+
+mod answer;
+mod board;
+mod branch;
+mod cargo;
+mod census;
+mod detour;
+mod dialog;
+mod expiry;
+mod fan_out;
+mod filters;
+mod hops;
+mod lanes;
+mod ledger;
+mod pacing;
+mod schedule;
+#[cfg(test)]
+mod simulation;
+mod subscribe;
+mod subscription;
+mod table;
+mod terms;
+mod transmit;
+mod wheel;
+mod window;
+
+use std::sync::Arc;
+
+pub use answer::Answer;
+use board::Board;
+use branch::Sealer;
+use capcast_indexer::Index;
+use capcast_indexer::gazetteer::Gazetteer;
+use detour::Detours;
+use expiry::Expiries;
+use fan_out::Jobs;
+use hops::Hops;
+use table::Table;
+pub use transmit::Transmit;
+use wheel::Wheel;
+
+use crate::clock::Time;
+use crate::flow::ShardId;
+use crate::keys::Key;
+use crate::quota::Quotas;
+
+/// What all shards' notifiers have in common.
+pub struct Settings {
+    pub domain: String,
+    /// Our host and port in Via and Contact, where it is not the address that a request reached.
+    pub advertise: Option<String>,
+    pub min_expires: u32,
+    pub max_expires: u32,
+    pub extreme_skips_wait: bool,
+    pub subscriptions_per_shard: usize,
+    pub gazetteer: Arc<Gazetteer>,
+    pub quotas: Quotas,
+}
+
+/// The notifier of RFC 6665 for the dialogs that one shard owns.
+///
+/// Its driver repeats these steps:
+///
+/// 1. Pass in whatever has happened, through the `handle_*` methods.
+/// 2. Call [`handle_timeout`](Self::handle_timeout).
+/// 3. Take what is to be sent from [`poll_transmit`](Self::poll_transmit) and
+///    [`poll_dial`](Self::poll_dial). When there is nothing, call [`advance`](Self::advance) to
+///    match some more. Stop at any point.
+/// 4. If both had nothing left, sleep until [`poll_timeout`](Self::poll_timeout) or the next event.
+///
+/// Every call does a bounded amount of work.
+pub struct Notifier {
+    settings: Arc<Settings>,
+    sealer: Sealer,
+    table: Table,
+    /// One for each channel.
+    indexes: [Index; 2],
+    board: Board,
+    jobs: Jobs,
+    hops: Hops,
+    detours: Detours,
+    wheel: Wheel,
+    expiries: Expiries,
+}
+
+impl Notifier {
+    /// `answer_window` is how many answers the shard's UDP sockets can hold.
+    pub fn new(
+        shard: ShardId,
+        settings: Arc<Settings>,
+        branch_key: Key,
+        answer_window: u32,
+    ) -> Self {
+        Self {
+            sealer: Sealer::new(shard, branch_key),
+            table: Table::default(),
+            indexes: Default::default(),
+            board: Board::default(),
+            jobs: Jobs::default(),
+            hops: Hops::new(settings.advertise.clone(), answer_window),
+            detours: Detours::default(),
+            wheel: Wheel::new(),
+            expiries: Expiries::default(),
+            settings,
+        }
+    }
+
+    /// Acts on what is due by `now`. If much is, [`poll_timeout`](Self::poll_timeout) stays due.
+    pub fn handle_timeout(&mut self, now: Time) {
+        self.fire_timers(now);
+        self.expire_subscriptions(now);
+        self.end_detour_round(now);
+        self.hops.resume_paused(now);
+    }
+
+    pub fn poll_timeout(&self, now: Time) -> Option<Time> {
+        let times = [
+            self.wheel.next(),
+            self.expiries.next(),
+            self.detours.next(),
+            self.hops.next_resume(now),
+        ];
+        times.into_iter().flatten().min()
+    }
+}

@@ -1,0 +1,141 @@
+//! What happens next to one subscription. After any change to it, [`Notifier::settle`] works that
+//! out from its state alone, and queues it or sets its timer.
+
+use super::Notifier;
+use super::answer::Failure;
+use super::ledger::State;
+use super::subscription::{Flags, Stage, Subscription};
+use super::table::Slot;
+use super::transmit::TRANSACTION_TIMEOUT;
+use crate::bulletin::Rank;
+use crate::clock::{SECOND, Time};
+
+const TIMERS_PER_CALL: usize = 4096;
+/// How long an earlier NOTIFY may hold up the one that answers a SUBSCRIBE.
+const ANSWER_PATIENCE: u64 = 4 * SECOND;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    Rest,
+    WakeAt(Time),
+    /// A new NOTIFY, or again the one in flight.
+    Send(Rank),
+    Fail(Failure),
+    /// Drop the NOTIFY in flight. Its alerts are owed again.
+    Abandon,
+    LeaveDetour,
+    Close,
+}
+
+impl Notifier {
+    #[inline]
+    pub(super) fn settle(&mut self, now: Time, slot: Slot) {
+        if let Some(rank) = self.step_until_sending(now, slot) {
+            let subscription = &mut self.table[slot];
+            if rank < subscription.queued {
+                subscription.queued = rank;
+                self.hops.enqueue(subscription.via, rank, slot);
+            }
+        }
+    }
+
+    /// Takes every step that is due short of sending, and gives the rank if sending is next.
+    #[inline]
+    pub(super) fn step_until_sending(&mut self, now: Time, slot: Slot) -> Option<Rank> {
+        loop {
+            match self.next_step(now, slot) {
+                Step::Rest => return None,
+                Step::WakeAt(at) => {
+                    self.wheel.arm(now, at, slot, &mut self.table[slot].armed);
+                    return None;
+                }
+                Step::Send(rank) => return Some(rank),
+                Step::Fail(failure) => self.fail(now, slot, failure),
+                Step::Abandon => self.end_transaction(slot),
+                Step::LeaveDetour => self.give_up_detour(slot),
+                Step::Close => self.close(now, slot),
+            }
+        }
+    }
+
+    pub(super) fn fire_timers(&mut self, now: Time) {
+        for _ in 0..TIMERS_PER_CALL {
+            let Some((slot, mark)) = self.wheel.pop(now) else { return };
+            if self.table[slot].armed == mark {
+                self.table[slot].armed = 0;
+                self.settle(now, slot);
+            }
+        }
+    }
+
+    #[inline]
+    fn next_step(&self, now: Time, slot: Slot) -> Step {
+        let subscription = &self.table[slot];
+        match subscription.stage {
+            Stage::Vacant | Stage::Closed => Step::Rest,
+            _ if subscription.is(Flags::IN_FLIGHT) => self.step_in_flight(now, subscription),
+            Stage::Ended => Step::Close,
+            _ if subscription.is(Flags::OWES_ANSWER) => Step::Send(Rank::ANSWER),
+            Stage::Ending => Step::Send(self.best_owed(now, slot).unwrap_or(Rank::CHORE)),
+            Stage::Active => self.step_when_idle(now, slot),
+        }
+    }
+
+    fn step_in_flight(&self, now: Time, subscription: &Subscription) -> Step {
+        let (patience, then) = match subscription.is(Flags::OWES_ANSWER) {
+            true => (ANSWER_PATIENCE, Step::Abandon),
+            false => (TRANSACTION_TIMEOUT, Step::Fail(Failure::Silence)),
+        };
+        let (give_up_at, send_at) =
+            (subscription.sent_at + patience, subscription.sent_at + subscription.wait.into());
+        if now >= give_up_at {
+            return then;
+        }
+        if subscription.is(Flags::DIALLING) {
+            return Step::WakeAt(give_up_at);
+        }
+        if now < send_at {
+            return Step::WakeAt(send_at.min(give_up_at));
+        }
+        if subscription.via != subscription.hop && subscription.transmissions > 0 {
+            return Step::LeaveDetour;
+        }
+        let mut best = Rank::CHORE;
+        for entry in subscription.ledger.with(State::InFlight) {
+            let Some(alert) = self.board.get(entry.alert()) else { return Step::Abandon };
+            best = best.min(alert.rank);
+        }
+        Step::Send(if subscription.is(Flags::VERIFIED) { best } else { Rank::ANSWER })
+    }
+
+    #[inline]
+    fn step_when_idle(&self, now: Time, slot: Slot) -> Step {
+        let subscription = &self.table[slot];
+        let rates = subscription.rates();
+        let held_until = if subscription.wait > 0 {
+            subscription.sent_at + subscription.wait.into()
+        } else {
+            now
+        };
+        let (rank, due) = if !subscription.is(Flags::VERIFIED)
+            || subscription.is(Flags::UNREACHABLE)
+        {
+            (Rank::CHORE, held_until)
+        } else if let Some(rank) = self.best_owed(now, slot) {
+            let skips_gap = self.settings.extreme_skips_wait && rank == Rank::EXTREME_IMMEDIATE;
+            let paced_until = if skips_gap { now } else { subscription.paced_until };
+            (rank, paced_until.max(rates.map_or(now, |rates| rates.earliest())))
+        } else if let Some(due) = rates.and_then(|rates| rates.heartbeat(subscription.sent_at)) {
+            (Rank::CHORE, due)
+        } else {
+            return Step::Rest;
+        };
+        let due = due.max(held_until);
+        if now >= due { Step::Send(rank) } else { Step::WakeAt(due) }
+    }
+
+    #[inline]
+    fn best_owed(&self, now: Time, slot: Slot) -> Option<Rank> {
+        self.owed(now, slot).map(|alert| alert.rank).min()
+    }
+}

@@ -1,0 +1,168 @@
+//! Repeats, Updates and Cancels, as agencies really send them.
+
+use capcast_protocol::cap::Severity::{Extreme, Minor, Severe};
+use capcast_protocol::cap::{Alert, Scope};
+
+use super::{ELSEWHERE, HERE, Path, World, filter};
+use crate::clock::{HOUR, MINUTE, SECOND};
+
+fn world_with_two() -> (World, [usize; 2]) {
+    let mut world = World::new();
+    let clients = [HERE, ELSEWHERE].map(|place| world.join(Path::Tcp, place, "Expires: 86400"));
+    (world, clients)
+}
+
+impl World {
+    fn publish_and_wait(&mut self, alerts: &[&Alert]) {
+        for alert in alerts {
+            self.publish(alert);
+            self.run(10 * SECOND);
+        }
+    }
+
+    fn seen_by<const N: usize>(&self, clients: [usize; N]) -> [String; N] {
+        clients.map(|client| self[client].alerts())
+    }
+
+    fn latecomer(&mut self, place: f64) -> String {
+        let client = self.join(Path::Tcp, place, "");
+        self.run(MINUTE);
+        self[client].alerts()
+    }
+}
+
+#[test]
+fn a_chain_reaches_everyone_who_was_sent_any_of_it() {
+    let (mut world, clients) = world_with_two();
+    let first = world.alert("first", HERE);
+    let moved = world.update("moved", ELSEWHERE, &[&first]);
+    world.publish_and_wait(&[&first, &moved]);
+    assert_eq!([world.latecomer(HERE), world.latecomer(ELSEWHERE)], ["", "moved"]);
+    world.exchange(clients[0], "", &filter(-90.0));
+    world.publish_and_wait(&[&world.cancel("off", &[&moved]), &first, &moved]);
+    assert_eq!(world.seen_by(clients), ["first moved off", "moved off"]);
+    assert_eq!(world.latecomer(ELSEWHERE), "");
+}
+
+#[test]
+fn one_message_may_end_several_chains_and_itself_is_no_reference() {
+    let (mut world, clients) = world_with_two();
+    let (a, b, unseen) =
+        (world.alert("a", HERE), world.alert("b", ELSEWHERE), world.alert("unseen", HERE));
+    let mut both = world.update("both", 0.0, &[&a, &unseen, &b]);
+    both.references.push(both.key.clone());
+    world.publish_and_wait(&[&a, &b, &both, &world.cancel("off", &[&both])]);
+    assert_eq!(world.seen_by(clients), ["a both off", "b both off"]);
+}
+
+#[test]
+fn a_cancel_that_arrives_first_still_wins() {
+    let (mut world, clients) = world_with_two();
+    let alert = world.alert("a", HERE);
+    world.publish_and_wait(&[&world.cancel("off", &[&alert])]);
+    assert!(world.try_publish(&alert).unwrap()[0].contains("supersedes this one"));
+    assert_eq!(
+        (world.latecomer(HERE), world.seen_by(clients)),
+        ("".into(), ["".into(), "".into()])
+    );
+}
+
+#[test]
+fn a_late_link_in_the_chain_brings_the_cancel_to_those_before_it() {
+    let (mut world, clients) = world_with_two();
+    let first = world.alert("first", HERE);
+    let late = world.update("late", ELSEWHERE, &[&first]);
+    world.publish_and_wait(&[&first, &world.cancel("off", &[&late]), &late]);
+    assert_eq!(
+        (world.seen_by(clients), world.latecomer(HERE)),
+        (["first off".into(), "".into()], "".into())
+    );
+}
+
+#[test]
+fn a_cancel_of_an_update_that_still_waits_goes_only_to_those_who_had_something() {
+    let (mut world, clients) = world_with_two();
+    let first = world.warn("first", Severe);
+    world.publish(&world.alert("other", ELSEWHERE));
+    world.run(SECOND);
+    let update = world.update("update", ELSEWHERE, &[&first]);
+    world.publish(&update);
+    world.run(SECOND);
+    world.publish_and_wait(&[&world.cancel("off", &[&update])]);
+    assert_eq!(world.seen_by(clients), ["first off", "other"]);
+}
+
+#[test]
+fn an_expired_update_ends_an_alert_even_hours_after_it() {
+    let (mut world, clients) = world_with_two();
+    let first = world.warn("first", Severe);
+    world.run(10 * HOUR);
+    let over =
+        Alert { infos: vec![world.info(ELSEWHERE, 0)], ..world.update("over", 0.0, &[&first]) };
+    world.publish_and_wait(&[&over]);
+    assert_eq!(world.seen_by(clients), ["first over", ""]);
+}
+
+#[test]
+fn ended_areas_hear_of_it_and_only_continuing_ones_reach_newcomers() {
+    let (mut world, clients) = world_with_two();
+    let first = world.alert("first", HERE);
+    let infos = vec![world.info(HERE, 0), world.info(ELSEWHERE, HOUR)];
+    world.publish_and_wait(&[&first, &Alert { infos, ..world.update("mixed", 0.0, &[&first]) }]);
+    assert_eq!(world.seen_by(clients), ["first mixed", "mixed"]);
+    assert_eq!([world.latecomer(HERE), world.latecomer(ELSEWHERE)], ["", "mixed"]);
+}
+
+#[test]
+fn a_cancel_ranks_as_high_as_what_it_ends() {
+    let (mut world, [client, _]) = world_with_two();
+    let grave = world.warn("grave", Extreme);
+    world.run(SECOND);
+    world.warn("minor", Minor);
+    world.publish(&world.cancel("off", &[&grave]));
+    world.run(MINUTE);
+    assert_eq!(world[client].alerts(), "grave off minor");
+}
+
+#[test]
+fn a_publisher_cannot_end_anothers_alert_even_in_advance() {
+    let (mut world, [client, _]) = world_with_two();
+    let (known, coming) = (world.warn("known", Severe), world.alert("coming", HERE));
+    let own = std::mem::replace(&mut world.publisher.senders, vec!["rival".into()]);
+    let mut cancel_as_rival = |alert: &Alert| {
+        let mut cancel = world.cancel(&format!("off-{}", alert.key.identifier), &[alert]);
+        cancel.key.sender = "rival".into();
+        world.try_publish(&cancel).map(drop).map_err(|refusal| refusal.status().0)
+    };
+    assert_eq!([cancel_as_rival(&known), cancel_as_rival(&coming)], [Err(403), Ok(())]);
+    world.publisher.senders = own;
+    world.publish_and_wait(&[&coming]);
+    assert_eq!(world[client].alerts(), "known coming");
+}
+
+#[test]
+fn a_name_stands_for_one_text_and_a_private_message_for_nothing_public() {
+    let (mut world, [client, _]) = world_with_two();
+    let alert = world.warn("a", Severe);
+    assert_eq!(
+        world
+            .try_publish(&Alert { note: "changed".into(), ..alert.clone() })
+            .unwrap_err()
+            .status()
+            .0,
+        425
+    );
+    world.publish_and_wait(&[
+        &alert,
+        &Alert { scope: Scope::Private, ..world.update("private", HERE, &[&alert]) },
+    ]);
+    assert_eq!([world[client].alerts(), world.latecomer(HERE)], ["a", "a"]);
+}
+
+#[test]
+fn messages_that_reference_each_other_end_each_other() {
+    let (mut world, [client, _]) = world_with_two();
+    let b = world.update("b", HERE, &[&world.alert("a", HERE)]);
+    world.publish_and_wait(&[&b, &world.update("a", HERE, &[&b])]);
+    assert_eq!(world[client].alerts(), "b");
+}

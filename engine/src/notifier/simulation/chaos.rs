@@ -1,0 +1,196 @@
+//! Seeded runs with loss, duplication, reordering, moving subscribers and dropping links.
+
+use std::sync::Arc;
+
+use capcast_protocol::cap::{Alert, Severity};
+use capcast_protocol::sip::Status;
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+
+use super::{Path, World, filter};
+use crate::clock::{HOUR, MINUTE, SECOND, Time};
+
+const CLIENTS: usize = 40;
+const PLACES: [f64; 3] = [10.0, 30.0, 50.0];
+
+struct Published {
+    alert: Alert,
+    /// `None` for a Cancel.
+    place: Option<f64>,
+    chain: usize,
+    retired_at: Option<Time>,
+}
+
+struct Chaos {
+    world: World,
+    places: Vec<f64>,
+    /// When each client's unconfirmed SUBSCRIBE was made, and whether the client is confirmed.
+    requests: Vec<Option<Time>>,
+    /// When each client's SUBSCRIBEs were first sent.
+    asked_at: Vec<Vec<Time>>,
+    published: Vec<Published>,
+}
+
+impl Chaos {
+    fn new(seed: u64) -> Self {
+        let mut world = World::with(seed, |_| {});
+        (world.network.loss, world.network.duplication, world.network.jitter) = (0.2, 0.1, 700);
+        let places =
+            (0..CLIENTS).map(|_| *PLACES.choose(&mut world.network.random).unwrap()).collect();
+        (0..CLIENTS).for_each(|n| {
+            _ = world.add_client([Path::Udp, Path::Udp, Path::Tcp, Path::Proxy][n % 4])
+        });
+        let mut chaos = Self {
+            world,
+            places,
+            requests: vec![None; CLIENTS],
+            asked_at: vec![Vec::new(); CLIENTS],
+            published: Vec::new(),
+        };
+        (0..CLIENTS).for_each(|client| chaos.subscribe(client));
+        chaos
+    }
+
+    fn subscribe(&mut self, client: usize) {
+        let accept = if client.is_multiple_of(3) { "Accept: */*, multipart/mixed" } else { "" };
+        self.world.subscribe(client, accept, &filter(self.places[client]));
+        self.requests[client] = Some(self.world.now);
+        self.asked_at[client].push(self.world.now);
+    }
+
+    /// Lets time pass. Like real ones, clients repeat a SUBSCRIBE until its NOTIFY comes.
+    fn run(&mut self, milliseconds: u64) {
+        for _ in 0..milliseconds / 500 {
+            self.world.run(500);
+            for client in 0..CLIENTS {
+                let Some(since) = self.requests[client] else { continue };
+                let this = &self.world[client];
+                let is_accepted = this.last_response == Some((this.cseq, Status::OK));
+                if is_accepted
+                    && this
+                        .notices
+                        .values()
+                        .any(|notice| notice.has_arrived && notice.at() >= since)
+                {
+                    self.requests[client] = None;
+                } else {
+                    self.world.send(client, this.last_request.clone());
+                }
+            }
+        }
+    }
+
+    fn act(&mut self) {
+        let random = &mut self.world.network.random;
+        let (choice, client, place) = (
+            random.random_range(0..10),
+            random.random_range(0..CLIENTS),
+            *PLACES.choose(random).unwrap(),
+        );
+        let active: Vec<_> = (0..self.published.len())
+            .filter(|&n| {
+                self.published[n].retired_at.is_none() && self.published[n].place.is_some()
+            })
+            .collect();
+        match (choice, active.choose(random).copied()) {
+            (0..3, Some(old)) => self.publish((choice > 0).then_some(place), Some(old)),
+            (0..5, _) => self.publish(Some(place), None),
+            (5, _) => {
+                let proxy = Arc::clone(&self.world.proxy);
+                self.world.step();
+                self.world.cut(&proxy);
+                self.run(2 * SECOND);
+                self.world.restore(&proxy);
+            }
+            _ if self.requests[client].is_some() => {}
+            _ => {
+                if choice > 7 {
+                    self.world[client].flow = self.world.new_flow(self.world[client].path);
+                }
+                self.subscribe(client);
+            }
+        }
+    }
+
+    fn publish(&mut self, place: Option<f64>, old: Option<usize>) {
+        let (name, world) = (self.published.len().to_string(), &mut self.world);
+        let mut alert = match (place, old.map(|old| &self.published[old].alert)) {
+            (Some(place), None) => world.alert(&name, place),
+            (Some(place), Some(old)) => world.update(&name, place, &[old]),
+            (None, old) => world.cancel(&name, old.as_slice()),
+        };
+        alert.infos.iter_mut().for_each(|info| {
+            info.severity = *Severity::ALL.choose(&mut world.network.random).unwrap()
+        });
+        world.publish(&alert);
+        let chain = old.map_or(self.published.len(), |old| self.published[old].chain);
+        old.inspect(|&old| self.published[old].retired_at = Some(world.now));
+        self.published.push(Published { alert, place, chain, retired_at: None });
+    }
+
+    fn check(&self, client: usize) {
+        let (notices, mut chains) = (&self.world[client].notices, Vec::new());
+        assert!(notices.keys().copied().eq(1..=notices.len() as u32), "CSeq rises by one");
+        let (mut last_alerts, mut exemptions) = (None, self.asked_at[client].len());
+        for notice in notices.values().filter(|notice| !notice.alerts.is_empty()) {
+            if last_alerts.replace(notice.at()).is_some_and(|last| notice.at() - last < 5 * SECOND)
+            {
+                let has_asked = self.asked_at[client]
+                    .iter()
+                    .any(|&at| at <= notice.at() && notice.at() - at < 40 * SECOND);
+                assert!(has_asked && exemptions > 0, "client {client} was not paced");
+                exemptions -= 1;
+            }
+            for published in
+                notice.alerts.iter().map(|name| &self.published[name.parse::<usize>().unwrap()])
+            {
+                assert!(
+                    published.retired_at.is_none_or(|at| notice.at() <= at),
+                    "client {client} got a retired alert"
+                );
+                let is_due = published.place == Some(self.places[client])
+                    || chains.contains(&published.chain);
+                assert!(is_due, "client {client} got a wrong alert");
+                chains.push(published.chain);
+            }
+        }
+        let arrived: Vec<_> = notices
+            .values()
+            .filter(|notice| notice.has_arrived)
+            .flat_map(|notice| &notice.alerts)
+            .collect();
+        for published in self.published.iter().filter(|published| published.retired_at.is_none()) {
+            let is_due =
+                published.place == Some(self.places[client]) || chains.contains(&published.chain);
+            let copies =
+                arrived.iter().filter(|name| ***name == published.alert.key.identifier).count();
+            assert_eq!(
+                copies > 0,
+                is_due,
+                "client {client} missed {}",
+                published.alert.key.identifier
+            );
+            assert!(
+                copies <= self.asked_at[client].len(),
+                "client {client} got duplicates without cause"
+            );
+        }
+    }
+}
+
+#[test]
+fn everyone_gets_what_is_theirs_and_nothing_else() {
+    for seed in 0..30 {
+        println!("seed {seed}");
+        let mut chaos = Chaos::new(seed);
+        for _ in 0..60 {
+            chaos.act();
+            let pause = chaos.world.network.random.random_range(0..4 * SECOND);
+            chaos.run(pause);
+        }
+        chaos.run(6 * MINUTE);
+        (0..CLIENTS).for_each(|client| chaos.check(client));
+        chaos.world.run(2 * HOUR);
+        assert!(chaos.world.is_deserted());
+    }
+}

@@ -1,0 +1,192 @@
+//! Retransmission, failures, amplification and stuck or broken links.
+
+use std::sync::Arc;
+
+use capcast_protocol::cap::Severity::{Extreme, Severe};
+use capcast_protocol::sip::Name;
+
+use super::{HERE, Path, World};
+use crate::clock::{HOUR, MINUTE, SECOND};
+use crate::flow::Flow;
+use crate::limits;
+
+#[test]
+fn a_silent_subscriber_is_probed_and_then_gets_what_it_missed() {
+    let mut world = World::new();
+    let client = world.join(Path::Udp, HERE, "");
+    world[client].answer = None;
+    world.warn("a", Severe);
+    world.run(31 * SECOND + 900);
+    let notice = world[client].last();
+    let offsets: Vec<_> =
+        notice.transmissions.iter().map(|&(at, _)| (at - notice.at()) / 100).collect();
+    assert_eq!(offsets, [0, 5, 15, 35, 75, 115, 155, 195, 235, 275, 315]);
+
+    world.warn("b", Severe);
+    world.run(4 * MINUTE);
+    let gaps: Vec<_> =
+        world[client].gaps(|_| true).iter().skip(1).map(|gap| gap / SECOND - 32).collect();
+    assert_eq!(gaps, [5, 10, 20, 40]);
+    assert!(world[client].notices.values().skip(2).all(|probe| probe.alerts.is_empty()));
+    world[client].answer = Some((200, None));
+    world.run(3 * MINUTE);
+    assert_eq!(world[client].alerts(), "a b");
+}
+
+#[test]
+fn only_the_failures_that_rfc_6665_lists_end_a_subscription() {
+    for (statuses, refresh) in [
+        (&[404, 405, 410, 416, 480, 481, 485, 489, 501, 604][..], 481),
+        (&[302, 400, 408, 486, 500, 503], 200),
+    ] {
+        for &status in statuses {
+            let mut world = World::new();
+            let client = world.join(Path::Proxy, HERE, "");
+            world[client].answer = Some((status, None));
+            world.warn("a", Severe);
+            world.run(10 * MINUTE);
+            assert_eq!(world.exchange(client, "", ""), refresh, "{status}");
+        }
+    }
+}
+
+#[test]
+fn an_alert_that_keeps_failing_lets_others_pass_and_returns_on_refresh() {
+    let mut world = World::new();
+    let client = world.join(Path::Tcp, HERE, "");
+    world[client].answer = Some((500, Some((Name::RetryAfter, "7 (busy)"))));
+    world.warn("bad", Extreme);
+    world.warn("good", Severe);
+    world.run(22 * SECOND);
+    world[client].answer = Some((200, None));
+    world.run(MINUTE);
+    assert_eq!(world[client].alerts(), "bad bad bad bad good");
+    world.exchange(client, "", "");
+    assert_eq!(world[client].last().alerts, ["bad"]);
+}
+
+#[test]
+fn an_unverified_address_gets_no_alert_and_only_what_it_paid_for() {
+    let mut world = World::new();
+    world.warn("a", Severe);
+    let victim = world.add_client(Path::Udp);
+    world[victim].answer = None;
+    world.exchange(victim, "", "");
+    for copies in 1..4 {
+        world.run(5 * SECOND);
+        assert_eq!(world[victim].last().transmissions.len(), copies);
+        assert!(world[victim].bytes_from_server <= 3 * world[victim].bytes_to_server);
+        world.exchange_raw(victim, world[victim].last_request.clone());
+    }
+    world.run(2 * HOUR);
+    assert!(
+        world[victim].notices.len() == 1
+            && world[victim].last().alerts.is_empty()
+            && world.is_deserted()
+    );
+}
+
+#[test]
+fn a_new_flow_or_contact_must_be_verified_again() {
+    for moves in [true, false] {
+        let mut world = World::new();
+        let client = world.join(Path::Udp, HERE, "");
+        world[client].answer = None;
+        world.warn("a", Severe);
+        world.run(100);
+        if moves {
+            world[client].flow = world.new_flow(Path::Udp)
+        } else {
+            world[client].contact = "sip:other@phone.example"
+        }
+        world.exchange(client, "", "");
+        world.run(10 * SECOND);
+        assert!(world[client].notices.len() == 3 && world[client].last().alerts.is_empty());
+        world[client].answer = Some((200, None));
+        world.exchange(client, "", "");
+        world.run(10 * SECOND);
+        assert_eq!(world[client].alerts(), "a");
+    }
+}
+
+#[test]
+fn an_answer_learnt_at_one_address_cannot_verify_another() {
+    let mut world = World::new();
+    let client = world.add_client(Path::Udp);
+    world.subscribe(client, "Expires: 60", "");
+    let request = world[client].last_request.clone();
+    world.run(2);
+    let answer =
+        world.network.in_transit.values().find(|packet| packet.to_server).unwrap().bytes.clone();
+    world.run(5 * MINUTE);
+    assert!(world.is_deserted());
+
+    world.warn("a", Severe);
+    (world[client].flow, world[client].answer) = (world.new_flow(Path::Udp), None);
+    world[client].notices.clear();
+    world.exchange_raw(client, request);
+    world.exchange_raw(client, answer);
+    world.run(MINUTE);
+    assert!(world[client].notices.values().all(|notice| notice.alerts.is_empty()));
+}
+
+#[test]
+fn a_stuck_link_holds_little_and_holds_up_nobody() {
+    let mut world = World::new();
+    let crowd: Vec<_> = (0..3000).map(|_| world.join(Path::Proxy, HERE, "")).collect();
+    let (direct, link) = (world.join(Path::Tcp, HERE, ""), world.proxy.id);
+    world.stuck.insert(link, Vec::new());
+    world.warn("a", Severe);
+    world.run(10);
+    assert_eq!(world[direct].alerts(), "a");
+    world.run(20 * SECOND);
+    assert!(
+        world.stuck[&link].iter().map(|held| held.bytes.len()).sum::<usize>()
+            < 2 * limits::LINK_WINDOW_BYTES
+    );
+    world.unstick(link);
+    world.run(SECOND);
+    assert!(crowd.iter().all(|&client| world[client].alerts() == "a"));
+}
+
+#[test]
+fn what_a_dropped_proxy_link_lost_is_sent_when_it_is_back() {
+    for outage in [100, 10 * MINUTE] {
+        let mut world = World::new();
+        let (client, proxy) = (world.join(Path::Proxy, HERE, ""), Arc::clone(&world.proxy));
+        world.warn("a", Severe);
+        while world.step() {}
+        world.cut(&proxy);
+        world.run(outage);
+        world.restore(&proxy);
+        world.run(10);
+        assert_eq!(world[client].alerts(), "a");
+    }
+}
+
+#[test]
+fn a_subscriber_whose_connection_is_gone_catches_up_at_its_refresh() {
+    let mut world = World::new();
+    let client = world.join(Path::Tcp, HERE, "");
+    let Flow::Stream(link) = world[client].flow.clone() else { unreachable!() };
+    world.cut(&link);
+    world.warn("a", Severe);
+    world.run(30 * MINUTE);
+    world[client].flow = world.new_flow(Path::Tcp);
+    world.exchange(client, "", "");
+    assert_eq!(world[client].alerts(), "a");
+}
+
+#[test]
+fn datagrams_wait_for_answers_but_not_for_the_dead() {
+    let mut world = World::new();
+    let crowd: Vec<_> = (0..3000).map(|_| world.join(Path::Udp, HERE, "")).collect();
+    crowd.iter().for_each(|&client| world[client].answer = None);
+    world.warn("a", Severe);
+    let sent =
+        |world: &World| crowd.iter().filter(|&&client| world[client].notices.len() > 1).count();
+    world.run(5);
+    assert_eq!(sent(&world), 1024);
+    world.run(50);
+    assert_eq!(sent(&world), 3000);
+}

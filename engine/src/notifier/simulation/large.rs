@@ -1,0 +1,85 @@
+//! Alerts that are too large for a datagram.
+
+use capcast_protocol::cap::Resource;
+use capcast_protocol::sip::Transport::{Tcp, Udp};
+use rand::RngExt;
+
+use super::world::Dialling;
+use super::{HERE, Path, World};
+use crate::clock::{HOUR, MINUTE, SECOND};
+
+impl World {
+    /// Publishes "a" with a recording of this size, which gzip can shrink only if it is silent.
+    fn warn_with_sound(&mut self, bytes: usize, is_silent: bool) {
+        let mut sample =
+            || if is_silent { 'A' } else { self.network.random.random_range('A'..='Z') };
+        let embedded = (0..bytes).map(|_| sample()).collect();
+        let mut alert = self.alert("a", HERE);
+        alert.infos[0].resources.push(Resource {
+            description: "Siren".into(),
+            mime_type: "audio/mpeg".into(),
+            uri: "".into(),
+            embedded,
+        });
+        self.publish(&alert);
+    }
+}
+
+#[test]
+fn gzip_then_tcp_then_fragments_then_a_shorter_copy() {
+    for (accepts_gzip, dialling, bytes, expected) in [
+        (true, Dialling::Taken, 6000, ("a", true, Udp, 0)),
+        (false, Dialling::Taken, 200_000, ("a", false, Tcp, 1)),
+        (false, Dialling::Refused, 6000, ("a", false, Udp, 1)),
+        (true, Dialling::Refused, 2_000_000, ("a", true, Udp, 1)),
+        (false, Dialling::Refused, 200_000, ("a-short", false, Udp, 1)),
+        (false, Dialling::Refused, 0, ("a", false, Udp, 0)),
+    ] {
+        let mut world = World::new();
+        let client =
+            world.join(Path::Udp, HERE, if accepts_gzip { "Accept-Encoding: gzip" } else { "" });
+        world.dialling = dialling;
+        world.warn_with_sound(bytes, true);
+        world.run(10);
+        let (alerts, notice) = (world[client].alerts(), world[client].last());
+        assert_eq!((&*alerts, notice.is_gzip, notice.transmissions[0].1, world.dials), expected);
+        world.run(2 * HOUR);
+        assert!(world.is_deserted());
+    }
+}
+
+#[test]
+fn trying_tcp_delays_a_whole_crowd_by_one_second_at_most() {
+    let mut world = World::new();
+    let crowd: Vec<_> = (0..2000).map(|_| world.join(Path::Udp, HERE, "")).collect();
+    world.dialling = Dialling::Ignored;
+    world.warn_with_sound(6000, false);
+    let reached =
+        |world: &World| crowd.iter().filter(|&&client| world[client].alerts() == "a").count();
+    world.run(50);
+    assert_eq!(reached(&world), 2000 - world.dials);
+    world.run(SECOND);
+    assert_eq!((reached(&world), world.dials), (2000, crate::limits::DETOUR_ATTEMPTS));
+}
+
+#[test]
+fn a_connection_that_swallows_the_notify_is_given_up() {
+    let mut world = World::new();
+    let client = world.join(Path::Udp, HERE, "");
+    world.dialling = Dialling::Swallowed;
+    world.warn_with_sound(6000, false);
+    world.run(2 * SECOND + 100);
+    let transports: Vec<_> =
+        world[client].last().transmissions.iter().map(|&(_, transport)| transport).collect();
+    assert_eq!((world[client].alerts(), transports), ("a".into(), vec![Tcp, Udp]));
+}
+
+#[test]
+fn a_path_that_loses_fragments_gets_a_brief_copy_in_the_end() {
+    let mut world = World::new();
+    let client = world.join(Path::Udp, HERE, "");
+    world.network.largest_datagram = 1472;
+    world.warn_with_sound(6000, false);
+    world.run(2 * MINUTE);
+    assert_eq!(world[client].alerts(), "a-short");
+}

@@ -1,0 +1,304 @@
+//! The driver: what a shard and the intake do, with no threads and no sockets.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::ops::{Index, IndexMut};
+use std::sync::Arc;
+
+use capcast_protocol::cap::{self, Alert};
+use capcast_protocol::sip::{Frame, Framer, Message, Request};
+use foldhash::HashSet;
+use jiff::Timestamp;
+
+use super::client::{Client, Path};
+use super::network::{Network, Packet};
+use crate::clock::{Moment, SECOND, Time};
+use crate::flow::{DatagramFlow, Ends, Flow, Link, LinkId};
+use crate::intake::{Publisher, Registry, prepare};
+use crate::keys::Key;
+use crate::notifier::{Answer, Notifier, Settings, Transmit};
+use crate::outgoing::BufferPool;
+use crate::quota::Quotas;
+use crate::refusal::Refusal;
+
+/// What becomes of connections to subscribers' UDP addresses.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Dialling {
+    Refused,
+    Ignored,
+    Taken,
+    /// By something that does not speak SIP.
+    Swallowed,
+}
+
+pub struct World {
+    pub now: Time,
+    pub notifier: Notifier,
+    pub registry: Registry,
+    pub publisher: Publisher,
+    pub network: Network,
+    pub clients: Vec<Client>,
+    pub proxy: Arc<Link>,
+    pub dialling: Dialling,
+    pub dials: usize,
+    /// Links that take no more bytes, with what they hold.
+    pub stuck: foldhash::HashMap<LinkId, Vec<Transmit>>,
+    down: HashSet<LinkId>,
+    links: u32,
+}
+
+impl World {
+    pub fn new() -> Self {
+        Self::with(0, |_| {})
+    }
+
+    pub fn with(seed: u64, adjust: impl FnOnce(&mut Settings)) -> Self {
+        let mut settings = Settings {
+            domain: "alerts.example".into(),
+            advertise: None,
+            min_expires: 60,
+            max_expires: 86_400,
+            extreme_skips_wait: false,
+            subscriptions_per_shard: 100_000,
+            gazetteer: Arc::default(),
+            quotas: Quotas::new(),
+        };
+        adjust(&mut settings);
+        Self {
+            now: Time(SECOND),
+            notifier: Notifier::new(0, Arc::new(settings), Key::new(&[1; 16]), 1024),
+            registry: Registry::default(),
+            publisher: Publisher {
+                senders: vec!["*@agency.example".into()],
+                ..Publisher::default()
+            },
+            network: Network::new(seed),
+            clients: Vec::new(),
+            proxy: Link::new(
+                LinkId { shard: 0, index: 0, serial: 0 },
+                Ends { trusted: true, ..ends(0) },
+            ),
+            dialling: Dialling::Refused,
+            dials: 0,
+            stuck: Default::default(),
+            down: HashSet::default(),
+            links: 0,
+        }
+    }
+
+    pub fn date_in(&self, milliseconds: u64) -> cap::Time {
+        date(self.now + milliseconds).into()
+    }
+
+    pub fn add_client(&mut self, path: Path) -> usize {
+        let flow = self.new_flow(path);
+        self.clients.push(Client::new(self.clients.len(), path, flow));
+        self.clients.len() - 1
+    }
+
+    /// From an address that nobody has had yet, except behind the proxy.
+    pub fn new_flow(&mut self, path: Path) -> Flow {
+        self.links += 1;
+        match path {
+            Path::Udp => Flow::Datagram(DatagramFlow { listener: 0, ends: ends(self.links) }),
+            Path::Tcp => Flow::Stream(Link::new(
+                LinkId { shard: 0, index: self.links, serial: 0 },
+                ends(self.links),
+            )),
+            Path::Proxy => Flow::Stream(Arc::clone(&self.proxy)),
+        }
+    }
+
+    pub fn send(&mut self, client: usize, bytes: Vec<u8>) {
+        self.network
+            .send(self.now, Packet { to_server: true, flow: self[client].flow.clone(), bytes });
+    }
+
+    pub fn subscribe(&mut self, client: usize, headers: &str, filter: &str) {
+        self[client].compose(headers, filter);
+        self.send(client, self[client].last_request.clone());
+    }
+
+    /// Subscribes, lets a moment pass, and gives the response's status.
+    pub fn exchange(&mut self, client: usize, headers: &str, filter: &str) -> u16 {
+        self[client].compose(headers, filter);
+        self.exchange_raw(client, self[client].last_request.clone())
+    }
+
+    pub fn exchange_raw(&mut self, client: usize, request: Vec<u8>) -> u16 {
+        self[client].last_response = None;
+        self.send(client, request);
+        self.run(10);
+        self[client].last_response.map_or(0, |(_, status)| status.0)
+    }
+
+    pub fn try_publish(&mut self, alert: &Alert) -> Result<Vec<String>, Refusal> {
+        let draft = prepare(alert.to_xml().as_bytes(), None, &self.publisher, &Default::default())
+            .remove(0)?;
+        let admitted = self.registry.admit(
+            Moment { time: self.now, date: date(self.now) },
+            &self.publisher,
+            draft,
+        )?;
+        admitted.offer.inspect(|&offer| self.registry.offer(offer, admitted.end));
+        self.announce();
+        Ok(admitted.remarks.iter().map(|remark| remark.text.clone()).collect())
+    }
+
+    #[track_caller]
+    pub fn publish(&mut self, alert: &Alert) {
+        self.try_publish(alert).unwrap();
+    }
+
+    fn announce(&mut self) {
+        for bulletin in self.registry.take_bulletins() {
+            self.notifier.handle_bulletin(self.now, &bulletin);
+        }
+    }
+
+    /// Whatever is on its way over the link is lost.
+    pub fn cut(&mut self, link: &Link) {
+        self.down.insert(link.id);
+        self.network
+            .in_transit
+            .retain(|_, packet| !matches!(&packet.flow, Flow::Stream(over) if over.id == link.id));
+        self.notifier.handle_link_down(self.now, link.id);
+    }
+
+    pub fn restore(&mut self, link: &Link) {
+        self.down.remove(&link.id);
+        self.notifier.handle_link_up(self.now, link.id);
+    }
+
+    pub fn unstick(&mut self, link: LinkId) {
+        self.stuck.remove(&link).into_iter().flatten().for_each(|transmit| self.transmit(transmit));
+    }
+
+    pub fn run(&mut self, milliseconds: u64) {
+        let end = self.now + milliseconds;
+        loop {
+            while let Some(packet) = self.network.pop(self.now) {
+                self.deliver(&packet);
+            }
+            self.notifier.handle_timeout(self.now);
+            while self.step() {}
+            let next = [self.network.next_arrival(), self.notifier.poll_timeout(self.now)]
+                .into_iter()
+                .flatten()
+                .min();
+            let Some(next) = next.filter(|&next| next <= end) else { break };
+            self.now = self.now.max(next);
+        }
+        self.now = end;
+        self.registry.sweep(end);
+        self.announce();
+    }
+
+    /// Does one piece of the notifier's work, and tells whether there was any.
+    pub fn step(&mut self) -> bool {
+        if let Some(transmit) = self.notifier.poll_transmit(self.now, &mut BufferPool::default()) {
+            self.transmit(transmit);
+        } else if let Some(ends) = self.notifier.poll_dial() {
+            self.dials += 1;
+            let link = Link::new(LinkId { shard: 1, index: self.dials as u32, serial: 0 }, ends);
+            self.down.extend((self.dialling == Dialling::Swallowed).then_some(link.id));
+            if self.dialling != Dialling::Ignored {
+                self.notifier.handle_dialled(
+                    self.now,
+                    ends.peer,
+                    Some(link).filter(|_| self.dialling != Dialling::Refused),
+                );
+            }
+        } else {
+            return self.notifier.advance(self.now);
+        }
+        true
+    }
+
+    fn transmit(&mut self, transmit: Transmit) {
+        match &transmit.flow {
+            _ if transmit.bytes.len() == 0 => return,
+            Flow::Datagram(_) => self.notifier.handle_datagram_sent(),
+            Flow::Stream(link) => match self.stuck.get_mut(&link.id) {
+                Some(held) => return held.push(transmit),
+                None => self.notifier.handle_written(link.id, transmit.bytes.len()),
+            },
+        }
+        let bytes: Vec<u8> =
+            transmit.bytes.into_chunks().iter().flat_map(|chunk| chunk.iter().copied()).collect();
+        self.emit(&transmit.flow, &bytes);
+    }
+
+    /// Sends whole messages from the server.
+    fn emit(&mut self, flow: &Flow, bytes: &[u8]) {
+        assert!(!flow.is_datagram() || bytes.len() <= 65_507);
+        let mut framer = Framer::default();
+        let each = |frame: Frame| {
+            let Frame::Message(message) = frame else { panic!("stray line ends") };
+            assert_eq!(message.defect(), None);
+            let client = &mut self.clients[Client::number_of(message)];
+            client.bytes_from_server += message.bytes().len();
+            if message.status().is_none() {
+                client.observe(self.now, flow.transport(), message);
+            }
+            self.network.send(
+                self.now,
+                Packet { to_server: false, flow: flow.clone(), bytes: message.bytes().to_vec() },
+            );
+        };
+        framer.feed(bytes, each).unwrap();
+        assert_eq!(framer.unfinished_bytes(), 0);
+    }
+
+    fn deliver(&mut self, Packet { to_server, flow, bytes }: &Packet) {
+        let message = Message::parse(bytes).unwrap();
+        let client = &mut self.clients[Client::number_of(&message)];
+        if matches!(flow, Flow::Stream(link) if self.down.contains(&link.id)) {
+            return;
+        }
+        if !to_server {
+            let is_there = client.flow.ends().peer == flow.ends().peer;
+            if let Some(bytes) = is_there.then(|| client.receive(&message)).flatten() {
+                self.network.send(self.now, Packet { to_server: true, flow: flow.clone(), bytes });
+            }
+            return;
+        }
+        client.bytes_to_server += bytes.len();
+        if let Some(answer) = Answer::read(&message) {
+            return self.notifier.handle_answer(self.now, answer);
+        }
+        let (request, mut response) = (Request::check(&message).unwrap(), Vec::new());
+        let tag = Key::new(&[2; 16]).tag(request.call_id, request.sender_tag());
+        self.notifier.handle_request(self.now, flow, &request, tag, &mut response);
+        self.emit(flow, &response);
+    }
+
+    /// Whether the notifier holds nothing for anyone.
+    pub fn is_deserted(&self) -> bool {
+        self.notifier.table.len() == 0
+            && self.notifier.hops.is_empty()
+            && self.notifier.poll_timeout(self.now).is_none()
+    }
+}
+
+fn date(time: Time) -> Timestamp {
+    Timestamp::from_millisecond(2_000_000_000_000 + time.0 as i64).unwrap()
+}
+
+fn ends(host: u32) -> Ends {
+    let peer = SocketAddr::from((Ipv4Addr::from_bits(0xc612_0000 + host), 5060));
+    Ends { local: "192.0.2.1:5060".parse().unwrap(), peer, trusted: false }
+}
+
+impl Index<usize> for World {
+    type Output = Client;
+
+    fn index(&self, client: usize) -> &Client {
+        &self.clients[client]
+    }
+}
+
+impl IndexMut<usize> for World {
+    fn index_mut(&mut self, client: usize) -> &mut Client {
+        &mut self.clients[client]
+    }
+}

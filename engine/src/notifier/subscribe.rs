@@ -1,0 +1,297 @@
+//! SUBSCRIBE: new subscriptions, refreshes, fetches and their retransmissions.
+//!
+//! No server transaction is stored. The dialog's last CSeq and branch show a retransmission, and
+//! its response is written again.
+
+use std::hash::BuildHasher;
+
+use capcast_protocol::service::Services;
+use capcast_protocol::sip::{Defect, Method, Name, Request};
+
+use super::Notifier;
+use super::board::is_for;
+use super::dialog::{Dialog, Fields};
+use super::filters::{Context, Filters, Selection};
+use super::ledger::State;
+use super::pacing::RateControl;
+use super::subscription::{Flags, Peer, Stage};
+use super::table::Slot;
+use super::terms::{Terms, first_route, route_set};
+use crate::bulletin::{Channel, Rank};
+use crate::clock::{SECOND, Time};
+use crate::flow::Flow;
+use crate::keys::Tag;
+use crate::limits;
+use crate::refusal::Refusal;
+use crate::reply::{Outcome, Reply};
+
+/// A request, with all that came with it.
+#[derive(Clone, Copy)]
+struct Arrival<'r, 'a> {
+    now: Time,
+    flow: &'r Flow,
+    request: &'r Request<'r, 'a>,
+    tag: Tag,
+}
+
+/// The slot of an accepted SUBSCRIBE, and warnings for its response.
+type Accepted = Result<(Slot, Vec<String>), Refusal>;
+
+impl Notifier {
+    /// Takes a SUBSCRIBE or CANCEL whose dialog has this `tag`, and appends its response to `out`.
+    pub fn handle_request(
+        &mut self,
+        now: Time,
+        flow: &Flow,
+        request: &Request,
+        tag: Tag,
+        out: &mut Vec<u8>,
+    ) {
+        let arrival = Arrival { now, flow, request, tag };
+        let known = self.table.find(tag, request.call_id, request.sender_tag());
+        let reply: Reply = match request.method {
+            Method::Cancel if known.is_some_and(|slot| self.is_latest(slot, request)) => {
+                Outcome::Cancelled.into()
+            }
+            Method::Cancel => Refusal::NoTransaction.into(),
+            _ => match self.subscribe(arrival, known) {
+                Ok((slot, warnings)) => return self.confirm(arrival, slot, warnings, out),
+                Err(refusal) => {
+                    tracing::debug!(status = refusal.status().0, "SUBSCRIBE refused");
+                    refusal.into()
+                }
+            },
+        };
+        reply.write(out, request.message, flow, tag);
+    }
+
+    fn subscribe(&mut self, arrival: Arrival, known: Option<Slot>) -> Accepted {
+        let Arrival { request, tag, .. } = arrival;
+        let in_dialog = request.to.tag().is_some();
+        if request.to.tag().is_some_and(|given| known.is_none() || Tag::parse(given) != Some(tag)) {
+            return Err(Refusal::NoSubscription);
+        }
+        let Some(slot) = known else { return self.create(arrival, None) };
+        let (stage, last_cseq) = (self.table[slot].stage, self.table[slot].remote_cseq);
+        match in_dialog {
+            _ if self.is_latest(slot, request) => Ok((slot, Vec::new())),
+            true if stage != Stage::Active => Err(Refusal::NoSubscription),
+            false if request.cseq == last_cseq => Err(Refusal::Merged),
+            _ if request.cseq <= last_cseq => Err(Refusal::OutOfOrder),
+            true => self.refresh(arrival, slot),
+            false => self.create(arrival, Some(slot)),
+        }
+    }
+
+    fn is_latest(&self, slot: Slot, request: &Request) -> bool {
+        (self.table[slot].remote_cseq, self.table[slot].remote_branch)
+            == (request.cseq, branch_hash(request))
+    }
+
+    /// `replaced` is a subscription with the same Call-ID and tag, whose client is starting over.
+    fn create(&mut self, arrival: Arrival, replaced: Option<Slot>) -> Accepted {
+        let Arrival { flow, request, tag, .. } = arrival;
+        let (mut terms, routes) =
+            (Terms::read(request.message, &self.settings)?, route_set(request.message)?);
+        let (filters, warnings) = self.change_filters(flow, Filters::default(), &mut terms)?;
+        let dialog = Dialog::new(Fields {
+            remote_target: terms.remote_target.ok_or(Defect::Missing(Name::Contact))?,
+            routes: &routes,
+            local_uri: request.to.uri,
+            remote_uri: request.from.uri,
+            remote_tag: request.sender_tag(),
+            call_id: request.call_id,
+            event_id: terms.event.id,
+            filter_id: filters.plain_id().unwrap_or_default(),
+        })?;
+        if self.table.len() >= self.settings.subscriptions_per_shard {
+            return Err(Refusal::Busy("the server has no room for more subscriptions"));
+        }
+        self.count_against_quota(flow)?;
+
+        let local_cseq = replaced.map_or(0, |slot| self.table[slot].local_cseq);
+        replaced.into_iter().for_each(|slot| self.release(slot));
+        let slot = self.table.occupy(tag);
+        let subscription = &mut self.table[slot];
+        (subscription.dialog, subscription.local_cseq) = (dialog, local_cseq);
+        subscription.flags.set(Flags::DRILLS, Channel::of(&request.uri) == Channel::Drills);
+        let is_strict = first_route(&routes).is_some_and(|route| route.params.get("lr").is_none());
+        subscription.flags.set(Flags::STRICT_ROUTING, is_strict);
+        subscription.flags.set(Flags::FETCH, terms.expires == 0);
+        self.join_flow(arrival, slot);
+        self.install(arrival.now, slot, filters);
+        self.renew(arrival, slot, &terms);
+        Ok((slot, warnings))
+    }
+
+    /// A refresh that is refused changes nothing (RFC 3261 §12.2.2).
+    fn refresh(&mut self, arrival: Arrival, slot: Slot) -> Accepted {
+        let Arrival { now, flow, request, .. } = arrival;
+        let mut terms = Terms::read(request.message, &self.settings)?;
+        let old = self.table[slot].dialog.fields();
+        if terms.event.id != old.event_id {
+            return Err(Refusal::SecondSubscription);
+        }
+        let (filters, warnings) = match terms.filters.is_empty() {
+            true => (None, Vec::new()),
+            false => self
+                .change_filters(flow, self.filters(slot), &mut terms)
+                .map(|(new, said)| (Some(new), said))?,
+        };
+        let remote_target = terms.remote_target.unwrap_or(old.remote_target);
+        let filter_id =
+            filters.as_ref().map_or(old.filter_id, |new| new.plain_id().unwrap_or_default());
+        let dialog = Dialog::new(Fields { remote_target, filter_id, ..old })?;
+        if remote_target != old.remote_target || !self.is_on(slot, flow) {
+            self.move_to_flow(arrival, slot)?;
+        }
+
+        let subscription = &mut self.table[slot];
+        subscription.dialog = dialog;
+        // A refresh shows that the subscriber is there, so everything is tried afresh.
+        subscription.flags.remove(Flags::UNREACHABLE);
+        (subscription.failures, subscription.failed_probes) = (0, 0);
+        subscription.ledger.shift(State::SetAside, State::Owed);
+        if !subscription.is(Flags::IN_FLIGHT) {
+            subscription.wait = 0;
+        }
+        filters.into_iter().for_each(|filters| self.install(now, slot, filters));
+        self.renew(arrival, slot, &terms);
+        Ok((slot, warnings))
+    }
+
+    fn renew(&mut self, Arrival { now, request, .. }: Arrival, slot: Slot, terms: &Terms) {
+        let (subscription, lifetime) = (&mut self.table[slot], u64::from(terms.expires) * SECOND);
+        (subscription.remote_cseq, subscription.remote_branch) =
+            (request.cseq, branch_hash(request));
+        subscription.accepts = terms.accepts;
+        subscription.flags.insert(Flags::OWES_ANSWER);
+        subscription.change_extras(|extras| {
+            extras.rates =
+                RateControl::agree(extras.rates.take(), terms.event.rates, lifetime, now);
+        });
+        if terms.expires == 0 {
+            self.begin_ending(now, slot)
+        } else {
+            self.set_deadline(slot, now + lifetime)
+        }
+    }
+
+    /// Writes the 200. What it leaves of the request's allowance pays for NOTIFYs.
+    fn confirm(&mut self, arrival: Arrival, slot: Slot, warnings: Vec<String>, out: &mut Vec<u8>) {
+        let Arrival { now, flow, request, tag } = arrival;
+        let subscription = &self.table[slot];
+        let contact = self.hops[subscription.hop].contact(subscription.channel());
+        let outcome = Outcome::Subscribed { expires: subscription.expires(now), contact };
+        let written = Reply { outcome, warnings }.write(out, request.message, flow, tag);
+        if flow.is_datagram() && self.is_on(slot, flow) {
+            let earned =
+                (limits::AMPLIFICATION * request.message.bytes().len()).saturating_sub(written);
+            let subscription = &mut self.table[slot];
+            subscription.credit =
+                subscription.credit.saturating_add(earned.try_into().unwrap_or(u16::MAX));
+            // A repeated SUBSCRIBE earns a repeated NOTIFY.
+            if subscription.is(Flags::IN_FLIGHT) && !subscription.is(Flags::VERIFIED) {
+                subscription.wait = 0;
+            }
+        }
+        self.settle(now, slot);
+    }
+
+    fn is_on(&self, slot: Slot, flow: &Flow) -> bool {
+        self.hops[self.table[slot].hop].carries(flow)
+            && self.table[slot].peer == Peer::from(flow.ends().peer)
+    }
+
+    fn count_against_quota(&self, flow: &Flow) -> Result<(), Refusal> {
+        let ends = flow.ends();
+        let admitted = ends.trusted || self.settings.quotas.subscriptions.acquire(ends.peer.ip());
+        if admitted { Ok(()) } else { Err(Refusal::TooManySubscriptions) }
+    }
+
+    fn move_to_flow(&mut self, arrival: Arrival, slot: Slot) -> Result<(), Refusal> {
+        // Another port of the same address takes no more of its quota, even if that is full.
+        if self.table[slot].peer.address().ip() != arrival.flow.ends().peer.ip() {
+            self.count_against_quota(arrival.flow)?;
+            self.leave_quota(slot);
+        }
+        self.end_transaction(slot);
+        let old_hop = self.table[slot].hop;
+        self.join_flow(arrival, slot);
+        self.hops.release(old_hop);
+        Ok(())
+    }
+
+    /// Only a connection straight from the subscriber shows by itself that they are there.
+    fn join_flow(&mut self, Arrival { flow, request, .. }: Arrival, slot: Slot) {
+        let subscription = &mut self.table[slot];
+        let routes = subscription.dialog.fields().routes;
+        if let Flow::Stream(link) = flow
+            && link.ends.trusted
+            && link.redial.get().is_none()
+            && let Some(route) = first_route(routes)
+        {
+            // Only the port comes from the route, so that no address is dialled but a trusted one.
+            link.redial.get_or_init(|| route.address.at(link.ends.peer.ip()));
+        }
+        let is_proxied = flow.ends().trusted
+            || !routes.is_empty()
+            || request.message.list(Name::Via).nth(1).is_some();
+        subscription.hop = self.hops.acquire(flow);
+        (subscription.via, subscription.queued) = (subscription.hop, Rank::NONE);
+        (subscription.peer, subscription.credit) = (flow.ends().peer.into(), 0);
+        subscription.flags.remove(Flags::NO_DETOUR | Flags::BRIEF);
+        subscription.flags.set(Flags::VERIFIED, !flow.is_datagram() && !is_proxied);
+    }
+
+    fn filters(&self, slot: Slot) -> Filters {
+        let subscription = &self.table[slot];
+        let kept = subscription.extras.as_ref().and_then(|extras| extras.filters.clone());
+        let indexed = self.indexes[subscription.channel() as usize].get(slot);
+        match (kept, subscription.dialog.fields().filter_id, indexed) {
+            (Some(filters), ..) => filters,
+            (None, "", _) | (None, _, None) => Filters::default(),
+            (None, id, Some((topics, places))) => {
+                Filters::plain(id, Selection { services: Services::from_bits(topics), places })
+            }
+        }
+    }
+
+    fn change_filters(
+        &self,
+        flow: &Flow,
+        mut filters: Filters,
+        terms: &mut Terms,
+    ) -> Result<(Filters, Vec<String>), Refusal> {
+        let (domain, gazetteer) = (&self.settings.domain, &self.settings.gazetteer);
+        let mut context = Context { domain, gazetteer, warnings: Vec::new(), curve_vertices: 0 };
+        let applied = filters.apply(std::mem::take(&mut terms.filters), &mut context);
+        self.settings.quotas.surcharge(flow, context.curve_vertices / limits::VERTICES_PER_REQUEST);
+        Ok(applied.map(|()| (filters, context.warnings))?)
+    }
+
+    /// Puts filters in force: what no longer fits stops waiting, and active alerts that fit are owed.
+    fn install(&mut self, now: Time, slot: Slot, filters: Filters) {
+        let (subscription, board) = (&mut self.table[slot], &self.board);
+        let (channel, selection) = (subscription.channel(), filters.selection());
+        let index = &mut self.indexes[channel as usize];
+        index.insert(slot, selection.services.bits(), &selection.places);
+        subscription.change_extras(|extras| {
+            extras.filters = filters.plain_id().is_none().then_some(filters)
+        });
+        subscription.ledger.retain_owed(|entry| {
+            entry.follows()
+                || board.live(entry.alert()).is_some_and(|alert| is_for(alert, now, index, slot))
+        });
+        for alert in board
+            .offers(now)
+            .filter(|alert| alert.channel == channel && is_for(alert, now, index, slot))
+        {
+            subscription.ledger.owe(alert.id, false, |id| board.live(id).is_some());
+        }
+    }
+}
+
+fn branch_hash(request: &Request) -> u32 {
+    foldhash::fast::FixedState::default().hash_one(request.branch()) as u32
+}

@@ -1,0 +1,108 @@
+//! The slots that hold subscriptions, and finding a dialog's.
+//!
+//! Both grow in small steps, so that the ten-millionth subscriber causes no pause.
+
+use std::hash::BuildHasher;
+use std::ops::{Index, IndexMut};
+
+use hashbrown::HashTable;
+
+use super::subscription::{Stage, Subscription};
+use crate::keys::Tag;
+
+pub type Slot = u32;
+
+const PAGE_SLOTS: usize = 4096;
+const DIRECTORIES: usize = 256;
+
+pub struct Table {
+    pages: Vec<Vec<Subscription>>,
+    free: Vec<Slot>,
+    /// Part of a hash of each dialog's tag, and its slot.
+    directories: Box<[HashTable<(u32, Slot)>]>,
+    /// Tags are public, so they are hashed again before they choose a place in a directory.
+    hasher: foldhash::fast::RandomState,
+}
+
+impl Default for Table {
+    fn default() -> Self {
+        let directories = (0..DIRECTORIES).map(|_| HashTable::new()).collect();
+        Self { pages: Vec::new(), free: Vec::new(), directories, hasher: Default::default() }
+    }
+}
+
+impl Table {
+    pub fn len(&self) -> usize {
+        self.end() as usize - self.free.len()
+    }
+
+    /// Every slot is below this.
+    pub fn end(&self) -> Slot {
+        self.pages.last().map_or(0, |last| (self.pages.len() - 1) * PAGE_SLOTS + last.len()) as Slot
+    }
+
+    pub fn find(&self, tag: Tag, call_id: &str, remote_tag: &str) -> Option<Slot> {
+        let (directory, hash) = self.hash(tag);
+        let is_it = |&(known, slot): &(u32, Slot)| {
+            known == hash && {
+                let fields = self[slot].dialog.fields();
+                (fields.call_id, fields.remote_tag) == (call_id, remote_tag)
+            }
+        };
+        self.directories[directory].find(widen(hash), is_it).map(|&(_, slot)| slot)
+    }
+
+    /// A blank, active subscription with this tag.
+    pub fn occupy(&mut self, tag: Tag) -> Slot {
+        let slot = self.free.pop().unwrap_or_else(|| self.grow());
+        let (directory, hash) = self.hash(tag);
+        self.directories[directory]
+            .insert_unique(widen(hash), (hash, slot), |&(hash, _)| widen(hash));
+        (self[slot].tag, self[slot].stage) = (tag, Stage::Active);
+        slot
+    }
+
+    pub fn vacate(&mut self, slot: Slot) {
+        let (directory, hash) = self.hash(self[slot].tag);
+        let entry =
+            self.directories[directory].find_entry(widen(hash), |&(_, known)| known == slot);
+        entry.expect("an occupied slot is in its directory").remove();
+        self[slot] = Subscription::vacant(self[slot].generation.wrapping_add(1));
+        self.free.push(slot);
+    }
+
+    fn grow(&mut self) -> Slot {
+        let slot = self.end();
+        if (slot as usize).is_multiple_of(PAGE_SLOTS) {
+            self.pages.push(Vec::with_capacity(PAGE_SLOTS));
+        }
+        self.pages[slot as usize / PAGE_SLOTS].push(Subscription::vacant(0));
+        slot
+    }
+
+    fn hash(&self, tag: Tag) -> (usize, u32) {
+        let hash = self.hasher.hash_one(tag.0);
+        ((hash >> 32) as usize % DIRECTORIES, hash as u32)
+    }
+}
+
+/// The hash table takes its position from the low bits and its fingerprint from the high ones.
+fn widen(hash: u32) -> u64 {
+    u64::from(hash) << 32 | u64::from(hash)
+}
+
+impl Index<Slot> for Table {
+    type Output = Subscription;
+
+    #[inline]
+    fn index(&self, slot: Slot) -> &Subscription {
+        &self.pages[slot as usize / PAGE_SLOTS][slot as usize % PAGE_SLOTS]
+    }
+}
+
+impl IndexMut<Slot> for Table {
+    #[inline]
+    fn index_mut(&mut self, slot: Slot) -> &mut Subscription {
+        &mut self.pages[slot as usize / PAGE_SLOTS][slot as usize % PAGE_SLOTS]
+    }
+}

@@ -1,0 +1,219 @@
+//! Turning queued subscribers into NOTIFYs.
+//!
+//! A NOTIFY is not kept. It is written from its subscription's slot, and written again, the same
+//! to the byte, for each retransmission.
+
+use capcast_protocol::sip::{Notify, SubscriptionState};
+
+use super::Notifier;
+use super::cargo::Cargo;
+use super::hops::HopId;
+use super::pacing::{GAP, RateControl};
+use super::subscription::{Flags, Stage};
+use super::table::Slot;
+use crate::bulletin::Rank;
+use crate::clock::{SECOND, Time};
+use crate::flow::Flow;
+use crate::limits;
+use crate::outgoing::{BufferPool, Chunk, Outgoing};
+
+// RFC 3261 §17.1.2.2.
+const T1: u64 = 500;
+const T2: u64 = 4 * SECOND;
+pub const TRANSACTION_TIMEOUT: u64 = 64 * T1;
+
+/// How long a NOTIFY on a detour may go unanswered before UDP is tried, and how much longer for
+/// its size: whatever took the connection may not speak SIP.
+const DETOUR_PATIENCE: u64 = 2 * SECOND;
+const DETOUR_BYTES_PER_MILLISECOND: usize = 256;
+/// About what one write should carry: enough to spread the cost of the call, and within the cache.
+const BATCH_BYTES: usize = 128 << 10;
+const TYPICAL_NOTIFY_BYTES: usize = 1500;
+/// How many queue entries one call may look at, whether or not they yield a NOTIFY.
+const ENTRIES_PER_CALL: usize = 1024;
+
+/// One datagram, or a batch of NOTIFYs for one connection. It is empty if the call only cleared
+/// stale entries out of a queue.
+pub struct Transmit {
+    pub flow: Flow,
+    pub bytes: Outgoing,
+}
+
+impl Notifier {
+    /// The next thing to send, the most urgent first. Unless it is empty, the driver reports back
+    /// through [`handle_written`](Self::handle_written) or
+    /// [`handle_datagram_sent`](Self::handle_datagram_sent).
+    pub fn poll_transmit(&mut self, now: Time, pool: &mut BufferPool) -> Option<Transmit> {
+        // Someone who is sent a lesser alert now would have to wait five seconds for a graver one
+        // that is still being matched.
+        let worst = self.jobs.best_rank();
+        let hop = self.hops.next_turn(now, worst)?;
+        let mut flow = self.hops[hop].flow().clone();
+        let wanted = match flow {
+            Flow::Datagram(_) => 1,
+            Flow::Stream(_) => BATCH_BYTES,
+        };
+        let expected = wanted.min(self.hops[hop].waiting.len() * TYPICAL_NOTIFY_BYTES);
+        let mut bytes = Outgoing::from(pool.take(expected));
+        for _ in 0..ENTRIES_PER_CALL {
+            let Some((rank, slot)) = self.hops.get_mut(hop).and_then(|hop| hop.waiting.pop(worst))
+            else {
+                break;
+            };
+            if self.serve(now, slot, (hop, rank), &mut bytes) && flow.is_datagram() {
+                flow = self.hops[hop].flow_to(self.table[slot].peer);
+                self.hops.unsent_datagrams += 1;
+            }
+            if bytes.len() >= wanted {
+                break;
+            }
+        }
+        if let (Some(hop), Flow::Stream(_)) = (self.hops.get_mut(hop), &flow) {
+            hop.unwritten += bytes.len();
+        }
+        self.hops.schedule(hop);
+        if bytes.len() == 0 {
+            pool.recycle(Chunk::Owned(std::mem::take(bytes.buffer())));
+        }
+        Some(Transmit { flow, bytes })
+    }
+
+    /// Deals with one queue entry, and tells whether that wrote a NOTIFY.
+    #[inline]
+    fn serve(&mut self, now: Time, slot: Slot, entry: (HopId, Rank), out: &mut Outgoing) -> bool {
+        if (self.table[slot].via, self.table[slot].queued) != entry {
+            return false;
+        }
+        self.table[slot].queued = Rank::NONE;
+        if self.step_until_sending(now, slot).is_none() {
+            return false;
+        }
+        let is_written = self.table[slot].via == entry.0 && {
+            if !self.table[slot].is(Flags::IN_FLIGHT) {
+                self.begin_transaction(now, slot);
+            }
+            self.transmit(now, slot, out)
+        };
+        self.settle(now, slot);
+        is_written
+    }
+
+    #[inline]
+    fn begin_transaction(&mut self, now: Time, slot: Slot) {
+        let subscription = &mut self.table[slot];
+        let is_verified = subscription.is(Flags::VERIFIED);
+        let may_carry_alerts = is_verified && !subscription.is(Flags::UNREACHABLE);
+        subscription.announced = subscription.expires(now);
+        if subscription.is(Flags::FETCH) && !is_verified {
+            subscription.flags.insert(Flags::PENDING);
+        } else if subscription.stage == Stage::Ending {
+            subscription.stage = Stage::Ended;
+        }
+        subscription.flags.remove(Flags::OWES_ANSWER | Flags::FETCH);
+        subscription.flags.insert(Flags::IN_FLIGHT);
+        subscription.local_cseq += 1;
+        (subscription.sent_at, subscription.wait, subscription.transmissions) = (now, 0, 0);
+        if may_carry_alerts {
+            if let Some(rates) =
+                subscription.extras.as_mut().and_then(|extras| extras.rates.as_mut())
+            {
+                rates.count(now);
+            }
+            self.load(now, slot);
+        }
+    }
+
+    /// Writes the NOTIFY in flight, unless it takes a detour or its address has not paid for it.
+    #[inline]
+    fn transmit(&mut self, now: Time, slot: Slot, out: &mut Outgoing) -> bool {
+        let start = out.buffer().len();
+        self.write_head(slot, out.buffer());
+        let (subscription, head) = (&self.table[slot], out.buffer().len() - start);
+        let flow = self.hops[subscription.via].flow();
+        let cargo = Cargo::of(subscription, &self.board, flow.is_datagram().then_some(head));
+        let (size, has_alerts) = (head + cargo.size(), !cargo.is_empty());
+
+        let wants_detour = flow.is_datagram()
+            && has_alerts
+            && (size > limits::UNFRAGMENTED_BYTES || cargo.is_shortened())
+            && subscription.transmissions == 0
+            && !subscription.is(Flags::NO_DETOUR);
+        let price = if flow.can_amplify() && !subscription.is(Flags::VERIFIED) { size } else { 0 };
+        let is_paid = price <= subscription.credit.into();
+        if is_paid && !wants_detour {
+            cargo.write(out);
+        }
+        drop(cargo);
+        if wants_detour {
+            if self.divert(now, slot) {
+                out.buffer().truncate(start);
+                return false;
+            }
+            Cargo::of(&self.table[slot], &self.board, Some(head)).write(out);
+        }
+        if is_paid {
+            self.table[slot].credit -= price as u16;
+        } else {
+            out.buffer().truncate(start);
+        }
+        self.note_transmission(now, slot, size, has_alerts);
+        is_paid
+    }
+
+    #[inline]
+    fn note_transmission(&mut self, now: Time, slot: Slot, size: usize, has_alerts: bool) {
+        let subscription = &mut self.table[slot];
+        let hop = &mut self.hops[subscription.via];
+        if subscription.transmissions == 0 {
+            subscription.sent_at = now;
+            if has_alerts {
+                subscription.paced_until = now + GAP;
+            }
+        }
+        let interval = if subscription.via != subscription.hop {
+            DETOUR_PATIENCE + (size / DETOUR_BYTES_PER_MILLISECOND) as u64
+        } else if !hop.flow().is_datagram() {
+            TRANSACTION_TIMEOUT
+        } else if subscription.is(Flags::PROCEEDING) {
+            T2
+        } else {
+            T2.min(T1 << subscription.transmissions.min(3))
+        };
+        // Forged SUBSCRIBEs are never answered, and must not close the window on alerts.
+        if hop.flow().is_datagram() && subscription.is(Flags::VERIFIED) {
+            hop.window.sent();
+        }
+        subscription.wait = (now - subscription.sent_at + interval) as u32;
+        subscription.transmissions = subscription.transmissions.saturating_add(1);
+    }
+
+    #[inline]
+    fn write_head(&self, slot: Slot, out: &mut Vec<u8>) {
+        let subscription = &self.table[slot];
+        let (fields, expires) = (subscription.dialog.fields(), Some(subscription.announced));
+        let notify = Notify {
+            remote_target: fields.remote_target,
+            routes: fields.routes,
+            strict_routing: subscription.is(Flags::STRICT_ROUTING),
+            transport: self.hops[subscription.via].flow().transport(),
+            branch: self.sealer.branch(slot, subscription).text(),
+            local_uri: fields.local_uri,
+            local_tag: subscription.tag.text(),
+            remote_uri: fields.remote_uri,
+            remote_tag: fields.remote_tag,
+            call_id: fields.call_id,
+            cseq: subscription.local_cseq,
+            contact: self.hops[subscription.hop].contact(subscription.channel()),
+            event_id: fields.event_id,
+            state: match subscription.stage {
+                Stage::Ended => {
+                    SubscriptionState::Terminated { reason: Some("timeout"), retry_after: None }
+                }
+                _ if subscription.is(Flags::PENDING) => SubscriptionState::Pending { expires },
+                _ => SubscriptionState::Active { expires },
+            },
+            rates: subscription.rates().map(RateControl::rates).unwrap_or_default(),
+        };
+        notify.write(out);
+    }
+}

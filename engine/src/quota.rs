@@ -1,0 +1,119 @@
+//! What one untrusted address may use, counted across all shards.
+//!
+//! Addresses are hashed, under a secret key, into tables of fixed size. So forged sources cannot
+//! make the tables grow, and two addresses that share a cell by chance only share one allowance.
+
+use std::net::IpAddr;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
+
+use crate::clock::{SECOND, Time};
+use crate::flow::Flow;
+use crate::keys::Key;
+use crate::limits;
+
+const CELLS: usize = 1 << 18;
+const REQUEST_SPACING: u64 = SECOND / limits::ADDRESS_REQUESTS_PER_SECOND;
+
+pub struct Quotas {
+    pub subscriptions: Counts,
+    pub connections: Counts,
+    /// The time at which each address will have earned all that it has used.
+    requests: Table<AtomicU64>,
+}
+
+impl Quotas {
+    pub fn new() -> Self {
+        Self {
+            subscriptions: Counts { table: Table::new(), limit: limits::ADDRESS_SUBSCRIPTIONS },
+            connections: Counts { table: Table::new(), limit: limits::ADDRESS_CONNECTIONS },
+            requests: Table::new(),
+        }
+    }
+
+    /// Counts one request, unless its source is over its rate.
+    pub fn admit_request(&self, now: Time, flow: &Flow) -> bool {
+        let allowed_until = now + limits::ADDRESS_REQUEST_BURST * REQUEST_SPACING;
+        let spend = |earned_at: u64| {
+            Some(earned_at.max(now.0) + REQUEST_SPACING).filter(|&at| at <= allowed_until.0)
+        };
+        flow.ends().trusted || self.request_cell(flow).fetch_update(Relaxed, Relaxed, spend).is_ok()
+    }
+
+    /// Counts a request that was admitted as so many more, because of the work that it made.
+    pub fn surcharge(&self, flow: &Flow, requests: usize) {
+        if requests > 0 && !flow.ends().trusted {
+            self.request_cell(flow).fetch_add(requests as u64 * REQUEST_SPACING, Relaxed);
+        }
+    }
+
+    /// Datagrams count apart, so that forged ones cannot use up the allowance of a connection.
+    fn request_cell(&self, flow: &Flow) -> &AtomicU64 {
+        self.requests.cell(flow.ends().peer.ip(), flow.is_datagram().into())
+    }
+}
+
+pub struct Counts {
+    table: Table<AtomicU32>,
+    limit: u32,
+}
+
+impl Counts {
+    /// Counts one more, unless the address has reached the limit.
+    pub fn acquire(&self, address: IpAddr) -> bool {
+        let one_more = |count| (count < self.limit).then_some(count + 1);
+        self.table.cell(address, 0).fetch_update(Relaxed, Relaxed, one_more).is_ok()
+    }
+
+    pub fn release(&self, address: IpAddr) {
+        self.table.cell(address, 0).fetch_sub(1, Relaxed);
+    }
+}
+
+struct Table<T> {
+    key: Key,
+    cells: Box<[T]>,
+}
+
+impl<T: Default> Table<T> {
+    fn new() -> Self {
+        Self { key: Key::random(), cells: std::iter::repeat_with(T::default).take(CELLS).collect() }
+    }
+
+    fn cell(&self, address: IpAddr, offset: u64) -> &T {
+        let hash = match address {
+            IpAddr::V4(address) => self.key.hash(&address.octets()),
+            IpAddr::V6(address) => self.key.hash(&address.octets()[..8]),
+        };
+        &self.cells[hash.wrapping_add(offset) as usize % CELLS]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::flow::{DatagramFlow, Ends};
+
+    #[test]
+    fn an_ipv6_network_shares_one_allowance() {
+        let counts = Quotas::new().subscriptions;
+        let host = |number: u32| format!("2001:db8::{number:x}").parse().unwrap();
+        assert_eq!((0..5000).filter(|&number| counts.acquire(host(number))).count(), 4096);
+        counts.release(host(1));
+        assert!(counts.acquire(host(9)) && !counts.acquire(host(9)));
+    }
+
+    #[test]
+    fn a_burst_is_allowed_and_then_a_steady_rate() {
+        let (quotas, address) = (Quotas::new(), "192.0.2.1:5060".parse().unwrap());
+        let admitted = |now, trusted| {
+            let ends = Ends { local: address, peer: address, trusted };
+            let flow = Flow::Datagram(DatagramFlow { listener: 0, ends });
+            (0..5000).filter(|_| quotas.admit_request(Time(now), &flow)).count()
+        };
+        assert_eq!(
+            [admitted(0, false), admitted(1000, false), admitted(1000, true)],
+            [4096, 500, 5000]
+        );
+    }
+}

@@ -1,0 +1,114 @@
+//! The checks that every message passes (RFC 3261 §8.2), and where it goes next.
+
+use std::sync::Arc;
+
+use capcast_protocol::sip::{
+    DRY_RUN, Defect, EVENT_PACKAGE, Event, HostPort, Message, Method, Name, Request, StartLine,
+};
+
+use crate::clock::Time;
+use crate::flow::Flow;
+use crate::intake::{Authenticator, Proof};
+use crate::keys::{Key, Tag};
+use crate::notifier::{self, Answer};
+use crate::refusal::Refusal;
+use crate::reply::Outcome;
+
+/// Shared by all shards.
+pub struct Reception {
+    pub settings: Arc<notifier::Settings>,
+    pub authenticator: Arc<Authenticator>,
+    pub dialog_key: Key,
+}
+
+pub enum Route<'m, 'a> {
+    /// To the shard that sent the NOTIFY.
+    Answer(Answer),
+    /// To the shard that owns the dialog.
+    Dialog(Request<'m, 'a>, Tag),
+    Intake(Proof, Tag),
+    Reply(Outcome<'static>, Tag),
+    Ignore,
+}
+
+impl Reception {
+    #[inline]
+    pub fn route<'m, 'a>(&self, now: Time, flow: &Flow, message: &'m Message<'a>) -> Route<'m, 'a> {
+        match message.start() {
+            StartLine::Response(_) => Answer::read(message).map_or(Route::Ignore, Route::Answer),
+            StartLine::BadResponse | StartLine::Request { method: Method::Ack, .. } => {
+                Route::Ignore
+            }
+            // Not SIP at all. Answering could start an endless exchange with another service.
+            StartLine::Request { .. } if flow.is_datagram() && message.get(Name::Via).is_none() => {
+                Route::Ignore
+            }
+            StartLine::Request { .. } => {
+                let request = Request::check(message);
+                let tag = match &request {
+                    Ok(request) => self.dialog_key.tag(request.call_id, request.sender_tag()),
+                    Err(_) => {
+                        self.dialog_key.tag(message.get(Name::CallId).unwrap_or_default(), "")
+                    }
+                };
+                let routed = request
+                    .map_err(Refusal::from)
+                    .and_then(|request| self.admit(now, flow, request, tag));
+                routed.unwrap_or_else(|refusal| Route::Reply(Outcome::Refused(refusal), tag))
+            }
+        }
+    }
+
+    fn admit<'m, 'a>(
+        &self,
+        now: Time,
+        flow: &Flow,
+        request: Request<'m, 'a>,
+        tag: Tag,
+    ) -> Result<Route<'m, 'a>, Refusal> {
+        match request.method {
+            Method::Unknown => return Err(Refusal::UnknownMethod),
+            Method::Unused | Method::Notify | Method::Ack => return Err(Refusal::UnusedMethod),
+            _ if request.uri.secure => return Err(Defect::Scheme.into()),
+            _ if !self.settings.quotas.admit_request(now, flow) => {
+                return Err(Refusal::TooManyRequests);
+            }
+            Method::Cancel => return Ok(Route::Dialog(request, tag)),
+            // Proxies probe with OPTIONS under whatever name they have for us.
+            Method::Options => {}
+            Method::Subscribe if request.to.tag().is_some() => {}
+            _ if self.is_ours(request.uri.address, flow) => {}
+            _ => return Err(Refusal::OtherDomain(self.settings.domain.clone())),
+        }
+        let is_unknown = |&tag: &&str| !(tag == DRY_RUN && request.method == Method::Publish);
+        let unknown: Vec<_> = request.message.list(Name::Require).filter(is_unknown).collect();
+        if !unknown.is_empty() {
+            return Err(Refusal::Extensions(unknown.join(", ")));
+        }
+        if request.method == Method::Options {
+            return Ok(Route::Reply(Outcome::Options, tag));
+        }
+        if Event::of(request.message)?.is_none_or(|event| event.package != EVENT_PACKAGE) {
+            return Err(Refusal::OtherEvent);
+        }
+        Ok(match request.method {
+            Method::Publish => Route::Intake(self.authenticator.check(now, flow, &request)?, tag),
+            _ => Route::Dialog(request, tag),
+        })
+    }
+
+    /// Our domain, the name that we advertise, or the address that the request reached.
+    fn is_ours(&self, address: HostPort, flow: &Flow) -> bool {
+        let is = |name: &str| address.host.trim_end_matches('.').eq_ignore_ascii_case(name);
+        let local = flow.ends().local.ip();
+        is(&self.settings.domain)
+            || address.ip() == Some(local)
+            || (is("localhost") && local.is_loopback())
+            || self
+                .settings
+                .advertise
+                .as_deref()
+                .and_then(HostPort::parse)
+                .is_some_and(|ours| is(ours.host))
+    }
+}

@@ -1,0 +1,203 @@
+//! Every reason for refusing a request. One value gives the response, its Warning and the log line.
+
+use capcast_indexer::TooLarge;
+use capcast_protocol::cap::{CapError, Time};
+use capcast_protocol::filter::FilterError;
+use capcast_protocol::gzip::GzipError;
+use capcast_protocol::mime::{self, MimeError};
+use capcast_protocol::sip::digest::Challenge;
+use capcast_protocol::sip::{Defect, EVENT_PACKAGE, Name, Status, Writer};
+use capcast_protocol::xml::XmlError;
+
+use crate::limits;
+
+pub const ALLOWED_METHODS: &str = "SUBSCRIBE, PUBLISH, OPTIONS, CANCEL";
+
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    // Any request.
+    #[error(transparent)]
+    Malformed(#[from] Defect),
+    #[error("this method is not used here")]
+    UnusedMethod,
+    #[error("this method is unknown")]
+    UnknownMethod,
+    #[error("this server is for the domain {0}")]
+    OtherDomain(String),
+    #[error("a required extension is not supported")]
+    Extensions(String),
+    #[error("the only event package here is {EVENT_PACKAGE}")]
+    OtherEvent,
+    #[error("Expires must be at least {0} seconds")]
+    TooBrief(u32),
+    #[error("the body must be {0}")]
+    MediaType(&'static str),
+    #[error("the body must be plain or gzip")]
+    Coding,
+    #[error(transparent)]
+    Multipart(#[from] MimeError),
+    #[error(transparent)]
+    Gzip(#[from] GzipError),
+    #[error("too many requests from this address")]
+    TooManyRequests,
+    #[error("{0}")]
+    Busy(&'static str),
+    #[error("the same request has already arrived by another path")]
+    Merged,
+
+    // SUBSCRIBE and CANCEL.
+    #[error("there is no such subscription; subscribe anew")]
+    NoSubscription,
+    #[error("there is no such transaction")]
+    NoTransaction,
+    #[error("CSeq is not higher than the last one")]
+    OutOfOrder,
+    #[error("a dialog holds only one subscription")]
+    SecondSubscription,
+    #[error("Accept must list {}", mime::CAP)]
+    Unacceptable,
+    #[error("the dialog's URIs, tags and routes exceed {} bytes", limits::DIALOG_BYTES)]
+    DialogTooLarge,
+    #[error("an address may have at most {} subscriptions", limits::ADDRESS_SUBSCRIPTIONS)]
+    TooManySubscriptions,
+    #[error(transparent)]
+    Filter(#[from] FilterFault),
+
+    // PUBLISH.
+    #[error("a publisher's name and password are needed, by digest with qop=auth")]
+    Unauthenticated(Vec<Challenge<'static>>),
+    #[error(
+        "digest does not protect an alert's text; publish from loopback or through a trusted proxy"
+    )]
+    Unprotected,
+    #[error("the entity tag is unknown or has expired; publish anew")]
+    UnknownTag,
+    #[error("a PUBLISH needs an alert or SIP-If-Match")]
+    NothingPublished,
+    #[error("Expires: 0 ends a publication and needs SIP-If-Match; the alert was not sent")]
+    ExpiresAtOnce,
+    #[error("this publisher may not speak for the sender {0}")]
+    ForeignSender(String),
+    #[error("this publisher may not end an alert of the sender {0}")]
+    ForeignReference(String),
+    #[error(
+        "an Actual alert sent to the drill address is refused; use the status Exercise or Test"
+    )]
+    LiveAlertAsDrill,
+    #[error(transparent)]
+    Alert(#[from] AlertFault),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum FilterFault {
+    #[error(transparent)]
+    Unreadable(#[from] FilterError),
+    #[error(transparent)]
+    TooLarge(#[from] TooLarge),
+    #[error(
+        "the filter's curved shapes come to more than {} vertices",
+        limits::FILTER_CURVE_VERTICES
+    )]
+    TooIntricate,
+    #[error("no region in the gazetteer agrees with the civicAddress")]
+    UnknownAddress,
+    #[error("a subscription has one filter; change it under the same id, or remove it first")]
+    SecondFilter,
+    #[error("a new filter needs an alertArea or a serviceFilter")]
+    NoContent,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum AlertFault {
+    #[error(transparent)]
+    Unreadable(#[from] CapError),
+    #[error(transparent)]
+    TooLarge(#[from] TooLarge),
+    #[error("the alert's shapes come to more than {} vertices", limits::DRAWN_VERTICES)]
+    TooIntricate,
+    #[error("a Draft is not sent")]
+    Draft,
+    #[error("the alert expired at {0}")]
+    Expired(Time),
+    #[error("the Cancel has no usable reference, as sender,identifier,sent")]
+    CancelsNothing,
+    #[error("another alert with this sender, identifier and sent has already been published")]
+    NameTaken,
+}
+
+impl Refusal {
+    pub fn status(&self) -> Status {
+        match self {
+            Self::Malformed(defect) => defect.status(),
+            Self::Gzip(GzipError::TooLarge(_)) => Status::ENTITY_TOO_LARGE,
+            Self::Multipart(_) | Self::Gzip(_) | Self::NothingPublished | Self::ExpiresAtOnce => {
+                Status::BAD_REQUEST
+            }
+            Self::Unauthenticated(_) => Status::UNAUTHORIZED,
+            Self::SecondSubscription
+            | Self::Unprotected
+            | Self::ForeignSender(_)
+            | Self::ForeignReference(_)
+            | Self::LiveAlertAsDrill => Status::FORBIDDEN,
+            Self::OtherDomain(_) => Status::NOT_FOUND,
+            Self::UnusedMethod => Status::METHOD_NOT_ALLOWED,
+            Self::Unacceptable => Status::NOT_ACCEPTABLE,
+            Self::UnknownTag => Status::CONDITION_FAILED,
+            Self::MediaType(_) | Self::Coding => Status::UNSUPPORTED_MEDIA_TYPE,
+            Self::Extensions(_) => Status::BAD_EXTENSION,
+            Self::TooBrief(_) => Status::INTERVAL_TOO_BRIEF,
+            Self::Alert(_) => Status::BAD_ALERT_MESSAGE,
+            Self::NoSubscription | Self::NoTransaction => Status::DOES_NOT_EXIST,
+            Self::Merged => Status::LOOP_DETECTED,
+            Self::Filter(_) => Status::NOT_ACCEPTABLE_HERE,
+            Self::OtherEvent => Status::BAD_EVENT,
+            Self::OutOfOrder => Status::SERVER_ERROR,
+            Self::UnknownMethod => Status::NOT_IMPLEMENTED,
+            Self::TooManyRequests | Self::TooManySubscriptions | Self::Busy(_) => {
+                Status::UNAVAILABLE
+            }
+            Self::DialogTooLarge => Status::MESSAGE_TOO_LARGE,
+        }
+    }
+
+    /// The headers that tell a program what to do differently. `spread` varies between clients, so
+    /// that those who are turned away together do not come back together.
+    pub fn write_headers(&self, writer: &mut Writer, spread: u64) {
+        match self {
+            Self::UnusedMethod | Self::UnknownMethod => writer.header(Name::Allow, ALLOWED_METHODS),
+            Self::Extensions(tags) => writer.header(Name::Unsupported, tags),
+            Self::OtherEvent => writer.header(Name::AllowEvents, EVENT_PACKAGE),
+            Self::TooBrief(seconds) => writer.header(Name::MinExpires, seconds),
+            Self::MediaType(wanted) => {
+                writer.header(Name::Accept, (wanted, ", ", mime::MULTIPART_MIXED))
+            }
+            Self::Coding => writer.header(Name::AcceptEncoding, "gzip"),
+            Self::TooManyRequests | Self::Busy(_) => {
+                writer.header(Name::RetryAfter, 1 + spread % 10)
+            }
+            Self::TooManySubscriptions => writer.header(Name::RetryAfter, 60 + spread % 60),
+            Self::Alert(fault) => writer.header(Name::AlertMsgError, fault.error_header()),
+            Self::Unauthenticated(challenges) => challenges
+                .iter()
+                .fold(writer, |writer, one| writer.header(Name::WwwAuthenticate, one)),
+            _ => writer,
+        };
+    }
+}
+
+impl AlertFault {
+    /// RFC 8876 §5.2.
+    fn error_header(&self) -> &'static str {
+        match self {
+            Self::Unreadable(
+                CapError::Xml(XmlError::Malformed(_) | XmlError::Undecodable(_))
+                | CapError::Gzip(_),
+            ) => r#"103;message="Alert payload was corrupted""#,
+            Self::Unreadable(CapError::Missing(_) | CapError::Conflicting(_))
+            | Self::CancelsNothing => {
+                r#"102;message="Not enough information to determine the purpose of the alert""#
+            }
+            _ => r#"100;message="Cannot process the alert payload""#,
+        }
+    }
+}

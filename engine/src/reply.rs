@@ -1,0 +1,148 @@
+//! Responses: what became of a request, and how that is written.
+
+use std::net::SocketAddr;
+
+use capcast_protocol::mime;
+use capcast_protocol::sip::{
+    DRY_RUN, EVENT_PACKAGE, Hex, LocalTarget, Message, Name, Status, Writer,
+};
+
+use crate::flow::Flow;
+use crate::keys::Tag;
+use crate::limits;
+use crate::refusal::{ALLOWED_METHODS, Refusal};
+
+/// How warnings are signed.
+const AGENT: &str = "capcast";
+
+#[derive(Debug)]
+pub enum Outcome<'a> {
+    Options,
+    /// A CANCEL found its transaction, and changed nothing.
+    Cancelled,
+    Subscribed {
+        expires: u32,
+        contact: LocalTarget<'a>,
+    },
+    Published {
+        entity_tag: EntityTag,
+        expires: u32,
+    },
+    /// A dry run.
+    Counted {
+        recipients: u64,
+    },
+    Refused(Refusal),
+}
+
+pub type EntityTag = [u8; 16];
+
+#[derive(Debug)]
+pub struct Reply<'a> {
+    pub outcome: Outcome<'a>,
+    /// What else the sender should know.
+    pub warnings: Vec<String>,
+}
+
+impl<'a> From<Outcome<'a>> for Reply<'a> {
+    fn from(outcome: Outcome<'a>) -> Self {
+        Self { outcome, warnings: Vec::new() }
+    }
+}
+
+impl From<Refusal> for Reply<'_> {
+    fn from(refusal: Refusal) -> Self {
+        Outcome::Refused(refusal).into()
+    }
+}
+
+impl Reply<'_> {
+    /// Appends the response to `request`, and returns its length.
+    ///
+    /// To a source that may be forged goes no more than a few times what it sent: warnings are
+    /// left out to keep to that, and in the end the whole response.
+    pub fn write(&self, out: &mut Vec<u8>, request: &Message, flow: &Flow, tag: Tag) -> usize {
+        let allowance = match flow {
+            _ if flow.can_amplify() => limits::AMPLIFICATION * request.bytes().len(),
+            _ => usize::MAX,
+        };
+        let allowance =
+            if flow.is_datagram() { allowance.min(limits::DATAGRAM_BYTES) } else { allowance };
+        let cause = match &self.outcome {
+            Outcome::Refused(refusal) => Some(refusal.to_string()),
+            _ => None,
+        };
+        let warnings: Vec<&String> =
+            cause.iter().chain(&self.warnings).take(limits::WARNINGS).collect();
+        let start = out.len();
+        for kept in (0..=warnings.len()).rev() {
+            self.write_with(out, request, flow.ends().peer, tag, &warnings[..kept]);
+            if out.len() - start <= allowance {
+                break;
+            }
+            out.truncate(start);
+        }
+        out.len() - start
+    }
+
+    fn write_with(
+        &self,
+        out: &mut Vec<u8>,
+        request: &Message,
+        source: SocketAddr,
+        tag: Tag,
+        warnings: &[&String],
+    ) {
+        let mut writer = Writer::response(out, self.status(), request, source, tag.text());
+        match &self.outcome {
+            Outcome::Options => {
+                writer
+                    .header(Name::Allow, ALLOWED_METHODS)
+                    .header(Name::AllowEvents, EVENT_PACKAGE)
+                    .header(
+                        Name::Accept,
+                        (mime::CAP, ", ", mime::FILTER, ", ", mime::MULTIPART_MIXED),
+                    )
+                    .header(Name::AcceptEncoding, "gzip")
+                    .header(Name::Supported, DRY_RUN);
+            }
+            Outcome::Cancelled => {}
+            Outcome::Subscribed { expires, contact } => {
+                for route in request.all(Name::RecordRoute) {
+                    writer.header(Name::RecordRoute, route);
+                }
+                writer.header(Name::Contact, contact).header(Name::Expires, expires);
+                writer.header(Name::AllowEvents, EVENT_PACKAGE);
+            }
+            Outcome::Published { entity_tag, expires } => {
+                writer.header(Name::SipETag, Hex(*entity_tag)).header(Name::Expires, expires);
+            }
+            Outcome::Counted { recipients } => {
+                writer.header(Name::Recipients, recipients).header(Name::Expires, "0");
+            }
+            Outcome::Refused(refusal) => refusal.write_headers(&mut writer, tag.0),
+        }
+        for warning in warnings {
+            writer.warning(AGENT, warning);
+        }
+        writer.finish_head(0);
+    }
+
+    pub fn status(&self) -> Status {
+        match &self.outcome {
+            Outcome::Refused(refusal) => refusal.status(),
+            _ => Status::OK,
+        }
+    }
+}
+
+/// The flow that the response to `request` takes: for a datagram, perhaps to another port.
+pub fn return_flow(request: &Message, flow: &Flow) -> Flow {
+    let mut flow = flow.clone();
+    if let Flow::Datagram(datagram) = &mut flow
+        && let Ok(via) = request.top_via()
+    {
+        datagram.ends.peer = via.response_address(datagram.ends.peer);
+    }
+    flow
+}

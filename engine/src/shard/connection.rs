@@ -1,0 +1,158 @@
+//! One TCP connection's state, and the queue of what is to be written to it.
+
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use capcast_protocol::sip::Framer;
+
+use super::ring::{Chunks, Handle};
+use crate::clock::Time;
+use crate::flow::{Link, ShardId};
+use crate::outgoing::{BufferPool, Chunk, Outgoing};
+
+/// How much one write takes from the queue.
+const WRITE_CHUNKS: usize = 64;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    Accepted,
+    /// Made for NOTIFYs that are too large for UDP.
+    Detour,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Phase {
+    /// To be dialled at this time.
+    Waiting(Time),
+    /// Being dialled, until this time.
+    Dialling(Time),
+    Open,
+    /// Nothing more is read. It closes once its queue is empty.
+    Draining,
+}
+
+pub struct Connection {
+    pub link: Arc<Link>,
+    pub origin: Origin,
+    pub phase: Phase,
+    /// A proxy's link outlives its sockets. A completion counts only if it is for this one.
+    pub handle: Option<Rc<Handle>>,
+    pub framer: Framer,
+    pub queue: WriteQueue,
+    pub is_reading: bool,
+    pub is_writing: bool,
+    /// Whether it is on the list of those to be looked at in this turn.
+    pub is_listed: bool,
+    pub opened_at: Time,
+    /// When a whole message or keep-alive last arrived.
+    pub heard_at: Time,
+    /// Since when a write has made no progress, and a message has been half sent.
+    pub writing_since: Time,
+    pub unfinished_since: Option<Time>,
+    pub failed_dials: u32,
+}
+
+impl Connection {
+    pub fn new(now: Time, link: Arc<Link>, origin: Origin, phase: Phase) -> Self {
+        Self {
+            link,
+            origin,
+            phase,
+            handle: None,
+            framer: Framer::default(),
+            queue: WriteQueue::default(),
+            is_reading: false,
+            is_writing: false,
+            is_listed: false,
+            opened_at: now,
+            heard_at: now,
+            writing_since: now,
+            unfinished_since: None,
+            failed_dials: 0,
+        }
+    }
+
+    /// Whether a subscription on any shard, or a request on its way, refers to this connection.
+    pub fn is_in_use(&self) -> bool {
+        Arc::strong_count(&self.link) > 1
+    }
+}
+
+/// A batch of NOTIFYs, whose shard is told when it has been written.
+#[derive(Clone, Copy)]
+pub struct Receipt {
+    pub shard: ShardId,
+    pub bytes: usize,
+    /// Its end, counted from the start of the stream.
+    end: u64,
+}
+
+#[derive(Default)]
+pub struct WriteQueue {
+    chunks: VecDeque<Chunk>,
+    /// What has been written of the first chunk.
+    skip: usize,
+    queued: u64,
+    written: u64,
+    receipts: VecDeque<Receipt>,
+    /// The bytes of all receipts.
+    notify_bytes: usize,
+}
+
+impl WriteQueue {
+    pub fn is_empty(&self) -> bool {
+        self.queued == self.written
+    }
+
+    /// NOTIFYs do not count: their shards limit them, and their answers must still be read.
+    pub fn response_bytes(&self) -> usize {
+        ((self.queued - self.written) as usize).saturating_sub(self.notify_bytes)
+    }
+
+    pub fn push_response(&mut self, bytes: &[u8], pool: &mut BufferPool) {
+        self.queued += bytes.len() as u64;
+        match self.chunks.back_mut() {
+            Some(Chunk::Owned(last)) => last.extend_from_slice(bytes),
+            _ => {
+                let mut buffer = pool.take(bytes.len());
+                buffer.extend_from_slice(bytes);
+                self.chunks.push_back(Chunk::Owned(buffer));
+            }
+        }
+    }
+
+    pub fn push_notifies(&mut self, shard: ShardId, notifies: Outgoing) {
+        let bytes = notifies.len();
+        self.queued += bytes as u64;
+        self.notify_bytes += bytes;
+        self.receipts.push_back(Receipt { shard, bytes, end: self.queued });
+        self.chunks.extend(notifies.into_chunks());
+    }
+
+    /// The chunks for the next write, and how many bytes of the first to skip.
+    pub fn begin_write(&mut self) -> (Chunks, usize) {
+        (self.chunks.drain(..self.chunks.len().min(WRITE_CHUNKS)).collect(), self.skip)
+    }
+
+    pub fn end_write(&mut self, chunks: Chunks, written: usize, pool: &mut BufferPool) {
+        chunks.into_iter().rev().for_each(|chunk| self.chunks.push_front(chunk));
+        self.written += written as u64;
+        self.skip += written;
+        while let Some(chunk) = self.chunks.pop_front_if(|chunk| chunk.len() <= self.skip) {
+            self.skip -= chunk.len();
+            pool.recycle(chunk);
+        }
+    }
+
+    pub fn pop_receipt(&mut self) -> Option<Receipt> {
+        let receipt = self.receipts.pop_front_if(|receipt| receipt.end <= self.written)?;
+        self.notify_bytes -= receipt.bytes;
+        Some(receipt)
+    }
+
+    /// Drops what is queued, and gives the receipts that will now never fall due.
+    pub fn abandon(&mut self) -> VecDeque<Receipt> {
+        std::mem::take(self).receipts
+    }
+}

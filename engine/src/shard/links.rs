@@ -1,0 +1,382 @@
+//! A shard's connections: accepting, dialling, reading, writing, limiting and closing them.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::{Shutdown, SocketAddr};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use capcast_protocol::sip::Framer;
+use slab::Slab;
+use socket2::Socket;
+
+use super::connection::{Connection, Origin, Phase};
+use super::ring::{Chunks, Handle, Ring};
+use super::{Shared, sockets};
+use crate::clock::{SECOND, Time};
+use crate::flow::{Ends, Link, LinkId, ShardId};
+use crate::limits;
+use crate::outgoing::{BufferPool, Outgoing};
+
+const SWEEP_INTERVAL: u64 = SECOND;
+const DETOUR_DIAL_TIMEOUT: u64 = SECOND;
+const PROXY_DIAL_TIMEOUT: u64 = 3 * SECOND;
+/// A proxy is dialled again at once, and after a failure in this time, doubling up to the longest.
+const FIRST_REDIAL_PAUSE: u64 = 100;
+const LONGEST_REDIAL_PAUSE: u64 = 2 * SECOND;
+/// A connection that ends sooner than this counts as a failed dial.
+const SETTLED: u64 = SECOND;
+
+/// What notifiers must hear about.
+pub enum News {
+    Written { link: LinkId, shard: ShardId, bytes: usize },
+    Down(LinkId),
+    Up(LinkId),
+    Dialled(SocketAddr, Option<Arc<Link>>),
+}
+
+pub struct Links {
+    shard: ShardId,
+    shared: Arc<Shared>,
+    connections: Slab<Connection>,
+    serial: u32,
+    /// Those that may need a read, a write or a dial started.
+    listed: Vec<u32>,
+    /// Held by the framers of untrusted connections.
+    unfinished_bytes: usize,
+    sweep_at: Option<Time>,
+    pub news: VecDeque<News>,
+}
+
+impl Links {
+    pub fn new(shard: ShardId, shared: Arc<Shared>) -> Self {
+        let (connections, listed, news) = Default::default();
+        Self {
+            shard,
+            shared,
+            connections,
+            serial: 0,
+            listed,
+            unfinished_bytes: 0,
+            sweep_at: None,
+            news,
+        }
+    }
+
+    /// Past a limit, the connection is closed at once.
+    pub fn accept(&mut self, now: Time, socket: Socket) {
+        let address = |found: io::Result<socket2::SockAddr>| found.ok()?.as_socket();
+        let Some((local, peer)) = address(socket.local_addr()).zip(address(socket.peer_addr()))
+        else {
+            return;
+        };
+        let ends = self.shared.ends(local, peer);
+        if let Some(index) = self.insert(now, ends, Origin::Accepted, Phase::Open) {
+            self.connections[index as usize].handle =
+                Some(Rc::new(Handle { socket, token: index }));
+        }
+    }
+
+    pub fn dial_detour(&mut self, now: Time, ends: Ends) {
+        if self.insert(now, ends, Origin::Detour, Phase::Waiting(now)).is_none() {
+            self.news.push_back(News::Dialled(ends.peer, None));
+        }
+    }
+
+    fn insert(&mut self, now: Time, ends: Ends, origin: Origin, phase: Phase) -> Option<u32> {
+        if !ends.trusted && !self.shared.admit_connection(ends.peer.ip()) {
+            return None;
+        }
+        self.serial = self.serial.wrapping_add(1);
+        let id = LinkId {
+            shard: self.shard,
+            index: self.connections.vacant_key() as u32,
+            serial: self.serial,
+        };
+        self.connections.insert(Connection::new(now, Link::new(id, ends), origin, phase));
+        self.sweep_at.get_or_insert(now + SWEEP_INTERVAL);
+        self.list(id.index);
+        Some(id.index)
+    }
+
+    pub fn connected(&mut self, now: Time, handle: &Rc<Handle>, result: io::Result<()>) {
+        let Some(connection) = current(&mut self.connections, handle) else { return };
+        if result.is_err() {
+            return self.close(now, handle.token);
+        }
+        (connection.phase, connection.opened_at, connection.heard_at) = (Phase::Open, now, now);
+        let link = &connection.link;
+        self.news.push_back(match connection.origin {
+            Origin::Detour => News::Dialled(link.ends.peer, Some(Arc::clone(link))),
+            Origin::Accepted => {
+                tracing::info!(proxy = %link.ends.peer.ip(), "a proxy's link is back");
+                News::Up(link.id)
+            }
+        });
+        self.list(handle.token);
+    }
+
+    /// Lends out the framer, so that messages can be answered while they are being read.
+    pub fn begin_read(&mut self, handle: &Rc<Handle>) -> Option<(Arc<Link>, Framer)> {
+        let connection = current(&mut self.connections, handle)?;
+        if !connection.link.ends.trusted {
+            self.unfinished_bytes -= connection.framer.unfinished_bytes();
+        }
+        Some((Arc::clone(&connection.link), std::mem::take(&mut connection.framer)))
+    }
+
+    /// `heard` is whether any frame was completed, and `goes_on` whether more can be read.
+    pub fn end_read(&mut self, now: Time, index: u32, framer: Framer, heard: bool, goes_on: bool) {
+        let connection = &mut self.connections[index as usize];
+        let held = framer.unfinished_bytes();
+        let since = connection.unfinished_since.filter(|_| !heard).unwrap_or(now);
+        (connection.framer, connection.is_reading) = (framer, false);
+        connection.unfinished_since = (held > 0).then_some(since);
+        if heard {
+            connection.heard_at = now;
+        }
+        if !goes_on {
+            connection.phase = Phase::Draining;
+        }
+        if !connection.link.ends.trusted {
+            self.unfinished_bytes += held;
+            // Only the large go, so that hoarders cannot get ordinary subscribers cut off.
+            if self.unfinished_bytes > limits::UNFINISHED_BYTES && held > limits::DIALOG_BYTES {
+                return self.close(now, index);
+            }
+        }
+        self.list(index);
+    }
+
+    pub fn sent(
+        &mut self,
+        now: Time,
+        handle: &Rc<Handle>,
+        chunks: Chunks,
+        result: io::Result<usize>,
+        pool: &mut BufferPool,
+    ) {
+        let Some(connection) = current(&mut self.connections, handle) else { return };
+        let Ok(written) = result else { return self.close(now, handle.token) };
+        connection.is_writing = false;
+        connection.queue.end_write(chunks, written, pool);
+        while let Some(receipt) = connection.queue.pop_receipt() {
+            self.news.push_back(News::Written {
+                link: connection.link.id,
+                shard: receipt.shard,
+                bytes: receipt.bytes,
+            });
+        }
+        self.list(handle.token);
+    }
+
+    pub fn push_response(&mut self, link: LinkId, bytes: &[u8], pool: &mut BufferPool) {
+        if let Some(connection) = self.writable(link) {
+            connection.queue.push_response(bytes, pool);
+            self.list(link.index);
+        }
+    }
+
+    pub fn push_notifies(&mut self, link: LinkId, shard: ShardId, notifies: Outgoing) {
+        match self.writable(link) {
+            Some(connection) => {
+                connection.queue.push_notifies(shard, notifies);
+                self.list(link.index);
+            }
+            None => self.news.push_back(News::Written { link, shard, bytes: notifies.len() }),
+        }
+    }
+
+    fn writable(&mut self, link: LinkId) -> Option<&mut Connection> {
+        let connection = self.connections.get_mut(link.index as usize)?;
+        (connection.link.id == link && matches!(connection.phase, Phase::Open | Phase::Draining))
+            .then_some(connection)
+    }
+
+    fn list(&mut self, index: u32) {
+        if !std::mem::replace(&mut self.connections[index as usize].is_listed, true) {
+            self.listed.push(index);
+        }
+    }
+
+    /// Starts the reads, writes and dials that are due. Unless `may_read`, reads wait.
+    pub fn start_operations(&mut self, now: Time, ring: &mut Ring, may_read: bool) {
+        let mut listed = std::mem::take(&mut self.listed);
+        for index in listed.drain(..) {
+            let Some(connection) = self.connections.get_mut(index as usize) else { continue };
+            connection.is_listed = false;
+            let handle = match (connection.phase, &connection.handle) {
+                (Phase::Waiting(at), _) if at <= now => {
+                    self.dial(now, index, ring);
+                    continue;
+                }
+                (Phase::Draining, _) if connection.queue.is_empty() => {
+                    self.close(now, index);
+                    continue;
+                }
+                (Phase::Open | Phase::Draining, Some(handle)) => handle,
+                _ => continue,
+            };
+            if !connection.is_writing && !connection.queue.is_empty() {
+                (connection.is_writing, connection.writing_since) = (true, now);
+                let (chunks, skip) = connection.queue.begin_write();
+                ring.send(Rc::clone(handle), chunks, skip);
+            }
+            // A peer that does not read its responses is not read either.
+            let wants_read = connection.phase == Phase::Open
+                && !connection.is_reading
+                && connection.queue.response_bytes() < limits::LINK_RESPONSE_BYTES;
+            if wants_read && may_read {
+                connection.is_reading = true;
+                ring.receive(Rc::clone(handle));
+            } else if wants_read {
+                self.list(index);
+            }
+        }
+        if self.listed.is_empty() {
+            self.listed = listed;
+        }
+    }
+
+    fn dial(&mut self, now: Time, index: u32, ring: &mut Ring) {
+        let connection = &mut self.connections[index as usize];
+        let Link { ends, redial, .. } = &*connection.link;
+        let (peer, timeout) = match (connection.origin, redial.get()) {
+            (Origin::Accepted, Some(&proxy)) => (proxy, PROXY_DIAL_TIMEOUT),
+            _ => (ends.peer, DETOUR_DIAL_TIMEOUT),
+        };
+        connection.phase = Phase::Dialling(now + timeout);
+        let Ok(socket) = sockets::outbound(ends.local.ip()) else { return self.close(now, index) };
+        let handle = connection.handle.insert(Rc::new(Handle { socket, token: index }));
+        ring.connect(Rc::clone(handle), peer);
+    }
+
+    /// When [`sweep`](Self::sweep) or [`start_operations`](Self::start_operations) has work.
+    pub fn next_due(&self, now: Time) -> Option<Time> {
+        if self.listed.is_empty() { self.sweep_at } else { Some(now + 1) }
+    }
+
+    /// Closes connections that are stuck or idle, and lists those that are due to be dialled.
+    pub fn sweep(&mut self, now: Time) {
+        if self.sweep_at.take_if(|at| *at <= now).is_none() {
+            return;
+        }
+        self.sweep_at = (!self.connections.is_empty()).then_some(now + SWEEP_INTERVAL);
+        let indexes: Vec<_> = self
+            .connections
+            .iter()
+            .filter(|(_, c)| needs_attention(now, c))
+            .map(|(index, _)| index)
+            .collect();
+        for index in indexes {
+            match self.connections[index].phase {
+                Phase::Waiting(at) if at > now => self.sweep_at = self.sweep_at.min(Some(at)),
+                Phase::Waiting(_) => self.list(index as u32),
+                _ => self.close(now, index as u32),
+            }
+        }
+    }
+
+    /// Ends the socket. A trusted proxy's link lives on, to be dialled again, while it is in use.
+    fn close(&mut self, now: Time, index: u32) {
+        let connection = &mut self.connections[index as usize];
+        let (link, ends) = (connection.link.id, connection.link.ends);
+        if let Some(handle) = connection.handle.take() {
+            // This ends the operations under way, and the last of them closes the descriptor.
+            let _ = handle.socket.shutdown(Shutdown::Both);
+        }
+        let was_open = matches!(connection.phase, Phase::Open | Phase::Draining);
+        match (was_open, connection.origin) {
+            (true, _) if connection.is_in_use() => self.news.push_back(News::Down(link)),
+            (false, Origin::Detour) => self.news.push_back(News::Dialled(ends.peer, None)),
+            _ => {}
+        }
+        let receipts = connection.queue.abandon().into_iter();
+        self.news.extend(receipts.map(|receipt| News::Written {
+            link,
+            shard: receipt.shard,
+            bytes: receipt.bytes,
+        }));
+
+        if connection.origin == Origin::Accepted
+            && connection.link.redial.get().is_some()
+            && connection.is_in_use()
+        {
+            if was_open {
+                tracing::warn!(proxy = %ends.peer.ip(), "a proxy's link dropped; dialling it again");
+            }
+            let failed_dials = if was_open && now - connection.opened_at >= SETTLED {
+                0
+            } else {
+                connection.failed_dials + 1
+            };
+            let pause = ((FIRST_REDIAL_PAUSE << failed_dials.min(8)) - FIRST_REDIAL_PAUSE)
+                .min(LONGEST_REDIAL_PAUSE);
+            let waiting = Connection::new(
+                now,
+                Arc::clone(&connection.link),
+                Origin::Accepted,
+                Phase::Waiting(now + pause),
+            );
+            *connection = Connection { failed_dials, ..waiting };
+            self.sweep_at = self.sweep_at.min(Some(now + pause));
+            return;
+        }
+        let connection = self.connections.remove(index as usize);
+        if !ends.trusted {
+            self.unfinished_bytes -= connection.framer.unfinished_bytes();
+            self.shared.release_connection(ends.peer.ip());
+        }
+    }
+}
+
+fn current<'c>(
+    connections: &'c mut Slab<Connection>,
+    handle: &Rc<Handle>,
+) -> Option<&'c mut Connection> {
+    let is_current = |connection: &&mut Connection| {
+        connection.handle.as_ref().is_some_and(|own| Rc::ptr_eq(own, handle))
+    };
+    connections.get_mut(handle.token as usize).filter(is_current)
+}
+
+fn needs_attention(now: Time, connection: &Connection) -> bool {
+    let is_stuck = (connection.is_writing && now - connection.writing_since > limits::STALL)
+        || connection.unfinished_since.is_some_and(|since| now - since > limits::STALL);
+    let is_wanted = connection.is_in_use()
+        || (connection.origin == Origin::Accepted
+            && (connection.link.ends.trusted || now - connection.heard_at < limits::IDLE));
+    match connection.phase {
+        Phase::Waiting(_) => true,
+        Phase::Dialling(until) => now >= until,
+        Phase::Open | Phase::Draining => is_stuck || !is_wanted,
+    }
+}
+
+impl Shared {
+    pub(super) fn ends(&self, local: SocketAddr, peer: SocketAddr) -> Ends {
+        Ends {
+            local,
+            peer,
+            trusted: self.trusted_proxies.iter().any(|network| network.contains(&peer.ip())),
+        }
+    }
+
+    fn admit_connection(&self, peer: std::net::IpAddr) -> bool {
+        let has_room = self
+            .spare_connections
+            .fetch_update(Relaxed, Relaxed, |spare| spare.checked_sub(1))
+            .is_ok();
+        let is_admitted = has_room && self.reception.settings.quotas.connections.acquire(peer);
+        if has_room && !is_admitted {
+            self.spare_connections.fetch_add(1, Relaxed);
+        }
+        is_admitted
+    }
+
+    fn release_connection(&self, peer: std::net::IpAddr) {
+        self.spare_connections.fetch_add(1, Relaxed);
+        self.reception.settings.quotas.connections.release(peer);
+    }
+}

@@ -1,0 +1,116 @@
+//! A shard: one pinned thread that moves bytes between its sockets and its notifier.
+//!
+//! Each turn collects what the ring has completed, lets the [`Switchboard`] deal with that and with
+//! the mail, and submits all that this gave rise to with one system call.
+
+mod connection;
+mod host;
+mod links;
+mod ring;
+mod sockets;
+mod switchboard;
+
+use std::io;
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use anyhow::Context;
+use crossbeam_channel::Sender;
+use glommio::io::PollableFd;
+use glommio::timer::Timer;
+use glommio::{LocalExecutorBuilder, Placement};
+pub use host::{raise_limits, usable_cores};
+use ipnet::IpNet;
+use ring::Ring;
+pub use sockets::{Sockets, bind, bind_tcp};
+use switchboard::Switchboard;
+
+use crate::clock::Clock;
+use crate::flow::ShardId;
+use crate::intake::Submission;
+use crate::mail::{Inbox, Mailbox};
+use crate::reception::Reception;
+
+/// glommio's own rings carry only our one poll and one timer, and count against locked memory.
+const EXECUTOR_RING_DEPTH: usize = 8;
+const EXECUTOR_IO_MEMORY: usize = 64 << 10;
+
+/// What all shards have in common.
+pub struct Shared {
+    pub clock: Clock,
+    pub reception: Reception,
+    pub mailboxes: Vec<Mailbox>,
+    pub intake: Sender<Submission>,
+    pub trusted_proxies: Vec<IpNet>,
+    /// How many more untrusted connections the limit on open files allows.
+    pub spare_connections: AtomicUsize,
+}
+
+pub struct Plan {
+    pub id: ShardId,
+    pub core: usize,
+    pub sockets: Sockets,
+    pub inbox: Inbox,
+    pub shared: Arc<Shared>,
+}
+
+/// Returns once the shard is receiving. `watch` is dropped when its thread ends, for any reason.
+pub fn spawn(plan: Plan, watch: impl Send + 'static) -> anyhow::Result<JoinHandle<()>> {
+    let (report, started) = crossbeam_channel::bounded(1);
+    let thread =
+        std::thread::Builder::new().name(format!("shard-{}", plan.id)).spawn(move || {
+            let _watch = watch;
+            let builder = LocalExecutorBuilder::new(Placement::Fixed(plan.core));
+            let builder = builder.ring_depth(EXECUTOR_RING_DEPTH).io_memory(EXECUTOR_IO_MEMORY);
+            match Ring::new()
+                .and_then(|ring| Ok((ring, builder.make().map_err(host::executor_error)?)))
+            {
+                Err(error) => drop(report.send(Err(error))),
+                Ok((ring, executor)) => {
+                    let _ = report.send(Ok(()));
+                    if let Err(error) = executor.run(run(ring, plan)) {
+                        tracing::error!(%error, "a shard's io_uring failed");
+                    }
+                }
+            }
+        })?;
+    started.recv().context("a shard failed while starting")?.map_err(host::explain)?;
+    Ok(thread)
+}
+
+async fn run(mut ring: Ring, Plan { id, sockets, inbox, shared, .. }: Plan) -> io::Result<()> {
+    let clock = shared.clock;
+    let readiness = PollableFd::new(inbox.bell().as_raw_fd())?;
+    let mut timer = Timer::new(Duration::ZERO);
+    ring.signal(inbox.bell())?;
+    let mut switchboard = Switchboard::new(id, shared, sockets, &mut ring);
+    loop {
+        // Mail comes first, so that a request sent after a publisher's 200 sees what that changed.
+        let now = clock.now();
+        for mail in inbox.collect() {
+            if switchboard.handle_mail(now, mail).is_break() {
+                return Ok(());
+            }
+        }
+        while let Some(event) = ring.next_event() {
+            switchboard.handle_event(now, event);
+        }
+        let wake_at = switchboard.work(clock.now(), &mut ring);
+        let now = clock.now();
+        let is_busy = ring.turn()? || wake_at.is_some_and(|at| at <= now);
+        if is_busy || !inbox.prepare_to_sleep() || ring.has_work() {
+            continue;
+        }
+        let timeout = async {
+            let Some(at) = wake_at else { return std::future::pending().await };
+            timer.reset(Duration::from_millis(at - now));
+            (&mut timer).await;
+            Ok(())
+        };
+        futures_lite::future::or(readiness.readable(), timeout).await?;
+        ring.turn()?;
+    }
+}

@@ -1,0 +1,138 @@
+//! Opening sockets. Each shard has its own for every listener, and the kernel shares peers out.
+
+use std::io::{self, ErrorKind};
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use anyhow::anyhow;
+use capcast_protocol::sip::Transport;
+use nix::sys::socket::{setsockopt, sockopt};
+use socket2::{Domain, Socket, TcpKeepalive, Type};
+
+/// A killed engine's ring can hold its ports for a moment after the process has gone.
+const BIND_PATIENCE: Duration = Duration::from_secs(3);
+const BIND_PAUSE: Duration = Duration::from_millis(25);
+const DATAGRAM_BUFFER_BYTES: usize = 8 << 20;
+/// What the kernel charges a receive buffer for one answer, generously.
+const ANSWER_BYTES: usize = 2048;
+const BACKLOG: i32 = 4096;
+/// Finds dead peers, and keeps a NAT's mapping alive between refreshes.
+const KEEPALIVE: Duration = Duration::from_secs(120);
+
+/// One shard's listeners, with the addresses that they are bound to.
+#[derive(Default)]
+pub struct Sockets {
+    pub udp: Vec<(Socket, SocketAddr)>,
+    pub tcp: Vec<(Socket, SocketAddr)>,
+}
+
+impl Sockets {
+    /// How many unanswered NOTIFYs the UDP sockets have room for.
+    pub fn answer_window(&self) -> u32 {
+        let smallest =
+            self.udp.iter().filter_map(|(socket, _)| socket.recv_buffer_size().ok()).min();
+        (smallest.unwrap_or(0) / ANSWER_BYTES).clamp(1024, 4096) as u32
+    }
+}
+
+/// Adds a socket for this listener to each shard's, and gives its address with any port 0 chosen.
+pub fn bind(
+    transport: Transport,
+    address: SocketAddr,
+    shards: &mut [Sockets],
+) -> anyhow::Result<SocketAddr> {
+    let mut bound = address;
+    for (number, sockets) in shards.iter_mut().enumerate() {
+        // The first socket shares its port only once it has it. Otherwise a second engine would
+        // quietly take half of a running one's traffic.
+        let socket = with_patience(transport, address, || {
+            let socket = open(transport, bound)?;
+            socket.set_reuse_port(number > 0)?;
+            socket.bind(&bound.into())?;
+            socket.set_reuse_port(true)?;
+            if transport == Transport::Tcp {
+                socket.listen(BACKLOG)?;
+            }
+            Ok(socket)
+        })?;
+        bound = socket.local_addr()?.as_socket().unwrap_or(bound);
+        if transport == Transport::Tcp { &mut sockets.tcp } else { &mut sockets.udp }
+            .push((socket, bound));
+    }
+    Ok(bound)
+}
+
+/// A listener that is not a shard's.
+pub fn bind_tcp(address: SocketAddr) -> anyhow::Result<std::net::TcpListener> {
+    with_patience(Transport::Tcp, address, || std::net::TcpListener::bind(address))
+}
+
+fn with_patience<T>(
+    transport: Transport,
+    address: SocketAddr,
+    bind: impl Fn() -> io::Result<T>,
+) -> anyhow::Result<T> {
+    let deadline = Instant::now() + BIND_PATIENCE;
+    let error = loop {
+        match bind() {
+            Ok(socket) => return Ok(socket),
+            Err(error) if error.kind() == ErrorKind::AddrInUse && Instant::now() < deadline => {
+                std::thread::sleep(BIND_PAUSE)
+            }
+            Err(error) => break error,
+        }
+    };
+    let (name, port) = (transport.lower(), address.port());
+    let remedy = match error.kind() {
+        ErrorKind::AddrInUse => format!(
+            "Stop the program that has it (`ss -lnp --{name} sport = {port}` names it), or choose another port"
+        ),
+        ErrorKind::PermissionDenied => {
+            "Choose a port above 1023, or grant CAP_NET_BIND_SERVICE".to_owned()
+        }
+        _ => "Choose an address that this machine has".to_owned(),
+    };
+    Err(anyhow!("cannot listen on {name}:{address}: {error}. {remedy}"))
+}
+
+fn open(transport: Transport, address: SocketAddr) -> io::Result<Socket> {
+    let kind = if transport == Transport::Tcp { Type::STREAM } else { Type::DGRAM };
+    let socket = Socket::new(Domain::for_address(address), kind, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    if transport == Transport::Tcp {
+        socket.set_reuse_address(true)?;
+        // Accepted connections inherit these.
+        tune_stream(&socket)?;
+        return Ok(socket);
+    }
+    socket.set_recv_buffer_size(DATAGRAM_BUFFER_BYTES)?;
+    socket.set_send_buffer_size(DATAGRAM_BUFFER_BYTES)?;
+    // A listener on every address must learn which one was reached, to answer from it.
+    match address.ip() {
+        IpAddr::V4(ip) if ip.is_unspecified() => {
+            setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?
+        }
+        IpAddr::V6(ip) if ip.is_unspecified() => {
+            setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?
+        }
+        _ => {}
+    }
+    Ok(socket)
+}
+
+/// A socket for a connection that leaves from `local`.
+pub fn outbound(local: IpAddr) -> io::Result<Socket> {
+    let local = SocketAddr::new(local, 0);
+    let socket = Socket::new(Domain::for_address(local), Type::STREAM, None)?;
+    tune_stream(&socket)?;
+    setsockopt(&socket, sockopt::IpBindAddressNoPort, &true)?;
+    socket.bind(&local.into())?;
+    Ok(socket)
+}
+
+fn tune_stream(socket: &Socket) -> io::Result<()> {
+    socket.set_tcp_nodelay(true)?;
+    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))
+}

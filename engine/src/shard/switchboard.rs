@@ -1,0 +1,354 @@
+//! Passing messages between this shard's sockets, its notifier, other shards and the intake.
+//!
+//! A message may arrive on any shard, and a connection is written by one shard only. So requests
+//! go to the shard that owns their dialog, answers to the one named in their branch, and whatever
+//! is for a connection to its owner: in one parcel for each shard and turn.
+
+use std::ops::ControlFlow;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use capcast_protocol::sip::{Frame, Message, Request};
+
+use super::links::{Links, News};
+use super::ring::{Event, Handle, Ring};
+use super::{Shared, Sockets};
+use crate::clock::{SECOND, Time};
+use crate::flow::{DatagramFlow, Flow, ShardId};
+use crate::intake::Submission;
+use crate::keys::{Key, Tag};
+use crate::limits;
+use crate::mail::{Item, Mail, Parcel};
+use crate::notifier::{Notifier, Transmit};
+use crate::outgoing::{BufferPool, Outgoing};
+use crate::reception::Route;
+use crate::refusal::Refusal;
+use crate::reply::{Reply, return_flow};
+
+// What one turn may do before the sockets are looked at again.
+const TRANSMITS_PER_TURN: usize = 128;
+const BYTES_PER_TURN: usize = 512 << 10;
+const SLICES_PER_TURN: usize = 8;
+
+pub struct Switchboard {
+    id: ShardId,
+    shared: Arc<Shared>,
+    notifier: Notifier,
+    links: Links,
+    udp: Vec<(Rc<Handle>, std::net::SocketAddr)>,
+    /// Listeners that failed, as when descriptors run out, and when to try them again.
+    resting: Vec<(Rc<Handle>, Time)>,
+    /// Datagrams to submit in this turn.
+    datagrams: Vec<(DatagramFlow, Outgoing)>,
+    /// Responses among the datagrams that the kernel has not sent yet.
+    unsent_responses: usize,
+    /// For each shard.
+    parcels: Vec<Parcel>,
+    pool: BufferPool,
+    response: Vec<u8>,
+}
+
+impl Switchboard {
+    pub fn new(id: ShardId, shared: Arc<Shared>, sockets: Sockets, ring: &mut Ring) -> Self {
+        let settings = Arc::clone(&shared.reception.settings);
+        let notifier = Notifier::new(id, settings, Key::random(), sockets.answer_window());
+        let handles = |sockets: Vec<_>| {
+            sockets
+                .into_iter()
+                .zip(0..)
+                .map(|((socket, address), token)| (Rc::new(Handle { socket, token }), address))
+        };
+        handles(sockets.tcp).for_each(|(listener, _)| ring.accept(listener));
+        let udp: Vec<_> = handles(sockets.udp).collect();
+        udp.iter().for_each(|(socket, _)| ring.receive_datagrams(Rc::clone(socket)));
+        Self {
+            id,
+            notifier,
+            links: Links::new(id, Arc::clone(&shared)),
+            udp,
+            resting: Vec::new(),
+            datagrams: Vec::new(),
+            unsent_responses: 0,
+            parcels: shared.mailboxes.iter().map(|_| Parcel::default()).collect(),
+            pool: BufferPool::default(),
+            response: Vec::new(),
+            shared,
+        }
+    }
+
+    pub fn handle_event(&mut self, now: Time, event: Event) {
+        match event {
+            Event::Accepted(_, Ok(socket)) => self.links.accept(now, socket),
+            Event::Accepted(listener, Err(error)) => {
+                tracing::warn!(%error, "cannot accept connections for now");
+                self.resting.push((listener, now + SECOND));
+            }
+            Event::Datagram { listener, peer, local, bytes } => {
+                let mut reached = self.udp[listener as usize].1;
+                reached.set_ip(local.unwrap_or(reached.ip()));
+                let flow = DatagramFlow {
+                    listener: listener as u16,
+                    ends: self.shared.ends(reached, peer),
+                };
+                if let Some(message) = Message::parse(bytes) {
+                    self.handle_message(now, &Flow::Datagram(flow), &message);
+                }
+            }
+            Event::DatagramSent(chunks) => {
+                // Which of the two kinds this was makes no difference to either limit.
+                match self.unsent_responses.checked_sub(1) {
+                    Some(fewer) => self.unsent_responses = fewer,
+                    None => self.notifier.handle_datagram_sent(),
+                }
+                chunks.into_iter().for_each(|chunk| self.pool.recycle(chunk));
+            }
+            Event::Connected(handle, result) => self.links.connected(now, &handle, result),
+            Event::Received(handle, result) => {
+                self.handle_stream(now, &handle, result.unwrap_or_default())
+            }
+            Event::Sent(handle, chunks, result) => {
+                self.links.sent(now, &handle, chunks, result, &mut self.pool)
+            }
+        }
+    }
+
+    fn handle_stream(&mut self, now: Time, handle: &Rc<Handle>, bytes: &[u8]) {
+        let Some((link, mut framer)) = self.links.begin_read(handle) else { return };
+        let (flow, mut heard) = (Flow::Stream(link), false);
+        let framed = framer.feed(bytes, |frame| {
+            heard = true;
+            match frame {
+                Frame::Message(message) => self.handle_message(now, &flow, message),
+                Frame::Ping => self.send_response(&flow, b"\r\n"),
+            }
+        });
+        drop(flow);
+        self.links.end_read(now, handle.token, framer, heard, framed.is_ok() && !bytes.is_empty());
+    }
+
+    #[inline]
+    fn handle_message(&mut self, now: Time, flow: &Flow, message: &Message) {
+        match self.shared.reception.route(now, flow, message) {
+            Route::Ignore => {}
+            Route::Answer(answer) if answer.shard() == self.id => {
+                self.notifier.handle_answer(now, answer)
+            }
+            Route::Answer(answer) => {
+                if let Some(parcel) = self.parcel_for(answer.shard(), flow) {
+                    parcel.items.push(Item::Answer(answer));
+                }
+            }
+            Route::Dialog(request, tag) => match tag.owner(self.parcels.len() as ShardId) {
+                owner if owner == self.id => self.handle_request(now, flow, &request, tag),
+                owner => {
+                    if let Some(parcel) = self.parcel_for(owner, flow) {
+                        let bytes = parcel.pack(message.bytes());
+                        parcel.items.push(Item::Request { flow: flow.clone(), tag, bytes });
+                    }
+                }
+            },
+            Route::Intake(proof, tag) => {
+                let submission = Submission {
+                    request: message.bytes().to_vec(),
+                    flow: flow.clone(),
+                    tag,
+                    proof,
+                    shard: self.id,
+                };
+                if self.shared.intake.try_send(submission).is_err() {
+                    self.reply(
+                        flow,
+                        message,
+                        Refusal::Busy("too many alerts are waiting").into(),
+                        tag,
+                    );
+                }
+            }
+            Route::Reply(outcome, tag) => self.reply(flow, message, outcome.into(), tag),
+        }
+    }
+
+    /// While a shard is behind, datagrams for it are dropped, and connections are not read.
+    fn parcel_for(&mut self, shard: ShardId, flow: &Flow) -> Option<&mut Parcel> {
+        let has_room =
+            |parcel: &&mut Parcel| !flow.is_datagram() || parcel.size() < limits::PARCEL_BYTES;
+        self.parcels.get_mut(usize::from(shard)).filter(has_room)
+    }
+
+    fn handle_request(&mut self, now: Time, flow: &Flow, request: &Request, tag: Tag) {
+        self.respond(flow, request.message, |this, out| {
+            this.notifier.handle_request(now, flow, request, tag, out)
+        });
+    }
+
+    fn reply(&mut self, flow: &Flow, request: &Message, reply: Reply, tag: Tag) {
+        self.respond(flow, request, |_, out| {
+            reply.write(out, request, flow, tag);
+        });
+    }
+
+    fn respond(
+        &mut self,
+        flow: &Flow,
+        request: &Message,
+        write: impl FnOnce(&mut Self, &mut Vec<u8>),
+    ) {
+        let mut response = std::mem::take(&mut self.response);
+        response.clear();
+        write(self, &mut response);
+        self.send_response(&return_flow(request, flow), &response);
+        self.response = response;
+    }
+
+    fn send_response(&mut self, flow: &Flow, bytes: &[u8]) {
+        match flow {
+            _ if bytes.is_empty() => {}
+            Flow::Stream(link) if link.id.shard == self.id => {
+                self.links.push_response(link.id, bytes, &mut self.pool)
+            }
+            Flow::Stream(link) => {
+                let parcel = &mut self.parcels[usize::from(link.id.shard)];
+                let bytes = parcel.pack(bytes);
+                parcel.items.push(Item::Response { link: link.id, bytes });
+            }
+            Flow::Datagram(_) if self.unsent_responses >= limits::UNSENT_RESPONSES => {}
+            Flow::Datagram(flow) => {
+                let mut buffer = self.pool.take(bytes.len());
+                buffer.extend_from_slice(bytes);
+                self.unsent_responses += 1;
+                self.datagrams.push((*flow, buffer.into()));
+            }
+        }
+    }
+
+    pub fn handle_mail(&mut self, now: Time, mail: Mail) -> ControlFlow<()> {
+        match mail {
+            Mail::Parcel(Parcel { items, bytes }) => {
+                items.into_iter().for_each(|item| self.handle_item(now, item, &bytes))
+            }
+            Mail::Bulletins(bulletins) => {
+                bulletins.iter().for_each(|one| self.notifier.handle_bulletin(now, one))
+            }
+            Mail::Census(census) => self.notifier.handle_census(census),
+            Mail::Response { flow, bytes } => self.send_response(&flow, &bytes),
+            Mail::Stop => return ControlFlow::Break(()),
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn handle_item(&mut self, now: Time, item: Item, packed: &[u8]) {
+        match item {
+            Item::Request { flow, tag, bytes } => {
+                let message =
+                    Message::parse(&packed[bytes]).expect("another shard has parsed this");
+                let request = Request::check(&message).expect("another shard has checked this");
+                self.handle_request(now, &flow, &request, tag);
+            }
+            Item::Answer(answer) => self.notifier.handle_answer(now, answer),
+            Item::Written { link, bytes } => self.notifier.handle_written(link, bytes),
+            Item::LinkDown(link) => self.notifier.handle_link_down(now, link),
+            Item::LinkUp(link) => self.notifier.handle_link_up(now, link),
+            Item::Response { link, bytes } => {
+                self.links.push_response(link, &packed[bytes], &mut self.pool)
+            }
+            Item::Notifies { link, from, bytes } => self.links.push_notifies(link, from, bytes),
+        }
+    }
+
+    fn deliver(&mut self, now: Time, shard: ShardId, item: Item) {
+        if shard == self.id {
+            self.handle_item(now, item, &[])
+        } else {
+            self.parcels[usize::from(shard)].items.push(item)
+        }
+    }
+
+    /// Does one turn's share of the work that is waiting, and tells when there will be more.
+    pub fn work(&mut self, now: Time, ring: &mut Ring) -> Option<Time> {
+        self.links.sweep(now);
+        self.spread_news(now);
+        self.notifier.handle_timeout(now);
+        let has_more = self.transmit(now);
+        while let Some(ends) = self.notifier.poll_dial() {
+            self.links.dial_detour(now, ends);
+        }
+        for (flow, bytes) in self.datagrams.drain(..) {
+            let (socket, bound) = &self.udp[usize::from(flow.listener)];
+            let source = bound.ip().is_unspecified().then_some(flow.ends.local.ip());
+            ring.send_datagram(Rc::clone(socket), source, flow.ends.peer, bytes.into_chunks());
+        }
+        let is_behind = self.send_parcels();
+        let may_read = self.parcels.iter().all(|parcel| parcel.size() < limits::PARCEL_BYTES);
+        self.links.start_operations(now, ring, may_read);
+        self.resting
+            .extract_if(.., |(_, until)| *until <= now)
+            .for_each(|(listener, _)| ring.accept(listener));
+        let times = [
+            (has_more || !self.links.news.is_empty()).then_some(now),
+            is_behind.then_some(now + 1),
+            self.notifier.poll_timeout(now),
+            self.links.next_due(now),
+            self.resting.first().map(|(_, until)| *until),
+        ];
+        times.into_iter().flatten().min()
+    }
+
+    fn spread_news(&mut self, now: Time) {
+        let shards = 0..self.parcels.len() as ShardId;
+        while let Some(news) = self.links.news.pop_front() {
+            match news {
+                News::Written { link, shard, bytes } => {
+                    self.deliver(now, shard, Item::Written { link, bytes })
+                }
+                News::Down(link) => {
+                    shards.clone().for_each(|shard| self.deliver(now, shard, Item::LinkDown(link)))
+                }
+                News::Up(link) => {
+                    shards.clone().for_each(|shard| self.deliver(now, shard, Item::LinkUp(link)))
+                }
+                News::Dialled(peer, link) => self.notifier.handle_dialled(now, peer, link),
+            }
+        }
+    }
+
+    /// Matches only as much as there is room to send, except that some is done in every turn.
+    /// Tells whether it stopped with work left.
+    fn transmit(&mut self, now: Time) -> bool {
+        let (mut transmits, mut total, mut slices) = (0, 0, 0);
+        while transmits < TRANSMITS_PER_TURN && total < BYTES_PER_TURN && slices < SLICES_PER_TURN {
+            let Some(Transmit { flow, bytes }) = self.notifier.poll_transmit(now, &mut self.pool)
+            else {
+                if !self.notifier.advance(now) {
+                    return false;
+                }
+                slices += 1;
+                continue;
+            };
+            (transmits, total) = (transmits + 1, total + bytes.len());
+            match flow {
+                _ if bytes.len() == 0 => {}
+                Flow::Datagram(flow) => self.datagrams.push((flow, bytes)),
+                Flow::Stream(link) => self.deliver(
+                    now,
+                    link.id.shard,
+                    Item::Notifies { link: link.id, from: self.id, bytes },
+                ),
+            }
+        }
+        if slices == 0 {
+            self.notifier.advance(now);
+        }
+        true
+    }
+
+    /// Tells whether any had to be kept for want of room.
+    fn send_parcels(&mut self) -> bool {
+        let waiting = self
+            .parcels
+            .iter_mut()
+            .zip(&self.shared.mailboxes)
+            .filter(|(parcel, _)| !parcel.items.is_empty());
+        waiting.for_each(|(parcel, mailbox)| mailbox.try_send(parcel));
+        self.parcels.iter().any(|parcel| !parcel.items.is_empty())
+    }
+}

@@ -1,0 +1,49 @@
+//! A crowd of simulated people who speak real SIP, and a check of who was reached and how fast.
+//!
+//! The crowd subscribes to the drill channel and the alerts are Exercises, so a run against a live
+//! server warns nobody real.
+//!
+//! This crate is internal to capcast: its items may change in any release.
+
+#![forbid(unsafe_code)]
+
+mod crowd;
+mod messages;
+mod people;
+mod process;
+mod report;
+mod run;
+pub mod scenario;
+mod wire;
+
+use std::time::Duration;
+
+use capcast_client::Publisher;
+use capcast_protocol::cap::Alert;
+pub use people::Spread;
+pub use report::Report;
+pub use run::run;
+pub use wire::Access;
+
+pub struct Plan {
+    /// Its server is the crowd's too, and its URI is the one subscribed to.
+    pub publisher: Publisher,
+    pub subscribers: u32,
+    pub access: Access,
+    pub proxy_links: u32,
+    pub spread: Spread,
+    /// The share of people who ask only for a service that the alert is not for.
+    pub other_services: f64,
+    pub seed: u64,
+    /// Its polygons and categories decide who should be reached.
+    pub alert: Alert,
+    /// The size to which the alert's description is padded.
+    pub alert_bytes: usize,
+    pub alerts: u32,
+    /// How long any phase may go without progress.
+    pub patience: Duration,
+    /// How long to go on listening for duplicates after the last alert.
+    pub linger: Duration,
+    /// The server's process, whose CPU time and memory are reported.
+    pub server_pid: Option<u32>,
+}

@@ -1,0 +1,107 @@
+//! The `capcast-loadgen` command.
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::Result;
+use capcast_client::options::{Login, Target};
+use capcast_loadgen::{Access, Plan, Spread, scenario};
+use clap::{Parser, value_parser};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Subscribes a simulated crowd, publishes drills, and checks who was reached and how fast.
+///
+/// Exits with 1 if anyone was missed or wrongly reached, and with 2 if the run could not be made.
+#[derive(Parser)]
+#[command(version)]
+struct Options {
+    /// How many people subscribe
+    #[arg(short = 'n', long, default_value_t = 100_000, value_parser = value_parser!(u32).range(1..=100_000_000))]
+    subscribers: u32,
+    /// How they reach the server
+    #[arg(long, value_enum, default_value_t = Access::Proxy)]
+    access: Access,
+    /// How many proxy links they share
+    #[arg(long, default_value_t = 4, value_parser = value_parser!(u32).range(1..=1024))]
+    links: u32,
+    /// Where they live
+    #[arg(long, value_enum, default_value_t = Spread::Even)]
+    spread: Spread,
+    /// The share of the land that the alert covers, from 0 to 1
+    #[arg(long, default_value_t = 1.0, value_parser = share)]
+    coverage: f64,
+    /// The share of people who ask only for another service, from 0 to 1
+    #[arg(long, default_value_t = 0.0, value_parser = share)]
+    other_services: f64,
+    /// The size of each alert
+    #[arg(long, default_value_t = 800, value_parser = value_parser!(u32).range(..=5 << 20))]
+    alert_bytes: u32,
+    /// How many alerts are published, five seconds apart
+    #[arg(long, default_value_t = 1, value_parser = value_parser!(u32).range(1..=32))]
+    alerts: u32,
+    /// The alerts' sender, for whom the publisher must be allowed to speak
+    #[arg(long, default_value = "loadgen@capcast.example")]
+    sender: String,
+    /// Decides where everyone lives
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    /// How long to wait when nothing more arrives
+    #[arg(long, default_value = "10s", value_parser = duration)]
+    patience: Duration,
+    /// How long to listen for duplicates after the last alert
+    #[arg(long, default_value = "1s", value_parser = duration)]
+    linger: Duration,
+    /// Also report the CPU time and memory of this process
+    #[arg(long, value_name = "PID")]
+    server_pid: Option<u32>,
+    /// Print the report as JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    target: Target,
+    #[command(flatten)]
+    login: Login,
+}
+
+fn share(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|share| (0.0..=1.0).contains(share)).ok_or("give a number from 0 to 1")
+}
+
+fn duration(text: &str) -> Result<Duration, &'static str> {
+    let parsed =
+        text.parse::<jiff::SignedDuration>().ok().and_then(|signed| signed.try_into().ok());
+    parsed.ok_or("give a duration like 500ms or 30s")
+}
+
+fn main() -> ExitCode {
+    run(Options::parse()).unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::from(2)
+    })
+}
+
+fn run(options: Options) -> Result<ExitCode> {
+    let report = capcast_loadgen::run(&Plan {
+        publisher: options.login.publisher(&options.target, "drills")?,
+        subscribers: options.subscribers,
+        access: options.access,
+        proxy_links: options.links,
+        spread: options.spread,
+        other_services: options.other_services,
+        seed: options.seed,
+        alert: scenario::storm(&options.sender, options.coverage),
+        alert_bytes: options.alert_bytes as usize,
+        alerts: options.alerts,
+        patience: options.patience,
+        linger: options.linger,
+        server_pid: options.server_pid,
+    })?;
+    if options.json {
+        println!("{}", simd_json::to_string(&report)?)
+    } else {
+        print!("{report}")
+    }
+    Ok(if report.is_correct() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}

@@ -1,0 +1,80 @@
+//! The crowd's sockets.
+
+mod datagrams;
+mod streams;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use capcast_protocol::sip::{Message, Transport};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+/// How the crowd reaches the server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Access {
+    /// Behind a few TCP proxy links. The server must list their address in trusted_proxies
+    Proxy,
+    /// On UDP, from a loopback address each
+    Udp,
+    /// On a TCP connection each, from a loopback address each
+    Tcp,
+}
+
+impl Access {
+    pub(crate) fn transport(self) -> Transport {
+        if self == Self::Udp { Transport::Udp } else { Transport::Tcp }
+    }
+}
+
+/// Takes a message, and appends any response to the buffer.
+pub(crate) type Receiver<'a> = dyn FnMut(&Message, &mut Vec<u8>) + 'a;
+
+pub(crate) trait Wire {
+    /// Where the server sees this person's messages come from.
+    fn source(&self, person: u32) -> SocketAddr;
+
+    fn send(&mut self, person: u32, bytes: &[u8]) -> Result<()>;
+
+    /// Writes what is waiting, then reads what arrives within `timeout`.
+    fn exchange(&mut self, timeout: Duration, receiver: &mut Receiver) -> Result<()>;
+}
+
+pub(crate) fn open(
+    access: Access,
+    server: SocketAddr,
+    people: u32,
+    proxy_links: u32,
+) -> Result<Box<dyn Wire>> {
+    ensure!(
+        access == Access::Proxy || (server.is_ipv4() && server.ip().is_loopback()),
+        "a crowd with an address each lives on 127.0.0.0/8, so the server must listen there too"
+    );
+    ensure!(
+        access == Access::Proxy || people <= MOST_ADDRESSES,
+        "loopback has room for {MOST_ADDRESSES} people"
+    );
+    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
+    ensure!(
+        access != Access::Tcp || u64::from(people) + 64 < most_files,
+        "{people} connections need more than the {most_files} open files allowed; raise `ulimit -n`"
+    );
+    Ok(match access {
+        Access::Proxy => {
+            Box::new(streams::Streams::connect(server, (0..proxy_links).map(|_| None))?)
+        }
+        Access::Tcp => {
+            Box::new(streams::Streams::connect(server, (0..people).map(|n| Some(own_address(n))))?)
+        }
+        Access::Udp => Box::new(datagrams::Datagrams::bind(server)?),
+    })
+}
+
+const MOST_ADDRESSES: u32 = 16_000_000;
+
+/// From 127.1.0.1 on, which leaves 127.0.0.0/16 to the server and its proxies.
+fn own_address(person: u32) -> Ipv4Addr {
+    Ipv4Addr::from_bits(0x7f01_0001 + person)
+}

@@ -1,0 +1,149 @@
+//! TCP connections, which people share out in turn.
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use capcast_protocol::sip::{Frame, Framer};
+use mio::net::TcpStream;
+use mio::{Events, Interest, Poll, Token};
+use socket2::{Domain, Socket, Type};
+
+use super::{Receiver, Wire};
+
+const READ_BYTES: usize = 256 << 10;
+
+pub struct Streams {
+    poll: Poll,
+    events: Events,
+    connections: Vec<Connection>,
+    /// Those that may have more to read or to write. Each gets one read in a turn.
+    busy: Vec<usize>,
+    buffer: Vec<u8>,
+}
+
+struct Connection {
+    stream: TcpStream,
+    source: SocketAddr,
+    framer: Framer,
+    unwritten: Vec<u8>,
+    is_busy: bool,
+}
+
+impl Streams {
+    /// One connection from each source address; `None` leaves it to the kernel.
+    pub fn connect(
+        server: SocketAddr,
+        sources: impl Iterator<Item = Option<Ipv4Addr>>,
+    ) -> Result<Self> {
+        let (poll, mut connections) = (Poll::new()?, Vec::new());
+        for source in sources {
+            let mut stream =
+                connect(server, source).with_context(|| format!("cannot connect to {server}"))?;
+            poll.registry().register(
+                &mut stream,
+                Token(connections.len()),
+                Interest::READABLE | Interest::WRITABLE,
+            )?;
+            let source = stream.local_addr()?;
+            connections.push(Connection {
+                stream,
+                source,
+                framer: Framer::default(),
+                unwritten: Vec::new(),
+                is_busy: false,
+            });
+        }
+        Ok(Self {
+            poll,
+            events: Events::with_capacity(1024),
+            connections,
+            busy: Vec::new(),
+            buffer: vec![0; READ_BYTES],
+        })
+    }
+
+    fn index(&self, person: u32) -> usize {
+        person as usize % self.connections.len()
+    }
+}
+
+fn connect(server: SocketAddr, source: Option<Ipv4Addr>) -> io::Result<TcpStream> {
+    let socket = Socket::new(Domain::for_address(server), Type::STREAM, None)?;
+    if let Some(source) = source {
+        socket.bind(&SocketAddr::from((source, 0)).into())?;
+    }
+    socket.connect_timeout(&server.into(), Duration::from_secs(10))?;
+    socket.set_tcp_nodelay(true)?;
+    socket.set_nonblocking(true)?;
+    Ok(TcpStream::from_std(socket.into()))
+}
+
+impl Wire for Streams {
+    fn source(&self, person: u32) -> SocketAddr {
+        self.connections[self.index(person)].source
+    }
+
+    fn send(&mut self, person: u32, bytes: &[u8]) -> Result<()> {
+        let index = self.index(person);
+        self.connections[index].unwritten.extend_from_slice(bytes);
+        self.connections[index].mark(index, &mut self.busy);
+        Ok(())
+    }
+
+    fn exchange(&mut self, timeout: Duration, receiver: &mut Receiver) -> Result<()> {
+        match self.poll.poll(
+            &mut self.events,
+            Some(if self.busy.is_empty() { timeout } else { Duration::ZERO }),
+        ) {
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            polled => polled?,
+        }
+        for Token(index) in self.events.iter().map(|event| event.token()) {
+            self.connections[index].mark(index, &mut self.busy);
+        }
+        for index in std::mem::take(&mut self.busy) {
+            let connection = &mut self.connections[index];
+            connection.is_busy = false;
+            if connection.read(&mut self.buffer, receiver)? {
+                connection.mark(index, &mut self.busy);
+            }
+            connection.write()?;
+        }
+        Ok(())
+    }
+}
+
+impl Connection {
+    fn mark(&mut self, index: usize, busy: &mut Vec<usize>) {
+        if !std::mem::replace(&mut self.is_busy, true) {
+            busy.push(index);
+        }
+    }
+
+    /// Tells whether there may be more.
+    fn read(&mut self, buffer: &mut [u8], receiver: &mut Receiver) -> Result<bool> {
+        let length = match self.stream.read(buffer) {
+            Ok(0) => bail!("the server closed a connection"),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(false),
+            read => read.context("a connection failed")?,
+        };
+        self.framer.feed(&buffer[..length], |frame| {
+            if let Frame::Message(message) = frame {
+                receiver(message, &mut self.unwritten);
+            }
+        })?;
+        Ok(length == buffer.len())
+    }
+
+    fn write(&mut self) -> Result<()> {
+        while !self.unwritten.is_empty() {
+            match self.stream.write(&self.unwritten) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
+                written => self.unwritten.drain(..written.context("a connection failed")?),
+            };
+        }
+        Ok(())
+    }
+}
