@@ -46,7 +46,6 @@ impl Tag {
     }
 
     pub fn parse(text: &str) -> Option<Self> {
-        let mut bytes = [0; 8];
-        hex::decode_to_slice(text, &mut bytes).ok().map(|()| Self(u64::from_be_bytes(bytes)))
+        Hex::parse(text).map(|Hex(bytes)| Self(u64::from_be_bytes(bytes)))
     }
 }

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use memchr::memmem;
 
 use crate::limits;
-use crate::sip::syntax::unquote;
+use crate::sip::syntax::{split_at_byte, unquote};
 use crate::sip::{Line, Message, Name, Params};
 
 pub const CAP: &str = "application/common-alerting-protocol+xml";
@@ -54,7 +54,7 @@ impl<'a> MediaType<'a> {
 }
 
 fn halves(essence: &str) -> (&str, &str) {
-    let (kind, subtype) = essence.split_once('/').unwrap_or((essence, ""));
+    let (kind, subtype) = split_at_byte(essence, b'/').unwrap_or((essence, ""));
     (kind.trim_ascii(), subtype.trim_ascii())
 }
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use capcast_protocol::mime;
 use capcast_protocol::sip::{
     Address, EVENT_PACKAGE, Event, Message, Method, Name, Request, StartLine, Status,
-    SubscriptionState, Writer,
+    SubscriptionState, Transport, Writer,
 };
 use capcast_protocol::text::excerpt;
 
@@ -18,6 +18,10 @@ use crate::{Error, TRANSACTION_TIMEOUT};
 const MOST_FORKS: usize = 32;
 /// Shorter than the time for which NATs keep a UDP mapping.
 const KEEP_ALIVE: Duration = Duration::from_secs(25);
+
+/// A server may be unable to repeat the empty NOTIFY that verifies a UDP address. Were our one
+/// answer lost, it would drop a subscription that we take to be alive; so the answer is repeated.
+const ECHO_MILLISECONDS: [u64; 3] = [500, 1500, 3500];
 
 pub enum Setback {
     /// The connection failed, but the subscription may well be there.
@@ -47,6 +51,8 @@ pub struct Session<'w> {
     /// Until then, a NOTIFY from a new notifier is a fork (Timer N).
     forks_until: Instant,
     keep_alive_at: Instant,
+    /// Answers to send again, and when.
+    echoes: Vec<(Instant, Vec<u8>)>,
 }
 
 struct Dialog {
@@ -70,6 +76,7 @@ impl<'w> Session<'w> {
             initial: None,
             forks_until: now,
             keep_alive_at: now + KEEP_ALIVE,
+            echoes: Vec::new(),
         }
     }
 
@@ -126,7 +133,10 @@ impl<'w> Session<'w> {
             self.keep_alive_at = now + KEEP_ALIVE;
             connection.send(b"\r\n\r\n")?;
         }
-        let mut next = self.keep_alive_at;
+        for (_, answer) in self.echoes.extract_if(.., |(at, _)| *at <= now) {
+            connection.send(&answer)?;
+        }
+        let mut next = self.echoes.iter().map(|(at, _)| *at).fold(self.keep_alive_at, Instant::min);
         for at in 0..self.dialogs.len() {
             match self.dialogs[at] {
                 Dialog { refresh: Some(_), .. } => {}
@@ -174,6 +184,13 @@ impl<'w> Session<'w> {
         }
         writer.finish(b"");
         connection.send(&response)?;
+        let may_verify = connection.transport == Transport::Udp
+            && status == Status::OK
+            && message.body().is_empty();
+        if may_verify && self.echoes.len() < MOST_FORKS * ECHO_MILLISECONDS.len() {
+            let echo = |delay| (Instant::now() + Duration::from_millis(delay), response.clone());
+            self.echoes.extend(ECHO_MILLISECONDS.map(echo));
+        }
         outcome
     }
 

@@ -52,7 +52,14 @@ pub enum Failure {
 }
 
 impl Notifier {
-    pub fn handle_answer(&mut self, now: Time, answer: Answer) {
+    /// Takes all the answers out of `answers`. Many at once are cheaper than each alone.
+    pub fn handle_answers(&mut self, now: Time, answers: &mut Vec<Answer>) {
+        self.table.warm(answers.iter().map(|answer| answer.branch.slot));
+        answers.drain(..).for_each(|answer| self.handle_answer(now, answer));
+    }
+
+    #[inline]
+    fn handle_answer(&mut self, now: Time, answer: Answer) {
         let Answer { branch, status, retry_after, rates } = answer;
         let slot = branch.slot;
         let is_awaited = slot < self.table.end()

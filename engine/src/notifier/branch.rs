@@ -18,9 +18,8 @@ pub struct Branch {
 
 impl Branch {
     pub fn parse(text: &str) -> Option<Self> {
-        let mut bytes = [0; BYTES];
-        hex::decode_to_slice(text.strip_prefix(BRANCH_COOKIE)?, &mut bytes).ok()?;
-        let [a, b, c, d, e, f, seal @ ..] = bytes;
+        let Hex([a, b, c, d, e, f, seal @ ..]) =
+            Hex::<BYTES>::parse(text.strip_prefix(BRANCH_COOKIE)?)?;
         Some(Self {
             shard: u16::from_be_bytes([a, b]),
             slot: u32::from_be_bytes([c, d, e, f]),

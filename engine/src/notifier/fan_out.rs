@@ -169,7 +169,7 @@ impl Notifier {
         if is_finished {
             self.jobs.fan_outs.pop_front();
         }
-        // A loop with nothing else in it lets the processor fetch many slots from memory at once.
+        self.table.warm(found.iter().copied());
         found.retain(|&slot| matches!(self.table[slot].stage, Stage::Active | Stage::Ending));
         for slot in found.drain(..) {
             self.table[slot].ledger.owe(alert, follows, |id| self.board.live(id).is_some());

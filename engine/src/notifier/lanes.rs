@@ -33,6 +33,16 @@ impl Lanes {
         Some((*rank, item))
     }
 
+    /// What `pop` will give next, as far as the best lane goes.
+    pub fn upcoming(&self, count: usize) -> impl Iterator<Item = u32> + Clone {
+        self.0
+            .iter()
+            .find(|(_, lane)| !lane.is_empty())
+            .into_iter()
+            .flat_map(move |(_, lane)| lane.iter().take(count))
+            .copied()
+    }
+
     pub fn best(&self) -> Rank {
         self.0.iter().find(|(_, lane)| !lane.is_empty()).map_or(Rank::NONE, |(rank, _)| *rank)
     }

@@ -33,6 +33,7 @@ use branch::Sealer;
 use capcast_indexer::Index;
 use capcast_indexer::gazetteer::Gazetteer;
 use detour::Detours;
+use dialog::Dialogs;
 use expiry::Expiries;
 use fan_out::Jobs;
 use hops::Hops;
@@ -74,6 +75,7 @@ pub struct Notifier {
     settings: Arc<Settings>,
     sealer: Sealer,
     table: Table,
+    dialogs: Dialogs,
     /// One for each channel.
     indexes: [Index; 2],
     board: Board,
@@ -95,6 +97,7 @@ impl Notifier {
         Self {
             sealer: Sealer::new(shard, branch_key),
             table: Table::default(),
+            dialogs: Dialogs::default(),
             indexes: Default::default(),
             board: Board::default(),
             jobs: Jobs::default(),

@@ -10,7 +10,7 @@ use capcast_protocol::sip::{Defect, Method, Name, Request};
 
 use super::Notifier;
 use super::board::is_for;
-use super::dialog::{Dialog, Fields};
+use super::dialog::Fields;
 use super::filters::{Context, Filters, Selection};
 use super::ledger::State;
 use super::pacing::RateControl;
@@ -94,7 +94,7 @@ impl Notifier {
         let (mut terms, routes) =
             (Terms::read(request.message, &self.settings)?, route_set(request.message)?);
         let (filters, warnings) = self.change_filters(flow, Filters::default(), &mut terms)?;
-        let dialog = Dialog::new(Fields {
+        let dialog = self.dialogs.make(Fields {
             remote_target: terms.remote_target.ok_or(Defect::Missing(Name::Contact))?,
             routes: &routes,
             local_uri: request.to.uri,
@@ -141,7 +141,7 @@ impl Notifier {
         let remote_target = terms.remote_target.unwrap_or(old.remote_target);
         let filter_id =
             filters.as_ref().map_or(old.filter_id, |new| new.plain_id().unwrap_or_default());
-        let dialog = Dialog::new(Fields { remote_target, filter_id, ..old })?;
+        let dialog = self.dialogs.make(Fields { remote_target, filter_id, ..old })?;
         if remote_target != old.remote_target || !self.is_on(slot, flow) {
             self.move_to_flow(arrival, slot)?;
         }

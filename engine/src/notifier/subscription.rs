@@ -60,11 +60,13 @@ pub struct Accepts {
     pub gzip: bool,
 }
 
+/// The order is fixed so that `touch` can name a field in each cache line.
+#[repr(C)]
 pub struct Subscription {
+    pub tag: Tag,
     pub dialog: Dialog,
     pub ledger: Ledger,
     pub extras: Option<Box<Extras>>,
-    pub tag: Tag,
     /// When the last NOTIFY was first sent, or failed.
     pub sent_at: Time,
     /// The five seconds after the last NOTIFY with alerts.
@@ -76,7 +78,6 @@ pub struct Subscription {
     pub hop: HopId,
     /// The hop of the NOTIFY in flight, if that is on a detour; otherwise `hop`.
     pub via: HopId,
-    pub peer: Peer,
     pub local_cseq: u32,
     pub remote_cseq: u32,
     /// A hash of the last SUBSCRIBE's branch, which marks its retransmissions.
@@ -89,6 +90,7 @@ pub struct Subscription {
     pub armed: u32,
     /// The bytes that an unverified UDP address may still be sent.
     pub credit: u16,
+    pub peer: Peer,
     pub flags: Flags,
     pub accepts: Accepts,
     pub stage: Stage,
@@ -138,6 +140,15 @@ impl Subscription {
             failures: 0,
             failed_probes: 0,
         }
+    }
+
+    /// Reads from each of its cache lines; see `Table::warm`.
+    #[inline]
+    pub fn touch(&self) -> u64 {
+        self.tag.0
+            ^ u64::from(self.extras.is_some())
+            ^ u64::from(self.deadline)
+            ^ u64::from(self.failed_probes)
     }
 
     pub fn is(&self, flags: Flags) -> bool {

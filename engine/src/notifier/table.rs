@@ -71,6 +71,20 @@ impl Table {
         self.free.push(slot);
     }
 
+    /// Brings these slots into the cache. In a loop with nothing else in it the processor fetches
+    /// many from memory at once, where the real work would wait for each in turn.
+    #[inline]
+    pub fn warm(&self, slots: impl Iterator<Item = Slot>) {
+        std::hint::black_box(
+            slots.filter(|&slot| slot < self.end()).fold(0, |sum, slot| sum ^ self[slot].touch()),
+        );
+    }
+
+    /// The same for their dialogs' text, once the slots are warm.
+    pub fn warm_dialogs(&self, slots: impl Iterator<Item = Slot>) {
+        std::hint::black_box(slots.fold(0, |sum, slot| sum ^ self[slot].dialog.touch()));
+    }
+
     fn grow(&mut self) -> Slot {
         let slot = self.end();
         if (slot as usize).is_multiple_of(PAGE_SLOTS) {

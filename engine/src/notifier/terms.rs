@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use capcast_protocol::filter::{self, Filter};
 use capcast_protocol::mime::{self, MediaType};
-use capcast_protocol::sip::{Address, Defect, Event, Message, Name, Uri};
+use capcast_protocol::sip::{Address, Defect, Event, Message, Name, Uri, Value};
 use capcast_protocol::{gzip, limits};
 
 use super::Settings;
@@ -47,7 +47,7 @@ fn accepts(message: &Message) -> Result<Accepts, Refusal> {
         items.find(|item| names.iter().any(|name| item.is(name))).map(|item| !item.is_refused())
     };
     let is_accepted = |name: &&str| {
-        listed(Name::Accept, &[name]).or_else(|| listed(Name::Accept, &["application/*", "*/*"]))
+        [name, "application/*", "*/*"].into_iter().find_map(|range| listed(Name::Accept, &[range]))
             == Some(true)
     };
     let media_type = match message.get(Name::Accept) {
@@ -89,10 +89,15 @@ fn filters(message: &Message) -> Result<Vec<Filter>, Refusal> {
     }
 }
 
-/// The route set of a new dialog: its Record-Route values in order, with commas between.
+/// The route set of a new dialog: its Record-Route values in order, unfolded, with commas between.
 pub fn route_set(message: &Message) -> Result<String, Defect> {
     let checked = |route| sip_uri(route, Name::RecordRoute).map(|_| route);
-    Ok(message.list(Name::RecordRoute).map(checked).collect::<Result<Vec<_>, _>>()?.join(","))
+    Ok(message
+        .list(Name::RecordRoute)
+        .map(checked)
+        .collect::<Result<Vec<_>, _>>()?
+        .join(",")
+        .to_text())
 }
 
 pub fn first_route(routes: &str) -> Option<Uri<'_>> {

@@ -29,6 +29,7 @@ const DETOUR_BYTES_PER_MILLISECOND: usize = 256;
 /// About what one write should carry: enough to spread the cost of the call, and within the cache.
 const BATCH_BYTES: usize = 128 << 10;
 const TYPICAL_NOTIFY_BYTES: usize = 1500;
+const WARM_AHEAD: usize = 32;
 /// How many queue entries one call may look at, whether or not they yield a NOTIFY.
 const ENTRIES_PER_CALL: usize = 1024;
 
@@ -55,7 +56,13 @@ impl Notifier {
         };
         let expected = wanted.min(self.hops[hop].waiting.len() * TYPICAL_NOTIFY_BYTES);
         let mut bytes = Outgoing::from(pool.take(expected));
-        for _ in 0..ENTRIES_PER_CALL {
+        for entry in 0..ENTRIES_PER_CALL {
+            if let Some(hop) =
+                self.hops.get_mut(hop).filter(|_| !flow.is_datagram() && entry % WARM_AHEAD == 0)
+            {
+                self.table.warm(hop.waiting.upcoming(WARM_AHEAD));
+                self.table.warm_dialogs(hop.waiting.upcoming(WARM_AHEAD));
+            }
             let Some((rank, slot)) = self.hops.get_mut(hop).and_then(|hop| hop.waiting.pop(worst))
             else {
                 break;

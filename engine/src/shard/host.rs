@@ -2,7 +2,7 @@
 
 use std::io;
 
-use glommio::{GlommioError, ReactorErrorKind};
+use glommio::GlommioError;
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::Pid;
@@ -24,19 +24,12 @@ pub fn raise_limits() -> io::Result<u64> {
 }
 
 pub fn executor_error(error: GlommioError<()>) -> io::Error {
-    match error {
-        GlommioError::ReactorError(ReactorErrorKind::MemLockLimit(..)) => {
-            io::Error::from_raw_os_error(libc::ENOMEM)
-        }
-        // glommio passes on only the text of a failure in its first, trial ring.
-        error
-            if error
-                .to_string()
-                .contains(&io::Error::from_raw_os_error(libc::ENOMEM).to_string()) =>
-        {
-            io::Error::from_raw_os_error(libc::ENOMEM)
-        }
-        error => error.into(),
+    // glommio passes on only the text of these.
+    let (text, out_of_memory) = (error.to_string(), io::Error::from_raw_os_error(libc::ENOMEM));
+    if text.contains("MemLockLimit") || text.contains(&out_of_memory.to_string()) {
+        out_of_memory
+    } else {
+        error.into()
     }
 }
 

@@ -19,7 +19,7 @@ use crate::intake::Submission;
 use crate::keys::{Key, Tag};
 use crate::limits;
 use crate::mail::{Item, Mail, Parcel};
-use crate::notifier::{Notifier, Transmit};
+use crate::notifier::{Answer, Notifier, Transmit};
 use crate::outgoing::{BufferPool, Outgoing};
 use crate::reception::Route;
 use crate::refusal::Refusal;
@@ -29,6 +29,8 @@ use crate::reply::{Reply, return_flow};
 const TRANSMITS_PER_TURN: usize = 128;
 const BYTES_PER_TURN: usize = 512 << 10;
 const SLICES_PER_TURN: usize = 8;
+const TURNS_PER_FORCED_SLICE: u64 = 8;
+const ANSWERS_AT_ONCE: usize = 64;
 
 pub struct Switchboard {
     id: ShardId,
@@ -44,8 +46,11 @@ pub struct Switchboard {
     unsent_responses: usize,
     /// For each shard.
     parcels: Vec<Parcel>,
+    /// For the notifier, which gets them before the next request and at the end of the turn.
+    answers: Vec<Answer>,
     pool: BufferPool,
     response: Vec<u8>,
+    turns_without_matching: u64,
 }
 
 impl Switchboard {
@@ -70,8 +75,10 @@ impl Switchboard {
             datagrams: Vec::new(),
             unsent_responses: 0,
             parcels: shared.mailboxes.iter().map(|_| Parcel::default()).collect(),
+            answers: Vec::new(),
             pool: BufferPool::default(),
             response: Vec::new(),
+            turns_without_matching: 0,
             shared,
         }
     }
@@ -130,9 +137,7 @@ impl Switchboard {
     fn handle_message(&mut self, now: Time, flow: &Flow, message: &Message) {
         match self.shared.reception.route(now, flow, message) {
             Route::Ignore => {}
-            Route::Answer(answer) if answer.shard() == self.id => {
-                self.notifier.handle_answer(now, answer)
-            }
+            Route::Answer(answer) if answer.shard() == self.id => self.take_answer(now, answer),
             Route::Answer(answer) => {
                 if let Some(parcel) = self.parcel_for(answer.shard(), flow) {
                     parcel.items.push(Item::Answer(answer));
@@ -175,7 +180,16 @@ impl Switchboard {
         self.parcels.get_mut(usize::from(shard)).filter(has_room)
     }
 
+    #[inline]
+    fn take_answer(&mut self, now: Time, answer: Answer) {
+        self.answers.push(answer);
+        if self.answers.len() == ANSWERS_AT_ONCE {
+            self.notifier.handle_answers(now, &mut self.answers);
+        }
+    }
+
     fn handle_request(&mut self, now: Time, flow: &Flow, request: &Request, tag: Tag) {
+        self.notifier.handle_answers(now, &mut self.answers);
         self.respond(flow, request.message, |this, out| {
             this.notifier.handle_request(now, flow, request, tag, out)
         });
@@ -244,7 +258,7 @@ impl Switchboard {
                 let request = Request::check(&message).expect("another shard has checked this");
                 self.handle_request(now, &flow, &request, tag);
             }
-            Item::Answer(answer) => self.notifier.handle_answer(now, answer),
+            Item::Answer(answer) => self.take_answer(now, answer),
             Item::Written { link, bytes } => self.notifier.handle_written(link, bytes),
             Item::LinkDown(link) => self.notifier.handle_link_down(now, link),
             Item::LinkUp(link) => self.notifier.handle_link_up(now, link),
@@ -265,6 +279,7 @@ impl Switchboard {
 
     /// Does one turn's share of the work that is waiting, and tells when there will be more.
     pub fn work(&mut self, now: Time, ring: &mut Ring) -> Option<Time> {
+        self.notifier.handle_answers(now, &mut self.answers);
         self.links.sweep(now);
         self.spread_news(now);
         self.notifier.handle_timeout(now);
@@ -311,7 +326,7 @@ impl Switchboard {
         }
     }
 
-    /// Matches only as much as there is room to send, except that some is done in every turn.
+    /// Matches only as much as there is room to send, except that matching never stands still.
     /// Tells whether it stopped with work left.
     fn transmit(&mut self, now: Time) -> bool {
         let (mut transmits, mut total, mut slices) = (0, 0, 0);
@@ -335,7 +350,8 @@ impl Switchboard {
                 ),
             }
         }
-        if slices == 0 {
+        self.turns_without_matching = if slices > 0 { 0 } else { self.turns_without_matching + 1 };
+        if self.turns_without_matching.is_multiple_of(TURNS_PER_FORCED_SLICE) && slices == 0 {
             self.notifier.advance(now);
         }
         true

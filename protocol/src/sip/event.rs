@@ -3,7 +3,7 @@
 use std::num::NonZeroU64;
 
 use super::syntax::{decimal, is_token};
-use super::{Defect, Message, Name, Params, Value};
+use super::{Defect, Message, Name, OneLine, Params, Value};
 
 pub const EVENT_PACKAGE: &str = "common-alerting-protocol";
 
@@ -67,6 +67,7 @@ impl Rates {
 }
 
 impl Value for Rates {
+    #[inline]
     fn write_to(&self, out: &mut Vec<u8>) {
         self.max.map(|rate| (";max-rate=", rate)).write_to(out);
         self.min.map(|rate| (";min-rate=", rate)).write_to(out);
@@ -83,6 +84,7 @@ pub struct Event<'a> {
 }
 
 impl<'a> Event<'a> {
+    #[inline]
     pub fn of(message: &Message<'a>) -> Result<Option<Self>, Defect> {
         let Some(value) = message.single(Name::Event)? else { return Ok(None) };
         let (package, params) = Params::split_off(value);
@@ -118,8 +120,9 @@ impl<'a> SubscriptionState<'a> {
 }
 
 impl Value for SubscriptionState<'_> {
+    #[inline]
     fn write_to(&self, out: &mut Vec<u8>) {
-        let expiry = |seconds: Option<u32>| seconds.map(|seconds| (";expires=", seconds));
+        let expiry = |seconds: Option<u32>| seconds.map(|seconds| (OneLine(";expires="), seconds));
         match *self {
             Self::Active { expires } => ("active", expiry(expires)).write_to(out),
             Self::Pending { expires } => ("pending", expiry(expires)).write_to(out),

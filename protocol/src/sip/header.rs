@@ -1,5 +1,7 @@
 //! The headers that capcast reads or writes.
 
+use super::syntax::find_byte;
+
 macro_rules! names {
     ($($variant:ident $long:literal $($compact:literal)?,)*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,6 +16,10 @@ macro_rules! names {
             #[inline]
             pub fn parse(name: &[u8]) -> Option<Self> {
                 $(if name == $long.as_bytes() { return Some(Self::$variant); })*
+                Self::parse_unusual(name)
+            }
+
+            fn parse_unusual(name: &[u8]) -> Option<Self> {
                 $(if name.eq_ignore_ascii_case($long.as_bytes())
                     $(|| name.eq_ignore_ascii_case($compact.as_bytes()))?
                 {
@@ -77,11 +83,11 @@ pub(crate) struct Line<'a> {
 
 impl<'a> Line<'a> {
     /// The line that starts at `start`, if its end has arrived.
-    #[inline]
+    #[inline(always)]
     pub fn at(bytes: &'a [u8], start: usize) -> Option<Self> {
         let mut next = start;
         loop {
-            next += memchr::memchr(b'\n', &bytes[next..])? + 1;
+            next += find_byte(b'\n', &bytes[next..])? + 1;
             let line = &bytes[start..next - 1];
             let content = line.strip_suffix(b"\r").unwrap_or(line);
             if content.is_empty() || !matches!(bytes.get(next), Some(b' ' | b'\t')) {
@@ -90,9 +96,9 @@ impl<'a> Line<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn name_and_value(&self) -> Option<(&'a [u8], &'a [u8])> {
-        let colon = self.content.iter().position(|&byte| byte == b':')?;
+        let colon = find_byte(b':', self.content)?;
         Some((self.content[..colon].trim_ascii_end(), self.content[colon + 1..].trim_ascii()))
     }
 }

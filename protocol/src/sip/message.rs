@@ -24,11 +24,23 @@ pub enum StartLine<'a> {
 #[derive(Debug)]
 pub struct Message<'a> {
     start: StartLine<'a>,
-    headers: SmallVec<[(Name, &'a str); 16]>,
+    headers: SmallVec<[Header; 24]>,
+    /// One bit for each name in `headers`.
+    names: u64,
+    /// The head, if all of it is UTF-8, which is far quicker to check once than value by value.
+    text: Option<&'a str>,
     /// The head, and the body once that is attached.
     bytes: &'a [u8],
     head_length: usize,
     defect: Option<Defect>,
+}
+
+/// A name, and where in the head its value is.
+#[derive(Clone, Copy, Debug)]
+struct Header {
+    name: Name,
+    start: u32,
+    end: u32,
 }
 
 impl<'a> Message<'a> {
@@ -52,7 +64,15 @@ impl<'a> Message<'a> {
 
     pub(super) fn empty() -> Self {
         let start = StartLine::BadResponse;
-        Self { start, headers: SmallVec::new(), bytes: &[], head_length: 0, defect: None }
+        Self {
+            start,
+            headers: SmallVec::new(),
+            names: 0,
+            text: None,
+            bytes: &[],
+            head_length: 0,
+            defect: None,
+        }
     }
 
     /// Reads as much of the head as there is, and tells whether it ended.
@@ -63,6 +83,12 @@ impl<'a> Message<'a> {
             self.defect = Some(Defect::HeadTooLarge);
         }
         self.bytes = &bytes[..self.head_length];
+        self.text = simdutf8::basic::from_utf8(self.bytes).ok();
+        if self.text.is_none()
+            && let Some(header) = self.headers.iter().find(|&&header| self.value(header).is_none())
+        {
+            self.note(Defect::Malformed(header.name));
+        }
         ended
     }
 
@@ -75,7 +101,7 @@ impl<'a> Message<'a> {
             if line.content.is_empty() {
                 return true;
             }
-            if let Err(defect) = self.read_header(&line) {
+            if let Err(defect) = self.read_header(bytes, &line) {
                 self.note(defect);
             }
         }
@@ -101,8 +127,8 @@ impl<'a> Message<'a> {
         }
     }
 
-    #[inline]
-    fn read_header(&mut self, line: &Line<'a>) -> Result<(), Defect> {
+    #[inline(always)]
+    fn read_header(&mut self, head: &[u8], line: &Line<'a>) -> Result<(), Defect> {
         let (name, value) = line.name_and_value().ok_or(Defect::HeaderLine)?;
         let Some(name) = Name::parse(name) else {
             let is_token = !name.is_empty() && name.iter().copied().all(is_token_byte);
@@ -112,8 +138,19 @@ impl<'a> Message<'a> {
         if self.headers.len() >= limits::HEADER_LINES && name != Name::ContentLength {
             return Err(Defect::HeadTooLarge);
         }
-        self.headers.push((name, str::from_utf8(value).map_err(|_| Defect::Malformed(name))?));
+        let start = (value.as_ptr().addr() - head.as_ptr().addr()) as u32;
+        self.headers.push(Header { name, start, end: start + value.len() as u32 });
+        self.names |= 1 << name as u32;
         Ok(())
+    }
+
+    #[inline]
+    fn value(&self, header: Header) -> Option<&'a str> {
+        let range = header.start as usize..header.end as usize;
+        match self.text {
+            Some(text) => text.get(range),
+            None => str::from_utf8(&self.bytes[range]).ok(),
+        }
     }
 
     pub(super) fn note(&mut self, defect: Defect) {
@@ -133,6 +170,7 @@ impl<'a> Message<'a> {
     }
 
     /// The code, if this is a well-formed response.
+    #[inline]
     pub fn status(&self) -> Option<Status> {
         match self.start {
             StartLine::Response(status) if self.defect.is_none() => Some(status),
@@ -154,10 +192,16 @@ impl<'a> Message<'a> {
     }
 
     /// The value of each line with this name.
+    #[inline]
     pub fn all(&self, name: Name) -> impl Iterator<Item = &'a str> {
-        self.headers.iter().filter(move |(key, _)| *key == name).map(|(_, value)| *value)
+        let headers = if self.names & 1 << name as u32 != 0 { &self.headers[..] } else { &[] };
+        headers
+            .iter()
+            .filter(move |header| header.name == name)
+            .filter_map(|&header| self.value(header))
     }
 
+    #[inline]
     pub fn get(&self, name: Name) -> Option<&'a str> {
         self.all(name).next()
     }
@@ -168,6 +212,7 @@ impl<'a> Message<'a> {
     }
 
     /// A header that may appear at most once.
+    #[inline]
     pub fn single(&self, name: Name) -> Result<Option<&'a str>, Defect> {
         let mut values = self.all(name);
         let first = values.next();
@@ -180,6 +225,7 @@ impl<'a> Message<'a> {
     }
 
     /// A header that holds a count of bytes or seconds. Larger values read as `u32::MAX`.
+    #[inline]
     pub fn number(&self, name: Name) -> Result<Option<u32>, Defect> {
         let Some(value) = self.single(name)? else { return Ok(None) };
         let number = decimal(value).ok_or(Defect::Malformed(name))?;
@@ -193,7 +239,16 @@ impl<'a> Message<'a> {
 
     /// The top Via's branch, without the cost of checking the rest of that header.
     pub fn branch(&self) -> Option<&'a str> {
-        Params::split_off(syntax::split_first(self.get(Name::Via)?, b',').0).1.get("branch")
+        let line = self.get(Name::Via)?;
+        // Nearly always, the branch is the first parameter and is written plainly.
+        let first_mark = syntax::find_any([b';', b',', b'"'], line.as_bytes())?;
+        match line[first_mark..].strip_prefix(";branch=") {
+            Some(rest) => Some(
+                rest[..syntax::find_any([b';', b','], rest.as_bytes()).unwrap_or(rest.len())]
+                    .trim_ascii(),
+            ),
+            None => Params::split_off(syntax::split_first(line, b',').0).1.get("branch"),
+        }
     }
 
     /// The seconds in Retry-After, which a comment or parameters may follow.

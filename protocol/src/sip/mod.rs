@@ -32,7 +32,7 @@ pub use stream::{Frame, Framer};
 pub use syntax::Params;
 pub use uri::{HostPort, Uri};
 pub use via::{BRANCH_COOKIE, Transport, Via};
-pub use writer::{Hex, Value, Writer};
+pub use writer::{Hex, OneLine, Value, Writer};
 
 /// The option tag that makes a PUBLISH only count its recipients. It goes in Require, so that a
 /// server that does not know it refuses the request and does not send the alert.

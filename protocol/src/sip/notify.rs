@@ -2,8 +2,8 @@
 
 use super::syntax::split_first;
 use super::{
-    Address, BRANCH_COOKIE, EVENT_PACKAGE, Name, Rates, SubscriptionState, Transport, Uri, Value,
-    Writer,
+    Address, BRANCH_COOKIE, EVENT_PACKAGE, Name, OneLine, Rates, SubscriptionState, Transport, Uri,
+    Value, Writer,
 };
 
 /// The notifier's Contact: a self-made GRUU (RFC 5627 §3.1.1, RFC 6665 §4.5.1).
@@ -17,14 +17,15 @@ pub struct LocalTarget<'a> {
 impl Value for LocalTarget<'_> {
     #[inline]
     fn write_to(&self, out: &mut Vec<u8>) {
-        ("<sip:", self.user, "@", self.host_port).write_to(out);
+        (OneLine("<sip:"), OneLine(self.user), "@", OneLine(self.host_port)).write_to(out);
         if self.transport != Transport::Udp {
-            (";transport=", self.transport.lower()).write_to(out);
+            (OneLine(";transport="), OneLine(self.transport.lower())).write_to(out);
         }
         ";gr>".write_to(out);
     }
 }
 
+/// None of the text may have a line break in it.
 #[derive(Clone, Copy, Debug)]
 pub struct Notify<'a, Branch, Tag> {
     pub remote_target: &'a str,
@@ -52,28 +53,33 @@ impl<Branch: Value, Tag: Value> Notify<'_, Branch, Tag> {
     /// Writes everything but the headers that describe the body.
     #[inline]
     pub fn write(&self, out: &mut Vec<u8>) {
-        let param = |name, value| (!str::is_empty(value)).then_some((name, value));
+        let param =
+            |name, value| (!str::is_empty(value)).then_some((OneLine(name), OneLine(value)));
         let strict = if self.strict_routing { self.strict_route() } else { None };
         let uri = strict.map_or(self.remote_target, |(first, _)| first);
-        let mut writer = Writer::request(out, "NOTIFY", uri);
-        let sent_by = ("SIP/2.0/", self.transport.upper(), " ", self.contact.host_port);
+        let mut writer = Writer::request(out, "NOTIFY", OneLine(uri));
+        let sent_by =
+            ("SIP/2.0/", OneLine(self.transport.upper()), " ", OneLine(self.contact.host_port));
         // With `rport`, answers come back to the socket that sent this, even through a NAT.
-        let rport = (self.transport == Transport::Udp).then_some(";rport");
-        writer.header(Name::Via, (sent_by, ";branch=", BRANCH_COOKIE, &self.branch, rport));
+        let rport = (self.transport == Transport::Udp).then_some(OneLine(";rport"));
+        writer.header(
+            Name::Via,
+            (sent_by, OneLine(";branch="), OneLine(BRANCH_COOKIE), &self.branch, rport),
+        );
         if let Some((_, rest)) = strict {
             let rest = rest.map(|rest| (rest.trim_ascii(), ","));
             writer.header(Name::Route, (rest, "<", self.remote_target, ">"));
         } else if !self.routes.is_empty() {
-            writer.header(Name::Route, self.routes);
+            writer.header(Name::Route, OneLine(self.routes));
         }
         writer
             .header(Name::MaxForwards, "70")
-            .header(Name::From, ("<", self.local_uri, ">;tag=", &self.local_tag))
-            .header(Name::To, ("<", self.remote_uri, ">", param(";tag=", self.remote_tag)))
-            .header(Name::CallId, self.call_id)
-            .header(Name::CSeq, (self.cseq, " NOTIFY"))
+            .header(Name::From, ("<", OneLine(self.local_uri), OneLine(">;tag="), &self.local_tag))
+            .header(Name::To, ("<", OneLine(self.remote_uri), ">", param(";tag=", self.remote_tag)))
+            .header(Name::CallId, OneLine(self.call_id))
+            .header(Name::CSeq, (self.cseq, OneLine(" NOTIFY")))
             .header(Name::Contact, self.contact)
-            .header(Name::Event, (EVENT_PACKAGE, param(";id=", self.event_id)))
+            .header(Name::Event, (OneLine(EVENT_PACKAGE), param(";id=", self.event_id)))
             .header(Name::SubscriptionState, (self.state, self.rates));
     }
 

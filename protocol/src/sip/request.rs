@@ -74,6 +74,9 @@ impl<'m, 'a> Request<'m, 'a> {
         if call_id.is_empty() || !call_id.bytes().all(|byte| byte.is_ascii_graphic()) {
             return Err(Defect::Malformed(Name::CallId));
         }
+        if !from.tag().is_none_or(|tag| tag.bytes().all(|byte| byte.is_ascii_graphic())) {
+            return Err(Defect::Malformed(Name::From));
+        }
         let cseq = CSeq::of(message)?;
         let written = message.bytes().split(u8::is_ascii_whitespace).next();
         if written != Some(cseq.method.as_bytes()) {

@@ -4,9 +4,50 @@
 
 use std::borrow::Cow;
 
+use wide::u8x16;
+
+/// The first index of any of `wanted`. Headers are too short to repay the call that `memchr`
+/// makes to choose its instructions, so this is inlined, 16 bytes at a time.
+#[inline(always)]
+pub(crate) fn find_any<const N: usize>(wanted: [u8; N], bytes: &[u8]) -> Option<usize> {
+    let (blocks, rest) = bytes.as_chunks::<16>();
+    for (number, &block) in blocks.iter().enumerate() {
+        let hits = |byte| u8x16::from_array(block).simd_eq(u8x16::splat(byte)).to_bitmask();
+        let mask = wanted.into_iter().fold(0, |mask, byte| mask | hits(byte));
+        if mask != 0 {
+            return Some(number * 16 + mask.trailing_zeros() as usize);
+        }
+    }
+    let is_wanted = |byte: &u8| wanted.iter().any(|one| one == byte);
+    rest.iter().position(is_wanted).map(|at| blocks.len() * 16 + at)
+}
+
+#[inline(always)]
+pub(crate) fn find_byte(wanted: u8, bytes: &[u8]) -> Option<usize> {
+    find_any([wanted], bytes)
+}
+
+/// `str::split_once` for an ASCII character, at a fraction of its cost on short text.
+#[inline]
+pub(crate) fn split_at_byte(text: &str, separator: u8) -> Option<(&str, &str)> {
+    find_byte(separator, text.as_bytes()).map(|at| (&text[..at], &text[at + 1..]))
+}
+
+#[inline]
 pub(crate) fn is_token_byte(byte: u8) -> bool {
-    byte.is_ascii_alphanumeric()
-        || matches!(byte, b'-' | b'.' | b'!' | b'%' | b'*' | b'_' | b'+' | b'`' | b'\'' | b'~')
+    static TOKEN: [bool; 256] = {
+        let (mut table, mut at) = ([false; 256], 0_u8);
+        while at < 128 {
+            table[at as usize] = at.is_ascii_alphanumeric()
+                || matches!(
+                    at,
+                    b'-' | b'.' | b'!' | b'%' | b'*' | b'_' | b'+' | b'`' | b'\'' | b'~'
+                );
+            at += 1;
+        }
+        table
+    };
+    TOKEN[usize::from(byte)]
 }
 
 pub(crate) fn is_token(text: &str) -> bool {
@@ -39,11 +80,11 @@ pub(crate) fn quoted_length(bytes: &[u8]) -> Option<usize> {
 pub(crate) fn split_first(text: &str, separator: u8) -> (&str, Option<&str>) {
     let bytes = text.as_bytes();
     let mut at = 0;
-    while let Some(found) = memchr::memchr3(separator, b'"', b'<', &bytes[at..]) {
+    while let Some(found) = find_any([separator, b'"', b'<'], &bytes[at..]) {
         at += found;
         let skipped = match bytes[at] {
             b'"' => quoted_length(&bytes[at..]),
-            b'<' => memchr::memchr(b'>', &bytes[at..]),
+            b'<' => find_byte(b'>', &bytes[at..]),
             _ => return (&text[..at], Some(&text[at + 1..])),
         };
         let Some(skipped) = skipped else { break };
@@ -77,7 +118,7 @@ pub(crate) fn unquote(text: &str) -> Cow<'_, str> {
 
 /// `name=value`, or a bare name with an empty value.
 pub(crate) fn name_and_value(item: &str) -> (&str, &str) {
-    match item.bytes().position(|byte| byte == b'=') {
+    match find_byte(b'=', item.as_bytes()) {
         Some(at) => (item[..at].trim_ascii_end(), item[at + 1..].trim_ascii_start()),
         None => (item, ""),
     }

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
-use super::syntax::decimal;
+use super::syntax::{decimal, find_byte, split_at_byte};
 use super::{Defect, Params};
 
 const DEFAULT_PORT: u16 = 5060;
@@ -18,7 +18,7 @@ impl<'a> HostPort<'a> {
     pub fn parse(text: &'a str) -> Option<Self> {
         let (host, rest) = match text.starts_with('[') {
             true => text.split_at(text.find(']')? + 1),
-            false => text.split_at(text.find(':').unwrap_or(text.len())),
+            false => text.split_at(find_byte(b':', text.as_bytes()).unwrap_or(text.len())),
         };
         let host = host.trim_ascii_end();
         let port = match rest.trim_ascii_start() {
@@ -65,12 +65,12 @@ impl<'a> Uri<'a> {
         if !secure && !scheme.eq_ignore_ascii_case("sip") {
             return Err(Defect::Scheme);
         }
-        let (userinfo, rest) = rest.split_once('@').unwrap_or(("", rest));
-        let headers = rest.find('?').map_or(0, |at| rest.len() - at);
+        let (userinfo, rest) = split_at_byte(rest, b'@').unwrap_or(("", rest));
+        let headers = find_byte(b'?', rest.as_bytes()).map_or(0, |at| rest.len() - at);
         let (address, params) = Params::split_off(&rest[..rest.len() - headers]);
         Ok(Self {
             secure,
-            user: userinfo.split_once(':').map_or(userinfo, |(user, _password)| user),
+            user: split_at_byte(userinfo, b':').map_or(userinfo, |(user, _password)| user),
             address: HostPort::parse(address).ok_or(Defect::RequestUri)?,
             params,
             without_headers: &text[..text.len() - headers],
@@ -93,10 +93,13 @@ impl<'a> Uri<'a> {
 
 /// The scheme and the rest, if `text` can be a URI of any kind.
 pub(super) fn split_scheme(text: &str) -> Option<(&str, &str)> {
-    let (scheme, rest) = text.split_once(':')?;
+    let (scheme, rest) = split_at_byte(text, b':')?;
     let sound = scheme.starts_with(|c: char| c.is_ascii_alphabetic())
         && scheme.bytes().all(|b| b.is_ascii_alphanumeric() || matches!(b, b'+' | b'-' | b'.'))
         && !rest.is_empty()
-        && rest.bytes().all(|b| b > b' ' && !matches!(b, b'<' | b'>' | b'"' | 0x7f));
+        && rest.bytes().fold(true, |sound, b| {
+            // Without an early exit, this is done many bytes at a time.
+            sound & (b > b' ') & (b != b'<') & (b != b'>') & (b != b'"') & (b != 0x7f)
+        });
     sound.then_some((scheme, rest))
 }

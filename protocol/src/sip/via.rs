@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use super::syntax::is_token;
+use super::syntax::{is_token, split_at_byte};
 use super::{HostPort, Params};
 
 /// How every RFC 3261 branch begins.
@@ -47,9 +47,12 @@ pub struct Via<'a> {
 impl<'a> Via<'a> {
     pub fn parse(text: &'a str) -> Option<Self> {
         let (head, params) = Params::split_off(text);
-        let mut parts = head.splitn(3, '/').map(str::trim_ascii);
-        let (protocol, version) = (parts.next()?, parts.next()?);
-        let (transport, sent_by) = parts.next()?.split_once(|c: char| c.is_ascii_whitespace())?;
+        let (protocol, rest) = split_at_byte(head, b'/')?;
+        let (version, rest) = split_at_byte(rest, b'/')?;
+        let (protocol, version, rest) =
+            (protocol.trim_ascii(), version.trim_ascii(), rest.trim_ascii());
+        let (transport, sent_by) =
+            rest.split_at(rest.bytes().position(|byte| byte.is_ascii_whitespace())?);
         let sent_by = HostPort::parse(sent_by.trim_ascii_start())?;
         ([protocol, version, transport].into_iter().all(is_token) && params.are_well_formed())
             .then_some(Self { head, sent_by, params })

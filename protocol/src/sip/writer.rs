@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::net::{IpAddr, SocketAddr};
 
-use super::syntax::split_first;
+use super::syntax::{find_any, split_first};
 use super::{Address, Message, Name, Status};
 use crate::text::printable;
 
@@ -20,9 +20,29 @@ pub trait Value {
 
 /// Text never ends a line: line breaks, as in a folded value, become spaces.
 impl Value for str {
-    #[inline]
+    #[inline(always)]
     fn write_to(&self, out: &mut Vec<u8>) {
-        out.extend(self.bytes().map(|b| if matches!(b, b'\r' | b'\n') { b' ' } else { b }));
+        match find_any([b'\r', b'\n'], self.as_bytes()) {
+            None => out.extend_from_slice(self.as_bytes()),
+            Some(_) => write_unfolded(self, out),
+        }
+    }
+}
+
+#[cold]
+fn write_unfolded(text: &str, out: &mut Vec<u8>) {
+    out.extend(text.bytes().map(|b| if matches!(b, b'\r' | b'\n') { b' ' } else { b }));
+}
+
+/// Text that is known to have no line break in it, and so is copied unseen.
+#[derive(Clone, Copy, Debug)]
+pub struct OneLine<'a>(pub &'a str);
+
+impl Value for OneLine<'_> {
+    #[inline(always)]
+    fn write_to(&self, out: &mut Vec<u8>) {
+        debug_assert!(!self.0.contains(['\r', '\n']));
+        out.extend_from_slice(self.0.as_bytes());
     }
 }
 
@@ -33,14 +53,14 @@ impl Value for String {
 }
 
 impl<T: Value + ?Sized> Value for &T {
-    #[inline]
+    #[inline(always)]
     fn write_to(&self, out: &mut Vec<u8>) {
         (**self).write_to(out);
     }
 }
 
 impl<T: Value> Value for Option<T> {
-    #[inline]
+    #[inline(always)]
     fn write_to(&self, out: &mut Vec<u8>) {
         if let Some(value) = self {
             value.write_to(out);
@@ -66,7 +86,7 @@ macro_rules! values {
     )*};
     (tuples $(($($member:ident $index:tt)*))*) => {$(
         impl<$($member: Value),*> Value for ($($member,)*) {
-            #[inline]
+            #[inline(always)]
             fn write_to(&self, out: &mut Vec<u8>) {
                 $(self.$index.write_to(out);)*
             }
@@ -83,10 +103,37 @@ values!(tuples (A 0 B 1) (A 0 B 1 C 2) (A 0 B 1 C 2 D 3) (A 0 B 1 C 2 D 3 E 4));
 pub struct Hex<const N: usize>(pub [u8; N]);
 
 impl<const N: usize> Value for Hex<N> {
-    #[inline]
+    #[inline(always)]
     fn write_to(&self, out: &mut Vec<u8>) {
-        let digit = |nibble: u8| nibble + if nibble < 10 { b'0' } else { b'a' - 10 };
-        out.extend_from_slice(self.0.map(|b| [digit(b >> 4), digit(b & 15)]).as_flattened());
+        let mut digits = [[0; 2]; N];
+        for (pair, byte) in digits.iter_mut().zip(self.0) {
+            *pair = [byte >> 4, byte & 15].map(|nibble| b"0123456789abcdef"[usize::from(nibble)]);
+        }
+        out.extend_from_slice(digits.as_flattened());
+    }
+}
+
+impl<const N: usize> Hex<N> {
+    /// Digits are random, so they are looked up in a table: a branch on each would be mispredicted.
+    #[inline]
+    pub fn parse(text: &str) -> Option<Self> {
+        static NIBBLES: [u8; 256] = {
+            let (mut table, mut at) = ([u8::MAX; 256], 0_u8);
+            while at < 128 {
+                if let Some(nibble) = (at as char).to_digit(16) {
+                    table[at as usize] = nibble as u8;
+                }
+                at += 1;
+            }
+            table
+        };
+        let (pairs, []) = text.as_bytes().as_chunks::<2>() else { return None };
+        let (mut bytes, mut all) = ([0; N], 0);
+        for (byte, &[high, low]) in bytes.iter_mut().zip(<&[_; N]>::try_from(pairs).ok()?) {
+            let (high, low) = (NIBBLES[usize::from(high)], NIBBLES[usize::from(low)]);
+            (*byte, all) = (high << 4 | low, all | high | low);
+        }
+        (all < 16).then_some(Self(bytes))
     }
 }
 
@@ -112,8 +159,8 @@ pub struct Writer<'o> {
 }
 
 impl<'o> Writer<'o> {
-    #[inline]
-    pub fn request(out: &'o mut Vec<u8>, method: &str, uri: &str) -> Self {
+    #[inline(always)]
+    pub fn request(out: &'o mut Vec<u8>, method: &str, uri: impl Value) -> Self {
         (method, " ", uri).write_to(out);
         out.extend_from_slice(b" SIP/2.0\r\n");
         Self { out }

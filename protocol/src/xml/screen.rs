@@ -3,16 +3,17 @@
 //! That parser compares each attribute with all before it and copies the namespaces in scope for
 //! each element, so unbounded numbers of either would cost quadratic time.
 
-use memchr::{memchr, memchr3, memmem};
+use memchr::memmem;
 
 use super::XmlError;
 use crate::limits;
+use crate::sip::syntax::{find_any, find_byte};
 
 /// Malformed input passes: the parser describes it better.
 pub(super) fn check(mut rest: &[u8]) -> Result<(), XmlError> {
     // For each open element, the namespace declarations on it and its ancestors.
     let mut open: Vec<usize> = Vec::new();
-    while let Some(at) = memchr(b'<', rest) {
+    while let Some(at) = find_byte(b'<', rest) {
         rest = &rest[at + 1..];
         let skip_to = |end: &[u8]| memmem::find(rest, end).unwrap_or(rest.len());
         let length = match rest {
@@ -39,7 +40,7 @@ fn start_tag(tag: &[u8], open: &mut Vec<usize>) -> Result<usize, XmlError> {
     }
     let inherited = open.last().copied().unwrap_or(0);
     let (mut at, mut attributes, mut namespaces) = (0, 0, inherited);
-    while let Some(found) = memchr3(b'>', b'"', b'\'', &tag[at..]) {
+    while let Some(found) = find_any([b'>', b'"', b'\''], &tag[at..]) {
         let (before, mark) = (&tag[at..at + found], tag[at + found]);
         at += found + 1;
         if mark == b'>' {
@@ -53,7 +54,7 @@ fn start_tag(tag: &[u8], open: &mut Vec<usize>) -> Result<usize, XmlError> {
         if inherited + attributes > limits::XML_ATTRIBUTES {
             return Err(XmlError::TooManyAttributes);
         }
-        let Some(value) = memchr(mark, &tag[at..]) else { break };
+        let Some(value) = find_byte(mark, &tag[at..]) else { break };
         at += value + 1;
     }
     Ok(tag.len())

@@ -69,6 +69,7 @@ fn each_fault_is_named() {
         (":5062", ":65536", Defect::Malformed(Name::Via)),
         ("From: <", "From: \"Ann <", Defect::Malformed(Name::From)),
         ("From: <", "From: Doe, Ann <", Defect::Malformed(Name::From)),
+        ("tag=t1", "tag=\"t\r\n 1\"", Defect::Malformed(Name::From)),
         ("CSeq: 4", "CSeq: 99999999999999999999999", Defect::Malformed(Name::CSeq)),
         ("4 OPTIONS", "4 INVITE", Defect::MethodMismatch),
         ("Call-ID: c1\r\n", "", Defect::Missing(Name::CallId)),

@@ -40,6 +40,7 @@ impl Chaos {
         (0..CLIENTS).for_each(|n| {
             _ = world.add_client([Path::Udp, Path::Udp, Path::Tcp, Path::Proxy][n % 4])
         });
+        world.clients.iter_mut().for_each(|client| client.repeats_answers = true);
         let mut chaos = Self {
             world,
             places,

@@ -45,6 +45,8 @@ pub struct Client {
     pub remote_tag: Option<String>,
     /// The status, and any headers, with which NOTIFYs are answered. `None` for silence.
     pub answer: Option<(u16, Option<(Name, &'static str)>)>,
+    /// To empty NOTIFYs, as `capcast watch` does.
+    pub repeats_answers: bool,
     /// By CSeq.
     pub notices: BTreeMap<u32, Notice>,
     pub last_request: Vec<u8>,
@@ -64,6 +66,7 @@ impl Client {
             cseq: 0,
             remote_tag: None,
             answer: Some((200, None)),
+            repeats_answers: false,
             notices: BTreeMap::new(),
             last_request: Vec::new(),
             last_response: None,

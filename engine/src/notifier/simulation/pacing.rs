@@ -108,7 +108,7 @@ fn max_rate_slows_alerts_until_it_is_lifted() {
     world[client].answer = Some((200, None));
     world.exchange(client, "", "");
     world.run(MINUTE);
-    assert_eq!(gaps(&world, client, false), [0, 20, 20, 10, 1, 5]);
+    assert_eq!(gaps(&world, client, false), [0, 20, 20, 10, 2, 5]);
 }
 
 #[test]

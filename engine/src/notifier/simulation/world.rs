@@ -258,13 +258,20 @@ impl World {
         if !to_server {
             let is_there = client.flow.ends().peer == flow.ends().peer;
             if let Some(bytes) = is_there.then(|| client.receive(&message)).flatten() {
-                self.network.send(self.now, Packet { to_server: true, flow: flow.clone(), bytes });
+                let repeats =
+                    client.repeats_answers && flow.is_datagram() && message.body().is_empty();
+                for &delay in if repeats { &[0, 500, 1500, 3500][..] } else { &[0] } {
+                    self.network.send(
+                        self.now + delay,
+                        Packet { to_server: true, flow: flow.clone(), bytes: bytes.clone() },
+                    );
+                }
             }
             return;
         }
         client.bytes_to_server += bytes.len();
         if let Some(answer) = Answer::read(&message) {
-            return self.notifier.handle_answer(self.now, answer);
+            return self.notifier.handle_answers(self.now, &mut vec![answer]);
         }
         let (request, mut response) = (Request::check(&message).unwrap(), Vec::new());
         let tag = Key::new(&[2; 16]).tag(request.call_id, request.sender_tag());

@@ -242,8 +242,8 @@ impl Ring {
                 (Operation::ReceiveDatagrams(socket, header), result) => {
                     let listener = socket.token;
                     let filled = buffer.map(|buffer| (buffer, result.unwrap_or(0)));
-                    // SAFETY: the completion hands us this buffer, filled to this length.
                     let datagram = filled.and_then(|(id, length)| {
+                        // SAFETY: the completion hands us this buffer, filled to this length.
                         header.read(unsafe { self.datagram_buffers.lend(id, length) })
                     });
                     if has_ended {

@@ -1,0 +1,26 @@
+//! All that the intake does with an alert: reading it, indexing its area and encoding its bodies.
+
+use capcast::for_benchmarks::{Publisher, prepare};
+use criterion::Criterion;
+
+/// Names a file to measure as well.
+const OWN_ALERT: &str = "CAPCAST_BENCH_ALERT";
+
+pub fn run(criterion: &mut Criterion) {
+    let small = include_str!("../../engine/examples/storm.xml");
+    let ring: String = crate::coastline(41_000, 3.0)
+        .map(|(latitude, longitude)| format!("{latitude:.6},{longitude:.6} "))
+        .collect();
+    let large = small.replace("<polygon>", &format!("<polygon>{ring}</polygon><polygon>"));
+    let own = std::env::var_os(OWN_ALERT)
+        .map(|path| (OWN_ALERT, std::fs::read(path).expect("the file is readable")));
+    let (publisher, gazetteer) = (Publisher::default(), Default::default());
+    let mut group = criterion.benchmark_group("preparing");
+    for (name, bytes) in
+        [("1 kB", small.into()), ("41,000 vertices", large.into())].into_iter().chain(own)
+    {
+        group.bench_function(name, |bencher| {
+            bencher.iter(|| prepare(&bytes, None, &publisher, &gazetteer).remove(0).unwrap())
+        });
+    }
+}

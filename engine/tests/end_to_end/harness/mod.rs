@@ -1,0 +1,53 @@
+//! Engines, peers and alerts for the tests. Everything stays on loopback.
+
+mod agent;
+mod process;
+mod server;
+
+use std::net::{TcpListener, UdpSocket};
+use std::sync::atomic::{AtomicU16, Ordering};
+
+pub use agent::Agent;
+use jiff::{SignedDuration, Timestamp};
+pub use process::{Process, has_program};
+pub use server::{BINARY, PASSWORD, Server};
+
+pub const SQUARE: &str = "<polygon>49,7 49,9 51,9 51,7 49,7</polygon>";
+
+/// A live storm warning for an hour, with this content in its `area`.
+pub fn alert(name: &str, area: &str) -> String {
+    let stamp = |hours| {
+        (Timestamp::now() + SignedDuration::from_hours(hours))
+            .strftime("%Y-%m-%dT%H:%M:%S-00:00")
+            .to_string()
+    };
+    format!(
+        "<alert xmlns='urn:oasis:names:tc:emergency:cap:1.2'><identifier>{name}</identifier>\
+         <sender>met@agency.example</sender><sent>{}</sent><status>Actual</status><msgType>Alert</msgType>\
+         <scope>Public</scope><info><category>Met</category><event>Storm</event><urgency>Immediate</urgency>\
+         <severity>Severe</severity><certainty>Likely</certainty><expires>{}</expires>\
+         <instruction>Take shelter.</instruction><area><areaDesc>Valley</areaDesc>{area}</area></info></alert>",
+        stamp(0),
+        stamp(1)
+    )
+}
+
+/// The same for [`SQUARE`], with a recording of this size.
+pub fn large_alert(name: &str, bytes: usize) -> String {
+    let sound = format!(
+        "<resource><resourceDesc>Siren</resourceDesc><derefUri>{}</derefUri></resource><area>",
+        "A".repeat(bytes)
+    );
+    alert(name, SQUARE).replace("<area>", &sound)
+}
+
+/// A port that was free for both UDP and TCP a moment ago. It is below those that the kernel gives
+/// to outgoing connections, and no other test of this run gets it.
+pub fn free_port() -> u16 {
+    static NEXT: AtomicU16 = AtomicU16::new(0);
+    let first = 10_000 + (std::process::id() % 40) as u16 * 500;
+    let is_free = |&port: &u16| {
+        TcpListener::bind(("0.0.0.0", port)).is_ok() && UdpSocket::bind(("0.0.0.0", port)).is_ok()
+    };
+    std::iter::repeat_with(|| first + NEXT.fetch_add(1, Ordering::Relaxed)).find(is_free).unwrap()
+}

@@ -1,0 +1,108 @@
+//! An engine, started the way an operator starts one.
+
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::path::PathBuf;
+use std::process::Command;
+
+use capcast_client::{Error, Publication, Publisher, Receipt};
+use tempfile::TempDir;
+
+use super::{Process, free_port};
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_capcast");
+pub const PASSWORD: &str = "correct horse";
+
+pub struct Server {
+    pub process: Process,
+    pub folder: TempDir,
+    /// For both UDP and TCP.
+    pub address: SocketAddr,
+}
+
+impl Server {
+    pub fn start() -> Self {
+        Self::start_with("", "")
+    }
+
+    /// `sip` adds lines to that table. `more` adds lines to the publisher's, or whole tables.
+    pub fn start_with(sip: &str, more: &str) -> Self {
+        Self::start_on("127.0.0.1", sip, more, &[])
+    }
+
+    pub fn start_on(host: &str, sip: &str, more: &str, files: &[(&str, &[u8])]) -> Self {
+        let (folder, address) = (TempDir::new().unwrap(), format!("{host}:{}", free_port()));
+        let settings = format!(
+            "shards = 3\nadmin.listen = '127.0.0.1:0'\n\
+             [sip]\ndomain = 'alerts.example'\nlisten = ['udp:{address}', 'tcp:{address}']\n{sip}\n\
+             [[publisher]]\nname = 'met'\npassword = '{PASSWORD}'\nsenders = ['*@agency.example']\n{more}\n"
+        );
+        for (name, content) in files.iter().chain(&[("capcast.toml", settings.as_bytes())]) {
+            std::fs::write(folder.path().join(name), content).unwrap();
+        }
+        Self { process: serve(&folder), folder, address: address.parse().unwrap() }
+    }
+
+    /// Kills it, and starts it again at once on the same ports.
+    pub fn restart(&mut self) {
+        self.process.kill();
+        self.process = serve(&self.folder);
+    }
+
+    pub fn file(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
+        let path = self.folder.path().join(name);
+        std::fs::write(&path, content).unwrap();
+        path
+    }
+
+    /// Starts one of capcast's client commands in the server's folder, pointed at the server.
+    pub fn command(&self, arguments: &[&str]) -> Process {
+        let mut command = Command::new(BINARY);
+        command
+            .args(arguments)
+            .current_dir(&self.folder)
+            .env("CAPCAST_SERVER", self.address.to_string());
+        Process::start(command.env("CAPCAST_USER", "met").env("CAPCAST_PASSWORD", PASSWORD))
+    }
+
+    /// A `capcast watch` that has been confirmed.
+    pub fn watch(&self, arguments: &[&str]) -> Process {
+        let mut watch = self.command(&[&["watch"], arguments].concat());
+        watch.expect("Subscribed", 1);
+        watch
+    }
+
+    pub fn publisher(&self, user: &str) -> Publisher {
+        let (server, uri) =
+            (self.address.to_string().parse().unwrap(), format!("sip:{user}@alerts.example"));
+        Publisher { server, uri, name: "met".into(), password: PASSWORD.into() }
+    }
+
+    pub fn try_publish(&self, document: impl AsRef<[u8]>) -> Result<Receipt, Error> {
+        self.publisher("alerts")
+            .publish(Publication { document: document.as_ref(), ..Publication::default() })
+    }
+
+    #[track_caller]
+    pub fn publish(&self, document: impl AsRef<[u8]>) -> Receipt {
+        self.try_publish(document).unwrap()
+    }
+
+    /// The whole response of the admin listener.
+    pub fn get(&self, path: &str) -> String {
+        let output = self.process.output();
+        let address = output.split("admin on http://").nth(1).unwrap().lines().next().unwrap();
+        let (mut stream, mut response) = (TcpStream::connect(address).unwrap(), String::new());
+        write!(stream, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
+        stream.read_to_string(&mut response).unwrap();
+        response
+    }
+}
+
+fn serve(folder: &TempDir) -> Process {
+    let mut process = Process::start(
+        Command::new(BINARY).args(["serve", "--config"]).arg(folder.path().join("capcast.toml")),
+    );
+    process.expect(" ready ", 1);
+    process
+}
