@@ -66,5 +66,5 @@ impl Login {
 
 /// A password file's content, less the line end that editors add.
 pub fn password_in(file: &[u8]) -> String {
-    decode_file(file).trim_end_matches('\n').to_owned()
+    decode_file(file).0.trim_end_matches('\n').to_owned()
 }

@@ -1,5 +1,8 @@
 //! Keeping other people's text harmless in messages, logs and terminals.
 
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
 const EXCERPT_CHARS: usize = 60;
 
 /// A short, printable quotation for an error message.
@@ -25,16 +28,36 @@ pub fn collapse(text: &str) -> String {
     text.split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
-/// The text of a file as an editor or GIS program may have saved it: UTF-8 or UTF-16, with or
-/// without a byte-order mark, or else the Western code page.
-pub fn decode_file(bytes: &[u8]) -> String {
-    let fallback = match bytes {
-        [1..=255, 0, ..] => encoding_rs::UTF_16LE,
-        [0, 1..=255, ..] => encoding_rs::UTF_16BE,
-        _ if str::from_utf8(bytes).is_ok() => encoding_rs::UTF_8,
-        _ => encoding_rs::WINDOWS_1252,
-    };
-    fallback.decode(bytes).0.replace("\r\n", "\n").replace('\r', "\n")
+/// The text of a file as an editor or GIS program may have saved it. If it is neither UTF-8 nor
+/// UTF-16, the name of the encoding that was guessed comes with it.
+pub fn decode_file(bytes: &[u8]) -> (String, Option<&'static str>) {
+    let known = Encoding::for_bom(bytes).map(|(encoding, _)| encoding).or(match bytes {
+        [1..=255, 0, ..] => Some(UTF_16LE),
+        [0, 1..=255, ..] => Some(UTF_16BE),
+        _ => str::from_utf8(bytes).is_ok().then_some(UTF_8),
+    });
+    let encoding = known.unwrap_or_else(|| guess_encoding(bytes));
+    let (text, _, is_damaged) = encoding.decode(bytes);
+    (
+        text.replace("\r\n", "\n").replace('\r', "\n"),
+        (known.is_none() || is_damaged).then_some(encoding.name()),
+    )
+}
+
+/// The likeliest encoding of bytes that are not valid UTF-8: a code page, or UTF-8 with a few
+/// stray bytes in it.
+pub(crate) fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
+    let (mut sound, mut stray) = (0, 0);
+    for chunk in bytes.utf8_chunks() {
+        sound += chunk.valid().chars().filter(|c| !c.is_ascii()).count();
+        stray += chunk.invalid().len();
+    }
+    if sound > 2 * stray {
+        return UTF_8;
+    }
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    detector.feed(bytes, true);
+    detector.guess(None, Utf8Detection::Deny)
 }
 
 #[cfg(test)]
@@ -46,11 +69,16 @@ mod tests {
         for saved in [
             &b"a\xc3\xa9\n"[..],
             b"\xef\xbb\xbfa\xc3\xa9\r\n",
-            b"a\xe9\r",
             b"\xff\xfea\0\xe9\0\n\0",
             b"\0a\0\xe9\0\n",
         ] {
-            assert_eq!(decode_file(saved), "aé\n");
+            assert_eq!(decode_file(saved), ("aé\n".into(), None));
+        }
+        for (encoding, text) in [
+            (encoding_rs::WINDOWS_1252, "Doña Ana, Côte"),
+            (encoding_rs::WINDOWS_1251, "Московская область"),
+        ] {
+            assert_eq!(decode_file(&encoding.encode(text).0), (text.into(), Some(encoding.name())));
         }
     }
 

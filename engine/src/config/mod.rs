@@ -42,12 +42,18 @@ pub struct Config {
     pub admin: Option<SocketAddr>,
     pub publishers: Vec<Publisher>,
     pub gazetteer: Gazetteer,
+    /// About files whose encoding had to be guessed.
+    guesses: Vec<String>,
 }
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self> {
         let folder = path.parent().unwrap_or(Path::new(""));
-        Self::parse(&decode_file(&read(path)?), folder).with_context(|| path.display().to_string())
+        let mut guesses = Vec::new();
+        let parsed = Self::parse(&read_text(path, &mut guesses)?, folder);
+        let mut config = parsed.with_context(|| path.display().to_string())?;
+        config.guesses.extend(guesses);
+        Ok(config)
     }
 
     /// Relative paths start at `folder`.
@@ -67,7 +73,11 @@ impl Config {
             .into_iter()
             .map(|entry| publisher(entry, folder))
             .collect::<Result<_>>()?;
-        let sources = file.gazetteer.into_iter().map(|entry| source(entry, folder, &publishers));
+        let mut guesses = Vec::new();
+        let sources = file
+            .gazetteer
+            .into_iter()
+            .map(|entry| source(entry, folder, &publishers, &mut guesses));
         let config = Self {
             data_dir: folder.join(file.data_dir),
             shards: file.shards.unwrap_or_else(|| {
@@ -89,6 +99,7 @@ impl Config {
             admin: file.admin.map(|web| web.listen),
             gazetteer: Gazetteer::load(sources.collect::<Result<_>>()?)?,
             publishers,
+            guesses,
         };
         config.check()?;
         Ok(config)
@@ -137,6 +148,7 @@ impl Config {
         let mut doubts: Vec<_> = (self.listen.iter().filter(lacks_tcp))
             .map(|(_, address)| format!("SIP expects a TCP listener beside udp:{address}"))
             .collect();
+        doubts.extend_from_slice(&self.guesses);
         if self.publishers.is_empty() {
             doubts.push("there is no [[publisher]], so no alert can be published".into());
         }
@@ -153,6 +165,15 @@ fn first_repeat<T: PartialEq>(items: &[T]) -> Option<&T> {
 
 pub fn read(path: &Path) -> Result<Vec<u8>> {
     std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))
+}
+
+fn read_text(path: &Path, guesses: &mut Vec<String>) -> Result<String> {
+    let (text, guessed) = decode_file(&read(path)?);
+    guesses.extend(
+        guessed
+            .map(|name| format!("{} is not valid UTF-8, and was read as {name}", path.display())),
+    );
+    Ok(text)
 }
 
 fn publisher(entry: file::Publisher, folder: &Path) -> Result<Publisher> {
@@ -178,7 +199,12 @@ fn publisher(entry: file::Publisher, folder: &Path) -> Result<Publisher> {
     Ok(Publisher { name, password, senders: entry.senders, dialect })
 }
 
-fn source(entry: file::Gazetteer, folder: &Path, publishers: &[Publisher]) -> Result<Source> {
+fn source(
+    entry: file::Gazetteer,
+    folder: &Path,
+    publishers: &[Publisher],
+    guesses: &mut Vec<String>,
+) -> Result<Source> {
     let name = entry.file.display().to_string();
     ensure!(
         !entry.geocodes.is_empty() || !entry.civic.is_empty(),
@@ -196,7 +222,7 @@ fn source(entry: file::Gazetteer, folder: &Path, publishers: &[Publisher]) -> Re
         civic.push((civic_element(&key).ok_or_else(unknown)?, template));
     }
     civic.sort();
-    let geojson = decode_file(&read(&folder.join(entry.file))?);
+    let geojson = read_text(&folder.join(entry.file), guesses)?;
     Ok(Source {
         name,
         geojson,

@@ -27,9 +27,12 @@ pub(super) struct Property {
 pub(super) fn read(text: String) -> Result<Vec<Feature>, Fault> {
     // Parsing rewrites the bytes, and an error needs them as they were.
     let mut bytes = text.clone().into_bytes();
-    let root = simd_json::to_borrowed_value(&mut bytes).map_err(|error| Fault::Json {
-        line: 1 + text.bytes().take(error.index()).filter(|&byte| byte == b'\n').count(),
-        cause: format!("{:?}", error.error()),
+    let root = simd_json::to_borrowed_value(&mut bytes).map_err(|error| {
+        let (before, after) = text.split_at(text.floor_char_boundary(error.index()));
+        Fault::Json {
+            line: 1 + before.matches('\n').count(),
+            near: after.chars().take(30).collect(),
+        }
     })?;
     let values = root.get_array("features").map_or(std::slice::from_ref(&root), |all| &all[..]);
     let read =

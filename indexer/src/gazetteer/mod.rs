@@ -67,8 +67,8 @@ pub struct GazetteerError {
 
 #[derive(Debug, thiserror::Error)]
 enum Fault {
-    #[error("not valid JSON, at line {line}: {cause}")]
-    Json { line: usize, cause: String },
+    #[error("not valid JSON, at line {line} near {near:?}")]
+    Json { line: usize, near: String },
     #[error("feature {number}: {cause}")]
     Feature { number: usize, cause: String },
     #[error("no feature has a Polygon or MultiPolygon")]

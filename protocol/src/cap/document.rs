@@ -65,9 +65,7 @@ pub fn read(
 
 fn encoding_remarks(decoded: &Decoded) -> Remarks {
     let mut remarks = Remarks::default();
-    if let Some(label) = decoded.mislabelled_as {
-        remarks.repair(format!("the text is not {label} and was read as {}", decoded.encoding));
-    }
+    decoded.repair.iter().for_each(|text| remarks.repair(text));
     if decoded.has_displaced_declaration() {
         remarks.repair("white space before the XML declaration was ignored");
     }

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use super::XmlError;
-use crate::text::excerpt;
+use crate::text::{excerpt, guess_encoding};
 
 #[derive(Debug)]
 pub struct Decoded<'a> {
@@ -14,8 +14,8 @@ pub struct Decoded<'a> {
     pub encoding: &'static str,
     /// The bytes say so themselves, so a receiver needs no `charset` parameter.
     pub self_describing: bool,
-    /// What the bytes were wrongly said to be.
-    pub mislabelled_as: Option<&'static str>,
+    /// How the bytes differ from what they were said to be.
+    pub repair: Option<String>,
 }
 
 impl Decoded<'_> {
@@ -48,7 +48,7 @@ pub fn decode<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Decoded<'a>,
     if let Some(wide) = wide {
         let text = strictly(wide, bytes).ok_or(XmlError::Undecodable("UTF-16"))?;
         let self_describing = marked.is_some();
-        return Ok(Decoded { text, encoding: wide.name(), self_describing, mislabelled_as: None });
+        return Ok(Decoded { text, encoding: wide.name(), self_describing, repair: None });
     }
 
     let (declared, charset) = (declared_label(bytes), charset.filter(|_| marked.is_none()));
@@ -65,16 +65,31 @@ pub fn decode<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Decoded<'a>,
         (Err(_), None) => {
             return Err(XmlError::UnknownEncoding(excerpt(declared.unwrap_or_default())));
         }
-        _ => (labels.into_iter().flatten().chain([UTF_8, WINDOWS_1252]))
+        _ => (labels.into_iter().flatten().chain([UTF_8]))
             .filter(|&encoding| encoding != UTF_16LE && encoding != UTF_16BE)
             .find_map(|encoding| Some((encoding, strictly(encoding, bytes)?)))
-            .ok_or(XmlError::Undecodable("UTF-8"))?,
+            .unwrap_or_else(|| {
+                let guessed = guess_encoding(bytes);
+                (guessed, guessed.decode_without_bom_handling(bytes).0)
+            }),
     };
+    let is_damaged = encoding == UTF_8 && matches!(text, Cow::Owned(_));
     Ok(Decoded {
         text,
-        encoding: encoding.name(),
-        self_describing: own == Some(encoding),
-        mislabelled_as: claimed.filter(|&claimed| claimed != encoding).map(Encoding::name),
+        // A receiver's parser would stop at a stray byte, but can read any byte as this.
+        encoding: if is_damaged { WINDOWS_1252 } else { encoding }.name(),
+        self_describing: own == Some(encoding) && !is_damaged,
+        repair: match claimed {
+            _ if is_damaged => {
+                Some("bytes that are not UTF-8 were read as unknown characters".into())
+            }
+            Some(claimed) if claimed != encoding => Some(format!(
+                "the text is not {} and was read as {}",
+                claimed.name(),
+                encoding.name()
+            )),
+            _ => None,
+        },
     })
 }
 

@@ -39,6 +39,20 @@ fn other_code_pages_are_read_by_their_declaration() {
     let text = changed("UTF-8", "windows-1251").replace("Überflutung", "Паводок");
     let document = read_as(&encoding_rs::WINDOWS_1251.encode(&text).0, None, &Dialect::default());
     assert_eq!(document.unwrap().alert.infos[0].event, "Паводок");
+    let mislabelled = text
+        .replace("windows-1251", "UTF-8")
+        .replace("Go to high ground", "Поднимитесь на возвышенность");
+    let document =
+        read_as(&encoding_rs::WINDOWS_1251.encode(&mislabelled).0, None, &Dialect::default())
+            .unwrap();
+    assert_eq!(
+        (&*document.alert.infos[0].event, document.charset),
+        ("Паводок", Some("windows-1251"))
+    );
+    let mut damaged = mislabelled.replace("Valley", "#").into_bytes();
+    damaged.iter_mut().filter(|byte| **byte == b'#').for_each(|byte| *byte = 0xe9);
+    let info = read_as(&damaged, None, &Dialect::default()).unwrap().alert.infos.remove(0);
+    assert_eq!((&*info.event, &*info.areas[0].description), ("Паводок", "\u{fffd}"));
     let unknown = read_as(&latin_1(&changed("UTF-8", "x-odd")), None, &Dialect::default());
     assert!(unknown.unwrap_err().to_string().contains("'x-odd' is not supported"));
 }
