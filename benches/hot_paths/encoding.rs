@@ -20,6 +20,7 @@ pub fn run(criterion: &mut Criterion) {
         call_id: "0c5a7e12f9b34d68a1c7",
         cseq: 2,
         contact: LocalTarget {
+            secure: false,
             user: "alerts",
             host_port: "192.0.2.1:5060",
             transport: Transport::Tcp,

@@ -1,25 +1,30 @@
-//! A UDP or TCP path to one server.
+//! A UDP, TCP or TLS path to one server.
 
 use std::collections::VecDeque;
 use std::fmt;
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream, ToSocketAddrs, UdpSocket};
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use capcast_protocol::sip::{Frame, Framer, HostPort, Transport};
+use capcast_trust::{Trust, tls};
+use rustls::{ClientConfig, ClientConnection};
 
 use crate::TRANSACTION_TIMEOUT;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Written `[udp:|tcp:]host[:port]`. TCP and port 5060 are the defaults.
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// Written `[udp:|tcp:|tls:]host[:port]`. TCP is the default.
+#[derive(Clone, Debug)]
 pub struct Server {
     pub transport: Transport,
     /// An IPv6 address keeps its brackets.
     pub host: String,
     pub port: u16,
+    /// For TLS. Without it, the system's authorities are trusted and no certificate is presented.
+    pub tls: Option<Arc<ClientConfig>>,
 }
 
 impl FromStr for Server {
@@ -29,9 +34,15 @@ impl FromStr for Server {
         let prefixed =
             text.split_once(':').and_then(|(name, rest)| Some((Transport::parse(name)?, rest)));
         let (transport, rest) = prefixed.unwrap_or((Transport::Tcp, text));
-        let address = HostPort::parse(rest)
-            .ok_or("write it like tcp:alerts.example:5060 or udp:[::1]:5060")?;
-        Ok(Self { transport, host: address.host.to_owned(), port: address.port.unwrap_or(5060) })
+        let address = HostPort::parse(rest).filter(|_| !transport.is_websocket());
+        let address =
+            address.ok_or("write it like tls:alerts.example, tcp:192.0.2.1:5060 or udp:[::1]")?;
+        Ok(Self {
+            transport,
+            host: address.host.to_owned(),
+            port: address.port.unwrap_or(transport.default_port()),
+            tls: None,
+        })
     }
 }
 
@@ -42,6 +53,16 @@ impl fmt::Display for Server {
 }
 
 impl Server {
+    /// A TLS session to run over a new connection, if the transport is TLS.
+    pub fn session(&self) -> io::Result<Option<ClientConnection>> {
+        let config = match &self.tls {
+            _ if !self.transport.is_secure() => return Ok(None),
+            Some(config) => Arc::clone(config),
+            None => tls::client(&Trust::default(), None).map_err(io::Error::other)?,
+        };
+        tls::connect(&config, &self.host).map(Some)
+    }
+
     pub fn addresses(&self) -> io::Result<impl Iterator<Item = SocketAddr> + use<>> {
         format!("{}:{}", self.host, self.port).to_socket_addrs()
     }
@@ -49,7 +70,7 @@ impl Server {
 
 enum Socket {
     Udp(UdpSocket),
-    Tcp(TcpStream, Framer),
+    Tcp(TcpStream, Option<Box<ClientConnection>>, Framer),
 }
 
 pub(crate) struct Connection {
@@ -65,12 +86,13 @@ impl Connection {
     pub fn open(server: &Server) -> io::Result<Self> {
         let mut outcome = Err(io::Error::other("the name has no address"));
         for address in server.addresses()? {
-            outcome = outcome.or_else(|_| Self::open_to(server.transport, address));
+            outcome = outcome.or_else(|_| Self::open_to(server, address));
         }
         outcome
     }
 
-    fn open_to(transport: Transport, address: SocketAddr) -> io::Result<Self> {
+    fn open_to(server: &Server, address: SocketAddr) -> io::Result<Self> {
+        let transport = server.transport;
         let (local, socket) = match transport {
             Transport::Udp => {
                 let any: IpAddr = if address.is_ipv4() {
@@ -82,11 +104,18 @@ impl Connection {
                 socket.connect(address)?;
                 (socket.local_addr()?, Socket::Udp(socket))
             }
-            Transport::Tcp => {
-                let stream = TcpStream::connect_timeout(&address, CONNECT_TIMEOUT)?;
+            _ => {
+                let mut stream = TcpStream::connect_timeout(&address, CONNECT_TIMEOUT)?;
                 stream.set_nodelay(true)?;
                 stream.set_write_timeout(Some(TRANSACTION_TIMEOUT))?;
-                (stream.local_addr()?, Socket::Tcp(stream, Framer::default()))
+                stream.set_read_timeout(Some(CONNECT_TIMEOUT))?;
+                let mut session = server.session()?.map(Box::new);
+                while let Some(session) =
+                    session.as_mut().filter(|session| session.is_handshaking())
+                {
+                    session.complete_io(&mut stream)?;
+                }
+                (stream.local_addr()?, Socket::Tcp(stream, session, Framer::default()))
             }
         };
         Ok(Self {
@@ -102,7 +131,11 @@ impl Connection {
     pub fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
         match &mut self.socket {
             Socket::Udp(socket) => socket.send(bytes).map(drop),
-            Socket::Tcp(stream, _) => stream.write_all(bytes),
+            Socket::Tcp(stream, None, _) => stream.write_all(bytes),
+            Socket::Tcp(stream, Some(session), _) => {
+                let mut secured = rustls::Stream::new(&mut **session, stream);
+                secured.write_all(bytes).and_then(|()| secured.flush())
+            }
         }
     }
 
@@ -134,9 +167,14 @@ impl Connection {
                 self.received.push_back(self.buffer[..length].to_vec());
                 Ok(())
             }
-            Socket::Tcp(stream, framer) => {
+            Socket::Tcp(stream, session, framer) => {
                 stream.set_read_timeout(Some(timeout))?;
-                let length = stream.read(&mut self.buffer)?;
+                let length = match session {
+                    Some(session) => {
+                        rustls::Stream::new(&mut **session, stream).read(&mut self.buffer)?
+                    }
+                    None => stream.read(&mut self.buffer)?,
+                };
                 if length == 0 {
                     return Err(io::Error::other("the server closed the connection"));
                 }

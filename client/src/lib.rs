@@ -26,9 +26,11 @@ const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(32);
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("cannot reach {0}: {1}. Is the server running there?")]
-    Unreachable(Server, std::io::Error),
+    Unreachable(String, std::io::Error),
     #[error("{0} did not answer within 32 seconds")]
-    Timeout(Server),
+    Timeout(String),
+    #[error(transparent)]
+    File(#[from] capcast_trust::FileError),
     #[error("the name or password was refused")]
     Password,
     #[error("refused with {status}{}", .warnings.iter().map(|text| format!(": {text}")).collect::<String>())]

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use capcast_protocol::sip::HostPort;
 use capcast_protocol::text::decode_file;
+use capcast_trust::{Credential, FileError, Trust, tls};
 
 use crate::{Error, Publisher, Server};
 
@@ -15,12 +16,21 @@ const PASSWORD_VARIABLE: &str = "CAPCAST_PASSWORD";
 #[derive(clap::Args)]
 #[command(next_help_heading = "Server")]
 pub struct Target {
-    /// The server or a proxy in front of it, as [udp:|tcp:]HOST[:PORT]
+    /// The server or a proxy in front of it, as [udp:|tcp:|tls:]HOST[:PORT]
     #[arg(short, long, env = "CAPCAST_SERVER", default_value = "tcp:127.0.0.1:5060")]
-    pub server: Server,
+    server: Server,
     /// The server's SIP domain [default: the host in --server]
     #[arg(long, env = "CAPCAST_DOMAIN", value_parser = host)]
     domain: Option<String>,
+    /// For TLS: the server's certificate, or its authority's [default: the system's authorities]
+    #[arg(long, env = "CAPCAST_CA", value_name = "FILE")]
+    ca: Option<PathBuf>,
+    /// Our own certificate, for TLS and for --sign
+    #[arg(long, env = "CAPCAST_CERT", value_name = "FILE", requires = "key")]
+    cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, env = "CAPCAST_KEY", value_name = "FILE", requires = "cert")]
+    key: Option<PathBuf>,
 }
 
 fn host(text: &str) -> Result<String, &'static str> {
@@ -28,6 +38,22 @@ fn host(text: &str) -> Result<String, &'static str> {
 }
 
 impl Target {
+    pub fn server(&self) -> Result<Server, Error> {
+        let secure = || tls::client(&Trust::load(&self.ca)?, self.credential()?.as_ref());
+        Ok(Server {
+            tls: self.server.transport.is_secure().then(secure).transpose()?,
+            ..self.server.clone()
+        })
+    }
+
+    pub fn credential(&self) -> Result<Option<Credential>, FileError> {
+        self.cert
+            .as_ref()
+            .zip(self.key.as_ref())
+            .map(|(certificate, key)| Credential::load(certificate, key))
+            .transpose()
+    }
+
     pub fn uri(&self, user: &str) -> String {
         format!("sip:{user}@{}", self.domain.as_ref().unwrap_or(&self.server.host))
     }
@@ -35,12 +61,12 @@ impl Target {
 
 /// There is no option for the password itself, which other users could see in the process list.
 #[derive(clap::Args)]
-#[command(next_help_heading = "Publisher")]
+#[command(next_help_heading = "Login")]
 pub struct Login {
-    /// The publisher's name
-    #[arg(short, long, env = "CAPCAST_USER", default_value = LOCAL_PUBLISHER)]
-    user: String,
-    /// A file with the publisher's password [default: $CAPCAST_PASSWORD, or else capcast-data/publisher.password]
+    /// The account's name [default, for publishing: local]
+    #[arg(short, long, env = "CAPCAST_USER")]
+    user: Option<String>,
+    /// A file with its password [default: $CAPCAST_PASSWORD, or else capcast-data/publisher.password]
     #[arg(long, value_name = "FILE")]
     password_file: Option<PathBuf>,
 }
@@ -48,19 +74,32 @@ pub struct Login {
 impl Login {
     /// A publisher for this user part of the target's domain.
     pub fn publisher(&self, target: &Target, resource: &str) -> Result<Publisher, Error> {
-        let password = match (&self.password_file, std::env::var(PASSWORD_VARIABLE)) {
-            (None, Ok(password)) => password,
-            (path, _) => {
-                let path = path.clone().unwrap_or(LOCAL_PASSWORD_FILE.into());
-                password_in(&std::fs::read(&path).map_err(|error| Error::NoPassword(path, error))?)
+        let password = match self.password() {
+            // A client certificate may be all that the server wants.
+            Err(_)
+                if target.cert.is_some()
+                    && target.server.transport.is_secure()
+                    && self.password_file.is_none() =>
+            {
+                String::new()
             }
+            password => password?,
         };
-        Ok(Publisher {
-            server: target.server.clone(),
-            uri: target.uri(resource),
-            name: self.user.clone(),
-            password,
-        })
+        let name = self.user.clone().unwrap_or(LOCAL_PUBLISHER.into());
+        Ok(Publisher { server: target.server()?, uri: target.uri(resource), name, password })
+    }
+
+    /// The name and password, if a name was given.
+    pub fn account(&self) -> Result<Option<(String, String)>, Error> {
+        self.user.clone().map(|name| Ok((name, self.password()?))).transpose()
+    }
+
+    fn password(&self) -> Result<String, Error> {
+        if let (None, Ok(password)) = (&self.password_file, std::env::var(PASSWORD_VARIABLE)) {
+            return Ok(password);
+        }
+        let path = self.password_file.clone().unwrap_or(LOCAL_PASSWORD_FILE.into());
+        Ok(password_in(&std::fs::read(&path).map_err(|error| Error::NoPassword(path, error))?))
     }
 }
 

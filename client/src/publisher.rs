@@ -36,6 +36,8 @@ pub struct Publication<'a> {
 
 #[derive(Clone, Debug)]
 pub struct Receipt {
+    /// It is not sent until an operator releases it.
+    pub is_held: bool,
     pub entity_tag: Option<String>,
     pub expires: Option<u32>,
     /// Of a dry run.
@@ -47,7 +49,7 @@ impl Publisher {
     pub fn publish(&self, publication: Publication) -> Result<Receipt, Error> {
         let mut connection =
             Connection::open(&self.server).map_err(|error| self.unreachable(error))?;
-        let (mut call, mut authorization) = (Call::new(self.uri.clone()), None);
+        let (mut call, mut authorization) = (Call::new(self.uri.clone(), None), None);
         for _ in 0..ATTEMPTS {
             let headers = |writer: &mut Writer| {
                 writer
@@ -108,17 +110,18 @@ impl Publisher {
                 return Ok((status, bytes));
             }
         }
-        Err(Error::Timeout(self.server.clone()))
+        Err(Error::Timeout(self.server.to_string()))
     }
 
     fn unreachable(&self, error: std::io::Error) -> Error {
-        Error::Unreachable(self.server.clone(), error)
+        Error::Unreachable(self.server.to_string(), error)
     }
 }
 
 impl Receipt {
     fn of(response: &Message) -> Self {
         Self {
+            is_held: response.status() == Some(Status::ACCEPTED),
             entity_tag: response
                 .get(Name::SipETag)
                 .map(|tag| capcast_protocol::text::printable(tag).collect()),

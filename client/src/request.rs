@@ -16,14 +16,20 @@ pub(crate) fn random_token() -> String {
 pub(crate) struct Call {
     /// The resource that is published or subscribed to.
     pub uri: String,
+    from: String,
     pub id: String,
     pub tag: String,
     cseq: u32,
 }
 
 impl Call {
-    pub fn new(uri: String) -> Self {
-        Self { uri, id: random_token() + &random_token(), tag: random_token(), cseq: 0 }
+    /// A server challenges a subscriber only if From names one of its accounts.
+    pub fn new(uri: String, account: Option<&str>) -> Self {
+        let host = uri.rsplit('@').next().unwrap_or_default();
+        let from = account.map_or("sip:anonymous@anonymous.invalid".to_owned(), |name| {
+            format!("sip:{name}@{host}")
+        });
+        Self { uri, from, id: random_token() + &random_token(), tag: random_token(), cseq: 0 }
     }
 
     /// A request to `target`. `more` adds the headers that are particular to it.
@@ -42,7 +48,7 @@ impl Call {
         writer
             .header(Name::Via, (sent_by, ";branch=", &branch, ";rport"))
             .header(Name::MaxForwards, "70")
-            .header(Name::From, ("<sip:anonymous@anonymous.invalid>;tag=", &self.tag))
+            .header(Name::From, ("<", &self.from, ">;tag=", &self.tag))
             .header(Name::To, ("<", &self.uri, ">", remote_tag.map(|tag| (";tag=", tag))))
             .header(Name::CallId, &self.id)
             .header(Name::CSeq, (self.cseq, " ", method))

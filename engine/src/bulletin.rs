@@ -3,10 +3,11 @@
 //! Every shard gets the same bulletins in the same order, and they are all that it knows of alerts.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use capcast_indexer::Target;
-use capcast_protocol::cap::{Severity, Urgency};
+use capcast_protocol::cap::{Alert, Scope, Severity, Urgency};
 use capcast_protocol::service::Services;
 use capcast_protocol::sip::Uri;
 use jiff::Timestamp;
@@ -51,6 +52,14 @@ impl Rank {
     /// Not queued at all.
     pub const NONE: Self = Self(u8::MAX);
 
+    pub fn number(self) -> u8 {
+        self.0
+    }
+
+    pub fn from_number(number: u8) -> Self {
+        Self(number).clamp(Self::EXTREME_IMMEDIATE, Self::LEAST_ALERT)
+    }
+
     pub const fn of(severity: Severity, urgency: Urgency) -> Self {
         Self(1 + severity as u8 * Urgency::ALL.len() as u8 + urgency as u8)
     }
@@ -66,7 +75,71 @@ pub struct PreparedAlert {
     /// Where its recipients are entered.
     pub roll: RollId,
     pub audiences: Vec<Audience>,
+    pub readers: Readers,
     pub bodies: Bodies,
+    pub tally: Tally,
+}
+
+/// Who is entitled to an alert, by its `scope`.
+#[derive(Debug, PartialEq)]
+pub enum Readers {
+    Everyone,
+    Restricted(String),
+    Private(Vec<String>),
+}
+
+impl Readers {
+    pub fn of(alert: &Alert) -> Self {
+        // Addresses stand between spaces, or in double quotes.
+        let addresses = (0..).zip(alert.addresses.split('"')).flat_map(|(number, piece)| {
+            piece.split(move |character: char| number % 2 == 0 && character.is_whitespace())
+        });
+        match alert.scope {
+            Scope::Public => Self::Everyone,
+            Scope::Restricted => Self::Restricted(alert.restriction.trim().to_owned()),
+            Scope::Private => Self::Private(
+                addresses.filter(|address| !address.is_empty()).map(str::to_owned).collect(),
+            ),
+        }
+    }
+}
+
+/// An index into [`Tally::add`]'s array.
+#[derive(Clone, Copy)]
+pub enum Count {
+    Matched,
+    Sent,
+    Confirmed,
+    Failed,
+}
+
+/// An alert's deliveries on all shards, since the engine started.
+#[derive(Debug, Default)]
+pub struct Tally([AtomicU64; 4]);
+
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
+pub struct Totals {
+    /// Subscribers who were found.
+    pub matched: u64,
+    /// NOTIFYs that carried it, retransmissions apart, and what became of them.
+    pub sent: u64,
+    pub confirmed: u64,
+    pub failed: u64,
+}
+
+impl Tally {
+    pub fn add(&self, counts: [u64; 4]) {
+        self.0
+            .iter()
+            .zip(counts)
+            .for_each(|(total, count)| _ = total.fetch_add(count, Ordering::Relaxed));
+    }
+
+    pub fn totals(&self) -> Totals {
+        let [matched, sent, confirmed, failed] =
+            self.0.each_ref().map(|total| total.load(Ordering::Relaxed));
+        Totals { matched, sent, confirmed, failed }
+    }
 }
 
 /// The people whom one `info` is for.
@@ -120,6 +193,7 @@ pub struct Reach {
     pub channel: Channel,
     pub audiences: Vec<Audience>,
     pub rolls: Vec<RollId>,
+    pub readers: Readers,
 }
 
 /// A question to every shard: how many would this alert reach?

@@ -47,7 +47,19 @@ pub struct Moment {
 impl Moment {
     /// A date in the past gives this moment.
     pub fn time_of(self, date: Timestamp) -> Time {
-        self.time + u64::try_from(date.as_millisecond() - self.date.as_millisecond()).unwrap_or(0)
+        self.time_at(date.as_millisecond())
+    }
+
+    /// The same for milliseconds since 1970, which is how the store has dates.
+    pub fn time_at(self, date: i64) -> Time {
+        self.time + u64::try_from(date.saturating_sub(self.date.as_millisecond())).unwrap_or(0)
+    }
+
+    pub fn date_of(self, time: Time) -> i64 {
+        self.date
+            .as_millisecond()
+            .saturating_add_unsigned(time - self.time)
+            .saturating_sub_unsigned(self.time - time)
     }
 }
 

@@ -1,29 +1,36 @@
-//! Starting and stopping the whole: listeners, shards, the intake and the web thread.
+//! Starting, reloading and stopping the whole: listeners, store, shards, intake and web thread.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use capcast_protocol::sip::Transport;
 use crossbeam_channel::{Receiver, Sender};
 
-use crate::admin::{Readiness, Web};
+use crate::access::{Authenticator, LivePolicy, Policy};
+use crate::admin::{Api, Readiness, Site, Web};
+use crate::audit::Audit;
 use crate::clock::Clock;
-use crate::config::Config;
-use crate::intake::{self, Authenticator, Intake};
+use crate::config::{self, Config, Settings};
+use crate::intake::{Intake, Submission, Surroundings};
 use crate::mail::{self, Mail, Mailbox};
 use crate::quota::Quotas;
 use crate::reception::Reception;
 use crate::shard::{self, Plan, Shared, Sockets};
+use crate::store::{Folder, Store};
 use crate::{data_dir, limits, notifier};
 
 /// Descriptors kept back from untrusted connections, for trusted ones and for the engine itself.
-const RESERVED_FILES: u64 = 256;
+const RESERVED_FILES: u64 = 256 + 2 * limits::HTTP_CONNECTIONS as u64;
 const RESERVED_FILES_PER_SHARD: u64 = 16;
+/// How long a stop waits for running fan-outs and their answers.
+const STOP_PATIENCE: Duration = Duration::from_secs(10);
+const STOP_POLL: Duration = Duration::from_millis(10);
 
-/// A running engine. Dropping it stops it.
+/// A running engine. Dropping it finishes what is in flight, and stops it.
 pub struct Engine {
     /// As bound, with any port 0 chosen.
     pub listeners: Vec<(Transport, SocketAddr)>,
@@ -31,8 +38,11 @@ pub struct Engine {
     pub admin: Option<SocketAddr>,
     /// Gives the name of any thread that ends. An engine without one of them must not go on.
     pub failures: Receiver<&'static str>,
+    failed: Sender<&'static str>,
+    policy: LivePolicy,
     readiness: Readiness,
     mailboxes: Vec<Mailbox>,
+    shared: Option<Arc<Shared>>,
     threads: Vec<JoinHandle<()>>,
     web: Option<Web>,
 }
@@ -47,99 +57,179 @@ impl Drop for Watch {
 }
 
 impl Engine {
-    pub fn start(config: Config) -> Result<Self> {
+    pub fn start(Config { settings, policy, .. }: Config) -> Result<Self> {
         let open_files = shard::raise_limits()?;
-        let mut sockets: Vec<_> = (0..config.shards).map(|_| Sockets::default()).collect();
+        let mut sockets: Vec<_> = (0..settings.shards).map(|_| Sockets::default()).collect();
         let bind =
             |&(transport, address)| Ok((transport, shard::bind(transport, address, &mut sockets)?));
-        let listeners = config.listen.iter().map(bind).collect::<Result<_>>()?;
-        let (http, admin) = (
-            config.http.map(shard::bind_tcp).transpose()?,
-            config.admin.map(shard::bind_tcp).transpose()?,
-        );
+        let listeners = settings.listen.iter().map(bind).collect::<Result<_>>()?;
+        let site = |web: config::Web| {
+            anyhow::Ok(Site { socket: shard::bind_tcp(web.listen)?, has_tls: web.tls })
+        };
+        let (http, admin) =
+            (settings.http.map(site).transpose()?, settings.admin.map(site).transpose()?);
         let (mailboxes, inboxes): (Vec<_>, Vec<_>) =
             sockets.iter().map(|_| mail::channel()).collect::<Result<_, _>>()?;
         let (failed, failures) = crossbeam_channel::bounded(1);
         let mut engine = Self {
             listeners,
-            http: http.as_ref().map(|listener| listener.local_addr()).transpose()?,
-            admin: admin.as_ref().map(|listener| listener.local_addr()).transpose()?,
+            http: http.as_ref().map(|site| site.socket.local_addr()).transpose()?,
+            admin: admin.as_ref().map(|site| site.socket.local_addr()).transpose()?,
             failures,
+            failed,
+            policy: policy.into_live(),
             readiness: Readiness::default(),
             mailboxes,
+            shared: None,
             threads: Vec::new(),
             web: None,
         };
-        engine.web = Some(Web::start(
-            http,
-            admin,
-            Arc::clone(&engine.readiness),
-            Watch(failed.clone(), "web"),
-        )?);
+        // Dropped before the engine if starting fails, so that no thread waits for room in them.
+        let inboxes = inboxes;
+        let (clock, quotas) = (Clock::start(), Arc::new(Quotas::new()));
+        let (orders, ordered) = crossbeam_channel::bounded(limits::QUEUED_SUBMISSIONS);
+        let api =
+            Api { policy: Arc::clone(&engine.policy), quotas: Arc::clone(&quotas), clock, orders };
+        engine.web =
+            Some(Web::start(http, admin, api, Arc::clone(&engine.readiness), engine.watch("web"))?);
 
-        let shared = engine.start_intake(config, open_files, Watch(failed.clone(), "intake"))?;
-        let cores = shard::usable_cores()?.into_iter().cycle();
+        let (folder, saved) = Folder::open(&settings.data_dir)?;
+        let (store, writer) = Store::new(folder, sockets.len());
+        let (policy, shards, audit) =
+            (Arc::clone(&engine.policy), engine.mailboxes.clone(), Audit::new(&settings.data_dir));
+        let around = Surroundings {
+            policy,
+            min_expires: settings.min_expires,
+            clock,
+            shards,
+            store: store.clone(),
+            audit,
+        };
+        let (intake, resumption) = Intake::restore(around, &saved)?;
+        let (submit, submissions) = crossbeam_channel::bounded(limits::QUEUED_SUBMISSIONS);
+        let shared =
+            Arc::new(engine.share(settings, (clock, quotas), (store, submit), open_files)?);
+        engine.spawn("store", move || writer.run())?;
+        engine.spawn("intake", move || intake.run(&submissions, &ordered))?;
+
+        let (past, cores) =
+            (Arc::new((saved, resumption)), shard::usable_cores()?.into_iter().cycle());
+        let mut starting = Vec::new();
         for (((id, sockets), inbox), core) in (0..).zip(sockets).zip(inboxes).zip(cores) {
-            let plan = Plan { id, core, sockets, inbox, shared: Arc::clone(&shared) };
-            engine.threads.push(shard::spawn(plan, Watch(failed.clone(), "shard"))?);
+            let plan = Plan {
+                id,
+                core,
+                sockets,
+                inbox,
+                shared: Arc::clone(&shared),
+                past: Arc::clone(&past),
+            };
+            let (thread, started) = shard::spawn(plan, engine.watch("shard"))?;
+            engine.threads.push(thread);
+            starting.push(started);
         }
+        starting.into_iter().try_for_each(shard::Starting::wait)?;
+        engine.shared = Some(shared);
         engine.readiness.store(true, Ordering::Relaxed);
         Ok(engine)
     }
 
-    /// The intake runs for as long as anyone holds the result.
-    fn start_intake(
-        &mut self,
-        config: Config,
+    /// The intake and the store run for as long as anyone holds the result.
+    fn share(
+        &self,
+        settings: Settings,
+        (clock, quotas): (Clock, Arc<Quotas>),
+        (store, intake): (Store, Sender<Submission>),
         open_files: u64,
-        watch: Watch,
-    ) -> Result<Arc<Shared>> {
-        let dialog_key = data_dir::dialog_key(&config.data_dir)?;
-        let (clock, gazetteer) = (Clock::start(), Arc::new(config.gazetteer));
-        let authenticator = Arc::new(Authenticator::new(
-            config.domain.clone(),
-            config.digest_algorithms,
-            config.publishers,
-        ));
-        let settings = intake::Settings {
-            authenticator: Arc::clone(&authenticator),
-            gazetteer: Arc::clone(&gazetteer),
-            min_expires: config.min_expires,
-        };
-        let intake = Intake::new(settings, clock, self.mailboxes.clone());
-        let (submit, submissions) = crossbeam_channel::bounded(limits::QUEUED_SUBMISSIONS);
-        self.threads.push(std::thread::Builder::new().name("intake".into()).spawn(move || {
-            let _watch = watch;
-            intake.run(&submissions);
-        })?);
-
-        let settings = Arc::new(notifier::Settings {
-            domain: config.domain,
-            advertise: config.advertise,
-            min_expires: config.min_expires,
-            max_expires: config.max_expires,
-            extreme_skips_wait: config.extreme_skips_wait,
-            subscriptions_per_shard: config.max_subscriptions.div_ceil(config.shards.into())
+    ) -> Result<Shared> {
+        let policy = || Arc::clone(&self.policy);
+        let authenticator = Authenticator::new(
+            settings.domain.clone(),
+            settings.digest_algorithms,
+            policy(),
+            Arc::clone(&quotas),
+        );
+        let notifying = Arc::new(notifier::Settings {
+            domain: settings.domain,
+            advertise: settings.advertise,
+            min_expires: settings.min_expires,
+            max_expires: settings.max_expires,
+            extreme_skips_wait: settings.extreme_skips_wait,
+            subscriptions_per_shard: settings.max_subscriptions.div_ceil(settings.shards.into())
                 as usize,
-            gazetteer,
-            quotas: Quotas::new(),
+            policy: policy(),
+            quotas,
         });
-        let reserved = RESERVED_FILES + RESERVED_FILES_PER_SHARD * u64::from(config.shards);
-        Ok(Arc::new(Shared {
+        let dialog_key = data_dir::dialog_key(&settings.data_dir)?;
+        let reserved = RESERVED_FILES + RESERVED_FILES_PER_SHARD * u64::from(settings.shards);
+        Ok(Shared {
             clock,
-            reception: Reception { settings, authenticator, dialog_key },
+            reception: Reception {
+                settings: notifying,
+                authenticator,
+                dialog_key,
+                store: store.clone(),
+                is_stopping: false.into(),
+            },
             mailboxes: self.mailboxes.clone(),
-            intake: submit,
-            trusted_proxies: config.trusted_proxies,
+            intake,
+            store,
+            trusted_proxies: settings.trusted_proxies,
             spare_connections: (open_files.saturating_sub(reserved).max(open_files / 2) as usize)
                 .into(),
-        }))
+        })
+    }
+
+    fn watch(&self, name: &'static str) -> Watch {
+        Watch(self.failed.clone(), name)
+    }
+
+    fn spawn(
+        &mut self,
+        name: &'static str,
+        work: impl FnOnce() + Send + 'static,
+    ) -> std::io::Result<()> {
+        let watch = self.watch(name);
+        let watched = move || {
+            let _watch = watch;
+            work();
+        };
+        self.threads.push(std::thread::Builder::new().name(name.into()).spawn(watched)?);
+        Ok(())
+    }
+
+    /// Puts a new policy in force. No subscription or connection is touched.
+    pub fn reload(&self, policy: Policy) {
+        self.policy.store(Arc::new(policy));
+        self.mailboxes.iter().for_each(|mailbox| mailbox.send(Mail::Reloaded));
+    }
+
+    /// Takes no new work, and waits until what was taken has been sent and answered.
+    fn finish(&self, shared: &Shared) {
+        shared.reception.is_stopping.store(true, Ordering::Relaxed);
+        let deadline = Instant::now() + STOP_PATIENCE;
+        let is_quiet = |mailbox: &Mailbox| {
+            let (answer, answered) = crossbeam_channel::bounded(1);
+            mailbox.send(Mail::WindDown(answer));
+            answered.recv_deadline(deadline).unwrap_or(true)
+        };
+        // Twice in a row, since the intake may have been in the middle of an alert.
+        let mut quiet_rounds = 0;
+        while quiet_rounds < 2 && Instant::now() < deadline {
+            std::thread::sleep(STOP_POLL);
+            quiet_rounds = if shared.intake.is_empty() && self.mailboxes.iter().all(is_quiet) {
+                quiet_rounds + 1
+            } else {
+                0
+            };
+        }
     }
 }
 
 impl Drop for Engine {
     fn drop(&mut self) {
         self.readiness.store(false, Ordering::Relaxed);
+        self.shared.take().inspect(|shared| self.finish(shared));
         self.mailboxes.iter().for_each(|mailbox| mailbox.send(Mail::Stop));
         // A thread that panicked has already said why.
         self.threads.drain(..).for_each(|thread| drop(thread.join()));

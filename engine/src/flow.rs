@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 
 use capcast_protocol::sip::Transport;
+use capcast_trust::Certificate;
 
 pub type ShardId = u16;
 
@@ -25,7 +26,7 @@ pub struct Ends {
     /// The address that the peer reached, even where the listener takes any.
     pub local: SocketAddr,
     pub peer: SocketAddr,
-    /// Whether the peer is one of `trusted_proxies`.
+    /// Whether the peer is one of `trusted_proxies`, or has shown a proxy's certificate.
     pub trusted: bool,
 }
 
@@ -35,8 +36,18 @@ pub struct Ends {
 pub struct Link {
     pub id: LinkId,
     pub ends: Ends,
+    pub transport: Transport,
+    /// The chain that a TLS client presented, its own certificate first. Nobody has vouched for it.
+    pub certificates: Vec<Certificate>,
     /// Where a trusted proxy is dialled when the connection drops. The link keeps its id.
-    pub redial: OnceLock<SocketAddr>,
+    pub redial: OnceLock<Redial>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Redial {
+    pub address: SocketAddr,
+    /// The name that its certificate must have, over TLS.
+    pub host: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -48,8 +59,8 @@ pub struct LinkId {
 }
 
 impl Link {
-    pub fn new(id: LinkId, ends: Ends) -> Arc<Self> {
-        Arc::new(Self { id, ends, redial: OnceLock::new() })
+    pub fn new(id: LinkId, ends: Ends, transport: Transport) -> Arc<Self> {
+        Arc::new(Self { id, ends, transport, certificates: Vec::new(), redial: OnceLock::new() })
     }
 }
 
@@ -64,12 +75,17 @@ impl Flow {
     pub fn transport(&self) -> Transport {
         match self {
             Self::Datagram(_) => Transport::Udp,
-            Self::Stream(_) => Transport::Tcp,
+            Self::Stream(link) => link.transport,
         }
     }
 
     pub fn is_datagram(&self) -> bool {
         matches!(self, Self::Datagram(_))
+    }
+
+    /// Over TLS, or from a trusted proxy, which may have ended TLS for us.
+    pub fn is_protected(&self) -> bool {
+        self.ends().trusted || self.transport().is_secure()
     }
 
     /// Whether the source may be forged, so that what we send could hit a stranger.

@@ -4,7 +4,9 @@
 //! This library exists for that command and the benchmarks: its items may change in any release.
 //! docs/architecture.md is the map.
 
+mod access;
 mod admin;
+mod audit;
 mod bulletin;
 #[doc(hidden)]
 pub mod cli;
@@ -26,8 +28,10 @@ mod reception;
 mod refusal;
 mod reply;
 mod shard;
+mod store;
 
 #[doc(hidden)]
 pub mod for_benchmarks {
-    pub use crate::intake::{Publisher, prepare};
+    pub use crate::access::Publisher;
+    pub use crate::intake::prepare;
 }

@@ -10,6 +10,9 @@ pub const ADDRESS_REQUESTS_PER_SECOND: u64 = 500;
 /// What an address that has not answered a NOTIFY may be sent, for each byte that it sent.
 pub const AMPLIFICATION: usize = 3;
 
+/// Wrong passwords for one name: so many at once, and then one each second.
+pub const GUESS_BURST: u64 = 20;
+
 // For each subscription.
 /// The URIs, tags, Call-ID and route set that every NOTIFY repeats.
 pub const DIALOG_BYTES: usize = 8192;
@@ -46,6 +49,12 @@ pub const UNSENT_RESPONSES: usize = 16_384;
 pub const DETOUR_ATTEMPTS: usize = 256;
 /// Parts of messages held for untrusted connections.
 pub const UNFINISHED_BYTES: usize = 256 << 20;
+/// Subscriptions from UDP addresses that have never answered, and so may be forged.
+pub const UNPROVEN_SUBSCRIPTIONS: usize = 65_536;
+/// New subscriptions from untrusted addresses in a tenth of a second, while an alert is going out.
+pub const NEWCOMERS_DURING_FAN_OUT: u32 = 1000;
+/// Responses that wait for the disk.
+pub const WAITING_RESPONSE_BYTES: usize = 32 << 20;
 pub const MAILBOX_ITEMS: usize = 256;
 /// What may wait for another shard's full mailbox before connections are no longer read.
 pub const PARCEL_BYTES: usize = 4 << 20;
@@ -69,3 +78,9 @@ pub const NONCE_LIFETIME: u64 = 5 * MINUTE;
 /// Used nonces, and likewise responses kept for retransmissions.
 pub const RECENT_REQUESTS: usize = 100_000;
 pub const WARNINGS: usize = 40;
+pub const HELD_PER_PUBLISHER: usize = 16;
+/// Audit entries that wait for a disk that fails.
+pub const AUDIT_BACKLOG_BYTES: usize = 64 << 20;
+
+// For each HTTP listener.
+pub const HTTP_CONNECTIONS: usize = 128;

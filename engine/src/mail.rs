@@ -24,6 +24,12 @@ pub enum Mail {
         flow: Flow,
         bytes: Vec<u8>,
     },
+    /// Whether the shard's batch is on disk.
+    Stored(bool),
+    /// There is a new policy.
+    Reloaded,
+    /// Asks whether all that was under way is done.
+    WindDown(Sender<bool>),
     Stop,
 }
 
@@ -40,6 +46,7 @@ pub enum Item {
     Request {
         flow: Flow,
         tag: Tag,
+        account: Option<Arc<str>>,
         bytes: Range<usize>,
     },
     Answer(Answer),

@@ -18,6 +18,7 @@ const REQUEST_SPACING: u64 = SECOND / limits::ADDRESS_REQUESTS_PER_SECOND;
 pub struct Quotas {
     pub subscriptions: Counts,
     pub connections: Counts,
+    pub guesses: Guesses,
     /// The time at which each address will have earned all that it has used.
     requests: Table<AtomicU64>,
 }
@@ -27,6 +28,7 @@ impl Quotas {
         Self {
             subscriptions: Counts { table: Table::new(), limit: limits::ADDRESS_SUBSCRIPTIONS },
             connections: Counts { table: Table::new(), limit: limits::ADDRESS_CONNECTIONS },
+            guesses: Guesses(Table::new()),
             requests: Table::new(),
         }
     }
@@ -65,8 +67,34 @@ impl Counts {
         self.table.cell(address, 0).fetch_update(Relaxed, Relaxed, one_more).is_ok()
     }
 
+    /// Counts one that was admitted in an earlier run.
+    pub fn add(&self, address: IpAddr) {
+        self.table.cell(address, 0).fetch_add(1, Relaxed);
+    }
+
     pub fn release(&self, address: IpAddr) {
         self.table.cell(address, 0).fetch_sub(1, Relaxed);
+    }
+}
+
+/// Wrong passwords, for each address and name. So a guesser elsewhere never locks the owner out.
+pub struct Guesses(Table<AtomicU64>);
+
+impl Guesses {
+    pub fn may_try(&self, now: Time, address: IpAddr, name: &str) -> bool {
+        Time(self.cell(address, name).load(Relaxed)) - now < limits::GUESS_BURST * SECOND
+    }
+
+    pub fn count_failure(&self, now: Time, address: IpAddr, name: &str) {
+        let cell = self.cell(address, name);
+        cell.fetch_max(now.0, Relaxed);
+        cell.fetch_add(SECOND, Relaxed);
+    }
+
+    /// An address has only so many cells, or it could fill the table by making up names.
+    fn cell(&self, address: IpAddr, name: &str) -> &AtomicU64 {
+        const CELLS_PER_ADDRESS: u64 = 64;
+        self.0.cell(address, self.0.key.hash(name.as_bytes()) % CELLS_PER_ADDRESS)
     }
 }
 

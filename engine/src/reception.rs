@@ -1,31 +1,36 @@
 //! The checks that every message passes (RFC 3261 §8.2), and where it goes next.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use capcast_protocol::sip::{
     DRY_RUN, Defect, EVENT_PACKAGE, Event, HostPort, Message, Method, Name, Request, StartLine,
 };
 
+use crate::access::{Authenticator, Proof};
 use crate::clock::Time;
 use crate::flow::Flow;
-use crate::intake::{Authenticator, Proof};
+
 use crate::keys::{Key, Tag};
 use crate::notifier::{self, Answer};
 use crate::refusal::Refusal;
 use crate::reply::Outcome;
+use crate::store::Store;
 
 /// Shared by all shards.
 pub struct Reception {
     pub settings: Arc<notifier::Settings>,
-    pub authenticator: Arc<Authenticator>,
+    pub authenticator: Authenticator,
     pub dialog_key: Key,
+    pub store: Store,
+    pub is_stopping: AtomicBool,
 }
 
 pub enum Route<'m, 'a> {
     /// To the shard that sent the NOTIFY.
     Answer(Answer),
-    /// To the shard that owns the dialog.
-    Dialog(Request<'m, 'a>, Tag),
+    /// To the shard that owns the dialog, with the subscriber's account.
+    Dialog(Request<'m, 'a>, Tag, Option<Arc<str>>),
     Intake(Proof, Tag),
     Reply(Outcome<'static>, Tag),
     Ignore,
@@ -69,11 +74,11 @@ impl Reception {
         match request.method {
             Method::Unknown => return Err(Refusal::UnknownMethod),
             Method::Unused | Method::Notify | Method::Ack => return Err(Refusal::UnusedMethod),
-            _ if request.uri.secure => return Err(Defect::Scheme.into()),
+            _ if request.uri.secure && !flow.is_protected() => return Err(Defect::Scheme.into()),
             _ if !self.settings.quotas.admit_request(now, flow) => {
                 return Err(Refusal::TooManyRequests);
             }
-            Method::Cancel => return Ok(Route::Dialog(request, tag)),
+            Method::Cancel => return Ok(Route::Dialog(request, tag, None)),
             // Proxies probe with OPTIONS under whatever name they have for us.
             Method::Options => {}
             Method::Subscribe if request.to.tag().is_some() => {}
@@ -91,10 +96,20 @@ impl Reception {
         if Event::of(request.message)?.is_none_or(|event| event.package != EVENT_PACKAGE) {
             return Err(Refusal::OtherEvent);
         }
-        Ok(match request.method {
-            Method::Publish => Route::Intake(self.authenticator.check(now, flow, &request)?, tag),
-            _ => Route::Dialog(request, tag),
-        })
+        let is_new = request.method == Method::Publish || request.to.tag().is_none();
+        match request.method {
+            _ if is_new && self.is_stopping.load(Ordering::Relaxed) => {
+                Err(Refusal::Busy("the server is stopping"))
+            }
+            Method::Publish => {
+                Ok(Route::Intake(self.authenticator.publisher(now, flow, &request)?, tag))
+            }
+            _ if is_new && !self.store.is_sound() => Err(Refusal::NotStored),
+            _ => self
+                .authenticator
+                .subscriber(now, flow, &request)
+                .map(|account| Route::Dialog(request, tag, account)),
+        }
     }
 
     /// Our domain, the name that we advertise, or the address that the request reached.

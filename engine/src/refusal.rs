@@ -1,13 +1,15 @@
 //! Every reason for refusing a request. One value gives the response, its Warning and the log line.
 
 use capcast_indexer::TooLarge;
-use capcast_protocol::cap::{CapError, Time};
+use capcast_protocol::cap::{CapError, Category, Time};
 use capcast_protocol::filter::FilterError;
 use capcast_protocol::gzip::GzipError;
 use capcast_protocol::mime::{self, MimeError};
 use capcast_protocol::sip::digest::Challenge;
 use capcast_protocol::sip::{Defect, EVENT_PACKAGE, Name, Status, Writer};
 use capcast_protocol::xml::XmlError;
+use capcast_trust::passport::PassportError;
+use capcast_trust::signature::SignatureError;
 
 use crate::limits;
 
@@ -44,8 +46,18 @@ pub enum Refusal {
     Busy(&'static str),
     #[error("the same request has already arrived by another path")]
     Merged,
+    #[error("a name and password are needed, by digest with qop=auth")]
+    Unauthenticated(Vec<Challenge<'static>>),
+    #[error("too many wrong passwords for this name from this address")]
+    TooManyGuesses,
+    #[error(transparent)]
+    Identity(#[from] PassportError),
 
     // SUBSCRIBE and CANCEL.
+    #[error("the server cannot store new subscriptions at present")]
+    NotStored,
+    #[error("this dialog was made with sips:, and must stay on TLS")]
+    Downgrade,
     #[error("there is no such subscription; subscribe anew")]
     NoSubscription,
     #[error("there is no such transaction")]
@@ -64,12 +76,14 @@ pub enum Refusal {
     Filter(#[from] FilterFault),
 
     // PUBLISH.
-    #[error("a publisher's name and password are needed, by digest with qop=auth")]
-    Unauthenticated(Vec<Challenge<'static>>),
     #[error(
-        "digest does not protect an alert's text; publish from loopback or through a trusted proxy"
+        "nothing protects this request on its way; publish over TLS, from loopback or through a trusted proxy, or send an alert that is signed"
     )]
     Unprotected,
+    #[error("this publisher may send {most} alerts a minute (max_per_minute)")]
+    TooOften { most: u32, seconds: u64 },
+    #[error(transparent)]
+    Guard(#[from] Guard),
     #[error("the entity tag is unknown or has expired; publish anew")]
     UnknownTag,
     #[error("a PUBLISH needs an alert or SIP-If-Match")]
@@ -86,6 +100,20 @@ pub enum Refusal {
     LiveAlertAsDrill,
     #[error(transparent)]
     Alert(#[from] AlertFault),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Guard {
+    #[error("this publisher may not send alerts of the category {0}")]
+    Category(Category),
+    #[error("the alert's area lies wholly outside this publisher's jurisdiction")]
+    Jurisdiction,
+    #[error("an operator has suspended this publisher")]
+    Suspended,
+    #[error(
+        "the alert would reach {recipients} subscribers, and this publisher's max_recipients is {most}"
+    )]
+    Audience { recipients: u64, most: u64 },
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -115,6 +143,8 @@ pub enum AlertFault {
     TooLarge(#[from] TooLarge),
     #[error("the alert's shapes come to more than {} vertices", limits::DRAWN_VERTICES)]
     TooIntricate,
+    #[error(transparent)]
+    Signature(#[from] SignatureError),
     #[error("a Draft is not sent")]
     Draft,
     #[error("the alert expired at {0}")]
@@ -134,7 +164,14 @@ impl Refusal {
                 Status::BAD_REQUEST
             }
             Self::Unauthenticated(_) => Status::UNAUTHORIZED,
+            Self::Identity(PassportError::Invalid | PassportError::Untrusted) => {
+                Status::INVALID_IDENTITY
+            }
             Self::SecondSubscription
+            | Self::Identity(PassportError::Stale)
+            | Self::Downgrade
+            | Self::Guard(_)
+            | Self::Alert(AlertFault::Signature(_))
             | Self::Unprotected
             | Self::ForeignSender(_)
             | Self::ForeignReference(_)
@@ -153,9 +190,12 @@ impl Refusal {
             Self::OtherEvent => Status::BAD_EVENT,
             Self::OutOfOrder => Status::SERVER_ERROR,
             Self::UnknownMethod => Status::NOT_IMPLEMENTED,
-            Self::TooManyRequests | Self::TooManySubscriptions | Self::Busy(_) => {
-                Status::UNAVAILABLE
-            }
+            Self::TooManyRequests
+            | Self::TooManyGuesses
+            | Self::TooOften { .. }
+            | Self::NotStored
+            | Self::TooManySubscriptions
+            | Self::Busy(_) => Status::UNAVAILABLE,
             Self::DialogTooLarge => Status::MESSAGE_TOO_LARGE,
         }
     }
@@ -172,10 +212,14 @@ impl Refusal {
                 writer.header(Name::Accept, (wanted, ", ", mime::MULTIPART_MIXED))
             }
             Self::Coding => writer.header(Name::AcceptEncoding, "gzip"),
-            Self::TooManyRequests | Self::Busy(_) => {
+            Self::TooOften { seconds, .. } => writer.header(Name::RetryAfter, seconds),
+            Self::TooManyRequests | Self::TooManyGuesses | Self::Busy(_) => {
                 writer.header(Name::RetryAfter, 1 + spread % 10)
             }
-            Self::TooManySubscriptions => writer.header(Name::RetryAfter, 60 + spread % 60),
+            Self::TooManySubscriptions | Self::NotStored => {
+                writer.header(Name::RetryAfter, 60 + spread % 60)
+            }
+            Self::Alert(AlertFault::Signature(_)) => writer,
             Self::Alert(fault) => writer.header(Name::AlertMsgError, fault.error_header()),
             Self::Unauthenticated(challenges) => challenges
                 .iter()

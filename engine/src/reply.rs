@@ -28,6 +28,8 @@ pub enum Outcome<'a> {
         entity_tag: EntityTag,
         expires: u32,
     },
+    /// It waits for an operator.
+    Held,
     /// A dry run.
     Counted {
         recipients: u64,
@@ -106,7 +108,7 @@ impl Reply<'_> {
                     .header(Name::AcceptEncoding, "gzip")
                     .header(Name::Supported, DRY_RUN);
             }
-            Outcome::Cancelled => {}
+            Outcome::Cancelled | Outcome::Held => {}
             Outcome::Subscribed { expires, contact } => {
                 for route in request.all(Name::RecordRoute) {
                     writer.header(Name::RecordRoute, route);
@@ -131,6 +133,7 @@ impl Reply<'_> {
     pub fn status(&self) -> Status {
         match &self.outcome {
             Outcome::Refused(refusal) => refusal.status(),
+            Outcome::Held => Status::ACCEPTED,
             _ => Status::OK,
         }
     }

@@ -16,5 +16,5 @@ mod place;
 mod shape;
 
 pub use index::{Cursor, Index};
-pub use place::{Place, Target};
+pub use place::{Place, PlaceRecord, Target};
 pub use shape::{Area, AreaBuilder, Point, Rect, TooLarge};

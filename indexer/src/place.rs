@@ -4,9 +4,10 @@ use std::fmt;
 use std::sync::Arc;
 
 use foldhash::HashSet;
+use serde::{Deserialize, Serialize};
 
-use crate::gazetteer::{Region, RegionId};
-use crate::shape::{Area, AreaBuilder, Disc, Point, TooLarge};
+use crate::gazetteer::{CivicElement, Gazetteer, Region, RegionId};
+use crate::shape::{Area, AreaBuilder, Cover, Disc, Point, Rect, TooLarge};
 
 /// Somewhere that a subscriber wants to hear about.
 #[derive(Clone)]
@@ -51,6 +52,62 @@ impl Place {
     }
 }
 
+/// A place as it is stored. Points are longitude and latitude. Variants may only be added, at the end.
+#[derive(Serialize, Deserialize)]
+pub enum PlaceRecord {
+    Everywhere,
+    Point([f64; 2]),
+    Disc([f64; 2], f32),
+    /// Each polygon's closed rings, already laid flat.
+    Area(Vec<Vec<Vec<[f64; 2]>>>),
+    Region(Vec<(CivicElement, String)>),
+}
+
+impl Place {
+    pub fn record(&self) -> PlaceRecord {
+        let pair = |point: &Point| [point.x, point.y];
+        match &self.0 {
+            Form::Everywhere => PlaceRecord::Everywhere,
+            Form::Point(point) => PlaceRecord::Point(pair(point)),
+            Form::Disc(disc) => PlaceRecord::Disc(pair(&disc.centre), disc.radius),
+            Form::Area(area) => PlaceRecord::Area(
+                area.parts()
+                    .map(|part| {
+                        part.vertex_lists().map(|ring| ring.iter().map(pair).collect()).collect()
+                    })
+                    .collect(),
+            ),
+            Form::Region(region) => PlaceRecord::Region(region.address().to_vec()),
+        }
+    }
+
+    /// `None` for an address that the gazetteer no longer knows.
+    pub fn from_record(record: PlaceRecord, gazetteer: &Gazetteer) -> Option<Self> {
+        let point = |[x, y]: [f64; 2]| Point { x, y };
+        Some(match record {
+            PlaceRecord::Everywhere => Self::EVERYWHERE,
+            PlaceRecord::Point(pair) => Self::point(point(pair)),
+            PlaceRecord::Disc(centre, radius) => {
+                Self(Form::Disc(Disc { centre: point(centre), radius }))
+            }
+            PlaceRecord::Area(polygons) => {
+                let mut builder = AreaBuilder::default();
+                for rings in polygons {
+                    builder.flat_polygon(
+                        rings.into_iter().map(|ring| ring.into_iter().map(point).collect()),
+                    );
+                }
+                Self::area(builder.build())
+            }
+            PlaceRecord::Region(address) => {
+                let address: Vec<_> =
+                    address.iter().map(|(element, value)| (*element, &**value)).collect();
+                Self::region(gazetteer.locate(&address)?)
+            }
+        })
+    }
+}
+
 /// Where somebody is must not reach a log by accident.
 impl fmt::Debug for Place {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -64,15 +121,21 @@ pub struct Target {
     area: Area,
     /// For an area made of gazetteer regions: those that are in it, and do not merely border it.
     regions: Option<HashSet<RegionId>>,
+    /// A jurisdiction, which a place must touch as well.
+    within: Option<Arc<Area>>,
 }
 
 impl Target {
     pub fn drawn(area: Area) -> Self {
-        Self { area, regions: None }
+        Self { area, regions: None, within: None }
     }
 
     pub(crate) fn coded(area: Area, regions: HashSet<RegionId>) -> Self {
-        Self { area, regions: Some(regions) }
+        Self { area, regions: Some(regions), within: None }
+    }
+
+    pub fn within(self, jurisdiction: Option<Arc<Area>>) -> Self {
+        Self { within: jurisdiction, ..self }
     }
 
     pub fn area(&self) -> &Area {
@@ -80,19 +143,29 @@ impl Target {
     }
 
     pub fn touches(&self, place: &Place) -> bool {
-        match &place.0 {
+        let is_in = |area: &Area| match &place.0 {
             Form::Everywhere => true,
-            Form::Point(point) => self.area.covers(*point),
-            Form::Disc(disc) => disc.touches(&self.area),
-            Form::Area(area) => area.touches(&self.area),
-            Form::Region(region) => self.touches_region(region),
-        }
+            Form::Point(point) => area.covers(*point),
+            Form::Disc(disc) => disc.touches(area),
+            Form::Area(own) => own.touches(area),
+            Form::Region(region) => region.area().touches(area),
+        };
+        let is_in_area = match (&place.0, &self.regions) {
+            (Form::Region(region), Some(regions)) if !region.is_orphan() => {
+                regions.contains(&region.id())
+            }
+            _ => is_in(&self.area),
+        };
+        is_in_area && self.within.as_deref().is_none_or(is_in)
     }
 
-    pub(crate) fn touches_region(&self, region: &Region) -> bool {
-        match &self.regions {
-            Some(regions) => regions.contains(&region.id()),
-            None => region.area().touches(&self.area),
-        }
+    /// How many of the places with their anchors in `square`, and all of them in `bounds`, it touches.
+    pub(crate) fn cover(&self, square: &Rect, bounds: &Rect) -> Cover {
+        let cover = |area: &Area| match area.cover(square) {
+            // They may reach into the area from outside it.
+            Cover::Nothing => area.cover(bounds),
+            cover => cover,
+        };
+        cover(&self.area).min(self.within.as_deref().map_or(Cover::All, cover))
     }
 }

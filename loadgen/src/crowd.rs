@@ -166,8 +166,10 @@ mod tests {
 
     #[test]
     fn every_kind_of_delivery_is_counted_as_what_it_is() {
-        let mut crowd =
-            Crowd::new(Phrasebook::new("sip:a@b", Access::Udp), vec![Due::Yes, Due::No, Due::Yes]);
+        let mut crowd = Crowd::new(
+            Phrasebook::new("sip:a@b", Access::Udp, capcast_protocol::sip::Transport::Udp),
+            vec![Due::Yes, Due::No, Due::Yes],
+        );
         crowd.begin_round(b"alert".to_vec());
         for (person, cseq, body) in
             [(0, 1, "alert"), (0, 1, "alert"), (0, 2, "alert"), (1, 1, "alert"), (2, 1, "alarm")]

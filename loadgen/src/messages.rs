@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use capcast_protocol::filter::Interest;
 use capcast_protocol::location::Location;
 use capcast_protocol::mime;
-use capcast_protocol::sip::{BRANCH_COOKIE, EVENT_PACKAGE, Hex, Message, Name, Writer};
+use capcast_protocol::sip::{BRANCH_COOKIE, EVENT_PACKAGE, Hex, Message, Name, Transport, Writer};
 
 use crate::Access;
 use crate::people::Person;
@@ -15,13 +15,19 @@ const EXPIRES: u32 = 3600;
 pub struct Phrasebook {
     uri: String,
     access: Access,
+    transport: Transport,
     /// Keeps this run's dialogs apart from those of any other.
     run: String,
 }
 
 impl Phrasebook {
-    pub fn new(uri: &str, access: Access) -> Self {
-        Self { uri: uri.to_owned(), access, run: format!("{:012x}", rand::random::<u64>() >> 16) }
+    pub fn new(uri: &str, access: Access, transport: Transport) -> Self {
+        Self {
+            uri: uri.to_owned(),
+            access,
+            transport,
+            run: format!("{:012x}", rand::random::<u64>() >> 16),
+        }
     }
 
     /// Whose dialog a message belongs to.
@@ -37,7 +43,10 @@ impl Phrasebook {
         .to_xml("1");
         let mut writer = self.start(out, number, source, None);
         if self.access == Access::Proxy {
-            writer.header(Name::RecordRoute, ("<sip:", source, ";transport=tcp;lr>"));
+            writer.header(
+                Name::RecordRoute,
+                ("<sip:", source, ";transport=", self.transport.lower(), ";lr>"),
+            );
         }
         writer.header(Name::Expires, EXPIRES).header(Name::ContentType, mime::FILTER);
         writer.finish(filter.as_bytes());
@@ -65,15 +74,15 @@ impl Phrasebook {
         let (id, cseq) = (Hex(number.to_be_bytes()), 1 + u32::from(remote_tag.is_some()));
         let branch = (";branch=", BRANCH_COOKIE, &self.run, id, cseq);
         let mut writer = Writer::request(out, "SUBSCRIBE", &self.uri);
-        writer
-            .header(Name::Via, ("SIP/2.0/", self.access.transport().upper(), " ", source, branch));
+        writer.header(Name::Via, ("SIP/2.0/", self.transport.upper(), " ", source, branch));
         let mut phone = source;
         if self.access == Access::Proxy {
             // An address for documentation, to which nothing is ever sent.
             phone = SocketAddr::from(([198, 51, 100, number as u8], 5060));
             writer.header(Name::Via, ("SIP/2.0/UDP ", phone, branch));
         }
-        let transport = (self.access == Access::Tcp).then_some(";transport=tcp");
+        let transport =
+            (self.access == Access::Tcp).then_some((";transport=", self.transport.lower()));
         writer
             .header(Name::MaxForwards, "70")
             .header(Name::From, ("<sip:p", number, "@crowd.example>;tag=", id))

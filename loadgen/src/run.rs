@@ -80,15 +80,10 @@ struct Run<'p> {
 
 impl<'p> Run<'p> {
     fn new(plan: &'p Plan) -> Result<Self> {
-        let server = plan
-            .publisher
-            .server
-            .addresses()?
-            .next()
-            .context("the server's name has no address")?;
+        let server = &plan.publisher.server;
         let people = populate(plan.subscribers, plan.spread, plan.other_services, plan.seed);
         let crowd = Crowd::new(
-            Phrasebook::new(&plan.publisher.uri, plan.access),
+            Phrasebook::new(&plan.publisher.uri, plan.access, plan.access.transport(server)),
             scenario::who_is_due(&plan.alert, &people),
         );
         Ok(Self {
@@ -134,7 +129,7 @@ impl<'p> Run<'p> {
                 };
                 bail!("a SUBSCRIBE was refused with {refusal}{hint}");
             }
-            if done == total.into() {
+            if done == u64::from(total) {
                 return Ok(());
             }
             ensure!(

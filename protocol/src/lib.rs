@@ -12,5 +12,6 @@ pub mod location;
 pub mod mime;
 pub mod service;
 pub mod sip;
+pub mod stun;
 pub mod text;
 pub mod xml;

@@ -32,6 +32,10 @@ impl Services {
         self.0 == 0
     }
 
+    pub fn contains(self, category: Category) -> bool {
+        self.0 & Self::from(category).0 != 0
+    }
+
     pub fn union(self, other: Self) -> Self {
         Self(self.0 | other.0)
     }

@@ -60,6 +60,11 @@ pub(crate) fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
     detector.guess(None, Utf8Detection::Deny)
 }
 
+/// The standard name of the character encoding with this label.
+pub fn charset_name(label: &str) -> Option<&'static str> {
+    encoding_rs::Encoding::for_label(label.as_bytes()).map(encoding_rs::Encoding::name)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

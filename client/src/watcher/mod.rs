@@ -27,6 +27,8 @@ pub struct Watch {
     /// `None` for everything.
     pub interest: Option<Interest>,
     pub expires: u32,
+    /// A name and password, for alerts that are not Public.
+    pub account: Option<(String, String)>,
 }
 
 #[derive(Debug)]
@@ -63,7 +65,7 @@ impl Watch {
                 Ok(()) => break,
                 Err(Setback::Final(error)) => return Err(error),
                 Err(Setback::Path(error)) if !has_worked => {
-                    return Err(Error::Unreachable(self.server.clone(), error));
+                    return Err(Error::Unreachable(self.server.to_string(), error));
                 }
                 // The dialogs are kept: a refresh on a new connection brings what was missed.
                 Err(Setback::Path(error)) => (error.to_string(), pause),

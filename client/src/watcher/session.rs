@@ -4,15 +4,16 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use capcast_protocol::mime;
+use capcast_protocol::sip::digest::Challenge;
 use capcast_protocol::sip::{
     Address, EVENT_PACKAGE, Event, Message, Method, Name, Request, StartLine, Status,
-    SubscriptionState, Transport, Writer,
+    SubscriptionState, Transport, Value, Writer,
 };
 use capcast_protocol::text::excerpt;
 
 use super::Watch;
 use crate::connection::Connection;
-use crate::request::{Call, Transaction};
+use crate::request::{Call, Transaction, random_token};
 use crate::{Error, TRANSACTION_TIMEOUT};
 
 const MOST_FORKS: usize = 32;
@@ -67,7 +68,10 @@ struct Dialog {
 
 impl<'w> Session<'w> {
     pub fn new(watch: &'w Watch) -> Self {
-        let (call, now) = (Call::new(watch.uri.clone()), Instant::now());
+        let (call, now) = (
+            Call::new(watch.uri.clone(), watch.account.as_ref().map(|(name, _)| &**name)),
+            Instant::now(),
+        );
         Self {
             watch,
             call,
@@ -87,12 +91,17 @@ impl<'w> Session<'w> {
                 (Instant::now(), None, false);
         }
         if self.dialogs.is_empty() {
-            self.initial = Some(self.subscribe(connection, None));
+            self.initial = Some(self.subscribe(connection, None, None));
             self.forks_until = Instant::now() + TRANSACTION_TIMEOUT;
         }
     }
 
-    fn subscribe(&mut self, connection: &Connection, dialog: Option<usize>) -> Transaction {
+    fn subscribe(
+        &mut self,
+        connection: &Connection,
+        dialog: Option<usize>,
+        challenge: Option<&Challenge>,
+    ) -> Transaction {
         let dialog = dialog.map(|at| &self.dialogs[at]);
         let filter = self
             .watch
@@ -100,7 +109,13 @@ impl<'w> Session<'w> {
             .as_ref()
             .filter(|_| dialog.is_none())
             .map(|interest| interest.to_xml("watch"));
+        let target = dialog.map_or(&self.watch.uri, |dialog| &dialog.remote_target);
+        let authorization =
+            challenge.zip(self.watch.account.as_ref()).map(|(challenge, (name, password))| {
+                challenge.answer((name, password), ("SUBSCRIBE", target), &random_token()).to_text()
+            });
         let headers = |writer: &mut Writer| {
+            writer.optional(Name::Authorization, authorization);
             for route in dialog.iter().flat_map(|dialog| &dialog.routes) {
                 writer.header(Name::Route, route);
             }
@@ -120,7 +135,6 @@ impl<'w> Session<'w> {
                 .header(Name::AcceptEncoding, "gzip")
                 .optional(Name::ContentType, filter.as_ref().map(|_| mime::FILTER));
         };
-        let target = dialog.map_or(&self.watch.uri, |dialog| &dialog.remote_target);
         let (remote_tag, body) =
             (dialog.map(|dialog| &*dialog.remote_tag), filter.as_deref().unwrap_or_default());
         self.call.request(connection, ("SUBSCRIBE", target), remote_tag, headers, body.as_bytes())
@@ -141,7 +155,7 @@ impl<'w> Session<'w> {
             match self.dialogs[at] {
                 Dialog { refresh: Some(_), .. } => {}
                 Dialog { refresh_at, .. } if refresh_at > now => next = next.min(refresh_at),
-                _ => self.dialogs[at].refresh = Some(self.subscribe(connection, Some(at))),
+                _ => self.dialogs[at].refresh = Some(self.subscribe(connection, Some(at), None)),
             }
         }
         for transaction in self
@@ -210,6 +224,22 @@ impl<'w> Session<'w> {
         let is_initial = is_answered(&self.initial);
         if !is_initial && !self.dialogs.iter().any(|dialog| is_answered(&dialog.refresh)) {
             return Ok(());
+        }
+        let challenge = response.all(Name::WwwAuthenticate).find_map(Challenge::parse);
+        if let Some(challenge) = challenge.filter(|_| self.watch.account.is_some()) {
+            let dialog = self.dialogs.iter().position(|dialog| is_answered(&dialog.refresh));
+            let retry = self.subscribe(connection, dialog, Some(&challenge));
+            let first =
+                dialog.map_or(&mut self.initial, |at| &mut self.dialogs[at].refresh).replace(retry);
+            let had_credentials = |request: Transaction| {
+                Message::parse(&request.bytes)
+                    .is_some_and(|sent| sent.get(Name::Authorization).is_some())
+            };
+            return if first.is_some_and(had_credentials) && !challenge.stale {
+                Err(Setback::Final(Error::Password))
+            } else {
+                Ok(())
+            };
         }
         let (error, longer) =
             (Error::refusal(status, response), response.number(Name::MinExpires).ok().flatten());
@@ -305,9 +335,12 @@ impl<'w> Session<'w> {
     pub fn end(&mut self, connection: &mut Connection, deadline: Instant) -> io::Result<()> {
         self.expires = 0;
         for at in 0..self.dialogs.len() {
-            self.subscribe(connection, Some(at)).drive(connection)?;
+            self.dialogs[at].refresh = Some(self.subscribe(connection, Some(at), None));
         }
         while !self.dialogs.is_empty() {
+            for request in self.dialogs.iter_mut().filter_map(|dialog| dialog.refresh.as_mut()) {
+                request.drive(connection)?;
+            }
             let Some(bytes) = connection.receive(deadline)? else { break };
             let _ = self.handle(connection, &bytes, &mut |_, _| {});
         }

@@ -23,6 +23,8 @@ pub struct Options {
     #[arg(long)]
     drill: bool,
     #[command(flatten)]
+    signing: publish::Signing,
+    #[command(flatten)]
     reading: reading::Options,
     #[command(flatten)]
     target: Target,
@@ -53,10 +55,13 @@ pub fn run(options: &Options) -> Result<()> {
             "that is itself a Cancel; send it with `capcast publish`"
         );
         let document = alert.cancellation(Timestamp::now(), &options.note).to_xml();
-        let receipt = publisher
-            .publish(Publication { document: document.as_bytes(), ..Publication::default() })?;
+        let receipt = publisher.publish(Publication {
+            document: &options.signing.apply(document.as_bytes(), &options.target)?,
+            ..Publication::default()
+        })?;
         say(format_args!(
-            "Sent a Cancel for {}.",
+            "{} a Cancel for {}.",
+            if receipt.is_held { "An operator must release" } else { "Sent" },
             printable(&alert.key.to_string()).collect::<String>()
         ))?;
         publish::warn(&receipt);

@@ -23,23 +23,27 @@ pub fn run(options: &Options) -> Result<()> {
     let config = Config::load(path)?;
     let list =
         |items: Vec<String>| if items.is_empty() { "none".to_owned() } else { items.join(", ") };
-    let listeners =
-        config.listen.iter().map(|(transport, address)| format!("{}:{address}", transport.lower()));
+    let listeners = config
+        .settings
+        .listen
+        .iter()
+        .map(|(transport, address)| format!("{}:{address}", transport.lower()));
     let publishers = config
+        .policy
         .publishers
         .iter()
-        .map(|known| format!("{} ({})", known.name, known.senders.join(" ")));
-    let (geocodes, addresses) = config.gazetteer.counts();
+        .map(|known| format!("{} ({})", known.name(), known.senders.0.join(" ")));
+    let (geocodes, addresses) = config.policy.gazetteer.counts();
     say("The configuration is valid.")?;
-    say(format_args!("  domain           {}", config.domain))?;
+    say(format_args!("  domain           {}", config.settings.domain))?;
     say(format_args!("  listeners        {}", list(listeners.collect())))?;
     say(format_args!(
         "  trusted proxies  {}",
-        list(config.trusted_proxies.iter().map(ToString::to_string).collect())
+        list(config.settings.trusted_proxies.iter().map(ToString::to_string).collect())
     ))?;
     say(format_args!("  publishers       {}", list(publishers.collect())))?;
     say(format_args!("  gazetteer        {geocodes} geocodes, {addresses} civic addresses"))?;
-    say(format_args!("  shards           {}", config.shards))?;
+    say(format_args!("  shards           {}", config.settings.shards))?;
     config.doubts().iter().for_each(|doubt| eprintln!("warning: {doubt}"));
     Ok(())
 }

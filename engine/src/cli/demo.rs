@@ -35,7 +35,8 @@ pub fn run(options: &Options) -> Result<()> {
     );
     let engine = Engine::start(Config::parse(&settings, folder.path())?)?;
     let (transport, address) = engine.listeners[0];
-    let server = Server { transport, host: address.ip().to_string(), port: address.port() };
+    let server =
+        Server { transport, host: address.ip().to_string(), port: address.port(), tls: None };
     let alert = cap::read(ALERT, None, &Dialect::default())?.remove(0)?.alert;
     say(format_args!("The engine is listening on {server}."))?;
     say(

@@ -25,11 +25,31 @@ pub struct Options {
     #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u32).range(1..))]
     expires: Option<u32>,
     #[command(flatten)]
+    signing: Signing,
+    #[command(flatten)]
     reading: reading::Options,
     #[command(flatten)]
     target: Target,
     #[command(flatten)]
     login: Login,
+}
+
+#[derive(clap::Args)]
+pub struct Signing {
+    /// Sign it with --cert and --key
+    #[arg(long, requires = "cert")]
+    sign: bool,
+}
+
+impl Signing {
+    pub fn apply(&self, document: &[u8], target: &Target) -> Result<Vec<u8>> {
+        Ok(match target.credential()?.filter(|_| self.sign) {
+            Some(credential) => {
+                capcast_trust::signature::sign(document, None, &credential)?.into_bytes()
+            }
+            None => document.to_vec(),
+        })
+    }
 }
 
 pub fn run(options: &Options) -> Result<()> {
@@ -52,7 +72,7 @@ pub fn run(options: &Options) -> Result<()> {
 
 fn publish(options: &Options, publisher: &Publisher, document: &[u8], how: &str) -> Result<()> {
     let publication = Publication {
-        document,
+        document: &options.signing.apply(document, &options.target)?,
         expires: options.expires,
         dry_run: options.dry_run,
         entity_tag: None,
@@ -64,6 +84,8 @@ fn publish(options: &Options, publisher: &Publisher, document: &[u8], how: &str)
             "It would reach {count} subscriber{}. Nothing was sent.",
             if count == 1 { "" } else { "s" }
         ))?;
+    } else if receipt.is_held {
+        say(format_args!("Held{how}: it is NOT sent until an operator releases it."))?;
     } else {
         say(format_args!("Published{how}."))?;
     }

@@ -8,8 +8,8 @@ use capcast_indexer::gazetteer::Gazetteer;
 use capcast_protocol::cap::{self, Alert};
 use capcast_protocol::limits;
 
+use crate::access::Publisher;
 use crate::config::Config;
-use crate::intake::Publisher;
 
 /// The file's bytes; `-` is standard input. More than any server takes is refused.
 pub fn alert_bytes(path: &Path) -> Result<Vec<u8>> {
@@ -37,14 +37,16 @@ impl Options {
     /// The settings of the publisher with this name, or of the only one.
     pub fn settings(&self, name: Option<&str>) -> Result<(Publisher, Gazetteer)> {
         let Some(path) = &self.config else { return Ok(Default::default()) };
-        let mut config = Config::load(path)?;
-        let publisher = match name {
-            Some(name) => (config.publishers.into_iter().find(|known| known.name == name))
-                .with_context(|| format!("{} has no publisher named {name:?}", path.display()))?,
-            None if config.publishers.len() == 1 => config.publishers.remove(0),
-            None => Publisher::default(),
-        };
-        Ok((publisher, config.gazetteer))
+        let policy = Config::load(path)?.policy;
+        let publisher =
+            match (name, &policy.publishers[..]) {
+                (Some(name), _) => Publisher::clone(policy.publisher(name).with_context(|| {
+                    format!("{} has no publisher named {name:?}", path.display())
+                })?),
+                (None, [only]) => Publisher::clone(only),
+                (None, _) => Publisher::default(),
+            };
+        Ok((publisher, policy.gazetteer))
     }
 
     pub fn alerts(&self, path: &Path, publisher: &str) -> Result<Vec<Alert>> {

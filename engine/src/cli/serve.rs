@@ -7,7 +7,7 @@ use capcast_client::options::{LOCAL_PASSWORD_FILE, LOCAL_PUBLISHER};
 use tracing::Level;
 
 use super::signals;
-use crate::config::Config;
+use crate::config::{Config, Settings};
 use crate::data_dir;
 use crate::engine::Engine;
 
@@ -23,23 +23,52 @@ pub struct Options {
 
 pub fn run(options: &Options) -> Result<()> {
     let (stop, stopped) = crossbeam_channel::bounded::<()>(1);
-    signals::on_stop(move || drop(stop))?;
+    let (hang_up, hung_up) = crossbeam_channel::bounded(1);
+    signals::listen(move || drop(stop), move || _ = hang_up.try_send(()))?;
     start_logging(options.log);
-    let config = options.config.as_deref().map_or_else(local_config, Config::load)?;
-    config.doubts().iter().for_each(|doubt| tracing::warn!("{doubt}"));
-    let (domain, shards) = (config.domain.clone(), config.shards);
-    let engine = Engine::start(config)?;
+    let load = || {
+        let config = options.config.as_deref().map_or_else(local_config, Config::load)?;
+        config.doubts().iter().for_each(|doubt| tracing::warn!("{doubt}"));
+        anyhow::Ok(config)
+    };
+    let config: Config = load()?;
+    let (settings, engine) = (config.settings.clone(), Engine::start(config)?);
     for (transport, address) in &engine.listeners {
         tracing::info!("SIP on {}:{address}", transport.lower());
     }
-    engine.http.inspect(|address| tracing::info!("public HTTP on http://{address}"));
-    engine.admin.inspect(|address| tracing::info!("admin on http://{address}"));
-    tracing::info!(domain, shards, "ready");
-    crossbeam_channel::select! {
-        recv(stopped) -> _ => tracing::info!("stopping"),
-        recv(engine.failures) -> thread => bail!("the {} thread failed", thread?),
+    for (name, web, bound) in
+        [("public HTTP", settings.http, engine.http), ("admin", settings.admin, engine.admin)]
+    {
+        let scheme = if web.is_some_and(|web| web.tls) { "https" } else { "http" };
+        bound.inspect(|address| tracing::info!("{name} on {scheme}://{address}"));
     }
+    tracing::info!(domain = settings.domain, shards = settings.shards, "ready");
+    loop {
+        crossbeam_channel::select! {
+            recv(stopped) -> _ => break,
+            recv(hung_up) -> signal => if signal.is_ok() { reload(&engine, &settings, load()) },
+            recv(engine.failures) -> thread => bail!("the {} thread failed", thread?),
+        }
+    }
+    tracing::info!("stopping");
     Ok(())
+}
+
+fn reload(engine: &Engine, running: &Settings, config: Result<Config>) {
+    match config.and_then(|config| running.check_policy(&config.policy).map(|()| config)) {
+        Err(error) => {
+            tracing::error!("not reloaded, and the old settings stay in force: {error:#}")
+        }
+        Ok(config) => {
+            if config.settings != *running {
+                tracing::warn!(
+                    "changes to data_dir, shards, [sip], [pacing], [http] and [admin] take a restart"
+                );
+            }
+            engine.reload(config.policy);
+            tracing::info!("reloaded");
+        }
+    }
 }
 
 fn start_logging(level: Level) {

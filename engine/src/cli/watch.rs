@@ -1,9 +1,10 @@
 //! `capcast watch`
 
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::Result;
-use capcast_client::options::Target;
+use capcast_client::options::{Login, Target};
 use capcast_client::{Update, Watch};
 use capcast_protocol::cap::Document;
 use capcast_protocol::filter::Interest;
@@ -11,10 +12,13 @@ use capcast_protocol::location::{CIVIC_ELEMENTS, Location, Position};
 use capcast_protocol::service::Services;
 use capcast_protocol::text::printable;
 use capcast_protocol::{gzip, limits, xml};
+use capcast_trust::Trust;
+use capcast_trust::signature::Signers;
 use serde::Serialize;
 
 use super::view::{AlertView, Sheet};
 use super::{say, signals};
+use crate::access::Patterns;
 use crate::bulletin::Channel;
 use crate::geography::civic_element;
 
@@ -41,8 +45,35 @@ pub struct Options {
     /// The lifetime to ask for. The subscription is refreshed well within it
     #[arg(long, value_name = "SECONDS", default_value_t = 600, value_parser = clap::value_parser!(u32).range(1..))]
     expires: u32,
+    /// Mark alerts from any other sender as suspicious; * stands for anything; may repeat
+    #[arg(long, value_name = "PATTERN")]
+    sender: Vec<String>,
+    /// Mark alerts as suspicious unless this certificate, or one that it issued, signed them; may repeat
+    #[arg(long, value_name = "FILE")]
+    signer: Vec<PathBuf>,
+    /// Let signatures with SHA-1 count
+    #[arg(long, requires = "signer")]
+    allow_sha1: bool,
     #[command(flatten)]
     target: Target,
+    #[command(flatten)]
+    login: Login,
+}
+
+/// The subscriber's own idea of whom to believe. An empty list doubts nobody.
+struct Expected {
+    senders: Patterns,
+    signers: Signers,
+}
+
+impl Expected {
+    fn doubt(&self, Document { alert, bytes, charset, .. }: &Document) -> Option<String> {
+        if !self.senders.0.is_empty() && !self.senders.cover(&alert.key.sender) {
+            return Some("the sender is not one of those expected".into());
+        }
+        let check = || self.signers.verify(bytes, *charset, jiff::Timestamp::now()).err();
+        (!self.signers.trust.is_empty()).then(check).flatten().map(|error| error.to_string())
+    }
 }
 
 fn place(text: &str) -> Result<Location, String> {
@@ -79,7 +110,10 @@ fn service(text: &str) -> Result<Services, String> {
 
 pub fn run(options: Options) -> Result<()> {
     static STOP: AtomicBool = AtomicBool::new(false);
-    signals::on_stop(|| STOP.store(true, Ordering::Relaxed))?;
+    let stop = || STOP.store(true, Ordering::Relaxed);
+    signals::listen(stop, stop)?;
+    let signers = Signers { trust: Trust::load(&options.signer)?, allow_sha1: options.allow_sha1 };
+    let expected = Expected { senders: Patterns(options.sender), signers };
     let locations = [options.at, options.civic].concat();
     let services = if options.service.is_empty() {
         Services::ALL
@@ -90,7 +124,8 @@ pub fn run(options: Options) -> Result<()> {
         uri: options
             .target
             .uri(if options.drills { Channel::Drills } else { Channel::Public }.user()),
-        server: options.target.server,
+        server: options.target.server()?,
+        account: options.login.account()?,
         interest: (!locations.is_empty() || services != Services::ALL)
             .then_some(Interest { locations, services }),
         expires: options.expires,
@@ -103,7 +138,7 @@ pub fn run(options: Options) -> Result<()> {
             }
             Update::Interrupted(cause) => return eprintln!("warning: {cause}; trying again"),
             _ if left == 0 => return,
-            Update::Alert(document) => describe(document, options.json),
+            Update::Alert(document) => describe(document, expected.doubt(document), options.json),
             Update::Unreadable { cause, bytes } => describe_unreadable(&cause, bytes, options.json),
         };
         printed = say(text);
@@ -119,6 +154,8 @@ struct Line<'a> {
     alert: Option<AlertView<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    suspicious: Option<String>,
     document: String,
 }
 
@@ -128,16 +165,22 @@ impl Line<'_> {
     }
 }
 
-fn describe(Document { alert, bytes, charset, .. }: &Document, json: bool) -> String {
+fn describe(
+    Document { alert, bytes, charset, .. }: &Document,
+    suspicious: Option<String>,
+    json: bool,
+) -> String {
     if json {
         return Line {
             alert: Some(AlertView::of(alert)),
             error: None,
+            suspicious,
             document: text_of(bytes, *charset),
         }
         .json();
     }
     let mut sheet = Sheet::of(alert);
+    sheet.row("SUSPICIOUS", suspicious.unwrap_or_default());
     for info in &alert.infos {
         sheet.info(alert, info);
         sheet.row(
@@ -154,7 +197,7 @@ fn describe_unreadable(cause: &str, bytes: &[u8], json: bool) -> String {
     let document =
         text_of(gzip::decompress(bytes, limits::ALERT_BYTES).as_deref().unwrap_or(bytes), None);
     match json {
-        true => Line { alert: None, error: Some(cause), document }.json(),
+        true => Line { alert: None, error: Some(cause), suspicious: None, document }.json(),
         false => {
             printable(&format!("AN ALERT THAT CANNOT BE READ ({cause}): {document}")).collect()
         }

@@ -4,12 +4,15 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
+use capcast_protocol::cap::Category;
 use capcast_protocol::sip::Transport;
 use capcast_protocol::sip::digest::Algorithm;
 use ipnet::IpNet;
 use jiff::SignedDuration;
 use jiff::tz::{Offset, TimeZone};
 use serde::Deserialize;
+
+use crate::access::Patterns;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -24,6 +27,13 @@ pub struct File {
     pub admin: Option<Web>,
     #[serde(default)]
     pub publisher: Vec<Publisher>,
+    pub tls: Option<Tls>,
+    #[serde(default)]
+    pub subscriber: Vec<Subscriber>,
+    #[serde(default)]
+    pub operator: Vec<Operator>,
+    #[serde(default)]
+    pub identity: Vec<Identity>,
     #[serde(default)]
     pub gazetteer: Vec<Gazetteer>,
 }
@@ -52,10 +62,21 @@ pub struct Pacing {
     pub extreme_skips_wait: bool,
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Copy, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Web {
     pub listen: SocketAddr,
+    #[serde(default)]
+    pub tls: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Tls {
+    pub certificate: PathBuf,
+    pub key: PathBuf,
+    #[serde(default)]
+    pub proxy_certificates: Vec<PathBuf>,
 }
 
 #[derive(Deserialize)]
@@ -65,12 +86,55 @@ pub struct Publisher {
     /// Any value, so that an error for one of the wrong type cannot quote it.
     pub password: Option<toml::Value>,
     pub password_file: Option<PathBuf>,
-    pub senders: Vec<String>,
+    #[serde(default)]
+    pub identities: Patterns,
+    #[serde(default)]
+    pub client_certificates: Vec<PathBuf>,
+    pub senders: Patterns,
+    pub signers: Option<Vec<PathBuf>>,
+    #[serde(default)]
+    pub allow_sha1: bool,
+    pub categories: Option<Vec<CategoryName>>,
+    pub jurisdiction: Option<PathBuf>,
+    pub max_recipients: Option<u64>,
+    pub max_per_minute: Option<u32>,
+    pub approve_above: Option<u64>,
     pub time_zone: Option<Zone>,
     #[serde(default)]
     pub buddhist_era: bool,
     #[serde(default)]
     pub longitude_first: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Subscriber {
+    pub name: String,
+    pub password: Option<toml::Value>,
+    pub password_file: Option<PathBuf>,
+    #[serde(default)]
+    pub identities: Patterns,
+    #[serde(default)]
+    pub client_certificates: Vec<PathBuf>,
+    #[serde(default)]
+    pub restrictions: Patterns,
+    #[serde(default)]
+    pub addresses: Patterns,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Operator {
+    pub name: String,
+    pub password: Option<toml::Value>,
+    pub password_file: Option<PathBuf>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Identity {
+    pub identities: Patterns,
+    pub certificates: Vec<PathBuf>,
 }
 
 #[derive(Deserialize)]
@@ -114,6 +178,8 @@ written_as_text! {
 
     Seconds(u32) = |text| text.parse::<SignedDuration>().ok()?.as_secs().try_into().ok(),
         "a duration like \"90s\", \"10m\" or \"24h\"";
+
+    CategoryName(Category) = Category::parse, "a CAP category like \"Met\" or \"Fire\"";
 
     DigestAlgorithm(Algorithm) = Algorithm::parse, "\"SHA-256\" or \"MD5\"";
 

@@ -1,22 +1,20 @@
 //! The engine's settings: read, checked and complete.
 
 mod file;
+mod policy;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use capcast_client::options::password_in;
-use capcast_indexer::gazetteer::{Gazetteer, Source};
-use capcast_protocol::cap::Dialect;
-use capcast_protocol::location::CIVIC_ELEMENTS;
 use capcast_protocol::sip::digest::Algorithm;
 use capcast_protocol::sip::{HostPort, Transport};
 use capcast_protocol::text::decode_file;
+pub use file::Web;
 use ipnet::IpNet;
+use policy::Loader;
 
-use crate::geography::civic_element;
-use crate::intake::Publisher;
+use crate::access::Policy;
 
 const DEFAULT_MIN_EXPIRES: u32 = 60;
 const DEFAULT_MAX_EXPIRES: u32 = 24 * 3600;
@@ -27,6 +25,15 @@ const LONGEST_MAX_EXPIRES: u32 = 30 * 24 * 3600;
 const MOST_SHARDS: u16 = 1024;
 
 pub struct Config {
+    pub settings: Settings,
+    pub policy: Policy,
+    /// About files whose encoding had to be guessed.
+    guesses: Vec<String>,
+}
+
+/// What takes a restart to change.
+#[derive(Clone, PartialEq)]
+pub struct Settings {
     pub data_dir: PathBuf,
     pub shards: u16,
     pub domain: String,
@@ -38,12 +45,8 @@ pub struct Config {
     pub max_subscriptions: u32,
     pub digest_algorithms: Vec<Algorithm>,
     pub extreme_skips_wait: bool,
-    pub http: Option<SocketAddr>,
-    pub admin: Option<SocketAddr>,
-    pub publishers: Vec<Publisher>,
-    pub gazetteer: Gazetteer,
-    /// About files whose encoding had to be guessed.
-    guesses: Vec<String>,
+    pub http: Option<Web>,
+    pub admin: Option<Web>,
 }
 
 impl Config {
@@ -59,7 +62,7 @@ impl Config {
     /// Relative paths start at `folder`.
     pub fn parse(text: &str, folder: &Path) -> Result<Self> {
         // The parser's own report quotes the line, which may hold a password.
-        let file: file::File = toml::from_str(text).map_err(|error| {
+        let mut file: file::File = toml::from_str(text).map_err(|error| {
             let line = 1 + text
                 .bytes()
                 .take(error.span().map_or(0, |span| span.start))
@@ -67,18 +70,9 @@ impl Config {
                 .count();
             anyhow!("line {line}: {}", error.message().trim_end())
         })?;
-        let sip = file.sip;
-        let publishers: Vec<_> = file
-            .publisher
-            .into_iter()
-            .map(|entry| publisher(entry, folder))
-            .collect::<Result<_>>()?;
-        let mut guesses = Vec::new();
-        let sources = file
-            .gazetteer
-            .into_iter()
-            .map(|entry| source(entry, folder, &publishers, &mut guesses));
-        let config = Self {
+        let mut loader = Loader { folder, guesses: Vec::new() };
+        let (policy, sip) = (loader.policy(&mut file)?, file.sip);
+        let settings = Settings {
             data_dir: folder.join(file.data_dir),
             shards: file.shards.unwrap_or_else(|| {
                 std::thread::available_parallelism().map_or(1, |n| n.get() as u16)
@@ -95,14 +89,55 @@ impl Config {
                 None => vec![Algorithm::Sha256, Algorithm::Md5],
             },
             extreme_skips_wait: file.pacing.extreme_skips_wait,
-            http: file.http.map(|web| web.listen),
-            admin: file.admin.map(|web| web.listen),
-            gazetteer: Gazetteer::load(sources.collect::<Result<_>>()?)?,
-            publishers,
-            guesses,
+            http: file.http,
+            admin: file.admin,
         };
-        config.check()?;
-        Ok(config)
+        settings.check()?;
+        settings.check_policy(&policy)?;
+        Ok(Self { settings, policy, guesses: loader.guesses })
+    }
+
+    /// What is allowed but is probably not meant.
+    pub fn doubts(&self) -> Vec<String> {
+        let Self { settings, policy, .. } = self;
+        let lacks_tcp = |&&(transport, address): &&(Transport, SocketAddr)| {
+            transport == Transport::Udp && !settings.listen.contains(&(Transport::Tcp, address))
+        };
+        let mut doubts: Vec<_> = (settings.listen.iter().filter(lacks_tcp))
+            .map(|(_, address)| format!("SIP expects a TCP listener beside udp:{address}"))
+            .collect();
+        doubts.extend_from_slice(&self.guesses);
+        if policy.publishers.is_empty() {
+            doubts.push("there is no [[publisher]], so no alert can be published".into());
+        }
+        if settings.trusted_proxies.iter().any(|network| network.prefix_len() == 0) {
+            doubts.push("sip.trusted_proxies trusts everyone, which switches off the guards against amplification".into());
+        }
+        if policy.operators.is_empty()
+            && policy.publishers.iter().any(|known| known.guards.approve_above.is_some())
+        {
+            doubts.push(
+                "there is no [[operator]] to release the alerts that approve_above holds".into(),
+            );
+        }
+        if settings.admin.is_some_and(|admin| !admin.tls && !admin.listen.ip().is_loopback())
+            && !policy.operators.is_empty()
+        {
+            doubts.push("operators' passwords cross the network unprotected; set admin.tls".into());
+        }
+        doubts
+    }
+}
+
+impl Settings {
+    pub fn check_policy(&self, policy: &Policy) -> Result<()> {
+        let needs_tls = self.listen.iter().any(|(transport, _)| transport.is_secure())
+            || [self.http, self.admin].iter().flatten().any(|web| web.tls);
+        ensure!(
+            !needs_tls || policy.tls.is_some(),
+            "a listener has TLS, so [tls] must give a certificate and a key"
+        );
+        Ok(())
     }
 
     fn check(&self) -> Result<()> {
@@ -135,27 +170,7 @@ impl Config {
         );
         ensure!(self.max_subscriptions > 0, "sip.max_subscriptions must be at least 1");
         ensure!(!self.digest_algorithms.is_empty(), "sip.digest_algorithms is empty");
-        let names: Vec<_> = self.publishers.iter().map(|publisher| &publisher.name).collect();
-        first_repeat(&names)
-            .map_or(Ok(()), |name| Err(anyhow!("two publishers have the name {name:?}")))
-    }
-
-    /// What is allowed but is probably not meant.
-    pub fn doubts(&self) -> Vec<String> {
-        let lacks_tcp = |&&(transport, address): &&(Transport, SocketAddr)| {
-            transport == Transport::Udp && !self.listen.contains(&(Transport::Tcp, address))
-        };
-        let mut doubts: Vec<_> = (self.listen.iter().filter(lacks_tcp))
-            .map(|(_, address)| format!("SIP expects a TCP listener beside udp:{address}"))
-            .collect();
-        doubts.extend_from_slice(&self.guesses);
-        if self.publishers.is_empty() {
-            doubts.push("there is no [[publisher]], so no alert can be published".into());
-        }
-        if self.trusted_proxies.iter().any(|network| network.prefix_len() == 0) {
-            doubts.push("sip.trusted_proxies trusts everyone, which switches off the guards against amplification".into());
-        }
-        doubts
+        Ok(())
     }
 }
 
@@ -174,60 +189,4 @@ fn read_text(path: &Path, guesses: &mut Vec<String>) -> Result<String> {
             .map(|name| format!("{} is not valid UTF-8, and was read as {name}", path.display())),
     );
     Ok(text)
-}
-
-fn publisher(entry: file::Publisher, folder: &Path) -> Result<Publisher> {
-    let name = entry.name;
-    let password = match (entry.password, entry.password_file) {
-        (Some(toml::Value::String(password)), None) => password,
-        (None, Some(path)) => password_in(&read(&folder.join(path))?),
-        _ => bail!("publisher {name:?} needs either a password, in quotes, or a password_file"),
-    };
-    ensure!(
-        !name.is_empty() && !password.is_empty(),
-        "publisher {name:?} has an empty name or password"
-    );
-    ensure!(
-        !entry.senders.is_empty(),
-        "publisher {name:?} has no senders; list patterns like \"*@agency.example\""
-    );
-    let dialect = Dialect {
-        time_zone: entry.time_zone.map(|zone| zone.0),
-        buddhist_era: entry.buddhist_era,
-        longitude_first: entry.longitude_first,
-    };
-    Ok(Publisher { name, password, senders: entry.senders, dialect })
-}
-
-fn source(
-    entry: file::Gazetteer,
-    folder: &Path,
-    publishers: &[Publisher],
-    guesses: &mut Vec<String>,
-) -> Result<Source> {
-    let name = entry.file.display().to_string();
-    ensure!(
-        !entry.geocodes.is_empty() || !entry.civic.is_empty(),
-        "gazetteer {name} needs geocodes or civic"
-    );
-    if let Some(unknown) =
-        entry.publishers.iter().find(|listed| publishers.iter().all(|known| known.name != **listed))
-    {
-        bail!("gazetteer {name} is tied to {unknown:?}, which is no publisher's name");
-    }
-    let mut civic = Vec::new();
-    for (key, template) in entry.civic {
-        let unknown =
-            || anyhow!("gazetteer {name}: {key:?} is not one of {}", CIVIC_ELEMENTS.join(", "));
-        civic.push((civic_element(&key).ok_or_else(unknown)?, template));
-    }
-    civic.sort();
-    let geojson = read_text(&folder.join(entry.file), guesses)?;
-    Ok(Source {
-        name,
-        geojson,
-        geocodes: entry.geocodes.into_iter().collect(),
-        civic,
-        publishers: entry.publishers,
-    })
 }

@@ -7,6 +7,7 @@ use capcast_indexer::{AreaBuilder, Target};
 use capcast_protocol::cap::{Alert, Area, Info, MessageType, RemarkKind, Remarks};
 use capcast_protocol::text::excerpt;
 
+use crate::access::Publisher;
 use crate::geography::{point, ring};
 use crate::limits;
 use crate::refusal::AlertFault;
@@ -18,7 +19,7 @@ const COMPARED_INFOS: usize = 64;
 
 pub fn resolve(
     alert: &Alert,
-    publisher: &str,
+    publisher: &Publisher,
     gazetteer: &Gazetteer,
     remarks: &mut Remarks,
 ) -> Result<Vec<Arc<Target>>, AlertFault> {
@@ -26,7 +27,13 @@ pub fn resolve(
     if alert.message_type == MessageType::Cancel {
         return Ok(alert.infos.iter().map(|_| Arc::default()).collect());
     }
-    let mut resolver = Resolver { publisher, gazetteer, remarks, unknown: Vec::new(), vertices: 0 };
+    let mut resolver = Resolver {
+        publisher: publisher.name(),
+        gazetteer,
+        remarks,
+        unknown: Vec::new(),
+        vertices: 0,
+    };
     let mut targets: Vec<Arc<Target>> = Vec::new();
     for info in &alert.infos {
         let mut earlier = alert.infos.iter().zip(&targets).rev().take(COMPARED_INFOS);
@@ -35,7 +42,7 @@ pub fn resolve(
             .map(|(_, target)| Arc::clone(target));
         targets.push(match shared {
             Some(target) => target,
-            None => Arc::new(resolver.target(info)?),
+            None => Arc::new(resolver.target(info)?.within(publisher.guards.jurisdiction.clone())),
         });
     }
     resolver.remark_on_codes();

@@ -1,44 +1,50 @@
-//! The one way in for every alert: authenticate, parse, authorise, resolve areas, and tell the shards.
+//! The one way in for every alert: parse, authorise, resolve areas, guard, store, and tell the shards.
 //!
 //! Alerts are prepared side by side on a rayon pool, and then admitted to the [`Registry`] one at a
-//! time, in the order of arrival, by one thread. That thread's output is a single ordered stream of
-//! bulletins, so it is the place where alerts can be stored or replicated before their 200.
+//! time, in the order of arrival, by one thread. Its output is a single ordered stream of bulletins,
+//! each of which is on disk before a shard or the publisher hears of it.
 
 mod areas;
-mod authenticate;
 mod bodies;
 mod chains;
+mod guards;
+mod held;
+mod operate;
 mod prepare;
 mod publications;
 mod publish;
-mod publisher;
 mod recent;
 mod registry;
+mod saving;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use authenticate::{Authenticator, Proof};
-use capcast_indexer::gazetteer::Gazetteer;
-use crossbeam_channel::{Receiver, RecvTimeoutError};
+use crossbeam_channel::{Receiver, select_biased};
+use foldhash::HashMap;
+use held::Held;
+pub use operate::{Action, Order, Unable};
 pub use prepare::{Draft, prepare};
 use publications::Publications;
-pub use publisher::Publisher;
 use recent::Recent;
 pub use registry::Registry;
+pub use saving::Resumption;
 
-use crate::bulletin::Census;
+use crate::access::{LivePolicy, Proof};
+use crate::audit::{Audit, Entry};
+use crate::bulletin::{AlertId, Totals};
 use crate::clock::{Clock, SECOND, Time};
 use crate::flow::{Flow, ShardId};
 use crate::keys::Tag;
 use crate::mail::{Mail, Mailbox};
-use crate::refusal::Refusal;
+use crate::store::{Saved, Store, Write};
 
 const BATCH: usize = 64;
-const SWEEP_INTERVAL: u64 = 10 * SECOND;
-const CENSUS_TIMEOUT: Duration = Duration::from_secs(5);
+const SWEEP_INTERVAL: u64 = 2 * SECOND;
+/// How long an alert waits for a disk that does not answer.
+const STORE_PATIENCE: Duration = Duration::from_secs(2);
 
-/// A PUBLISH whose password a shard has checked.
+/// A PUBLISH whose sender a shard has identified.
 pub struct Submission {
     pub request: Vec<u8>,
     pub flow: Flow,
@@ -48,70 +54,122 @@ pub struct Submission {
     pub shard: ShardId,
 }
 
-pub struct Settings {
-    pub authenticator: Arc<Authenticator>,
-    pub gazetteer: Arc<Gazetteer>,
+/// What the intake works with.
+pub struct Surroundings {
+    pub policy: LivePolicy,
     pub min_expires: u32,
+    pub clock: Clock,
+    pub shards: Vec<Mailbox>,
+    pub store: Store,
+    pub audit: Audit,
 }
 
 pub struct Intake {
-    settings: Settings,
-    clock: Clock,
-    shards: Vec<Mailbox>,
+    around: Surroundings,
     registry: Registry,
     publications: Publications,
+    held: Held,
+    guards: guards::State,
     recent: Recent,
+    /// For the store, besides what the registry has.
+    writes: Vec<Write>,
+    /// Each alert's totals at the last sweep, and whether they are in the audit record.
+    totals: HashMap<AlertId, (Totals, bool)>,
 }
 
 impl Intake {
-    pub fn new(settings: Settings, clock: Clock, shards: Vec<Mailbox>) -> Self {
-        let (registry, publications, recent) = Default::default();
-        Self { settings, clock, shards, registry, publications, recent }
+    /// Also gives what the shards must be told to carry on where the last run ended.
+    pub fn restore(around: Surroundings, saved: &Saved) -> anyhow::Result<(Self, Resumption)> {
+        let now = around.clock.moment();
+        let (mut registry, mut resumption) = Registry::restore(now, saved, &around.policy.load())?;
+        let publications = Publications::restore(now, saved, &mut registry)?;
+        resumption.after.extend(registry.take_bulletins());
+        let (held, guards) = (Held::restore(saved)?, guards::State::restore(saved)?);
+        let (recent, writes, totals) = Default::default();
+        Ok((
+            Self { around, registry, publications, held, guards, recent, writes, totals },
+            resumption,
+        ))
     }
 
     /// Runs until every shard has gone.
-    pub fn run(mut self, submissions: &Receiver<Submission>) {
-        let mut sweep_at = Time::default();
+    pub fn run(mut self, submissions: &Receiver<Submission>, orders: &Receiver<Order>) {
+        let (mut sweep_at, mut orders) = (Time::default(), orders.clone());
         loop {
-            match submissions.recv_timeout(Duration::from_millis(SWEEP_INTERVAL)) {
-                Ok(first) => self.publish(
-                    std::iter::once(first).chain(submissions.try_iter()).take(BATCH).collect(),
-                ),
-                Err(RecvTimeoutError::Timeout) => {}
-                Err(RecvTimeoutError::Disconnected) => return,
+            select_biased! {
+                recv(orders) -> order => match order {
+                    Ok(order) => self.operate(order),
+                    Err(_) => orders = crossbeam_channel::never(),
+                },
+                recv(submissions) -> first => match first {
+                    Ok(first) => self.publish(std::iter::once(first).chain(submissions.try_iter()).take(BATCH).collect()),
+                    Err(_) => break,
+                },
+                default(Duration::from_millis(SWEEP_INTERVAL)) => {}
             }
-            let now = self.clock.now();
-            if now >= sweep_at {
-                sweep_at = now + SWEEP_INTERVAL;
-                self.recent.sweep(now);
-                self.publications.sweep(now);
-                self.registry.sweep(now);
-                self.announce();
+            if self.around.clock.now() >= sweep_at {
+                self.sweep();
+                sweep_at = self.around.clock.now() + SWEEP_INTERVAL;
             }
+            self.around.audit.flush();
+        }
+        // Totals are recorded once they have stood still from one look to the next.
+        (0..2).for_each(|_| self.record_totals());
+        self.around.audit.flush();
+    }
+
+    fn sweep(&mut self) {
+        let now = self.around.clock.moment();
+        self.record_totals();
+        self.recent.sweep(now.time);
+        self.publications.sweep(now.time);
+        self.registry.sweep(now.time);
+        self.drop_lapsed_holds(now);
+        self.commit();
+    }
+
+    fn record_totals(&mut self) {
+        let earlier = std::mem::take(&mut self.totals);
+        for (key, _, registry::Posting { alert, .. }) in self.registry.posted() {
+            let totals = alert.tally.totals();
+            let (is_still, was_recorded) = earlier
+                .get(&alert.id)
+                .map_or((false, false), |&(old, recorded)| (old == totals, recorded));
+            if is_still && !was_recorded {
+                let (id, alert, totals) = (Some(alert.id), Some(key.to_string()), Some(totals));
+                self.around.audit.record(&Entry {
+                    event: "delivered",
+                    id,
+                    alert,
+                    totals,
+                    ..Entry::default()
+                });
+            }
+            self.totals.insert(alert.id, (totals, is_still));
         }
     }
 
-    /// Hands the registry's news to every shard, as one piece that each applies at once.
-    fn announce(&mut self) {
+    /// Stores what has changed, and then hands the news to every shard, as one piece that each
+    /// applies at once. Tells whether it is on disk; alerts go out either way.
+    fn commit(&mut self) -> bool {
+        let now = self.around.clock.moment();
+        self.writes.extend(self.registry.take_writes(now));
+        self.writes.extend(self.publications.take_writes(now));
+        let is_stored = self.writes.is_empty()
+            || !self.around.store.is_stalled() && {
+                let (done, outcome) = crossbeam_channel::bounded(1);
+                self.around.store.submit(std::mem::take(&mut self.writes), move |is_stored| {
+                    _ = done.send(is_stored)
+                });
+                outcome.recv_timeout(STORE_PATIENCE).unwrap_or(false)
+            };
         let bulletins: Arc<[_]> = self.registry.take_bulletins().into();
         if !bulletins.is_empty() {
-            self.shards
+            self.around
+                .shards
                 .iter()
                 .for_each(|shard| shard.send(Mail::Bulletins(Arc::clone(&bulletins))));
         }
-    }
-
-    /// How many subscribers a draft would reach now.
-    fn count(&self, publisher: &Publisher, draft: &mut Draft) -> Result<u64, Refusal> {
-        let Some(reach) = self.registry.rehearse(self.clock.moment(), publisher, draft)? else {
-            return Ok(0);
-        };
-        let (answers, counts) = crossbeam_channel::bounded(self.shards.len());
-        let census = Arc::new(Census { reach, answers });
-        self.shards.iter().for_each(|shard| shard.send(Mail::Census(Arc::clone(&census))));
-        let deadline = std::time::Instant::now() + CENSUS_TIMEOUT;
-        let total: Result<u64, _> =
-            self.shards.iter().map(|_| counts.recv_deadline(deadline)).sum();
-        total.map_err(|_| Refusal::Busy("the recipients could not be counted in time"))
+        is_stored
     }
 }

@@ -4,13 +4,19 @@ use std::sync::Arc;
 
 use capcast_indexer::Target;
 use capcast_indexer::gazetteer::Gazetteer;
-use capcast_protocol::cap::{self, Alert, Document, Remarks, Status};
+use capcast_protocol::cap::{
+    self, Alert, CapError, Dialect, Document, RemarkKind, Remarks, Status,
+};
+use capcast_protocol::text::charset_name;
+use jiff::Timestamp;
 use rayon::prelude::*;
 use sha2::{Digest, Sha256};
 
-use super::{Publisher, areas, bodies};
+use super::{areas, bodies};
+use crate::access::{Policy, Publisher};
 use crate::bulletin::{Bodies, Channel};
 use crate::refusal::AlertFault;
+use crate::store::records::Source;
 
 /// An alert that has been read, located and encoded, but not yet admitted.
 #[derive(Debug)]
@@ -19,9 +25,11 @@ pub struct Draft {
     pub channel: Channel,
     /// The area of each `info`. Those with the same shapes or codes share one.
     pub targets: Vec<Arc<Target>>,
+    pub is_outside_jurisdiction: bool,
     pub bodies: Bodies,
     pub digest: [u8; 32],
     pub remarks: Remarks,
+    pub source: Source,
 }
 
 /// A draft or a fault for each alert in `bytes`, and never none. `charset` is the MIME parameter.
@@ -33,19 +41,81 @@ pub fn prepare(
 ) -> Vec<Result<Draft, AlertFault>> {
     let documents =
         cap::read(bytes, charset, &publisher.dialect).unwrap_or_else(|error| vec![Err(error)]);
-    documents.into_par_iter().map(|document| draft(document?, publisher, gazetteer)).collect()
+    let Dialect { time_zone, buddhist_era, longitude_first } = &publisher.dialect;
+    let has_dialect = time_zone.is_some() || *buddhist_era || *longitude_first;
+    let check_and_draft = |document: Result<Document, CapError>| {
+        let Document { alert, bytes, charset, remarks } = document?;
+        if !publisher.signers.trust.is_empty() {
+            publisher.signers.verify(&bytes, charset, Timestamp::now())?;
+        }
+        let plain = has_dialect.then(|| alert.to_xml());
+        let source = Source {
+            publisher: publisher.name().to_owned(),
+            bytes,
+            charset: charset.map(str::to_owned),
+            plain,
+        };
+        draft((alert, remarks), source, charset, publisher, gazetteer)
+    };
+    documents.into_par_iter().map(check_and_draft).collect()
+}
+
+/// For an alert that was taken earlier. If its publisher has gone, so that its jurisdiction is no
+/// longer known, it matches nobody.
+pub fn prepare_again(source: Source, policy: &Policy) -> Result<Draft, AlertFault> {
+    let documents = match &source.plain {
+        Some(plain) => cap::read(plain.as_bytes(), None, &Dialect::default()),
+        None => cap::read(&source.bytes, source.charset.as_deref(), &Dialect::default()),
+    };
+    let Document { alert, remarks, charset, .. } = documents?.swap_remove(0)?;
+    let charset = if source.charset.as_deref() == charset {
+        charset
+    } else {
+        source.charset.as_deref().and_then(charset_name)
+    };
+    let (publisher, gone) = (policy.publisher(&source.publisher), Publisher::default());
+    let mut draft = draft(
+        (alert, remarks),
+        source,
+        charset,
+        publisher.map_or(&gone, |known| known),
+        &policy.gazetteer,
+    )?;
+    draft.targets.retain(|_| publisher.is_some());
+    Ok(draft)
 }
 
 fn draft(
-    document: Document,
+    (alert, mut remarks): (Alert, Remarks),
+    source: Source,
+    charset: Option<&'static str>,
     publisher: &Publisher,
     gazetteer: &Gazetteer,
 ) -> Result<Draft, AlertFault> {
-    let Document { alert, bytes, charset, mut remarks } = document;
     let (targets, (digest, bodies)) = rayon::join(
-        || areas::resolve(&alert, &publisher.name, gazetteer, &mut remarks),
-        || (Sha256::digest(&bytes).into(), bodies::encode(&alert, bytes, charset)),
+        || areas::resolve(&alert, publisher, gazetteer, &mut remarks),
+        || {
+            (
+                Sha256::digest(&source.bytes).into(),
+                bodies::encode(&alert, source.bytes.clone(), charset),
+            )
+        },
     );
+    let (targets, mut is_outside_jurisdiction) = (targets?, false);
+    if let Some(jurisdiction) = &publisher.guards.jurisdiction {
+        let areas = || targets.iter().map(|target| target.area()).filter(|area| !area.is_empty());
+        is_outside_jurisdiction =
+            areas().count() > 0 && !areas().any(|area| area.touches(jurisdiction));
+        if areas()
+            .flat_map(|area| area.polygons().flatten().flatten())
+            .any(|&vertex| !jurisdiction.covers(vertex))
+        {
+            remarks.add(
+                RemarkKind::Reach,
+                "subscribers outside this publisher's jurisdiction are left out",
+            );
+        }
+    }
     let channel = if alert.status == Status::Actual { Channel::Public } else { Channel::Drills };
-    Ok(Draft { targets: targets?, alert, channel, bodies, digest, remarks })
+    Ok(Draft { targets, is_outside_jurisdiction, alert, channel, bodies, digest, remarks, source })
 }

@@ -4,15 +4,19 @@ use foldhash::HashMap;
 
 use super::Registry;
 use crate::bulletin::AlertId;
-use crate::clock::Time;
+use crate::clock::{Moment, Time};
 use crate::limits;
 use crate::reply::EntityTag;
+use crate::store::records::{PublicationRecord, Table, leading};
+use crate::store::{Saved, Write};
 
 #[derive(Default)]
 pub struct Publications {
     by_tag: HashMap<EntityTag, Publication>,
     /// An alert may be published more than once, as by a pair of redundant hosts.
     by_alert: HashMap<AlertId, Vec<EntityTag>>,
+    /// Not stored yet.
+    changed: Vec<EntityTag>,
 }
 
 pub struct Publication {
@@ -24,6 +28,35 @@ pub struct Publication {
 }
 
 impl Publications {
+    pub fn restore(now: Moment, saved: &Saved, registry: &mut Registry) -> anyhow::Result<Self> {
+        let mut publications = Self::default();
+        for read in saved.records(Table::Publications) {
+            let (key, PublicationRecord { publisher, alerts, end, until }) = read?;
+            alerts.iter().for_each(|&alert| {
+                publications.by_alert.entry(alert).or_default().push(leading(key))
+            });
+            publications.by_tag.insert(
+                leading(key),
+                Publication { publisher, alerts, end: now.time_at(end), until: now.time_at(until) },
+            );
+        }
+        publications.offer(publications.by_alert.keys().copied().collect(), registry);
+        Ok(publications)
+    }
+
+    pub fn take_writes(&mut self, now: Moment) -> impl Iterator<Item = Write> {
+        let record = move |known: &Publication| PublicationRecord {
+            publisher: known.publisher.clone(),
+            alerts: known.alerts.clone(),
+            end: now.date_of(known.end),
+            until: now.date_of(known.until),
+        };
+        let by_tag = &self.by_tag;
+        self.changed
+            .drain(..)
+            .map(move |tag| Table::Publications.set(&tag, by_tag.get(&tag).map(record)))
+    }
+
     pub fn get(&self, now: Time, tag: &EntityTag, publisher: &str) -> Option<&Publication> {
         self.by_tag.get(tag).filter(|known| now < known.until && known.publisher == publisher)
     }
@@ -52,6 +85,7 @@ impl Publications {
                 tags.push(tag);
                 if tags.len() > limits::PUBLICATIONS_PER_ALERT {
                     let oldest = tags.remove(0);
+                    self.changed.push(oldest);
                     self.by_tag
                         .entry(oldest)
                         .and_modify(|known| known.alerts.retain(|&other| other != alert));
@@ -61,14 +95,20 @@ impl Publications {
                 }
             }
             self.by_tag.insert(tag, new);
+            self.changed.push(tag);
         }
-        changed.sort_unstable();
-        changed.dedup();
-        for alert in changed {
+        self.offer(changed, registry);
+        tag
+    }
+
+    /// Offers each alert for as long as any of its publications lasts.
+    fn offer(&self, mut alerts: Vec<AlertId>, registry: &mut Registry) {
+        alerts.sort_unstable();
+        alerts.dedup();
+        for alert in alerts {
             let tags = self.by_alert.get(&alert).into_iter().flatten();
             registry.offer(alert, tags.map(|tag| self.by_tag[tag].until).max().unwrap_or_default());
         }
-        tag
     }
 
     pub fn sweep(&mut self, now: Time) {
@@ -83,6 +123,7 @@ impl Publications {
 
     fn remove(&mut self, tag: &EntityTag) -> Option<Publication> {
         let publication = self.by_tag.remove(tag)?;
+        self.changed.push(*tag);
         for alert in &publication.alerts {
             let tags = self.by_alert.entry(*alert).or_default();
             tags.retain(|known| known != tag);

@@ -6,9 +6,12 @@ use capcast_protocol::sip::{DRY_RUN, Defect, Message, Name, Request};
 use capcast_protocol::text::excerpt;
 use rayon::prelude::*;
 
+use super::guards::Taken;
 use super::publications::Publication;
 use super::recent::{RequestId, Sighting};
-use super::{Draft, Intake, Publisher, Settings, Submission, prepare};
+use super::{Draft, Intake, Submission, prepare};
+use crate::access::{Policy, Proof, Publisher};
+use crate::audit::Entry;
 use crate::bulletin::Channel;
 use crate::clock::{SECOND, Time};
 use crate::content;
@@ -28,28 +31,39 @@ impl Intake {
             let request = request.expect("the shard has checked the request");
             fresh.extend(self.screen(submission, &request).map(|id| (submission, request, id)));
         }
-        let settings = &self.settings;
+        let policy = self.around.policy.load_full();
         let bodies: Vec<_> = fresh
             .par_iter()
-            .map(|(from, request, _)| read_body(request, &from.proof.publisher, settings))
+            .map(|(from, request, _)| read_body(request, &from.proof, &policy))
             .collect();
         for ((submission, request, id), body) in fresh.into_iter().zip(bodies) {
             let publisher = &submission.proof.publisher;
-            let reply = self.process(&request, publisher, body).unwrap_or_else(|refusal| {
-                let (status, cause) = (refusal.status().0, refusal.to_string());
-                tracing::warn!(publisher = publisher.name, status, cause, "PUBLISH refused");
+            let mut reply = self.process(&request, publisher, body).unwrap_or_else(|refusal| {
+                self.record_refusal(publisher, &refusal);
                 refusal.into()
             });
-            self.announce();
+            if !self.commit() && reply.status().is_success() {
+                reply.warnings.insert(0, "this is not stored, since the disk is full or failing, and would be lost in a restart".into());
+            }
             let response = self.respond(submission, &request, &reply);
             self.recent.remember(id, &response);
         }
     }
 
-    /// Deals with retransmissions and replays. What is left is new.
+    fn record_refusal(&mut self, publisher: &Publisher, refusal: &Refusal) {
+        let cause = Some(format!("{} {refusal}", refusal.status().0));
+        self.around.audit.record(&Entry {
+            event: "refused",
+            publisher: Some(publisher.name()),
+            cause,
+            ..Entry::default()
+        });
+    }
+
+    /// Deals with retransmissions. What is left is new.
     fn screen(&mut self, submission: &Submission, request: &Request) -> Option<RequestId> {
-        let now = self.clock.now();
-        let refusal = match self.recent.sight(now, request, &submission.proof) {
+        let now = self.around.clock.now();
+        let refusal = match self.recent.sight(now, request, submission.proof.publisher.name()) {
             Sighting::New(id) => return Some(id),
             Sighting::Again(response) => {
                 let response = response?.to_vec();
@@ -57,7 +71,7 @@ impl Intake {
                 return None;
             }
             Sighting::Merged => Refusal::Merged,
-            Sighting::Replayed => self.settings.authenticator.challenge(now, true),
+
             Sighting::Overflow => Refusal::Busy("too many recent requests"),
         };
         self.respond(submission, request, &refusal.into());
@@ -73,7 +87,7 @@ impl Intake {
 
     fn send(&self, submission: &Submission, request: &Request, bytes: Vec<u8>) {
         let flow = return_flow(request.message, &submission.flow);
-        self.shards[usize::from(submission.shard)].send(Mail::Response { flow, bytes });
+        self.around.shards[usize::from(submission.shard)].send(Mail::Response { flow, bytes });
     }
 
     /// The checks come in the RFC's order.
@@ -83,36 +97,54 @@ impl Intake {
         publisher: &Publisher,
         body: Result<Drafts, Refusal>,
     ) -> Result<Reply<'static>, Refusal> {
-        let now = self.clock.now();
+        let now = self.around.clock.now();
+        self.check_suspension(publisher)?;
         let old = self.precondition(now, request.message, publisher)?;
         let expires = request.message.number(Name::Expires)?;
-        if expires.is_some_and(|seconds| (1..self.settings.min_expires).contains(&seconds)) {
-            return Err(Refusal::TooBrief(self.settings.min_expires));
+        if expires.is_some_and(|seconds| (1..self.around.min_expires).contains(&seconds)) {
+            return Err(Refusal::TooBrief(self.around.min_expires));
         }
         let (drafts, mut warnings) = (body?, Vec::new());
         let mut new = Publication {
-            publisher: publisher.name.clone(),
+            publisher: publisher.name().to_owned(),
             alerts: Vec::new(),
             end: now,
             until: now,
         };
         if request.message.list(Name::Require).any(|tag| tag == DRY_RUN) {
-            let count = |intake: &mut Self, mut draft: Draft| {
-                Ok((intake.count(publisher, &mut draft)?, draft.remarks))
-            };
-            let recipients =
-                self.each_draft(request, drafts, &mut warnings, count)?.into_iter().sum();
+            let count = |intake: &mut Self, draft| intake.rehearse(publisher, draft);
+            let recipients = self
+                .each_draft((request, publisher), drafts, &mut warnings, count)?
+                .into_iter()
+                .sum();
             return Ok(Reply { outcome: Outcome::Counted { recipients }, warnings });
         }
-        match old.and_then(|tag| self.publications.get(now, &tag, &publisher.name)) {
+        match old.and_then(|tag| self.publications.get(now, &tag, publisher.name())) {
             Some(_) if expires == Some(0) => {}
             Some(old) if drafts.is_empty() => (new.alerts, new.end) = (old.alerts.clone(), old.end),
             None if expires == Some(0) && !drafts.is_empty() => return Err(Refusal::ExpiresAtOnce),
             _ => {
-                let admit = |intake: &mut Self, draft| intake.admit(publisher, draft);
-                for (offer, end) in self.each_draft(request, drafts, &mut warnings, admit)? {
-                    new.alerts.extend(offer.filter(|alert| !new.alerts.contains(alert)));
-                    new.end = new.end.max(end);
+                let take = |intake: &mut Self, draft| intake.take(publisher, draft);
+                let taken = self.each_draft((request, publisher), drafts, &mut warnings, take)?;
+                let held = taken.iter().filter(|one| matches!(one, Taken::Held)).count();
+                if held > 0 {
+                    let which = if taken.len() == 1 {
+                        "the alert is".into()
+                    } else {
+                        format!("{held} of the alerts are")
+                    };
+                    warnings.insert(
+                        0,
+                        format!("{which} held until an operator releases it (approve_above)"),
+                    );
+                }
+                if held == taken.len() {
+                    return Ok(Reply { outcome: Outcome::Held, warnings });
+                }
+                for one in taken {
+                    let Taken::Admitted(admitted) = one else { continue };
+                    new.alerts.extend(admitted.offer.filter(|alert| !new.alerts.contains(alert)));
+                    new.end = new.end.max(admitted.end);
                 }
             }
         }
@@ -135,26 +167,14 @@ impl Intake {
         }
         let mut tag = EntityTag::default();
         let is_known = hex::decode_to_slice(text, &mut tag).is_ok()
-            && self.publications.get(now, &tag, &publisher.name).is_some();
+            && self.publications.get(now, &tag, publisher.name()).is_some();
         if is_known { Ok(Some(tag)) } else { Err(Refusal::UnknownTag) }
-    }
-
-    fn admit(
-        &mut self,
-        publisher: &Publisher,
-        draft: Draft,
-    ) -> Result<((Option<u32>, Time), Remarks), Refusal> {
-        let (alert, status, kind) =
-            (draft.alert.key.to_string(), draft.alert.status, draft.alert.message_type);
-        let admitted = self.registry.admit(self.clock.moment(), publisher, draft)?;
-        tracing::info!(publisher = publisher.name, alert, %status, %kind, repeat = admitted.is_repeat, "alert accepted");
-        Ok(((admitted.offer, admitted.end), admitted.remarks))
     }
 
     /// One bad alert in a batch does not hold back the others: the request fails only if all do.
     fn each_draft<T>(
         &mut self,
-        request: &Request,
+        (request, publisher): (&Request, &Publisher),
         drafts: Drafts,
         warnings: &mut Vec<String>,
         mut take: impl FnMut(&mut Self, Draft) -> Result<(T, Remarks), Refusal>,
@@ -189,6 +209,7 @@ impl Intake {
                 .next()
                 .map_or(Refusal::NothingPublished, |(_, refusal)| refusal));
         }
+        refusals.iter().for_each(|(_, refusal)| self.record_refusal(publisher, refusal));
         warnings.extend(
             (!refusals.is_empty())
                 .then(|| format!("{} of {total} alerts were refused", refusals.len())),
@@ -201,19 +222,19 @@ impl Intake {
     }
 }
 
-fn read_body(
-    request: &Request,
-    publisher: &Publisher,
-    settings: &Settings,
-) -> Result<Drafts, Refusal> {
+fn read_body(request: &Request, proof: &Proof, policy: &Policy) -> Result<Drafts, Refusal> {
     let is_alert = |kind: &MediaType| kind.is_cap() || kind.is(mime::EDXL_DE);
     let parts = content::parts(request.message, mime::CAP, is_alert)?;
+    // A signature covers an alert, but not the header that would end a publication.
+    if !proof.is_protected && request.message.get(Name::SipIfMatch).is_some() {
+        return Err(Refusal::Unprotected);
+    }
     let read = |part: &mime::Part| {
         prepare(
             part.content,
             part.media_type.param("charset").as_deref(),
-            publisher,
-            &settings.gazetteer,
+            &proof.publisher,
+            &policy.gazetteer,
         )
     };
     Ok(parts.iter().flat_map(read).collect())

@@ -1,10 +1,9 @@
-//! Recent PUBLISH requests: their responses, for retransmissions, and their nonces, against replays.
+//! Recent PUBLISH requests and their responses, for retransmissions.
 
 use capcast_protocol::sip::Request;
 use foldhash::HashMap;
 use sha2::{Digest, Sha256};
 
-use super::authenticate::{Nonce, Proof};
 use crate::clock::{SECOND, Time};
 use crate::limits;
 
@@ -17,8 +16,6 @@ pub type RequestId = [u8; 32];
 #[derive(Default)]
 pub struct Recent {
     transactions: HashMap<RequestId, Transaction>,
-    /// The highest count used with each.
-    nonces: HashMap<Nonce, u32>,
 }
 
 struct Transaction {
@@ -33,20 +30,15 @@ pub enum Sighting<'a> {
     Again(Option<&'a [u8]>),
     /// The same request by another path.
     Merged,
-    /// Another request with credentials that were used before.
-    Replayed,
+
     Overflow,
 }
 
 impl Recent {
-    pub fn sight(&mut self, now: Time, request: &Request, proof: &Proof) -> Sighting<'_> {
+    pub fn sight(&mut self, now: Time, request: &Request, publisher: &str) -> Sighting<'_> {
         let hash = |parts: &[&str]| -> RequestId { Sha256::digest(parts.join("\n")).into() };
-        let id = hash(&[
-            &proof.publisher.name,
-            request.call_id,
-            request.sender_tag(),
-            &request.cseq.to_string(),
-        ]);
+        let id =
+            hash(&[publisher, request.call_id, request.sender_tag(), &request.cseq.to_string()]);
         let branch = hash(&[request.via.head, request.branch()]);
         if self.transactions.get(&id).is_some_and(|known| now < known.until) {
             let known = &self.transactions[&id];
@@ -56,15 +48,9 @@ impl Recent {
                 Sighting::Merged
             };
         }
-        if self.transactions.len().max(self.nonces.len()) >= limits::RECENT_REQUESTS {
+        if self.transactions.len() >= limits::RECENT_REQUESTS {
             return Sighting::Overflow;
         }
-        // The nonce may have lapsed in the queue, and its count with it.
-        let highest = self.nonces.entry(proof.nonce).or_default();
-        if proof.count <= *highest || now >= proof.nonce.expires() {
-            return Sighting::Replayed;
-        }
-        *highest = proof.count;
         self.transactions.insert(id, Transaction { branch, response: None, until: now + TIMER_J });
         Sighting::New(id)
     }
@@ -75,6 +61,5 @@ impl Recent {
 
     pub fn sweep(&mut self, now: Time) {
         self.transactions.retain(|_, known| now < known.until);
-        self.nonces.retain(|nonce, _| now < nonce.expires());
     }
 }

@@ -4,55 +4,78 @@ use std::sync::Arc;
 
 use capcast_protocol::cap::{AlertKey, MessageType, RemarkKind, Remarks, Scope, Status};
 use capcast_protocol::text::excerpt;
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
+use super::Draft;
 use super::chains::Chains;
-use super::{Draft, Publisher};
-use crate::bulletin::{AlertId, Audience, Bulletin, Channel, PreparedAlert, Rank, Reach, RollId};
+use crate::access::Publisher;
+use crate::bulletin::{
+    AlertId, Audience, Bulletin, Channel, PreparedAlert, Rank, Reach, Readers, RollId, Tally,
+};
 use crate::clock::{MINUTE, Moment, Time};
 use crate::limits;
 use crate::refusal::{AlertFault, Refusal};
+use crate::store::Write;
+use crate::store::records::Table;
 
 /// How long shards keep an alert that is over, for the retransmissions of its last NOTIFYs.
 const AFTERLIFE: u64 = 2 * MINUTE;
 
 /// References act within one channel.
-type Name = (Channel, AlertKey);
+pub(super) type Name = (Channel, AlertKey);
 
 #[derive(Default)]
 pub struct Registry {
-    records: HashMap<Name, Record>,
-    chains: Chains,
-    last_id: AlertId,
-    posted_bytes: usize,
-    bulletins: Vec<Bulletin>,
+    pub(super) records: HashMap<Name, Record>,
+    pub(super) chains: Chains,
+    pub(super) last_id: AlertId,
+    pub(super) posted_bytes: usize,
+    pub(super) bulletins: Vec<Bulletin>,
+    /// For the store: these writes, and the records with these names.
+    pub(super) writes: Vec<Write>,
+    pub(super) changed: HashSet<Name>,
 }
 
-struct Record {
+pub(super) struct Record {
     /// `None` while the alert is known only from a reference to it.
-    digest: Option<[u8; 32]>,
-    roll: RollId,
-    rank: Rank,
-    posting: Option<Posting>,
-    retired_by: Option<AlertKey>,
-    forget_at: Time,
+    pub digest: Option<[u8; 32]>,
+    pub roll: RollId,
+    pub rank: Rank,
+    pub posting: Option<Posting>,
+    pub retired_by: Option<AlertKey>,
+    /// By an operator.
+    pub is_stopped: bool,
+    pub forget_at: Time,
+}
+
+impl Record {
+    pub fn is_live(&self) -> bool {
+        self.retired_by.is_none() && !self.is_stopped
+    }
 }
 
 /// An alert that the shards hold.
-struct Posting {
-    id: AlertId,
-    bytes: usize,
-    remove_at: Time,
+pub(super) struct Posting {
+    pub alert: Arc<PreparedAlert>,
+    pub publisher: String,
+    pub remove_at: Time,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Novelty {
+    New,
+    Repeat,
+    /// It ends an alert that is out. No limit may stand in its way.
+    FirstCancel,
 }
 
 /// An alert that was accepted, whether or not it is new.
 #[derive(Debug)]
 pub struct Admitted {
+    pub id: Option<AlertId>,
     /// What its publication should offer to subscribers who match it, if anything.
     pub offer: Option<AlertId>,
     pub end: Time,
-    pub is_repeat: bool,
-    pub remarks: Remarks,
 }
 
 impl Registry {
@@ -63,8 +86,8 @@ impl Registry {
         now: Moment,
         publisher: &Publisher,
         mut draft: Draft,
-    ) -> Result<Admitted, Refusal> {
-        let is_repeat = self.check(now, publisher, &draft)?;
+    ) -> Result<(Admitted, Remarks), Refusal> {
+        let is_repeat = self.check(now, publisher, &draft)? == Novelty::Repeat;
         let (name, end) =
             ((draft.channel, draft.alert.key.clone()), now.time_of(draft.alert.end()));
         let is_offered = draft.alert.message_type != MessageType::Cancel && end > now.time;
@@ -76,8 +99,8 @@ impl Registry {
             }
         };
         let record = &self.records[&name];
-        let offer = record.posting.as_ref().filter(|_| is_offered && record.retired_by.is_none());
-        Ok(Admitted { offer: offer.map(|posting| posting.id), end, is_repeat, remarks })
+        let id = record.posting.as_ref().map(|posting| posting.alert.id);
+        Ok((Admitted { id, offer: id.filter(|_| is_offered && record.is_live()), end }, remarks))
     }
 
     /// Whom [`admit`](Self::admit) and an offer would send a draft to, if anyone. Changes nothing.
@@ -87,7 +110,7 @@ impl Registry {
         publisher: &Publisher,
         draft: &mut Draft,
     ) -> Result<Option<Reach>, Refusal> {
-        if self.check(now, publisher, draft)? {
+        if self.check(now, publisher, draft)? == Novelty::Repeat {
             draft.remarks.add(
                 RemarkKind::Reach,
                 "this alert has been published before, and is not sent again",
@@ -100,6 +123,7 @@ impl Registry {
             channel: draft.channel,
             audiences: audiences(now, draft),
             rolls,
+            readers: Readers::of(&draft.alert),
         }))
     }
 
@@ -112,23 +136,62 @@ impl Registry {
         std::mem::take(&mut self.bulletins)
     }
 
+    /// Sends an alert to nobody else. Its publisher can still cancel it.
+    pub fn stop(&mut self, id: AlertId) -> Option<AlertKey> {
+        let is_it =
+            |record: &Record| record.posting.as_ref().is_some_and(|posting| posting.alert.id == id);
+        let (name, record) = self.records.iter_mut().find(|(_, record)| is_it(record))?;
+        record.is_stopped = true;
+        self.changed.insert(name.clone());
+        self.bulletins.push(Bulletin::Retire(id));
+        Some(name.1.clone())
+    }
+
+    pub fn new_id(&mut self) -> AlertId {
+        self.last_id += 1;
+        self.writes.push(Table::Counters.put(&[], &(self.last_id, self.chains.last())));
+        self.last_id
+    }
+
+    /// The alerts that the shards hold.
+    pub(super) fn posted(&self) -> impl Iterator<Item = (&AlertKey, &Record, &Posting)> {
+        self.records
+            .iter()
+            .filter_map(|((_, key), record)| Some((key, record, record.posting.as_ref()?)))
+    }
+
     pub fn sweep(&mut self, now: Time) {
-        self.records.retain(|_, record| {
+        self.records.retain(|name, record| {
             let is_forgotten = now >= record.forget_at;
-            if let Some(posting) =
-                record.posting.take_if(|posting| is_forgotten || now >= posting.remove_at)
-            {
-                self.posted_bytes -= posting.bytes;
-                self.bulletins.push(Bulletin::Remove(posting.id));
+            let removed =
+                record.posting.take_if(|posting| is_forgotten || now >= posting.remove_at);
+            if let Some(Posting { alert, .. }) = &removed {
+                self.posted_bytes -= alert.bodies.bytes();
+                self.bulletins.push(Bulletin::Remove(alert.id));
+                let id = alert.id.to_be_bytes();
+                self.writes.extend([
+                    Table::Bodies.delete(&id),
+                    Table::Acknowledgements.delete_prefix(&id),
+                ]);
+            }
+            if is_forgotten || removed.is_some() {
+                self.changed.insert(name.clone());
             }
             !is_forgotten
         });
-        let dropped = self.chains.retain(self.records.values().map(|record| record.roll));
-        self.bulletins.extend(dropped.into_iter().map(Bulletin::Forget));
+        for roll in self.chains.retain(self.records.values().map(|record| record.roll)) {
+            self.bulletins.push(Bulletin::Forget(roll));
+            self.writes.push(Table::Rolls.delete_prefix(&roll.to_be_bytes()));
+        }
     }
 
-    /// Refuses what must not be admitted, and tells whether the draft is a repeat.
-    fn check(&self, now: Moment, publisher: &Publisher, draft: &Draft) -> Result<bool, Refusal> {
+    /// Refuses what must not be admitted.
+    pub fn check(
+        &self,
+        now: Moment,
+        publisher: &Publisher,
+        draft: &Draft,
+    ) -> Result<Novelty, Refusal> {
         let alert = &draft.alert;
         if !publisher.speaks_for(&alert.key.sender) {
             return Err(Refusal::ForeignSender(excerpt(&alert.key.sender)));
@@ -138,7 +201,7 @@ impl Registry {
             [Channel::Public, Channel::Drills].into_iter().find_map(|c| digest_in(c, &alert.key))
         {
             return if known == draft.digest {
-                Ok(true)
+                Ok(Novelty::Repeat)
             } else {
                 Err(AlertFault::NameTaken.into())
             };
@@ -154,29 +217,39 @@ impl Registry {
         let ends_active_alert = |key: &AlertKey| {
             let record = self.records.get(&(draft.channel, key.clone()));
             record.is_some_and(|record| record.posting.is_some() && record.retired_by.is_none())
+                && self.may_retire(draft, key)
         };
         match alert.message_type {
             _ if alert.status == Status::Draft => Err(AlertFault::Draft.into()),
             MessageType::Cancel if alert.references.is_empty() => {
                 Err(AlertFault::CancelsNothing.into())
             }
-            MessageType::Cancel if alert.references.iter().any(ends_active_alert) => Ok(false),
+            MessageType::Cancel if alert.references.iter().any(ends_active_alert) => {
+                Ok(Novelty::FirstCancel)
+            }
             _ if is_full => Err(Refusal::Busy("the server has no room for more alerts")),
             _ if !alert.supersedes() && alert.end() <= now.date => {
                 Err(AlertFault::Expired(alert.end().into()).into())
             }
-            _ => Ok(false),
+            _ => Ok(Novelty::New),
         }
     }
 
     /// What the draft retires: the alerts that it references, as far as its publisher may.
     fn referenced(&self, publisher: &Publisher, draft: &mut Draft) -> Vec<Name> {
+        let references: Vec<_> = draft
+            .alert
+            .references
+            .iter()
+            .filter(|key| self.may_retire(draft, key))
+            .cloned()
+            .collect();
         let Draft { alert, channel, remarks, .. } = draft;
-        if !alert.supersedes() || alert.scope != Scope::Public {
+        if !alert.supersedes() {
             return Vec::new();
         }
         let (own, foreign): (Vec<_>, Vec<_>) =
-            alert.references.iter().partition(|key| publisher.speaks_for(&key.sender));
+            references.iter().partition(|key| publisher.speaks_for(&key.sender));
         if let Some(key) = foreign.first() {
             let text = format!(
                 "references to the sender {} were ignored: it is not this publisher's",
@@ -197,26 +270,31 @@ impl Registry {
         names
     }
 
+    /// What the public cannot read must not take a warning from it.
+    fn may_retire(&self, draft: &Draft, key: &AlertKey) -> bool {
+        let posting = || self.records.get(&(draft.channel, key.clone()))?.posting.as_ref();
+        draft.alert.scope == Scope::Public
+            || posting().is_some_and(|posting| posting.alert.readers != Readers::Everyone)
+    }
+
     fn known_rolls(&self, names: &[Name]) -> Vec<RollId> {
         names.iter().filter_map(|name| Some(self.records.get(name)?.roll)).collect()
     }
 
     fn will_be_sent(&self, draft: &mut Draft) -> bool {
-        let obstacle = match draft.alert.scope {
-            Scope::Public
-                if !self.records.contains_key(&(draft.channel, draft.alert.key.clone())) =>
-            {
-                return true;
-            }
-            Scope::Public => {
-                "a message that arrived earlier supersedes this one, so it is not sent".to_owned()
-            }
-            scope => {
-                format!("a {scope} alert is sent to no anonymous subscriber, and retires nothing")
-            }
-        };
-        draft.remarks.add(RemarkKind::Reach, obstacle);
-        false
+        let (scope, is_superseded) = (
+            draft.alert.scope,
+            self.records.contains_key(&(draft.channel, draft.alert.key.clone())),
+        );
+        if is_superseded {
+            draft.remarks.add(
+                RemarkKind::Reach,
+                "a message that arrived earlier supersedes this one, so it is not sent",
+            );
+        } else if scope != Scope::Public {
+            draft.remarks.add(RemarkKind::Reach, format!("a {scope} alert goes only to accounts that are entitled to it, and retires nothing public"));
+        }
+        !is_superseded
     }
 
     fn enter(&mut self, now: Moment, mut draft: Draft, referenced: &[Name]) -> Remarks {
@@ -230,6 +308,7 @@ impl Registry {
             rank: own_rank(now, &draft),
             posting: None,
             retired_by: self.records.get(&name).and_then(|unseen| unseen.retired_by.clone()),
+            is_stopped: false,
             forget_at: end + limits::ALERT_MEMORY,
         };
         for old in referenced {
@@ -243,8 +322,11 @@ impl Registry {
             // Those who are out of reach for now are owed an all-clear for as long as it is known.
             let remove_at =
                 if draft.alert.supersedes() { record.forget_at } else { end + AFTERLIFE };
-            record.posting = Some(self.post(now, draft, &record, remove_at));
+            let id = self.new_id();
+            self.writes.push(Table::Bodies.put(&id.to_be_bytes(), &draft.source));
+            record.posting = Some(self.post(now, id, draft, &record, remove_at));
         }
+        self.changed.insert(name.clone());
         self.records.insert(name.clone(), record);
         if !earlier.is_empty() {
             self.follow(name, roll);
@@ -253,36 +335,46 @@ impl Registry {
     }
 
     fn retire(&mut self, now: Time, name: &Name, by: &AlertKey, roll: RollId) -> &Record {
+        self.changed.insert(name.clone());
         let record = self.records.entry(name.clone()).or_insert(Record {
             digest: None,
             roll,
             rank: Rank::LEAST_ALERT,
             posting: None,
             retired_by: None,
+            is_stopped: false,
             forget_at: now + 2 * limits::ALERT_MEMORY,
         });
         record.retired_by = Some(by.clone());
         if let Some(posting) = &mut record.posting {
             posting.remove_at = posting.remove_at.min(now + AFTERLIFE);
-            self.bulletins.push(Bulletin::Retire(posting.id));
+            self.bulletins.push(Bulletin::Retire(posting.alert.id));
         }
         record
     }
 
-    fn post(&mut self, now: Moment, draft: Draft, record: &Record, remove_at: Time) -> Posting {
-        self.last_id += 1;
-        let (id, bytes) = (self.last_id, draft.bodies.bytes());
-        self.posted_bytes += bytes;
-        self.bulletins.push(Bulletin::Post(Arc::new(PreparedAlert {
+    pub(super) fn post(
+        &mut self,
+        now: Moment,
+        id: AlertId,
+        draft: Draft,
+        record: &Record,
+        remove_at: Time,
+    ) -> Posting {
+        self.posted_bytes += draft.bodies.bytes();
+        let alert = Arc::new(PreparedAlert {
             id,
             channel: draft.channel,
             rank: record.rank,
             sent: draft.alert.key.sent.instant(),
             roll: record.roll,
             audiences: audiences(now, &draft),
+            readers: Readers::of(&draft.alert),
             bodies: draft.bodies,
-        })));
-        Posting { id, bytes, remove_at }
+            tally: Tally::default(),
+        });
+        self.bulletins.push(Bulletin::Post(Arc::clone(&alert)));
+        Posting { alert, publisher: draft.source.publisher, remove_at }
     }
 
     /// Sends the chain's recipients this message; or, if it came after its own successor and so is
@@ -294,8 +386,10 @@ impl Registry {
         // References may form a circle.
         let latest = successors.take(self.records.len()).find(|known| known.retired_by.is_none());
         if let Some(posting) = latest.and_then(|latest| latest.posting.as_ref()) {
-            self.bulletins
-                .push(Bulletin::Follow { alert: posting.id, rolls: self.chains.rolls(&[roll]) });
+            self.bulletins.push(Bulletin::Follow {
+                alert: posting.alert.id,
+                rolls: self.chains.rolls(&[roll]),
+            });
         }
     }
 }

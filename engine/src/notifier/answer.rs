@@ -8,6 +8,7 @@ use super::ledger::State;
 use super::pacing::{GAP, RateControl};
 use super::subscription::{Flags, Stage};
 use super::table::Slot;
+use crate::bulletin::Count;
 use crate::clock::{SECOND, Time};
 use crate::flow::{LinkId, ShardId};
 use crate::limits;
@@ -77,7 +78,10 @@ impl Notifier {
         }
         match status {
             _ if status.is_success() => self.succeed(now, slot, rates),
-            _ if status.ends_subscription() => self.close(now, slot),
+            _ if status.ends_subscription() => {
+                self.count_outcome(slot, Count::Failed);
+                self.close(now, slot);
+            }
             Status::REQUEST_TIMEOUT => self.fail(now, slot, Failure::Silence),
             _ => self.fail(now, slot, Failure::Refused { status, retry_after }),
         }
@@ -86,6 +90,11 @@ impl Notifier {
 
     #[inline]
     fn succeed(&mut self, now: Time, slot: Slot, rates: Option<Box<Rates>>) {
+        self.count_outcome(slot, Count::Confirmed);
+        if !self.table[slot].is(Flags::VERIFIED) || rates.is_some() {
+            self.set_unproven(slot, false);
+            self.touch(slot);
+        }
         let subscription = &mut self.table[slot];
         if subscription.ledger.shift(State::InFlight, State::Acknowledged) {
             subscription.failures = 0;
@@ -104,6 +113,7 @@ impl Notifier {
     }
 
     pub(super) fn fail(&mut self, now: Time, slot: Slot, failure: Failure) {
+        self.count_outcome(slot, Count::Failed);
         let subscription = &mut self.table[slot];
         let hop = &self.hops[subscription.hop];
         if subscription.stage == Stage::Active && hop.is_down {
@@ -158,9 +168,14 @@ impl Notifier {
     pub(super) fn end_transaction(&mut self, slot: Slot) {
         let subscription = &mut self.table[slot];
         subscription.ledger.shift(State::InFlight, State::Owed);
-        subscription
-            .flags
-            .remove(Flags::IN_FLIGHT | Flags::PENDING | Flags::PROCEEDING | Flags::DIALLING);
+        self.wind_down.in_flight -= usize::from(subscription.is(Flags::CARRIES));
+        subscription.flags.remove(
+            Flags::IN_FLIGHT
+                | Flags::CARRIES
+                | Flags::PENDING
+                | Flags::PROCEEDING
+                | Flags::DIALLING,
+        );
         subscription.wait = 0;
         self.leave_detour(slot);
     }

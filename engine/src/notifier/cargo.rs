@@ -6,11 +6,11 @@ use capcast_protocol::sip::{Hex, Name, Writer};
 use smallvec::SmallVec;
 
 use super::Notifier;
-use super::board::{Board, Recipient};
+use super::board::Board;
 use super::ledger::State;
 use super::subscription::{Flags, Subscription};
 use super::table::Slot;
-use crate::bulletin::{Body, PreparedAlert};
+use crate::bulletin::{Body, Count, PreparedAlert};
 use crate::clock::Time;
 use crate::limits;
 use crate::outgoing::Outgoing;
@@ -30,7 +30,9 @@ impl Notifier {
     pub(super) fn owed(&self, now: Time, slot: Slot) -> impl Iterator<Item = &PreparedAlert> {
         let index = &self.indexes[self.table[slot].channel() as usize];
         let entries = self.table[slot].ledger.with(State::Owed);
-        entries.filter_map(move |entry| self.board.still_owed(now, entry, index, slot))
+        entries
+            .filter_map(move |entry| self.board.still_owed(now, entry, index, slot))
+            .filter(move |alert| self.may_read(slot, &alert.readers))
     }
 
     /// Puts the first of the waiting alerts in flight, and as many more as may share its NOTIFY.
@@ -57,10 +59,14 @@ impl Notifier {
             }
             chosen.push((alert.id, alert.roll));
         }
-        let subscription = &mut self.table[slot];
+        if !chosen.is_empty() {
+            self.table[slot].flags.insert(Flags::CARRIES);
+            self.wind_down.in_flight += 1;
+        }
         for (alert, roll) in chosen {
-            if subscription.ledger.send(alert) {
-                self.board.enrol(roll, Recipient { slot, generation: subscription.generation });
+            self.journal.count(alert, Count::Sent);
+            if self.table[slot].ledger.send(alert) {
+                self.enrol(roll, slot);
             }
         }
     }

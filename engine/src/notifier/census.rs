@@ -31,7 +31,13 @@ impl Notifier {
         let sources =
             (&self.indexes[count.census.reach.channel as usize], &self.board, &self.table);
         count.searches.pop_if(|search| search.advance(now, sources, found));
-        for slot in found.drain(..).filter(|&slot| self.table[slot].stage == Stage::Active) {
+        let census = Arc::clone(&count.census);
+        self.table.warm(found.iter().copied());
+        found.retain(|&slot| {
+            self.table[slot].stage == Stage::Active && self.may_read(slot, &census.reach.readers)
+        });
+        let count = &mut self.jobs.counts[0];
+        for slot in found.drain(..) {
             if let Some(word) = count.seen.get_mut(slot as usize / 64) {
                 *word |= 1 << (slot % 64);
             }

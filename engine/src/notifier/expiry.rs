@@ -86,6 +86,7 @@ impl Notifier {
 
     /// From here on the subscriber is owed only its final NOTIFY, which takes what is waiting.
     pub(super) fn begin_ending(&mut self, now: Time, slot: Slot) {
+        self.unstore(slot);
         self.table[slot].stage = Stage::Ending;
         self.set_deadline(slot, now + ENDING);
     }
@@ -97,6 +98,7 @@ impl Notifier {
         }
         // A late copy of its SUBSCRIBE must not bring it back (Timer J).
         self.end_transaction(slot);
+        self.unstore(slot);
         let subscription = &mut self.table[slot];
         self.indexes[subscription.channel() as usize].remove(slot);
         (subscription.stage, subscription.ledger, subscription.extras) =
@@ -107,6 +109,8 @@ impl Notifier {
 
     pub(super) fn release(&mut self, slot: Slot) {
         self.end_transaction(slot);
+        self.unstore(slot);
+        self.set_unproven(slot, false);
         self.leave_quota(slot);
         self.hops.release(self.table[slot].hop);
         self.indexes[self.table[slot].channel() as usize].remove(slot);

@@ -10,13 +10,14 @@ use super::board::Board;
 use super::census::Count;
 use super::subscription::{Flags, Stage};
 use super::table::{Slot, Table};
-use crate::bulletin::{AlertId, Audience, Bulletin, Rank, RollId};
+use crate::bulletin::{self, AlertId, Audience, Bulletin, Rank, RollId};
 use crate::clock::Time;
 use crate::flow::LinkId;
 
 /// In units of one subscriber found. Small enough that those found are still in the cache when
 /// their NOTIFYs are written.
 pub const SLICE_WORK: usize = 512;
+const COUNT_SLICES: usize = 8;
 
 /// Work that takes longer than one turn.
 #[derive(Default)]
@@ -140,6 +141,7 @@ impl Notifier {
 
     fn start_fan_out(&mut self, alert: AlertId, search: Search) {
         if let Some(rank) = self.board.live(alert).map(|alert| alert.rank) {
+            self.wind_down.is_hushed = false;
             let at = self.jobs.fan_outs.partition_point(|job| job.rank <= rank);
             self.jobs.fan_outs.insert(at, FanOut { alert, rank, search });
         }
@@ -150,7 +152,8 @@ impl Notifier {
         let had_work = !self.jobs.is_empty();
         let mut found = std::mem::take(&mut self.jobs.found);
         self.advance_fan_out(now, &mut found);
-        self.advance_count(now, &mut found);
+        // An alert that is being counted is waiting to go out, and counting sends nothing.
+        (0..COUNT_SLICES).for_each(|_| self.advance_count(now, &mut found));
         self.jobs.found = found;
         self.advance_resend(now);
         had_work
@@ -170,9 +173,15 @@ impl Notifier {
             self.jobs.fan_outs.pop_front();
         }
         self.table.warm(found.iter().copied());
-        found.retain(|&slot| matches!(self.table[slot].stage, Stage::Active | Stage::Ending));
+        let readers = self.board.get(alert).map(|alert| &alert.readers);
+        found.retain(|&slot| {
+            matches!(self.table[slot].stage, Stage::Active | Stage::Ending)
+                && readers.is_some_and(|readers| self.may_read(slot, readers))
+        });
         for slot in found.drain(..) {
-            self.table[slot].ledger.owe(alert, follows, |id| self.board.live(id).is_some());
+            if self.table[slot].ledger.owe(alert, follows, |id| self.board.live(id).is_some()) {
+                self.journal.count(alert, bulletin::Count::Matched);
+            }
             self.settle(now, slot);
         }
     }

@@ -9,6 +9,7 @@ use capcast_protocol::service::Services;
 use crate::geography::{civic_element, point, ring};
 use crate::limits;
 use crate::refusal::FilterFault;
+use crate::store::records::FilterRecord;
 
 /// What a filter selects, as the index holds it.
 #[derive(Clone)]
@@ -46,6 +47,34 @@ impl Filters {
             resource: Some(Installed { id: id.to_owned(), enabled: true, selection }),
             domain: None,
         }
+    }
+
+    pub fn records(self) -> Vec<FilterRecord> {
+        let record = |(is_for_domain, filter): (bool, Option<Installed>)| {
+            let Installed { id, enabled, selection } = filter?;
+            let places = selection.places.iter().map(Place::record).collect();
+            Some(FilterRecord {
+                id,
+                is_for_domain,
+                is_enabled: enabled,
+                services: selection.services.bits(),
+                places,
+            })
+        };
+        [(false, self.resource), (true, self.domain)].into_iter().filter_map(record).collect()
+    }
+
+    /// Also tells whether the gazetteer still has every address.
+    pub fn restore(records: Vec<FilterRecord>, gazetteer: &Gazetteer) -> (Self, bool) {
+        let (mut filters, mut is_whole) = (Self::default(), true);
+        for FilterRecord { id, is_for_domain, is_enabled, services, places } in records {
+            let places = places.into_iter().map(|place| Place::from_record(place, gazetteer));
+            let places = places.inspect(|place| is_whole &= place.is_some()).flatten().collect();
+            let selection = Selection { services: Services::from_bits(services), places };
+            *if is_for_domain { &mut filters.domain } else { &mut filters.resource } =
+                Some(Installed { id, enabled: is_enabled, selection });
+        }
+        (filters, is_whole)
     }
 
     /// The id, or "" for no filter, if the id and the selection are all that there is to keep.

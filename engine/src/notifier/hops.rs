@@ -7,10 +7,10 @@ use foldhash::HashMap;
 use slab::Slab;
 
 use super::lanes::Lanes;
-use super::subscription::Peer;
+use super::subscription::{Flags, Peer, Subscription};
 use super::table::Slot;
 use super::window::AnswerWindow;
-use crate::bulletin::{Channel, Rank};
+use crate::bulletin::Rank;
 use crate::clock::Time;
 use crate::flow::{DatagramFlow, Flow, LinkId};
 use crate::limits;
@@ -78,9 +78,10 @@ impl Hop {
         Key::of(&self.flow) == Key::of(flow)
     }
 
-    pub fn contact(&self, channel: Channel) -> LocalTarget<'_> {
+    pub fn contact(&self, subscription: &Subscription) -> LocalTarget<'_> {
         LocalTarget {
-            user: channel.user(),
+            secure: subscription.is(Flags::SECURE),
+            user: subscription.channel().user(),
             host_port: &self.host_port,
             transport: self.flow.transport(),
         }
@@ -194,6 +195,11 @@ impl Hops {
                 self.schedule(id);
             }
         }
+    }
+
+    /// Whether no alert waits for a hop that is up.
+    pub fn are_drained(&self) -> bool {
+        self.hops.iter().all(|(_, hop)| hop.is_down || hop.waiting.best() > Rank::LEAST_ALERT)
     }
 
     pub fn next_resume(&self, now: Time) -> Option<Time> {

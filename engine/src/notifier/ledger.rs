@@ -46,19 +46,38 @@ impl Entry {
 pub struct Ledger(SmallVec<[Entry; 4]>);
 
 impl Ledger {
-    /// Enters an alert as owed, unless it is there already. `is_live` tells which entries are still
-    /// needed; it is asked only when the ledger would have to grow.
+    /// Enters an alert as owed, and tells whether it is new here. `is_live` tells which entries are
+    /// still needed; it is asked only when the ledger would have to grow.
     #[inline]
-    pub fn owe(&mut self, alert: AlertId, follows: bool, is_live: impl Fn(AlertId) -> bool) {
+    pub fn owe(
+        &mut self,
+        alert: AlertId,
+        follows: bool,
+        is_live: impl Fn(AlertId) -> bool,
+    ) -> bool {
         let marks = if follows { Entry::FOLLOWS | Entry::ENROLLED } else { 0 };
         if let Some(entry) = self.0.iter_mut().find(|entry| entry.alert() == alert) {
             entry.0 |= marks;
-            return;
+            return false;
         }
         if self.0.len() == self.0.capacity() {
             self.0.retain(|entry| entry.state() == State::InFlight || is_live(entry.alert()));
         }
         self.0.push(Entry(alert << Entry::ID_SHIFT | marks));
+        true
+    }
+
+    /// Enters an alert that was acknowledged in an earlier run.
+    pub fn restore(&mut self, alert: AlertId) {
+        if !self.has(alert) {
+            self.0.push(Entry(
+                alert << Entry::ID_SHIFT | Entry::ENROLLED | State::Acknowledged as u32,
+            ));
+        }
+    }
+
+    pub fn has(&self, alert: AlertId) -> bool {
+        self.0.iter().any(|entry| entry.alert() == alert)
     }
 
     /// Puts an alert in flight, and tells whether the subscriber must be entered on its roll.

@@ -1,5 +1,6 @@
 //! One shard's subscriptions, pacing and transactions. It owns no socket and reads no clock.
 
+mod admission;
 mod answer;
 mod board;
 mod branch;
@@ -11,9 +12,12 @@ mod expiry;
 mod fan_out;
 mod filters;
 mod hops;
+mod interests;
+mod journal;
 mod lanes;
 mod ledger;
 mod pacing;
+mod restore;
 mod schedule;
 #[cfg(test)]
 mod simulation;
@@ -23,24 +27,29 @@ mod table;
 mod terms;
 mod transmit;
 mod wheel;
+mod wind_down;
 mod window;
 
 use std::sync::Arc;
 
+use admission::Admission;
 pub use answer::Answer;
 use board::Board;
 use branch::Sealer;
 use capcast_indexer::Index;
-use capcast_indexer::gazetteer::Gazetteer;
+
 use detour::Detours;
 use dialog::Dialogs;
 use expiry::Expiries;
 use fan_out::Jobs;
 use hops::Hops;
+use journal::Journal;
 use table::Table;
 pub use transmit::Transmit;
 use wheel::Wheel;
+use wind_down::WindDown;
 
+use crate::access::LivePolicy;
 use crate::clock::Time;
 use crate::flow::ShardId;
 use crate::keys::Key;
@@ -55,8 +64,8 @@ pub struct Settings {
     pub max_expires: u32,
     pub extreme_skips_wait: bool,
     pub subscriptions_per_shard: usize,
-    pub gazetteer: Arc<Gazetteer>,
-    pub quotas: Quotas,
+    pub policy: LivePolicy,
+    pub quotas: Arc<Quotas>,
 }
 
 /// The notifier of RFC 6665 for the dialogs that one shard owns.
@@ -68,7 +77,8 @@ pub struct Settings {
 /// 3. Take what is to be sent from [`poll_transmit`](Self::poll_transmit) and
 ///    [`poll_dial`](Self::poll_dial). When there is nothing, call [`advance`](Self::advance) to
 ///    match some more. Stop at any point.
-/// 4. If both had nothing left, sleep until [`poll_timeout`](Self::poll_timeout) or the next event.
+/// 4. Give the store what [`poll_writes`](Self::poll_writes) has.
+/// 5. If both had nothing left, sleep until [`poll_timeout`](Self::poll_timeout) or the next event.
 ///
 /// Every call does a bounded amount of work.
 pub struct Notifier {
@@ -84,6 +94,9 @@ pub struct Notifier {
     detours: Detours,
     wheel: Wheel,
     expiries: Expiries,
+    journal: Journal,
+    admission: Admission,
+    wind_down: WindDown,
 }
 
 impl Notifier {
@@ -105,8 +118,17 @@ impl Notifier {
             detours: Detours::default(),
             wheel: Wheel::new(),
             expiries: Expiries::default(),
+            journal: Journal::default(),
+            admission: Admission::default(),
+            wind_down: WindDown::default(),
             settings,
         }
+    }
+
+    /// Takes up a new gazetteer's boundaries.
+    pub fn handle_reload(&mut self) {
+        let policy = self.settings.policy.load();
+        self.indexes.iter_mut().for_each(|index| index.follow(&policy.gazetteer));
     }
 
     /// Acts on what is due by `now`. If much is, [`poll_timeout`](Self::poll_timeout) stays due.
@@ -122,6 +144,7 @@ impl Notifier {
             self.wheel.next(),
             self.expiries.next(),
             self.detours.next(),
+            self.journal.next(),
             self.hops.next_resume(now),
         ];
         times.into_iter().flatten().min()

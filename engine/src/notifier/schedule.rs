@@ -1,6 +1,8 @@
 //! What happens next to one subscription. After any change to it, [`Notifier::settle`] works that
 //! out from its state alone, and queues it or sets its timer.
 
+use smallvec::SmallVec;
+
 use super::Notifier;
 use super::answer::Failure;
 use super::ledger::State;
@@ -11,6 +13,7 @@ use crate::bulletin::Rank;
 use crate::clock::{SECOND, Time};
 
 const TIMERS_PER_CALL: usize = 4096;
+const TIMERS_AT_ONCE: usize = 64;
 /// How long an earlier NOTIFY may hold up the one that answers a SUBSCRIBE.
 const ANSWER_PATIENCE: u64 = 4 * SECOND;
 
@@ -59,12 +62,19 @@ impl Notifier {
     }
 
     pub(super) fn fire_timers(&mut self, now: Time) {
-        for _ in 0..TIMERS_PER_CALL {
-            let Some((slot, mark)) = self.wheel.pop(now) else { return };
-            if self.table[slot].armed == mark {
-                self.table[slot].armed = 0;
-                self.settle(now, slot);
+        for _ in 0..TIMERS_PER_CALL / TIMERS_AT_ONCE {
+            let due: SmallVec<[_; TIMERS_AT_ONCE]> =
+                std::iter::from_fn(|| self.wheel.pop(now)).take(TIMERS_AT_ONCE).collect();
+            if due.is_empty() {
+                return;
             }
+            self.table.warm(due.iter().map(|&(slot, _)| slot));
+            // All are disarmed first, since the wheel has moved on past them.
+            let is_armed = |&(slot, mark): &(Slot, u32)| {
+                self.table[slot].armed == mark && std::mem::take(&mut self.table[slot].armed) != 0
+            };
+            let due: SmallVec<[_; TIMERS_AT_ONCE]> = due.into_iter().filter(is_armed).collect();
+            due.into_iter().for_each(|(slot, _)| self.settle(now, slot));
         }
     }
 
@@ -73,10 +83,12 @@ impl Notifier {
         let subscription = &self.table[slot];
         match subscription.stage {
             Stage::Vacant | Stage::Closed => Step::Rest,
+            _ if subscription.is(Flags::MUTED) => Step::Rest,
             _ if subscription.is(Flags::IN_FLIGHT) => self.step_in_flight(now, subscription),
             Stage::Ended => Step::Close,
             _ if subscription.is(Flags::OWES_ANSWER) => Step::Send(Rank::ANSWER),
             Stage::Ending => Step::Send(self.best_owed(now, slot).unwrap_or(Rank::CHORE)),
+            Stage::Active if self.wind_down.is_hushed => Step::Rest,
             Stage::Active => self.step_when_idle(now, slot),
         }
     }

@@ -4,14 +4,16 @@
 //! its response is written again.
 
 use std::hash::BuildHasher;
+use std::net::SocketAddr;
+use std::sync::Arc;
 
-use capcast_protocol::service::Services;
 use capcast_protocol::sip::{Defect, Method, Name, Request};
 
 use super::Notifier;
-use super::board::is_for;
+
 use super::dialog::Fields;
-use super::filters::{Context, Filters, Selection};
+use super::filters::Filters;
+use super::journal::Waiting;
 use super::ledger::State;
 use super::pacing::RateControl;
 use super::subscription::{Flags, Peer, Stage};
@@ -19,7 +21,7 @@ use super::table::Slot;
 use super::terms::{Terms, first_route, route_set};
 use crate::bulletin::{Channel, Rank};
 use crate::clock::{SECOND, Time};
-use crate::flow::Flow;
+use crate::flow::{Flow, Redial};
 use crate::keys::Tag;
 use crate::limits;
 use crate::refusal::Refusal;
@@ -32,22 +34,32 @@ struct Arrival<'r, 'a> {
     flow: &'r Flow,
     request: &'r Request<'r, 'a>,
     tag: Tag,
+    account: Option<&'r Arc<str>>,
 }
 
 /// The slot of an accepted SUBSCRIBE, and warnings for its response.
-type Accepted = Result<(Slot, Vec<String>), Refusal>;
+type Accepted = Result<(Slot, Kind, Vec<String>), Refusal>;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    New,
+    Refresh,
+    /// A retransmission.
+    Copy,
+}
 
 impl Notifier {
     /// Takes a SUBSCRIBE or CANCEL whose dialog has this `tag`, and appends its response to `out`.
+    /// A response that has to wait for the disk comes from [`poll_response`](Self::poll_response).
     pub fn handle_request(
         &mut self,
         now: Time,
         flow: &Flow,
         request: &Request,
-        tag: Tag,
+        (tag, account): (Tag, Option<&Arc<str>>),
         out: &mut Vec<u8>,
     ) {
-        let arrival = Arrival { now, flow, request, tag };
+        let arrival = Arrival { now, flow, request, tag, account };
         let known = self.table.find(tag, request.call_id, request.sender_tag());
         let reply: Reply = match request.method {
             Method::Cancel if known.is_some_and(|slot| self.is_latest(slot, request)) => {
@@ -55,7 +67,11 @@ impl Notifier {
             }
             Method::Cancel => Refusal::NoTransaction.into(),
             _ => match self.subscribe(arrival, known) {
-                Ok((slot, warnings)) => return self.confirm(arrival, slot, warnings, out),
+                // The original's response is on its way.
+                Ok((slot, Kind::Copy, _)) if self.table[slot].is(Flags::UNSTORED) => return,
+                Ok((slot, kind, warnings)) => {
+                    return self.confirm(arrival, (slot, kind), warnings, out);
+                }
                 Err(refusal) => {
                     tracing::debug!(status = refusal.status().0, "SUBSCRIBE refused");
                     refusal.into()
@@ -66,7 +82,7 @@ impl Notifier {
     }
 
     fn subscribe(&mut self, arrival: Arrival, known: Option<Slot>) -> Accepted {
-        let Arrival { request, tag, .. } = arrival;
+        let Arrival { flow, request, tag, account, .. } = arrival;
         let in_dialog = request.to.tag().is_some();
         if request.to.tag().is_some_and(|given| known.is_none() || Tag::parse(given) != Some(tag)) {
             return Err(Refusal::NoSubscription);
@@ -74,7 +90,13 @@ impl Notifier {
         let Some(slot) = known else { return self.create(arrival, None) };
         let (stage, last_cseq) = (self.table[slot].stage, self.table[slot].remote_cseq);
         match in_dialog {
-            _ if self.is_latest(slot, request) => Ok((slot, Vec::new())),
+            _ if self.is_latest(slot, request) => Ok((slot, Kind::Copy, Vec::new())),
+            _ if self.table[slot].account() != account && stage == Stage::Active => {
+                Err(Refusal::NoSubscription)
+            }
+            true if self.table[slot].is(Flags::SECURE) && !flow.is_protected() => {
+                Err(Refusal::Downgrade)
+            }
             true if stage != Stage::Active => Err(Refusal::NoSubscription),
             false if request.cseq == last_cseq => Err(Refusal::Merged),
             _ if request.cseq <= last_cseq => Err(Refusal::OutOfOrder),
@@ -90,7 +112,8 @@ impl Notifier {
 
     /// `replaced` is a subscription with the same Call-ID and tag, whose client is starting over.
     fn create(&mut self, arrival: Arrival, replaced: Option<Slot>) -> Accepted {
-        let Arrival { flow, request, tag, .. } = arrival;
+        let Arrival { now, flow, request, tag, account } = arrival;
+        self.check_room(now, flow)?;
         let (mut terms, routes) =
             (Terms::read(request.message, &self.settings)?, route_set(request.message)?);
         let (filters, warnings) = self.change_filters(flow, Filters::default(), &mut terms)?;
@@ -104,9 +127,6 @@ impl Notifier {
             event_id: terms.event.id,
             filter_id: filters.plain_id().unwrap_or_default(),
         })?;
-        if self.table.len() >= self.settings.subscriptions_per_shard {
-            return Err(Refusal::Busy("the server has no room for more subscriptions"));
-        }
         self.count_against_quota(flow)?;
 
         let local_cseq = replaced.map_or(0, |slot| self.table[slot].local_cseq);
@@ -118,10 +138,14 @@ impl Notifier {
         let is_strict = first_route(&routes).is_some_and(|route| route.params.get("lr").is_none());
         subscription.flags.set(Flags::STRICT_ROUTING, is_strict);
         subscription.flags.set(Flags::FETCH, terms.expires == 0);
+        subscription.flags.set(Flags::STORED, terms.expires > 0);
+        subscription.flags.set(Flags::SECURE, request.uri.secure);
+        subscription.change_extras(|extras| extras.account = account.cloned());
+        self.set_unproven(slot, flow.can_amplify());
         self.join_flow(arrival, slot);
-        self.install(arrival.now, slot, filters);
+        self.install(now, slot, filters);
         self.renew(arrival, slot, &terms);
-        Ok((slot, warnings))
+        Ok((slot, Kind::New, warnings))
     }
 
     /// A refresh that is refused changes nothing (RFC 3261 §12.2.2).
@@ -157,7 +181,7 @@ impl Notifier {
         }
         filters.into_iter().for_each(|filters| self.install(now, slot, filters));
         self.renew(arrival, slot, &terms);
-        Ok((slot, warnings))
+        Ok((slot, Kind::Refresh, warnings))
     }
 
     fn renew(&mut self, Arrival { now, request, .. }: Arrival, slot: Slot, terms: &Terms) {
@@ -165,7 +189,7 @@ impl Notifier {
         (subscription.remote_cseq, subscription.remote_branch) =
             (request.cseq, branch_hash(request));
         subscription.accepts = terms.accepts;
-        subscription.flags.insert(Flags::OWES_ANSWER);
+
         subscription.change_extras(|extras| {
             extras.rates =
                 RateControl::agree(extras.rates.take(), terms.event.rates, lifetime, now);
@@ -178,10 +202,21 @@ impl Notifier {
     }
 
     /// Writes the 200. What it leaves of the request's allowance pays for NOTIFYs.
-    fn confirm(&mut self, arrival: Arrival, slot: Slot, warnings: Vec<String>, out: &mut Vec<u8>) {
-        let Arrival { now, flow, request, tag } = arrival;
-        let subscription = &self.table[slot];
-        let contact = self.hops[subscription.hop].contact(subscription.channel());
+    fn confirm(
+        &mut self,
+        arrival: Arrival,
+        (slot, kind): (Slot, Kind),
+        mut warnings: Vec<String>,
+        out: &mut Vec<u8>,
+    ) {
+        let Arrival { now, flow, request, tag, .. } = arrival;
+        // A refresh is never refused for the disk's sake, nor held up by one that has stalled.
+        let is_stalled = kind == Kind::Refresh && self.journal.is_overloaded();
+        if is_stalled || (kind == Kind::Refresh && self.journal.is_failing) {
+            warnings.push("this is not stored, since the disk is full or failing".into());
+        }
+        let (subscription, start) = (&self.table[slot], out.len());
+        let contact = self.hops[subscription.hop].contact(subscription);
         let outcome = Outcome::Subscribed { expires: subscription.expires(now), contact };
         let written = Reply { outcome, warnings }.write(out, request.message, flow, tag);
         if flow.is_datagram() && self.is_on(slot, flow) {
@@ -195,7 +230,27 @@ impl Notifier {
                 subscription.wait = 0;
             }
         }
-        self.settle(now, slot);
+        if kind == Kind::Copy {
+            return self.settle(now, slot);
+        }
+        self.touch(slot);
+        let (subscription, is_new) = (&mut self.table[slot], kind == Kind::New);
+        if is_stalled || (is_new && !subscription.is(Flags::STORED)) {
+            subscription.flags.remove(Flags::UNSTORED | Flags::MUTED);
+            subscription.flags.insert(Flags::OWES_ANSWER);
+            return self.settle(now, slot);
+        }
+        // Alerts for a subscriber who has merely refreshed do not wait for the disk.
+        let is_muted =
+            is_new || !subscription.is(Flags::VERIFIED) || subscription.stage != Stage::Active;
+        subscription.flags.insert(if is_muted {
+            Flags::UNSTORED | Flags::MUTED
+        } else {
+            Flags::UNSTORED
+        });
+        let (generation, flow, response) =
+            (subscription.generation, flow.clone(), out.split_off(start));
+        self.journal.hold(Waiting { slot, generation, cseq: request.cseq, is_new, flow, response });
     }
 
     fn is_on(&self, slot: Slot, flow: &Flow) -> bool {
@@ -211,7 +266,10 @@ impl Notifier {
 
     fn move_to_flow(&mut self, arrival: Arrival, slot: Slot) -> Result<(), Refusal> {
         // Another port of the same address takes no more of its quota, even if that is full.
-        if self.table[slot].peer.address().ip() != arrival.flow.ends().peer.ip() {
+        let (old, new) = (&self.table[slot], arrival.flow.ends());
+        if (old.peer.address().ip(), self.hops[old.hop].flow().ends().trusted)
+            != (new.peer.ip(), new.trusted)
+        {
             self.count_against_quota(arrival.flow)?;
             self.leave_quota(slot);
         }
@@ -228,11 +286,16 @@ impl Notifier {
         let routes = subscription.dialog.fields().routes;
         if let Flow::Stream(link) = flow
             && link.ends.trusted
+            && !link.transport.is_websocket()
             && link.redial.get().is_none()
             && let Some(route) = first_route(routes)
         {
             // Only the port comes from the route, so that no address is dialled but a trusted one.
-            link.redial.get_or_init(|| route.address.at(link.ends.peer.ip()));
+            let address = SocketAddr::new(
+                link.ends.peer.ip(),
+                route.address.port.unwrap_or(link.transport.default_port()),
+            );
+            link.redial.get_or_init(|| Redial { address, host: route.address.host.to_owned() });
         }
         let is_proxied = flow.ends().trusted
             || !routes.is_empty()
@@ -242,53 +305,6 @@ impl Notifier {
         (subscription.peer, subscription.credit) = (flow.ends().peer.into(), 0);
         subscription.flags.remove(Flags::NO_DETOUR | Flags::BRIEF);
         subscription.flags.set(Flags::VERIFIED, !flow.is_datagram() && !is_proxied);
-    }
-
-    fn filters(&self, slot: Slot) -> Filters {
-        let subscription = &self.table[slot];
-        let kept = subscription.extras.as_ref().and_then(|extras| extras.filters.clone());
-        let indexed = self.indexes[subscription.channel() as usize].get(slot);
-        match (kept, subscription.dialog.fields().filter_id, indexed) {
-            (Some(filters), ..) => filters,
-            (None, "", _) | (None, _, None) => Filters::default(),
-            (None, id, Some((topics, places))) => {
-                Filters::plain(id, Selection { services: Services::from_bits(topics), places })
-            }
-        }
-    }
-
-    fn change_filters(
-        &self,
-        flow: &Flow,
-        mut filters: Filters,
-        terms: &mut Terms,
-    ) -> Result<(Filters, Vec<String>), Refusal> {
-        let (domain, gazetteer) = (&self.settings.domain, &self.settings.gazetteer);
-        let mut context = Context { domain, gazetteer, warnings: Vec::new(), curve_vertices: 0 };
-        let applied = filters.apply(std::mem::take(&mut terms.filters), &mut context);
-        self.settings.quotas.surcharge(flow, context.curve_vertices / limits::VERTICES_PER_REQUEST);
-        Ok(applied.map(|()| (filters, context.warnings))?)
-    }
-
-    /// Puts filters in force: what no longer fits stops waiting, and active alerts that fit are owed.
-    fn install(&mut self, now: Time, slot: Slot, filters: Filters) {
-        let (subscription, board) = (&mut self.table[slot], &self.board);
-        let (channel, selection) = (subscription.channel(), filters.selection());
-        let index = &mut self.indexes[channel as usize];
-        index.insert(slot, selection.services.bits(), &selection.places);
-        subscription.change_extras(|extras| {
-            extras.filters = filters.plain_id().is_none().then_some(filters)
-        });
-        subscription.ledger.retain_owed(|entry| {
-            entry.follows()
-                || board.live(entry.alert()).is_some_and(|alert| is_for(alert, now, index, slot))
-        });
-        for alert in board
-            .offers(now)
-            .filter(|alert| alert.channel == channel && is_for(alert, now, index, slot))
-        {
-            subscription.ledger.owe(alert.id, false, |id| board.live(id).is_some());
-        }
     }
 }
 

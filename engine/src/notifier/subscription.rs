@@ -1,6 +1,7 @@
 //! Everything that a shard keeps for one subscriber, apart from their place.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
 
 use super::dialog::Dialog;
 use super::filters::Filters;
@@ -26,7 +27,7 @@ pub enum Stage {
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, Default)]
-    pub struct Flags: u16 {
+    pub struct Flags: u32 {
         /// The flow is known to lead to someone who wants our NOTIFYs.
         const VERIFIED = 1;
         const IN_FLIGHT = 1 << 1;
@@ -48,6 +49,18 @@ bitflags::bitflags! {
         const BRIEF = 1 << 9;
         const DRILLS = 1 << 10;
         const STRICT_ROUTING = 1 << 11;
+        /// The dialog was made with `sips:`.
+        const SECURE = 1 << 12;
+        /// It belongs in the store.
+        const STORED = 1 << 13;
+        /// The response to its last SUBSCRIBE waits for the disk.
+        const UNSTORED = 1 << 14;
+        /// No NOTIFY may go before that response.
+        const MUTED = 1 << 15;
+        /// The NOTIFY in flight has alerts.
+        const CARRIES = 1 << 16;
+        /// It came over UDP from an untrusted address, and has never answered.
+        const UNPROVEN = 1 << 17;
     }
 }
 
@@ -109,6 +122,7 @@ pub struct Extras {
     pub rates: Option<RateControl>,
     /// Unless there is just one, enabled filter, which the index and the dialog hold between them.
     pub filters: Option<Filters>,
+    pub account: Option<Arc<str>>,
 }
 
 impl Subscription {
@@ -171,11 +185,16 @@ impl Subscription {
         self.extras.as_ref()?.rates.as_ref()
     }
 
+    pub fn account(&self) -> Option<&Arc<str>> {
+        self.extras.as_ref()?.account.as_ref()
+    }
+
     pub fn change_extras(&mut self, change: impl FnOnce(&mut Extras)) {
         let mut extras = self.extras.take().map(|extras| *extras).unwrap_or_default();
         change(&mut extras);
         self.extras =
-            (extras.rates.is_some() || extras.filters.is_some()).then(|| Box::new(extras));
+            (extras.rates.is_some() || extras.filters.is_some() || extras.account.is_some())
+                .then(|| Box::new(extras));
     }
 }
 

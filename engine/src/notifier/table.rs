@@ -52,6 +52,12 @@ impl Table {
         self.directories[directory].find(widen(hash), is_it).map(|&(_, slot)| slot)
     }
 
+    pub fn find_tag(&self, tag: Tag) -> Option<Slot> {
+        let (directory, hash) = self.hash(tag);
+        let is_it = |&(known, slot): &(u32, Slot)| known == hash && self[slot].tag == tag;
+        self.directories[directory].find(widen(hash), is_it).map(|&(_, slot)| slot)
+    }
+
     /// A blank, active subscription with this tag.
     pub fn occupy(&mut self, tag: Tag) -> Slot {
         let slot = self.free.pop().unwrap_or_else(|| self.grow());

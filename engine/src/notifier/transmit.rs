@@ -8,6 +8,7 @@ use capcast_protocol::sip::{Notify, SubscriptionState};
 use super::Notifier;
 use super::cargo::Cargo;
 use super::hops::HopId;
+use super::journal::CSEQ_STRIDE;
 use super::pacing::{GAP, RateControl};
 use super::subscription::{Flags, Stage};
 use super::table::Slot;
@@ -128,6 +129,9 @@ impl Notifier {
             }
             self.load(now, slot);
         }
+        if self.table[slot].local_cseq.is_multiple_of(CSEQ_STRIDE / 2) {
+            self.touch(slot);
+        }
     }
 
     /// Writes the NOTIFY in flight, unless it takes a detour or its address has not paid for it.
@@ -174,7 +178,8 @@ impl Notifier {
         if subscription.transmissions == 0 {
             subscription.sent_at = now;
             if has_alerts {
-                subscription.paced_until = now + GAP;
+                (subscription.paced_until, self.journal.sent_at, self.wind_down.last_alert_at) =
+                    (now + GAP, Some(now), now);
             }
         }
         let interval = if subscription.via != subscription.hop {
@@ -210,7 +215,7 @@ impl Notifier {
             remote_tag: fields.remote_tag,
             call_id: fields.call_id,
             cseq: subscription.local_cseq,
-            contact: self.hops[subscription.hop].contact(subscription.channel()),
+            contact: self.hops[subscription.hop].contact(subscription),
             event_id: fields.event_id,
             state: match subscription.stage {
                 Stage::Ended => {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use capcast_protocol::sip::Framer;
 
+use super::codec::Codec;
 use super::ring::{Chunks, Handle};
 use crate::clock::Time;
 use crate::flow::{Link, ShardId};
@@ -39,7 +40,15 @@ pub struct Connection {
     /// A proxy's link outlives its sockets. A completion counts only if it is for this one.
     pub handle: Option<Rc<Handle>>,
     pub framer: Framer,
+    /// SIP messages.
     pub queue: WriteQueue,
+    pub codec: Option<Box<Codec>>,
+    /// What the codec has made of the queue's front.
+    pub encoded: Option<Box<WriteQueue>>,
+    /// Whether it counts against the limits on untrusted connections.
+    pub is_counted: bool,
+    /// Its share of the shard's unfinished bytes.
+    pub held_bytes: usize,
     pub is_reading: bool,
     pub is_writing: bool,
     /// Whether it is on the list of those to be looked at in this turn.
@@ -56,6 +65,10 @@ pub struct Connection {
 impl Connection {
     pub fn new(now: Time, link: Arc<Link>, origin: Origin, phase: Phase) -> Self {
         Self {
+            is_counted: !link.ends.trusted,
+            held_bytes: 0,
+            codec: None,
+            encoded: None,
             link,
             origin,
             phase,
@@ -71,6 +84,35 @@ impl Connection {
             unfinished_since: None,
             failed_dials: 0,
         }
+    }
+
+    /// The chunks for the next write, and how many bytes of the first to skip.
+    pub fn begin_write(&mut self, pool: &mut BufferPool) -> Option<(Chunks, usize)> {
+        let Some(codec) = &mut self.codec else {
+            return (!self.queue.is_empty()).then(|| self.queue.begin_write());
+        };
+        let encoded = self.encoded.get_or_insert_default();
+        // More is encoded only when the socket has taken the last, which keeps the queue's limits.
+        if encoded.is_empty() {
+            encoded.push(codec.take_output());
+        }
+        while encoded.is_empty() && !self.queue.is_empty() {
+            let (chunks, _) = self.queue.begin_write();
+            let length =
+                chunks.iter().inspect(|chunk| codec.encode(chunk)).map(|chunk| chunk.len()).sum();
+            self.queue.end_write(chunks, length, pool);
+            encoded.push(codec.take_output());
+        }
+        (!encoded.is_empty()).then(|| encoded.begin_write())
+    }
+
+    pub fn end_write(&mut self, chunks: Chunks, written: usize, pool: &mut BufferPool) {
+        self.encoded.as_deref_mut().unwrap_or(&mut self.queue).end_write(chunks, written, pool);
+    }
+
+    /// What the peer has asked for and not read yet.
+    pub fn response_bytes(&self) -> usize {
+        self.queue.response_bytes() + self.codec.as_ref().map_or(0, |codec| codec.reply_bytes())
     }
 
     /// Whether a subscription on any shard, or a request on its way, refers to this connection.
@@ -108,6 +150,11 @@ impl WriteQueue {
     /// NOTIFYs do not count: their shards limit them, and their answers must still be read.
     pub fn response_bytes(&self) -> usize {
         ((self.queued - self.written) as usize).saturating_sub(self.notify_bytes)
+    }
+
+    fn push(&mut self, bytes: Vec<u8>) {
+        self.queued += bytes.len() as u64;
+        self.chunks.extend((!bytes.is_empty()).then_some(Chunk::Owned(bytes)));
     }
 
     pub fn push_response(&mut self, bytes: &[u8], pool: &mut BufferPool) {

@@ -7,15 +7,17 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use capcast_protocol::sip::Framer;
+use capcast_protocol::sip::{Framer, Transport};
+use jiff::Timestamp;
 use slab::Slab;
 use socket2::Socket;
 
+use super::codec::{Codec, Decoded};
 use super::connection::{Connection, Origin, Phase};
 use super::ring::{Chunks, Handle, Ring};
 use super::{Shared, sockets};
 use crate::clock::{SECOND, Time};
-use crate::flow::{Ends, Link, LinkId, ShardId};
+use crate::flow::{Ends, Link, LinkId, Redial, ShardId};
 use crate::limits;
 use crate::outgoing::{BufferPool, Outgoing};
 
@@ -65,26 +67,53 @@ impl Links {
     }
 
     /// Past a limit, the connection is closed at once.
-    pub fn accept(&mut self, now: Time, socket: Socket) {
+    pub fn accept(&mut self, now: Time, socket: Socket, transport: Transport) {
         let address = |found: io::Result<socket2::SockAddr>| found.ok()?.as_socket();
         let Some((local, peer)) = address(socket.local_addr()).zip(address(socket.peer_addr()))
         else {
             return;
         };
         let ends = self.shared.ends(local, peer);
-        if let Some(index) = self.insert(now, ends, Origin::Accepted, Phase::Open) {
-            self.connections[index as usize].handle =
-                Some(Rc::new(Handle { socket, token: index }));
+        let session = match &self.shared.reception.settings.policy.load().tls {
+            _ if !transport.is_secure() => None,
+            Some(tls) if let Ok(session) = rustls::ServerConnection::new(Arc::clone(&tls.sip)) => {
+                Some(session.into())
+            }
+            _ => return,
+        };
+        if let Some(index) = self.insert(now, (ends, transport), Origin::Accepted, Phase::Open) {
+            let connection = &mut self.connections[index as usize];
+            connection.handle = Some(Rc::new(Handle { socket, token: index }));
+            connection.codec = Codec::new(session, transport.is_websocket());
         }
     }
 
+    /// The link of a trusted proxy from an earlier run. It is down until it has been dialled.
+    pub fn redial(
+        &mut self,
+        now: Time,
+        path: (Ends, Transport),
+        redial: Redial,
+    ) -> Option<Arc<Link>> {
+        let index = self.insert(now, path, Origin::Accepted, Phase::Waiting(now))?;
+        let link = &self.connections[index as usize].link;
+        link.redial.get_or_init(|| redial);
+        Some(Arc::clone(link))
+    }
+
     pub fn dial_detour(&mut self, now: Time, ends: Ends) {
-        if self.insert(now, ends, Origin::Detour, Phase::Waiting(now)).is_none() {
+        if self.insert(now, (ends, Transport::Tcp), Origin::Detour, Phase::Waiting(now)).is_none() {
             self.news.push_back(News::Dialled(ends.peer, None));
         }
     }
 
-    fn insert(&mut self, now: Time, ends: Ends, origin: Origin, phase: Phase) -> Option<u32> {
+    fn insert(
+        &mut self,
+        now: Time,
+        (ends, transport): (Ends, Transport),
+        origin: Origin,
+        phase: Phase,
+    ) -> Option<u32> {
         if !ends.trusted && !self.shared.admit_connection(ends.peer.ip()) {
             return None;
         }
@@ -94,7 +123,12 @@ impl Links {
             index: self.connections.vacant_key() as u32,
             serial: self.serial,
         };
-        self.connections.insert(Connection::new(now, Link::new(id, ends), origin, phase));
+        self.connections.insert(Connection::new(
+            now,
+            Link::new(id, ends, transport),
+            origin,
+            phase,
+        ));
         self.sweep_at.get_or_insert(now + SWEEP_INTERVAL);
         self.list(id.index);
         Some(id.index)
@@ -107,29 +141,60 @@ impl Links {
         }
         (connection.phase, connection.opened_at, connection.heard_at) = (Phase::Open, now, now);
         let link = &connection.link;
-        self.news.push_back(match connection.origin {
-            Origin::Detour => News::Dialled(link.ends.peer, Some(Arc::clone(link))),
-            Origin::Accepted => {
-                tracing::info!(proxy = %link.ends.peer.ip(), "a proxy's link is back");
-                News::Up(link.id)
+        match (connection.origin, link.redial.get()) {
+            (Origin::Detour, _) => {
+                self.news.push_back(News::Dialled(link.ends.peer, Some(Arc::clone(link))))
             }
-        });
+            (Origin::Accepted, Some(proxy)) if link.transport.is_secure() => {
+                let policy = self.shared.reception.settings.policy.load();
+                let session = policy
+                    .tls
+                    .as_ref()
+                    .and_then(|tls| capcast_trust::tls::connect(&tls.dial, &proxy.host).ok());
+                let Some(session) = session else { return self.close(now, handle.token) };
+                connection.codec = Codec::new(Some(session.into()), false);
+                connection.unfinished_since = Some(now);
+            }
+            (Origin::Accepted, _) => self.news.push_back(back_up(link)),
+        }
         self.list(handle.token);
+    }
+
+    /// Takes off TLS and WebSocket, if the connection has either.
+    pub fn decode(&mut self, handle: &Rc<Handle>, bytes: &[u8]) -> Option<Decoded> {
+        let connection = current(&mut self.connections, handle)?;
+        let codec = connection.codec.as_mut()?;
+        let (was_open, decoded) = (codec.is_open(), codec.decode(bytes));
+        match (!was_open && codec.is_open(), Arc::get_mut(&mut connection.link)) {
+            (false, _) => {}
+            (true, Some(link)) if link.redial.get().is_none() => {
+                link.certificates = codec.peer_certificates().to_vec();
+                let policy = self.shared.reception.settings.policy.load();
+                link.ends.trusted |= policy
+                    .tls
+                    .as_ref()
+                    .is_some_and(|tls| tls.proxies.accepts(&link.certificates, Timestamp::now()));
+            }
+            (true, _) => self.news.push_back(back_up(&connection.link)),
+        }
+        Some(decoded)
     }
 
     /// Lends out the framer, so that messages can be answered while they are being read.
     pub fn begin_read(&mut self, handle: &Rc<Handle>) -> Option<(Arc<Link>, Framer)> {
         let connection = current(&mut self.connections, handle)?;
-        if !connection.link.ends.trusted {
-            self.unfinished_bytes -= connection.framer.unfinished_bytes();
-        }
         Some((Arc::clone(&connection.link), std::mem::take(&mut connection.framer)))
     }
 
     /// `heard` is whether any frame was completed, and `goes_on` whether more can be read.
     pub fn end_read(&mut self, now: Time, index: u32, framer: Framer, heard: bool, goes_on: bool) {
         let connection = &mut self.connections[index as usize];
-        let held = framer.unfinished_bytes();
+        // A trusted proxy's session may carry records that are not SIP, such as its tickets.
+        let layers = connection
+            .codec
+            .as_ref()
+            .filter(|codec| !connection.link.ends.trusted || !codec.is_open());
+        let held = framer.unfinished_bytes() + layers.map_or(0, |codec| codec.unfinished_bytes());
         let since = connection.unfinished_since.filter(|_| !heard).unwrap_or(now);
         (connection.framer, connection.is_reading) = (framer, false);
         connection.unfinished_since = (held > 0).then_some(since);
@@ -141,6 +206,7 @@ impl Links {
         }
         if !connection.link.ends.trusted {
             self.unfinished_bytes += held;
+            self.unfinished_bytes -= std::mem::replace(&mut connection.held_bytes, held);
             // Only the large go, so that hoarders cannot get ordinary subscribers cut off.
             if self.unfinished_bytes > limits::UNFINISHED_BYTES && held > limits::DIALOG_BYTES {
                 return self.close(now, index);
@@ -160,7 +226,7 @@ impl Links {
         let Some(connection) = current(&mut self.connections, handle) else { return };
         let Ok(written) = result else { return self.close(now, handle.token) };
         connection.is_writing = false;
-        connection.queue.end_write(chunks, written, pool);
+        connection.end_write(chunks, written, pool);
         while let Some(receipt) = connection.queue.pop_receipt() {
             self.news.push_back(News::Written {
                 link: connection.link.id,
@@ -201,7 +267,13 @@ impl Links {
     }
 
     /// Starts the reads, writes and dials that are due. Unless `may_read`, reads wait.
-    pub fn start_operations(&mut self, now: Time, ring: &mut Ring, may_read: bool) {
+    pub fn start_operations(
+        &mut self,
+        now: Time,
+        ring: &mut Ring,
+        pool: &mut BufferPool,
+        may_read: bool,
+    ) {
         let mut listed = std::mem::take(&mut self.listed);
         for index in listed.drain(..) {
             let Some(connection) = self.connections.get_mut(index as usize) else { continue };
@@ -211,25 +283,26 @@ impl Links {
                     self.dial(now, index, ring);
                     continue;
                 }
-                (Phase::Draining, _) if connection.queue.is_empty() => {
-                    self.close(now, index);
-                    continue;
-                }
-                (Phase::Open | Phase::Draining, Some(handle)) => handle,
+                (Phase::Open | Phase::Draining, Some(handle)) => Rc::clone(handle),
                 _ => continue,
             };
-            if !connection.is_writing && !connection.queue.is_empty() {
+            if !connection.is_writing
+                && let Some((chunks, skip)) = connection.begin_write(pool)
+            {
                 (connection.is_writing, connection.writing_since) = (true, now);
-                let (chunks, skip) = connection.queue.begin_write();
-                ring.send(Rc::clone(handle), chunks, skip);
+                ring.send(Rc::clone(&handle), chunks, skip);
+            }
+            if connection.phase == Phase::Draining && !connection.is_writing {
+                self.close(now, index);
+                continue;
             }
             // A peer that does not read its responses is not read either.
             let wants_read = connection.phase == Phase::Open
                 && !connection.is_reading
-                && connection.queue.response_bytes() < limits::LINK_RESPONSE_BYTES;
+                && connection.response_bytes() < limits::LINK_RESPONSE_BYTES;
             if wants_read && may_read {
                 connection.is_reading = true;
-                ring.receive(Rc::clone(handle));
+                ring.receive(handle);
             } else if wants_read {
                 self.list(index);
             }
@@ -243,7 +316,7 @@ impl Links {
         let connection = &mut self.connections[index as usize];
         let Link { ends, redial, .. } = &*connection.link;
         let (peer, timeout) = match (connection.origin, redial.get()) {
-            (Origin::Accepted, Some(&proxy)) => (proxy, PROXY_DIAL_TIMEOUT),
+            (Origin::Accepted, Some(proxy)) => (proxy.address, PROXY_DIAL_TIMEOUT),
             _ => (ends.peer, DETOUR_DIAL_TIMEOUT),
         };
         connection.phase = Phase::Dialling(now + timeout);
@@ -286,6 +359,10 @@ impl Links {
             // This ends the operations under way, and the last of them closes the descriptor.
             let _ = handle.socket.shutdown(Shutdown::Both);
         }
+        self.unfinished_bytes -= std::mem::take(&mut connection.held_bytes);
+        if std::mem::take(&mut connection.is_counted) {
+            self.shared.release_connection(ends.peer.ip());
+        }
         let was_open = matches!(connection.phase, Phase::Open | Phase::Draining);
         match (was_open, connection.origin) {
             (true, _) if connection.is_in_use() => self.news.push_back(News::Down(link)),
@@ -323,12 +400,13 @@ impl Links {
             self.sweep_at = self.sweep_at.min(Some(now + pause));
             return;
         }
-        let connection = self.connections.remove(index as usize);
-        if !ends.trusted {
-            self.unfinished_bytes -= connection.framer.unfinished_bytes();
-            self.shared.release_connection(ends.peer.ip());
-        }
+        self.connections.remove(index as usize);
     }
+}
+
+fn back_up(link: &Link) -> News {
+    tracing::info!(proxy = %link.ends.peer.ip(), "a proxy's link is back");
+    News::Up(link.id)
 }
 
 fn current<'c>(

@@ -3,9 +3,11 @@
 //! Each turn collects what the ring has completed, lets the [`Switchboard`] deal with that and with
 //! the mail, and submits all that this gave rise to with one system call.
 
+mod codec;
 mod connection;
 mod host;
 mod links;
+mod resume;
 mod ring;
 mod sockets;
 mod switchboard;
@@ -18,7 +20,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::Context;
-use crossbeam_channel::Sender;
+use crossbeam_channel::{Receiver, Sender};
 use glommio::io::PollableFd;
 use glommio::timer::Timer;
 use glommio::{LocalExecutorBuilder, Placement};
@@ -30,9 +32,10 @@ use switchboard::Switchboard;
 
 use crate::clock::Clock;
 use crate::flow::ShardId;
-use crate::intake::Submission;
+use crate::intake::{Resumption, Submission};
 use crate::mail::{Inbox, Mailbox};
 use crate::reception::Reception;
+use crate::store::{Saved, Store};
 
 /// glommio's own rings carry only our one poll and one timer, and count against locked memory.
 const EXECUTOR_RING_DEPTH: usize = 8;
@@ -44,6 +47,7 @@ pub struct Shared {
     pub reception: Reception,
     pub mailboxes: Vec<Mailbox>,
     pub intake: Sender<Submission>,
+    pub store: Store,
     pub trusted_proxies: Vec<IpNet>,
     /// How many more untrusted connections the limit on open files allows.
     pub spare_connections: AtomicUsize,
@@ -55,38 +59,60 @@ pub struct Plan {
     pub sockets: Sockets,
     pub inbox: Inbox,
     pub shared: Arc<Shared>,
+    pub past: Arc<Past>,
 }
 
-/// Returns once the shard is receiving. `watch` is dropped when its thread ends, for any reason.
-pub fn spawn(plan: Plan, watch: impl Send + 'static) -> anyhow::Result<JoinHandle<()>> {
+/// What the last run left.
+type Past = (Saved, Resumption);
+
+/// A shard that is restoring its subscriptions.
+pub struct Starting(Receiver<anyhow::Result<()>>);
+
+impl Starting {
+    /// Returns once the shard is receiving.
+    pub fn wait(self) -> anyhow::Result<()> {
+        self.0.recv().context("a shard failed while starting")?
+    }
+}
+
+/// `watch` is dropped when the thread ends, for any reason.
+pub fn spawn(plan: Plan, watch: impl Send + 'static) -> io::Result<(JoinHandle<()>, Starting)> {
     let (report, started) = crossbeam_channel::bounded(1);
     let thread =
         std::thread::Builder::new().name(format!("shard-{}", plan.id)).spawn(move || {
             let _watch = watch;
-            let builder = LocalExecutorBuilder::new(Placement::Fixed(plan.core));
+            let Plan { id, core, sockets, inbox, shared, past } = plan;
+            let (clock, builder) =
+                (shared.clock, LocalExecutorBuilder::new(Placement::Fixed(core)));
             let builder = builder.ring_depth(EXECUTOR_RING_DEPTH).io_memory(EXECUTOR_IO_MEMORY);
-            match Ring::new()
-                .and_then(|ring| Ok((ring, builder.make().map_err(host::executor_error)?)))
-            {
+            let rings = Ring::new()
+                .and_then(|ring| Ok((ring, builder.make().map_err(host::executor_error)?)));
+            let restored = rings.map_err(host::explain).and_then(move |(mut ring, executor)| {
+                let mut switchboard = Switchboard::new(id, shared, sockets, &mut ring);
+                switchboard.restore(&past).map(|()| (ring, executor, switchboard))
+            });
+            match restored {
                 Err(error) => drop(report.send(Err(error))),
-                Ok((ring, executor)) => {
+                Ok((ring, executor, switchboard)) => {
                     let _ = report.send(Ok(()));
-                    if let Err(error) = executor.run(run(ring, plan)) {
+                    if let Err(error) = executor.run(run(ring, switchboard, inbox, clock)) {
                         tracing::error!(%error, "a shard's io_uring failed");
                     }
                 }
             }
         })?;
-    started.recv().context("a shard failed while starting")?.map_err(host::explain)?;
-    Ok(thread)
+    Ok((thread, Starting(started)))
 }
 
-async fn run(mut ring: Ring, Plan { id, sockets, inbox, shared, .. }: Plan) -> io::Result<()> {
-    let clock = shared.clock;
+async fn run(
+    mut ring: Ring,
+    mut switchboard: Switchboard,
+    inbox: Inbox,
+    clock: Clock,
+) -> io::Result<()> {
     let readiness = PollableFd::new(inbox.bell().as_raw_fd())?;
     let mut timer = Timer::new(Duration::ZERO);
     ring.signal(inbox.bell())?;
-    let mut switchboard = Switchboard::new(id, shared, sockets, &mut ring);
     loop {
         // Mail comes first, so that a request sent after a publisher's 200 sees what that changed.
         let now = clock.now();

@@ -19,11 +19,12 @@ const BACKLOG: i32 = 4096;
 /// Finds dead peers, and keeps a NAT's mapping alive between refreshes.
 const KEEPALIVE: Duration = Duration::from_secs(120);
 
-/// One shard's listeners, with the addresses that they are bound to.
+/// One shard's listeners, the UDP ones with the addresses that they are bound to.
 #[derive(Default)]
 pub struct Sockets {
     pub udp: Vec<(Socket, SocketAddr)>,
-    pub tcp: Vec<(Socket, SocketAddr)>,
+    /// With what runs over each one's connections.
+    pub tcp: Vec<(Socket, Transport)>,
 }
 
 impl Sockets {
@@ -50,14 +51,16 @@ pub fn bind(
             socket.set_reuse_port(number > 0)?;
             socket.bind(&bound.into())?;
             socket.set_reuse_port(true)?;
-            if transport == Transport::Tcp {
+            if transport != Transport::Udp {
                 socket.listen(BACKLOG)?;
             }
             Ok(socket)
         })?;
         bound = socket.local_addr()?.as_socket().unwrap_or(bound);
-        if transport == Transport::Tcp { &mut sockets.tcp } else { &mut sockets.udp }
-            .push((socket, bound));
+        match transport {
+            Transport::Udp => sockets.udp.push((socket, bound)),
+            _ => sockets.tcp.push((socket, transport)),
+        }
     }
     Ok(bound)
 }
@@ -83,9 +86,10 @@ fn with_patience<T>(
         }
     };
     let (name, port) = (transport.lower(), address.port());
+    let kind = if transport == Transport::Udp { "udp" } else { "tcp" };
     let remedy = match error.kind() {
         ErrorKind::AddrInUse => format!(
-            "Stop the program that has it (`ss -lnp --{name} sport = {port}` names it), or choose another port"
+            "Stop the program that has it (`ss -lnp --{kind} sport = {port}` names it), or choose another port"
         ),
         ErrorKind::PermissionDenied => {
             "Choose a port above 1023, or grant CAP_NET_BIND_SERVICE".to_owned()
@@ -96,12 +100,12 @@ fn with_patience<T>(
 }
 
 fn open(transport: Transport, address: SocketAddr) -> io::Result<Socket> {
-    let kind = if transport == Transport::Tcp { Type::STREAM } else { Type::DGRAM };
+    let kind = if transport == Transport::Udp { Type::DGRAM } else { Type::STREAM };
     let socket = Socket::new(Domain::for_address(address), kind, None)?;
     if address.is_ipv6() {
         socket.set_only_v6(true)?;
     }
-    if transport == Transport::Tcp {
+    if transport != Transport::Udp {
         socket.set_reuse_address(true)?;
         // Accepted connections inherit these.
         tune_stream(&socket)?;

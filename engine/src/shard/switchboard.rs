@@ -8,11 +8,13 @@ use std::ops::ControlFlow;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use capcast_protocol::sip::{Frame, Message, Request};
+use capcast_protocol::sip::{Frame, Message, Request, Transport};
+use capcast_protocol::stun;
 
 use super::links::{Links, News};
+use super::resume::Flows;
 use super::ring::{Event, Handle, Ring};
-use super::{Shared, Sockets};
+use super::{Past, Shared, Sockets};
 use crate::clock::{SECOND, Time};
 use crate::flow::{DatagramFlow, Flow, ShardId};
 use crate::intake::Submission;
@@ -38,6 +40,8 @@ pub struct Switchboard {
     notifier: Notifier,
     links: Links,
     udp: Vec<(Rc<Handle>, std::net::SocketAddr)>,
+    /// What each stream listener speaks.
+    transports: Vec<Transport>,
     /// Listeners that failed, as when descriptors run out, and when to try them again.
     resting: Vec<(Rc<Handle>, Time)>,
     /// Datagrams to submit in this turn.
@@ -57,20 +61,21 @@ impl Switchboard {
     pub fn new(id: ShardId, shared: Arc<Shared>, sockets: Sockets, ring: &mut Ring) -> Self {
         let settings = Arc::clone(&shared.reception.settings);
         let notifier = Notifier::new(id, settings, Key::random(), sockets.answer_window());
-        let handles = |sockets: Vec<_>| {
-            sockets
-                .into_iter()
-                .zip(0..)
-                .map(|((socket, address), token)| (Rc::new(Handle { socket, token }), address))
-        };
-        handles(sockets.tcp).for_each(|(listener, _)| ring.accept(listener));
-        let udp: Vec<_> = handles(sockets.udp).collect();
+        let transports = sockets.tcp.iter().map(|&(_, transport)| transport).collect();
+        (0..)
+            .zip(sockets.tcp)
+            .for_each(|(token, (socket, _))| ring.accept(Rc::new(Handle { socket, token })));
+        let udp: Vec<_> = (0..)
+            .zip(sockets.udp)
+            .map(|(token, (socket, address))| (Rc::new(Handle { socket, token }), address))
+            .collect();
         udp.iter().for_each(|(socket, _)| ring.receive_datagrams(Rc::clone(socket)));
         Self {
             id,
             notifier,
             links: Links::new(id, Arc::clone(&shared)),
             udp,
+            transports,
             resting: Vec::new(),
             datagrams: Vec::new(),
             unsent_responses: 0,
@@ -83,9 +88,30 @@ impl Switchboard {
         }
     }
 
+    pub fn restore(&mut self, (saved, resumption): &Past) -> anyhow::Result<()> {
+        let (now, udp) =
+            (self.shared.clock.moment(), self.udp.iter().map(|&(_, address)| address).collect());
+        let mut flows = Flows {
+            now: now.time,
+            shard: self.id,
+            shared: &self.shared,
+            udp,
+            links: &mut self.links,
+            known: Default::default(),
+        };
+        self.notifier.restore(
+            now,
+            (saved, resumption),
+            self.parcels.len() as ShardId,
+            &mut |record| flows.flow_for(record),
+        )
+    }
+
     pub fn handle_event(&mut self, now: Time, event: Event) {
         match event {
-            Event::Accepted(_, Ok(socket)) => self.links.accept(now, socket),
+            Event::Accepted(listener, Ok(socket)) => {
+                self.links.accept(now, socket, self.transports[listener.token as usize])
+            }
             Event::Accepted(listener, Err(error)) => {
                 tracing::warn!(%error, "cannot accept connections for now");
                 self.resting.push((listener, now + SECOND));
@@ -97,8 +123,13 @@ impl Switchboard {
                     listener: listener as u16,
                     ends: self.shared.ends(reached, peer),
                 };
-                if let Some(message) = Message::parse(bytes) {
-                    self.handle_message(now, &Flow::Datagram(flow), &message);
+                let flow = Flow::Datagram(flow);
+                if let Some(response) = stun::answer(bytes, peer) {
+                    if self.shared.reception.settings.quotas.admit_request(now, &flow) {
+                        self.send_response(&flow, &response);
+                    }
+                } else if let Some(message) = Message::parse(bytes) {
+                    self.handle_message(now, &flow, &message);
                 }
             }
             Event::DatagramSent(chunks) => {
@@ -120,17 +151,25 @@ impl Switchboard {
     }
 
     fn handle_stream(&mut self, now: Time, handle: &Rc<Handle>, bytes: &[u8]) {
+        let decoded = self.links.decode(handle, bytes);
         let Some((link, mut framer)) = self.links.begin_read(handle) else { return };
         let (flow, mut heard) = (Flow::Stream(link), false);
-        let framed = framer.feed(bytes, |frame| {
+        let framed =
+            framer.feed(decoded.as_ref().map_or(bytes, |decoded| &decoded.stream), |frame| {
+                heard = true;
+                match frame {
+                    Frame::Message(message) => self.handle_message(now, &flow, message),
+                    Frame::Ping => self.send_response(&flow, b"\r\n"),
+                }
+            });
+        for bytes in decoded.iter().flat_map(|decoded| &decoded.messages) {
             heard = true;
-            match frame {
-                Frame::Message(message) => self.handle_message(now, &flow, message),
-                Frame::Ping => self.send_response(&flow, b"\r\n"),
-            }
-        });
+            Message::parse(bytes).inspect(|message| self.handle_message(now, &flow, message));
+        }
         drop(flow);
-        self.links.end_read(now, handle.token, framer, heard, framed.is_ok() && !bytes.is_empty());
+        let goes_on =
+            framed.is_ok() && !bytes.is_empty() && decoded.is_none_or(|decoded| !decoded.has_ended);
+        self.links.end_read(now, handle.token, framer, heard, goes_on);
     }
 
     #[inline]
@@ -143,15 +182,24 @@ impl Switchboard {
                     parcel.items.push(Item::Answer(answer));
                 }
             }
-            Route::Dialog(request, tag) => match tag.owner(self.parcels.len() as ShardId) {
-                owner if owner == self.id => self.handle_request(now, flow, &request, tag),
-                owner => {
-                    if let Some(parcel) = self.parcel_for(owner, flow) {
-                        let bytes = parcel.pack(message.bytes());
-                        parcel.items.push(Item::Request { flow: flow.clone(), tag, bytes });
+            Route::Dialog(request, tag, account) => {
+                match tag.owner(self.parcels.len() as ShardId) {
+                    owner if owner == self.id => {
+                        self.handle_request(now, flow, &request, (tag, account))
+                    }
+                    owner => {
+                        if let Some(parcel) = self.parcel_for(owner, flow) {
+                            let bytes = parcel.pack(message.bytes());
+                            parcel.items.push(Item::Request {
+                                flow: flow.clone(),
+                                tag,
+                                account,
+                                bytes,
+                            });
+                        }
                     }
                 }
-            },
+            }
             Route::Intake(proof, tag) => {
                 let submission = Submission {
                     request: message.bytes().to_vec(),
@@ -188,10 +236,16 @@ impl Switchboard {
         }
     }
 
-    fn handle_request(&mut self, now: Time, flow: &Flow, request: &Request, tag: Tag) {
+    fn handle_request(
+        &mut self,
+        now: Time,
+        flow: &Flow,
+        request: &Request,
+        (tag, account): (Tag, Option<Arc<str>>),
+    ) {
         self.notifier.handle_answers(now, &mut self.answers);
         self.respond(flow, request.message, |this, out| {
-            this.notifier.handle_request(now, flow, request, tag, out)
+            this.notifier.handle_request(now, flow, request, (tag, account.as_ref()), out)
         });
     }
 
@@ -245,18 +299,32 @@ impl Switchboard {
             }
             Mail::Census(census) => self.notifier.handle_census(census),
             Mail::Response { flow, bytes } => self.send_response(&flow, &bytes),
-            Mail::Stop => return ControlFlow::Break(()),
+            Mail::Stored(is_stored) => {
+                self.notifier.handle_stored(now, is_stored);
+                while let Some((flow, response)) = self.notifier.poll_response() {
+                    self.send_response(&flow, &response);
+                }
+            }
+            Mail::Reloaded => self.notifier.handle_reload(),
+            Mail::WindDown(answer) => _ = answer.try_send(self.notifier.wind_down(now)),
+            Mail::Stop => {
+                self.notifier.handle_answers(now, &mut self.answers);
+                self.shared
+                    .store
+                    .submit(self.notifier.take_writes(self.shared.clock.moment()), drop);
+                return ControlFlow::Break(());
+            }
         }
         ControlFlow::Continue(())
     }
 
     fn handle_item(&mut self, now: Time, item: Item, packed: &[u8]) {
         match item {
-            Item::Request { flow, tag, bytes } => {
+            Item::Request { flow, tag, account, bytes } => {
                 let message =
                     Message::parse(&packed[bytes]).expect("another shard has parsed this");
                 let request = Request::check(&message).expect("another shard has checked this");
-                self.handle_request(now, &flow, &request, tag);
+                self.handle_request(now, &flow, &request, (tag, account));
             }
             Item::Answer(answer) => self.take_answer(now, answer),
             Item::Written { link, bytes } => self.notifier.handle_written(link, bytes),
@@ -284,6 +352,12 @@ impl Switchboard {
         self.spread_news(now);
         self.notifier.handle_timeout(now);
         let has_more = self.transmit(now);
+        if let Some(writes) = self.notifier.poll_writes(self.shared.clock.moment()) {
+            let mailbox = self.shared.mailboxes[usize::from(self.id)].clone();
+            self.shared
+                .store
+                .submit(writes, move |is_stored| mailbox.send(Mail::Stored(is_stored)));
+        }
         while let Some(ends) = self.notifier.poll_dial() {
             self.links.dial_detour(now, ends);
         }
@@ -294,7 +368,7 @@ impl Switchboard {
         }
         let is_behind = self.send_parcels();
         let may_read = self.parcels.iter().all(|parcel| parcel.size() < limits::PARCEL_BYTES);
-        self.links.start_operations(now, ring, may_read);
+        self.links.start_operations(now, ring, &mut self.pool, may_read);
         self.resting
             .extract_if(.., |(_, until)| *until <= now)
             .for_each(|(listener, _)| ring.accept(listener));

@@ -2,9 +2,14 @@
 
 mod command_line;
 mod crowds;
+mod durability;
+mod guards;
 mod harness;
+mod identity;
 mod interop;
 mod publishing;
 mod real_alerts;
+mod secure_transports;
+mod signatures;
 mod starting;
 mod transports;

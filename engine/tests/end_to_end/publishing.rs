@@ -9,7 +9,7 @@ use crate::harness::{Agent, PASSWORD, SQUARE, Server, alert};
 const TYPE: &str = "Content-Type: application/cap+xml";
 
 /// An Authorization line that answers the nth challenge of a fresh 401.
-fn authorization(agent: &mut Agent, nth: usize) -> String {
+pub fn authorization(agent: &mut Agent, nth: usize) -> String {
     let request = agent.compose("PUBLISH", "", "");
     let response = agent.exchange(request);
     let challenge =

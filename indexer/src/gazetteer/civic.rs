@@ -40,11 +40,15 @@ impl Collector {
     }
 
     pub fn finish(self) -> Addresses {
-        let build =
-            |(values, area): (Values, AreaBuilder)| (values, Arc::new(Region::new(area.build())));
-        let by_elements: BTreeMap<_, HashMap<_, _>> = (self.0.into_iter())
-            .map(|(elements, regions)| (elements, regions.into_iter().map(build).collect()))
-            .collect();
+        let build = |(elements, regions): (Elements, HashMap<Values, AreaBuilder>)| {
+            let region = |(values, area): (Values, AreaBuilder)| {
+                let address = elements.iter().copied().zip(values.iter().cloned()).collect();
+                (values, Arc::new(Region::new(address, area.build())))
+            };
+            let regions = regions.into_iter().map(region).collect();
+            (elements, regions)
+        };
+        let by_elements: BTreeMap<_, HashMap<_, _>> = self.0.into_iter().map(build).collect();
         let tree =
             RTree::bulk_load(by_elements.values().flat_map(HashMap::values).cloned().collect());
         Addresses { by_elements, tree }

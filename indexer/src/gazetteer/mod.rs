@@ -7,29 +7,41 @@ mod overlap;
 mod template;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use civic::Addresses;
 use codes::Codes;
 use rayon::prelude::*;
+use sha2::{Digest, Sha256};
 use template::Template;
 
 use crate::{Area, AreaBuilder, Target};
 
+/// A hash of the address, and so the same in every gazetteer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct RegionId(u64);
+pub(crate) struct RegionId([u8; 12]);
 
 /// The shape of a civic address. All who give that address share it.
 #[derive(Debug)]
 pub struct Region {
     id: RegionId,
+    address: Vec<(CivicElement, String)>,
     area: Area,
+    /// The gazetteer that it came from has been replaced by one without it.
+    is_orphan: bool,
 }
 
 impl Region {
-    fn new(area: Area) -> Self {
-        static NEXT: AtomicU64 = AtomicU64::new(0);
-        Self { id: RegionId(NEXT.fetch_add(1, Ordering::Relaxed)), area }
+    fn new(address: Vec<(CivicElement, String)>, area: Area) -> Self {
+        let hash: [u8; 32] = Sha256::digest(format!("{address:?}")).into();
+        Self { id: RegionId(std::array::from_fn(|at| hash[at])), address, area, is_orphan: false }
+    }
+
+    pub(crate) fn address(&self) -> &[(CivicElement, String)] {
+        &self.address
+    }
+
+    pub(crate) fn is_orphan(&self) -> bool {
+        self.is_orphan
     }
 
     pub(crate) fn id(&self) -> RegionId {
@@ -122,6 +134,17 @@ impl Gazetteer {
         self.addresses.locate(address).cloned()
     }
 
+    /// This gazetteer's region for the same address, or else an orphan with the old shape.
+    pub(crate) fn successor(&self, old: &Region) -> Arc<Region> {
+        let address: Vec<_> =
+            old.address.iter().map(|(element, value)| (*element, &**value)).collect();
+        self.locate(&address).filter(|new| new.id == old.id).unwrap_or_else(|| {
+            let mut area = AreaBuilder::default();
+            area.area(&old.area);
+            Arc::new(Region { is_orphan: true, ..Region::new(old.address.clone(), area.build()) })
+        })
+    }
+
     /// The union of what these pairs of `valueName` and value mean when `publisher` uses them.
     pub fn resolve<'a>(
         &self,
@@ -145,6 +168,15 @@ impl Gazetteer {
             .collect::<Vec<_>>();
         Resolved { target: Target::coded(union.build(), regions.into_iter().collect()), unknown }
     }
+}
+
+/// The union of all the polygons in a GeoJSON text. `name` is for messages.
+pub fn read_area(name: &str, geojson: String) -> Result<Area, GazetteerError> {
+    let features = geojson::read(geojson)
+        .map_err(|fault| GazetteerError { source_name: name.to_owned(), fault })?;
+    let mut union = AreaBuilder::default();
+    features.iter().for_each(|feature| union.area(&feature.area));
+    Ok(union.build())
 }
 
 /// The form in which names and codes are compared. Upper case first, so that ß meets SS.

@@ -3,7 +3,7 @@
 use rstar::{AABB, RTreeObject, SelectionFunction};
 
 use super::{Bucket, Extent, Home, Index, Member};
-use crate::place::Target;
+use crate::place::{Place, Target};
 use crate::shape::{Area, Cover, Rect, TOUCH_DEGREES};
 
 // Work, in units of one member accepted without a test.
@@ -120,12 +120,8 @@ fn accept(waiting: &[Member], topics: u16, work: &mut usize, found: &mut Vec<u32
 /// How many of a bucket's members the target is sure to touch.
 fn cover(bucket: &Bucket, target: &Target) -> Cover {
     match (bucket.home, &bucket.region) {
-        (Home::Cell(cell), _) => match target.area().cover(&cell.square()) {
-            // Members may reach into the area from outside it.
-            Cover::Nothing => target.area().cover(&cell.bounds()),
-            cover => cover,
-        },
-        (_, Some(region)) if !target.touches_region(region) => Cover::Nothing,
+        (Home::Cell(cell), _) => target.cover(&cell.square(), &cell.bounds()),
+        (_, Some(region)) if !target.touches(&Place::region(region.clone())) => Cover::Nothing,
         _ => Cover::All,
     }
 }

@@ -12,7 +12,7 @@ use rstar::RTree;
 use rstar::primitives::{GeomWithData, Rectangle};
 use slab::Slab;
 
-use crate::gazetteer::{Region, RegionId};
+use crate::gazetteer::{Gazetteer, Region, RegionId};
 use crate::place::{Form, Place, Target};
 use crate::shape::{Area, Disc, Rect};
 
@@ -124,6 +124,17 @@ impl Index {
         self.members(key).any(|(bucket, member)| {
             member.topics & topics != 0 && target.touches(&self.place(bucket, member))
         })
+    }
+
+    /// Gives regions the shapes that they have in a new gazetteer. One that it lacks keeps its own.
+    pub fn follow(&mut self, gazetteer: &Gazetteer) {
+        for (at, bucket) in &mut self.buckets {
+            let Some(old) = &bucket.region else { continue };
+            let new = gazetteer.successor(old);
+            bucket.tree_entry(at as u32).and_then(|entry| self.tree.remove(&entry));
+            bucket.region = Some(new);
+            bucket.tree_entry(at as u32).into_iter().for_each(|entry| self.tree.insert(entry));
+        }
     }
 
     fn seats(&self, key: u32) -> impl Iterator<Item = &Seat> {

@@ -124,6 +124,13 @@ impl AreaBuilder {
         }
     }
 
+    /// An outline and its holes as an [`Area`] holds them.
+    pub(crate) fn flat_polygon(&mut self, rings: impl Iterator<Item = Vec<Point>>) {
+        let mut rings = rings.filter(|ring| ring.len() > 1).map(Ring::new);
+        self.parts
+            .extend(rings.next().map(|outline| Arc::new(Part { outline, holes: rings.collect() })));
+    }
+
     /// A pole is one point on the Earth, but a line in the plane.
     fn join_at_poles(&mut self, part: &Part) {
         for y in [-90.0, 90.0] {

@@ -136,3 +136,28 @@ fn a_faulty_source_is_refused_with_its_cause() {
         assert!(error.to_string().contains(cause), "{error}");
     }
 }
+
+#[test]
+fn subscribers_follow_their_region_into_a_new_gazetteer() {
+    let mut index = capcast_indexer::Index::default();
+    for (key, name) in [(0, "Großau"), (1, "Bay City")] {
+        index.insert(
+            key,
+            1,
+            &[Place::region(gazetteer().locate(&[(0, "US"), (1, "MI"), (2, name)]).unwrap())],
+        );
+    }
+    let features = [
+        strip(r#""code":"moved","name":"Großau""#, 20.0, 21.0),
+        strip(r#""code":"nameless""#, 1.2, 1.8),
+    ];
+    let new = Gazetteer::load(vec![source(
+        &features,
+        &[("X", "{code}")],
+        &[(0, "US"), (1, "MI"), (2, "{name}")],
+    )])
+    .unwrap();
+    index.follow(&new);
+    let found = |code| crate::search(&index, &new.resolve("any", [("X", code)]).target, 1);
+    assert_eq!([found("moved"), found("nameless")], [[0], [1]]);
+}

@@ -42,10 +42,12 @@ fn search(index: &Index, target: &Target, topics: u16) -> Vec<u32> {
     found
 }
 
-/// Whether the place matches. The index must agree with the direct test.
+/// Whether the place matches. The index, and its stored form, must agree with the direct test.
 #[track_caller]
 fn reaches(target: &Target, place: Place) -> bool {
     let (mut index, touches) = (Index::default(), target.touches(&place));
+    let stored = Place::from_record(place.record(), &Default::default());
+    assert!(stored.is_none_or(|stored| target.touches(&stored) == touches));
     index.insert(0, 1, &[place]);
     assert_eq!((search(&index, target, 1) == [0], index.matches(0, target, 1)), (touches, touches));
     touches

@@ -111,6 +111,19 @@ fn an_empty_target_reaches_only_those_who_want_everything() {
     assert!(!reaches(&nowhere, Place::circle(at(0.0, 0.0), 5e6).unwrap()));
 }
 
+#[test]
+fn a_jurisdiction_cuts_an_area_down() {
+    let jurisdiction = built(|area| {
+        area.polygon(&ring(&[(-80.0, -100.0), (-80.0, 5.0), (80.0, 5.0), (80.0, -100.0)]), &[])
+    });
+    let target = polygon(&[(-70.0, -70.0), (-70.0, 70.0), (70.0, 70.0), (70.0, -70.0)])
+        .within(Some(jurisdiction.into()));
+    assert_eq!(
+        reached(&target, [(1.0, 4.0), (1.0, 6.0), (1.0, 40.0), (75.0, 1.0)]),
+        [true, false, false, false]
+    );
+}
+
 /// A simple, often concave ring near `centre`, with longitudes that run on past 180.
 pub fn star(
     centre: (f64, f64),

@@ -6,7 +6,8 @@ mod streams;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
+use capcast_client::Server;
 use capcast_protocol::sip::{Message, Transport};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
@@ -23,8 +24,13 @@ pub enum Access {
 }
 
 impl Access {
-    pub(crate) fn transport(self) -> Transport {
-        if self == Self::Udp { Transport::Udp } else { Transport::Tcp }
+    /// Connections use TLS if the publisher's does.
+    pub(crate) fn transport(self, server: &Server) -> Transport {
+        match self {
+            Self::Udp => Transport::Udp,
+            _ if server.transport.is_secure() => Transport::Tls,
+            _ => Transport::Tcp,
+        }
     }
 }
 
@@ -43,10 +49,19 @@ pub(crate) trait Wire {
 
 pub(crate) fn open(
     access: Access,
-    server: SocketAddr,
+    named: &Server,
     people: u32,
     proxy_links: u32,
 ) -> Result<Box<dyn Wire>> {
+    let addresses: Vec<_> = named.addresses()?.collect();
+    let server = *addresses
+        .iter()
+        .min_by_key(|address| address.is_ipv6())
+        .context("the server's name has no address")?;
+    ensure!(
+        access != Access::Udp || !named.transport.is_secure(),
+        "a crowd on UDP needs a udp: or tcp: server"
+    );
     ensure!(
         access == Access::Proxy || (server.is_ipv4() && server.ip().is_loopback()),
         "a crowd with an address each lives on 127.0.0.0/8, so the server must listen there too"
@@ -63,11 +78,13 @@ pub(crate) fn open(
     );
     Ok(match access {
         Access::Proxy => {
-            Box::new(streams::Streams::connect(server, (0..proxy_links).map(|_| None))?)
+            Box::new(streams::Streams::connect(named, server, (0..proxy_links).map(|_| None))?)
         }
-        Access::Tcp => {
-            Box::new(streams::Streams::connect(server, (0..people).map(|n| Some(own_address(n))))?)
-        }
+        Access::Tcp => Box::new(streams::Streams::connect(
+            named,
+            server,
+            (0..people).map(|n| Some(own_address(n))),
+        )?),
         Access::Udp => Box::new(datagrams::Datagrams::bind(server)?),
     })
 }

@@ -5,9 +5,11 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use capcast_client::Server;
 use capcast_protocol::sip::{Frame, Framer};
 use mio::net::TcpStream;
 use mio::{Events, Interest, Poll, Token};
+use rustls::ClientConnection;
 use socket2::{Domain, Socket, Type};
 
 use super::{Receiver, Wire};
@@ -25,6 +27,7 @@ pub struct Streams {
 
 struct Connection {
     stream: TcpStream,
+    session: Option<Box<ClientConnection>>,
     source: SocketAddr,
     framer: Framer,
     unwritten: Vec<u8>,
@@ -34,6 +37,7 @@ struct Connection {
 impl Streams {
     /// One connection from each source address; `None` leaves it to the kernel.
     pub fn connect(
+        named: &Server,
         server: SocketAddr,
         sources: impl Iterator<Item = Option<Ipv4Addr>>,
     ) -> Result<Self> {
@@ -49,6 +53,7 @@ impl Streams {
             let source = stream.local_addr()?;
             connections.push(Connection {
                 stream,
+                session: named.session()?.map(Box::new),
                 source,
                 framer: Framer::default(),
                 unwritten: Vec::new(),
@@ -124,7 +129,11 @@ impl Connection {
 
     /// Tells whether there may be more.
     fn read(&mut self, buffer: &mut [u8], receiver: &mut Receiver) -> Result<bool> {
-        let length = match self.stream.read(buffer) {
+        let read = match &mut self.session {
+            Some(session) => rustls::Stream::new(&mut **session, &mut self.stream).read(buffer),
+            None => self.stream.read(buffer),
+        };
+        let length = match read {
             Ok(0) => bail!("the server closed a connection"),
             Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(false),
             read => read.context("a connection failed")?,
@@ -134,16 +143,24 @@ impl Connection {
                 receiver(message, &mut self.unwritten);
             }
         })?;
-        Ok(length == buffer.len())
+        Ok(length == buffer.len() || self.session.is_some())
     }
 
     fn write(&mut self) -> Result<()> {
-        while !self.unwritten.is_empty() {
-            match self.stream.write(&self.unwritten) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
-                written => self.unwritten.drain(..written.context("a connection failed")?),
+        loop {
+            let outcome = match &mut self.session {
+                Some(session) if session.wants_write() => {
+                    session.write_tls(&mut self.stream).map(|_| 0)
+                }
+                _ if self.unwritten.is_empty() => return Ok(()),
+                Some(session) if session.is_handshaking() => return Ok(()),
+                Some(session) => session.writer().write(&self.unwritten),
+                None => self.stream.write(&self.unwritten),
+            };
+            match outcome {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
+                taken => self.unwritten.drain(..taken.context("a connection failed")?),
             };
         }
-        Ok(())
     }
 }

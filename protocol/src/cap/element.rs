@@ -9,7 +9,6 @@ use crate::xml;
 
 pub(super) const CAP_1_0: &str = "http://www.incident.com/cap/1.0";
 pub(super) const CAP_1_2: &str = "urn:oasis:names:tc:emergency:cap:1.2";
-pub(super) const XML_SIGNATURE: &str = "http://www.w3.org/2000/09/xmldsig#";
 
 // Each element's children, in the schema's order.
 pub(super) const ALERT: &[&str] = &[
@@ -71,7 +70,9 @@ impl<'a, 'i> Element<'a, 'i> {
     /// Remarks on children that `schema` does not have, or has in another order.
     pub fn new(node: Node<'a, 'i>, schema: &[&str], remarks: &mut Remarks) -> Self {
         let (mut furthest, mut in_order) = (0, true);
-        for child in xml::elements(node).filter(|&child| xml::namespace(child) != XML_SIGNATURE) {
+        for child in
+            xml::elements(node).filter(|&child| xml::namespace(child) != xml::SIGNATURE_NAMESPACE)
+        {
             let known = schema.iter().position(|&name| name == xml::name(child));
             match known.filter(|_| is_cap_namespace(xml::namespace(child))) {
                 Some(position) => {

@@ -2,7 +2,7 @@
 
 use roxmltree::Node;
 
-use super::element::{self, CAP_1_0, Element, XML_SIGNATURE, is_cap_namespace};
+use super::element::{self, CAP_1_0, Element, is_cap_namespace};
 use super::{Alert, AlertKey, CapError, Dialect, MessageType, RemarkKind, Remarks, Scope, Time};
 use crate::text::excerpt;
 use crate::{limits, xml};
@@ -163,7 +163,7 @@ fn refuse_hidden_elements(alert: Node) -> Result<(), CapError> {
         let known = [&["alert"], element::ALERT, element::INFO, element::RESOURCE, element::AREA];
         is_cap_namespace(xml::namespace(*node)) && known.iter().any(|names| names.contains(&name))
     };
-    let is_signature = |node: &Node| node.has_tag_name((XML_SIGNATURE, "Signature"));
+    let is_signature = |node: &Node| node.has_tag_name((xml::SIGNATURE_NAMESPACE, "Signature"));
     let mut signed = alert.descendants().filter(is_signature).flat_map(|node| node.descendants());
     match signed.find(is_cap) {
         Some(node) => Err(CapError::HiddenElement(excerpt(xml::name(node)))),

@@ -73,6 +73,14 @@ impl Time {
     }
 }
 
+impl std::str::FromStr for Time {
+    type Err = CapError;
+
+    fn from_str(text: &str) -> Result<Self, CapError> {
+        Self::read("sent", text, &Dialect::default(), &mut Remarks::default())
+    }
+}
+
 /// A time cut into its pieces.
 struct Written<'a> {
     year: i16,

@@ -30,6 +30,15 @@ impl Rate {
         Self(NonZeroU64::new(steps).unwrap_or(NonZeroU64::MIN))
     }
 
+    /// The rate as a whole number, for storing it.
+    pub fn steps(self) -> u64 {
+        self.0.get()
+    }
+
+    pub fn from_steps(steps: u64) -> Option<Self> {
+        NonZeroU64::new(steps).map(Self)
+    }
+
     pub fn interval_milliseconds(self) -> u64 {
         (Self::ONE * 1000).div_ceil(self.0.get())
     }

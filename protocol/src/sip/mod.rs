@@ -30,7 +30,7 @@ pub use request::{CSeq, Method, Request};
 pub use status::Status;
 pub use stream::{Frame, Framer};
 pub use syntax::Params;
-pub use uri::{HostPort, Uri};
+pub use uri::{HostPort, Uri, canonical_identity};
 pub use via::{BRANCH_COOKIE, Transport, Via};
 pub use writer::{Hex, OneLine, Value, Writer};
 

@@ -9,6 +9,8 @@ use super::{
 /// The notifier's Contact: a self-made GRUU (RFC 5627 §3.1.1, RFC 6665 §4.5.1).
 #[derive(Clone, Copy, Debug)]
 pub struct LocalTarget<'a> {
+    /// Whether the scheme is `sips`.
+    pub secure: bool,
     pub user: &'a str,
     pub host_port: &'a str,
     pub transport: Transport,
@@ -17,10 +19,15 @@ pub struct LocalTarget<'a> {
 impl Value for LocalTarget<'_> {
     #[inline]
     fn write_to(&self, out: &mut Vec<u8>) {
-        (OneLine("<sip:"), OneLine(self.user), "@", OneLine(self.host_port)).write_to(out);
-        if self.transport != Transport::Udp {
-            (OneLine(";transport="), OneLine(self.transport.lower())).write_to(out);
-        }
+        let scheme = if self.secure { "<sips:" } else { "<sip:" };
+        (OneLine(scheme), OneLine(self.user), "@", OneLine(self.host_port)).write_to(out);
+        let transport = match self.transport {
+            Transport::Udp => None,
+            Transport::Tls if self.secure => None,
+            Transport::Wss => Some("ws"),
+            other => Some(other.lower()),
+        };
+        transport.map(|name| (OneLine(";transport="), OneLine(name))).write_to(out);
         ";gr>".write_to(out);
     }
 }

@@ -17,6 +17,7 @@ macro_rules! statuses {
 
 statuses! {
     OK 200 "OK",
+    ACCEPTED 202 "Accepted",
     BAD_REQUEST 400 "Bad Request",
     UNAUTHORIZED 401 "Unauthorized",
     FORBIDDEN 403 "Forbidden",
@@ -31,6 +32,7 @@ statuses! {
     BAD_EXTENSION 420 "Bad Extension",
     INTERVAL_TOO_BRIEF 423 "Interval Too Brief",
     BAD_ALERT_MESSAGE 425 "Bad Alert Message",
+    INVALID_IDENTITY 438 "Invalid Identity Header",
     DOES_NOT_EXIST 481 "Call/Transaction Does Not Exist",
     LOOP_DETECTED 482 "Loop Detected",
     NOT_ACCEPTABLE_HERE 488 "Not Acceptable Here",

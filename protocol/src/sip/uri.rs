@@ -103,3 +103,28 @@ pub(super) fn split_scheme(text: &str) -> Option<(&str, &str)> {
         });
     sound.then_some((scheme, rest))
 }
+
+/// The form in which identities are compared (RFC 8224 §8): `tel:` and the digits of a telephone
+/// number, or else `sip:user@host` in lower case.
+pub fn canonical_identity(uri: &str) -> Option<String> {
+    let digits = |number: &str| {
+        let kept = Params::split_off(number)
+            .0
+            .chars()
+            .filter(|c| c.is_ascii_digit() || matches!(c, '#' | '*'));
+        Some(format!("tel:{}", kept.collect::<String>()))
+    };
+    match split_scheme(uri)? {
+        (scheme, number) if scheme.eq_ignore_ascii_case("tel") => digits(number),
+        _ => {
+            let Uri { secure, user, address, params, .. } = Uri::parse(uri).ok()?;
+            match params.get("user").is_some_and(|kind| kind.eq_ignore_ascii_case("phone")) {
+                true => digits(user),
+                false => Some(
+                    format!("{}:{user}@{}", if secure { "sips" } else { "sip" }, address.host)
+                        .to_lowercase(),
+                ),
+            }
+        }
+    }
+}

@@ -12,27 +12,38 @@ pub const BRANCH_COOKIE: &str = "z9hG4bK";
 pub enum Transport {
     Udp,
     Tcp,
+    Tls,
+    /// WebSocket (RFC 7118), and the same over TLS.
+    Ws,
+    Wss,
 }
 
 impl Transport {
+    pub const ALL: [Self; 5] = [Self::Udp, Self::Tcp, Self::Tls, Self::Ws, Self::Wss];
+
     /// As in Via.
     pub fn upper(self) -> &'static str {
-        match self {
-            Self::Udp => "UDP",
-            Self::Tcp => "TCP",
-        }
+        ["UDP", "TCP", "TLS", "WS", "WSS"][self as usize]
     }
 
-    /// As in a URI's `transport` parameter.
     pub fn lower(self) -> &'static str {
-        match self {
-            Self::Udp => "udp",
-            Self::Tcp => "tcp",
-        }
+        ["udp", "tcp", "tls", "ws", "wss"][self as usize]
     }
 
     pub fn parse(name: &str) -> Option<Self> {
-        [Self::Udp, Self::Tcp].into_iter().find(|known| name.eq_ignore_ascii_case(known.lower()))
+        Self::ALL.into_iter().find(|known| name.eq_ignore_ascii_case(known.lower()))
+    }
+
+    pub fn is_secure(self) -> bool {
+        matches!(self, Self::Tls | Self::Wss)
+    }
+
+    pub fn is_websocket(self) -> bool {
+        matches!(self, Self::Ws | Self::Wss)
+    }
+
+    pub fn default_port(self) -> u16 {
+        [5060, 5060, 5061, 80, 443][self as usize]
     }
 }
 

@@ -10,6 +10,8 @@ use roxmltree::{Document, Node, ParsingOptions};
 
 use crate::limits;
 
+pub const SIGNATURE_NAMESPACE: &str = "http://www.w3.org/2000/09/xmldsig#";
+
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum XmlError {
     #[error("the XML is not well-formed: {0}")]
@@ -29,7 +31,7 @@ pub enum XmlError {
 }
 
 /// Parses text that [`decode`] gave.
-pub(crate) fn parse(text: &str) -> Result<Document<'_>, XmlError> {
+pub fn parse(text: &str) -> Result<Document<'_>, XmlError> {
     screen::check(text.as_bytes())?;
     let options = ParsingOptions { nodes_limit: limits::XML_NODES, ..ParsingOptions::default() };
     Document::parse_with_options(text, options).map_err(|error| match error {

@@ -67,6 +67,7 @@ fn a_notify_follows_loose_and_strict_routes() {
             call_id: "c1",
             cseq: 2,
             contact: LocalTarget {
+                secure: false,
                 user: "alerts",
                 host_port: "[::1]:5060",
                 transport: Transport::Tcp,

@@ -128,14 +128,14 @@ fn a_cancel_ranks_as_high_as_what_it_ends() {
 fn a_publisher_cannot_end_anothers_alert_even_in_advance() {
     let (mut world, [client, _]) = world_with_two();
     let (known, coming) = (world.warn("known", Severe), world.alert("coming", HERE));
-    let own = std::mem::replace(&mut world.publisher.senders, vec!["rival".into()]);
+    let own = std::mem::replace(&mut world.publisher.senders.0, vec!["rival".into()]);
     let mut cancel_as_rival = |alert: &Alert| {
         let mut cancel = world.cancel(&format!("off-{}", alert.key.identifier), &[alert]);
         cancel.key.sender = "rival".into();
         world.try_publish(&cancel).map(drop).map_err(|refusal| refusal.status().0)
     };
     assert_eq!([cancel_as_rival(&known), cancel_as_rival(&coming)], [Err(403), Ok(())]);
-    world.publisher.senders = own;
+    world.publisher.senders.0 = own;
     world.publish_and_wait(&[&coming]);
     assert_eq!(world[client].alerts(), "known coming");
 }

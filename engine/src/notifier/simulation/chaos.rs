@@ -1,4 +1,4 @@
-//! Seeded runs with loss, duplication, reordering, moving subscribers and dropping links.
+//! Seeded runs with loss, duplication, reordering, moving subscribers, dropping links and restarts.
 
 use std::sync::Arc;
 
@@ -29,6 +29,7 @@ struct Chaos {
     /// When each client's SUBSCRIBEs were first sent.
     asked_at: Vec<Vec<Time>>,
     published: Vec<Published>,
+    restarts: usize,
 }
 
 impl Chaos {
@@ -47,6 +48,7 @@ impl Chaos {
             requests: vec![None; CLIENTS],
             asked_at: vec![Vec::new(); CLIENTS],
             published: Vec::new(),
+            restarts: 0,
         };
         (0..CLIENTS).for_each(|client| chaos.subscribe(client));
         chaos
@@ -113,6 +115,21 @@ impl Chaos {
         }
     }
 
+    /// Subscribers whose own connection broke notice that, and refresh over a new one.
+    fn restart(&mut self) {
+        let (pause, is_crash) =
+            (self.world.network.random.random_range(0..200), self.world.network.random.random());
+        self.world.run(pause);
+        self.world.restart(is_crash);
+        self.restarts += 1;
+        for client in 0..CLIENTS {
+            if self.world[client].path == Path::Tcp {
+                self.world[client].flow = self.world.new_flow(Path::Tcp);
+                self.subscribe(client);
+            }
+        }
+    }
+
     fn publish(&mut self, place: Option<f64>, old: Option<usize>) {
         let (name, world) = (self.published.len().to_string(), &mut self.world);
         let mut alert = match (place, old.map(|old| &self.published[old].alert)) {
@@ -131,7 +148,11 @@ impl Chaos {
 
     fn check(&self, client: usize) {
         let (notices, mut chains) = (&self.world[client].notices, Vec::new());
-        assert!(notices.keys().copied().eq(1..=notices.len() as u32), "CSeq rises by one");
+        assert!(
+            self.restarts > 0 || notices.keys().copied().eq(1..=notices.len() as u32),
+            "CSeq rises by one"
+        );
+        assert!(notices.values().is_sorted_by_key(|notice| notice.at()), "CSeq went backwards");
         let (mut last_alerts, mut exemptions) = (None, self.asked_at[client].len());
         for notice in notices.values().filter(|notice| !notice.alerts.is_empty()) {
             if last_alerts.replace(notice.at()).is_some_and(|last| notice.at() - last < 5 * SECOND)
@@ -149,8 +170,13 @@ impl Chaos {
                     published.retired_at.is_none_or(|at| notice.at() <= at),
                     "client {client} got a retired alert"
                 );
+                // After a crash, all who might have been sent a message of a chain get the next.
+                let might_have = |earlier: &Published| {
+                    earlier.chain == published.chain && earlier.place == Some(self.places[client])
+                };
                 let is_due = published.place == Some(self.places[client])
-                    || chains.contains(&published.chain);
+                    || chains.contains(&published.chain)
+                    || (self.restarts > 0 && self.published.iter().any(might_have));
                 assert!(is_due, "client {client} got a wrong alert");
                 chains.push(published.chain);
             }
@@ -172,26 +198,39 @@ impl Chaos {
                 published.alert.key.identifier
             );
             assert!(
-                copies <= self.asked_at[client].len(),
+                copies <= self.asked_at[client].len() + self.restarts,
                 "client {client} got duplicates without cause"
             );
         }
     }
 }
 
+fn play(seed: u64, restart_chance: f64) {
+    println!("seed {seed}");
+    let mut chaos = Chaos::new(seed);
+    chaos.world.disk.latency = 30;
+    for _ in 0..60 {
+        chaos.act();
+        if chaos.world.network.random.random_bool(restart_chance) {
+            chaos.restart();
+        }
+        let pause = chaos.world.network.random.random_range(0..4 * SECOND);
+        chaos.run(pause);
+    }
+    chaos.run(6 * MINUTE);
+    (0..CLIENTS).for_each(|client| chaos.check(client));
+    (0..2).for_each(|_| chaos.world.run(30 * HOUR));
+    assert!(chaos.world.is_deserted());
+    let left: Vec<_> = chaos.world.disk.entries.keys().map(|key| key[0] as char).collect();
+    assert_eq!(left, ['l', 'n'], "only the time of the last NOTIFY and the counters stay on disk");
+}
+
 #[test]
 fn everyone_gets_what_is_theirs_and_nothing_else() {
-    for seed in 0..30 {
-        println!("seed {seed}");
-        let mut chaos = Chaos::new(seed);
-        for _ in 0..60 {
-            chaos.act();
-            let pause = chaos.world.network.random.random_range(0..4 * SECOND);
-            chaos.run(pause);
-        }
-        chaos.run(6 * MINUTE);
-        (0..CLIENTS).for_each(|client| chaos.check(client));
-        chaos.world.run(2 * HOUR);
-        assert!(chaos.world.is_deserted());
-    }
+    (0..30).for_each(|seed| play(seed, 0.0));
+}
+
+#[test]
+fn crashes_and_restarts_change_none_of_that() {
+    (0..30).for_each(|seed| play(seed, 0.15));
 }

@@ -5,9 +5,11 @@ mod chaos;
 mod client;
 mod delivery;
 mod dialogs;
+mod disk;
 mod large;
 mod network;
 mod pacing;
+mod restarts;
 mod world;
 
 use capcast_protocol::cap::{

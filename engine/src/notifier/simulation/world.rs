@@ -5,15 +5,17 @@ use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 
 use capcast_protocol::cap::{self, Alert};
-use capcast_protocol::sip::{Frame, Framer, Message, Request};
+use capcast_protocol::sip::{Frame, Framer, Message, Request, Transport};
 use foldhash::HashSet;
 use jiff::Timestamp;
 
 use super::client::{Client, Path};
+use super::disk::Disk;
 use super::network::{Network, Packet};
+use crate::access::{Patterns, Policy, Publisher};
 use crate::clock::{Moment, SECOND, Time};
 use crate::flow::{DatagramFlow, Ends, Flow, Link, LinkId};
-use crate::intake::{Publisher, Registry, prepare};
+use crate::intake::{Registry, prepare};
 use crate::keys::Key;
 use crate::notifier::{Answer, Notifier, Settings, Transmit};
 use crate::outgoing::BufferPool;
@@ -36,13 +38,14 @@ pub struct World {
     pub registry: Registry,
     pub publisher: Publisher,
     pub network: Network,
+    pub disk: Disk,
     pub clients: Vec<Client>,
     pub proxy: Arc<Link>,
     pub dialling: Dialling,
     pub dials: usize,
     /// Links that take no more bytes, with what they hold.
     pub stuck: foldhash::HashMap<LinkId, Vec<Transmit>>,
-    down: HashSet<LinkId>,
+    pub down: HashSet<LinkId>,
     links: u32,
 }
 
@@ -52,6 +55,10 @@ impl World {
     }
 
     pub fn with(seed: u64, adjust: impl FnOnce(&mut Settings)) -> Self {
+        let publisher = Publisher {
+            senders: Patterns(vec!["*@agency.example".into()]),
+            ..Publisher::default()
+        };
         let mut settings = Settings {
             domain: "alerts.example".into(),
             advertise: None,
@@ -59,23 +66,23 @@ impl World {
             max_expires: 86_400,
             extreme_skips_wait: false,
             subscriptions_per_shard: 100_000,
-            gazetteer: Arc::default(),
-            quotas: Quotas::new(),
+            policy: Policy { publishers: vec![publisher.clone().into()], ..Policy::default() }
+                .into_live(),
+            quotas: Quotas::new().into(),
         };
         adjust(&mut settings);
         Self {
             now: Time(SECOND),
             notifier: Notifier::new(0, Arc::new(settings), Key::new(&[1; 16]), 1024),
             registry: Registry::default(),
-            publisher: Publisher {
-                senders: vec!["*@agency.example".into()],
-                ..Publisher::default()
-            },
+            publisher,
+            disk: Disk::default(),
             network: Network::new(seed),
             clients: Vec::new(),
             proxy: Link::new(
                 LinkId { shard: 0, index: 0, serial: 0 },
                 Ends { trusted: true, ..ends(0) },
+                Transport::Tcp,
             ),
             dialling: Dialling::Refused,
             dials: 0,
@@ -103,6 +110,7 @@ impl World {
             Path::Tcp => Flow::Stream(Link::new(
                 LinkId { shard: 0, index: self.links, serial: 0 },
                 ends(self.links),
+                Transport::Tcp,
             )),
             Path::Proxy => Flow::Stream(Arc::clone(&self.proxy)),
         }
@@ -134,14 +142,15 @@ impl World {
     pub fn try_publish(&mut self, alert: &Alert) -> Result<Vec<String>, Refusal> {
         let draft = prepare(alert.to_xml().as_bytes(), None, &self.publisher, &Default::default())
             .remove(0)?;
-        let admitted = self.registry.admit(
-            Moment { time: self.now, date: date(self.now) },
-            &self.publisher,
-            draft,
-        )?;
+        let (admitted, remarks) = self.registry.admit(self.moment(), &self.publisher, draft)?;
+        self.disk.offers.extend(admitted.offer.map(|offer| (offer, admitted.end)));
         admitted.offer.inspect(|&offer| self.registry.offer(offer, admitted.end));
         self.announce();
-        Ok(admitted.remarks.iter().map(|remark| remark.text.clone()).collect())
+        Ok(remarks.iter().map(|remark| remark.text.clone()).collect())
+    }
+
+    pub fn moment(&self) -> Moment {
+        Moment { time: self.now, date: date(self.now) }
     }
 
     #[track_caller]
@@ -150,6 +159,8 @@ impl World {
     }
 
     fn announce(&mut self) {
+        let writes = self.registry.take_writes(self.moment());
+        self.disk.write(writes);
         for bulletin in self.registry.take_bulletins() {
             self.notifier.handle_bulletin(self.now, &bulletin);
         }
@@ -181,10 +192,14 @@ impl World {
             }
             self.notifier.handle_timeout(self.now);
             while self.step() {}
-            let next = [self.network.next_arrival(), self.notifier.poll_timeout(self.now)]
-                .into_iter()
-                .flatten()
-                .min();
+            let next = [
+                self.network.next_arrival(),
+                self.disk.next_sync(),
+                self.notifier.poll_timeout(self.now),
+            ]
+            .into_iter()
+            .flatten()
+            .min();
             let Some(next) = next.filter(|&next| next <= end) else { break };
             self.now = self.now.max(next);
         }
@@ -195,11 +210,24 @@ impl World {
 
     /// Does one piece of the notifier's work, and tells whether there was any.
     pub fn step(&mut self) -> bool {
-        if let Some(transmit) = self.notifier.poll_transmit(self.now, &mut BufferPool::default()) {
+        if let Some(is_stored) = self.disk.sync(self.now) {
+            self.notifier.handle_stored(self.now, is_stored);
+            while let Some((flow, response)) = self.notifier.poll_response() {
+                self.emit(&flow, &response);
+            }
+        } else if let Some(writes) = self.notifier.poll_writes(self.moment()) {
+            self.disk.begin(self.now, writes);
+        } else if let Some(transmit) =
+            self.notifier.poll_transmit(self.now, &mut BufferPool::default())
+        {
             self.transmit(transmit);
         } else if let Some(ends) = self.notifier.poll_dial() {
             self.dials += 1;
-            let link = Link::new(LinkId { shard: 1, index: self.dials as u32, serial: 0 }, ends);
+            let link = Link::new(
+                LinkId { shard: 1, index: self.dials as u32, serial: 0 },
+                ends,
+                Transport::Tcp,
+            );
             self.down.extend((self.dialling == Dialling::Swallowed).then_some(link.id));
             if self.dialling != Dialling::Ignored {
                 self.notifier.handle_dialled(
@@ -275,7 +303,7 @@ impl World {
         }
         let (request, mut response) = (Request::check(&message).unwrap(), Vec::new());
         let tag = Key::new(&[2; 16]).tag(request.call_id, request.sender_tag());
-        self.notifier.handle_request(self.now, flow, &request, tag, &mut response);
+        self.notifier.handle_request(self.now, flow, &request, (tag, None), &mut response);
         self.emit(flow, &response);
     }
 

@@ -29,8 +29,13 @@ impl Received {
     }
 }
 
+pub trait Layer: Read + Write {}
+impl<T: Read + Write> Layer for T {}
+
 pub struct Agent {
     pub socket: Socket,
+    /// What runs over the socket, and its name in Via.
+    layer: Option<(Box<dyn Layer>, &'static str)>,
     is_stream: bool,
     framer: Framer,
     received: VecDeque<Received>,
@@ -61,11 +66,29 @@ impl Agent {
         }
         Self {
             socket,
+            layer: None,
             is_stream,
             framer: Framer::default(),
             received: VecDeque::new(),
             requests: 0,
         }
+    }
+
+    /// Puts a layer, such as TLS, on top of those that it has.
+    pub fn wrapped<L: Layer + 'static>(
+        mut self,
+        name: &'static str,
+        wrap: impl FnOnce(Box<dyn Layer>) -> L,
+    ) -> Self {
+        let below = self
+            .layer
+            .take()
+            .map_or_else(|| Box::new(self.socket.try_clone().unwrap()) as _, |(layer, _)| layer);
+        Self { layer: Some((Box::new(wrap(below)), name)), ..self }
+    }
+
+    fn stream(&mut self) -> &mut dyn Layer {
+        self.layer.as_mut().map_or(&mut self.socket, |(layer, _)| &mut **layer)
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -77,6 +100,7 @@ impl Agent {
         self.requests += 1;
         let (address, number, transport) =
             (self.address(), self.requests, if self.is_stream { "TCP" } else { "UDP" });
+        let transport = self.layer.as_ref().map_or(transport, |(_, name)| name);
         let headers: String = headers.lines().map(|line| format!("{line}\r\n")).collect();
         format!(
             "{method} sip:alerts@alerts.example SIP/2.0\r\nVia: SIP/2.0/{transport} {address};branch=z9hG4bK{number}\r\n\
@@ -88,7 +112,7 @@ impl Agent {
     }
 
     pub fn send(&mut self, bytes: impl AsRef<[u8]>) {
-        self.socket.write_all(bytes.as_ref()).unwrap();
+        self.stream().write_all(bytes.as_ref()).unwrap();
     }
 
     /// The next message, or `None` if the server has closed the connection.
@@ -96,7 +120,7 @@ impl Agent {
     pub fn try_receive(&mut self) -> Option<Received> {
         let mut buffer = vec![0; 1 << 16];
         while self.received.is_empty() {
-            let length = Some(self.socket.read(&mut buffer).expect("nothing came"))
+            let length = Some(self.stream().read(&mut buffer).expect("nothing came"))
                 .filter(|&length| length > 0)?;
             if !self.is_stream {
                 return Some(Received(buffer[..length].to_vec()));
@@ -135,6 +159,15 @@ impl Agent {
             .find(|notify| !notify.body().is_empty())
             .unwrap();
         String::from_utf8_lossy(notify.body()).into_owned()
+    }
+
+    /// The next response, past any NOTIFYs.
+    #[track_caller]
+    pub fn status_of(&mut self, request: impl AsRef<[u8]>) -> u16 {
+        self.send(request);
+        std::iter::repeat_with(|| self.try_receive().unwrap().status())
+            .find(|&status| status != 0)
+            .unwrap()
     }
 
     /// Subscribes to everything, and gives the first NOTIFY.

@@ -1,6 +1,7 @@
 //! Engines, peers and alerts for the tests. Everything stays on loopback.
 
 mod agent;
+mod keys;
 mod process;
 mod server;
 
@@ -9,7 +10,8 @@ use std::sync::atomic::{AtomicU16, Ordering};
 
 pub use agent::Agent;
 use jiff::{SignedDuration, Timestamp};
-pub use process::{Process, has_program};
+pub use keys::Keys;
+pub use process::{Process, has_program, is_available};
 pub use server::{BINARY, PASSWORD, Server};
 
 pub const SQUARE: &str = "<polygon>49,7 49,9 51,9 51,7 49,7</polygon>";
@@ -30,6 +32,15 @@ pub fn alert(name: &str, area: &str) -> String {
         stamp(0),
         stamp(1)
     )
+}
+
+/// The status of a publisher's refusal, and its warnings.
+#[track_caller]
+pub fn refusal<T: std::fmt::Debug>(outcome: Result<T, capcast_client::Error>) -> (u16, String) {
+    match outcome {
+        Err(capcast_client::Error::Refused { status, warnings }) => (status.0, warnings.join("\n")),
+        other => panic!("not refused: {other:?}"),
+    }
 }
 
 /// The same for [`SQUARE`], with a recording of this size.

@@ -13,15 +13,15 @@ const PATIENCE: Duration = Duration::from_secs(30);
 /// Whether a program is installed. If not, the test is skipped aloud, or in CI it fails.
 pub fn has_program(name: &str) -> bool {
     let path = std::env::var_os("PATH").unwrap_or_default();
-    let is_found = std::env::split_paths(&path).any(|folder| folder.join(name).is_file());
-    assert!(is_found || std::env::var_os("CI").is_none(), "{name} is not installed");
+    is_available(name, std::env::split_paths(&path).any(|folder| folder.join(name).is_file()))
+}
+
+pub fn is_available(name: &str, is_found: bool) -> bool {
+    assert!(is_found || std::env::var_os("CI").is_none(), "{name} is not available");
     if !is_found {
         // Past the test harness's capture, so that it is seen.
-        std::io::Write::write_all(
-            &mut std::io::stderr(),
-            format!("SKIPPED: {name} is not on the PATH\n").as_bytes(),
-        )
-        .unwrap();
+        let line = format!("SKIPPED: {name} is not available\n");
+        std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes()).unwrap();
     }
     is_found
 }

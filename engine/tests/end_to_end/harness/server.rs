@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use capcast_client::{Error, Publication, Publisher, Receipt};
+use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
 use super::{Process, free_port};
@@ -32,9 +33,15 @@ impl Server {
 
     pub fn start_on(host: &str, sip: &str, more: &str, files: &[(&str, &[u8])]) -> Self {
         let (folder, address) = (TempDir::new().unwrap(), format!("{host}:{}", free_port()));
+        let secure = |kind| format!(", '{kind}:{host}:{}'", free_port());
+        let secure = if more.contains("[tls]") {
+            ["tls", "ws", "wss"].map(secure).concat()
+        } else {
+            String::new()
+        };
         let settings = format!(
             "shards = 3\nadmin.listen = '127.0.0.1:0'\n\
-             [sip]\ndomain = 'alerts.example'\nlisten = ['udp:{address}', 'tcp:{address}']\n{sip}\n\
+             [sip]\ndomain = 'alerts.example'\nlisten = ['udp:{address}', 'tcp:{address}'{secure}]\n{sip}\n\
              [[publisher]]\nname = 'met'\npassword = '{PASSWORD}'\nsenders = ['*@agency.example']\n{more}\n"
         );
         for (name, content) in files.iter().chain(&[("capcast.toml", settings.as_bytes())]) {
@@ -47,6 +54,32 @@ impl Server {
     pub fn restart(&mut self) {
         self.process.kill();
         self.process = serve(&self.folder);
+    }
+
+    /// Stops it the orderly way.
+    pub fn stop(&mut self) {
+        self.process.signal(Signal::SIGTERM);
+        self.process.ends_with(0);
+    }
+
+    pub fn edit_settings(&self, from: &str, to: &str) {
+        let text = std::fs::read_to_string(self.folder.path().join("capcast.toml")).unwrap();
+        assert!(text.contains(from));
+        self.file("capcast.toml", text.replace(from, to));
+    }
+
+    /// The address of the listener with this transport.
+    pub fn listener(&self, transport: &str) -> SocketAddr {
+        self.logged(&format!("SIP on {transport}:")).parse().unwrap()
+    }
+
+    /// The rest of the log's line with this text.
+    pub fn logged(&self, text: &str) -> String {
+        self.process.output().split(text).nth(1).unwrap().lines().next().unwrap().to_owned()
+    }
+
+    pub fn audit(&self) -> String {
+        std::fs::read_to_string(self.folder.path().join("data/audit.log")).unwrap()
     }
 
     pub fn file(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
@@ -90,10 +123,13 @@ impl Server {
 
     /// The whole response of the admin listener.
     pub fn get(&self, path: &str) -> String {
-        let output = self.process.output();
-        let address = output.split("admin on http://").nth(1).unwrap().lines().next().unwrap();
-        let (mut stream, mut response) = (TcpStream::connect(address).unwrap(), String::new());
-        write!(stream, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
+        self.request(&format!("GET {path}"), "")
+    }
+
+    pub fn request(&self, method_and_path: &str, headers: &str) -> String {
+        let (mut stream, mut response) =
+            (TcpStream::connect(self.logged("admin on http://")).unwrap(), String::new());
+        write!(stream, "{method_and_path} HTTP/1.0\r\n{headers}\r\n").unwrap();
         stream.read_to_string(&mut response).unwrap();
         response
     }

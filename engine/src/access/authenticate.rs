@@ -1,0 +1,238 @@
+//! Finding out who sent a request: by client certificate, a proxy's word, an Identity header, or
+//! digest. Shards do this themselves, so that strangers never reach the intake's queue.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use capcast_protocol::sip::digest::{Algorithm, Challenge, Credentials};
+use capcast_protocol::sip::{Address, Method, Name, Request, Via, canonical_identity};
+use capcast_trust::passport::{self, PassportError};
+use jiff::Timestamp;
+
+use super::replays::Replays;
+use super::{LivePolicy, Login, Policy, Publisher};
+use crate::clock::Time;
+use crate::flow::Flow;
+use crate::keys::Key;
+use crate::limits;
+use crate::quota::Quotas;
+use crate::refusal::Refusal;
+
+/// Checking an Identity header takes about as long as so many requests.
+const PASSPORT_WORK: usize = 16;
+
+pub struct Authenticator {
+    realm: String,
+    algorithms: Vec<Algorithm>,
+    policy: LivePolicy,
+    quotas: Arc<Quotas>,
+    /// New with each start, since the record of used nonces is too.
+    key: Key,
+    replays: Replays,
+}
+
+/// That a request comes from a publisher.
+pub struct Proof {
+    pub publisher: Arc<Publisher>,
+    /// Whether nobody on the way could have changed the request.
+    pub is_protected: bool,
+}
+
+/// One request, as it is being looked at.
+#[derive(Clone, Copy)]
+struct Claim<'c, 'a> {
+    now: Time,
+    flow: &'c Flow,
+    request: &'c Request<'c, 'a>,
+    policy: &'c Policy,
+}
+
+impl Authenticator {
+    pub fn new(
+        realm: String,
+        algorithms: Vec<Algorithm>,
+        policy: LivePolicy,
+        quotas: Arc<Quotas>,
+    ) -> Self {
+        Self { realm, algorithms, policy, quotas, key: Key::random(), replays: Replays::default() }
+    }
+
+    pub fn publisher(&self, now: Time, flow: &Flow, request: &Request) -> Result<Proof, Refusal> {
+        let (policy, ends) = (self.policy.load(), flow.ends());
+        let is_protected = flow.is_protected() || ends.peer.ip().is_loopback();
+        // On an open path only a signature can do, so nobody else is asked for a password.
+        let eligible: Vec<_> = policy
+            .publishers
+            .iter()
+            .filter(|known| is_protected || !known.signers.trust.is_empty())
+            .collect();
+        if eligible.is_empty() && !is_protected {
+            return Err(Refusal::Unprotected);
+        }
+        let (claim, logins) = (
+            Claim { now, flow, request, policy: &policy },
+            eligible.iter().map(|known| &known.login),
+        );
+        let login = match self.vouched_for(claim, logins.clone())? {
+            Some(login) => login,
+            None => self.digest(claim, logins)?,
+        };
+        let publisher = policy.publisher(&login.name).expect("the login is a publisher's");
+        Ok(Proof { publisher: Arc::clone(publisher), is_protected })
+    }
+
+    /// The subscriber's account, or `None` for the public. Only a subscriber whose From names an
+    /// account is asked for a password.
+    #[inline]
+    pub fn subscriber(
+        &self,
+        now: Time,
+        flow: &Flow,
+        request: &Request,
+    ) -> Result<Option<Arc<str>>, Refusal> {
+        let policy = self.policy.load();
+        if policy.accounts.is_empty() {
+            return Ok(None);
+        }
+        let claim = Claim { now, flow, request, policy: &policy };
+        let named = request.from.sip_uri().and_then(|from| policy.accounts.get(from.user));
+        let login = match (
+            self.vouched_for(claim, policy.accounts.values().map(|account| &account.login))?,
+            named,
+        ) {
+            (Some(login), _) => login,
+            (None, Some(account)) if account.login.password.is_some() => {
+                self.digest(claim, [&account.login].into_iter())?
+            }
+            (None, _) => return Ok(None),
+        };
+        Ok(Some(login.name.as_str().into()))
+    }
+
+    /// Of several that fit, the first by name is taken.
+    fn vouched_for<'l>(
+        &self,
+        claim: Claim,
+        logins: impl Iterator<Item = &'l Login> + Clone,
+    ) -> Result<Option<&'l Login>, Refusal> {
+        let Claim { flow, request, .. } = claim;
+        let first = |fits: &dyn Fn(&Login) -> bool| {
+            logins.clone().filter(|login| fits(login)).min_by_key(|login| &login.name)
+        };
+        let with_identity = |identity: String| first(&|login| login.identities.cover(&identity));
+        if flow.ends().trusted {
+            let asserted = request.message.list(Name::PAssertedIdentity).filter_map(Address::parse);
+            if let Some(login) = asserted
+                .filter_map(|address| canonical_identity(address.uri))
+                .find_map(with_identity)
+            {
+                return Ok(Some(login));
+            }
+        // A proxy's certificate says nothing of those behind it.
+        } else if let Flow::Stream(link) = flow
+            && !link.certificates.is_empty()
+            && let Some(login) =
+                first(&|login| login.certificates.accepts(&link.certificates, Timestamp::now()))
+        {
+            return Ok(Some(login));
+        }
+        let claimed =
+            request.message.get(Name::Identity).and_then(|_| canonical_identity(request.from.uri));
+        match claimed.and_then(|identity| Some((with_identity(identity.clone())?, identity))) {
+            Some((login, identity)) => Ok(self.has_passport(claim, &identity)?.then_some(login)),
+            None => Ok(None),
+        }
+    }
+
+    fn has_passport(&self, claim: Claim, identity: &str) -> Result<bool, Refusal> {
+        self.quotas.surcharge(claim.flow, PASSPORT_WORK);
+        let signers = claim
+            .policy
+            .identity_signers
+            .iter()
+            .filter(|(identities, _)| identities.cover(identity));
+        let outcomes = signers
+            .filter_map(|(_, trust)| passport::verify(claim.request, trust, Timestamp::now()));
+        let Some(token) = outcomes.reduce(Result::or).transpose()? else { return Ok(false) };
+        if self.is_first_use(claim, &token)? { Ok(true) } else { Err(PassportError::Stale.into()) }
+    }
+
+    /// The `uri` in the credentials is not compared with the Request-URI, which proxies rewrite.
+    fn digest<'l>(
+        &self,
+        claim: Claim,
+        mut logins: impl Iterator<Item = &'l Login>,
+    ) -> Result<&'l Login, Refusal> {
+        let Claim { now, flow, request, .. } = claim;
+        let origin = origin(flow, request);
+        let mut given = request.message.all(Name::Authorization).filter_map(Credentials::parse);
+        let credentials = given
+            .find(|given| given.realm == self.realm && self.algorithms.contains(&given.algorithm));
+        let credentials = credentials.ok_or_else(|| self.challenge(now, origin, false))?;
+        // Only someone who receives at an address has its nonces, so forged guesses count for nothing.
+        if !self.is_current(now, origin, &credentials.nonce) {
+            return Err(self.challenge(now, origin, true));
+        }
+        if !self.quotas.guesses.may_try(now, origin, &credentials.username) {
+            return Err(Refusal::TooManyGuesses);
+        }
+        let login =
+            logins.find(|login| login.name == credentials.username && login.password.is_some());
+        let method = if request.method == Method::Publish { "PUBLISH" } else { "SUBSCRIBE" };
+        // An unknown name costs the same work as a wrong password.
+        let is_proved = credentials
+            .prove(method, login.and_then(|known| known.password.as_deref()).unwrap_or_default());
+        let Some(login) = login.filter(|_| is_proved) else {
+            self.quotas.guesses.count_failure(now, origin, &credentials.username);
+            return Err(self.challenge(now, origin, false));
+        };
+        let token = format!("{} {:?}", credentials.nonce, credentials.nonce_count());
+        if self.is_first_use(claim, token.as_bytes())? {
+            Ok(login)
+        } else {
+            Err(self.challenge(now, origin, true))
+        }
+    }
+
+    fn is_first_use(
+        &self,
+        Claim { now, flow, request, .. }: Claim,
+        token: &[u8],
+    ) -> Result<bool, Refusal> {
+        self.replays.admit(now, token, flow, request).ok_or(Refusal::Busy("too many recent logins"))
+    }
+
+    fn challenge(&self, now: Time, origin: IpAddr, stale: bool) -> Refusal {
+        let nonce = self.nonce(origin, rand::random(), (now + limits::NONCE_LIFETIME).0);
+        let challenge = |&algorithm| Challenge {
+            realm: self.realm.clone().into(),
+            nonce: nonce.clone().into(),
+            opaque: None,
+            algorithm,
+            stale,
+        };
+        Refusal::Unauthenticated(self.algorithms.iter().map(challenge).collect())
+    }
+
+    fn nonce(&self, origin: IpAddr, serial: u64, expires: u64) -> String {
+        let seal = self.key.hash(format!("{origin} {serial} {expires}").as_bytes());
+        format!("{serial:016x}{seal:016x}{expires:x}")
+    }
+
+    fn is_current(&self, now: Time, origin: IpAddr, nonce: &str) -> bool {
+        let number = |digits: Option<&str>| u64::from_str_radix(digits?, 16).ok();
+        (number(nonce.get(..16)).zip(number(nonce.get(32..)))).is_some_and(|(serial, expires)| {
+            now.0 < expires && self.nonce(origin, serial, expires) == nonce
+        })
+    }
+}
+
+/// The sender's address; behind a trusted proxy, the one from which that proxy had the request.
+fn origin(flow: &Flow, request: &Request) -> IpAddr {
+    let relayed =
+        request.message.list(Name::Via).nth(1).and_then(Via::parse).filter(|_| flow.ends().trusted);
+    let seen = relayed.and_then(|via| {
+        via.params.get("received").and_then(|ip| ip.parse().ok()).or(via.sent_by.ip())
+    });
+    seen.unwrap_or(flow.ends().peer.ip())
+}

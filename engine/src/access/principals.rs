@@ -1,0 +1,128 @@
+//! Those whom the engine knows. None has `Debug`, so that no password can reach a log.
+
+use std::sync::Arc;
+
+use capcast_indexer::Area;
+use capcast_protocol::cap::Dialect;
+use capcast_protocol::service::Services;
+use capcast_trust::Trust;
+use capcast_trust::signature::Signers;
+
+use crate::bulletin::Readers;
+
+/// The ways in which someone can show who they are. Any one is enough.
+#[derive(Clone, Default)]
+pub struct Login {
+    pub name: String,
+    pub password: Option<String>,
+    /// What a trusted proxy or an Identity header may vouch for.
+    pub identities: Patterns,
+    /// TLS client certificates.
+    pub certificates: Trust,
+}
+
+#[derive(Clone, Default)]
+pub struct Publisher {
+    pub login: Login,
+    pub senders: Patterns,
+    pub dialect: Dialect,
+    /// If there are any, every alert must be signed by one.
+    pub signers: Signers,
+    pub guards: Guards,
+}
+
+/// Against a publisher that has been taken over, or is simply wrong.
+#[derive(Clone, Default)]
+pub struct Guards {
+    pub categories: Option<Services>,
+    pub jurisdiction: Option<Arc<Area>>,
+    pub max_recipients: Option<u64>,
+    pub max_per_minute: Option<u32>,
+    pub approve_above: Option<u64>,
+}
+
+impl Publisher {
+    pub fn name(&self) -> &str {
+        &self.login.name
+    }
+
+    pub fn speaks_for(&self, sender: &str) -> bool {
+        self.senders.cover(sender)
+    }
+}
+
+/// A subscriber who may get alerts that are not Public.
+#[derive(Default)]
+pub struct Account {
+    pub login: Login,
+    /// The `restriction` texts of the Restricted alerts that it gets.
+    pub restrictions: Patterns,
+    /// The `addresses` of the Private alerts that it gets.
+    pub addresses: Patterns,
+}
+
+impl Account {
+    pub fn is_among(&self, readers: &Readers) -> bool {
+        match readers {
+            Readers::Everyone => true,
+            Readers::Restricted(restriction) => self.restrictions.cover(restriction),
+            Readers::Private(addresses) => {
+                addresses.iter().any(|address| self.addresses.cover(address))
+            }
+        }
+    }
+}
+
+/// Someone who may release held alerts, stop fan-outs and suspend publishers.
+pub struct Operator {
+    pub name: String,
+    pub password: String,
+}
+
+/// Texts in which `*` stands for anything. Letter case does not count.
+#[derive(Clone, Debug, Default, serde::Deserialize)]
+pub struct Patterns(pub Vec<String>);
+
+impl Patterns {
+    pub fn cover(&self, text: &str) -> bool {
+        let text = text.to_ascii_lowercase();
+        self.0.iter().any(|pattern| fits(&pattern.to_ascii_lowercase(), &text))
+    }
+}
+
+fn fits(pattern: &str, text: &str) -> bool {
+    let Some(((first, _), (front, last))) = pattern.split_once('*').zip(pattern.rsplit_once('*'))
+    else {
+        return pattern == text;
+    };
+    let middle = text.strip_prefix(first).and_then(|rest| rest.strip_suffix(last));
+    let mut pieces = front.split('*').skip(1);
+    middle
+        .and_then(|middle| pieces.try_fold(middle, |rest, piece| Some(rest.split_once(piece)?.1)))
+        .is_some()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pattern_covers_the_whole_sender() {
+        for (pattern, sender, expected) in [
+            ("*@agency.example", "Met@Agency.example", true),
+            ("*@agency.example", "met@agency.example.evil.example", false),
+            ("*@agency.example", "met@my-agency.example", false),
+            ("met@agency.example", "xmet@agency.example", false),
+            ("a*b*c", "a-b-c", true),
+            ("a*b*c", "a-c", false),
+            ("ab*bc", "abc", false),
+            ("*", "anyone", true),
+        ] {
+            assert_eq!(
+                Patterns(vec![pattern.into()]).cover(sender),
+                expected,
+                "{pattern} {sender}"
+            );
+        }
+    }
+}

@@ -1,0 +1,195 @@
+//! From the file's tables to the policy: everything that SIGHUP reloads.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use capcast_client::options::password_in;
+use capcast_indexer::gazetteer::{self, Gazetteer, Source};
+use capcast_protocol::cap::Dialect;
+use capcast_protocol::location::CIVIC_ELEMENTS;
+use capcast_protocol::service::Services;
+use capcast_trust::signature::Signers;
+use capcast_trust::{Credential, Trust, tls};
+
+use super::{file, first_repeat, read, read_text};
+use crate::access::{Account, Guards, Login, Operator, Patterns, Policy, Publisher, Tls};
+use crate::geography::civic_element;
+
+/// Reads the files that the tables name.
+pub struct Loader<'a> {
+    pub folder: &'a Path,
+    pub guesses: Vec<String>,
+}
+
+impl Loader<'_> {
+    pub fn policy(&mut self, file: &mut file::File) -> Result<Policy> {
+        let mut policy = Policy {
+            tls: file.tls.take().map(|entry| self.tls(&entry)).transpose()?,
+            ..Policy::default()
+        };
+        for entry in file.publisher.drain(..) {
+            let context = format!("publisher {:?}", entry.name);
+            policy.publishers.push(Arc::new(self.publisher(entry).context(context)?));
+        }
+        let names: Vec<_> = policy.publishers.iter().map(|publisher| publisher.name()).collect();
+        ensure!(
+            first_repeat(&names).is_none(),
+            "two publishers have the name {:?}",
+            first_repeat(&names).unwrap_or(&"")
+        );
+        for entry in file.subscriber.drain(..) {
+            let name = entry.name.clone();
+            let account = self.account(entry).with_context(|| format!("subscriber {name:?}"))?;
+            ensure!(
+                policy.accounts.insert(name.clone(), account).is_none(),
+                "two subscribers have the name {name:?}"
+            );
+        }
+        for file::Operator { name, password, password_file } in file.operator.drain(..) {
+            let password = self
+                .password(password, password_file)
+                .and_then(|given| given.context("it needs a password or a password_file"));
+            policy.operators.push(Operator {
+                password: password.with_context(|| format!("operator {name:?}"))?,
+                name,
+            });
+        }
+        for entry in file.identity.drain(..) {
+            policy.identity_signers.push((entry.identities, self.trust(&entry.certificates)?));
+        }
+        let sources: Result<_> =
+            file.gazetteer.drain(..).map(|entry| self.source(entry, &policy)).collect();
+        Ok(Policy { gazetteer: Gazetteer::load(sources?)?, ..policy })
+    }
+
+    fn tls(&self, entry: &file::Tls) -> Result<Tls> {
+        let credential =
+            Credential::load(&self.folder.join(&entry.certificate), &self.folder.join(&entry.key))?;
+        let proxies = self.trust(&entry.proxy_certificates)?;
+        let dial = tls::client(&proxies, Some(&credential))?;
+        Ok(Tls {
+            sip: tls::server(&credential, true)?,
+            web: tls::server(&credential, false)?,
+            proxies,
+            dial,
+        })
+    }
+
+    fn trust(&self, paths: &[PathBuf]) -> Result<Trust> {
+        Ok(Trust::load(paths.iter().map(|path| self.folder.join(path)))?)
+    }
+
+    fn password(
+        &self,
+        given: Option<toml::Value>,
+        path: Option<PathBuf>,
+    ) -> Result<Option<String>> {
+        let password = match (given, path) {
+            (None, None) => return Ok(None),
+            (Some(toml::Value::String(password)), None) => password,
+            (None, Some(path)) => password_in(&read(&self.folder.join(path))?),
+            _ => bail!("give either a password, in quotes, or a password_file"),
+        };
+        ensure!(!password.is_empty(), "the password is empty");
+        Ok(Some(password))
+    }
+
+    fn login(
+        &self,
+        name: String,
+        password: Option<String>,
+        identities: Patterns,
+        certificates: &[PathBuf],
+    ) -> Result<Login> {
+        ensure!(!name.is_empty(), "the name is empty");
+        let has_way_in = password.is_some() || !identities.0.is_empty() || !certificates.is_empty();
+        ensure!(
+            has_way_in,
+            "it needs a password, a password_file, identities or client_certificates"
+        );
+        Ok(Login { name, password, identities, certificates: self.trust(certificates)? })
+    }
+
+    fn publisher(&mut self, entry: file::Publisher) -> Result<Publisher> {
+        ensure!(
+            !entry.senders.0.is_empty(),
+            "it has no senders; list patterns like \"*@agency.example\""
+        );
+        ensure!(entry.max_per_minute != Some(0), "max_per_minute must be at least 1");
+        ensure!(
+            entry.signers.as_ref().is_none_or(|listed| !listed.is_empty()),
+            "signers is empty; leave it out to take unsigned alerts"
+        );
+        let mut area = |path: PathBuf| {
+            anyhow::Ok(gazetteer::read_area(
+                &path.to_string_lossy(),
+                read_text(&self.folder.join(&path), &mut self.guesses)?,
+            )?)
+        };
+        let guards = Guards {
+            categories: entry.categories.map(|listed| {
+                listed.into_iter().map(|category| Services::from(category.0)).collect()
+            }),
+            jurisdiction: entry.jurisdiction.map(&mut area).transpose()?.map(Arc::new),
+            max_recipients: entry.max_recipients,
+            max_per_minute: entry.max_per_minute,
+            approve_above: entry.approve_above,
+        };
+        let password = self.password(entry.password, entry.password_file)?;
+        Ok(Publisher {
+            login: self.login(
+                entry.name,
+                password,
+                entry.identities,
+                &entry.client_certificates,
+            )?,
+            senders: entry.senders,
+            dialect: Dialect {
+                time_zone: entry.time_zone.map(|zone| zone.0),
+                buddhist_era: entry.buddhist_era,
+                longitude_first: entry.longitude_first,
+            },
+            signers: Signers {
+                trust: self.trust(&entry.signers.unwrap_or_default())?,
+                allow_sha1: entry.allow_sha1,
+            },
+            guards,
+        })
+    }
+
+    fn account(&self, entry: file::Subscriber) -> Result<Account> {
+        let password = self.password(entry.password, entry.password_file)?;
+        let login =
+            self.login(entry.name, password, entry.identities, &entry.client_certificates)?;
+        Ok(Account { login, restrictions: entry.restrictions, addresses: entry.addresses })
+    }
+
+    fn source(&mut self, entry: file::Gazetteer, policy: &Policy) -> Result<Source> {
+        let name = entry.file.display().to_string();
+        ensure!(
+            !entry.geocodes.is_empty() || !entry.civic.is_empty(),
+            "gazetteer {name} needs geocodes or civic"
+        );
+        if let Some(unknown) =
+            entry.publishers.iter().find(|listed| policy.publisher(listed).is_none())
+        {
+            bail!("gazetteer {name} is tied to {unknown:?}, which is no publisher's name");
+        }
+        let mut civic = Vec::new();
+        for (key, template) in entry.civic {
+            let unknown =
+                || anyhow!("gazetteer {name}: {key:?} is not one of {}", CIVIC_ELEMENTS.join(", "));
+            civic.push((civic_element(&key).ok_or_else(unknown)?, template));
+        }
+        civic.sort();
+        let geojson = read_text(&self.folder.join(entry.file), &mut self.guesses)?;
+        Ok(Source {
+            name,
+            geojson,
+            geocodes: entry.geocodes.into_iter().collect(),
+            civic,
+            publishers: entry.publishers,
+        })
+    }
+}

@@ -1,0 +1,186 @@
+//! The guards between an authenticated publisher and the public.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use capcast_protocol::cap::{MessageType, Remarks};
+use foldhash::HashMap;
+
+use super::registry::{Admitted, Novelty};
+use super::{Draft, Intake};
+use crate::access::Publisher;
+use crate::audit::Entry;
+use crate::bulletin::Census;
+use crate::clock::{MINUTE, SECOND, Time};
+use crate::mail::Mail;
+use crate::refusal::{Guard, Refusal};
+use crate::store::Saved;
+use crate::store::records::Table;
+
+const CENSUS_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub struct State {
+    /// When each publisher's alerts of the last minute were taken.
+    recent: HashMap<String, VecDeque<Time>>,
+    /// Publishers, and the operators who suspended them.
+    pub suspended: HashMap<String, String>,
+}
+
+impl State {
+    pub fn restore(saved: &Saved) -> anyhow::Result<Self> {
+        let entry = |read: anyhow::Result<(&[u8], String)>| {
+            read.map(|(name, by)| (String::from_utf8_lossy(name).into_owned(), by))
+        };
+        Ok(Self {
+            suspended: saved.records(Table::Suspensions).map(entry).collect::<Result<_, _>>()?,
+            ..Self::default()
+        })
+    }
+
+    fn check_rate(&mut self, now: Time, publisher: &Publisher) -> Result<(), Refusal> {
+        let Some(most) = publisher.guards.max_per_minute else { return Ok(()) };
+        let times = self.recent.entry(publisher.name().to_owned()).or_default();
+        times.retain(|&at| now - at < MINUTE);
+        match times.front().filter(|_| times.len() >= most as usize) {
+            Some(&oldest) => {
+                Err(Refusal::TooOften { most, seconds: (oldest + MINUTE - now).div_ceil(SECOND) })
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+pub enum Taken {
+    Admitted(Admitted),
+    Held,
+}
+
+impl Intake {
+    /// Admits a draft, or holds it for approval.
+    pub(super) fn take(
+        &mut self,
+        publisher: &Publisher,
+        mut draft: Draft,
+    ) -> Result<(Taken, Remarks), Refusal> {
+        let now = self.around.clock.moment();
+        let mut entry = Entry {
+            alert: Some(draft.alert.key.to_string()),
+            publisher: Some(publisher.name()),
+            ..Entry::default()
+        };
+        let novelty = self.screen_draft(publisher, &draft)?;
+        if novelty == Novelty::New {
+            if self.held.has(&draft) {
+                return Ok((Taken::Held, draft.remarks));
+            }
+            self.guards.check_rate(now.time, publisher)?;
+            let guards = &publisher.guards;
+            if guards.max_recipients.or(guards.approve_above).is_some() {
+                entry.recipients = Some(self.count_within_limit(publisher, &mut draft)?);
+            }
+            self.guards
+                .recent
+                .entry(publisher.name().to_owned())
+                .and_modify(|times| times.push_back(now.time));
+            if let Some(recipients) = entry
+                .recipients
+                .filter(|&count| guards.approve_above.is_some_and(|above| count > above))
+            {
+                let id = self.hold(now, &draft, recipients)?;
+                self.around.audit.record(&Entry { event: "held", id: Some(id), ..entry });
+                return Ok((Taken::Held, draft.remarks));
+            }
+        }
+        let cause = Some(format!(
+            "{} {} {}",
+            draft.alert.status, draft.alert.scope, draft.alert.message_type
+        ));
+        let (admitted, remarks) = self.registry.admit(now, publisher, draft)?;
+        let event = if novelty == Novelty::Repeat { "repeated" } else { "accepted" };
+        self.around.audit.record(&Entry { event, id: admitted.id, cause, ..entry });
+        Ok((Taken::Admitted(admitted), remarks))
+    }
+
+    /// A dry run: the refusals are those of the real thing, apart from the rate.
+    pub(super) fn rehearse(
+        &mut self,
+        publisher: &Publisher,
+        mut draft: Draft,
+    ) -> Result<(u64, Remarks), Refusal> {
+        let is_guarded = self.screen_draft(publisher, &draft)? == Novelty::New;
+        let recipients = if is_guarded {
+            self.count_within_limit(publisher, &mut draft)?
+        } else {
+            self.count(publisher, &mut draft)?
+        };
+        if is_guarded && publisher.guards.approve_above.is_some_and(|above| recipients > above) {
+            draft.remarks.add(
+                capcast_protocol::cap::RemarkKind::Reach,
+                "it would be held until an operator releases it",
+            );
+        }
+        Ok((recipients, draft.remarks))
+    }
+
+    /// The checks that depend on neither the rate nor the crowd.
+    pub(super) fn screen_draft(
+        &self,
+        publisher: &Publisher,
+        draft: &Draft,
+    ) -> Result<Novelty, Refusal> {
+        self.check_suspension(publisher)?;
+        let novelty = self.registry.check(self.around.clock.moment(), publisher, draft)?;
+        if novelty != Novelty::New || draft.alert.message_type == MessageType::Cancel {
+            return Ok(novelty);
+        }
+        let is_allowed = |&category: &_| {
+            publisher.guards.categories.is_none_or(|allowed| allowed.contains(category))
+        };
+        if let Some(category) = draft
+            .alert
+            .infos
+            .iter()
+            .flat_map(|info| info.categories.clone())
+            .find(|category| !is_allowed(category))
+        {
+            return Err(Guard::Category(category).into());
+        }
+        if draft.is_outside_jurisdiction { Err(Guard::Jurisdiction.into()) } else { Ok(novelty) }
+    }
+
+    pub(super) fn check_suspension(&self, publisher: &Publisher) -> Result<(), Refusal> {
+        if self.guards.suspended.contains_key(publisher.name()) {
+            Err(Guard::Suspended.into())
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(super) fn count_within_limit(
+        &self,
+        publisher: &Publisher,
+        draft: &mut Draft,
+    ) -> Result<u64, Refusal> {
+        let recipients = self.count(publisher, draft)?;
+        match publisher.guards.max_recipients.filter(|&most| recipients > most) {
+            Some(most) => Err(Guard::Audience { recipients, most }.into()),
+            None => Ok(recipients),
+        }
+    }
+
+    /// How many subscribers a draft would reach now.
+    fn count(&self, publisher: &Publisher, draft: &mut Draft) -> Result<u64, Refusal> {
+        let Some(reach) = self.registry.rehearse(self.around.clock.moment(), publisher, draft)?
+        else {
+            return Ok(0);
+        };
+        let (shards, deadline) = (&self.around.shards, Instant::now() + CENSUS_TIMEOUT);
+        let (answers, counts) = crossbeam_channel::bounded(shards.len());
+        let census = Arc::new(Census { reach, answers });
+        shards.iter().for_each(|shard| shard.send(Mail::Census(Arc::clone(&census))));
+        let total: Result<u64, _> = shards.iter().map(|_| counts.recv_deadline(deadline)).sum();
+        total.map_err(|_| Refusal::Busy("the recipients could not be counted in time"))
+    }
+}

@@ -1,0 +1,87 @@
+//! Alerts that wait for a second person.
+
+use std::collections::BTreeMap;
+
+use super::saving::{key_record, name_of};
+use super::{Draft, Intake};
+use crate::audit::Entry;
+use crate::bulletin::AlertId;
+use crate::clock::{HOUR, Moment};
+use crate::limits;
+use crate::refusal::Refusal;
+use crate::store::Saved;
+use crate::store::records::{HeldRecord, Table, leading};
+
+pub struct Held(pub BTreeMap<AlertId, HeldRecord>);
+
+impl Held {
+    pub fn restore(saved: &Saved) -> anyhow::Result<Self> {
+        let entries = saved
+            .records(Table::Held)
+            .map(|read| read.map(|(key, record)| (AlertId::from_be_bytes(leading(key)), record)));
+        Ok(Self(entries.collect::<Result<_, _>>()?))
+    }
+
+    pub fn has(&self, draft: &Draft) -> bool {
+        self.0.values().any(|held| {
+            held.source.bytes == draft.source.bytes
+                && held.source.publisher == draft.source.publisher
+        })
+    }
+}
+
+impl Intake {
+    pub(super) fn hold(
+        &mut self,
+        now: Moment,
+        draft: &Draft,
+        recipients: u64,
+    ) -> Result<AlertId, Refusal> {
+        let own =
+            self.held.0.values().filter(|held| held.source.publisher == draft.source.publisher);
+        if own.count() >= limits::HELD_PER_PUBLISHER {
+            return Err(Refusal::Busy(
+                "too many of this publisher's alerts are waiting for approval",
+            ));
+        }
+        // An all-clear may have expired already, and is still worth sending.
+        let until = draft.alert.end().as_millisecond().max(now.date_of(now.time + HOUR));
+        let (id, record) = (
+            self.registry.new_id(),
+            HeldRecord {
+                source: draft.source.clone(),
+                key: key_record(&draft.alert.key),
+                recipients,
+                until,
+            },
+        );
+        self.writes.push(Table::Held.put(&id.to_be_bytes(), &record));
+        self.held.0.insert(id, record);
+        Ok(id)
+    }
+
+    /// Ends a hold, and records why.
+    pub(super) fn end_hold(&mut self, id: AlertId, event: &'static str, operator: Option<&str>) {
+        let Some(held) = self.held.0.remove(&id) else { return };
+        self.writes.push(Table::Held.delete(&id.to_be_bytes()));
+        let (alert, publisher) = (Some(name_of(&held.key)), Some(&*held.source.publisher));
+        self.around.audit.record(&Entry {
+            event,
+            id: Some(id),
+            alert,
+            publisher,
+            operator,
+            ..Entry::default()
+        });
+    }
+
+    pub(super) fn drop_lapsed_holds(&mut self, now: Moment) {
+        let lapsed = self
+            .held
+            .0
+            .iter()
+            .filter(|(_, held)| held.until <= now.date.as_millisecond())
+            .map(|(&id, _)| id);
+        lapsed.collect::<Vec<_>>().into_iter().for_each(|id| self.end_hold(id, "lapsed", None));
+    }
+}

@@ -1,0 +1,166 @@
+//! The registry's way to the store and back.
+
+use anyhow::Context;
+use capcast_protocol::cap::AlertKey;
+use foldhash::{HashMap, HashSet};
+use rayon::prelude::*;
+use sha2::{Digest, Sha256};
+
+use super::chains::Chains;
+use super::prepare::prepare_again;
+use super::registry::{Name, Record, Registry};
+use crate::access::Policy;
+use crate::bulletin::{AlertId, Bulletin, Channel, Rank};
+use crate::clock::Moment;
+use crate::store::records::{AlertRecord, KeyRecord, Table, decode, leading};
+use crate::store::{Saved, Write};
+
+/// The bulletins with which a shard takes up the last run's work.
+#[derive(Default)]
+pub struct Resumption {
+    /// Before it restores its subscriptions: the alerts that they refer to.
+    pub before: Vec<Bulletin>,
+    /// After that: whom those alerts are still to be sent to.
+    pub after: Vec<Bulletin>,
+}
+
+pub fn key_record(key: &AlertKey) -> KeyRecord {
+    [key.sender.clone(), key.identifier.clone(), key.sent.to_string()]
+}
+
+pub fn name_of(key: &KeyRecord) -> String {
+    key.join(",")
+}
+
+fn alert_key([sender, identifier, sent]: KeyRecord) -> anyhow::Result<AlertKey> {
+    Ok(AlertKey {
+        sender,
+        identifier,
+        sent: sent.parse().context("the store has an alert whose time cannot be read")?,
+    })
+}
+
+fn store_key((channel, key): &Name) -> [u8; 32] {
+    let AlertKey { sender, identifier, sent } = key;
+    Sha256::digest(format!(
+        "{} {} {} {sender}{identifier}",
+        channel.user(),
+        sent.instant().as_second(),
+        sender.len()
+    ))
+    .into()
+}
+
+impl Registry {
+    pub fn take_writes(&mut self, now: Moment) -> Vec<Write> {
+        let mut writes = std::mem::take(&mut self.writes);
+        for name in self.changed.drain() {
+            let record = self.records.get(&name).map(|record| AlertRecord {
+                is_drill: name.0 == Channel::Drills,
+                key: key_record(&name.1),
+                digest: record.digest,
+                roll: record.roll,
+                rank: record.rank.number(),
+                retired_by: record.retired_by.as_ref().map(key_record),
+                is_stopped: record.is_stopped,
+                forget_at: now.date_of(record.forget_at),
+                posting: record
+                    .posting
+                    .as_ref()
+                    .map(|posting| (posting.alert.id, now.date_of(posting.remove_at))),
+            });
+            writes.push(Table::Alerts.set(&store_key(&name), record));
+        }
+        writes.extend(
+            self.chains
+                .take_changes()
+                .map(|(roll, head)| Table::Chains.set(&roll.to_be_bytes(), head)),
+        );
+        if !writes.is_empty() {
+            writes.push(Table::Counters.put(&[], &(self.last_id, self.chains.last())));
+        }
+        writes
+    }
+
+    /// Alerts are prepared again, with today's gazetteer and jurisdictions.
+    pub fn restore(
+        now: Moment,
+        saved: &Saved,
+        policy: &Policy,
+    ) -> anyhow::Result<(Self, Resumption)> {
+        let (last_id, last_roll) = saved
+            .records(Table::Counters)
+            .next()
+            .transpose()?
+            .map_or((0, 0), |(_, counters)| counters);
+        let heads = saved
+            .records(Table::Chains)
+            .map(|read| read.map(|(key, head)| (u32::from_be_bytes(leading(key)), head)));
+        let mut registry = Self {
+            last_id,
+            chains: Chains::restore(heads.collect::<Result<_, _>>()?, last_roll),
+            ..Self::default()
+        };
+        let prepare = |(key, value)| {
+            anyhow::Ok((
+                AlertId::from_be_bytes(leading(key)),
+                prepare_again(decode(value)?, policy)?,
+            ))
+        };
+        let drafts = saved.table(Table::Bodies).collect::<Vec<_>>().into_par_iter().map(prepare);
+        let mut drafts: HashMap<_, _> = drafts
+            .collect::<Result<Vec<_>, _>>()
+            .context("a stored alert cannot be read")?
+            .into_iter()
+            .collect();
+
+        let mut followers = Vec::new();
+        for read in saved.records::<AlertRecord>(Table::Alerts) {
+            let (_, stored) = read?;
+            let mut record = Record {
+                digest: stored.digest,
+                roll: stored.roll,
+                rank: Rank::from_number(stored.rank),
+                posting: None,
+                retired_by: stored.retired_by.map(alert_key).transpose()?,
+                is_stopped: stored.is_stopped,
+                forget_at: now.time_at(stored.forget_at),
+            };
+            if let Some((id, remove_at)) = stored.posting {
+                let draft = drafts.remove(&id).context("the store lacks an alert's body")?;
+                let follows = draft.alert.supersedes();
+                record.posting =
+                    Some(registry.post(now, id, draft, &record, now.time_at(remove_at)));
+                match record.is_live() {
+                    true => followers.extend(follows.then(|| Bulletin::Follow {
+                        alert: id,
+                        rolls: registry.chains.rolls(&[record.roll]),
+                    })),
+                    false => registry.bulletins.push(Bulletin::Retire(id)),
+                }
+            }
+            let channel = if stored.is_drill { Channel::Drills } else { Channel::Public };
+            registry.records.insert((channel, alert_key(stored.key)?), record);
+        }
+        registry.drop_stray_lists(saved);
+        let before = registry.take_bulletins();
+        Ok((registry, Resumption { before, after: followers }))
+    }
+
+    /// A shard's last list for an alert may have been written after that alert was removed.
+    fn drop_stray_lists(&mut self, saved: &Saved) {
+        let alerts: HashSet<_> = self.posted().map(|(.., posting)| posting.alert.id).collect();
+        for table in [Table::Acknowledgements, Table::Rolls] {
+            let is_known = |id| {
+                if matches!(table, Table::Rolls) {
+                    self.chains.has(id)
+                } else {
+                    alerts.contains(&id)
+                }
+            };
+            let strays =
+                saved.table(table).filter(|(key, _)| !is_known(u32::from_be_bytes(leading(key))));
+            self.writes.extend(strays.map(|(key, _)| table.delete(key)).collect::<Vec<_>>());
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! Putting a subscription's filters into the index, and getting them out again.
+
+use capcast_protocol::service::Services;
+
+use super::Notifier;
+use super::board::is_for;
+use super::filters::{Context, Filters, Selection};
+use super::table::Slot;
+use super::terms::Terms;
+use crate::bulletin::Count;
+use crate::clock::Time;
+use crate::flow::Flow;
+use crate::limits;
+use crate::refusal::Refusal;
+
+impl Notifier {
+    pub(super) fn filters(&self, slot: Slot) -> Filters {
+        let subscription = &self.table[slot];
+        let kept = subscription.extras.as_ref().and_then(|extras| extras.filters.clone());
+        let indexed = self.indexes[subscription.channel() as usize].get(slot);
+        match (kept, subscription.dialog.fields().filter_id, indexed) {
+            (Some(filters), ..) => filters,
+            (None, "", _) | (None, _, None) => Filters::default(),
+            (None, id, Some((topics, places))) => {
+                Filters::plain(id, Selection { services: Services::from_bits(topics), places })
+            }
+        }
+    }
+
+    pub(super) fn change_filters(
+        &self,
+        flow: &Flow,
+        mut filters: Filters,
+        terms: &mut Terms,
+    ) -> Result<(Filters, Vec<String>), Refusal> {
+        let policy = self.settings.policy.load();
+        let (domain, gazetteer) = (&self.settings.domain, &policy.gazetteer);
+        let mut context = Context { domain, gazetteer, warnings: Vec::new(), curve_vertices: 0 };
+        let applied = filters.apply(std::mem::take(&mut terms.filters), &mut context);
+        self.settings.quotas.surcharge(flow, context.curve_vertices / limits::VERTICES_PER_REQUEST);
+        Ok(applied.map(|()| (filters, context.warnings))?)
+    }
+
+    /// Puts filters in force: what no longer fits stops waiting, and active alerts that fit are owed.
+    pub(super) fn install(&mut self, now: Time, slot: Slot, filters: Filters) {
+        let (subscription, board) = (&mut self.table[slot], &self.board);
+        let (channel, selection) = (subscription.channel(), filters.selection());
+        let index = &mut self.indexes[channel as usize];
+        index.insert(slot, selection.services.bits(), &selection.places);
+        subscription.change_extras(|extras| {
+            extras.filters = filters.plain_id().is_none().then_some(filters)
+        });
+        subscription.ledger.retain_owed(|entry| {
+            entry.follows()
+                || board.live(entry.alert()).is_some_and(|alert| is_for(alert, now, index, slot))
+        });
+        let index = &self.indexes[channel as usize];
+        for alert in board
+            .offers(now)
+            .filter(|alert| alert.channel == channel && is_for(alert, now, index, slot))
+        {
+            if self.may_read(slot, &alert.readers)
+                && self.table[slot].ledger.owe(alert.id, false, |id| board.live(id).is_some())
+            {
+                self.journal.count(alert.id, Count::Matched);
+            }
+        }
+    }
+}

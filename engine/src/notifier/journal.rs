@@ -1,0 +1,279 @@
+//! What the notifier has for the store, and the responses that wait until that is on disk.
+//!
+//! One batch is under way at a time, so the slower the disk, the more each sync carries.
+
+use std::collections::VecDeque;
+
+use capcast_protocol::sip::{Message, Rate};
+
+use super::Notifier;
+use super::board::Recipient;
+use super::ledger::State;
+use super::subscription::{Flags, Stage};
+use super::table::Slot;
+use crate::bulletin::{AlertId, Count, RollId};
+use crate::clock::{Moment, SECOND, Time};
+use crate::flow::Flow;
+use crate::keys::Tag;
+use crate::refusal::Refusal;
+use crate::reply::{Reply, return_flow};
+use crate::store::Write;
+use crate::store::records::{FlowRecord, SubscriptionRecord, Table};
+
+/// After each restart a dialog's CSeq goes on this much above the stored one. It is stored again
+/// halfway there, and so never goes backwards, with no write for each NOTIFY.
+pub const CSEQ_STRIDE: u32 = 4096;
+/// Lists of deliveries wait this long for company, unless a batch is going anyway.
+const CHECKPOINT_INTERVAL: u64 = 100;
+
+#[derive(Default)]
+pub struct Journal {
+    pub run: u32,
+    serial: u32,
+    pub changed: Vec<Slot>,
+    pub removed: Vec<Tag>,
+    acknowledged: Lists,
+    enrolled: Lists,
+    counts: Vec<(AlertId, [u64; 4])>,
+    /// When an alert was last sent, if that is not stored yet.
+    pub sent_at: Option<Time>,
+    checkpoint_at: Option<Time>,
+    /// The responses of the batch that is being collected, and of the one that is under way.
+    collecting: Vec<Waiting>,
+    under_way: Option<Vec<Waiting>>,
+    ready: VecDeque<(Flow, Vec<u8>)>,
+    waiting_bytes: usize,
+    /// Whether the last batch failed.
+    pub is_failing: bool,
+}
+
+/// Dialogs' tags, end to end, for the few alerts or rolls that are busy at one time.
+type Lists = Vec<(u32, Vec<u8>)>;
+
+#[inline]
+fn entry<T: Default>(entries: &mut Vec<(u32, T)>, id: u32) -> &mut T {
+    let at = entries.iter().rposition(|(known, _)| *known == id).unwrap_or_else(|| {
+        entries.push((id, T::default()));
+        entries.len() - 1
+    });
+    &mut entries[at].1
+}
+
+/// The 200 to a SUBSCRIBE that is not on disk yet.
+pub struct Waiting {
+    pub slot: Slot,
+    pub generation: u32,
+    pub cseq: u32,
+    pub is_new: bool,
+    pub flow: Flow,
+    pub response: Vec<u8>,
+}
+
+impl Journal {
+    #[inline]
+    fn acknowledge(&mut self, alert: AlertId, tag: Tag) {
+        entry(&mut self.acknowledged, alert).extend_from_slice(&tag.0.to_be_bytes());
+    }
+
+    #[inline]
+    fn enrol(&mut self, roll: RollId, tag: Tag) {
+        entry(&mut self.enrolled, roll).extend_from_slice(&tag.0.to_be_bytes());
+    }
+
+    #[inline]
+    pub fn count(&mut self, alert: AlertId, what: Count) {
+        entry(&mut self.counts, alert)[what as usize] += 1;
+    }
+
+    pub fn hold(&mut self, waiting: Waiting) {
+        self.waiting_bytes += waiting.response.len();
+        self.collecting.push(waiting);
+    }
+
+    pub fn next(&self) -> Option<Time> {
+        self.checkpoint_at.filter(|_| self.under_way.is_none())
+    }
+
+    pub fn is_overloaded(&self) -> bool {
+        self.waiting_bytes >= crate::limits::WAITING_RESPONSE_BYTES
+    }
+
+    pub fn holds_responses(&self) -> bool {
+        self.waiting_bytes > 0 || !self.collecting.is_empty() || !self.ready.is_empty()
+    }
+}
+
+impl Notifier {
+    /// The next batch for the store, whose outcome goes to [`handle_stored`](Self::handle_stored).
+    pub fn poll_writes(&mut self, now: Moment) -> Option<Vec<Write>> {
+        for (alert, counts) in self.journal.counts.drain(..) {
+            self.board.get(alert).inspect(|alert| alert.tally.add(counts));
+        }
+        let journal = &mut self.journal;
+        let has_chores = journal.sent_at.is_some()
+            || !journal.acknowledged.is_empty()
+            || !journal.enrolled.is_empty();
+        if has_chores || !journal.changed.is_empty() || !journal.removed.is_empty() {
+            journal.checkpoint_at.get_or_insert(now.time + CHECKPOINT_INTERVAL);
+        }
+        let is_due = !journal.collecting.is_empty()
+            || journal.checkpoint_at.is_some_and(|at| now.time >= at);
+        if !is_due || journal.under_way.is_some() {
+            return None;
+        }
+        journal.under_way = Some(std::mem::take(&mut journal.collecting));
+        Some(self.take_writes(now))
+    }
+
+    /// All that is not stored yet, whether or not it is due.
+    pub fn take_writes(&mut self, now: Moment) -> Vec<Write> {
+        let (mut changed, shard) =
+            (std::mem::take(&mut self.journal.changed), self.sealer.shard().to_be_bytes());
+        // A dialog that was removed may have been made again since.
+        let mut writes: Vec<_> = self
+            .journal
+            .removed
+            .drain(..)
+            .map(|tag| Table::Subscriptions.delete(&tag.0.to_be_bytes()))
+            .collect();
+        changed.sort_unstable();
+        changed.dedup();
+        writes.extend(
+            changed
+                .into_iter()
+                .filter(|&slot| self.table[slot].is(Flags::STORED))
+                .map(|slot| self.record(now, slot)),
+        );
+
+        let journal = &mut self.journal;
+        (journal.serial, journal.checkpoint_at) = (journal.serial.wrapping_add(1), None);
+        let suffix =
+            [&journal.run.to_be_bytes()[..], &shard, &journal.serial.to_be_bytes()].concat();
+        for (table, lists) in [
+            (Table::Acknowledgements, &mut journal.acknowledged),
+            (Table::Rolls, &mut journal.enrolled),
+        ] {
+            writes.extend(lists.drain(..).map(|(id, tags)| {
+                Write::Put(table.key(&[&id.to_be_bytes()[..], &suffix].concat()), tags)
+            }));
+        }
+        writes
+            .extend(journal.sent_at.take().map(|at| Table::LastSent.put(&shard, &now.date_of(at))));
+        writes
+    }
+
+    fn record(&self, now: Moment, slot: Slot) -> Write {
+        let subscription = &self.table[slot];
+        let (fields, flow) = (subscription.dialog.fields(), self.hops[subscription.hop].flow());
+        let rates = subscription.rates().map(|control| control.rates()).unwrap_or_default();
+        let redial = if let Flow::Stream(link) = flow { link.redial.get() } else { None };
+        let record = SubscriptionRecord {
+            run: self.journal.run,
+            local_cseq: subscription.local_cseq,
+            remote_cseq: subscription.remote_cseq,
+            remote_branch: subscription.remote_branch,
+            expires: now.date_of(Time(u64::from(subscription.deadline) * SECOND)),
+            dialog: [
+                fields.remote_target,
+                fields.remote_uri,
+                fields.remote_tag,
+                fields.call_id,
+                fields.routes,
+                fields.local_uri,
+                fields.event_id,
+            ],
+            flow: FlowRecord {
+                transport: flow.transport().lower(),
+                local: flow.ends().local,
+                peer: subscription.peer.address(),
+                redial: redial.map(|redial| (redial.address, &*redial.host)),
+            },
+            is_verified: subscription.is(Flags::VERIFIED),
+            credit: subscription.credit,
+            is_for_drills: subscription.is(Flags::DRILLS),
+            is_secure: subscription.is(Flags::SECURE),
+            is_strict: subscription.is(Flags::STRICT_ROUTING),
+            accepts: (
+                subscription.accepts.media_type,
+                subscription.accepts.multipart,
+                subscription.accepts.gzip,
+            ),
+            rates: [rates.max, rates.min, rates.adaptive_min]
+                .map(|rate| rate.map_or(0, Rate::steps)),
+            account: subscription.account().map(|name| &**name),
+            filters: self.filters(slot).records(),
+        };
+        Table::Subscriptions.put(&subscription.tag.0.to_be_bytes(), &record)
+    }
+
+    #[inline]
+    pub(super) fn enrol(&mut self, roll: RollId, slot: Slot) {
+        let subscription = &self.table[slot];
+        self.board.enrol(roll, Recipient { slot, generation: subscription.generation });
+        self.journal.enrol(roll, subscription.tag);
+    }
+
+    /// Counts the outcome of the NOTIFY in flight, for each of its alerts.
+    #[inline]
+    pub(super) fn count_outcome(&mut self, slot: Slot, outcome: Count) {
+        let subscription = &self.table[slot];
+        for entry in subscription.ledger.with(State::InFlight) {
+            self.journal.count(entry.alert(), outcome);
+            if matches!(outcome, Count::Confirmed) {
+                self.journal.acknowledge(entry.alert(), subscription.tag);
+            }
+        }
+    }
+
+    /// Has the subscription written again, if it is one that is stored.
+    #[inline]
+    pub(super) fn touch(&mut self, slot: Slot) {
+        if self.table[slot].is(Flags::STORED) {
+            self.journal.changed.push(slot);
+        }
+    }
+
+    pub(super) fn unstore(&mut self, slot: Slot) {
+        if self.table[slot].is(Flags::STORED) {
+            self.table[slot].flags.remove(Flags::STORED);
+            self.journal.removed.push(self.table[slot].tag);
+        }
+    }
+
+    /// If the batch failed, its new subscriptions are refused after all. Refreshes stand, since
+    /// refusing them would lose subscribers whom the engine can still serve.
+    pub fn handle_stored(&mut self, now: Time, is_stored: bool) {
+        self.journal.is_failing = !is_stored;
+        for Waiting { slot, generation, cseq, is_new, flow, mut response } in
+            self.journal.under_way.take().unwrap_or_default()
+        {
+            self.journal.waiting_bytes -= response.len();
+            let subscription = &mut self.table[slot];
+            let is_latest =
+                (subscription.generation, subscription.remote_cseq) == (generation, cseq);
+            if is_latest && is_new && !is_stored {
+                let (confirmation, tag) = (std::mem::take(&mut response), subscription.tag);
+                // It has all the headers that a response takes from its request.
+                Message::parse(&confirmation).map(|echo| {
+                    Reply::from(Refusal::NotStored).write(&mut response, &echo, &flow, tag)
+                });
+                self.release(slot);
+            } else if is_latest {
+                subscription.flags.remove(Flags::UNSTORED | Flags::MUTED);
+                subscription.flags.set(Flags::OWES_ANSWER, subscription.stage != Stage::Closed);
+                self.settle(now, slot);
+            }
+            let flow = if flow.is_datagram() {
+                Message::parse(&response).map_or(flow.clone(), |echo| return_flow(&echo, &flow))
+            } else {
+                flow
+            };
+            self.journal.ready.push_back((flow, response));
+        }
+    }
+
+    /// A response whose SUBSCRIBE is now on disk. It goes before anything from `poll_transmit`.
+    pub fn poll_response(&mut self) -> Option<(Flow, Vec<u8>)> {
+        self.journal.ready.pop_front()
+    }
+}

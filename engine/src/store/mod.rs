@@ -1,0 +1,161 @@
+//! What must outlast a crash, in an embedded key-value store. docs/storage.md has its promises.
+//!
+//! One thread writes. It takes all the batches that are waiting, commits them with one sync, and
+//! then tells their senders. If the disk fails, it tells them that and keeps their writes for later.
+
+mod folder;
+pub mod records;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+pub use folder::Folder;
+pub use records::{Saved, Write};
+
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+/// Past this, a failed store is given up until the next start, and stays as it was when it failed.
+const BACKLOG_BYTES: usize = 1 << 30;
+/// Each shard has one batch under way at most, and the intake a few.
+const SPARE_BATCHES: usize = 256;
+
+struct Batch {
+    writes: Vec<Write>,
+    /// Is told whether the writes are on disk.
+    done: Box<dyn FnOnce(bool) + Send>,
+}
+
+#[derive(Clone)]
+pub struct Store {
+    batches: Sender<Batch>,
+    is_failing: Arc<AtomicBool>,
+}
+
+impl Store {
+    /// The writer runs until every `Store` has been dropped.
+    pub fn new(folder: Folder, shards: usize) -> (Self, Writer) {
+        let (batches, incoming) = crossbeam_channel::bounded(2 * shards + SPARE_BATCHES);
+        let is_failing = Arc::new(AtomicBool::new(false));
+        let writer = Writer {
+            folder,
+            incoming,
+            is_failing: Arc::clone(&is_failing),
+            backlog: Some(Backlog::default()),
+        };
+        (Self { batches, is_failing }, writer)
+    }
+
+    /// It does not wait, as long as the caller has few batches under way.
+    pub fn submit(&self, writes: Vec<Write>, done: impl FnOnce(bool) + Send + 'static) {
+        // Without its writer the engine is stopping, and nobody needs the answer.
+        let _ = self.batches.send(Batch { writes, done: Box::new(done) });
+    }
+
+    /// Whether a batch would be on disk soon.
+    pub fn is_sound(&self) -> bool {
+        !self.is_failing.load(Ordering::Relaxed)
+    }
+
+    /// Whether the writer is so far behind that one more batch might have to wait.
+    pub fn is_stalled(&self) -> bool {
+        self.batches.len() >= SPARE_BATCHES
+    }
+}
+
+pub struct Writer {
+    folder: Folder,
+    incoming: Receiver<Batch>,
+    is_failing: Arc<AtomicBool>,
+    /// `None` once it has grown too large.
+    backlog: Option<Backlog>,
+}
+
+/// Writes that are not on disk yet. Only the last for each key counts.
+#[derive(Default)]
+pub struct Backlog {
+    values: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
+    /// To be deleted from the disk before `values` are written.
+    prefixes: Vec<Vec<u8>>,
+    bytes: usize,
+}
+
+impl Backlog {
+    fn add(&mut self, write: Write) {
+        let (key, value) = match write {
+            Write::Put(key, value) => (key, Some(value)),
+            Write::Delete(key) => (key, None),
+            Write::DeletePrefix(prefix) => {
+                let matching = self
+                    .values
+                    .range_mut(prefix.clone()..)
+                    .take_while(|(key, _)| key.starts_with(&prefix));
+                matching
+                    .for_each(|(_, value)| self.bytes -= value.take().map_or(0, |old| old.len()));
+                return self.prefixes.push(prefix);
+            }
+        };
+        const OVERHEAD: usize = 100;
+        self.bytes += OVERHEAD + value.as_ref().map_or(0, Vec::len);
+        self.bytes -= self
+            .values
+            .insert(key, value)
+            .map_or(0, |old| OVERHEAD + old.map_or(0, |old| old.len()));
+    }
+}
+
+impl Writer {
+    pub fn run(mut self) {
+        self.commit();
+        let mut tried_at = Instant::now();
+        loop {
+            let first = match self.incoming.recv_timeout(RETRY_INTERVAL) {
+                Err(RecvTimeoutError::Disconnected) => break,
+                received => received.ok(),
+            };
+            let mut waiting = Vec::new();
+            for Batch { writes, done } in
+                first.into_iter().chain(self.incoming.try_iter().take(self.incoming.len()))
+            {
+                self.backlog.iter_mut().zip([writes]).for_each(|(backlog, writes)| {
+                    writes.into_iter().for_each(|write| backlog.add(write))
+                });
+                waiting.push(done);
+            }
+            let is_due = match self.is_failing.load(Ordering::Relaxed) {
+                true => tried_at.elapsed() >= RETRY_INTERVAL,
+                false => !waiting.is_empty(),
+            };
+            let is_stored = is_due && self.commit();
+            if is_due {
+                tried_at = Instant::now();
+            }
+            waiting.into_iter().for_each(|done| done(is_stored));
+        }
+        if self.commit() && !std::thread::panicking() {
+            self.folder.close();
+        }
+    }
+
+    fn commit(&mut self) -> bool {
+        let Some(backlog) = &mut self.backlog else { return false };
+        let outcome = self.folder.commit(backlog);
+        match (&outcome, self.is_failing.swap(outcome.is_err(), Ordering::Relaxed)) {
+            (Ok(()), true) => tracing::info!("the store works again, and has caught up"),
+            (Err(error), false) => tracing::error!(
+                "nothing can be stored, so new subscriptions are refused: {error:#}"
+            ),
+            _ => {}
+        }
+        if outcome.is_ok() {
+            *backlog = Backlog::default();
+        } else if backlog.bytes > BACKLOG_BYTES {
+            tracing::error!(
+                "too much is waiting for the store, which is given up until the next start"
+            );
+            self.backlog = None;
+        }
+        outcome.is_ok()
+    }
+}

@@ -1,0 +1,156 @@
+//! Guards against a publisher that is wrong, what operators can do, and the audit record.
+
+use base64::Engine;
+use capcast_client::{Error, Publication, Publisher};
+
+use crate::harness::{Agent, PASSWORD, SQUARE, Server, alert, refusal};
+
+const OPERATORS: &str = "[[operator]]\nname = 'duty'\npassword = 'on call'\n[[operator]]\nname = 'met'\npassword = 'on call'";
+
+fn operate(server: &Server, login: &str, request: &str) -> (u16, String) {
+    let header = format!(
+        "Authorization: Basic {}\r\n",
+        base64::engine::general_purpose::STANDARD.encode(login)
+    );
+    let response = server.request(request, &header);
+    (response[9..12].parse().unwrap(), response)
+}
+
+fn order(server: &Server, path: &str) -> u16 {
+    operate(server, "duty:on call", &format!("POST /api/v1/{path}")).0
+}
+
+fn subscribers<const N: usize>(server: &Server) -> [Agent; N] {
+    let mut agents = [(); N].map(|()| Agent::tcp(server.address));
+    agents.iter_mut().for_each(|agent| assert!(agent.subscribe("").body().is_empty()));
+    agents
+}
+
+#[test]
+fn categories_and_a_jurisdiction_bound_a_publisher() {
+    let land = br#"{"type":"Polygon","coordinates":[[[6,48],[8,48],[8,52],[6,52],[6,48]]]}"#;
+    let server = Server::start_on(
+        "127.0.0.1",
+        "",
+        "categories = ['Met']\njurisdiction = 'land.json'",
+        &[("land.json", land)],
+    );
+    let (mut inside, outside) =
+        (server.watch(&["--at", "50,7.5"]), server.watch(&["--at", "50,8.5"]));
+    for (document, cause) in [
+        (alert("a", SQUARE).replace("<category>", "<category>CBRNE</category><category>"), "CBRNE"),
+        (alert("a", "<circle>10,10 5</circle>"), "jurisdiction"),
+    ] {
+        let (status, warnings) = refusal(server.try_publish(document));
+        assert!(status == 403 && warnings.contains(cause), "{status} {warnings}");
+    }
+    let storm = alert("storm", SQUARE);
+    let rehearsal =
+        Publication { document: storm.as_bytes(), dry_run: true, ..Publication::default() };
+    assert_eq!(server.publisher("alerts").publish(rehearsal).unwrap().recipients, Some(1));
+    assert!(server.publish(&storm).warnings.iter().any(|warning| warning.contains("jurisdiction")));
+    inside.expect(",storm,", 1);
+    assert!(!outside.output().contains("storm"));
+}
+
+#[test]
+fn limits_on_recipients_and_rate_never_stop_a_cancel() {
+    let server = Server::start_with("", "max_recipients = 2\nmax_per_minute = 2");
+    let [_first, _second] = subscribers(&server);
+    let storm = alert("storm", SQUARE);
+    (0..3).for_each(|_| drop(server.publish(&storm)));
+    let mut third = Agent::tcp(server.address);
+    third.subscribe("");
+    let (status, warnings) = refusal(server.try_publish(alert("vast", SQUARE)));
+    assert!(status == 403 && warnings.contains("3 subscribers"), "{warnings}");
+    server.publish(alert("drill", SQUARE).replace("Actual", "Exercise"));
+    assert_eq!(
+        refusal(server.try_publish(alert("more", SQUARE).replace("Actual", "Exercise"))).0,
+        503
+    );
+    server.file("storm.xml", storm);
+    server.command(&["cancel", "storm.xml"]).ends_with(0);
+}
+
+#[test]
+fn a_large_alert_waits_for_a_second_person_even_through_a_crash() {
+    let mut server = Server::start_with("", &format!("approve_above = 1\n{OPERATORS}"));
+    let [_first, _second] = subscribers(&server);
+    let [wrong, right] = ["wrong", "right"].map(|name| alert(name, SQUARE));
+    assert!([&wrong, &right, &right].iter().all(|document| server.publish(document).is_held));
+    server.restart();
+    let [mut subscriber] = subscribers(&server);
+    let listing = operate(&server, "duty:on call", "GET /api/v1/alerts").1;
+    assert_eq!(listing.matches(r#""state":"held","recipients":2"#).count(), 2, "{listing}");
+
+    let release = "POST /api/v1/alerts/2/release";
+    assert_eq!(
+        ["duty:guess", "met:on call"].map(|login| operate(&server, login, release).0),
+        [401, 403]
+    );
+    assert!(server.request(release, "Origin: https://other.example\r\n").contains(" 403 "));
+    assert_eq!(
+        ["alerts/1/reject", "alerts/1/release", "alerts/2/release"]
+            .map(|path| order(&server, path)),
+        [200, 404, 200]
+    );
+    assert_eq!(subscriber.alert(), right);
+    server.stop();
+
+    let audit = server.audit();
+    let events: Vec<_> =
+        audit.split(r#""event":""#).skip(1).map(|rest| rest.split('"').next().unwrap()).collect();
+    assert_eq!(events[..4], ["held", "held", "rejected", "released"]);
+    assert!(
+        audit.contains(r#""operator":"duty""#)
+            && audit.contains(r#""matched":3,"sent":1,"confirmed":1,"failed":0"#),
+        "{audit}"
+    );
+    assert!(
+        ![PASSWORD, "on call"]
+            .iter()
+            .any(|secret| audit.contains(secret) || server.process.output().contains(secret))
+    );
+}
+
+#[test]
+fn a_stopped_alert_and_a_suspension_outlast_a_crash() {
+    let mut server = Server::start_with("", OPERATORS);
+    let wrong = alert("wrong", SQUARE);
+    server.publish(&wrong);
+    assert_eq!(
+        ["alerts/1/stop", "publishers/met/suspend", "publishers/x/suspend"]
+            .map(|path| order(&server, path)),
+        [200, 200, 404]
+    );
+    server.restart();
+    assert!(refusal(server.try_publish(alert("more", SQUARE))).1.contains("suspended"));
+    assert_eq!(order(&server, "publishers/met/resume"), 200);
+    server.publish(&wrong);
+    let [_latecomer] = subscribers(&server);
+    assert!(server.audit().contains(r#""event":"refused""#));
+}
+
+#[test]
+fn a_guesser_is_slowed_and_the_publisher_is_not() {
+    let server = Server::start();
+    let document = alert("a", SQUARE);
+    let attempt = |password: &str| {
+        let publisher = Publisher { password: password.into(), ..server.publisher("alerts") };
+        publisher.publish(Publication { document: document.as_bytes(), ..Publication::default() })
+    };
+    let answered =
+        (0..200).take_while(|_| matches!(attempt("guess"), Err(Error::Password))).count();
+    assert!((10..100).contains(&answered), "{answered}");
+
+    let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
+    socket.bind(&std::net::SocketAddr::from(([127, 0, 0, 2], 0)).into()).unwrap();
+    socket.connect(&server.address.into()).unwrap();
+    let mut owner = Agent::over(socket);
+    let headers = format!(
+        "Content-Type: application/cap+xml\n{}",
+        crate::publishing::authorization(&mut owner, 0)
+    );
+    let request = owner.compose("PUBLISH", &headers, &document);
+    assert_eq!(owner.status_of(request), 200);
+}

@@ -1,0 +1,13 @@
+//! Certificates, and the three things that capcast checks with them: TLS peers, XML signatures and
+//! the SIP Identity header.
+//!
+//! This crate is internal to capcast: its items may change in any release.
+
+#![forbid(unsafe_code)]
+
+mod certificates;
+pub mod passport;
+pub mod signature;
+pub mod tls;
+
+pub use certificates::{Certificate, Credential, FileError, Trust, Untrusted};

@@ -1,0 +1,167 @@
+//! rustls configurations, on ring.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use rustls::client::WebPkiServerVerifier;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{
+    CryptoProvider, WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature,
+};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::{
+    ClientConfig, DigitallySignedStruct, DistinguishedName, Error, RootCertStore, ServerConfig,
+    SignatureScheme,
+};
+
+use crate::{Credential, FileError, Trust};
+
+const HAS_VERSIONS: &str = "ring supports the default versions";
+
+#[expect(
+    deprecated,
+    reason = "ring builds with no more than a C compiler, and is in the tree anyway"
+)]
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+/// With `asks_clients`, a client may present any certificate whose key it holds. What that
+/// certificate entitles it to is decided afterwards, with [`Trust::accepts`].
+pub fn server(credential: &Credential, asks_clients: bool) -> Result<Arc<ServerConfig>, FileError> {
+    let builder = ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .expect(HAS_VERSIONS);
+    let builder = match asks_clients {
+        true => builder.with_client_cert_verifier(Arc::new(AnyClient(
+            provider().signature_verification_algorithms,
+        ))),
+        false => builder.with_no_client_auth(),
+    };
+    let config = builder.with_single_cert(credential.chain.clone(), credential.key.clone_key());
+    config.map(Arc::new).map_err(|error| FileError::new(&credential.key_path, error))
+}
+
+/// The server must present one of `trust`'s own certificates, or one for its name that they
+/// issued. If `trust` is empty, the system's authorities count.
+pub fn client(
+    trust: &Trust,
+    credential: Option<&Credential>,
+) -> Result<Arc<ClientConfig>, FileError> {
+    let mut roots = RootCertStore::empty();
+    let is_authority = |certificate: &_| {
+        crate::certificates::parse(certificate).is_some_and(|parsed| parsed.is_ca())
+    };
+    roots.add_parsable_certificates(match trust.is_empty() {
+        true => rustls_native_certs::load_native_certs().certs,
+        false => {
+            trust.certificates().iter().filter(|&known| is_authority(known)).cloned().collect()
+        }
+    });
+    let verifier = KnownServer {
+        pinned: trust.clone(),
+        by_name: WebPkiServerVerifier::builder_with_provider(roots.into(), provider()).build().ok(),
+        algorithms: provider().signature_verification_algorithms,
+    };
+    let builder = ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .expect(HAS_VERSIONS);
+    let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
+    let Some(Credential { chain, key, key_path }) = credential else {
+        return Ok(Arc::new(builder.with_no_client_auth()));
+    };
+    let config = builder.with_client_auth_cert(chain.clone(), key.clone_key());
+    config.map(Arc::new).map_err(|error| FileError::new(key_path, error))
+}
+
+/// A client's session with the server of this name or address.
+pub fn connect(
+    config: &Arc<ClientConfig>,
+    host: &str,
+) -> std::io::Result<rustls::ClientConnection> {
+    let name = ServerName::try_from(host.trim_matches(['[', ']']).to_owned())
+        .map_err(std::io::Error::other)?;
+    rustls::ClientConnection::new(Arc::clone(config), name).map_err(std::io::Error::other)
+}
+
+/// The checks, the same on both sides, that the peer holds its certificate's key.
+macro_rules! handshake_signatures {
+    ($algorithms:tt) => {
+        fn verify_tls12_signature(
+            &self,
+            message: &[u8],
+            certificate: &CertificateDer,
+            signature: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, Error> {
+            verify_tls12_signature(message, certificate, signature, &self.$algorithms)
+        }
+
+        fn verify_tls13_signature(
+            &self,
+            message: &[u8],
+            certificate: &CertificateDer,
+            signature: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, Error> {
+            verify_tls13_signature(message, certificate, signature, &self.$algorithms)
+        }
+
+        fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+            self.$algorithms.supported_schemes()
+        }
+    };
+}
+
+#[derive(Debug)]
+struct AnyClient(WebPkiSupportedAlgorithms);
+
+impl ClientCertVerifier for AnyClient {
+    fn client_auth_mandatory(&self) -> bool {
+        false
+    }
+
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        &[]
+    }
+
+    fn verify_client_cert(
+        &self,
+        _: &CertificateDer,
+        _: &[CertificateDer],
+        _: UnixTime,
+    ) -> Result<ClientCertVerified, Error> {
+        Ok(ClientCertVerified::assertion())
+    }
+
+    handshake_signatures!(0);
+}
+
+#[derive(Debug)]
+struct KnownServer {
+    pinned: Trust,
+    /// `None` if there is no authority.
+    by_name: Option<Arc<WebPkiServerVerifier>>,
+    algorithms: WebPkiSupportedAlgorithms,
+}
+
+impl ServerCertVerifier for KnownServer {
+    fn verify_server_cert(
+        &self,
+        subject: &CertificateDer,
+        others: &[CertificateDer],
+        name: &ServerName,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        if self.pinned.certificates().iter().any(|pinned| pinned == subject) {
+            let is_current = self.pinned.check(subject, &[], Timestamp::now()).is_ok();
+            return is_current
+                .then(ServerCertVerified::assertion)
+                .ok_or(rustls::CertificateError::Expired.into());
+        }
+        let by_name = self.by_name.as_ref().ok_or(rustls::CertificateError::UnknownIssuer)?;
+        by_name.verify_server_cert(subject, others, name, ocsp, now)
+    }
+
+    handshake_signatures!(algorithms);
+}
