@@ -81,7 +81,7 @@ pub struct PreparedAlert {
 }
 
 /// Who is entitled to an alert, by its `scope`.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug)]
 pub enum Readers {
     Everyone,
     Restricted(String),

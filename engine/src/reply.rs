@@ -14,6 +14,7 @@ use crate::refusal::{ALLOWED_METHODS, Refusal};
 
 /// How warnings are signed.
 const AGENT: &str = "capcast";
+pub const NOT_STORED: &str = "this is not stored, since the disk is full or failing";
 
 #[derive(Debug)]
 pub enum Outcome<'a> {
@@ -136,6 +137,16 @@ impl Reply<'_> {
             Outcome::Held => Status::ACCEPTED,
             _ => Status::OK,
         }
+    }
+}
+
+/// For a response that [`Reply::write`] has finished.
+pub fn add_warning(response: &mut Vec<u8>, text: &str) {
+    if let Some(length) = response.strip_suffix(b"Content-Length: 0\r\n\r\n").map(<[u8]>::len) {
+        response.truncate(length);
+        let mut writer = Writer::resume(response);
+        writer.warning(AGENT, text);
+        writer.finish_head(0);
     }
 }
 

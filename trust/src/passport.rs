@@ -25,13 +25,13 @@ pub enum PassportError {
     Untrusted,
 }
 
-/// `None` without a header of the baseline kind. Otherwise, what stands for the header in a record
+/// An outcome for each header of the baseline kind. A valid one gives what stands for it in a record
 /// of those used: half of its signature, since the other half can be altered without the key.
 pub fn verify(
     request: &Request,
     trust: &Trust,
     now: Timestamp,
-) -> Option<Result<[u8; 32], PassportError>> {
+) -> Vec<Result<[u8; 32], PassportError>> {
     let headers = request
         .message
         .all(Name::Identity)
@@ -40,7 +40,7 @@ pub fn verify(
     headers
         .take(MOST_HEADERS)
         .map(|(token, params)| verify_one(request, token, params, trust, now))
-        .reduce(Result::or)
+        .collect()
 }
 
 fn verify_one(

@@ -28,7 +28,8 @@ pub struct Authenticator {
     quotas: Arc<Quotas>,
     /// New with each start, since the record of used nonces is too.
     key: Key,
-    replays: Replays,
+    /// Subscribers' and publishers' apart, so that no crowd can leave a publisher without room.
+    replays: [Replays; 2],
 }
 
 /// That a request comes from a publisher.
@@ -54,7 +55,7 @@ impl Authenticator {
         policy: LivePolicy,
         quotas: Arc<Quotas>,
     ) -> Self {
-        Self { realm, algorithms, policy, quotas, key: Key::random(), replays: Replays::default() }
+        Self { realm, algorithms, policy, quotas, key: Key::random(), replays: Default::default() }
     }
 
     pub fn publisher(&self, now: Time, flow: &Flow, request: &Request) -> Result<Proof, Refusal> {
@@ -151,10 +152,14 @@ impl Authenticator {
             .identity_signers
             .iter()
             .filter(|(identities, _)| identities.cover(identity));
-        let outcomes = signers
-            .filter_map(|(_, trust)| passport::verify(claim.request, trust, Timestamp::now()));
-        let Some(token) = outcomes.reduce(Result::or).transpose()? else { return Ok(false) };
-        if self.is_first_use(claim, &token)? { Ok(true) } else { Err(PassportError::Stale.into()) }
+        let outcomes: Vec<_> = signers
+            .flat_map(|(_, trust)| passport::verify(claim.request, trust, Timestamp::now()))
+            .collect();
+        // Every valid one is used up, or the next could be replayed without the first.
+        for token in outcomes.iter().flatten() {
+            self.is_first_use(claim, token)?.then_some(()).ok_or(PassportError::Stale)?;
+        }
+        Ok(outcomes.into_iter().reduce(Result::or).transpose()?.is_some())
     }
 
     /// The `uri` in the credentials is not compared with the Request-URI, which proxies rewrite.
@@ -199,7 +204,9 @@ impl Authenticator {
         Claim { now, flow, request, .. }: Claim,
         token: &[u8],
     ) -> Result<bool, Refusal> {
-        self.replays.admit(now, token, flow, request).ok_or(Refusal::Busy("too many recent logins"))
+        self.replays[usize::from(request.method == Method::Publish)]
+            .admit(now, token, flow, request)
+            .ok_or(Refusal::Busy("too many recent logins"))
     }
 
     fn challenge(&self, now: Time, origin: IpAddr, stale: bool) -> Refusal {

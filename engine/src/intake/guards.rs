@@ -93,6 +93,7 @@ impl Intake {
                 return Ok((Taken::Held, draft.remarks));
             }
         }
+        self.withdraw_holds(publisher, &draft);
         let cause = Some(format!(
             "{} {} {}",
             draft.alert.status, draft.alert.scope, draft.alert.message_type

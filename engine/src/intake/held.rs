@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::saving::{key_record, name_of};
 use super::{Draft, Intake};
+use crate::access::Publisher;
 use crate::audit::Entry;
 use crate::bulletin::AlertId;
 use crate::clock::{HOUR, Moment};
@@ -58,6 +59,18 @@ impl Intake {
         self.writes.push(Table::Held.put(&id.to_be_bytes(), &record));
         self.held.0.insert(id, record);
         Ok(id)
+    }
+
+    /// What its publisher has cancelled or updated is no longer for an operator to release.
+    pub(super) fn withdraw_holds(&mut self, publisher: &Publisher, draft: &Draft) {
+        let is_referenced = |held: &HeldRecord| {
+            draft.alert.references.iter().any(|key| key_record(key) == held.key)
+        };
+        let own = self.held.0.iter().filter(|(_, held)| held.source.publisher == publisher.name());
+        let ended = own
+            .filter(|(_, held)| draft.alert.supersedes() && is_referenced(held))
+            .map(|(&id, _)| id);
+        ended.collect::<Vec<_>>().into_iter().for_each(|id| self.end_hold(id, "withdrawn", None));
     }
 
     /// Ends a hold, and records why.

@@ -73,6 +73,8 @@ pub struct Intake {
     recent: Recent,
     /// For the store, besides what the registry has.
     writes: Vec<Write>,
+    /// The outcome of a batch that was not there in time. Nothing waits for the disk until it is.
+    overdue: Option<Receiver<bool>>,
     /// Each alert's totals at the last sweep, and whether they are in the audit record.
     totals: HashMap<AlertId, (Totals, bool)>,
 }
@@ -85,9 +87,9 @@ impl Intake {
         let publications = Publications::restore(now, saved, &mut registry)?;
         resumption.after.extend(registry.take_bulletins());
         let (held, guards) = (Held::restore(saved)?, guards::State::restore(saved)?);
-        let (recent, writes, totals) = Default::default();
+        let (recent, writes, overdue, totals) = Default::default();
         Ok((
-            Self { around, registry, publications, held, guards, recent, writes, totals },
+            Self { around, registry, publications, held, guards, recent, writes, overdue, totals },
             resumption,
         ))
     }
@@ -155,14 +157,7 @@ impl Intake {
         let now = self.around.clock.moment();
         self.writes.extend(self.registry.take_writes(now));
         self.writes.extend(self.publications.take_writes(now));
-        let is_stored = self.writes.is_empty()
-            || !self.around.store.is_stalled() && {
-                let (done, outcome) = crossbeam_channel::bounded(1);
-                self.around.store.submit(std::mem::take(&mut self.writes), move |is_stored| {
-                    _ = done.send(is_stored)
-                });
-                outcome.recv_timeout(STORE_PATIENCE).unwrap_or(false)
-            };
+        let is_stored = self.store();
         let bulletins: Arc<[_]> = self.registry.take_bulletins().into();
         if !bulletins.is_empty() {
             self.around
@@ -171,5 +166,20 @@ impl Intake {
                 .for_each(|shard| shard.send(Mail::Bulletins(Arc::clone(&bulletins))));
         }
         is_stored
+    }
+
+    fn store(&mut self) -> bool {
+        self.overdue.take_if(|outcome| !outcome.is_empty());
+        let store = &self.around.store;
+        if self.writes.is_empty() || store.is_stalled() {
+            return self.writes.is_empty() && self.overdue.is_none() && store.is_sound();
+        }
+        let (done, outcome) = crossbeam_channel::bounded(1);
+        store.submit(std::mem::take(&mut self.writes), move |is_stored| _ = done.send(is_stored));
+        let patience = if self.overdue.is_some() { Duration::ZERO } else { STORE_PATIENCE };
+        outcome
+            .recv_timeout(patience)
+            .inspect_err(|_| self.overdue = Some(outcome.clone()))
+            .unwrap_or(false)
     }
 }

@@ -10,7 +10,7 @@ use super::{Draft, Intake};
 use crate::audit::Entry;
 use crate::bulletin::{AlertId, Totals};
 use crate::refusal::Refusal;
-use crate::store::records::Table;
+use crate::store::records::{Source, Table};
 
 pub struct Order {
     pub operator: String,
@@ -144,7 +144,7 @@ impl Intake {
         Ok(())
     }
 
-    /// The alert passes its publisher's other guards again, as they are now.
+    /// The alert must pass its publisher's signers and other guards again, as they are now.
     fn release(&mut self, operator: &str, id: AlertId) -> Result<(), Unable> {
         let (held, policy) =
             (self.held.0.get(&id).ok_or(Unable::Unknown("held alert"))?, self.around.policy.load());
@@ -156,6 +156,13 @@ impl Intake {
         }
         let mut draft: Draft =
             prepare_again(held.source.clone(), &policy).map_err(Refusal::from)?;
+        if !publisher.signers.trust.is_empty() {
+            let Source { bytes, charset, .. } = &draft.source;
+            publisher
+                .signers
+                .verify(bytes, charset.as_deref(), jiff::Timestamp::now())
+                .map_err(|error| Refusal::Alert(error.into()))?;
+        }
         self.screen_draft(publisher, &draft)?;
         if publisher.guards.max_recipients.is_some() {
             self.count_within_limit(publisher, &mut draft)?;

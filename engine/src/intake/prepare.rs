@@ -7,6 +7,7 @@ use capcast_indexer::gazetteer::Gazetteer;
 use capcast_protocol::cap::{
     self, Alert, CapError, Dialect, Document, RemarkKind, Remarks, Status,
 };
+use capcast_protocol::limits::ALERT_BYTES;
 use capcast_protocol::text::charset_name;
 use jiff::Timestamp;
 use rayon::prelude::*;
@@ -49,6 +50,10 @@ pub fn prepare(
             publisher.signers.verify(&bytes, charset, Timestamp::now())?;
         }
         let plain = has_dialect.then(|| alert.to_xml());
+        // What is stored must be readable again, and may have grown by being written as UTF-8.
+        if bytes.len().max(plain.as_ref().map_or(0, String::len)) > ALERT_BYTES {
+            return Err(CapError::TooLarge.into());
+        }
         let source = Source {
             publisher: publisher.name().to_owned(),
             bytes,

@@ -17,7 +17,7 @@ use crate::clock::{SECOND, Time};
 use crate::content;
 use crate::mail::Mail;
 use crate::refusal::{AlertFault, Refusal};
-use crate::reply::{EntityTag, Outcome, Reply, return_flow};
+use crate::reply::{EntityTag, NOT_STORED, Outcome, Reply, return_flow};
 
 type Drafts = Vec<Result<Draft, AlertFault>>;
 
@@ -43,7 +43,7 @@ impl Intake {
                 refusal.into()
             });
             if !self.commit() && reply.status().is_success() {
-                reply.warnings.insert(0, "this is not stored, since the disk is full or failing, and would be lost in a restart".into());
+                reply.warnings.insert(0, NOT_STORED.into());
             }
             let response = self.respond(submission, &request, &reply);
             self.recent.remember(id, &response);

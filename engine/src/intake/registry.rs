@@ -45,6 +45,8 @@ pub(super) struct Record {
     pub retired_by: Option<AlertKey>,
     /// By an operator.
     pub is_stopped: bool,
+    /// Of the alert or, while that is unseen, of any message that retired it.
+    pub is_public: bool,
     pub forget_at: Time,
 }
 
@@ -59,6 +61,7 @@ pub(super) struct Posting {
     pub alert: Arc<PreparedAlert>,
     pub publisher: String,
     pub remove_at: Time,
+    pub is_cancel: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -119,11 +122,22 @@ impl Registry {
         }
         let referenced = self.referenced(publisher, draft);
         let rolls = self.chains.rolls(&self.known_rolls(&referenced));
-        Ok(self.will_be_sent(draft).then(|| Reach {
-            channel: draft.channel,
-            audiences: audiences(now, draft),
+        let channel = draft.channel;
+        if self.will_be_sent(draft) {
+            return Ok(Some(Reach {
+                channel,
+                audiences: audiences(now, draft, false),
+                rolls,
+                readers: Readers::of(&draft.alert),
+            }));
+        }
+        // It would be the link over which its successor reaches these rolls.
+        let latest = self.latest(channel, &draft.alert.key).filter(|posting| !posting.is_cancel);
+        Ok(latest.map(|posting| Reach {
+            channel,
+            audiences: Vec::new(),
             rolls,
-            readers: Readers::of(&draft.alert),
+            readers: posting.alert.readers.clone(),
         }))
     }
 
@@ -272,9 +286,17 @@ impl Registry {
 
     /// What the public cannot read must not take a warning from it.
     fn may_retire(&self, draft: &Draft, key: &AlertKey) -> bool {
-        let posting = || self.records.get(&(draft.channel, key.clone()))?.posting.as_ref();
-        draft.alert.scope == Scope::Public
-            || posting().is_some_and(|posting| posting.alert.readers != Readers::Everyone)
+        let record = self.records.get(&(draft.channel, key.clone()));
+        draft.alert.scope == Scope::Public || record.is_none_or(|record| !record.is_public)
+    }
+
+    /// What is known of the draft from a message that arrived first and supersedes it.
+    fn successor(&self, draft: &Draft) -> Option<&AlertKey> {
+        let unseen = self.records.get(&(draft.channel, draft.alert.key.clone()))?;
+        unseen
+            .retired_by
+            .as_ref()
+            .filter(|_| unseen.is_public || draft.alert.scope != Scope::Public)
     }
 
     fn known_rolls(&self, names: &[Name]) -> Vec<RollId> {
@@ -282,10 +304,7 @@ impl Registry {
     }
 
     fn will_be_sent(&self, draft: &mut Draft) -> bool {
-        let (scope, is_superseded) = (
-            draft.alert.scope,
-            self.records.contains_key(&(draft.channel, draft.alert.key.clone())),
-        );
+        let (scope, is_superseded) = (draft.alert.scope, self.successor(draft).is_some());
         if is_superseded {
             draft.remarks.add(
                 RemarkKind::Reach,
@@ -299,7 +318,11 @@ impl Registry {
 
     fn enter(&mut self, now: Moment, mut draft: Draft, referenced: &[Name]) -> Remarks {
         let name = (draft.channel, draft.alert.key.clone());
-        let will_be_sent = self.will_be_sent(&mut draft);
+        let (will_be_sent, is_public) =
+            (self.will_be_sent(&mut draft), draft.alert.scope == Scope::Public);
+        if will_be_sent {
+            self.records.remove(&name);
+        }
         let earlier = self.known_rolls(&[referenced, std::slice::from_ref(&name)].concat());
         let (roll, end) = (self.chains.join(&earlier), now.time_of(draft.alert.end()));
         let mut record = Record {
@@ -309,10 +332,11 @@ impl Registry {
             posting: None,
             retired_by: self.records.get(&name).and_then(|unseen| unseen.retired_by.clone()),
             is_stopped: false,
+            is_public,
             forget_at: end + limits::ALERT_MEMORY,
         };
         for old in referenced {
-            let old = self.retire(now.time, old, &name.1, roll);
+            let old = self.retire(now.time, old, (&name.1, is_public), roll);
             // It must outlast what it ended, or a replay of it could reach that one's recipients.
             (record.rank, record.forget_at) =
                 (record.rank.min(old.rank), record.forget_at.max(old.forget_at));
@@ -324,7 +348,8 @@ impl Registry {
                 if draft.alert.supersedes() { record.forget_at } else { end + AFTERLIFE };
             let id = self.new_id();
             self.writes.push(Table::Bodies.put(&id.to_be_bytes(), &draft.source));
-            record.posting = Some(self.post(now, id, draft, &record, remove_at));
+            record.posting =
+                Some(self.post(id, (audiences(now, &draft, false), draft), &record, remove_at));
         }
         self.changed.insert(name.clone());
         self.records.insert(name.clone(), record);
@@ -334,7 +359,13 @@ impl Registry {
         remarks
     }
 
-    fn retire(&mut self, now: Time, name: &Name, by: &AlertKey, roll: RollId) -> &Record {
+    fn retire(
+        &mut self,
+        now: Time,
+        name: &Name,
+        (by, is_public): (&AlertKey, bool),
+        roll: RollId,
+    ) -> &Record {
         self.changed.insert(name.clone());
         let record = self.records.entry(name.clone()).or_insert(Record {
             digest: None,
@@ -343,9 +374,11 @@ impl Registry {
             posting: None,
             retired_by: None,
             is_stopped: false,
+            is_public,
             forget_at: now + 2 * limits::ALERT_MEMORY,
         });
         record.retired_by = Some(by.clone());
+        record.is_public |= is_public && record.digest.is_none();
         if let Some(posting) = &mut record.posting {
             posting.remove_at = posting.remove_at.min(now + AFTERLIFE);
             self.bulletins.push(Bulletin::Retire(posting.alert.id));
@@ -355,9 +388,8 @@ impl Registry {
 
     pub(super) fn post(
         &mut self,
-        now: Moment,
         id: AlertId,
-        draft: Draft,
+        (audiences, draft): (Vec<Audience>, Draft),
         record: &Record,
         remove_at: Time,
     ) -> Posting {
@@ -368,29 +400,39 @@ impl Registry {
             rank: record.rank,
             sent: draft.alert.key.sent.instant(),
             roll: record.roll,
-            audiences: audiences(now, &draft),
+            audiences,
             readers: Readers::of(&draft.alert),
             bodies: draft.bodies,
             tally: Tally::default(),
         });
         self.bulletins.push(Bulletin::Post(Arc::clone(&alert)));
-        Posting { alert, publisher: draft.source.publisher, remove_at }
+        Posting {
+            alert,
+            publisher: draft.source.publisher,
+            remove_at,
+            is_cancel: draft.alert.message_type == MessageType::Cancel,
+        }
     }
 
     /// Sends the chain's recipients this message; or, if it came after its own successor and so is
     /// the missing link between them and that successor, the latest of those.
     fn follow(&mut self, (channel, key): Name, roll: RollId) {
+        if let Some(alert) = self.latest(channel, &key).map(|posting| posting.alert.id) {
+            self.bulletins.push(Bulletin::Follow { alert, rolls: self.chains.rolls(&[roll]) });
+        }
+    }
+
+    /// The message with this key, or the last of those that have superseded it.
+    fn latest(&self, channel: Channel, key: &AlertKey) -> Option<&Posting> {
         let record = |key: &AlertKey| self.records.get(&(channel, key.clone()));
         let successors =
-            std::iter::successors(record(&key), |known| record(known.retired_by.as_ref()?));
+            std::iter::successors(record(key), |known| record(known.retired_by.as_ref()?));
         // References may form a circle.
-        let latest = successors.take(self.records.len()).find(|known| known.retired_by.is_none());
-        if let Some(posting) = latest.and_then(|latest| latest.posting.as_ref()) {
-            self.bulletins.push(Bulletin::Follow {
-                alert: posting.alert.id,
-                rolls: self.chains.rolls(&[roll]),
-            });
-        }
+        successors
+            .take(self.records.len())
+            .find(|known| known.retired_by.is_none())?
+            .posting
+            .as_ref()
     }
 }
 
@@ -403,8 +445,12 @@ fn own_rank(now: Moment, Draft { alert, .. }: &Draft) -> Rank {
     ranks.min().map_or(Rank::LEAST_ALERT, |(_, rank)| rank)
 }
 
-/// One for each unexpired `info`, with translations merged.
-fn audiences(now: Moment, Draft { alert, targets, .. }: &Draft) -> Vec<Audience> {
+/// One for each `info`, with translations merged.
+pub(super) fn audiences(
+    now: Moment,
+    Draft { alert, targets, .. }: &Draft,
+    keeps_expired: bool,
+) -> Vec<Audience> {
     let mut audiences: Vec<Audience> = Vec::new();
     for (info, target) in
         alert.infos.iter().zip(targets).filter(|_| alert.message_type != MessageType::Cancel)
@@ -415,7 +461,7 @@ fn audiences(now: Moment, Draft { alert, targets, .. }: &Draft) -> Vec<Audience>
             .find(|known| Arc::ptr_eq(&known.target, target) && known.until == until)
         {
             Some(known) => known.services = known.services.union(services),
-            None if until > now.time => {
+            None if until > now.time || keeps_expired => {
                 audiences.push(Audience { target: Arc::clone(target), services, until })
             }
             None => {}

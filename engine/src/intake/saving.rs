@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 
 use super::chains::Chains;
 use super::prepare::prepare_again;
-use super::registry::{Name, Record, Registry};
+use super::registry::{Name, Record, Registry, audiences};
 use crate::access::Policy;
 use crate::bulletin::{AlertId, Bulletin, Channel, Rank};
 use crate::clock::Moment;
@@ -63,6 +63,7 @@ impl Registry {
                 rank: record.rank.number(),
                 retired_by: record.retired_by.as_ref().map(key_record),
                 is_stopped: record.is_stopped,
+                is_public: record.is_public,
                 forget_at: now.date_of(record.forget_at),
                 posting: record
                     .posting
@@ -104,15 +105,12 @@ impl Registry {
         let prepare = |(key, value)| {
             anyhow::Ok((
                 AlertId::from_be_bytes(leading(key)),
-                prepare_again(decode(value)?, policy)?,
+                prepare_again(decode(value)?, policy),
             ))
         };
         let drafts = saved.table(Table::Bodies).collect::<Vec<_>>().into_par_iter().map(prepare);
-        let mut drafts: HashMap<_, _> = drafts
-            .collect::<Result<Vec<_>, _>>()
-            .context("a stored alert cannot be read")?
-            .into_iter()
-            .collect();
+        let mut drafts: HashMap<_, _> =
+            drafts.collect::<Result<Vec<_>, _>>()?.into_iter().collect();
 
         let mut followers = Vec::new();
         for read in saved.records::<AlertRecord>(Table::Alerts) {
@@ -124,13 +122,30 @@ impl Registry {
                 posting: None,
                 retired_by: stored.retired_by.map(alert_key).transpose()?,
                 is_stopped: stored.is_stopped,
+                is_public: stored.is_public,
                 forget_at: now.time_at(stored.forget_at),
             };
-            if let Some((id, remove_at)) = stored.posting {
-                let draft = drafts.remove(&id).context("the store lacks an alert's body")?;
+            let body = |(id, remove_at)| {
+                anyhow::Ok((
+                    id,
+                    remove_at,
+                    drafts.remove(&id).context("the store lacks an alert's body")?,
+                ))
+            };
+            let posting = stored.posting.map(body).transpose()?;
+            // One alert must not keep all the others, and every subscriber, from coming back.
+            if let Some((id, _, Err(fault))) = &posting {
+                tracing::error!(
+                    id,
+                    cause = fault.to_string(),
+                    "a stored alert can no longer be read, and is not sent"
+                );
+            } else if let Some((id, remove_at, Ok(draft))) = posting {
+                // Expired ones still tell who may have been sent it just before a crash.
+                let audiences = audiences(now, &draft, !saved.is_complete);
                 let follows = draft.alert.supersedes();
                 record.posting =
-                    Some(registry.post(now, id, draft, &record, now.time_at(remove_at)));
+                    Some(registry.post(id, (audiences, draft), &record, now.time_at(remove_at)));
                 match record.is_live() {
                     true => followers.extend(follows.then(|| Bulletin::Follow {
                         alert: id,

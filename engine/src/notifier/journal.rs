@@ -16,7 +16,7 @@ use crate::clock::{Moment, SECOND, Time};
 use crate::flow::Flow;
 use crate::keys::Tag;
 use crate::refusal::Refusal;
-use crate::reply::{Reply, return_flow};
+use crate::reply::{NOT_STORED, Reply, add_warning, return_flow};
 use crate::store::Write;
 use crate::store::records::{FlowRecord, SubscriptionRecord, Table};
 
@@ -43,8 +43,6 @@ pub struct Journal {
     under_way: Option<Vec<Waiting>>,
     ready: VecDeque<(Flow, Vec<u8>)>,
     waiting_bytes: usize,
-    /// Whether the last batch failed.
-    pub is_failing: bool,
 }
 
 /// Dialogs' tags, end to end, for the few alerts or rolls that are busy at one time.
@@ -243,7 +241,6 @@ impl Notifier {
     /// If the batch failed, its new subscriptions are refused after all. Refreshes stand, since
     /// refusing them would lose subscribers whom the engine can still serve.
     pub fn handle_stored(&mut self, now: Time, is_stored: bool) {
-        self.journal.is_failing = !is_stored;
         for Waiting { slot, generation, cseq, is_new, flow, mut response } in
             self.journal.under_way.take().unwrap_or_default()
         {
@@ -251,6 +248,9 @@ impl Notifier {
             let subscription = &mut self.table[slot];
             let is_latest =
                 (subscription.generation, subscription.remote_cseq) == (generation, cseq);
+            if !is_stored {
+                add_warning(&mut response, NOT_STORED);
+            }
             if is_latest && is_new && !is_stored {
                 let (confirmation, tag) = (std::mem::take(&mut response), subscription.tag);
                 // It has all the headers that a response takes from its request.

@@ -25,7 +25,7 @@ use crate::flow::{Flow, Redial};
 use crate::keys::Tag;
 use crate::limits;
 use crate::refusal::Refusal;
-use crate::reply::{Outcome, Reply};
+use crate::reply::{NOT_STORED, Outcome, Reply};
 
 /// A request, with all that came with it.
 #[derive(Clone, Copy)]
@@ -212,9 +212,7 @@ impl Notifier {
         let Arrival { now, flow, request, tag, .. } = arrival;
         // A refresh is never refused for the disk's sake, nor held up by one that has stalled.
         let is_stalled = kind == Kind::Refresh && self.journal.is_overloaded();
-        if is_stalled || (kind == Kind::Refresh && self.journal.is_failing) {
-            warnings.push("this is not stored, since the disk is full or failing".into());
-        }
+        warnings.extend(is_stalled.then(|| NOT_STORED.to_owned()));
         let (subscription, start) = (&self.table[slot], out.len());
         let contact = self.hops[subscription.hop].contact(subscription);
         let outcome = Outcome::Subscribed { expires: subscription.expires(now), contact };

@@ -191,12 +191,15 @@ fn read(path: &Path) -> Result<(Marks, Saved)> {
     let original = path.join("db");
     ensure!(original.join("version").exists(), "its database is missing");
     let copy = fresh_sibling(path).and_then(|copy| copy_tree(&original, &copy).map(|()| copy));
-    let entries =
+    let mut saved = Saved::new(marks.run + 1, marks.is_closed);
+    let outcome =
         open_database(copy.as_ref().unwrap_or(&original)).and_then(|(_database, keyspace)| {
-            Ok(keyspace.iter().map(fjall::Guard::into_inner).collect::<Result<_, _>>()?)
+            Ok(keyspace.iter().try_for_each(|entry| {
+                entry.into_inner().map(|(key, value)| saved.push(&key, &value))
+            })?)
         });
     let _ = fs::remove_dir_all(path.with_extension("scratch"));
-    let saved = Saved::new(entries?, marks.run + 1, marks.is_closed);
+    outcome?;
     let commits = saved
         .table(Table::Commits)
         .next()

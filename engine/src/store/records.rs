@@ -7,7 +7,6 @@ use std::net::SocketAddr;
 
 use anyhow::Context;
 use capcast_indexer::PlaceRecord;
-use fjall::Slice;
 use serde::{Deserialize, Serialize};
 
 /// The first byte of each key. What follows it is big-endian.
@@ -74,8 +73,11 @@ impl Table {
 /// All that the store held at the start.
 #[derive(Default)]
 pub struct Saved {
-    /// In the order of their keys.
-    entries: Vec<(Slice, Slice)>,
+    /// Keys and values end to end, in the order of the keys. As one allocation, it goes back to
+    /// the system when it is dropped.
+    bytes: Vec<u8>,
+    /// Where each key and value start, and where the value ends.
+    entries: Vec<[usize; 3]>,
     /// The number of the run that is starting.
     pub run: u32,
     /// Whether the last run wrote all that it had.
@@ -83,17 +85,24 @@ pub struct Saved {
 }
 
 impl Saved {
-    pub fn new(entries: Vec<(Slice, Slice)>, run: u32, is_complete: bool) -> Self {
-        Self { entries, run, is_complete }
+    pub fn new(run: u32, is_complete: bool) -> Self {
+        Self { run, is_complete, ..Self::default() }
+    }
+
+    /// Keys must come in order.
+    pub fn push(&mut self, key: &[u8], value: &[u8]) {
+        let start = self.bytes.len();
+        [key, value].into_iter().for_each(|part| self.bytes.extend_from_slice(part));
+        self.entries.push([start, start + key.len(), self.bytes.len()]);
     }
 
     /// Keys, less their first byte, and values.
     pub fn table(&self, table: Table) -> impl Iterator<Item = (&[u8], &[u8])> {
-        let start = self.entries.partition_point(|(key, _)| key.first() < Some(&(table as u8)));
-        let own = self.entries[start..]
+        let [start, end] = [table as u8, table as u8 + 1]
+            .map(|first| self.entries.partition_point(|&[key, ..]| self.bytes[key] < first));
+        self.entries[start..end]
             .iter()
-            .take_while(move |(key, _)| key.first() == Some(&(table as u8)));
-        own.map(|(key, value)| (&key[1..], &value[..]))
+            .map(|&[key, value, end]| (&self.bytes[key + 1..value], &self.bytes[value..end]))
     }
 
     pub fn records<'s, R: Deserialize<'s>>(
@@ -169,6 +178,7 @@ pub struct AlertRecord {
     pub rank: u8,
     pub retired_by: Option<KeyRecord>,
     pub is_stopped: bool,
+    pub is_public: bool,
     pub forget_at: i64,
     /// The id of its body, and when that is removed.
     pub posting: Option<(u32, i64)>,
@@ -199,4 +209,97 @@ pub struct HeldRecord {
     pub recipients: u64,
     /// When it is dropped if nobody has decided.
     pub until: i64,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Stores in this format exist. If this fails, the change needs a new version and a migration.
+    #[test]
+    fn version_1_is_written_as_it_always_was() {
+        let (key, address) =
+            (|| ["s", "i", "t"].map(String::from), SocketAddr::from(([192, 0, 2, 1], 80)));
+        let source = Source {
+            publisher: "p".into(),
+            bytes: vec![7],
+            charset: Some("c".into()),
+            plain: None,
+        };
+        let places = vec![
+            PlaceRecord::Everywhere,
+            PlaceRecord::Point([0.0, 2.0]),
+            PlaceRecord::Disc([0.0, 0.0], 2.0),
+        ];
+        let subscription = SubscriptionRecord {
+            run: 1,
+            local_cseq: 2,
+            remote_cseq: 3,
+            remote_branch: 4,
+            expires: 5,
+            dialog: ["a", "b", "c", "d", "e", "f", "g"],
+            flow: FlowRecord {
+                transport: "tls",
+                local: address,
+                peer: address,
+                redial: Some((address, "h")),
+            },
+            is_verified: true,
+            credit: 6,
+            is_for_drills: false,
+            is_secure: true,
+            is_strict: false,
+            accepts: (2, true, false),
+            rates: [7, 8, 9],
+            account: Some("n"),
+            filters: vec![FilterRecord {
+                id: "1".into(),
+                is_for_domain: false,
+                is_enabled: true,
+                services: 3,
+                places,
+            }],
+        };
+        let alert = AlertRecord {
+            is_drill: true,
+            key: key(),
+            digest: None,
+            roll: 2,
+            rank: 3,
+            retired_by: Some(key()),
+            is_stopped: false,
+            is_public: true,
+            forget_at: 4,
+            posting: Some((5, 6)),
+        };
+        let writes = [
+            Table::Subscriptions.put(&[], &subscription),
+            Table::Alerts.put(&[], &alert),
+            Table::Publications.put(
+                &[],
+                &PublicationRecord { publisher: "p".into(), alerts: vec![1], end: 2, until: 3 },
+            ),
+            Table::Held.put(&[], &HeldRecord { source, key: key(), recipients: 1, until: 2 }),
+        ];
+        let text = |write| {
+            if let Write::Put(key, value) = write {
+                hex::encode([key, value].concat())
+            } else {
+                unreachable!()
+            }
+        };
+        let expected = [
+            concat!(
+                "73010203040a0161016201630164016501660167",
+                "03746c7300c00002015000c0000201500100c0000201500168",
+                "010600010002010007080901016e01013100010303",
+                "000100000000000000000000000000000040",
+                "020000000000000000000000000000000000000040",
+            ),
+            "61010173016901740002030101730169017400010801050c",
+            "70017001010406",
+            "6801700107010163000173016901740104",
+        ];
+        assert_eq!(writes.map(text), expected);
+    }
 }

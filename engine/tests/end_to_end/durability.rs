@@ -244,8 +244,17 @@ fn a_full_disk_refuses_newcomers_delivers_alerts_and_catches_up() {
     let mut subscriber = Agent::tcp(server.address);
     subscriber.subscribe("");
 
+    let mut refresher = Agent::tcp(server.address);
+    let first = refresher.compose("SUBSCRIBE", "", "");
+    let to = format!("To: {}", refresher.exchange(&first).header(Name::To));
+    refresher.notify();
+
     let filler = format!("/proc/{}/cwd/data/filler", server.process.id());
     assert!(std::fs::write(&filler, vec![0; 128 << 20]).is_err());
+    let response = refresher.exchange(
+        first.replace("To: <sip:alerts@alerts.example>", &to).replace("CSeq: 1", "CSeq: 2"),
+    );
+    assert!(response.status() == 200 && response.header(Name::Warning).contains("not stored"));
     let mut newcomer = Agent::tcp(server.address);
     let request = newcomer.compose("SUBSCRIBE", "", "");
     let response = newcomer.exchange(request);
@@ -284,4 +293,11 @@ fn a_reload_changes_publishers_and_boundaries_and_a_bad_file_changes_nothing() {
     server.publish(alert("after", SQUARE).replace("agency.example", "other.example"));
     let output = watch.expect(",after,", 1);
     assert!(!output.contains("warning") && output.matches("Subscribed").count() == 1, "{output}");
+}
+
+#[test]
+fn an_alert_that_could_not_be_read_back_is_not_taken() {
+    let server = Server::start_with("", "time_zone = '+01:00'");
+    let swelling = alert("storm", SQUARE).replace("Take shelter.", &">".repeat(2 << 20));
+    assert_eq!(refusal(server.try_publish(swelling)).0, 425);
 }

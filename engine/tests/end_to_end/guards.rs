@@ -154,3 +154,38 @@ fn a_guesser_is_slowed_and_the_publisher_is_not() {
     let request = owner.compose("PUBLISH", &headers, &document);
     assert_eq!(owner.status_of(request), 200);
 }
+
+/// `document` as a message of this type that references `earlier`.
+fn referencing(document: &str, kind: &str, earlier: &str) -> String {
+    let field =
+        |name: &str| earlier.split(&format!("<{name}>")).nth(1).unwrap().split('<').next().unwrap();
+    let references = format!(
+        "<references>{}</references><info>",
+        ["sender", "identifier", "sent"].map(field).join(",")
+    );
+    document.replace("<msgType>Alert", &format!("<msgType>{kind}")).replace("<info>", &references)
+}
+
+#[test]
+fn updates_in_reverse_order_are_counted_too() {
+    let server = Server::start_with("", "max_recipients = 1");
+    let storm = alert("storm", SQUARE);
+    server.publish(&storm);
+    let _watches = [(); 2].map(|()| {
+        let mut watch = server.watch(&["--at", "50,8"]);
+        watch.expect(",storm,", 1);
+        watch
+    });
+    let link = referencing(&alert("link", "<circle>0,0 1</circle>"), "Update", &storm);
+    server.publish(referencing(&alert("false", "<circle>0,0 1</circle>"), "Update", &link));
+    assert!(refusal(server.try_publish(link)).1.contains("2 subscribers"));
+}
+
+#[test]
+fn a_held_alert_that_is_cancelled_cannot_be_released() {
+    let server = Server::start_with("", &format!("approve_above = 0\n{OPERATORS}"));
+    let ([_subscriber], storm) = (subscribers(&server), alert("storm", SQUARE));
+    assert!(server.publish(&storm).is_held);
+    assert!(!server.publish(referencing(&alert("over", ""), "Cancel", &storm)).is_held);
+    assert_eq!(order(&server, "alerts/1/release"), 404);
+}

@@ -68,6 +68,9 @@ fn an_identity_header_must_be_fresh_trusted_for_this_request_and_unused() {
     };
     let (ours, good) = ("sip:alerts@alerts.example", "server.key");
     let once = passport(good, 0, ours, false);
+    let [first, second] = [0, 1].map(|_| passport(good, 0, ours, false));
+    let both = format!("{first}\n{}", second.lines().last().unwrap());
+    assert_eq!([&both, &second].map(|header| publish(&server, header)), [200, 403]);
     let headers = [
         &once,
         &once,

@@ -166,3 +166,21 @@ fn messages_that_reference_each_other_end_each_other() {
     world.publish_and_wait(&[&b, &world.update("a", HERE, &[&b])]);
     assert_eq!(world[client].alerts(), "b");
 }
+
+#[test]
+fn a_restricted_cancel_that_comes_first_ends_only_what_is_not_public() {
+    let (mut world, [client, _]) = world_with_two();
+    let (public, restricted) = (
+        world.alert("public", HERE),
+        Alert { scope: Scope::Restricted, ..world.alert("restricted", HERE) },
+    );
+    world.publish(&Alert {
+        scope: Scope::Restricted,
+        ..world.cancel("over", &[&public, &restricted])
+    });
+    assert!(
+        world.try_publish(&restricted).unwrap().iter().any(|remark| remark.contains("supersedes"))
+    );
+    world.publish_and_wait(&[&public]);
+    assert_eq!(world[client].alerts(), "public");
+}

@@ -70,12 +70,9 @@ impl World {
             );
         }
         self.disk.run += 1;
-        let entries =
-            self.disk.entries.iter().map(|(key, value)| (key[..].into(), value[..].into()));
-        let (saved, settings) = (
-            Saved::new(entries.collect(), self.disk.run, !is_crash),
-            Arc::clone(&self.notifier.settings),
-        );
+        let (mut saved, settings) =
+            (Saved::new(self.disk.run, !is_crash), Arc::clone(&self.notifier.settings));
+        self.disk.entries.iter().for_each(|(key, value)| saved.push(key, value));
         let (registry, mut resumption) =
             Registry::restore(now, &saved, &settings.policy.load()).unwrap();
         resumption.after.extend(

@@ -104,3 +104,18 @@ fn one_who_has_left_stays_gone() {
     world.restart(true);
     assert_eq!(world.exchange(client, "", ""), 481);
 }
+
+#[test]
+fn an_all_clear_outlasts_a_crash_during_which_the_alert_expired() {
+    let mut world = World::new();
+    let client = world.join(Path::Udp, HERE, "Expires: 86400");
+    world.run(SECOND);
+    let storm = world.warn("storm", Severity::Severe);
+    world.run(10);
+    world.now = world.now + 2 * HOUR;
+    world.restart(true);
+    world.run(MINUTE);
+    world.publish(&world.cancel("over", &[&storm]));
+    world.run(MINUTE);
+    assert_eq!(world[client].alerts(), "storm over");
+}

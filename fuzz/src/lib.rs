@@ -1,0 +1,136 @@
+//! What each fuzz target does with its input. None may panic, hang or grow without end.
+
+use capcast_indexer::gazetteer::{self, Gazetteer, Source};
+use capcast_indexer::{AreaBuilder, Point};
+use capcast_protocol::cap::{self, Dialect};
+use capcast_protocol::location::Position;
+use capcast_protocol::mime::Part;
+use capcast_protocol::sip::digest::{Challenge, Credentials};
+use capcast_protocol::sip::{
+    Address, Event, Frame, Framer, Message, Name, Request, Status, SubscriptionState, Via, Writer,
+    canonical_identity,
+};
+use capcast_protocol::{filter, stun, text};
+use capcast_trust::signature::Signers;
+use capcast_trust::{Trust, passport};
+use jiff::Timestamp;
+
+/// Datagrams and streams: SIP and its headers, digest, the Identity header, MIME and STUN.
+pub fn sip(bytes: &[u8]) {
+    let source = ([192, 0, 2, 1], 5060).into();
+    stun::answer(bytes, source).inspect(|answer| assert!(answer.len() <= 3 * bytes.len()));
+    let frames = |piece: usize| {
+        let (mut framer, mut found) = (Framer::default(), Vec::new());
+        let mut keep = |frame: Frame| {
+            found.extend(if let Frame::Message(message) = frame {
+                Some(message.bytes().to_vec())
+            } else {
+                None
+            })
+        };
+        let _ = bytes.chunks(piece).try_for_each(|piece| framer.feed(piece, &mut keep));
+        found
+    };
+    assert_eq!(
+        frames(usize::MAX),
+        frames(1 + bytes.len() % 61),
+        "where a stream is cut must not matter"
+    );
+
+    let Some(message) = Message::parse(bytes) else { return };
+    let _ = (Event::of(&message), SubscriptionState::of(&message), message.number(Name::Expires));
+    let _ = (message.branch(), message.retry_after(), message.warnings().count());
+    message.list(Name::Via).filter_map(Via::parse).for_each(|via| _ = via.response_address(source));
+    for name in [Name::Contact, Name::RecordRoute, Name::PAssertedIdentity] {
+        message
+            .list(name)
+            .filter_map(Address::parse)
+            .for_each(|address| _ = (address.sip_uri(), canonical_identity(address.uri)));
+    }
+    message.all(Name::WwwAuthenticate).for_each(|value| _ = Challenge::parse(value));
+    for credentials in message.all(Name::Authorization).filter_map(Credentials::parse) {
+        assert!(!credentials.prove("PUBLISH", "a password that no input knows"));
+    }
+    Part::of(&message)
+        .leaves()
+        .iter()
+        .flatten()
+        .for_each(|part| _ = (part.is_gzip(), part.media_type.param("charset")));
+    if let Ok(request) = Request::check(&message) {
+        assert!(
+            passport::verify(&request, &Trust::default(), Timestamp::UNIX_EPOCH)
+                .iter()
+                .all(Result::is_err)
+        );
+        let mut response = Vec::new();
+        Writer::response(&mut response, Status::OK, &message, source, "tag").finish(b"");
+        assert!(Message::parse(&response).is_some_and(|response| response.body().is_empty()));
+    }
+}
+
+/// Alerts in any encoding or envelope, their signatures, their shapes, and the copies made of them.
+pub fn cap(bytes: &[u8]) {
+    assert!(Signers::default().verify(bytes, None, Timestamp::UNIX_EPOCH).is_err());
+    for document in cap::read(bytes, None, &Dialect::default()).into_iter().flatten().flatten() {
+        let alert = &document.alert;
+        // The store keeps the first of these, or the second where reading took a publisher's settings.
+        for (copy, charset) in
+            [(&document.bytes[..], document.charset), (alert.to_xml().as_bytes(), None)]
+        {
+            let again =
+                cap::read(copy, charset, &Dialect::default()).and_then(|mut all| all.remove(0));
+            assert_eq!(again.map(|again| again.alert.key).as_ref(), Ok(&alert.key));
+        }
+        alert.shortened(800);
+        let mut builder = AreaBuilder::default();
+        for area in alert.infos.iter().flat_map(|info| &info.areas) {
+            let holes: Vec<_> = area.holes.iter().map(|hole| ring(hole)).collect();
+            area.polygons.iter().for_each(|polygon| builder.polygon(&ring(polygon), &holes));
+        }
+        builder.build().covers(Point::new(50.0, 8.0));
+    }
+}
+
+fn ring(positions: &[Position]) -> Vec<Point> {
+    positions.iter().map(|position| Point::new(position.latitude, position.longitude)).collect()
+}
+
+/// Filters, with their shapes, addresses and service URNs.
+pub fn filter(bytes: &[u8]) {
+    for interest in
+        filter::read(bytes, None).into_iter().flatten().filter_map(|filter| filter.interest)
+    {
+        interest.to_xml("1");
+    }
+}
+
+/// Boundary files in any encoding, and the templates that give their features names.
+pub fn geojson(bytes: &[u8]) {
+    let geojson = text::decode_file(bytes).0;
+    let _ = gazetteer::read_area("input", geojson.clone());
+    let (geocodes, civic) =
+        (vec![("SAME".into(), "{code}".into())], vec![(0, "US".into()), (1, "{name}".into())]);
+    if let Ok(gazetteer) = Gazetteer::load(vec![Source {
+        name: "input".into(),
+        geojson,
+        geocodes,
+        civic,
+        publishers: Vec::new(),
+    }]) {
+        gazetteer.resolve("anyone", [("SAME", "026000 026001")]);
+        gazetteer.locate(&[(0, "us"), (1, "Vale")]);
+    }
+}
+
+#[test]
+fn the_seeds_pass() {
+    let targets =
+        [("sip", sip as fn(&[u8])), ("cap", cap), ("filter", filter), ("geojson", geojson)];
+    for (name, target) in targets {
+        let seeds =
+            std::fs::read_dir(format!("{}/seeds/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();
+        assert!(
+            seeds.map(|seed| target(&std::fs::read(seed.unwrap().path()).unwrap())).count() > 0
+        );
+    }
+}
