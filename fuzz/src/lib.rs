@@ -2,7 +2,7 @@
 
 use capcast_indexer::gazetteer::{self, Gazetteer, Source};
 use capcast_indexer::{AreaBuilder, Point};
-use capcast_protocol::cap::{self, Dialect};
+use capcast_protocol::cap::{self, Alert, Area, Dialect};
 use capcast_protocol::location::Position;
 use capcast_protocol::mime::Part;
 use capcast_protocol::sip::digest::{Challenge, Credentials};
@@ -73,13 +73,14 @@ pub fn cap(bytes: &[u8]) {
     assert!(Signers::default().verify(bytes, None, Timestamp::UNIX_EPOCH).is_err());
     for document in cap::read(bytes, None, &Dialect::default()).into_iter().flatten().flatten() {
         let alert = &document.alert;
-        // The store keeps the first of these, or the second where reading took a publisher's settings.
-        for (copy, charset) in
-            [(&document.bytes[..], document.charset), (alert.to_xml().as_bytes(), None)]
+        // The store keeps one of these, and a restart must find the same people with it.
+        let plain = alert.to_xml().into_bytes();
+        for copy in
+            [&plain].into_iter().chain(document.charset.is_none().then_some(&document.bytes))
         {
             let again =
-                cap::read(copy, charset, &Dialect::default()).and_then(|mut all| all.remove(0));
-            assert_eq!(again.map(|again| again.alert.key).as_ref(), Ok(&alert.key));
+                cap::read(copy, None, &Dialect::default()).and_then(|mut all| all.remove(0));
+            assert_eq!(again.as_ref().map(|again| reach(&again.alert)), Ok(reach(alert)));
         }
         alert.shortened(800);
         let mut builder = AreaBuilder::default();
@@ -89,6 +90,36 @@ pub fn cap(bytes: &[u8]) {
         }
         builder.build().covers(Point::new(50.0, 8.0));
     }
+}
+
+fn reach(alert: &Alert) -> String {
+    let shapes = |area: &Area| {
+        format!(
+            "{:?}",
+            (corners(&area.polygons), corners(&area.holes), &area.circles, &area.geocodes)
+        )
+    };
+    let infos: Vec<_> = alert
+        .infos
+        .iter()
+        .map(|info| {
+            (info.services(), alert.end_of(info), info.areas.iter().map(shapes).collect::<Vec<_>>())
+        })
+        .collect();
+    format!(
+        "{:?}",
+        (&alert.key, &alert.references, alert.scope, &alert.restriction, &alert.addresses, infos)
+    )
+}
+
+/// Rings without the repeats that close them or make up their length.
+fn corners(rings: &[Vec<Position>]) -> Vec<Vec<Position>> {
+    let mut rings = rings.to_vec();
+    for ring in &mut rings {
+        ring.extend(ring.first().copied());
+        ring.dedup();
+    }
+    rings
 }
 
 fn ring(positions: &[Position]) -> Vec<Point> {

@@ -49,7 +49,8 @@ pub fn prepare(
         if !publisher.signers.trust.is_empty() {
             publisher.signers.verify(&bytes, charset, Timestamp::now())?;
         }
-        let plain = has_dialect.then(|| alert.to_xml());
+        // A label for receivers need not give the text that was read here, as with stray bytes.
+        let plain = (has_dialect || charset.is_some()).then(|| alert.to_xml());
         // What is stored must be readable again, and may have grown by being written as UTF-8.
         if bytes.len().max(plain.as_ref().map_or(0, String::len)) > ALERT_BYTES {
             return Err(CapError::TooLarge.into());
@@ -68,16 +69,10 @@ pub fn prepare(
 /// For an alert that was taken earlier. If its publisher has gone, so that its jurisdiction is no
 /// longer known, it matches nobody.
 pub fn prepare_again(source: Source, policy: &Policy) -> Result<Draft, AlertFault> {
-    let documents = match &source.plain {
-        Some(plain) => cap::read(plain.as_bytes(), None, &Dialect::default()),
-        None => cap::read(&source.bytes, source.charset.as_deref(), &Dialect::default()),
-    };
-    let Document { alert, remarks, charset, .. } = documents?.swap_remove(0)?;
-    let charset = if source.charset.as_deref() == charset {
-        charset
-    } else {
-        source.charset.as_deref().and_then(charset_name)
-    };
+    let readable = source.plain.as_ref().map_or(&source.bytes[..], String::as_bytes);
+    let Document { alert, remarks, .. } =
+        cap::read(readable, None, &Dialect::default())?.swap_remove(0)?;
+    let charset = source.charset.as_deref().and_then(charset_name);
     let (publisher, gone) = (policy.publisher(&source.publisher), Publisher::default());
     let mut draft = draft(
         (alert, remarks),

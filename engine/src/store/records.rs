@@ -190,7 +190,7 @@ pub struct Source {
     pub publisher: String,
     pub bytes: Vec<u8>,
     pub charset: Option<String>,
-    /// The alert as plain CAP, where reading `bytes` took the publisher's own settings.
+    /// The alert as plain CAP, where reading `bytes` took a label or the publisher's own settings.
     pub plain: Option<String>,
 }
 

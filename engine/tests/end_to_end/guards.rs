@@ -189,3 +189,13 @@ fn a_held_alert_that_is_cancelled_cannot_be_released() {
     assert!(!server.publish(referencing(&alert("over", ""), "Cancel", &storm)).is_held);
     assert_eq!(order(&server, "alerts/1/release"), 404);
 }
+
+#[test]
+fn an_alert_with_a_stray_byte_keeps_its_name_through_a_hold() {
+    let server = Server::start_with("", &format!("approve_above = 0\n{OPERATORS}"));
+    let (_subscriber, text) = (subscribers::<1>(&server), alert("süd-über-öl", SQUARE));
+    let bytes: Vec<_> = text.bytes().map(|byte| if byte == b'V' { 0xff } else { byte }).collect();
+    assert!(server.publish(bytes).is_held);
+    assert_eq!(order(&server, "alerts/1/release"), 200);
+    assert!(operate(&server, "duty:on call", "GET /api/v1/alerts").1.contains(",süd-über-öl,"));
+}

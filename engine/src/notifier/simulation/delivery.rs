@@ -190,3 +190,21 @@ fn datagrams_wait_for_answers_but_not_for_the_dead() {
     world.run(50);
     assert_eq!(sent(&world), 3000);
 }
+
+#[test]
+fn a_rush_of_newcomers_during_a_fan_out_is_rationed_but_a_proxy_and_a_refresh_are_not() {
+    let mut world = World::new();
+    let old = world.join(Path::Tcp, HERE, "");
+    let rush: Vec<_> = (0..1200).map(|_| world.add_client(Path::Udp)).collect();
+    let proxied = world.add_client(Path::Proxy);
+    rush.iter().chain([&proxied, &old]).for_each(|&client| world.subscribe(client, "", ""));
+    world.now = world.now + 50;
+    world.publish(&world.alert("storm", HERE));
+    world.run(SECOND);
+    let status = |client: usize| world[client].last_response.map(|(_, status)| status.0);
+    assert_eq!(rush.iter().filter(|&&client| status(client) == Some(503)).count(), 200);
+    assert_eq!(
+        [proxied, old].map(|client| (status(client), world[client].alerts())),
+        [(); 2].map(|()| (Some(200), "storm".into()))
+    );
+}
