@@ -169,12 +169,16 @@ impl Connection {
             }
             Socket::Tcp(stream, session, framer) => {
                 stream.set_read_timeout(Some(timeout))?;
-                let length = match session {
+                let outcome = match session {
                     Some(session) => {
-                        rustls::Stream::new(&mut **session, stream).read(&mut self.buffer)?
+                        rustls::Stream::new(&mut **session, stream).read(&mut self.buffer)
                     }
-                    None => stream.read(&mut self.buffer)?,
+                    None => stream.read(&mut self.buffer),
                 };
+                // SIP messages give their length, so TLS need not say goodbye.
+                let length = outcome.or_else(|error| {
+                    if error.kind() == ErrorKind::UnexpectedEof { Ok(0) } else { Err(error) }
+                })?;
                 if length == 0 {
                     return Err(io::Error::other("the server closed the connection"));
                 }

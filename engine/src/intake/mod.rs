@@ -87,7 +87,12 @@ impl Intake {
         let publications = Publications::restore(now, saved, &mut registry)?;
         resumption.after.extend(registry.take_bulletins());
         let (held, guards) = (Held::restore(saved)?, guards::State::restore(saved)?);
-        let (recent, writes, overdue, totals) = Default::default();
+        let (recent, writes, overdue) = Default::default();
+        // An alert of the last run is recorded again only if more of it is sent.
+        let totals = registry
+            .posted()
+            .map(|(.., posting)| (posting.alert.id, (posting.alert.tally.totals(), true)))
+            .collect();
         Ok((
             Self { around, registry, publications, held, guards, recent, writes, overdue, totals },
             resumption,

@@ -154,8 +154,8 @@ impl Intake {
         if publisher.name().eq_ignore_ascii_case(operator) {
             return Err(Unable::OwnAlert);
         }
-        let mut draft: Draft =
-            prepare_again(held.source.clone(), &policy).map_err(Refusal::from)?;
+        let draft = prepare_again(held.source.clone(), &policy).map_err(Refusal::from)?;
+        let mut draft = Draft { held_as: Some(id), ..draft };
         if !publisher.signers.trust.is_empty() {
             let Source { bytes, charset, .. } = &draft.source;
             publisher

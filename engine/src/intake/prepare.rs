@@ -15,7 +15,7 @@ use sha2::{Digest, Sha256};
 
 use super::{areas, bodies};
 use crate::access::{Policy, Publisher};
-use crate::bulletin::{Bodies, Channel};
+use crate::bulletin::{AlertId, Bodies, Channel};
 use crate::refusal::AlertFault;
 use crate::store::records::Source;
 
@@ -31,6 +31,8 @@ pub struct Draft {
     pub digest: [u8; 32],
     pub remarks: Remarks,
     pub source: Source,
+    /// The id under which it was held, by which operators go on knowing it.
+    pub held_as: Option<AlertId>,
 }
 
 /// A draft or a fault for each alert in `bytes`, and never none. `charset` is the MIME parameter.
@@ -117,5 +119,15 @@ fn draft(
         }
     }
     let channel = if alert.status == Status::Actual { Channel::Public } else { Channel::Drills };
-    Ok(Draft { targets, is_outside_jurisdiction, alert, channel, bodies, digest, remarks, source })
+    Ok(Draft {
+        targets,
+        is_outside_jurisdiction,
+        alert,
+        channel,
+        bodies,
+        digest,
+        remarks,
+        source,
+        held_as: None,
+    })
 }

@@ -346,7 +346,7 @@ impl Registry {
             // Those who are out of reach for now are owed an all-clear for as long as it is known.
             let remove_at =
                 if draft.alert.supersedes() { record.forget_at } else { end + AFTERLIFE };
-            let id = self.new_id();
+            let id = draft.held_as.unwrap_or_else(|| self.new_id());
             self.writes.push(Table::Bodies.put(&id.to_be_bytes(), &draft.source));
             record.posting =
                 Some(self.post(id, (audiences(now, &draft, false), draft), &record, remove_at));

@@ -95,9 +95,17 @@ fn a_large_alert_waits_for_a_second_person_even_through_a_crash() {
         [200, 404, 200]
     );
     assert_eq!(subscriber.alert(), right);
+    assert_eq!(order(&server, "alerts/2/stop"), 200);
+    server.stop();
+    server.restart();
     server.stop();
 
     let audit = server.audit();
+    assert!(
+        audit.lines().last().unwrap().contains(r#""sent":1"#)
+            || audit.lines().last().unwrap().contains("stopped"),
+        "{audit}"
+    );
     let events: Vec<_> =
         audit.split(r#""event":""#).skip(1).map(|rest| rest.split('"').next().unwrap()).collect();
     assert_eq!(events[..4], ["held", "held", "rejected", "released"]);
