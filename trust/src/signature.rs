@@ -56,6 +56,11 @@ pub struct Signers {
 }
 
 impl Signers {
+    /// Verifies as of now, unless there are no signers: then no signature is needed.
+    pub fn enforce(&self, bytes: &[u8], charset: Option<&str>) -> Result<(), SignatureError> {
+        if self.trust.is_empty() { Ok(()) } else { self.verify(bytes, charset, Timestamp::now()) }
+    }
+
     /// Succeeds if any one signature covers the alert and is by a trusted signer. Each is checked
     /// with the others taken out, since that is how alerts with several are signed.
     pub fn verify(

@@ -71,8 +71,7 @@ impl Expected {
         if !self.senders.0.is_empty() && !self.senders.cover(&alert.key.sender) {
             return Some("the sender is not one of those expected".into());
         }
-        let check = || self.signers.verify(bytes, *charset, jiff::Timestamp::now()).err();
-        (!self.signers.trust.is_empty()).then(check).flatten().map(|error| error.to_string())
+        self.signers.enforce(bytes, *charset).err().map(|error| error.to_string())
     }
 }
 

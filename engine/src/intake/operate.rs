@@ -156,13 +156,11 @@ impl Intake {
         }
         let draft = prepare_again(held.source.clone(), &policy).map_err(Refusal::from)?;
         let mut draft = Draft { held_as: Some(id), ..draft };
-        if !publisher.signers.trust.is_empty() {
-            let Source { bytes, charset, .. } = &draft.source;
-            publisher
-                .signers
-                .verify(bytes, charset.as_deref(), jiff::Timestamp::now())
-                .map_err(|error| Refusal::Alert(error.into()))?;
-        }
+        let Source { bytes, charset, .. } = &draft.source;
+        publisher
+            .signers
+            .enforce(bytes, charset.as_deref())
+            .map_err(|error| Refusal::Alert(error.into()))?;
         self.screen_draft(publisher, &draft)?;
         if publisher.guards.max_recipients.is_some() {
             self.count_within_limit(publisher, &mut draft)?;

@@ -9,7 +9,6 @@ use capcast_protocol::cap::{
 };
 use capcast_protocol::limits::ALERT_BYTES;
 use capcast_protocol::text::charset_name;
-use jiff::Timestamp;
 use rayon::prelude::*;
 use sha2::{Digest, Sha256};
 
@@ -48,9 +47,7 @@ pub fn prepare(
     let has_dialect = time_zone.is_some() || *buddhist_era || *longitude_first;
     let check_and_draft = |document: Result<Document, CapError>| {
         let Document { alert, bytes, charset, remarks } = document?;
-        if !publisher.signers.trust.is_empty() {
-            publisher.signers.verify(&bytes, charset, Timestamp::now())?;
-        }
+        publisher.signers.enforce(&bytes, charset)?;
         // A label for receivers need not give the text that was read here, as with stray bytes.
         let plain = (has_dialect || charset.is_some()).then(|| alert.to_xml());
         // What is stored must be readable again, and may have grown by being written as UTF-8.

@@ -5,7 +5,7 @@ use capcast_client::{Error, Publication, Publisher};
 
 use crate::harness::{Agent, PASSWORD, SQUARE, Server, alert, refusal};
 
-const OPERATORS: &str = "[[operator]]\nname = 'duty'\npassword = 'on call'\n[[operator]]\nname = 'met'\npassword = 'on call'";
+pub const OPERATORS: &str = "[[operator]]\nname = 'duty'\npassword = 'on call'\n[[operator]]\nname = 'met'\npassword = 'on call'";
 
 fn operate(server: &Server, login: &str, request: &str) -> (u16, String) {
     let header = format!(
@@ -16,7 +16,7 @@ fn operate(server: &Server, login: &str, request: &str) -> (u16, String) {
     (response[9..12].parse().unwrap(), response)
 }
 
-fn order(server: &Server, path: &str) -> u16 {
+pub fn order(server: &Server, path: &str) -> u16 {
     operate(server, "duty:on call", &format!("POST /api/v1/{path}")).0
 }
 

@@ -2,6 +2,7 @@
 
 use std::process::Command;
 
+use crate::guards::{OPERATORS, order};
 use crate::harness::{Keys, Process, SQUARE, Server, alert, has_program, refusal};
 
 const ENVELOPED: &str =
@@ -98,8 +99,7 @@ fn only_a_trusted_signature_over_the_whole_alert_counts() {
         "does not match",
     );
     let hidden = format!("<Object>{}</Object></Signature>", alert("forged", SQUARE));
-    let receipt = server.try_publish(genuine.replace("</Signature>", &hidden));
-    assert!(receipt.is_err() || !server.audit().contains("forged"));
+    assert_eq!(refusal(server.try_publish(genuine.replace("</Signature>", &hidden))).0, 425);
 }
 
 #[test]
@@ -181,4 +181,15 @@ fn what_publish_signs_passes_xmlsec1_and_watch_marks_the_rest() {
         );
     }
     assert!(relay(alert("unsigned", SQUARE), &[]).1.contains("not signed"));
+}
+
+#[test]
+fn a_held_alert_is_not_released_once_its_signer_has_been_taken_out() {
+    let Some(signing) = Signing::new() else { return };
+    let mut server = signing.server("rsa.pem", &format!("approve_above = 0\n{OPERATORS}"));
+    let _watch = server.watch(&[]);
+    assert!(server.publish(signing.by("rsa", "a")).is_held);
+    server.edit_settings("/rsa.pem", "/server.pem");
+    server.restart();
+    assert_eq!(order(&server, "alerts/1/release"), 409);
 }
