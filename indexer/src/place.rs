@@ -127,14 +127,16 @@ pub struct Target {
 
 impl Target {
     pub fn drawn(area: Area) -> Self {
+        area.prepare_for_points();
         Self { area, regions: None, within: None }
     }
 
     pub(crate) fn coded(area: Area, regions: HashSet<RegionId>) -> Self {
-        Self { area, regions: Some(regions), within: None }
+        Self { regions: Some(regions), ..Self::drawn(area) }
     }
 
     pub fn within(self, jurisdiction: Option<Arc<Area>>) -> Self {
+        jurisdiction.iter().for_each(|area| area.prepare_for_points());
         Self { within: jurisdiction, ..self }
     }
 
@@ -159,11 +161,17 @@ impl Target {
         is_in_area && self.within.as_deref().is_none_or(is_in)
     }
 
+    /// The same for a point.
+    #[inline(always)]
+    pub(crate) fn covers(&self, point: Point) -> bool {
+        self.area.covers(point) && self.within.as_ref().is_none_or(|area| area.covers(point))
+    }
+
     /// How many of the places with their anchors in `square`, and all of them in `bounds`, it touches.
     pub(crate) fn cover(&self, square: &Rect, bounds: &Rect) -> Cover {
-        let cover = |area: &Area| match area.cover(square) {
+        let cover = |area: &Area| match area.cover(bounds) {
             // They may reach into the area from outside it.
-            Cover::Nothing => area.cover(bounds),
+            Cover::Some => area.cover(square).max(Cover::Some),
             cover => cover,
         };
         cover(&self.area).min(self.within.as_deref().map_or(Cover::All, cover))

@@ -8,7 +8,7 @@ const COARSEST: u8 = 28;
 const FINEST: u8 = 7;
 
 /// A point to the centimetre, in half the space.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Fixed {
     x: i32,
     y: i32,
@@ -39,19 +39,42 @@ pub(super) struct Cell {
 }
 
 impl Cell {
-    /// The cells that hold `anchor`, from the coarsest to the finest that is of use for a place
-    /// with these bounds.
-    pub fn nest(anchor: Fixed, bounds: &Rect) -> impl Iterator<Item = Self> + use<> {
+    /// The cell of about this scale for a point.
+    pub fn of_point(point: Fixed, scale: u8) -> Self {
+        Self::at(point, 0, scale)
+    }
+
+    /// The same for any other place, with this anchor and these bounds.
+    pub fn new(anchor: Fixed, bounds: &Rect, scale: u8) -> Self {
         let Point { x, y } = anchor.into();
         let spans = [x - bounds.west, bounds.east - x, y - bounds.south, bounds.north - y];
         let steps =
-            spans.into_iter().fold(1.0, |most, span| f64::max(most, span * STEPS_PER_DEGREE));
+            spans.into_iter().fold(2.0, |most, span| f64::max(most, span * STEPS_PER_DEGREE));
         // Even powers only, so that there are few sizes.
-        let reach = (steps.log2().ceil() as u8).next_multiple_of(2);
-        let finest = reach.saturating_sub(3).clamp(FINEST, COARSEST);
-        let at =
-            move |scale| Self { column: anchor.x >> scale, row: anchor.y >> scale, scale, reach };
-        (finest..=COARSEST).rev().map(at)
+        let reach = ((steps.ceil() as u64).next_power_of_two().ilog2() as u8).next_multiple_of(2);
+        Self::at(anchor, reach, scale)
+    }
+
+    fn at(anchor: Fixed, reach: u8, scale: u8) -> Self {
+        // A cell much smaller than its places would not set them apart.
+        let scale = scale.max(reach.saturating_sub(3)).clamp(FINEST, COARSEST);
+        Self { column: anchor.x >> scale, row: anchor.y >> scale, scale, reach }
+    }
+
+    pub fn is_for_points(self) -> bool {
+        self.reach == 0
+    }
+
+    pub fn scale(self) -> u8 {
+        self.scale
+    }
+
+    pub fn coarser(self, anchor: Fixed) -> Option<Self> {
+        Some(Self::at(anchor, self.reach, self.scale + 1)).filter(|&cell| cell != self)
+    }
+
+    pub fn finer(self, anchor: Fixed) -> Option<Self> {
+        Some(Self::at(anchor, self.reach, self.scale - 1)).filter(|&cell| cell != self)
     }
 
     /// Where the members' anchors lie.
@@ -67,6 +90,6 @@ impl Cell {
     }
 
     fn degrees(self, power: u8) -> f64 {
-        2_f64.powi(power.into()) / STEPS_PER_DEGREE
+        (1_u64 << power) as f64 / STEPS_PER_DEGREE
     }
 }

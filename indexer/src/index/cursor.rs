@@ -8,7 +8,7 @@ use crate::shape::{Area, Cover, Rect, TOUCH_DEGREES};
 
 // Work, in units of one member accepted without a test.
 const BUCKET_WORK: usize = 16;
-const POINT_WORK: usize = 4;
+const POINT_WORK: usize = 2;
 const DISC_WORK: usize = 16;
 const AREA_WORK: usize = 128;
 
@@ -54,7 +54,12 @@ impl Index {
                 let waiting = &bucket.members[..cursor.done_from.min(bucket.members.len())];
                 let left = match cover(bucket, target) {
                     Cover::Nothing => 0,
-                    Cover::All => accept(waiting, topics, work, found),
+                    Cover::All => sift(waiting, (topics, 1), work, found, |_| true),
+                    Cover::Some if bucket.extents.is_empty() => {
+                        sift(waiting, (topics, POINT_WORK), work, found, |at| {
+                            target.covers(bucket.anchors[at].into())
+                        })
+                    }
                     Cover::Some => self.test(bucket, waiting, (target, topics), work, found),
                 };
                 *work = work.saturating_sub(if bucket.region.is_some() {
@@ -84,13 +89,15 @@ impl Index {
         let mut last = None;
         while let Some((member, rest)) = waiting.split_last().filter(|_| *work > 0) {
             waiting = rest;
+            let at = waiting.len();
+            let (anchor, extent) = (bucket.anchors[at], bucket.extents[at]);
             let (touches, cost) = match last {
                 _ if member.topics & topics == 0 => (false, 1),
-                Some((place, touches)) if place == (member.anchor, member.extent) => (touches, 1),
+                Some((place, touches)) if place == (anchor, extent) => (touches, 1),
                 _ => {
-                    let touches = target.touches(&self.place(bucket, member));
-                    last = Some(((member.anchor, member.extent), touches));
-                    (touches, work_to_test(member.extent))
+                    let touches = target.touches(&self.place(bucket, at));
+                    last = Some(((anchor, extent), touches));
+                    (touches, if let Extent::Disc(_) = extent { DISC_WORK } else { AREA_WORK })
                 }
             };
             *work = work.saturating_sub(cost);
@@ -100,20 +107,26 @@ impl Index {
     }
 }
 
-fn work_to_test(extent: Extent) -> usize {
-    match extent {
-        Extent::Shared | Extent::Point => POINT_WORK,
-        Extent::Disc(_) => DISC_WORK,
-        Extent::Area(_) => AREA_WORK,
+/// For members that take `cost` each, and that `is_touched` knows by their position.
+/// Returns how many are left.
+#[inline(always)]
+fn sift(
+    waiting: &[Member],
+    (topics, cost): (u16, usize),
+    work: &mut usize,
+    found: &mut Vec<u32>,
+    is_touched: impl Fn(usize) -> bool,
+) -> usize {
+    let (left, taken) = waiting.split_at(waiting.len().saturating_sub(work.div_ceil(cost)));
+    let mut end = found.len();
+    found.resize(end + taken.len(), 0);
+    // With no branch on the outcome, which along an edge cannot be predicted.
+    for (at, member) in (left.len()..).zip(taken) {
+        found[end] = member.key;
+        end += usize::from((member.topics & topics != 0) & is_touched(at));
     }
-}
-
-/// Returns how many members are left.
-fn accept(waiting: &[Member], topics: u16, work: &mut usize, found: &mut Vec<u32>) -> usize {
-    let (left, taken) = waiting.split_at(waiting.len().saturating_sub(*work));
-    found
-        .extend(taken.iter().filter(|member| member.topics & topics != 0).map(|member| member.key));
-    *work -= taken.len();
+    found.truncate(end);
+    *work = work.saturating_sub(cost * taken.len());
     left.len()
 }
 

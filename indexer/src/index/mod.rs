@@ -14,10 +14,12 @@ use slab::Slab;
 
 use crate::gazetteer::{Gazetteer, Region, RegionId};
 use crate::place::{Form, Place, Target};
-use crate::shape::{Area, Disc, Rect};
+use crate::shape::{Area, Disc};
 
-/// Once a bucket has this many members, newcomers go to a finer cell if there is one.
+/// Once a bucket has this many members, newcomers go to a finer cell if there is one. Points
+/// are so quick to test that fewer, larger buckets are cheaper.
 const BUCKET_MEMBERS: usize = 256;
+const BUCKET_POINTS: usize = 1024;
 
 /// An R-tree over buckets of subscribers, who are known by small integer keys.
 ///
@@ -33,6 +35,8 @@ pub struct Index {
     seats: Vec<Seat>,
     further_seats: HashMap<u32, Vec<Seat>>,
     areas: Slab<Arc<Area>>,
+    /// Where the last newcomer found room, and the search for the next one begins.
+    usual_scale: u8,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -47,14 +51,16 @@ struct Bucket {
     /// The shape that all members share, if the home is a region.
     region: Option<Arc<Region>>,
     members: Vec<Member>,
+    /// If the home is a cell: a point of each member's place. Those in a bucket that an alert
+    /// covers are never read.
+    anchors: Vec<Fixed>,
+    /// Likewise, unless the members are points.
+    extents: Vec<Extent>,
 }
 
 #[derive(Clone, Copy)]
 struct Member {
     key: u32,
-    /// A point that belongs to the place.
-    anchor: Fixed,
-    extent: Extent,
     topics: u16,
     /// Which of the subscriber's places this is.
     ordinal: u16,
@@ -62,9 +68,6 @@ struct Member {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Extent {
-    /// The bucket's home says it all.
-    Shared,
-    Point,
     Disc(f32),
     Area(u32),
 }
@@ -88,9 +91,11 @@ impl Index {
         }
         for (place, ordinal) in places.iter().zip(0..=u16::MAX) {
             let (bucket, anchor, extent) = self.find_room(place);
-            let members = &mut self.buckets[bucket as usize].members;
+            let Bucket { members, anchors, extents, .. } = &mut self.buckets[bucket as usize];
             let seat = Seat { bucket, position: members.len() as u32 };
-            members.push(Member { key, anchor, extent, topics, ordinal });
+            members.push(Member { key, topics, ordinal });
+            anchors.extend(anchor);
+            extents.extend(extent);
             match ordinal {
                 0 => self.seats[key as usize] = seat,
                 _ => self.further_seats.entry(key).or_default().push(seat),
@@ -112,17 +117,17 @@ impl Index {
 
     /// A subscriber's topics and places.
     pub fn get(&self, key: u32) -> Option<(u16, Vec<Place>)> {
-        let (_, first) = self.members(key).next()?;
+        let (bucket, first) = self.members(key).next()?;
         Some((
-            first.topics,
-            self.members(key).map(|(bucket, member)| self.place(bucket, member)).collect(),
+            bucket.members[first].topics,
+            self.members(key).map(|(bucket, at)| self.place(bucket, at)).collect(),
         ))
     }
 
     /// Whether a [`Cursor`] for this target and these topics would find the subscriber.
     pub fn matches(&self, key: u32, target: &Target, topics: u16) -> bool {
-        self.members(key).any(|(bucket, member)| {
-            member.topics & topics != 0 && target.touches(&self.place(bucket, member))
+        self.members(key).any(|(bucket, at)| {
+            bucket.members[at].topics & topics != 0 && target.touches(&self.place(bucket, at))
         })
     }
 
@@ -142,50 +147,70 @@ impl Index {
         first.into_iter().chain(self.further_seats.get(&key).into_iter().flatten())
     }
 
-    fn members(&self, key: u32) -> impl Iterator<Item = (&Bucket, &Member)> {
-        self.seats(key).map(|seat| {
-            let bucket = &self.buckets[seat.bucket as usize];
-            (bucket, &bucket.members[seat.position as usize])
+    fn members(&self, key: u32) -> impl Iterator<Item = (&Bucket, usize)> {
+        self.seats(key).map(|seat| (&self.buckets[seat.bucket as usize], seat.position as usize))
+    }
+
+    fn place(&self, bucket: &Bucket, at: usize) -> Place {
+        Place(match (bucket.anchors.get(at).map(|&anchor| anchor.into()), bucket.extents.get(at)) {
+            (Some(centre), Some(&Extent::Disc(radius))) => Form::Disc(Disc { centre, radius }),
+            (_, Some(&Extent::Area(area))) => Form::Area(Arc::clone(&self.areas[area as usize])),
+            (Some(point), None) => Form::Point(point),
+            (None, _) => bucket.region.clone().map_or(Form::Everywhere, Form::Region),
         })
     }
 
-    fn place(&self, bucket: &Bucket, member: &Member) -> Place {
-        Place(match member.extent {
-            Extent::Shared => bucket.region.clone().map_or(Form::Everywhere, Form::Region),
-            Extent::Point => Form::Point(member.anchor.into()),
-            Extent::Disc(radius) => Form::Disc(Disc { centre: member.anchor.into(), radius }),
-            Extent::Area(at) => Form::Area(Arc::clone(&self.areas[at as usize])),
-        })
-    }
-
-    fn find_room(&mut self, place: &Place) -> (u32, Fixed, Extent) {
-        let shared = |bucket| (bucket, Fixed::default(), Extent::Shared);
-        let (anchor, bounds, extent) = match &place.0 {
+    fn find_room(&mut self, place: &Place) -> (u32, Option<Fixed>, Option<Extent>) {
+        let shared = |bucket| (bucket, None, None);
+        let (anchor, size) = match &place.0 {
             Form::Everywhere => return shared(self.bucket(Home::Everywhere, None)),
             Form::Region(region) => {
                 return shared(self.bucket(Home::Region(region.id()), Some(region)));
             }
-            Form::Point(point) => (*point, Rect::spanning(*point, *point), Extent::Point),
-            Form::Disc(disc) => (disc.centre, disc.bounds(), Extent::Disc(disc.radius)),
+            Form::Point(point) => (*point, None),
+            Form::Disc(disc) => (disc.centre, Some((disc.bounds(), Extent::Disc(disc.radius)))),
             Form::Area(area) => {
-                let anchor = area.anchor().unwrap_or(area.bounds().centre());
-                (anchor, area.bounds(), Extent::Area(self.areas.insert(Arc::clone(area)) as u32))
+                let extent = Extent::Area(self.areas.insert(Arc::clone(area)) as u32);
+                (area.anchor().unwrap_or(area.bounds().centre()), Some((area.bounds(), extent)))
             }
         };
-        let mut bucket = 0;
-        for cell in Cell::nest(anchor.into(), &bounds) {
-            bucket = self.bucket(Home::Cell(cell), None);
-            if self.buckets[bucket as usize].members.len() < BUCKET_MEMBERS {
-                break;
+        let (anchor, scale) = (anchor.into(), self.usual_scale);
+        let cell = size.map_or_else(
+            || Cell::of_point(anchor, scale),
+            |(bounds, _)| Cell::new(anchor, &bounds, scale),
+        );
+        (self.bucket_with_room(cell, anchor), Some(anchor), size.map(|(_, extent)| extent))
+    }
+
+    /// Goes up to a cell that has a bucket, and then down while that is full.
+    fn bucket_with_room(&mut self, mut cell: Cell, anchor: Fixed) -> u32 {
+        while !self.by_home.contains_key(&Home::Cell(cell))
+            && let Some(coarser) = cell.coarser(anchor)
+        {
+            cell = coarser;
+        }
+        let most = if cell.is_for_points() { BUCKET_POINTS } else { BUCKET_MEMBERS };
+        loop {
+            let bucket = self.bucket(Home::Cell(cell), None);
+            match cell.finer(anchor) {
+                Some(finer) if self.buckets[bucket as usize].members.len() >= most => cell = finer,
+                _ => {
+                    self.usual_scale = cell.scale();
+                    return bucket;
+                }
             }
         }
-        (bucket, anchor.into(), extent)
     }
 
     fn bucket(&mut self, home: Home, region: Option<&Arc<Region>>) -> u32 {
         *self.by_home.entry(home).or_insert_with(|| {
-            let at =
-                self.buckets.insert(Bucket { home, region: region.cloned(), members: Vec::new() });
+            let at = self.buckets.insert(Bucket {
+                home,
+                region: region.cloned(),
+                members: Vec::new(),
+                anchors: Vec::new(),
+                extents: Vec::new(),
+            });
             if let Some(entry) = self.buckets[at].tree_entry(at as u32) {
                 self.tree.insert(entry);
             }
@@ -194,8 +219,10 @@ impl Index {
     }
 
     fn vacate(&mut self, seat: Seat) {
-        let members = &mut self.buckets[seat.bucket as usize].members;
-        if let Extent::Area(at) = members.swap_remove(seat.position as usize).extent {
+        let Bucket { members, anchors, extents, .. } = &mut self.buckets[seat.bucket as usize];
+        take_out(members, seat);
+        take_out(anchors, seat);
+        if let Some(Extent::Area(at)) = take_out(extents, seat) {
             self.areas.remove(at as usize);
         }
         match members.get(seat.position as usize) {
@@ -210,10 +237,17 @@ impl Index {
             let bucket = self.buckets.remove(seat.bucket as usize);
             self.by_home.remove(&bucket.home);
             bucket.tree_entry(seat.bucket).and_then(|entry| self.tree.remove(&entry));
-        } else if members.len() < members.capacity() / 4 {
-            members.shrink_to(members.len() * 2);
         }
     }
+}
+
+/// The last one takes its place.
+fn take_out<T>(column: &mut Vec<T>, seat: Seat) -> Option<T> {
+    let taken = (!column.is_empty()).then(|| column.swap_remove(seat.position as usize));
+    if column.len() < column.capacity() / 4 {
+        column.shrink_to(column.len() * 2);
+    }
+    taken
 }
 
 impl Bucket {

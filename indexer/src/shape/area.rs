@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use rstar::{AABB, RTree, RTreeObject};
+use rstar::{AABB, RTree, RTreeNode, RTreeObject};
 
 use super::plane::{Cover, Point, Rect, TOUCH_DEGREES};
 use super::ring::Ring;
@@ -55,9 +55,17 @@ impl Area {
         self.parts().filter(is_original).map(Part::vertex_lists)
     }
 
+    #[inline(always)]
     pub fn covers(&self, point: Point) -> bool {
-        let near = point.surroundings();
-        self.any_part(&near, |part| part.cover(&near) != Cover::Nothing)
+        match self.parts.root().children() {
+            [RTreeNode::Leaf(only)] => only.covers(point),
+            _ => self.any_part(&point.surroundings(), |part| part.covers(point)),
+        }
+    }
+
+    /// Makes [`covers`](Self::covers) several times quicker, for up to 200 bytes a vertex.
+    pub(crate) fn prepare_for_points(&self) {
+        self.parts().flat_map(Part::rings).for_each(Ring::prepare_for_points);
     }
 
     pub fn touches(&self, other: &Self) -> bool {
@@ -88,7 +96,11 @@ impl Area {
     }
 
     /// Whether `test` holds for a part whose bounds overlap `rect`.
+    #[inline]
     pub(crate) fn any_part(&self, rect: &Rect, mut test: impl FnMut(&Part) -> bool) -> bool {
+        if let [RTreeNode::Leaf(only)] = self.parts.root().children() {
+            return self.bounds.overlaps(rect) && test(only);
+        }
         let visit = |part: &Arc<Part>| {
             if test(part) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         };

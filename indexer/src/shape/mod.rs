@@ -1,6 +1,7 @@
 //! Shapes on the Earth, and whether they touch.
 
 mod area;
+mod bands;
 mod curves;
 mod disc;
 mod part;

@@ -24,12 +24,17 @@ impl Part {
     }
 
     pub fn cover(&self, rect: &Rect) -> Cover {
-        let mut cover = self.outline.cover(rect);
+        self.cover_by(|ring| ring.cover(rect))
+    }
+
+    #[inline(always)]
+    fn cover_by(&self, cover_of: impl Fn(&Ring) -> Cover) -> Cover {
+        let mut cover = cover_of(&self.outline);
         for hole in &self.holes {
             if cover == Cover::Nothing {
                 break;
             }
-            cover = match hole.cover(rect) {
+            cover = match cover_of(hole) {
                 Cover::All => Cover::Nothing,
                 Cover::Some => Cover::Some,
                 Cover::Nothing => cover,
@@ -38,8 +43,9 @@ impl Part {
         cover
     }
 
+    #[inline(always)]
     pub fn covers(&self, point: Point) -> bool {
-        self.cover(&point.surroundings()) != Cover::Nothing
+        self.cover_by(|ring| ring.cover_point(point)) != Cover::Nothing
     }
 
     /// A point that belongs to this part. A hole may stick out over the outline's first vertex.

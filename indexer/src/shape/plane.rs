@@ -122,6 +122,19 @@ impl Edge {
         (b.x - a.x) * (point.y - a.y) - (b.y - a.y) * (point.x - a.x)
     }
 
+    /// 1 if it crosses this latitude upwards, and -1 if downwards.
+    #[inline]
+    pub fn rise(self, y: f64) -> i32 {
+        i32::from(self.0.y <= y) - i32::from(self.1.y <= y)
+    }
+
+    /// What it adds to the winding number of `point`, by a ray from there to the east.
+    #[inline]
+    pub fn winding(self, point: Point) -> i32 {
+        let rise = self.rise(point.y);
+        if f64::from(rise) * self.side(point) > 0.0 { rise } else { 0 }
+    }
+
     pub fn meets(self, rect: &Rect) -> bool {
         let Self(a, b) = self;
         let furthest_corner = (b.x - a.x).abs() * (rect.north - rect.south)

@@ -1,5 +1,8 @@
 //! A closed ring with an index of its edges.
 
+use std::sync::OnceLock;
+
+use super::bands::Bands;
 use super::plane::{Cover, Edge, Point, Rect};
 
 const FAN_OUT: usize = 8;
@@ -13,6 +16,8 @@ pub(crate) struct Ring {
     /// Each box of the first level holds `FAN_OUT` edges, each of a later one `FAN_OUT` boxes.
     levels: Box<[Box<[Rect]>]>,
     bounds: Rect,
+    /// Only an alert's rings meet enough points to repay these.
+    bands: OnceLock<Box<Bands>>,
 }
 
 impl Ring {
@@ -24,7 +29,12 @@ impl Ring {
             let join = |boxes: &[Rect]| boxes.iter().copied().fold(Rect::EMPTY, Rect::union);
             levels.push(top.chunks(FAN_OUT).map(join).collect());
         }
-        Self { bounds: Rect::around(&vertices), vertices: vertices.into(), levels: levels.into() }
+        let (bounds, bands) = (Rect::around(&vertices), OnceLock::new());
+        Self { vertices: vertices.into(), levels: levels.into(), bounds, bands }
+    }
+
+    pub fn prepare_for_points(&self) {
+        self.bands.get_or_init(|| Box::new(Bands::new(&self.vertices, &self.bounds)));
     }
 
     pub fn shifted(&self, degrees_east: f64) -> Self {
@@ -75,6 +85,10 @@ impl Ring {
             Cover::Nothing
         } else if self.meets(rect) {
             Cover::Some
+        } else if let Some(cover @ (Cover::All | Cover::Nothing)) =
+            self.cover_by_bands(rect.centre())
+        {
+            cover
         } else if self.winds_around(rect.centre()) {
             Cover::All
         } else {
@@ -82,16 +96,23 @@ impl Ring {
         }
     }
 
+    /// Its cover of the point's surroundings.
+    #[inline(always)]
+    pub fn cover_point(&self, point: Point) -> Cover {
+        self.cover_by_bands(point).unwrap_or_else(|| self.cover(&point.surroundings()))
+    }
+
+    #[inline(always)]
+    fn cover_by_bands(&self, point: Point) -> Option<Cover> {
+        self.bands.get()?.cover(&self.vertices, point)
+    }
+
     /// The non-zero rule, by which a ring that crosses itself covers all that it goes around.
     fn winds_around(&self, point: Point) -> bool {
         let mut winding = 0;
         let ray = Rect { east: f64::MAX, ..Rect::spanning(point, point) };
         self.any_edge(&|run| run.overlaps(&ray), &mut |edge| {
-            match (edge.0.y <= point.y, edge.1.y <= point.y) {
-                (true, false) if edge.side(point) > 0.0 => winding += 1,
-                (false, true) if edge.side(point) < 0.0 => winding -= 1,
-                _ => {}
-            }
+            winding += edge.winding(point);
             false
         });
         winding != 0
