@@ -2,7 +2,7 @@ use std::hint::black_box;
 
 use capcast_protocol::mime;
 use capcast_protocol::sip::{
-    Hex, LocalTarget, Name, Notify, Rates, SubscriptionState, Transport, Writer,
+    Hex, Name, Notify, Rates, SubscriptionState, Transport, Writer, via_start,
 };
 use criterion::Criterion;
 
@@ -11,20 +11,16 @@ pub fn run(criterion: &mut Criterion) {
         remote_target: "sip:anna@198.51.100.7",
         routes: "<sip:192.0.2.9;transport=tcp;lr>",
         strict_routing: false,
-        transport: Transport::Tcp,
+        via_start: &via_start(Transport::Tcp, "192.0.2.1:5060"),
+        wants_rport: false,
         branch: Hex([0x5a; 14]),
         local_uri: "sip:alerts@alerts.example",
         local_tag: Hex([0xa5; 8]),
-        remote_uri: "sip:anna@phone.example",
+        remote_uri: ["sip:anna@", "phone.example"],
         remote_tag: "83bd01c2",
         call_id: "0c5a7e12f9b34d68a1c7",
         cseq: 2,
-        contact: LocalTarget {
-            secure: false,
-            user: "alerts",
-            host_port: "192.0.2.1:5060",
-            transport: Transport::Tcp,
-        },
+        contact: "<sip:alerts@192.0.2.1:5060;transport=tcp;gr>",
         event_id: "",
         state: SubscriptionState::Active { expires: Some(3599) },
         rates: Rates::default(),

@@ -6,9 +6,10 @@ use rand::{RngExt, SeedableRng};
 const SUBSCRIBERS: u32 = 1_000_000;
 
 fn outline(vertices: u32, degrees: f64) -> Target {
-    let (mut builder, corners) = (AreaBuilder::default(), crate::coastline(vertices, degrees));
+    let (mut builder, corners) =
+        (AreaBuilder::default(), capcast_loadgen::scenario::coastline(vertices, degrees));
     builder.polygon(
-        &corners.map(|(latitude, longitude)| Point::new(latitude, longitude)).collect::<Vec<_>>(),
+        &corners.map(|corner| Point::new(corner.latitude, corner.longitude)).collect::<Vec<_>>(),
         &[],
     );
     Target::drawn(builder.build())

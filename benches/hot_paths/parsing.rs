@@ -40,11 +40,10 @@ pub fn run(criterion: &mut Criterion) {
         "200 answers in a stream",
         |bencher| {
             let each = |frame: Frame| {
-                if let Frame::Message(message) = frame {
-                    black_box(message.branch().unwrap());
-                }
+                let Frame::PlainOk(answer) = frame else { unreachable!("these are plain") };
+                black_box(answer.branch);
             };
-            bencher.iter(|| Framer::default().feed(black_box(answers.as_bytes()), each).unwrap());
+            bencher.iter(|| Framer::skimming().feed(black_box(answers.as_bytes()), each).unwrap());
         },
     );
 }

@@ -8,8 +8,8 @@ const OWN_ALERT: &str = "CAPCAST_BENCH_ALERT";
 
 pub fn run(criterion: &mut Criterion) {
     let small = include_str!("../../engine/examples/storm.xml");
-    let ring: String = crate::coastline(41_000, 3.0)
-        .map(|(latitude, longitude)| format!("{latitude:.6},{longitude:.6} "))
+    let ring: String = capcast_loadgen::scenario::coastline(41_000, 3.0)
+        .map(|corner| format!("{:.6},{:.6} ", corner.latitude, corner.longitude))
         .collect();
     let large = small.replace("<polygon>", &format!("<polygon>{ring}</polygon><polygon>"));
     let own = std::env::var_os(OWN_ALERT)

@@ -15,7 +15,7 @@ use std::time::Duration;
 use capcast_protocol::sip::{Message, Status};
 use capcast_protocol::text::printable;
 pub use connection::Server;
-pub use publisher::{Publication, Publisher, Receipt};
+pub use publisher::{Pending, Publication, Publisher, Receipt};
 pub use watcher::{Update, Watch};
 
 // RFC 3261 §17.1.2.2.

@@ -45,42 +45,90 @@ pub struct Receipt {
     pub warnings: Vec<String>,
 }
 
+/// A PUBLISH that has been composed, on an open connection.
+pub struct Pending<'a> {
+    publisher: &'a Publisher,
+    publication: Publication<'a>,
+    connection: Connection,
+    call: Call,
+    is_authorised: bool,
+    request: Transaction,
+}
+
 impl Publisher {
     pub fn publish(&self, publication: Publication) -> Result<Receipt, Error> {
-        let mut connection =
-            Connection::open(&self.server).map_err(|error| self.unreachable(error))?;
-        let (mut call, mut authorization) = (Call::new(self.uri.clone(), None), None);
+        self.begin(publication)?.finish()
+    }
+
+    /// Connects and fetches a challenge, so that [`Pending::send`] is all that is left to do.
+    pub fn prepare<'a>(&'a self, publication: Publication<'a>) -> Result<Pending<'a>, Error> {
+        let mut pending = self.begin(Publication { dry_run: true, ..Publication::default() })?;
+        let (_, bytes) = pending.exchange()?;
+        pending.publication = publication;
+        pending.renew(challenge(&Message::parse(&bytes).expect("it has a status")).as_ref());
+        Ok(pending)
+    }
+
+    fn begin<'a>(&'a self, publication: Publication<'a>) -> Result<Pending<'a>, Error> {
+        let connection = Connection::open(&self.server).map_err(|error| self.unreachable(error))?;
+        let mut call = Call::new(self.uri.clone(), None);
+        let request = self.compose((&mut call, &connection), publication, None);
+        Ok(Pending {
+            publisher: self,
+            publication,
+            connection,
+            call,
+            is_authorised: false,
+            request,
+        })
+    }
+
+    fn compose(
+        &self,
+        (call, connection): (&mut Call, &Connection),
+        publication: Publication,
+        challenge: Option<&Challenge>,
+    ) -> Transaction {
+        let (line, cnonce) = (("PUBLISH", &*self.uri), random_token());
+        let authorization = challenge.map(|challenge| {
+            challenge.answer((&self.name, &self.password), line, &cnonce).to_text()
+        });
+        let headers = |writer: &mut Writer| {
+            writer
+                .optional(Name::Authorization, authorization)
+                .optional(Name::SipIfMatch, publication.entity_tag)
+                .optional(Name::Expires, publication.expires)
+                .optional(Name::Require, publication.dry_run.then_some(DRY_RUN))
+                .optional(
+                    Name::ContentType,
+                    (!publication.document.is_empty()).then_some(mime::CAP),
+                );
+        };
+        call.request(connection, line, None, headers, publication.document)
+    }
+
+    fn unreachable(&self, error: std::io::Error) -> Error {
+        Error::Unreachable(self.server.to_string(), error)
+    }
+}
+
+impl Pending<'_> {
+    /// Sends the request if that is due, and tells when it will be again.
+    pub fn send(&mut self) -> Result<Instant, Error> {
+        let length = self.request.bytes.len();
+        if self.connection.transport == Transport::Udp && length > DATAGRAM_BYTES {
+            return Err(Error::TooLargeForUdp(length));
+        }
+        self.request.drive(&mut self.connection).map_err(|error| self.publisher.unreachable(error))
+    }
+
+    pub fn finish(mut self) -> Result<Receipt, Error> {
         for _ in 0..ATTEMPTS {
-            let headers = |writer: &mut Writer| {
-                writer
-                    .optional(Name::Authorization, authorization.as_ref())
-                    .optional(Name::SipIfMatch, publication.entity_tag)
-                    .optional(Name::Expires, publication.expires)
-                    .optional(Name::Require, publication.dry_run.then_some(DRY_RUN))
-                    .optional(
-                        Name::ContentType,
-                        (!publication.document.is_empty()).then_some(mime::CAP),
-                    );
-            };
-            let request = call.request(
-                &connection,
-                ("PUBLISH", &self.uri),
-                None,
-                headers,
-                publication.document,
-            );
-            let (status, bytes) = self.exchange(&mut connection, request)?;
+            let (status, bytes) = self.exchange()?;
             let response = Message::parse(&bytes).expect("it has a status");
-            let challenge = response.all(Name::WwwAuthenticate).find_map(Challenge::parse);
-            match challenge.filter(|_| status == Status::UNAUTHORIZED) {
-                Some(challenge) if authorization.is_none() || challenge.stale => {
-                    let cnonce = random_token();
-                    let answer = challenge.answer(
-                        (&self.name, &self.password),
-                        ("PUBLISH", &self.uri),
-                        &cnonce,
-                    );
-                    authorization = Some(answer.to_text());
+            match challenge(&response) {
+                Some(challenge) if !self.is_authorised || challenge.stale => {
+                    self.renew(Some(&challenge))
                 }
                 Some(_) => break,
                 None if status.is_success() => return Ok(Receipt::of(&response)),
@@ -90,32 +138,34 @@ impl Publisher {
         Err(Error::Password)
     }
 
+    fn renew(&mut self, challenge: Option<&Challenge>) {
+        self.is_authorised = challenge.is_some();
+        self.request =
+            self.publisher.compose((&mut self.call, &self.connection), self.publication, challenge);
+    }
+
     /// The final response.
-    fn exchange(
-        &self,
-        connection: &mut Connection,
-        mut request: Transaction,
-    ) -> Result<(Status, Vec<u8>), Error> {
-        if connection.transport == Transport::Udp && request.bytes.len() > DATAGRAM_BYTES {
-            return Err(Error::TooLargeForUdp(request.bytes.len()));
-        }
-        while Instant::now() < request.give_up_at {
-            let received = request.drive(connection).and_then(|until| connection.receive(until));
-            let bytes = received.map_err(|error| self.unreachable(error))?.unwrap_or_default();
+    fn exchange(&mut self) -> Result<(Status, Vec<u8>), Error> {
+        while Instant::now() < self.request.give_up_at {
+            let until = self.send()?;
+            let received = self.connection.receive(until);
+            let bytes =
+                received.map_err(|error| self.publisher.unreachable(error))?.unwrap_or_default();
             let response = Message::parse(&bytes)
-                .filter(|response| response.branch() == Some(&request.branch));
+                .filter(|response| response.branch() == Some(&self.request.branch));
             if let Some(status) =
                 response.and_then(|response| response.status()).filter(|s| !s.is_provisional())
             {
                 return Ok((status, bytes));
             }
         }
-        Err(Error::Timeout(self.server.to_string()))
+        Err(Error::Timeout(self.publisher.server.to_string()))
     }
+}
 
-    fn unreachable(&self, error: std::io::Error) -> Error {
-        Error::Unreachable(self.server.to_string(), error)
-    }
+fn challenge<'a>(response: &Message<'a>) -> Option<Challenge<'a>> {
+    let challenge = response.all(Name::WwwAuthenticate).find_map(Challenge::parse);
+    challenge.filter(|_| response.status() == Some(Status::UNAUTHORIZED))
 }
 
 impl Receipt {

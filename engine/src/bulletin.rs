@@ -8,8 +8,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use bytes::Bytes;
 use capcast_indexer::Target;
 use capcast_protocol::cap::{Alert, Scope, Severity, Urgency};
+use capcast_protocol::mime;
 use capcast_protocol::service::Services;
-use capcast_protocol::sip::Uri;
+use capcast_protocol::sip::{Name, Uri, Value, Writer};
 use jiff::Timestamp;
 
 use crate::clock::Time;
@@ -168,6 +169,31 @@ pub struct Body {
     /// Where it is smaller, and fits a datagram.
     pub gzip: Option<Bytes>,
     pub charset: Option<&'static str>,
+    /// What `describe` writes for `plain`, as each of `mime::CAP_TYPES`.
+    pub lines: [Vec<u8>; 3],
+}
+
+impl Body {
+    pub fn new(plain: Bytes, gzip: Option<Bytes>, charset: Option<&'static str>) -> Self {
+        let mut body = Self { plain, gzip, charset, lines: Default::default() };
+        body.lines = mime::CAP_TYPES.map(|media_type| {
+            let mut lines = Vec::new();
+            body.describe(Writer::resume(&mut lines), media_type, None);
+            lines
+        });
+        body
+    }
+
+    pub fn content_type(&self, media_type: &'static str) -> impl Value + use<> {
+        (media_type, self.charset.map(|name| (";charset=", name)))
+    }
+
+    /// Ends the head of a NOTIFY that carries this alone.
+    pub fn describe(&self, mut writer: Writer, media_type: &'static str, gzip: Option<&Bytes>) {
+        writer.header(Name::ContentType, self.content_type(media_type));
+        writer.optional(Name::ContentEncoding, gzip.map(|_| "gzip"));
+        writer.finish_head(gzip.unwrap_or(&self.plain).len());
+    }
 }
 
 #[derive(Clone, Debug)]

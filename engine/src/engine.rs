@@ -94,7 +94,7 @@ impl Engine {
             Some(Web::start(http, admin, api, Arc::clone(&engine.readiness), engine.watch("web"))?);
 
         let (folder, saved) = Folder::open(&settings.data_dir)?;
-        let (store, writer) = Store::new(folder, sockets.len());
+        let (store, writer) = Store::new(folder, engine.mailboxes.clone());
         let (policy, shards, audit) =
             (Arc::clone(&engine.policy), engine.mailboxes.clone(), Audit::new(&settings.data_dir));
         let around = Surroundings {
@@ -157,6 +157,8 @@ impl Engine {
             extreme_skips_wait: settings.extreme_skips_wait,
             subscriptions_per_shard: settings.max_subscriptions.div_ceil(settings.shards.into())
                 as usize,
+            outdated_log_bytes: limits::OUTDATED_LOG_BYTES,
+            takes_shortcuts: true,
             policy: policy(),
             quotas,
         });

@@ -19,7 +19,14 @@ impl Key {
         Self::new(&rand::random())
     }
 
-    #[inline]
+    #[inline(always)]
+    pub fn hash_numbers(&self, [first, second, third]: [u32; 3]) -> u64 {
+        let mut hasher = self.0;
+        hasher.write_u64(u64::from(first) << 32 | u64::from(second));
+        hasher.write_u32(third);
+        hasher.finish()
+    }
+
     pub fn hash(&self, bytes: &[u8]) -> u64 {
         self.0.hash(bytes)
     }

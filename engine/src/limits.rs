@@ -38,7 +38,7 @@ pub const MULTIPART_DATAGRAM_BYTES: usize = 32 << 10;
 
 // For each shard.
 /// NOTIFYs handed to one connection and not yet written. The rest wait as four bytes each.
-pub const LINK_WINDOW_BYTES: usize = 256 << 10;
+pub const LINK_WINDOW_BYTES: usize = 128 << 10;
 /// Responses queued on one connection, beyond which it is not read.
 pub const LINK_RESPONSE_BYTES: usize = 256 << 10;
 /// Datagrams handed to the kernel and not yet sent.
@@ -55,6 +55,8 @@ pub const UNPROVEN_SUBSCRIPTIONS: usize = 65_536;
 pub const NEWCOMERS_DURING_FAN_OUT: u32 = 1000;
 /// Responses that wait for the disk.
 pub const WAITING_RESPONSE_BYTES: usize = 32 << 20;
+/// Outdated subscriptions on disk, beyond as many bytes as the current ones have.
+pub const OUTDATED_LOG_BYTES: usize = 16 << 20;
 pub const MAILBOX_ITEMS: usize = 256;
 /// What may wait for another shard's full mailbox before connections are no longer read.
 pub const PARCEL_BYTES: usize = 4 << 20;

@@ -26,6 +26,8 @@ pub enum Mail {
     },
     /// Whether the shard's batch is on disk.
     Stored(bool),
+    /// The store wants every subscription written again.
+    NewLog,
     /// There is a new policy.
     Reloaded,
     /// Asks whether all that was under way is done.

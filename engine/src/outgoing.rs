@@ -1,32 +1,53 @@
 //! Bytes on their way to a socket, in buffers that are used again and again.
 
-use std::ops::Deref;
-
 use bytes::Bytes;
 use smallvec::SmallVec;
 
 /// A larger body is sent from the one copy that all share. A smaller one is cheaper to copy.
-const COPIED_BODY_BYTES: usize = 16 << 10;
+const COPIED_BODY_BYTES: usize = 1500;
 const SMALL_BUFFER_BYTES: usize = 2048;
 /// A buffer with more room than this holds a batch, not a single message.
 const LARGE_BUFFER_BYTES: usize = 32 << 10;
 const SPARE_SMALL_BUFFERS: usize = 1024;
 const SPARE_LARGE_BUFFERS: usize = 32;
 
-#[derive(Debug)]
-pub enum Chunk {
-    Owned(Vec<u8>),
-    Shared(Bytes),
+/// Bytes of our own, and perhaps one shared body that stands in between, any number of times.
+#[derive(Debug, Default)]
+pub struct Chunk {
+    pub text: Vec<u8>,
+    insert: Option<Box<Insert>>,
 }
 
-impl Deref for Chunk {
-    type Target = [u8];
+#[derive(Debug)]
+struct Insert {
+    body: Bytes,
+    /// Where in the text it goes.
+    places: Vec<usize>,
+}
 
-    fn deref(&self) -> &[u8] {
-        match self {
-            Self::Owned(bytes) => bytes,
-            Self::Shared(bytes) => bytes,
-        }
+impl From<Vec<u8>> for Chunk {
+    fn from(text: Vec<u8>) -> Self {
+        Self { text, insert: None }
+    }
+}
+
+impl Chunk {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.text.len()
+            + self.insert.as_ref().map_or(0, |insert| insert.body.len() * insert.places.len())
+    }
+
+    /// Its bytes in order.
+    pub fn pieces(&self) -> impl Iterator<Item = &[u8]> {
+        let (body, places) =
+            self.insert.as_ref().map_or((&[][..], &[][..]), |it| (&it.body, &it.places));
+        let starts = [0].iter().chain(places);
+        let inserted =
+            starts.zip(places).flat_map(move |(&start, &end)| [&self.text[start..end], body]);
+        inserted
+            .chain([&self.text[places.last().copied().unwrap_or(0)..]])
+            .filter(|piece| !piece.is_empty())
     }
 }
 
@@ -35,40 +56,46 @@ impl Deref for Chunk {
 pub struct Outgoing {
     finished: Vec<Chunk>,
     finished_bytes: usize,
-    open: Vec<u8>,
+    open: Chunk,
 }
 
 impl From<Vec<u8>> for Outgoing {
-    fn from(open: Vec<u8>) -> Self {
-        Self { open, ..Self::default() }
+    fn from(text: Vec<u8>) -> Self {
+        Self { open: text.into(), ..Self::default() }
     }
 }
 
 impl Outgoing {
     /// Where the next bytes are written.
     pub fn buffer(&mut self) -> &mut Vec<u8> {
-        &mut self.open
+        &mut self.open.text
     }
 
+    #[inline]
     pub fn push_body(&mut self, body: &Bytes) {
         if body.len() <= COPIED_BODY_BYTES {
-            self.open.extend_from_slice(body);
-        } else {
-            self.finished_bytes += self.open.len() + body.len();
-            self.finished.extend([
-                Chunk::Owned(std::mem::take(&mut self.open)),
-                Chunk::Shared(body.clone()),
-            ]);
+            return self.open.text.extend_from_slice(body);
         }
+        if self.open.insert.as_ref().is_some_and(|insert| !std::ptr::eq(&*insert.body, &**body)) {
+            self.finished_bytes += self.open.len();
+            self.finished.push(std::mem::take(&mut self.open));
+        }
+        let first = || Box::new(Insert { body: body.clone(), places: Vec::new() });
+        self.open.insert.get_or_insert_with(first).places.push(self.open.text.len());
     }
 
+    #[inline]
     pub fn len(&self) -> usize {
         self.finished_bytes + self.open.len()
     }
 
+    /// The bytes, if they are in one piece.
+    pub fn whole(&self) -> Option<&[u8]> {
+        self.open.insert.is_none().then_some(&self.open.text)
+    }
+
     pub fn into_chunks(self) -> SmallVec<[Chunk; 1]> {
-        let open = (!self.open.is_empty()).then_some(Chunk::Owned(self.open));
-        self.finished.into_iter().chain(open).collect()
+        self.finished.into_iter().chain((self.open.len() > 0).then_some(self.open)).collect()
     }
 }
 
@@ -86,8 +113,7 @@ impl BufferPool {
         spares.pop().unwrap_or_else(|| Vec::with_capacity(bytes.max(SMALL_BUFFER_BYTES)))
     }
 
-    pub fn recycle(&mut self, chunk: Chunk) {
-        let Chunk::Owned(mut buffer) = chunk else { return };
+    pub fn recycle(&mut self, Chunk { text: mut buffer, .. }: Chunk) {
         let (spares, most) = match buffer.capacity() {
             ..SMALL_BUFFER_BYTES => return,
             SMALL_BUFFER_BYTES..=LARGE_BUFFER_BYTES => (&mut self.small, SPARE_SMALL_BUFFERS),
@@ -97,5 +123,27 @@ impl BufferPool {
             buffer.clear();
             spares.push(buffer);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn copied_and_shared_bodies_come_out_in_their_places() {
+        let bodies = [(b'a', 10), (b'b', 5000), (b'c', 5000)]
+            .map(|(byte, length)| Bytes::from(vec![byte; length]));
+        let (mut out, mut expected) = (Outgoing::default(), Vec::new());
+        for (head, body) in [("1", 0), ("2", 1), ("", 1), ("4", 0), ("5", 2), ("6", 1), ("7", 0)] {
+            out.buffer().extend(head.bytes());
+            out.push_body(&bodies[body]);
+            expected.extend([head.as_bytes(), &bodies[body]].concat());
+        }
+        assert_eq!(out.len(), expected.len());
+        assert_eq!(
+            out.into_chunks().iter().flat_map(Chunk::pieces).collect::<Vec<_>>().concat(),
+            expected
+        );
     }
 }

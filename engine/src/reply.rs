@@ -3,9 +3,7 @@
 use std::net::SocketAddr;
 
 use capcast_protocol::mime;
-use capcast_protocol::sip::{
-    DRY_RUN, EVENT_PACKAGE, Hex, LocalTarget, Message, Name, Status, Writer,
-};
+use capcast_protocol::sip::{DRY_RUN, EVENT_PACKAGE, Hex, Message, Name, Status, Writer};
 
 use crate::flow::Flow;
 use crate::keys::Tag;
@@ -23,7 +21,7 @@ pub enum Outcome<'a> {
     Cancelled,
     Subscribed {
         expires: u32,
-        contact: LocalTarget<'a>,
+        contact: &'a str,
     },
     Published {
         entity_tag: EntityTag,

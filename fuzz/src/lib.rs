@@ -7,8 +7,8 @@ use capcast_protocol::location::Position;
 use capcast_protocol::mime::Part;
 use capcast_protocol::sip::digest::{Challenge, Credentials};
 use capcast_protocol::sip::{
-    Address, Event, Frame, Framer, Message, Name, Request, Status, SubscriptionState, Via, Writer,
-    canonical_identity,
+    Address, Event, Frame, Framer, Message, Name, PlainOk, Request, Status, SubscriptionState, Via,
+    Writer, canonical_identity,
 };
 use capcast_protocol::{filter, stun, text};
 use capcast_trust::signature::Signers;
@@ -38,6 +38,11 @@ pub fn sip(bytes: &[u8]) {
     );
 
     let Some(message) = Message::parse(bytes) else { return };
+    if let Some(skimmed) = PlainOk::read(bytes).filter(|_| message.defect().is_none()) {
+        assert_eq!((message.status(), message.get(Name::Event)), (Some(Status::OK), None));
+        assert_eq!(message.branch().map(str::as_bytes), Some(skimmed.branch));
+        assert_eq!(message.bytes().len(), skimmed.length);
+    }
     let _ = (Event::of(&message), SubscriptionState::of(&message), message.number(Name::Expires));
     let _ = (message.branch(), message.retry_after(), message.warnings().count());
     message.list(Name::Via).filter_map(Via::parse).for_each(|via| _ = via.response_address(source));

@@ -6,41 +6,66 @@ use capcast_protocol::sip::{Address, CSeq, Message, Name, StartLine, Subscriptio
 use hdrhistogram::Histogram;
 
 use crate::messages::{Phrasebook, acknowledge};
+use crate::newcomers::Newcomers;
 use crate::scenario::Due;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Stage {
+    #[default]
     New,
     Subscribed,
     Gone,
 }
 
-pub struct Member {
-    pub stage: Stage,
-    pub remote_tag: Box<str>,
-    due: Due,
+#[derive(Clone, Copy, Default)]
+struct Member {
+    stage: Stage,
     last_cseq: u32,
-    /// One bit for each alert.
-    received: u32,
 }
 
 /// One alert's way through the crowd.
 pub struct Round {
     pub document: Vec<u8>,
-    pub started: Instant,
+    pub started: Option<Instant>,
+    /// For each person; `None` once they have it.
+    waiting: Vec<Option<Due>>,
+    pub due: u64,
     /// Those who had to get it and did, and those near enough to be allowed it.
     pub reached: u64,
     pub borderline: u64,
     pub wrong: u64,
     pub duplicates: u64,
-    /// Microseconds from the start of publishing.
+    /// Microseconds from the PUBLISH.
     pub latencies: Histogram<u64>,
+}
+
+/// A NOTIFY that has been answered, and not yet counted.
+struct Notice {
+    person: u32,
+    cseq: u32,
+    is_final: bool,
+    content: Content,
+}
+
+#[derive(Clone, Copy)]
+enum Content {
+    Nothing,
+    Round(usize),
+    Foreign,
 }
 
 pub struct Crowd {
     pub phrasebook: Phrasebook,
-    pub members: Vec<Member>,
+    members: Vec<Member>,
+    remote_tags: Vec<Box<str>>,
+    /// All before this one have subscribed.
+    pub settled: u32,
+    first_newcomer: u32,
+    pub newcomers: Newcomers,
     pub rounds: Vec<Round>,
+    /// The round of the last alert that came.
+    latest: usize,
+    notices: Vec<Notice>,
     /// How many have come at least as far as each stage.
     pub at_stage: [u64; 3],
     pub retransmissions: u64,
@@ -48,110 +73,147 @@ pub struct Crowd {
     pub foreign: u64,
     /// The first refusal of a SUBSCRIBE.
     pub refusal: Option<String>,
+    pub specimen: Vec<u8>,
 }
 
-impl Crowd {
-    pub fn new(phrasebook: Phrasebook, due: Vec<Due>) -> Self {
-        let member = |due| Member {
-            stage: Stage::New,
-            remote_tag: "".into(),
-            due,
-            last_cseq: 0,
-            received: 0,
-        };
-        let members: Vec<_> = due.into_iter().map(member).collect();
-        let at_stage = [members.len() as u64, 0, 0];
+impl Round {
+    pub fn new(document: Vec<u8>, due: Vec<Due>) -> Self {
         Self {
-            phrasebook,
-            members,
-            rounds: Vec::new(),
-            at_stage,
-            retransmissions: 0,
-            foreign: 0,
-            refusal: None,
-        }
-    }
-
-    pub fn due(&self) -> u64 {
-        self.members.iter().filter(|member| member.due == Due::Yes).count() as u64
-    }
-
-    pub fn begin_round(&mut self, document: Vec<u8>) {
-        let latencies = Histogram::new(3).expect("three digits are allowed");
-        let started = Instant::now();
-        self.rounds.push(Round {
             document,
-            started,
+            started: None,
+            due: due.iter().filter(|&&due| due == Due::Yes).count() as u64,
+            waiting: due.into_iter().map(Some).collect(),
             reached: 0,
             borderline: 0,
             wrong: 0,
             duplicates: 0,
-            latencies,
-        });
+            latencies: Histogram::new(3).expect("three digits are allowed"),
+        }
+    }
+
+    fn deliver(&mut self, person: u32) {
+        match self.waiting.get_mut(person as usize).map_or(Some(Due::No), Option::take) {
+            None => self.duplicates += 1,
+            Some(Due::No) => self.wrong += 1,
+            Some(Due::Either) => self.borderline += 1,
+            Some(Due::Yes) => self.reached += 1,
+        }
+    }
+
+    fn time_new_arrivals(&mut self, now: Instant) {
+        let arrivals = self.reached - self.latencies.len();
+        if let Some(started) = self.started.filter(|_| arrivals > 0) {
+            let waited = (now - started).as_micros() as u64;
+            self.latencies.record_n(waited, arrivals).expect("the histogram grows");
+        }
+    }
+}
+
+impl Crowd {
+    pub fn new(phrasebook: Phrasebook, people: u32) -> Self {
+        Self {
+            phrasebook,
+            members: vec![Member::default(); people as usize],
+            remote_tags: vec![Box::default(); people as usize],
+            settled: 0,
+            first_newcomer: people,
+            newcomers: Newcomers::new(),
+            rounds: Vec::new(),
+            latest: 0,
+            notices: Vec::new(),
+            at_stage: [people.into(), 0, 0],
+            retransmissions: 0,
+            foreign: 0,
+            refusal: None,
+            specimen: Vec::new(),
+        }
+    }
+
+    pub fn stage(&self, person: u32) -> Stage {
+        self.members[person as usize].stage
+    }
+
+    pub fn remote_tag(&self, person: u32) -> &str {
+        &self.remote_tags[person as usize]
+    }
+
+    pub fn add_newcomer(&mut self, now: Instant) -> u32 {
+        self.members.push(Member::default());
+        self.remote_tags.push(Box::default());
+        self.newcomers.ask(now);
+        self.members.len() as u32 - 1
     }
 
     pub fn receive(&mut self, message: &Message, response: &mut Vec<u8>) {
-        let person = self
-            .phrasebook
-            .person_of(message)
-            .filter(|&number| (number as usize) < self.members.len());
-        match (message.start(), person) {
-            (StartLine::Request { .. }, Some(person)) => {
+        let person = self.phrasebook.person_of(message);
+        match (message.start(), person.filter(|&number| (number as usize) < self.members.len())) {
+            (StartLine::Request { .. }, person) => {
                 acknowledge(response, message);
-                self.take_notify(person as usize, message);
+                person.into_iter().for_each(|person| self.note(person, message));
             }
             (StartLine::Response(status), Some(_)) if status.0 >= 300 => {
                 let causes: String = message.warnings().map(|text| format!(": {text}")).collect();
                 self.refusal.get_or_insert(format!("{status}{causes}"));
             }
+            (StartLine::Response(status), Some(person))
+                if status.is_success() && person >= self.first_newcomer =>
+            {
+                self.newcomers.answer((person - self.first_newcomer) as usize)
+            }
             _ => {}
         }
     }
 
-    fn take_notify(&mut self, person: usize, notify: &Message) {
-        let (member, cseq) =
-            (&mut self.members[person], CSeq::of(notify).map_or(0, |cseq| cseq.number));
-        if member.stage != Stage::New && cseq <= member.last_cseq {
-            self.retransmissions += 1;
-            return;
-        }
-        member.last_cseq = cseq;
-        if member.stage == Stage::New {
+    fn note(&mut self, person: u32, notify: &Message) {
+        if person >= self.settled {
             let tag = notify.get(Name::From).and_then(Address::parse).and_then(|from| from.tag());
-            (member.stage, member.remote_tag) = (Stage::Subscribed, tag.unwrap_or_default().into());
-            self.at_stage[Stage::Subscribed as usize] += 1;
+            self.remote_tags[person as usize] = tag.unwrap_or_default().into();
         }
-        if member.stage == Stage::Subscribed
-            && matches!(SubscriptionState::of(notify), Ok(SubscriptionState::Terminated { .. }))
-        {
-            member.stage = Stage::Gone;
-            self.at_stage[Stage::Gone as usize] += 1;
-        }
-        if !notify.body().is_empty() {
-            self.take_alert(person, notify.body());
-        }
+        let is_active =
+            notify.get(Name::SubscriptionState).is_some_and(|state| state.starts_with("active"));
+        let is_final = !is_active
+            && matches!(SubscriptionState::of(notify), Ok(SubscriptionState::Terminated { .. }));
+        let (cseq, content) =
+            (CSeq::of(notify).map_or(0, |cseq| cseq.number), self.recognise(notify));
+        self.notices.push(Notice { person, cseq, is_final, content });
     }
 
-    fn take_alert(&mut self, person: usize, body: &[u8]) {
-        let Some(number) = self.rounds.iter().rposition(|round| round.document == body) else {
-            self.foreign += 1;
-            return;
+    fn recognise(&mut self, notify: &Message) -> Content {
+        if notify.body().is_empty() {
+            return Content::Nothing;
+        }
+        let is_it =
+            |&at: &usize| self.rounds.get(at).is_some_and(|round| round.document == notify.body());
+        let Some(round) = std::iter::once(self.latest).chain(0..self.rounds.len()).find(is_it)
+        else {
+            return Content::Foreign;
         };
-        let (member, round) = (&mut self.members[person], &mut self.rounds[number]);
-        let had_it = member.received & 1 << number != 0;
-        member.received |= 1 << number;
-        match member.due {
-            _ if had_it => round.duplicates += 1,
-            Due::No => round.wrong += 1,
-            Due::Either => round.borderline += 1,
-            Due::Yes => {
-                round.reached += 1;
-                round
-                    .latencies
-                    .record(round.started.elapsed().as_micros() as u64)
-                    .expect("the histogram grows");
+        if self.specimen.is_empty() {
+            self.specimen = notify.bytes().to_vec();
+        }
+        self.latest = round;
+        Content::Round(round)
+    }
+
+    /// Counts what has been received. In a loop of its own, many people's records are fetched from
+    /// memory at once.
+    pub fn take_stock(&mut self, now: Instant) {
+        for Notice { person, cseq, is_final, content } in self.notices.drain(..) {
+            let member = &mut self.members[person as usize];
+            if member.stage != Stage::New && cseq <= member.last_cseq {
+                self.retransmissions += 1;
+                continue;
+            }
+            let stage = member.stage.max(if is_final { Stage::Gone } else { Stage::Subscribed });
+            (member.stage as usize..stage as usize).for_each(|left| self.at_stage[left + 1] += 1);
+            *member = Member { stage, last_cseq: cseq };
+            match content {
+                Content::Nothing => {}
+                Content::Foreign => self.foreign += 1,
+                Content::Round(round) => self.rounds[round].deliver(person),
             }
         }
+        self.rounds.iter_mut().for_each(|round| round.time_new_arrivals(now));
     }
 }
 
@@ -159,18 +221,16 @@ impl Crowd {
 mod tests {
     use capcast_protocol::location::Position;
     use capcast_protocol::service::Services;
+    use capcast_protocol::sip::Transport;
 
     use super::*;
-    use crate::Access;
-    use crate::people::Person;
+    use crate::{Access, Package, Person};
 
     #[test]
     fn every_kind_of_delivery_is_counted_as_what_it_is() {
-        let mut crowd = Crowd::new(
-            Phrasebook::new("sip:a@b", Access::Udp, capcast_protocol::sip::Transport::Udp),
-            vec![Due::Yes, Due::No, Due::Yes],
-        );
-        crowd.begin_round(b"alert".to_vec());
+        let package = Package::Alerts("sip:a@b".into());
+        let mut crowd = Crowd::new(Phrasebook::new(package, Access::Udp, Transport::Udp), 3);
+        crowd.rounds.push(Round::new(b"alert".to_vec(), vec![Due::Yes, Due::No, Due::Yes]));
         for (person, cseq, body) in
             [(0, 1, "alert"), (0, 1, "alert"), (0, 2, "alert"), (1, 1, "alert"), (2, 1, "alarm")]
         {
@@ -189,9 +249,10 @@ mod tests {
             );
             crowd.receive(&Message::parse(notify.as_bytes()).unwrap(), &mut Vec::new());
         }
-        let Round { reached, duplicates, wrong, .. } = crowd.rounds[0];
+        crowd.take_stock(Instant::now());
+        let Round { due, reached, duplicates, wrong, .. } = crowd.rounds[0];
         assert_eq!(
-            (crowd.due(), reached, duplicates, wrong, crowd.retransmissions, crowd.foreign),
+            (due, reached, duplicates, wrong, crowd.retransmissions, crowd.foreign),
             (2, 1, 1, 1, 1, 1)
         );
     }

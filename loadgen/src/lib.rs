@@ -9,39 +9,67 @@
 
 mod crowd;
 mod messages;
+mod newcomers;
 mod people;
-mod process;
+pub mod process;
+mod progress;
 mod report;
 mod run;
 pub mod scenario;
+mod session;
 mod wire;
 
 use std::time::Duration;
 
 use capcast_client::Publisher;
 use capcast_protocol::cap::Alert;
-pub use people::Spread;
-pub use report::Report;
+pub use messages::{Package, acknowledge};
+pub use people::{Person, Spread, populate};
+pub use report::{AlertReport, Latencies, Report};
 pub use run::run;
+pub use session::{PACING, Session};
 pub use wire::Access;
 
-pub struct Plan {
-    /// Its server is the crowd's too, and its URI is the one subscribed to.
-    pub publisher: Publisher,
+/// Who is in a crowd, and how they reach the server.
+#[derive(Clone, Copy, Debug)]
+pub struct Makeup {
     pub subscribers: u32,
     pub access: Access,
     pub proxy_links: u32,
     pub spread: Spread,
     /// The share of people who ask only for a service that the alert is not for.
     pub other_services: f64,
+    /// How many more subscribe in each second of a fan-out. They want another service too.
+    pub newcomers: u32,
     pub seed: u64,
+    /// How long any phase may go without progress.
+    pub patience: Duration,
+}
+
+impl Makeup {
+    pub fn new(subscribers: u32, access: Access) -> Self {
+        Self {
+            subscribers,
+            access,
+            proxy_links: 4,
+            spread: Spread::Even,
+            other_services: 0.0,
+            newcomers: 0,
+            seed: 1,
+            patience: Duration::from_secs(30),
+        }
+    }
+}
+
+pub struct Plan {
+    /// Its server is the crowd's too, and its URI is the one subscribed to.
+    pub publisher: Publisher,
+    pub crowd: Makeup,
     /// Its polygons and categories decide who should be reached.
     pub alert: Alert,
     /// The size to which the alert's description is padded.
     pub alert_bytes: usize,
     pub alerts: u32,
-    /// How long any phase may go without progress.
-    pub patience: Duration,
     /// How long to go on listening for duplicates after the last alert.
     pub linger: Duration,
     /// The server's process, whose CPU time and memory are reported.

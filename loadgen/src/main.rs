@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use capcast_client::options::{Login, Target};
-use capcast_loadgen::{Access, Plan, Spread, scenario};
+use capcast_loadgen::{Access, Makeup, Plan, Spread, scenario};
 use clap::{Parser, value_parser};
 
 #[global_allocator]
@@ -35,6 +35,9 @@ struct Options {
     /// The share of people who ask only for another service, from 0 to 1
     #[arg(long, default_value_t = 0.0, value_parser = share)]
     other_services: f64,
+    /// How many more people subscribe in each second of a fan-out
+    #[arg(long, default_value_t = 0, value_parser = value_parser!(u32).range(..=100_000))]
+    newcomers: u32,
     /// The size of each alert
     #[arg(long, default_value_t = 800, value_parser = value_parser!(u32).range(..=5 << 20))]
     alert_bytes: u32,
@@ -85,16 +88,19 @@ fn main() -> ExitCode {
 fn run(options: Options) -> Result<ExitCode> {
     let report = capcast_loadgen::run(&Plan {
         publisher: options.login.publisher(&options.target, "drills")?,
-        subscribers: options.subscribers,
-        access: options.access,
-        proxy_links: options.links,
-        spread: options.spread,
-        other_services: options.other_services,
-        seed: options.seed,
+        crowd: Makeup {
+            subscribers: options.subscribers,
+            access: options.access,
+            proxy_links: options.links,
+            spread: options.spread,
+            other_services: options.other_services,
+            newcomers: options.newcomers,
+            seed: options.seed,
+            patience: options.patience,
+        },
         alert: scenario::storm(&options.sender, options.coverage),
         alert_bytes: options.alert_bytes as usize,
         alerts: options.alerts,
-        patience: options.patience,
         linger: options.linger,
         server_pid: options.server_pid,
     })?;

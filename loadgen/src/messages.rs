@@ -1,5 +1,6 @@
 //! The SIP that the crowd writes.
 
+use std::borrow::Cow;
 use std::net::SocketAddr;
 
 use capcast_protocol::filter::Interest;
@@ -12,8 +13,18 @@ use crate::people::Person;
 
 const EXPIRES: u32 = 3600;
 
+/// What the crowd subscribes to.
+#[derive(Clone)]
+pub enum Package {
+    /// Alerts at this URI, each person with a filter.
+    Alerts(String),
+    /// For a server that knows no alerts: another event, and no filter. People are dealt out to
+    /// the resources `sip:r0@host`, `sip:r1@host` and so on.
+    Other { event: &'static str, host: String, resources: u32 },
+}
+
 pub struct Phrasebook {
-    uri: String,
+    package: Package,
     access: Access,
     transport: Transport,
     /// Keeps this run's dialogs apart from those of any other.
@@ -21,35 +32,31 @@ pub struct Phrasebook {
 }
 
 impl Phrasebook {
-    pub fn new(uri: &str, access: Access, transport: Transport) -> Self {
-        Self {
-            uri: uri.to_owned(),
-            access,
-            transport,
-            run: format!("{:012x}", rand::random::<u64>() >> 16),
-        }
+    pub fn new(package: Package, access: Access, transport: Transport) -> Self {
+        Self { package, access, transport, run: format!("{:012x}", rand::random::<u64>() >> 16) }
     }
 
     /// Whose dialog a message belongs to.
     pub fn person_of(&self, message: &Message) -> Option<u32> {
-        u32::from_str_radix(message.get(Name::CallId)?.strip_prefix(&self.run)?, 16).ok()
+        Hex::parse(message.get(Name::CallId)?.strip_prefix(&self.run)?)
+            .map(|id| u32::from_be_bytes(id.0))
     }
 
     pub fn subscribe(&self, out: &mut Vec<u8>, number: u32, source: SocketAddr, person: &Person) {
-        let filter = Interest {
-            locations: vec![Location::Point(person.position)],
-            services: person.services,
-        }
-        .to_xml("1");
         let mut writer = self.start(out, number, source, None);
-        if self.access == Access::Proxy {
+        if self.access.is_proxied() {
             writer.header(
                 Name::RecordRoute,
                 ("<sip:", source, ";transport=", self.transport.lower(), ";lr>"),
             );
         }
-        writer.header(Name::Expires, EXPIRES).header(Name::ContentType, mime::FILTER);
-        writer.finish(filter.as_bytes());
+        writer.header(Name::Expires, EXPIRES);
+        if let Package::Other { .. } = self.package {
+            return writer.finish(b"");
+        }
+        let locations = vec![Location::Point(person.position)];
+        writer.header(Name::ContentType, mime::FILTER);
+        writer.finish(Interest { locations, services: person.services }.to_xml("1").as_bytes());
     }
 
     pub fn unsubscribe(
@@ -73,10 +80,16 @@ impl Phrasebook {
     ) -> Writer<'o> {
         let (id, cseq) = (Hex(number.to_be_bytes()), 1 + u32::from(remote_tag.is_some()));
         let branch = (";branch=", BRANCH_COOKIE, &self.run, id, cseq);
-        let mut writer = Writer::request(out, "SUBSCRIBE", &self.uri);
+        let (uri, event) = match &self.package {
+            Package::Alerts(uri) => (Cow::from(uri), EVENT_PACKAGE),
+            Package::Other { event, host, resources } => {
+                (format!("sip:r{}@{host}", number % resources).into(), *event)
+            }
+        };
+        let mut writer = Writer::request(out, "SUBSCRIBE", &*uri);
         writer.header(Name::Via, ("SIP/2.0/", self.transport.upper(), " ", source, branch));
         let mut phone = source;
-        if self.access == Access::Proxy {
+        if self.access.is_proxied() {
             // An address for documentation, to which nothing is ever sent.
             phone = SocketAddr::from(([198, 51, 100, number as u8], 5060));
             writer.header(Name::Via, ("SIP/2.0/UDP ", phone, branch));
@@ -86,11 +99,11 @@ impl Phrasebook {
         writer
             .header(Name::MaxForwards, "70")
             .header(Name::From, ("<sip:p", number, "@crowd.example>;tag=", id))
-            .header(Name::To, ("<", &self.uri, ">", remote_tag.map(|tag| (";tag=", tag))))
+            .header(Name::To, ("<", &*uri, ">", remote_tag.map(|tag| (";tag=", tag))))
             .header(Name::CallId, (&self.run, id))
             .header(Name::CSeq, (cseq, " SUBSCRIBE"))
             .header(Name::Contact, (("<sip:p", number, "@"), phone, transport, ">"))
-            .header(Name::Event, EVENT_PACKAGE);
+            .header(Name::Event, event);
         writer
     }
 }

@@ -29,6 +29,9 @@ pub struct Person {
     pub services: Services,
 }
 
+/// A service that no alert of the crowd's is for.
+pub const OTHER_SERVICE: Category = Category::Transport;
+
 pub fn populate(count: u32, spread: Spread, other_services: f64, seed: u64) -> Vec<Person> {
     let mut random = StdRng::seed_from_u64(seed);
     let anywhere =
@@ -56,7 +59,7 @@ pub fn populate(count: u32, spread: Spread, other_services: f64, seed: u64) -> V
                 longitude: to_the_metre(longitude),
             },
             services: if random.random_bool(other_services) {
-                Category::Transport.into()
+                OTHER_SERVICE.into()
             } else {
                 Services::ALL
             },

@@ -1,23 +1,16 @@
-//! The server's use of the machine, from /proc.
+//! A server's use of the machine.
 
 use std::fs;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use nix::time::clock_getcpuclockid;
+use nix::unistd::Pid;
 
 /// The time that all its threads have spent on a core, in the kernel too.
 pub fn cpu_time(pid: u32) -> Result<Duration> {
-    let threads = fs::read_dir(format!("/proc/{pid}/task"))
-        .with_context(|| format!("there is no process {pid}"))?;
-    let nanoseconds = |thread: fs::DirEntry| {
-        fs::read_to_string(thread.path().join("schedstat"))
-            .ok()?
-            .split(' ')
-            .next()?
-            .parse::<u64>()
-            .ok()
-    };
-    Ok(Duration::from_nanos(threads.flatten().filter_map(nanoseconds).sum()))
+    let time = clock_getcpuclockid(Pid::from_raw(pid.try_into()?)).and_then(|clock| clock.now());
+    Ok(time.with_context(|| format!("there is no process {pid}"))?.into())
 }
 
 /// The most that it has had resident.
@@ -27,4 +20,8 @@ pub fn peak_resident_bytes(pid: u32) -> Result<u64> {
         line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<u64>().ok()
     });
     Ok(kibibytes.context("the process has no memory")? * 1024)
+}
+
+pub fn microseconds_each(time: Duration, count: u64) -> f64 {
+    time.as_secs_f64() * 1e6 / count.max(1) as f64
 }

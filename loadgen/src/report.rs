@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use hdrhistogram::Histogram;
 use indicatif::HumanCount;
 use serde::Serialize;
 
@@ -17,6 +18,8 @@ pub struct Report {
     pub retransmissions: u64,
     /// Deliveries of alerts that this run did not publish, or that were altered on the way.
     pub foreign: u64,
+    /// From a SUBSCRIBE during a fan-out to its 200.
+    pub newcomers_ms: Option<Latencies>,
     pub server: Option<ServerReport>,
 }
 
@@ -28,7 +31,7 @@ pub struct AlertReport {
     pub missed: u64,
     pub wrong: u64,
     pub duplicates: u64,
-    /// From the start of publishing to each arrival.
+    /// From the PUBLISH to each arrival.
     pub latency_ms: Latencies,
 }
 
@@ -38,6 +41,9 @@ pub struct Latencies {
     pub p50: f64,
     pub p99: f64,
     pub last: f64,
+    /// Each percentile from 0 to 100.
+    #[serde(skip)]
+    pub curve: Vec<f64>,
 }
 
 #[derive(Debug, Serialize)]
@@ -50,26 +56,36 @@ pub struct ServerReport {
     pub resident_bytes_per_subscriber: f64,
 }
 
+impl Latencies {
+    pub(crate) fn of(microseconds: &Histogram<u64>) -> Self {
+        let at = |percent: u8| microseconds.value_at_percentile(percent.into()) as f64 / 1000.0;
+        let curve: Vec<_> = (0..=100).map(at).collect();
+        Self { first: curve[0], p50: curve[50], p99: curve[99], last: curve[100], curve }
+    }
+}
+
 impl AlertReport {
-    pub(crate) fn of(round: &Round, due: u64) -> Self {
-        let [first, p50, p99, last] = [0.0, 0.5, 0.99, 1.0]
-            .map(|share| round.latencies.value_at_quantile(share) as f64 / 1000.0);
+    pub(crate) fn of(round: &Round) -> Self {
         Self {
             bytes: round.document.len(),
-            due,
+            due: round.due,
             reached: round.reached,
-            missed: due - round.reached,
+            missed: round.due - round.reached,
             wrong: round.wrong,
             duplicates: round.duplicates,
-            latency_ms: Latencies { first, p50, p99, last },
+            latency_ms: Latencies::of(&round.latencies),
         }
+    }
+
+    /// Whether everyone who was due got it, and nobody else did.
+    pub fn is_correct(&self) -> bool {
+        self.missed == 0 && self.wrong == 0
     }
 }
 
 impl Report {
-    /// Whether everyone who was due got every alert, and nobody else did.
     pub fn is_correct(&self) -> bool {
-        self.alerts.iter().all(|alert| alert.missed == 0 && alert.wrong == 0)
+        self.alerts.iter().all(AlertReport::is_correct)
     }
 }
 
@@ -77,6 +93,7 @@ impl fmt::Display for Report {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let access = match self.access {
             Access::Proxy => "behind proxy links",
+            Access::UdpProxy => "behind a UDP proxy",
             Access::Udp => "on UDP",
             Access::Tcp => "on a TCP connection each",
         };
@@ -100,7 +117,7 @@ impl fmt::Display for Report {
         .map(String::from))?;
         for alert in &self.alerts {
             let (count, time) = (|n| HumanCount(n).to_string(), |ms: f64| format!("{ms:.1}"));
-            let Latencies { first, p50, p99, last } = alert.latency_ms;
+            let Latencies { first, p50, p99, last, .. } = alert.latency_ms;
             row([
                 count(alert.bytes as u64),
                 count(alert.due),
@@ -121,6 +138,12 @@ impl fmt::Display for Report {
             if count > 0 {
                 writeln!(out, "{} {what}", HumanCount(count))?;
             }
+        }
+        if let Some(Latencies { p50, p99, last, .. }) = self.newcomers_ms {
+            writeln!(
+                out,
+                "newcomers waited {p50:.1} ms (half), {p99:.1} ms (99%), {last:.1} ms (longest)"
+            )?;
         }
         if let Some(server) = &self.server {
             writeln!(

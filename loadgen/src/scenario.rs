@@ -1,8 +1,10 @@
 //! The alert, and who should get it. This shares no geometry with the engine.
 
+use std::ops::Range;
+
 use capcast_protocol::cap::{Alert, AlertKey, Area, Category, Certainty, Info, Severity, Urgency};
 use capcast_protocol::location::Position;
-use geo::{Distance, Euclidean, Intersects, Point, Polygon};
+use geo::{BoundingRect, Distance, Euclidean, Intersects, Point, Polygon};
 use jiff::{SignedDuration, Timestamp};
 
 use crate::people::{LATITUDES, LONGITUDES, Person};
@@ -12,10 +14,18 @@ const TOLERANCE_DEGREES: f64 = 30.0 / 111_700.0;
 
 /// A storm warning for this share of the land, from its western edge.
 pub fn storm(sender: &str, coverage: f64) -> Alert {
+    storm_over(sender, 0.0..coverage, 0.0..1.0)
+}
+
+/// A storm warning between these shares of the land, from west to east and from south to north.
+pub fn storm_over(sender: &str, eastwards: Range<f64>, northwards: Range<f64>) -> Alert {
     let now = Timestamp::now();
-    let (west, east) =
-        (LONGITUDES.start, LONGITUDES.start + (LONGITUDES.end - LONGITUDES.start) * coverage);
-    let (south, north) = (LATITUDES.start, LATITUDES.end);
+    let within = |land: Range<f64>, shares: Range<f64>| {
+        let degrees = |share: f64| land.start + (land.end - land.start) * share;
+        [shares.start, shares.end].map(|share| (degrees(share) * 1e5).round() / 1e5)
+    };
+    let ([west, east], [south, north]) =
+        (within(LONGITUDES, eastwards), within(LATITUDES, northwards));
     let ring = [(south, west), (south, east), (north, east), (north, west), (south, west)]
         .map(|(latitude, longitude)| Position { latitude, longitude });
     let info = Info {
@@ -34,8 +44,17 @@ pub fn storm(sender: &str, coverage: f64) -> Alert {
     Alert { infos: vec![info], ..Alert::new(key) }
 }
 
+/// A ragged outline, like a coast, about this many degrees around the middle of the land.
+pub fn coastline(vertices: u32, degrees: f64) -> impl Iterator<Item = Position> {
+    (0..vertices).map(move |number| {
+        let angle = std::f64::consts::TAU * f64::from(number) / f64::from(vertices);
+        let radius = degrees * (1.0 + 0.15 * (7.0 * angle).sin() + 0.02 * (211.0 * angle).sin());
+        Position { latitude: 51.0 + radius * angle.sin(), longitude: 10.0 + radius * angle.cos() }
+    })
+}
+
 /// A fresh drill of `alert`, padded to `bytes` if it is smaller.
-pub(crate) fn document(alert: &Alert, bytes: usize) -> Vec<u8> {
+pub fn document(alert: &Alert, bytes: usize) -> Vec<u8> {
     let mut drill = alert.drill(Timestamp::now());
     if drill.to_xml().len() < bytes && !drill.infos.is_empty() {
         drill.infos[0].description.push('.');
@@ -61,9 +80,17 @@ pub(crate) fn who_is_due(alert: &Alert, people: &[Person]) -> Vec<Due> {
                 ring.iter().map(|corner| (corner.longitude, corner.latitude)).collect(),
                 vec![],
             );
-            let wants =
-                |(person, _): &(&Person, _)| person.services.bits() & info.services().bits() != 0;
-            for (person, due) in people.iter().zip(&mut due).filter(wants) {
+            let Some(bounds) = polygon.bounding_rect() else { continue };
+            let (low, high, services) = (bounds.min(), bounds.max(), info.services().bits());
+            let is_near = |value, low, high| {
+                (low - TOLERANCE_DEGREES..=high + TOLERANCE_DEGREES).contains(&value)
+            };
+            let may_be_due = |(Person { position, services: wanted }, _): &(&Person, _)| {
+                wanted.bits() & services != 0
+                    && is_near(position.longitude, low.x, high.x)
+                    && is_near(position.latitude, low.y, high.y)
+            };
+            for (person, due) in people.iter().zip(&mut due).filter(may_be_due) {
                 let point = Point::new(person.position.longitude, person.position.latitude);
                 if polygon.intersects(&point) {
                     *due = Due::Yes;

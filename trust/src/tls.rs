@@ -11,8 +11,8 @@ use rustls::crypto::{
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{
-    ClientConfig, DigitallySignedStruct, DistinguishedName, Error, RootCertStore, ServerConfig,
-    SignatureScheme,
+    CipherSuite, ClientConfig, DigitallySignedStruct, DistinguishedName, Error, RootCertStore,
+    ServerConfig, SignatureScheme,
 };
 
 use crate::{Credential, FileError, Trust};
@@ -24,7 +24,12 @@ const HAS_VERSIONS: &str = "ring supports the default versions";
     reason = "ring builds with no more than a C compiler, and is in the tree anyway"
 )]
 fn provider() -> Arc<CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
+    let mut provider = rustls::crypto::ring::default_provider();
+    // AES-128 first, since every NOTIFY passes through it and it is the quickest.
+    provider
+        .cipher_suites
+        .sort_by_key(|suite| suite.suite() != CipherSuite::TLS13_AES_128_GCM_SHA256);
+    Arc::new(provider)
 }
 
 /// With `asks_clients`, a client may present any certificate whose key it holds. What that
@@ -40,7 +45,12 @@ pub fn server(credential: &Credential, asks_clients: bool) -> Result<Arc<ServerC
         false => builder.with_no_client_auth(),
     };
     let config = builder.with_single_cert(credential.chain.clone(), credential.key.clone_key());
-    config.map(Arc::new).map_err(|error| FileError::new(&credential.key_path, error))
+    let mut config = config.map_err(|error| FileError::new(&credential.key_path, error))?;
+    config.ignore_client_order = true;
+    // Whole records would be copied between nearly the same offsets of two pages, which takes
+    // AMD's processors many times longer.
+    config.max_fragment_size = Some(16_000);
+    Ok(Arc::new(config))
 }
 
 /// The server must present one of `trust`'s own certificates, or one for its name that they

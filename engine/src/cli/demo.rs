@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use capcast_client::{Publisher, Server};
-use capcast_loadgen::{Access, Plan, Spread};
+use capcast_loadgen::{Access, Makeup, Plan, Spread};
 use capcast_protocol::cap::{self, Dialect};
 
 use super::say;
@@ -54,16 +54,14 @@ pub fn run(options: &Options) -> Result<()> {
             name: "met".into(),
             password,
         },
-        subscribers: options.subscribers,
-        access: Access::Proxy,
-        proxy_links: 4,
-        spread: Spread::Cities,
-        other_services: 0.1,
-        seed: 1,
+        crowd: Makeup {
+            spread: Spread::Cities,
+            other_services: 0.1,
+            ..Makeup::new(options.subscribers, Access::Proxy)
+        },
         alert,
         alert_bytes: 0,
         alerts: 1,
-        patience: Duration::from_secs(30),
         linger: Duration::from_millis(300),
         server_pid: None,
     })?;

@@ -24,7 +24,7 @@ pub fn encode(alert: &Alert, bytes: Vec<u8>, charset: Option<&'static str>) -> B
 
 fn body(plain: Vec<u8>, charset: Option<&'static str>) -> Body {
     let gzip = gzip::compress(&plain, plain.len().min(limits::DATAGRAM_BODY_BYTES));
-    Body { plain: plain.into(), gzip: gzip.map(Into::into), charset }
+    Body::new(plain.into(), gzip.map(Into::into), charset)
 }
 
 impl Bodies {

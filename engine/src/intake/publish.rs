@@ -36,13 +36,28 @@ impl Intake {
             .par_iter()
             .map(|(from, request, _)| read_body(request, &from.proof, &policy))
             .collect();
+        let mut replies = Vec::new();
         for ((submission, request, id), body) in fresh.into_iter().zip(bodies) {
             let publisher = &submission.proof.publisher;
-            let mut reply = self.process(&request, publisher, body).unwrap_or_else(|refusal| {
+            let guards = &publisher.guards;
+            if is_dry_run(&request) || guards.max_recipients.or(guards.approve_above).is_some() {
+                // Those before it must not wait for its count.
+                self.conclude(std::mem::take(&mut replies));
+            }
+            let reply = self.process(&request, publisher, body).unwrap_or_else(|refusal| {
                 self.record_refusal(publisher, &refusal);
                 refusal.into()
             });
-            if !self.commit() && reply.status().is_success() {
+            replies.push((submission, request, id, reply));
+        }
+        self.conclude(replies);
+    }
+
+    /// Requests that came together share one sync, so that the most urgent waits for no other's.
+    fn conclude(&mut self, replies: Vec<(&Submission, Request, RequestId, Reply)>) {
+        let is_stored = replies.is_empty() || self.commit();
+        for (submission, request, id, mut reply) in replies {
+            if !is_stored && reply.status().is_success() {
                 reply.warnings.insert(0, NOT_STORED.into());
             }
             let response = self.respond(submission, &request, &reply);
@@ -111,7 +126,7 @@ impl Intake {
             end: now,
             until: now,
         };
-        if request.message.list(Name::Require).any(|tag| tag == DRY_RUN) {
+        if is_dry_run(request) {
             let count = |intake: &mut Self, draft| intake.rehearse(publisher, draft);
             let recipients = self
                 .each_draft((request, publisher), drafts, &mut warnings, count)?
@@ -220,6 +235,10 @@ impl Intake {
         warnings.extend(remarks.iter().map(|remark| remark.text.clone()));
         Ok(taken)
     }
+}
+
+fn is_dry_run(request: &Request) -> bool {
+    request.message.list(Name::Require).any(|tag| tag == DRY_RUN)
 }
 
 fn read_body(request: &Request, proof: &Proof, policy: &Policy) -> Result<Drafts, Refusal> {

@@ -1,12 +1,12 @@
 //! How a NOTIFY's transaction ends: by an answer, by silence, or with its connection.
 
-use capcast_protocol::sip::{Event, Message, Rates, Status};
+use capcast_protocol::sip::{Event, Message, PlainOk, Rates, Status};
 
 use super::Notifier;
 use super::branch::Branch;
 use super::ledger::State;
 use super::pacing::{GAP, RateControl};
-use super::subscription::{Flags, Stage};
+use super::subscription::{Flags, Stage, Subscription};
 use super::table::Slot;
 use crate::bulletin::Count;
 use crate::clock::{SECOND, Time};
@@ -29,11 +29,17 @@ impl Answer {
     pub fn read(message: &Message) -> Option<Self> {
         let status = message.status()?;
         Some(Self {
-            branch: Branch::parse(message.branch()?)?,
+            branch: Branch::parse(message.branch()?.as_bytes())?,
             status,
             retry_after: if status.is_success() { None } else { message.retry_after() },
             rates: Event::of(message).ok().flatten().map(|event| Box::new(event.rates)),
         })
+    }
+
+    #[inline]
+    pub fn of_plain(answer: PlainOk) -> Option<Self> {
+        let branch = Branch::parse(answer.branch)?;
+        Some(Self { branch, status: Status::OK, retry_after: None, rates: None })
     }
 
     pub fn shard(&self) -> ShardId {
@@ -53,20 +59,20 @@ pub enum Failure {
 }
 
 impl Notifier {
-    /// Takes all the answers out of `answers`. Many at once are cheaper than each alone.
-    pub fn handle_answers(&mut self, now: Time, answers: &mut Vec<Answer>) {
-        self.table.warm(answers.iter().map(|answer| answer.branch.slot));
-        answers.drain(..).for_each(|answer| self.handle_answer(now, answer));
+    /// Starts to fetch what [`handle_answer`](Self::handle_answer) will need for this one.
+    #[inline]
+    pub fn expect_answer(&self, answer: &Answer) {
+        self.table.prefetch(answer.branch.slot);
     }
 
     #[inline]
-    fn handle_answer(&mut self, now: Time, answer: Answer) {
+    pub fn handle_answer(&mut self, now: Time, answer: Answer) {
         let Answer { branch, status, retry_after, rates } = answer;
         let slot = branch.slot;
-        let is_awaited = slot < self.table.end()
-            && self.table[slot].is(Flags::IN_FLIGHT)
-            && self.sealer.branch(slot, &self.table[slot]) == branch;
-        if !is_awaited {
+        let is_awaited = |subscription: &Subscription| {
+            subscription.is(Flags::IN_FLIGHT) && self.sealer.branch(slot, subscription) == branch
+        };
+        if !self.table.get(slot).is_some_and(is_awaited) {
             return;
         }
         let subscription = &mut self.table[slot];
@@ -74,7 +80,10 @@ impl Notifier {
             return subscription.flags.insert(Flags::PROCEEDING);
         }
         if subscription.is(Flags::VERIFIED) {
-            self.hops[subscription.via].window.answered(subscription.sent_at);
+            self.hops[subscription.via].window.answered(subscription.sent_at());
+        }
+        if status.is_success() && rates.is_none() && self.succeed_at_once(slot) {
+            return;
         }
         match status {
             _ if status.is_success() => self.succeed(now, slot, rates),
@@ -88,11 +97,13 @@ impl Notifier {
         self.settle(now, slot);
     }
 
-    #[inline]
     fn succeed(&mut self, now: Time, slot: Slot, rates: Option<Box<Rates>>) {
         self.count_outcome(slot, Count::Confirmed);
-        if !self.table[slot].is(Flags::VERIFIED) || rates.is_some() {
+        if !self.table[slot].is(Flags::VERIFIED) {
             self.set_unproven(slot, false);
+            self.store_verification(slot);
+        }
+        if rates.is_some() {
             self.touch(slot);
         }
         let subscription = &mut self.table[slot];
@@ -159,8 +170,8 @@ impl Notifier {
         };
         let wait = retry_after.map_or(backoff, |seconds| backoff.max(u64::from(seconds) * SECOND));
         self.end_transaction(slot);
-        (self.table[slot].sent_at, self.table[slot].wait) =
-            (now, wait.min(limits::LONGEST_BACKOFF) as u32);
+        self.table[slot].set_sent_at(now);
+        self.table[slot].wait = wait.min(limits::LONGEST_BACKOFF) as u32;
     }
 
     /// Whatever is still in flight is owed again.

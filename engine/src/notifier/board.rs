@@ -1,4 +1,4 @@
-//! The alerts that a shard knows, and the rolls of who was sent them.
+//! The alerts that a shard knows.
 
 use std::sync::Arc;
 
@@ -6,8 +6,8 @@ use capcast_indexer::Index;
 use foldhash::HashMap;
 
 use super::ledger::Entry;
-use super::table::{Slot, Table};
-use crate::bulletin::{AlertId, PreparedAlert, RollId};
+use super::table::Slot;
+use crate::bulletin::{AlertId, PreparedAlert};
 use crate::clock::Time;
 
 #[derive(Default)]
@@ -15,18 +15,11 @@ pub struct Board {
     postings: HashMap<AlertId, Posting>,
     /// What latecomers get, and until when.
     offers: Vec<(Arc<PreparedAlert>, Time)>,
-    rolls: HashMap<RollId, Vec<Recipient>>,
 }
 
 struct Posting {
     alert: Arc<PreparedAlert>,
     retired: bool,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Recipient {
-    pub slot: Slot,
-    pub generation: u32,
 }
 
 impl Board {
@@ -81,28 +74,6 @@ impl Board {
         let alert = self.live(entry.alert())?;
         let none_expired = || alert.audiences.iter().all(|audience| audience.until > now);
         (entry.follows() || none_expired() || is_for(alert, now, index, slot)).then_some(alert)
-    }
-
-    pub fn roll(&self, roll: RollId) -> &[Recipient] {
-        self.rolls.get(&roll).map_or(&[], Vec::as_slice)
-    }
-
-    #[inline]
-    pub fn enrol(&mut self, roll: RollId, recipient: Recipient) {
-        self.rolls.entry(roll).or_default().push(recipient);
-    }
-
-    pub fn forget(&mut self, roll: RollId) {
-        self.rolls.remove(&roll);
-    }
-
-    /// Keeps rolls from growing without end as subscribers come and go. No job may be reading one.
-    pub fn prune_rolls(&mut self, table: &Table) {
-        for roll in self.rolls.values_mut().filter(|roll| roll.len() > 2 * table.end() as usize) {
-            roll.retain(|recipient| table[recipient.slot].generation == recipient.generation);
-            roll.sort_unstable();
-            roll.dedup();
-        }
     }
 }
 

@@ -1,13 +1,11 @@
 //! The Via branch of a NOTIFY. It leads an answer straight to its slot, and cannot be guessed.
 
-use capcast_protocol::sip::{BRANCH_COOKIE, Hex};
+use capcast_protocol::sip::{BRANCH_COOKIE, Hex, Value};
 
 use super::subscription::Subscription;
 use super::table::Slot;
 use crate::flow::ShardId;
 use crate::keys::Key;
-
-const BYTES: usize = 14;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Branch {
@@ -17,34 +15,33 @@ pub struct Branch {
 }
 
 impl Branch {
-    pub fn parse(text: &str) -> Option<Self> {
-        let Hex([a, b, c, d, e, f, seal @ ..]) =
-            Hex::<BYTES>::parse(text.strip_prefix(BRANCH_COOKIE)?)?;
+    #[inline(always)]
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        let (shard, rest) = text.strip_prefix(BRANCH_COOKIE.as_bytes())?.split_at_checked(4)?;
+        let (slot, seal) = rest.split_at_checked(8)?;
         Some(Self {
-            shard: u16::from_be_bytes([a, b]),
-            slot: u32::from_be_bytes([c, d, e, f]),
-            seal: u64::from_be_bytes(seal),
+            shard: u16::from_be_bytes(Hex::parse(shard)?.0),
+            slot: u32::from_be_bytes(Hex::parse(slot)?.0),
+            seal: u64::from_be_bytes(Hex::parse(seal)?.0),
         })
     }
 
     /// What follows the magic cookie.
-    pub fn text(self) -> Hex<BYTES> {
-        let mut bytes = [0; BYTES];
-        bytes[..2].copy_from_slice(&self.shard.to_be_bytes());
-        bytes[2..6].copy_from_slice(&self.slot.to_be_bytes());
-        bytes[6..].copy_from_slice(&self.seal.to_be_bytes());
-        Hex(bytes)
+    #[inline(always)]
+    pub fn text(self) -> impl Value {
+        (Hex(self.shard.to_be_bytes()), Hex(self.slot.to_be_bytes()), Hex(self.seal.to_be_bytes()))
     }
 }
 
 pub struct Sealer {
     shard: ShardId,
+    /// This shard's alone.
     key: Key,
 }
 
 impl Sealer {
-    pub fn new(shard: ShardId, key: Key) -> Self {
-        Self { shard, key }
+    pub fn new(shard: ShardId, key: [u8; 16]) -> Self {
+        Self { shard, key: Key::new(&key) }
     }
 
     pub fn shard(&self) -> ShardId {
@@ -53,13 +50,9 @@ impl Sealer {
 
     /// The generation is sealed in, or someone could learn a branch at their own address,
     /// subscribe again in a victim's name, and use it to answer for the victim.
-    #[inline]
+    #[inline(always)]
     pub fn branch(&self, slot: Slot, subscription: &Subscription) -> Branch {
-        let words = [self.shard.into(), slot, subscription.generation, subscription.local_cseq];
-        Branch {
-            shard: self.shard,
-            slot,
-            seal: self.key.hash(words.map(u32::to_le_bytes).as_flattened()),
-        }
+        let seal = self.key.hash_numbers([slot, subscription.generation, subscription.local_cseq]);
+        Branch { shard: self.shard, slot, seal }
     }
 }

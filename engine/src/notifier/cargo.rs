@@ -19,9 +19,10 @@ type Alerts<'a> = SmallVec<[&'a PreparedAlert; 4]>;
 
 /// By severity and urgency, then age.
 fn in_order<'a>(alerts: impl Iterator<Item = &'a PreparedAlert>) -> Alerts<'a> {
-    let mut alerts: Alerts = alerts.collect();
-    alerts.sort_unstable_by_key(|alert| (alert.rank, alert.sent, alert.id));
-    alerts
+    let mut sorted = Alerts::new();
+    alerts.for_each(|alert| sorted.push(alert));
+    sorted.sort_unstable_by_key(|alert| (alert.rank, alert.sent, alert.id));
+    sorted
 }
 
 impl Notifier {
@@ -40,7 +41,7 @@ impl Notifier {
     pub(super) fn load(&mut self, now: Time, slot: Slot) {
         let subscription = &self.table[slot];
         // After a failure they go singly, so that one troublesome alert takes no others with it.
-        let shares = subscription.accepts.multipart
+        let shares = subscription.accepts.multipart()
             && subscription.failures == 0
             && !subscription.is(Flags::BRIEF);
         let room = match self.hops[subscription.hop].flow().is_datagram() {
@@ -90,7 +91,7 @@ impl<'a> Cargo<'a> {
     /// `datagram_head` is the size of the NOTIFY's head so far, if it goes as a datagram.
     #[inline]
     pub fn of(subscription: &Subscription, board: &'a Board, datagram_head: Option<usize>) -> Self {
-        let media_type = mime::CAP_TYPES[usize::from(subscription.accepts.media_type)];
+        let media_type = mime::CAP_TYPES[usize::from(subscription.accepts.media_type())];
         let cargo = |form| Self { media_type, form, is_shortened: false };
         let entries = subscription.ledger.with(State::InFlight);
         let alerts = in_order(entries.filter_map(|entry| board.get(entry.alert())));
@@ -103,7 +104,7 @@ impl<'a> Cargo<'a> {
             let plain = cargo(Form::One { body, gzip: None });
             let is_large =
                 datagram_head.is_some_and(|head| head + plain.size() > limits::UNFRAGMENTED_BYTES);
-            let gzip = body.gzip.as_ref().filter(|_| is_large && subscription.accepts.gzip);
+            let gzip = body.gzip.as_ref().filter(|_| is_large && subscription.accepts.gzip());
             cargo(Form::One { body, gzip })
         };
         let brief = bodies.brief.as_ref().filter(|_| subscription.is(Flags::BRIEF));
@@ -147,17 +148,13 @@ impl<'a> Cargo<'a> {
     /// Finishes the NOTIFY whose other headers are the last thing in `out`.
     #[inline]
     pub fn write(&self, out: &mut Outgoing) {
-        let content_type =
-            |body: &Body| (self.media_type, body.charset.map(|name| (";charset=", name)));
+        let content_type = |body: &Body| body.content_type(self.media_type);
         let mut writer = Writer::resume(out.buffer());
         match &self.form {
             Form::Empty => writer.finish_head(0),
             Form::One { body, gzip } => {
-                let bytes = gzip.unwrap_or(&body.plain);
-                writer.header(Name::ContentType, content_type(body));
-                writer.optional(Name::ContentEncoding, gzip.map(|_| "gzip"));
-                writer.finish_head(bytes.len());
-                out.push_body(bytes);
+                body.describe(writer, self.media_type, *gzip);
+                out.push_body(gzip.unwrap_or(&body.plain));
             }
             Form::Several(alerts) => {
                 let boundary = Hex(alerts

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::Notifier;
-use super::fan_out::Search;
+use super::marks::Marks;
+use super::search::{SLICE_WORK, Search};
 use super::subscription::Stage;
 use super::table::Slot;
 use crate::bulletin::Census;
@@ -12,43 +13,40 @@ use crate::clock::Time;
 pub struct Count {
     census: Arc<Census>,
     searches: Vec<Search>,
-    /// One bit for each slot, since a search may find one twice.
-    seen: Vec<u64>,
+    /// Those found, since a search may find one twice.
+    marks: Marks,
+    total: u64,
 }
 
 impl Notifier {
     pub fn handle_census(&mut self, census: Arc<Census>) {
         let searches = vec![
-            Search::rolls(&census.reach.rolls, &self.board),
+            Search::rolls(&census.reach.rolls, &self.rolls),
             Search::audiences(&census.reach.audiences),
         ];
-        let seen = vec![0; self.table.end().div_ceil(64) as usize];
-        self.jobs.counts.push_back(Count { census, searches, seen });
+        let marks = Marks::new(self.table.end());
+        self.jobs.counts.push_back(Count { census, searches, marks, total: 0 });
     }
 
     pub(super) fn advance_count(&mut self, now: Time, found: &mut Vec<Slot>) {
-        let Some(count) = self.jobs.counts.front_mut() else { return };
-        let sources =
-            (&self.indexes[count.census.reach.channel as usize], &self.board, &self.table);
-        count.searches.pop_if(|search| search.advance(now, sources, found));
-        let census = Arc::clone(&count.census);
-        self.table.warm(found.iter().copied());
-        found.retain(|&slot| {
-            self.table[slot].stage == Stage::Active && self.may_read(slot, &census.reach.readers)
-        });
-        let count = &mut self.jobs.counts[0];
-        for slot in found.drain(..) {
-            if let Some(word) = count.seen.get_mut(slot as usize / 64) {
-                *word |= 1 << (slot % 64);
-            }
-        }
+        let Some(mut count) = self.jobs.counts.pop_front() else { return };
+        let reach = &count.census.reach;
         if count.searches.is_empty() {
+            count.marks.drain(SLICE_WORK, found);
+            let is_reached = |&slot: &Slot| {
+                self.table[slot].stage == Stage::Active && self.may_read(slot, &reach.readers)
+            };
+            count.total += found.drain(..).filter(is_reached).count() as u64;
+        } else {
+            let sources = (&self.indexes[reach.channel as usize], &self.rolls, &self.table);
+            count.searches.pop_if(|search| search.advance(now, sources, found));
+            found.drain(..).for_each(|slot| count.marks.insert(slot));
+        }
+        if count.searches.is_empty() && count.marks.is_empty() {
             // The intake may have stopped waiting.
-            let _ = count
-                .census
-                .answers
-                .try_send(count.seen.iter().map(|word| u64::from(word.count_ones())).sum());
-            self.jobs.counts.pop_front();
+            let _ = count.census.answers.try_send(count.total);
+        } else {
+            self.jobs.counts.push_front(count);
         }
     }
 }

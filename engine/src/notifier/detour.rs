@@ -68,8 +68,8 @@ impl Notifier {
 
     /// Tries to get the NOTIFY in flight onto a connection. If not, it must go as a datagram now.
     pub(super) fn divert(&mut self, now: Time, slot: Slot) -> bool {
+        let ends = *self.hops[self.table[slot].hop].flow_to(self.peer(slot)).ends();
         let (subscription, detours) = (&mut self.table[slot], &mut self.detours);
-        let ends = *self.hops[subscription.hop].flow_to(subscription.peer).ends();
         match detours.by_peer.get_mut(&ends.peer) {
             Some(Detour::Refused) => return false,
             Some(Detour::Open { link, used_at }) => {

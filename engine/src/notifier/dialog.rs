@@ -1,7 +1,10 @@
 //! A dialog's text: one allocation of its own, and one that it usually shares with many others.
 
+use std::borrow::Cow;
 use std::hash::BuildHasher;
 use std::rc::Rc;
+
+use prefetch_index::prefetch_index;
 
 use crate::limits;
 use crate::refusal::Refusal;
@@ -12,7 +15,8 @@ const RECENT_TEXTS: usize = 1024;
 #[derive(Clone, Copy, Default)]
 pub struct Fields<'a> {
     pub remote_target: &'a str,
-    pub remote_uri: &'a str,
+    /// In two pieces, since it usually starts as the target does, and that is kept once.
+    pub remote_uri: [&'a str; 2],
     pub remote_tag: &'a str,
     pub call_id: &'a str,
     pub routes: &'a str,
@@ -29,11 +33,12 @@ pub struct Dialog {
 }
 
 impl Dialog {
-    #[inline]
+    #[inline(always)]
     pub fn fields(&self) -> Fields<'_> {
-        let [remote_target, remote_uri, remote_tag, call_id] = self.own.parts();
+        let [remote_target, uri_end, remote_tag, call_id] = self.own.parts();
+        let remote_uri = [&remote_target[..self.own.repeated.into()], uri_end];
         let [routes, local_uri, event_id, filter_id] =
-            self.common.as_ref().map_or([""; 4], |common| common.parts());
+            if let Some(common) = &self.common { common.parts() } else { [""; 4] };
         Fields {
             remote_target,
             remote_uri,
@@ -46,12 +51,12 @@ impl Dialog {
         }
     }
 
-    /// Reads a byte of each cache line of its own text; see `Table::warm`.
     #[inline]
-    pub fn touch(&self) -> u8 {
-        let bytes = self.own.text.as_bytes();
-        let at = |index: usize| bytes.get(index).copied().unwrap_or(0);
-        at(0) ^ at(bytes.len() / 2) ^ at(bytes.len().wrapping_sub(1))
+    pub fn prefetch(&self) {
+        let text = self.own.text.as_bytes();
+        for at in [0, text.len() / 2, text.len().saturating_sub(1)] {
+            prefetch_index(text, at);
+        }
     }
 }
 
@@ -69,7 +74,11 @@ impl Default for Dialogs {
 
 impl Dialogs {
     pub fn make(&mut self, fields: Fields) -> Result<Dialog, Refusal> {
-        let own = [fields.remote_target, fields.remote_uri, fields.remote_tag, fields.call_id];
+        let remote_uri = match fields.remote_uri {
+            ["", whole] => Cow::Borrowed(whole),
+            pieces => pieces.concat().into(),
+        };
+        let mut own = [fields.remote_target, &remote_uri, fields.remote_tag, fields.call_id];
         let common = [fields.routes, fields.local_uri, fields.event_id, fields.filter_id];
         if own.iter().chain(&common).map(|part| part.len()).sum::<usize>() > limits::DIALOG_BYTES {
             return Err(Refusal::DialogTooLarge);
@@ -78,7 +87,13 @@ impl Dialogs {
         if recent.as_ref().is_none_or(|known| known.parts() != common) {
             *recent = Some(Rc::new(Packed::new(common)));
         }
-        Ok(Dialog { own: Packed::new(own), common: recent.clone() })
+        let alike =
+            own[0].bytes().zip(own[1].bytes()).take_while(|(a, b)| a == b && a.is_ascii()).count();
+        own[1] = &own[1][alike..];
+        Ok(Dialog {
+            own: Packed { repeated: alike as u16, ..Packed::new(own) },
+            common: recent.clone(),
+        })
     }
 }
 
@@ -86,11 +101,17 @@ impl Dialogs {
 struct Packed {
     text: Box<str>,
     lengths: [u16; 3],
+    /// How much of the first part also starts the second, and is left out there.
+    repeated: u16,
 }
 
 impl Packed {
     fn new(parts: [&str; 4]) -> Self {
-        Self { text: parts.concat().into(), lengths: [0, 1, 2].map(|at| parts[at].len() as u16) }
+        Self {
+            text: parts.concat().into(),
+            lengths: [0, 1, 2].map(|at| parts[at].len() as u16),
+            repeated: 0,
+        }
     }
 
     #[inline(always)]

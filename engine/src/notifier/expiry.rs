@@ -114,13 +114,14 @@ impl Notifier {
         self.leave_quota(slot);
         self.hops.release(self.table[slot].hop);
         self.indexes[self.table[slot].channel() as usize].remove(slot);
+        self.rolls.strike(slot);
         self.table.vacate(slot);
     }
 
     pub(super) fn leave_quota(&self, slot: Slot) {
         let subscription = &self.table[slot];
         if !self.hops[subscription.hop].flow().ends().trusted {
-            self.settings.quotas.subscriptions.release(subscription.peer.address().ip());
+            self.settings.quotas.subscriptions.release(self.peer(slot).ip());
         }
     }
 }

@@ -1,22 +1,18 @@
-//! Finding an alert's recipients, a slice at a time and the most urgent alert first.
+//! Long work, a slice at a time: fan-outs, the most urgent first, and resending after a link dropped.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use capcast_indexer::{Cursor, Index};
-
 use super::Notifier;
-use super::board::Board;
 use super::census::Count;
+use super::search::{SLICE_WORK, Search, Sorter};
+use super::shortcuts::is_plain;
 use super::subscription::{Flags, Stage};
-use super::table::{Slot, Table};
-use crate::bulletin::{self, AlertId, Audience, Bulletin, Rank, RollId};
+use super::table::{PREFETCH_AHEAD, Slot};
+use crate::bulletin::{self, AlertId, Bulletin, Rank};
 use crate::clock::Time;
 use crate::flow::LinkId;
 
-/// In units of one subscriber found. Small enough that those found are still in the cache when
-/// their NOTIFYs are written.
-pub const SLICE_WORK: usize = 512;
 const COUNT_SLICES: usize = 8;
 
 /// Work that takes longer than one turn.
@@ -24,6 +20,8 @@ const COUNT_SLICES: usize = 8;
 pub struct Jobs {
     /// By rank, and within a rank in the order of arrival.
     fan_outs: VecDeque<FanOut>,
+    /// For the fan-outs that have begun, which is at most one of each rank; the most urgent last.
+    sorters: Vec<(Rank, Sorter)>,
     resends: VecDeque<Resend>,
     pub counts: VecDeque<Count>,
     found: Vec<Slot>,
@@ -42,66 +40,15 @@ struct Resend {
     next: Slot,
 }
 
-/// A search through some rolls or some audiences. Both are worked off from the end.
-pub enum Search {
-    /// `left` counts down through the last roll; those entered meanwhile were sent no earlier message.
-    Rolls(Vec<(RollId, usize)>),
-    Audiences {
-        audiences: Vec<Audience>,
-        cursor: Option<Cursor>,
-    },
-}
-
-impl Search {
-    pub fn rolls(rolls: &[RollId], board: &Board) -> Self {
-        Self::Rolls(rolls.iter().map(|&roll| (roll, board.roll(roll).len())).collect())
-    }
-
-    pub fn audiences(audiences: &[Audience]) -> Self {
-        Self::Audiences { audiences: audiences.to_vec(), cursor: None }
-    }
-
-    /// Adds one slice of recipients to `found`, and tells whether that was the last.
-    pub fn advance(
-        &mut self,
-        now: Time,
-        (index, board, table): (&Index, &Board, &Table),
-        found: &mut Vec<Slot>,
-    ) -> bool {
-        match self {
-            Self::Rolls(rolls) => {
-                let Some((roll, left)) = rolls.last_mut() else { return true };
-                let (end, roll) = (*left, board.roll(*roll));
-                *left = end.saturating_sub(SLICE_WORK);
-                let slice = roll.get(*left..end).unwrap_or_default().iter();
-                found.extend(
-                    slice.filter(|r| table[r.slot].generation == r.generation).map(|r| r.slot),
-                );
-                rolls.pop_if(|(_, left)| *left == 0);
-                rolls.is_empty()
-            }
-            Self::Audiences { audiences, cursor: progress } => {
-                let Some(Audience { target, services, until }) = audiences.last() else {
-                    return true;
-                };
-                let cursor = progress.get_or_insert_with(|| index.search(target));
-                if now < *until {
-                    index.advance(cursor, target, services.bits(), &mut { SLICE_WORK }, found);
-                }
-                if now >= *until || cursor.is_finished() {
-                    audiences.pop();
-                    *progress = None;
-                }
-                audiences.is_empty()
-            }
-        }
-    }
-}
-
 impl Jobs {
     /// The rank of the most urgent alert that is still being matched.
     pub fn best_rank(&self) -> Rank {
         self.fan_outs.front().map_or(Rank::NONE, |job| job.rank)
+    }
+
+    /// What was found about this slot no longer holds.
+    pub fn forget(&mut self, slot: Slot) {
+        self.sorters.iter_mut().for_each(|(_, sorter)| sorter.marks.remove(slot));
     }
 
     pub fn resend(&mut self, link: LinkId, sent_by: Time) {
@@ -119,12 +66,12 @@ impl Notifier {
         match *bulletin {
             Bulletin::Post(ref alert) => {
                 if self.jobs.is_empty() {
-                    self.board.prune_rolls(&self.table);
+                    self.rolls.prune(&self.table);
                 }
                 self.board.post(Arc::clone(alert));
             }
             Bulletin::Follow { alert, ref rolls } => {
-                self.start_fan_out(alert, Search::rolls(rolls, &self.board))
+                self.start_fan_out(alert, Search::rolls(rolls, &self.rolls))
             }
             Bulletin::Offer { alert, until } => {
                 if self.board.offer(now, alert, until)
@@ -135,7 +82,7 @@ impl Notifier {
             }
             Bulletin::Retire(alert) => self.board.retire(alert),
             Bulletin::Remove(alert) => self.board.remove(alert),
-            Bulletin::Forget(roll) => self.board.forget(roll),
+            Bulletin::Forget(roll) => self.rolls.forget(roll),
         }
     }
 
@@ -162,28 +109,42 @@ impl Notifier {
     fn advance_fan_out(&mut self, now: Time, found: &mut Vec<Slot>) {
         let Some(job) = self.jobs.fan_outs.front_mut() else { return };
         let (alert, follows) = (job.alert, matches!(job.search, Search::Rolls(_)));
-        let is_finished = self.board.live(alert).is_none_or(|alert| {
-            job.search.advance(
-                now,
-                (&self.indexes[alert.channel as usize], &self.board, &self.table),
-                found,
-            )
-        });
+        let sorters = &mut self.jobs.sorters;
+        if sorters.last().is_none_or(|(rank, _)| *rank != job.rank) {
+            sorters.push((job.rank, Sorter::default()));
+        }
+        let is_finished =
+            self.board.live(alert).zip(sorters.last_mut()).is_none_or(|(alert, (_, sorter))| {
+                let sources = (&self.indexes[alert.channel as usize], &self.rolls, &self.table);
+                match follows {
+                    // A roll is in order already, and those on it stay there if they move.
+                    true => job.search.advance(now, sources, found),
+                    false => sorter.advance(now, &mut job.search, sources, found),
+                }
+            });
         if is_finished {
             self.jobs.fan_outs.pop_front();
+            sorters.pop();
         }
-        self.table.warm(found.iter().copied());
-        let readers = self.board.get(alert).map(|alert| &alert.readers);
-        found.retain(|&slot| {
-            matches!(self.table[slot].stage, Stage::Active | Stage::Ending)
-                && readers.is_some_and(|readers| self.may_read(slot, readers))
-        });
-        for slot in found.drain(..) {
-            if self.table[slot].ledger.owe(alert, follows, |id| self.board.live(id).is_some()) {
+        let Some(prepared) = self.board.live(alert).cloned() else { return found.clear() };
+        let is_plain = is_plain(now, &prepared, &self.settings, &self.wind_down);
+        found.iter().take(PREFETCH_AHEAD).for_each(|&slot| self.table.prefetch(slot));
+        for (at, &slot) in found.iter().enumerate() {
+            found.get(at + PREFETCH_AHEAD).inspect(|&&later| self.table.prefetch(later));
+            let is_open = matches!(self.table[slot].stage, Stage::Active | Stage::Ending);
+            if !is_open || !self.may_read(slot, &prepared.readers) {
+                continue;
+            }
+            let is_new =
+                self.table[slot].ledger.owe(alert, follows, |id| self.board.live(id).is_some());
+            if is_new {
                 self.journal.count(alert, bulletin::Count::Matched);
             }
-            self.settle(now, slot);
+            if !(is_new && is_plain && self.queue_at_once(now, slot, prepared.rank)) {
+                self.settle(now, slot);
+            }
         }
+        found.clear();
     }
 
     fn advance_resend(&mut self, now: Time) {
@@ -194,9 +155,9 @@ impl Notifier {
             let subscription = &mut self.table[slot];
             if subscription.is(Flags::IN_FLIGHT)
                 && subscription.hop == hop
-                && subscription.sent_at <= sent_by
+                && subscription.sent_at() <= sent_by
             {
-                (subscription.sent_at, subscription.wait, subscription.transmissions) = (now, 0, 0);
+                subscription.restart_transmissions(now);
                 self.settle(now, slot);
             }
         }

@@ -1,13 +1,16 @@
 //! Next hops, each with its own queue of subscribers, so that a stuck one holds up no other.
 
+use std::cell::OnceCell;
+use std::net::SocketAddr;
 use std::ops::{Index, IndexMut};
 
-use capcast_protocol::sip::LocalTarget;
+use capcast_protocol::sip::{LocalTarget, Value, via_start};
 use foldhash::HashMap;
 use slab::Slab;
 
+use super::Notifier;
 use super::lanes::Lanes;
-use super::subscription::{Flags, Peer, Subscription};
+use super::subscription::{Flags, Subscription};
 use super::table::Slot;
 use super::window::AnswerWindow;
 use crate::bulletin::Rank;
@@ -25,6 +28,9 @@ pub struct Hop {
     flow: Flow,
     /// Our host and port, as this hop's peers reach us.
     host_port: String,
+    pub via_start: String,
+    /// For each channel, as `sip` and as `sips`.
+    contacts: [[OnceCell<Box<str>>; 2]; 2],
     users: u32,
     pub waiting: Lanes,
     /// The lane of `Hops::ready` in which this hop waits.
@@ -64,12 +70,12 @@ impl Hop {
         &self.flow
     }
 
-    pub fn flow_to(&self, peer: Peer) -> Flow {
+    pub fn flow_to(&self, peer: SocketAddr) -> Flow {
         let mut flow = self.flow.clone();
         if let Flow::Datagram(datagram) = &mut flow {
             // In place, which keeps the scope of a link-local address.
-            datagram.ends.peer.set_ip(peer.address().ip());
-            datagram.ends.peer.set_port(peer.address().port());
+            datagram.ends.peer.set_ip(peer.ip());
+            datagram.ends.peer.set_port(peer.port());
         }
         flow
     }
@@ -78,13 +84,13 @@ impl Hop {
         Key::of(&self.flow) == Key::of(flow)
     }
 
-    pub fn contact(&self, subscription: &Subscription) -> LocalTarget<'_> {
-        LocalTarget {
-            secure: subscription.is(Flags::SECURE),
-            user: subscription.channel().user(),
-            host_port: &self.host_port,
-            transport: self.flow.transport(),
-        }
+    #[inline]
+    pub fn contact(&self, subscription: &Subscription) -> &str {
+        let (channel, secure) = (subscription.channel(), subscription.is(Flags::SECURE));
+        self.contacts[channel as usize][usize::from(secure)].get_or_init(|| {
+            let (host_port, transport) = (&self.host_port, self.flow.transport());
+            LocalTarget { secure, user: channel.user(), host_port, transport }.to_text().into()
+        })
     }
 
     pub fn has_room(&self) -> bool {
@@ -114,10 +120,13 @@ impl Hops {
     pub fn acquire(&mut self, flow: &Flow) -> HopId {
         let id = *self.by_key.entry(Key::of(flow)).or_insert_with(|| {
             let window = if flow.ends().trusted { PROXY_ANSWER_WINDOW } else { self.answer_window };
-            let local = std::net::SocketAddr::new(flow.ends().local.ip(), flow.ends().local.port());
+            let local = SocketAddr::new(flow.ends().local.ip(), flow.ends().local.port());
+            let host_port = self.advertise.clone().unwrap_or_else(|| local.to_string());
             self.hops.insert(Hop {
                 flow: flow.clone(),
-                host_port: self.advertise.clone().unwrap_or_else(|| local.to_string()),
+                via_start: via_start(flow.transport(), &host_port),
+                host_port,
+                contacts: Default::default(),
                 users: 0,
                 waiting: Lanes::default(),
                 scheduled: Rank::NONE,
@@ -209,6 +218,15 @@ impl Hops {
     #[cfg(test)]
     pub fn is_empty(&self) -> bool {
         self.hops.is_empty()
+    }
+}
+
+impl Notifier {
+    /// Where a subscriber's messages come from.
+    #[inline]
+    pub(super) fn peer(&self, slot: Slot) -> SocketAddr {
+        let ends = self.hops[self.table[slot].hop].flow().ends();
+        if ends.trusted { ends.peer } else { self.table.peer(slot).address() }
     }
 }
 

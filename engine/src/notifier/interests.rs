@@ -43,6 +43,7 @@ impl Notifier {
 
     /// Puts filters in force: what no longer fits stops waiting, and active alerts that fit are owed.
     pub(super) fn install(&mut self, now: Time, slot: Slot, filters: Filters) {
+        self.jobs.forget(slot);
         let (subscription, board) = (&mut self.table[slot], &self.board);
         let (channel, selection) = (subscription.channel(), filters.selection());
         let index = &mut self.indexes[channel as usize];

@@ -4,21 +4,20 @@
 
 use std::collections::VecDeque;
 
-use capcast_protocol::sip::{Message, Rate};
+use capcast_protocol::sip::Message;
 
 use super::Notifier;
-use super::board::Recipient;
 use super::ledger::State;
 use super::subscription::{Flags, Stage};
 use super::table::Slot;
 use crate::bulletin::{AlertId, Count, RollId};
-use crate::clock::{Moment, SECOND, Time};
+use crate::clock::{Moment, Time};
 use crate::flow::Flow;
 use crate::keys::Tag;
 use crate::refusal::Refusal;
-use crate::reply::{NOT_STORED, Reply, add_warning, return_flow};
+use crate::reply::{NOT_STORED, Reply, add_warning};
 use crate::store::Write;
-use crate::store::records::{FlowRecord, SubscriptionRecord, Table};
+use crate::store::records::Table;
 
 /// After each restart a dialog's CSeq goes on this much above the stored one. It is stored again
 /// halfway there, and so never goes backwards, with no write for each NOTIFY.
@@ -30,8 +29,6 @@ const CHECKPOINT_INTERVAL: u64 = 100;
 pub struct Journal {
     pub run: u32,
     serial: u32,
-    pub changed: Vec<Slot>,
-    pub removed: Vec<Tag>,
     acknowledged: Lists,
     enrolled: Lists,
     counts: Vec<(AlertId, [u64; 4])>,
@@ -64,17 +61,19 @@ pub struct Waiting {
     pub cseq: u32,
     pub is_new: bool,
     pub flow: Flow,
+    /// A datagram may have to go to another port than it came from.
+    pub port: u16,
     pub response: Vec<u8>,
 }
 
 impl Journal {
     #[inline]
-    fn acknowledge(&mut self, alert: AlertId, tag: Tag) {
+    pub fn acknowledge(&mut self, alert: AlertId, tag: Tag) {
         entry(&mut self.acknowledged, alert).extend_from_slice(&tag.0.to_be_bytes());
     }
 
     #[inline]
-    fn enrol(&mut self, roll: RollId, tag: Tag) {
+    pub fn enrol(&mut self, roll: RollId, tag: Tag) {
         entry(&mut self.enrolled, roll).extend_from_slice(&tag.0.to_be_bytes());
     }
 
@@ -107,14 +106,15 @@ impl Notifier {
         for (alert, counts) in self.journal.counts.drain(..) {
             self.board.get(alert).inspect(|alert| alert.tally.add(counts));
         }
-        let journal = &mut self.journal;
+        let (may_rewrite, journal) = (self.may_rewrite(), &mut self.journal);
         let has_chores = journal.sent_at.is_some()
             || !journal.acknowledged.is_empty()
             || !journal.enrolled.is_empty();
-        if has_chores || !journal.changed.is_empty() || !journal.removed.is_empty() {
+        if has_chores || !self.logbook.is_empty() {
             journal.checkpoint_at.get_or_insert(now.time + CHECKPOINT_INTERVAL);
         }
-        let is_due = !journal.collecting.is_empty()
+        let is_due = may_rewrite
+            || !journal.collecting.is_empty()
             || journal.checkpoint_at.is_some_and(|at| now.time >= at);
         if !is_due || journal.under_way.is_some() {
             return None;
@@ -125,24 +125,8 @@ impl Notifier {
 
     /// All that is not stored yet, whether or not it is due.
     pub fn take_writes(&mut self, now: Moment) -> Vec<Write> {
-        let (mut changed, shard) =
-            (std::mem::take(&mut self.journal.changed), self.sealer.shard().to_be_bytes());
-        // A dialog that was removed may have been made again since.
-        let mut writes: Vec<_> = self
-            .journal
-            .removed
-            .drain(..)
-            .map(|tag| Table::Subscriptions.delete(&tag.0.to_be_bytes()))
-            .collect();
-        changed.sort_unstable();
-        changed.dedup();
-        writes.extend(
-            changed
-                .into_iter()
-                .filter(|&slot| self.table[slot].is(Flags::STORED))
-                .map(|slot| self.record(now, slot)),
-        );
-
+        let (mut writes, shard) = (Vec::new(), self.sealer.shard().to_be_bytes());
+        self.take_page(now, &mut writes);
         let journal = &mut self.journal;
         (journal.serial, journal.checkpoint_at) = (journal.serial.wrapping_add(1), None);
         let suffix =
@@ -160,55 +144,10 @@ impl Notifier {
         writes
     }
 
-    fn record(&self, now: Moment, slot: Slot) -> Write {
-        let subscription = &self.table[slot];
-        let (fields, flow) = (subscription.dialog.fields(), self.hops[subscription.hop].flow());
-        let rates = subscription.rates().map(|control| control.rates()).unwrap_or_default();
-        let redial = if let Flow::Stream(link) = flow { link.redial.get() } else { None };
-        let record = SubscriptionRecord {
-            run: self.journal.run,
-            local_cseq: subscription.local_cseq,
-            remote_cseq: subscription.remote_cseq,
-            remote_branch: subscription.remote_branch,
-            expires: now.date_of(Time(u64::from(subscription.deadline) * SECOND)),
-            dialog: [
-                fields.remote_target,
-                fields.remote_uri,
-                fields.remote_tag,
-                fields.call_id,
-                fields.routes,
-                fields.local_uri,
-                fields.event_id,
-            ],
-            flow: FlowRecord {
-                transport: flow.transport().lower(),
-                local: flow.ends().local,
-                peer: subscription.peer.address(),
-                redial: redial.map(|redial| (redial.address, &*redial.host)),
-            },
-            is_verified: subscription.is(Flags::VERIFIED),
-            credit: subscription.credit,
-            is_for_drills: subscription.is(Flags::DRILLS),
-            is_secure: subscription.is(Flags::SECURE),
-            is_strict: subscription.is(Flags::STRICT_ROUTING),
-            accepts: (
-                subscription.accepts.media_type,
-                subscription.accepts.multipart,
-                subscription.accepts.gzip,
-            ),
-            rates: [rates.max, rates.min, rates.adaptive_min]
-                .map(|rate| rate.map_or(0, Rate::steps)),
-            account: subscription.account().map(|name| &**name),
-            filters: self.filters(slot).records(),
-        };
-        Table::Subscriptions.put(&subscription.tag.0.to_be_bytes(), &record)
-    }
-
     #[inline]
     pub(super) fn enrol(&mut self, roll: RollId, slot: Slot) {
-        let subscription = &self.table[slot];
-        self.board.enrol(roll, Recipient { slot, generation: subscription.generation });
-        self.journal.enrol(roll, subscription.tag);
+        self.rolls.enrol(roll, slot, &self.table);
+        self.journal.enrol(roll, self.table[slot].tag);
     }
 
     /// Counts the outcome of the NOTIFY in flight, for each of its alerts.
@@ -223,25 +162,11 @@ impl Notifier {
         }
     }
 
-    /// Has the subscription written again, if it is one that is stored.
-    #[inline]
-    pub(super) fn touch(&mut self, slot: Slot) {
-        if self.table[slot].is(Flags::STORED) {
-            self.journal.changed.push(slot);
-        }
-    }
-
-    pub(super) fn unstore(&mut self, slot: Slot) {
-        if self.table[slot].is(Flags::STORED) {
-            self.table[slot].flags.remove(Flags::STORED);
-            self.journal.removed.push(self.table[slot].tag);
-        }
-    }
-
     /// If the batch failed, its new subscriptions are refused after all. Refreshes stand, since
     /// refusing them would lose subscribers whom the engine can still serve.
     pub fn handle_stored(&mut self, now: Time, is_stored: bool) {
-        for Waiting { slot, generation, cseq, is_new, flow, mut response } in
+        self.logbook.is_failing = !is_stored;
+        for Waiting { slot, generation, cseq, is_new, mut flow, port, mut response } in
             self.journal.under_way.take().unwrap_or_default()
         {
             self.journal.waiting_bytes -= response.len();
@@ -263,11 +188,9 @@ impl Notifier {
                 subscription.flags.set(Flags::OWES_ANSWER, subscription.stage != Stage::Closed);
                 self.settle(now, slot);
             }
-            let flow = if flow.is_datagram() {
-                Message::parse(&response).map_or(flow.clone(), |echo| return_flow(&echo, &flow))
-            } else {
-                flow
-            };
+            if let Flow::Datagram(datagram) = &mut flow {
+                datagram.ends.peer.set_port(port);
+            }
             self.journal.ready.push_back((flow, response));
         }
     }

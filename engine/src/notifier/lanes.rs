@@ -33,14 +33,10 @@ impl Lanes {
         Some((*rank, item))
     }
 
-    /// What `pop` will give next, as far as the best lane goes.
-    pub fn upcoming(&self, count: usize) -> impl Iterator<Item = u32> + Clone {
-        self.0
-            .iter()
-            .find(|(_, lane)| !lane.is_empty())
-            .into_iter()
-            .flat_map(move |(_, lane)| lane.iter().take(count))
-            .copied()
+    /// What `pop` will give after so many others, as far as one lane goes.
+    #[inline]
+    pub fn upcoming(&self, others: usize) -> Option<u32> {
+        self.0.iter().find(|(_, lane)| !lane.is_empty())?.1.get(others).copied()
     }
 
     pub fn best(&self) -> Rank {

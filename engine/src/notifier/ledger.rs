@@ -1,5 +1,7 @@
 //! Which alerts one subscriber is owed, is being sent, or has had. Four bytes each.
 
+use std::ops::{Deref, DerefMut};
+
 use smallvec::SmallVec;
 
 use crate::bulletin::AlertId;
@@ -29,8 +31,12 @@ impl Entry {
     }
 
     pub fn state(self) -> State {
-        [State::Owed, State::InFlight, State::Acknowledged, State::SetAside]
-            [(self.0 & Self::STATE) as usize]
+        match self.0 & Self::STATE {
+            0 => State::Owed,
+            1 => State::InFlight,
+            2 => State::Acknowledged,
+            _ => State::SetAside,
+        }
     }
 
     pub fn follows(self) -> bool {
@@ -42,8 +48,75 @@ impl Entry {
     }
 }
 
-#[derive(Default)]
-pub struct Ledger(SmallVec<[Entry; 4]>);
+pub struct Ledger(Entries);
+
+/// In 16 bytes, where a `SmallVec` takes 24.
+enum Entries {
+    Few(u8, [Entry; FEW]),
+    Many(Box<SmallVec<[Entry; 6]>>),
+}
+
+const FEW: usize = 3;
+
+impl Default for Ledger {
+    fn default() -> Self {
+        Self(Entries::Few(0, [Entry(0); FEW]))
+    }
+}
+
+impl Deref for Entries {
+    type Target = [Entry];
+
+    #[inline]
+    fn deref(&self) -> &[Entry] {
+        match self {
+            Self::Few(length, entries) => &entries[..FEW.min((*length).into())],
+            Self::Many(entries) => entries,
+        }
+    }
+}
+
+impl DerefMut for Entries {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [Entry] {
+        match self {
+            Self::Few(length, entries) => &mut entries[..FEW.min((*length).into())],
+            Self::Many(entries) => entries,
+        }
+    }
+}
+
+impl Entries {
+    fn is_full(&self) -> bool {
+        self.len() == if let Self::Many(entries) = self { entries.capacity() } else { FEW }
+    }
+
+    #[inline]
+    fn push(&mut self, entry: Entry) {
+        match self {
+            Self::Few(length, entries) if usize::from(*length) < FEW => {
+                entries[usize::from(*length)] = entry;
+                *length += 1;
+            }
+            Self::Few(_, entries) => {
+                *self = Self::Many(Box::new(entries.iter().copied().chain([entry]).collect()))
+            }
+            Self::Many(entries) => entries.push(entry),
+        }
+    }
+
+    fn retain(&mut self, mut keep: impl FnMut(Entry) -> bool) {
+        let mut kept = 0;
+        for at in 0..self.len() {
+            self[kept] = self[at];
+            kept += usize::from(keep(self[at]));
+        }
+        match self {
+            Self::Few(length, _) => *length = kept as u8,
+            Self::Many(entries) => entries.truncate(kept),
+        }
+    }
+}
 
 impl Ledger {
     /// Enters an alert as owed, and tells whether it is new here. `is_live` tells which entries are
@@ -60,7 +133,7 @@ impl Ledger {
             entry.0 |= marks;
             return false;
         }
-        if self.0.len() == self.0.capacity() {
+        if self.0.is_full() {
             self.0.retain(|entry| entry.state() == State::InFlight || is_live(entry.alert()));
         }
         self.0.push(Entry(alert << Entry::ID_SHIFT | marks));
@@ -81,6 +154,7 @@ impl Ledger {
     }
 
     /// Puts an alert in flight, and tells whether the subscriber must be entered on its roll.
+    #[inline]
     pub fn send(&mut self, alert: AlertId) -> bool {
         self.0.iter_mut().find(|entry| entry.alert() == alert).is_some_and(|entry| {
             let is_first = entry.0 & Entry::ENROLLED == 0;
@@ -90,17 +164,25 @@ impl Ledger {
         })
     }
 
+    /// The one entry that is not acknowledged, if there is just one.
+    #[inline]
+    pub fn only_open(&self) -> Option<Entry> {
+        let mut open = self.0.iter().filter(|entry| entry.state() != State::Acknowledged);
+        open.next().copied().filter(|_| open.next().is_none())
+    }
+
     pub fn with(&self, state: State) -> impl Iterator<Item = Entry> {
         self.0.iter().copied().filter(move |entry| entry.state() == state)
     }
 
     /// Changes the state of every entry that is in `from`, and tells whether there was one.
+    #[inline]
     pub fn shift(&mut self, from: State, to: State) -> bool {
         let entries = self.0.iter_mut().filter(|entry| entry.state() == from);
         entries.map(|entry| entry.set_state(to)).count() > 0
     }
 
     pub fn retain_owed(&mut self, mut keep: impl FnMut(Entry) -> bool) {
-        self.0.retain(|entry| entry.state() != State::Owed || keep(*entry));
+        self.0.retain(|entry| entry.state() != State::Owed || keep(entry));
     }
 }

@@ -16,9 +16,14 @@ mod interests;
 mod journal;
 mod lanes;
 mod ledger;
+mod logbook;
+mod marks;
 mod pacing;
 mod restore;
+mod rolls;
 mod schedule;
+mod search;
+mod shortcuts;
 #[cfg(test)]
 mod simulation;
 mod subscribe;
@@ -44,6 +49,8 @@ use expiry::Expiries;
 use fan_out::Jobs;
 use hops::Hops;
 use journal::Journal;
+use logbook::Logbook;
+use rolls::Rolls;
 use table::Table;
 pub use transmit::Transmit;
 use wheel::Wheel;
@@ -52,7 +59,6 @@ use wind_down::WindDown;
 use crate::access::LivePolicy;
 use crate::clock::Time;
 use crate::flow::ShardId;
-use crate::keys::Key;
 use crate::quota::Quotas;
 
 /// What all shards' notifiers have in common.
@@ -64,6 +70,9 @@ pub struct Settings {
     pub max_expires: u32,
     pub extreme_skips_wait: bool,
     pub subscriptions_per_shard: usize,
+    pub outdated_log_bytes: usize,
+    /// Off, everything takes the general steps, which is how the shortcuts are checked.
+    pub takes_shortcuts: bool,
     pub policy: LivePolicy,
     pub quotas: Arc<Quotas>,
 }
@@ -89,12 +98,14 @@ pub struct Notifier {
     /// One for each channel.
     indexes: [Index; 2],
     board: Board,
+    rolls: Rolls,
     jobs: Jobs,
     hops: Hops,
     detours: Detours,
     wheel: Wheel,
     expiries: Expiries,
     journal: Journal,
+    logbook: Logbook,
     admission: Admission,
     wind_down: WindDown,
 }
@@ -104,7 +115,7 @@ impl Notifier {
     pub fn new(
         shard: ShardId,
         settings: Arc<Settings>,
-        branch_key: Key,
+        branch_key: [u8; 16],
         answer_window: u32,
     ) -> Self {
         Self {
@@ -113,12 +124,14 @@ impl Notifier {
             dialogs: Dialogs::default(),
             indexes: Default::default(),
             board: Board::default(),
+            rolls: Rolls::default(),
             jobs: Jobs::default(),
             hops: Hops::new(settings.advertise.clone(), answer_window),
             detours: Detours::default(),
             wheel: Wheel::new(),
             expiries: Expiries::default(),
             journal: Journal::default(),
+            logbook: Logbook::default(),
             admission: Admission::default(),
             wind_down: WindDown::default(),
             settings,

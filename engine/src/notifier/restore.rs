@@ -2,15 +2,17 @@
 
 use std::sync::Arc;
 
+use anyhow::Context;
 use capcast_protocol::sip::{Rate, Rates};
+use foldhash::HashSet;
 
 use super::Notifier;
-use super::board::Recipient;
 use super::dialog::Fields;
-use super::fan_out::Search;
 use super::filters::Filters;
 use super::journal::CSEQ_STRIDE;
+use super::marks::Marks;
 use super::pacing::{GAP, RateControl};
+use super::search::Search;
 use super::subscription::{Accepts, Flags};
 use super::table::Slot;
 use crate::bulletin::Bulletin;
@@ -19,6 +21,7 @@ use crate::flow::{Flow, ShardId};
 use crate::intake::Resumption;
 use crate::keys::Tag;
 use crate::store::Saved;
+use crate::store::log::{self, Change};
 use crate::store::records::{FlowRecord, SubscriptionRecord, Table, decode, leading};
 
 impl Notifier {
@@ -43,15 +46,7 @@ impl Notifier {
             .max()
             .map_or(now.time, |at| now.time_at(at.saturating_add(GAP as i64)).min(now.time + GAP));
 
-        let (own, mut due) = (self.sealer.shard(), Vec::new());
-        for (key, value) in saved.table(Table::Subscriptions) {
-            let tag = Tag(u64::from_be_bytes(leading(key)));
-            if tag.owner(shards) == own {
-                let record: SubscriptionRecord = decode(value)?;
-                let flow = flow_for(&record.flow);
-                due.extend(self.restore_one(now, tag, record, &flow, paced_until));
-            }
-        }
+        let due = self.restore_log(now, (saved, shards), flow_for, paced_until)?;
         self.restore_deliveries(saved, shards);
         if !saved.is_complete {
             self.presume_sent(now.time, resumption);
@@ -61,7 +56,50 @@ impl Notifier {
         Ok(())
     }
 
-    /// Gives the slot if it has something to do even with no alert.
+    /// From the newest change to the oldest, so only a dialog's first record counts. Gives the
+    /// slots that have something to do even with no alert.
+    fn restore_log(
+        &mut self,
+        now: Moment,
+        (saved, shards): (&Saved, ShardId),
+        flow_for: &mut dyn FnMut(&FlowRecord) -> Flow,
+        paced_until: Time,
+    ) -> anyhow::Result<Vec<Slot>> {
+        let (mut gone, mut verified, mut due) =
+            (HashSet::default(), HashSet::default(), Vec::new());
+        for page in (saved.pages)() {
+            let page = page?;
+            let mut rest = &page[..];
+            while !rest.is_empty() {
+                let (tag, change, bytes) = log::pop(&mut rest)?;
+                if tag.owner(shards) != self.sealer.shard() {
+                    continue;
+                }
+                self.logbook.logged += bytes;
+                match change {
+                    Change::Verified => _ = verified.insert(tag.0),
+                    Change::Removed => _ = gone.insert(tag.0),
+                    Change::Put(record) => {
+                        let is_verified = verified.remove(&tag.0);
+                        if gone.contains(&tag.0) || self.table.find_tag(tag).is_some() {
+                            continue;
+                        }
+                        let mut record: SubscriptionRecord = decode(record)?;
+                        record.is_verified |= is_verified;
+                        let flow = flow_for(&record.flow);
+                        let slot = self.restore_one(now, tag, record, &flow, paced_until)?;
+                        self.note_stored_size(slot, bytes);
+                        let subscription = &self.table[slot];
+                        let is_due =
+                            !subscription.is(Flags::VERIFIED) || subscription.rates().is_some();
+                        due.extend(is_due.then_some(slot));
+                    }
+                }
+            }
+        }
+        Ok(due)
+    }
+
     fn restore_one(
         &mut self,
         now: Moment,
@@ -69,15 +107,15 @@ impl Notifier {
         record: SubscriptionRecord,
         flow: &Flow,
         paced_until: Time,
-    ) -> Option<Slot> {
+    ) -> anyhow::Result<Slot> {
         let (filters, is_whole) =
             Filters::restore(record.filters, &self.settings.policy.load().gazetteer);
-        let [remote_target, remote_uri, remote_tag, call_id, routes, local_uri, event_id] =
+        let [remote_target, uri_start, uri_end, remote_tag, call_id, routes, local_uri, event_id] =
             record.dialog;
         let filter_id = filters.plain_id().unwrap_or_default();
         let dialog = self.dialogs.make(Fields {
             remote_target,
-            remote_uri,
+            remote_uri: [uri_start, uri_end],
             remote_tag,
             call_id,
             routes,
@@ -85,25 +123,28 @@ impl Notifier {
             event_id,
             filter_id,
         });
-        let (Ok(dialog), expires) = (dialog, now.time_at(record.expires)) else { return None };
+        let dialog = dialog.ok().context("the store has a dialog that is too large")?;
+        let expires = now.time_at(record.expires);
 
         let slot = self.table.occupy(tag);
         let hop = self.hops.acquire(flow);
         self.hops[hop].is_down = !flow.is_datagram();
         if !flow.ends().trusted {
             self.settings.quotas.subscriptions.add(record.flow.peer.ip());
+            self.table.set_peer(slot, record.flow.peer.into());
         }
         let subscription = &mut self.table[slot];
         (subscription.dialog, subscription.hop, subscription.via) = (dialog, hop, hop);
-        (subscription.peer, subscription.credit, subscription.paced_until) =
-            (record.flow.peer.into(), record.credit, paced_until);
+        subscription.credit = record.credit;
+        subscription.set_sent_at(now.time);
+        subscription.pace_until(paced_until);
         subscription.local_cseq = record.local_cseq.saturating_add(
             self.journal.run.saturating_sub(record.run).saturating_mul(CSEQ_STRIDE),
         );
-        (subscription.remote_cseq, subscription.remote_branch, subscription.sent_at) =
-            (record.remote_cseq, record.remote_branch, now.time);
+        (subscription.remote_cseq, subscription.remote_branch) =
+            (record.remote_cseq, record.remote_branch);
         let (media_type, multipart, gzip) = record.accepts;
-        subscription.accepts = Accepts { media_type: media_type.min(2), multipart, gzip };
+        subscription.accepts = Accepts::new(media_type, multipart, gzip);
         let flags = [
             (Flags::VERIFIED, record.is_verified),
             (Flags::DRILLS, record.is_for_drills),
@@ -123,27 +164,32 @@ impl Notifier {
                 now.time,
             );
         });
-        let is_due = !record.is_verified || subscription.rates().is_some();
         self.install(now.time, slot, filters);
         // One whose address has left the gazetteer is ended, so that its client finds out.
         self.set_deadline(
             slot,
             if is_whole { Time(expires.0 / SECOND * SECOND) } else { now.time },
         );
-        is_due.then_some(slot)
+        Ok(slot)
     }
 
     fn restore_deliveries(&mut self, saved: &Saved, shards: ShardId) {
+        let mut next = 0;
         for table in [Table::Acknowledgements, Table::Rolls] {
             for (key, tags) in saved.table(table) {
                 let id = u32::from_be_bytes(leading(key));
                 let tags = tags.as_chunks().0.iter().map(|&bytes| Tag(u64::from_be_bytes(bytes)));
                 for tag in tags.filter(|tag| tag.owner(shards) == self.sealer.shard()) {
-                    let Some(slot) = self.table.find_tag(tag) else { continue };
+                    // Both lists and log follow the order that the slots had, the log backwards.
+                    let is_next =
+                        self.table.get(next).is_some_and(|subscription| subscription.tag == tag);
+                    let Some(slot) = is_next.then_some(next).or_else(|| self.table.find_tag(tag))
+                    else {
+                        continue;
+                    };
+                    next = slot.wrapping_sub(1);
                     match table {
-                        Table::Rolls => self
-                            .board
-                            .enrol(id, Recipient { slot, generation: self.table[slot].generation }),
+                        Table::Rolls => self.rolls.enrol(id, slot, &self.table),
                         _ => self.table[slot].ledger.restore(id),
                     }
                 }
@@ -158,19 +204,23 @@ impl Notifier {
             let (alert, mut search) = match bulletin {
                 Bulletin::Post(alert) => (Arc::clone(alert), Search::audiences(&alert.audiences)),
                 Bulletin::Follow { alert, rolls } if let Some(alert) = self.board.live(*alert) => {
-                    (Arc::clone(alert), Search::rolls(rolls, &self.board))
+                    (Arc::clone(alert), Search::rolls(rolls, &self.rolls))
                 }
                 _ => continue,
             };
-            let mut found = Vec::new();
-            while !search.advance(
-                Time::default(),
-                (&self.indexes[alert.channel as usize], &self.board, &self.table),
-                &mut found,
-            ) {}
+            let (mut found, mut marks, mut is_finished) = (Vec::new(), Marks::default(), false);
+            while !is_finished {
+                let sources = (&self.indexes[alert.channel as usize], &self.rolls, &self.table);
+                is_finished = search.advance(Time::default(), sources, &mut found);
+                found.drain(..).for_each(|slot| marks.insert(slot));
+            }
+            while !marks.is_empty() {
+                marks.drain(usize::MAX, &mut found);
+            }
             for slot in found {
                 if !self.table[slot].ledger.has(alert.id) && self.may_read(slot, &alert.readers) {
-                    (self.table[slot].paced_until, self.journal.sent_at) = (now + GAP, Some(now));
+                    self.table[slot].pace_until(now + GAP);
+                    self.journal.sent_at = Some(now);
                     if matches!(bulletin, Bulletin::Post(_)) {
                         self.enrol(alert.roll, slot);
                     }

@@ -31,7 +31,6 @@ pub enum Step {
 }
 
 impl Notifier {
-    #[inline]
     pub(super) fn settle(&mut self, now: Time, slot: Slot) {
         if let Some(rank) = self.step_until_sending(now, slot) {
             let subscription = &mut self.table[slot];
@@ -47,7 +46,10 @@ impl Notifier {
     pub(super) fn step_until_sending(&mut self, now: Time, slot: Slot) -> Option<Rank> {
         loop {
             match self.next_step(now, slot) {
-                Step::Rest => return None,
+                Step::Rest => {
+                    self.wheel.disarm(slot, &mut self.table[slot].armed);
+                    return None;
+                }
                 Step::WakeAt(at) => {
                     self.wheel.arm(now, at, slot, &mut self.table[slot].armed);
                     return None;
@@ -68,7 +70,7 @@ impl Notifier {
             if due.is_empty() {
                 return;
             }
-            self.table.warm(due.iter().map(|&(slot, _)| slot));
+            due.iter().for_each(|&(slot, _)| self.table.prefetch(slot));
             // All are disarmed first, since the wheel has moved on past them.
             let is_armed = |&(slot, mark): &(Slot, u32)| {
                 self.table[slot].armed == mark && std::mem::take(&mut self.table[slot].armed) != 0
@@ -99,7 +101,7 @@ impl Notifier {
             false => (TRANSACTION_TIMEOUT, Step::Fail(Failure::Silence)),
         };
         let (give_up_at, send_at) =
-            (subscription.sent_at + patience, subscription.sent_at + subscription.wait.into());
+            (subscription.sent_at() + patience, subscription.sent_at() + subscription.wait.into());
         if now >= give_up_at {
             return then;
         }
@@ -125,7 +127,7 @@ impl Notifier {
         let subscription = &self.table[slot];
         let rates = subscription.rates();
         let held_until = if subscription.wait > 0 {
-            subscription.sent_at + subscription.wait.into()
+            subscription.sent_at() + subscription.wait.into()
         } else {
             now
         };
@@ -135,9 +137,9 @@ impl Notifier {
             (Rank::CHORE, held_until)
         } else if let Some(rank) = self.best_owed(now, slot) {
             let skips_gap = self.settings.extreme_skips_wait && rank == Rank::EXTREME_IMMEDIATE;
-            let paced_until = if skips_gap { now } else { subscription.paced_until };
+            let paced_until = if skips_gap { now } else { subscription.paced_until() };
             (rank, paced_until.max(rates.map_or(now, |rates| rates.earliest())))
-        } else if let Some(due) = rates.and_then(|rates| rates.heartbeat(subscription.sent_at)) {
+        } else if let Some(due) = rates.and_then(|rates| rates.heartbeat(subscription.sent_at())) {
             (Rank::CHORE, due)
         } else {
             return Step::Rest;

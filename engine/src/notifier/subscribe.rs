@@ -121,7 +121,7 @@ impl Notifier {
             remote_target: terms.remote_target.ok_or(Defect::Missing(Name::Contact))?,
             routes: &routes,
             local_uri: request.to.uri,
-            remote_uri: request.from.uri,
+            remote_uri: ["", request.from.uri],
             remote_tag: request.sender_tag(),
             call_id: request.call_id,
             event_id: terms.event.id,
@@ -248,12 +248,13 @@ impl Notifier {
         });
         let (generation, flow, response) =
             (subscription.generation, flow.clone(), out.split_off(start));
-        self.journal.hold(Waiting { slot, generation, cseq: request.cseq, is_new, flow, response });
+        let (cseq, port) = (request.cseq, request.via.response_address(flow.ends().peer).port());
+        self.journal.hold(Waiting { slot, generation, cseq, is_new, flow, port, response });
     }
 
     fn is_on(&self, slot: Slot, flow: &Flow) -> bool {
         self.hops[self.table[slot].hop].carries(flow)
-            && self.table[slot].peer == Peer::from(flow.ends().peer)
+            && Peer::from(self.peer(slot)) == Peer::from(flow.ends().peer)
     }
 
     fn count_against_quota(&self, flow: &Flow) -> Result<(), Refusal> {
@@ -265,7 +266,7 @@ impl Notifier {
     fn move_to_flow(&mut self, arrival: Arrival, slot: Slot) -> Result<(), Refusal> {
         // Another port of the same address takes no more of its quota, even if that is full.
         let (old, new) = (&self.table[slot], arrival.flow.ends());
-        if (old.peer.address().ip(), self.hops[old.hop].flow().ends().trusted)
+        if (self.peer(slot).ip(), self.hops[old.hop].flow().ends().trusted)
             != (new.peer.ip(), new.trusted)
         {
             self.count_against_quota(arrival.flow)?;
@@ -300,9 +301,12 @@ impl Notifier {
             || request.message.list(Name::Via).nth(1).is_some();
         subscription.hop = self.hops.acquire(flow);
         (subscription.via, subscription.queued) = (subscription.hop, Rank::NONE);
-        (subscription.peer, subscription.credit) = (flow.ends().peer.into(), 0);
+        subscription.credit = 0;
         subscription.flags.remove(Flags::NO_DETOUR | Flags::BRIEF);
         subscription.flags.set(Flags::VERIFIED, !flow.is_datagram() && !is_proxied);
+        if !flow.ends().trusted {
+            self.table.set_peer(slot, flow.ends().peer.into());
+        }
     }
 }
 

@@ -3,6 +3,8 @@
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
+use prefetch_index::prefetch_index;
+
 use super::dialog::Dialog;
 use super::filters::Filters;
 use super::hops::HopId;
@@ -26,7 +28,7 @@ pub enum Stage {
 }
 
 bitflags::bitflags! {
-    #[derive(Clone, Copy, Debug, Default)]
+    #[derive(Clone, Copy, Debug, Default, PartialEq)]
     pub struct Flags: u32 {
         /// The flow is known to lead to someone who wants our NOTIFYs.
         const VERIFIED = 1;
@@ -66,24 +68,39 @@ bitflags::bitflags! {
 
 /// The bodies that a subscriber's latest SUBSCRIBE accepts.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Accepts {
-    /// An index into `mime::CAP_TYPES`.
-    pub media_type: u8,
-    pub multipart: bool,
-    pub gzip: bool,
+pub struct Accepts(u8);
+
+impl Accepts {
+    /// `media_type` is an index into `mime::CAP_TYPES`.
+    pub fn new(media_type: u8, multipart: bool, gzip: bool) -> Self {
+        Self(media_type.min(2) << 2 | u8::from(multipart) << 1 | u8::from(gzip))
+    }
+
+    pub fn media_type(self) -> u8 {
+        self.0 >> 2
+    }
+
+    pub fn multipart(self) -> bool {
+        self.0 & 2 != 0
+    }
+
+    pub fn gzip(self) -> bool {
+        self.0 & 1 != 0
+    }
+
+    pub fn parts(self) -> (u8, bool, bool) {
+        (self.media_type(), self.multipart(), self.gzip())
+    }
 }
 
-/// The order is fixed so that `touch` can name a field in each cache line.
-#[repr(C)]
+/// Exactly two cache lines. The order is fixed so that `prefetch` can name a field in each.
+#[repr(C, align(64))]
 pub struct Subscription {
     pub tag: Tag,
     pub dialog: Dialog,
     pub ledger: Ledger,
     pub extras: Option<Box<Extras>>,
-    /// When the last NOTIFY was first sent, or failed.
-    pub sent_at: Time,
-    /// The five seconds after the last NOTIFY with alerts.
-    pub paced_until: Time,
+    sent_at: Time,
     /// Milliseconds after `sent_at`: until the next retransmission, or else until the next try.
     pub wait: u32,
     /// Tells apart the subscriptions that have had this slot.
@@ -101,10 +118,13 @@ pub struct Subscription {
     pub announced: u32,
     /// The wheel's tick with an entry for this slot, or 0.
     pub armed: u32,
+    pub flags: Flags,
     /// The bytes that an unverified UDP address may still be sent.
     pub credit: u16,
-    pub peer: Peer,
-    pub flags: Flags,
+    /// Of its latest record in the log.
+    pub stored_size: u16,
+    /// Milliseconds after `sent_at`: what is left of the five seconds after the last alert.
+    paced_for: u16,
     pub accepts: Accepts,
     pub stage: Stage,
     /// The lane of `via` in which this slot waits.
@@ -115,6 +135,8 @@ pub struct Subscription {
     pub failures: u8,
     pub failed_probes: u8,
 }
+
+const _: () = assert!(size_of::<Subscription>() == 128);
 
 /// What few subscribers have.
 #[derive(Default)]
@@ -133,12 +155,11 @@ impl Subscription {
             extras: None,
             tag: Tag::default(),
             sent_at: Time::default(),
-            paced_until: Time::default(),
+            paced_for: 0,
             wait: 0,
             generation,
             hop: 0,
             via: 0,
-            peer: Peer::default(),
             local_cseq: 0,
             remote_cseq: 0,
             remote_branch: 0,
@@ -146,6 +167,7 @@ impl Subscription {
             announced: 0,
             armed: 0,
             credit: 0,
+            stored_size: 0,
             flags: Flags::empty(),
             accepts: Accepts::default(),
             stage: Stage::Vacant,
@@ -156,13 +178,42 @@ impl Subscription {
         }
     }
 
-    /// Reads from each of its cache lines; see `Table::warm`.
     #[inline]
-    pub fn touch(&self) -> u64 {
-        self.tag.0
-            ^ u64::from(self.extras.is_some())
-            ^ u64::from(self.deadline)
-            ^ u64::from(self.failed_probes)
+    pub fn prefetch(&self) {
+        prefetch_index(std::slice::from_ref(&self.tag), 0);
+        prefetch_index(std::slice::from_ref(&self.sent_at), 0);
+    }
+
+    /// When the last NOTIFY was first sent, or failed.
+    pub fn sent_at(&self) -> Time {
+        self.sent_at
+    }
+
+    pub fn set_sent_at(&mut self, now: Time) {
+        let paced_until = self.paced_until();
+        self.sent_at = now;
+        self.pace_until(paced_until);
+    }
+
+    pub fn paced_until(&self) -> Time {
+        self.sent_at + self.paced_for.into()
+    }
+
+    /// Its last NOTIFY must have been first sent less than a minute before `end`.
+    pub fn pace_until(&mut self, end: Time) {
+        self.paced_for = (end - self.sent_at).try_into().unwrap_or(u16::MAX);
+    }
+
+    #[inline]
+    pub fn begin_notify(&mut self, now: Time) {
+        (self.announced, self.local_cseq) = (self.expires(now), self.local_cseq + 1);
+        self.restart_transmissions(now);
+    }
+
+    #[inline]
+    pub fn restart_transmissions(&mut self, now: Time) {
+        self.set_sent_at(now);
+        (self.wait, self.transmissions) = (0, 0);
     }
 
     pub fn is(&self, flags: Flags) -> bool {

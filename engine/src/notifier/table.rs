@@ -6,17 +6,23 @@ use std::hash::BuildHasher;
 use std::ops::{Index, IndexMut};
 
 use hashbrown::HashTable;
+use prefetch_index::prefetch_index;
 
-use super::subscription::{Stage, Subscription};
+use super::subscription::{Peer, Stage, Subscription};
 use crate::keys::Tag;
 
 pub type Slot = u32;
+
+/// How many subscribers before its turn a slot is fetched.
+pub const PREFETCH_AHEAD: usize = 16;
 
 const PAGE_SLOTS: usize = 4096;
 const DIRECTORIES: usize = 256;
 
 pub struct Table {
     pages: Vec<Vec<Subscription>>,
+    /// For each page, once it has anyone whose address does not follow from their hop.
+    peers: Vec<Vec<Peer>>,
     free: Vec<Slot>,
     /// Part of a hash of each dialog's tag, and its slot.
     directories: Box<[HashTable<(u32, Slot)>]>,
@@ -27,7 +33,8 @@ pub struct Table {
 impl Default for Table {
     fn default() -> Self {
         let directories = (0..DIRECTORIES).map(|_| HashTable::new()).collect();
-        Self { pages: Vec::new(), free: Vec::new(), directories, hasher: Default::default() }
+        let (pages, peers, free, hasher) = Default::default();
+        Self { pages, peers, free, directories, hasher }
     }
 }
 
@@ -77,24 +84,42 @@ impl Table {
         self.free.push(slot);
     }
 
-    /// Brings these slots into the cache. In a loop with nothing else in it the processor fetches
-    /// many from memory at once, where the real work would wait for each in turn.
-    #[inline]
-    pub fn warm(&self, slots: impl Iterator<Item = Slot>) {
-        std::hint::black_box(
-            slots.filter(|&slot| slot < self.end()).fold(0, |sum, slot| sum ^ self[slot].touch()),
-        );
+    pub fn peer(&self, slot: Slot) -> Peer {
+        self.peers[slot as usize / PAGE_SLOTS][slot as usize % PAGE_SLOTS]
     }
 
-    /// The same for their dialogs' text, once the slots are warm.
-    pub fn warm_dialogs(&self, slots: impl Iterator<Item = Slot>) {
-        std::hint::black_box(slots.fold(0, |sum, slot| sum ^ self[slot].dialog.touch()));
+    pub fn set_peer(&mut self, slot: Slot, peer: Peer) {
+        let page = &mut self.peers[slot as usize / PAGE_SLOTS];
+        page.resize(PAGE_SLOTS, Peer::default());
+        page[slot as usize % PAGE_SLOTS] = peer;
+    }
+
+    /// Starts to fetch a slot, if there is such a one. Subscribers come up in no order, and waiting
+    /// for the memory of each in turn would cost more than all the work on them.
+    #[inline]
+    pub fn prefetch(&self, slot: Slot) {
+        if let Some(subscription) = self.get(slot) {
+            subscription.prefetch();
+        }
+    }
+
+    /// The same for what a NOTIFY needs besides, once the slot has arrived.
+    #[inline]
+    pub fn prefetch_addressing(&self, slot: Slot) {
+        self[slot].dialog.prefetch();
+        prefetch_index(&self.peers[slot as usize / PAGE_SLOTS], slot as usize % PAGE_SLOTS);
+    }
+
+    #[inline]
+    pub fn get(&self, slot: Slot) -> Option<&Subscription> {
+        self.pages.get(slot as usize / PAGE_SLOTS)?.get(slot as usize % PAGE_SLOTS)
     }
 
     fn grow(&mut self) -> Slot {
         let slot = self.end();
         if (slot as usize).is_multiple_of(PAGE_SLOTS) {
             self.pages.push(Vec::with_capacity(PAGE_SLOTS));
+            self.peers.push(Vec::new());
         }
         self.pages[slot as usize / PAGE_SLOTS].push(Subscription::vacant(0));
         slot

@@ -54,11 +54,12 @@ fn accepts(message: &Message) -> Result<Accepts, Refusal> {
         None => 0,
         Some(_) => mime::CAP_TYPES.iter().position(is_accepted).ok_or(Refusal::Unacceptable)?,
     };
-    Ok(Accepts {
-        media_type: media_type as u8,
-        multipart: listed(Name::Accept, &[mime::MULTIPART_MIXED, "multipart/*"]) == Some(true),
-        gzip: listed(Name::AcceptEncoding, &["gzip"]) == Some(true),
-    })
+    let multipart = listed(Name::Accept, &[mime::MULTIPART_MIXED, "multipart/*"]) == Some(true);
+    Ok(Accepts::new(
+        media_type as u8,
+        multipart,
+        listed(Name::AcceptEncoding, &["gzip"]) == Some(true),
+    ))
 }
 
 fn sip_uri(address: &str, name: Name) -> Result<Uri<'_>, Defect> {

@@ -6,17 +6,18 @@
 use capcast_protocol::sip::{Notify, SubscriptionState};
 
 use super::Notifier;
+use super::branch::Branch;
 use super::cargo::Cargo;
-use super::hops::HopId;
+use super::hops::{Hop, HopId};
 use super::journal::CSEQ_STRIDE;
 use super::pacing::{GAP, RateControl};
-use super::subscription::{Flags, Stage};
-use super::table::Slot;
+use super::subscription::{Flags, Stage, Subscription};
+use super::table::{PREFETCH_AHEAD, Slot};
 use crate::bulletin::Rank;
 use crate::clock::{SECOND, Time};
 use crate::flow::Flow;
 use crate::limits;
-use crate::outgoing::{BufferPool, Chunk, Outgoing};
+use crate::outgoing::{BufferPool, Outgoing};
 
 // RFC 3261 §17.1.2.2.
 const T1: u64 = 500;
@@ -28,9 +29,8 @@ pub const TRANSACTION_TIMEOUT: u64 = 64 * T1;
 const DETOUR_PATIENCE: u64 = 2 * SECOND;
 const DETOUR_BYTES_PER_MILLISECOND: usize = 256;
 /// About what one write should carry: enough to spread the cost of the call, and within the cache.
-const BATCH_BYTES: usize = 128 << 10;
+const BATCH_BYTES: usize = 240 << 10;
 const TYPICAL_NOTIFY_BYTES: usize = 1500;
-const WARM_AHEAD: usize = 32;
 /// How many queue entries one call may look at, whether or not they yield a NOTIFY.
 const ENTRIES_PER_CALL: usize = 1024;
 
@@ -57,19 +57,15 @@ impl Notifier {
         };
         let expected = wanted.min(self.hops[hop].waiting.len() * TYPICAL_NOTIFY_BYTES);
         let mut bytes = Outgoing::from(pool.take(expected));
-        for entry in 0..ENTRIES_PER_CALL {
-            if let Some(hop) =
-                self.hops.get_mut(hop).filter(|_| !flow.is_datagram() && entry % WARM_AHEAD == 0)
-            {
-                self.table.warm(hop.waiting.upcoming(WARM_AHEAD));
-                self.table.warm_dialogs(hop.waiting.upcoming(WARM_AHEAD));
-            }
-            let Some((rank, slot)) = self.hops.get_mut(hop).and_then(|hop| hop.waiting.pop(worst))
-            else {
-                break;
-            };
+        for _ in 0..ENTRIES_PER_CALL {
+            let Some(waiting) = self.hops.get_mut(hop).map(|hop| &mut hop.waiting) else { break };
+            let Some((rank, slot)) = waiting.pop(worst) else { break };
+            waiting.upcoming(PREFETCH_AHEAD).inspect(|&later| self.table.prefetch(later));
+            waiting
+                .upcoming(PREFETCH_AHEAD / 2)
+                .inspect(|&soon| self.table.prefetch_addressing(soon));
             if self.serve(now, slot, (hop, rank), &mut bytes) && flow.is_datagram() {
-                flow = self.hops[hop].flow_to(self.table[slot].peer);
+                flow = self.hops[hop].flow_to(self.peer(slot));
                 self.hops.unsent_datagrams += 1;
             }
             if bytes.len() >= wanted {
@@ -81,7 +77,7 @@ impl Notifier {
         }
         self.hops.schedule(hop);
         if bytes.len() == 0 {
-            pool.recycle(Chunk::Owned(std::mem::take(bytes.buffer())));
+            pool.recycle(std::mem::take(bytes.buffer()).into());
         }
         Some(Transmit { flow, bytes })
     }
@@ -93,10 +89,16 @@ impl Notifier {
             return false;
         }
         self.table[slot].queued = Rank::NONE;
+        self.send_at_once(now, slot, out)
+            .unwrap_or_else(|| self.take_steps(now, slot, entry.0, out))
+    }
+
+    #[inline(never)]
+    fn take_steps(&mut self, now: Time, slot: Slot, hop: HopId, out: &mut Outgoing) -> bool {
         if self.step_until_sending(now, slot).is_none() {
             return false;
         }
-        let is_written = self.table[slot].via == entry.0 && {
+        let is_written = self.table[slot].via == hop && {
             if !self.table[slot].is(Flags::IN_FLIGHT) {
                 self.begin_transaction(now, slot);
             }
@@ -106,12 +108,11 @@ impl Notifier {
         is_written
     }
 
-    #[inline]
     fn begin_transaction(&mut self, now: Time, slot: Slot) {
         let subscription = &mut self.table[slot];
         let is_verified = subscription.is(Flags::VERIFIED);
         let may_carry_alerts = is_verified && !subscription.is(Flags::UNREACHABLE);
-        subscription.announced = subscription.expires(now);
+        subscription.begin_notify(now);
         if subscription.is(Flags::FETCH) && !is_verified {
             subscription.flags.insert(Flags::PENDING);
         } else if subscription.stage == Stage::Ending {
@@ -119,8 +120,6 @@ impl Notifier {
         }
         subscription.flags.remove(Flags::OWES_ANSWER | Flags::FETCH);
         subscription.flags.insert(Flags::IN_FLIGHT);
-        subscription.local_cseq += 1;
-        (subscription.sent_at, subscription.wait, subscription.transmissions) = (now, 0, 0);
         if may_carry_alerts {
             if let Some(rates) =
                 subscription.extras.as_mut().and_then(|extras| extras.rates.as_mut())
@@ -129,17 +128,22 @@ impl Notifier {
             }
             self.load(now, slot);
         }
+        self.reserve_cseqs(slot);
+    }
+
+    #[inline]
+    pub(super) fn reserve_cseqs(&mut self, slot: Slot) {
         if self.table[slot].local_cseq.is_multiple_of(CSEQ_STRIDE / 2) {
             self.touch(slot);
         }
     }
 
     /// Writes the NOTIFY in flight, unless it takes a detour or its address has not paid for it.
-    #[inline]
-    fn transmit(&mut self, now: Time, slot: Slot, out: &mut Outgoing) -> bool {
-        let start = out.buffer().len();
-        self.write_head(slot, out.buffer());
-        let (subscription, head) = (&self.table[slot], out.buffer().len() - start);
+    pub(super) fn transmit(&mut self, now: Time, slot: Slot, out: &mut Outgoing) -> bool {
+        let (subscription, start) = (&self.table[slot], out.buffer().len());
+        let hops = [subscription.via, subscription.hop].map(|hop| &self.hops[hop]);
+        subscription.write_head(self.sealer.branch(slot, subscription), hops, out.buffer());
+        let head = out.buffer().len() - start;
         let flow = self.hops[subscription.via].flow();
         let cargo = Cargo::of(subscription, &self.board, flow.is_datagram().then_some(head));
         let (size, has_alerts) = (head + cargo.size(), !cargo.is_empty());
@@ -171,15 +175,15 @@ impl Notifier {
         is_paid
     }
 
-    #[inline]
+    #[inline(always)]
     fn note_transmission(&mut self, now: Time, slot: Slot, size: usize, has_alerts: bool) {
         let subscription = &mut self.table[slot];
         let hop = &mut self.hops[subscription.via];
         if subscription.transmissions == 0 {
-            subscription.sent_at = now;
+            subscription.set_sent_at(now);
             if has_alerts {
-                (subscription.paced_until, self.journal.sent_at, self.wind_down.last_alert_at) =
-                    (now + GAP, Some(now), now);
+                subscription.pace_until(now + GAP);
+                (self.journal.sent_at, self.wind_down.last_alert_at) = (Some(now), now);
             }
         }
         let interval = if subscription.via != subscription.hop {
@@ -195,36 +199,39 @@ impl Notifier {
         if hop.flow().is_datagram() && subscription.is(Flags::VERIFIED) {
             hop.window.sent();
         }
-        subscription.wait = (now - subscription.sent_at + interval) as u32;
+        subscription.wait = (now - subscription.sent_at() + interval) as u32;
         subscription.transmissions = subscription.transmissions.saturating_add(1);
     }
+}
 
-    #[inline]
-    fn write_head(&self, slot: Slot, out: &mut Vec<u8>) {
-        let subscription = &self.table[slot];
-        let (fields, expires) = (subscription.dialog.fields(), Some(subscription.announced));
+impl Subscription {
+    /// Of the NOTIFY in flight, which goes over `via`.
+    #[inline(always)]
+    pub fn write_head(&self, branch: Branch, [via, hop]: [&Hop; 2], out: &mut Vec<u8>) {
+        let (fields, expires) = (self.dialog.fields(), Some(self.announced));
         let notify = Notify {
             remote_target: fields.remote_target,
             routes: fields.routes,
-            strict_routing: subscription.is(Flags::STRICT_ROUTING),
-            transport: self.hops[subscription.via].flow().transport(),
-            branch: self.sealer.branch(slot, subscription).text(),
+            strict_routing: self.is(Flags::STRICT_ROUTING),
+            via_start: &via.via_start,
+            wants_rport: via.flow().is_datagram(),
+            branch: branch.text(),
             local_uri: fields.local_uri,
-            local_tag: subscription.tag.text(),
+            local_tag: self.tag.text(),
             remote_uri: fields.remote_uri,
             remote_tag: fields.remote_tag,
             call_id: fields.call_id,
-            cseq: subscription.local_cseq,
-            contact: self.hops[subscription.hop].contact(subscription),
+            cseq: self.local_cseq,
+            contact: hop.contact(self),
             event_id: fields.event_id,
-            state: match subscription.stage {
+            state: match self.stage {
                 Stage::Ended => {
                     SubscriptionState::Terminated { reason: Some("timeout"), retry_after: None }
                 }
-                _ if subscription.is(Flags::PENDING) => SubscriptionState::Pending { expires },
+                _ if self.is(Flags::PENDING) => SubscriptionState::Pending { expires },
                 _ => SubscriptionState::Active { expires },
             },
-            rates: subscription.rates().map(RateControl::rates).unwrap_or_default(),
+            rates: self.rates().map(RateControl::rates).unwrap_or_default(),
         };
         notify.write(out);
     }

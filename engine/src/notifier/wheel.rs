@@ -1,12 +1,16 @@
 //! A timer wheel for retransmissions, timeouts and pacing.
 //!
-//! Timers are never cancelled. A slot notes the one tick that it is armed for, so an entry for any
-//! other is ignored, and an answered NOTIFY costs the wheel nothing more than its four bytes.
+//! Entries are never taken out. A slot notes the one tick that it is armed for, so an entry for any
+//! other is ignored, and that of an answered NOTIFY is passed over without fetching its slot.
 
+use super::marks::Marks;
 use super::table::Slot;
-use crate::clock::Time;
+use crate::clock::{SECOND, Time};
 
 const TICK: u64 = 10;
+/// Timers that are further off share fewer ticks, since nearly all would wake the shard for nothing.
+const DISTANT: u64 = 30 * SECOND;
+const DISTANT_TICKS: u64 = 25;
 /// 41 s, which is longer than a transaction. A later timer fires early and is set again.
 const SPOKES: u64 = 4096;
 
@@ -17,6 +21,8 @@ pub struct Wheel {
     /// No tick from `current` up to this one has an entry.
     earliest: u64,
     entries: usize,
+    /// The slots that may have an entry that counts.
+    wanted: Marks,
 }
 
 impl Wheel {
@@ -26,16 +32,21 @@ impl Wheel {
             current: 0,
             earliest: u64::MAX,
             entries: 0,
+            wanted: Marks::default(),
         }
     }
 
     /// Makes sure that `slot` fires no later than `at`, give or take a tick.
-    #[inline]
+    #[inline(always)]
     pub fn arm(&mut self, now: Time, at: Time, slot: Slot, armed: &mut u32) {
         if self.entries == 0 {
             self.current = now.0 / TICK;
         }
-        let tick = at.0.div_ceil(TICK).clamp(self.current, self.current + SPOKES - 1);
+        let coarseness = if at - now > DISTANT { DISTANT_TICKS } else { 1 };
+        let tick =
+            at.0.div_ceil(TICK)
+                .next_multiple_of(coarseness)
+                .clamp(self.current, self.current + SPOKES - 1);
         let ticks_ahead =
             |mark: u32| u64::from(mark.wrapping_sub(Self::mark(self.current)) & u32::MAX >> 1);
         if *armed == 0 || ticks_ahead(*armed) > tick - self.current {
@@ -43,6 +54,14 @@ impl Wheel {
             self.spokes[(tick % SPOKES) as usize].push(slot);
             self.earliest = self.earliest.min(tick);
             self.entries += 1;
+            self.wanted.insert(slot);
+        }
+    }
+
+    #[inline]
+    pub fn disarm(&mut self, slot: Slot, armed: &mut u32) {
+        if std::mem::take(armed) != 0 {
+            self.wanted.remove(slot);
         }
     }
 
@@ -51,9 +70,11 @@ impl Wheel {
         while self.earliest <= now.0 / TICK {
             self.current = self.earliest;
             let spoke = &mut self.spokes[(self.current % SPOKES) as usize];
-            if let Some(slot) = spoke.pop() {
+            while let Some(slot) = spoke.pop() {
                 self.entries -= 1;
-                return Some((slot, Self::mark(self.current)));
+                if self.wanted.contains(slot) {
+                    return Some((slot, Self::mark(self.current)));
+                }
             }
             *spoke = Vec::new();
             let is_used = |tick: &u64| !self.spokes[(tick % SPOKES) as usize].is_empty();

@@ -9,7 +9,6 @@ const ANSWER_PATIENCE: u64 = 2 * SECOND;
 
 #[derive(Default)]
 pub struct WindDown {
-    /// NOTIFYs with alerts that have not been answered.
     pub in_flight: usize,
     pub last_alert_at: Time,
     /// Those who are still paced are left for the next run.
@@ -17,6 +16,11 @@ pub struct WindDown {
 }
 
 impl Notifier {
+    /// NOTIFYs with alerts that have not been answered.
+    pub fn unanswered(&self) -> usize {
+        self.wind_down.in_flight
+    }
+
     /// Tells whether every fan-out has been sent and answered. Once they are sent, no NOTIFY is
     /// begun except for a new alert or a SUBSCRIBE.
     pub fn wind_down(&mut self, now: Time) -> bool {

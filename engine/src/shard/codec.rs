@@ -1,13 +1,16 @@
 //! TLS and WebSocket (RFC 7118) between a connection's socket and its SIP messages.
 
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, IoSlice, Read, Write};
 
 use bytes::Bytes;
 use capcast_protocol::limits::{ALERT_BYTES, HEAD_BYTES};
 use capcast_protocol::sip::{Frame, Framer};
 use capcast_trust::Certificate;
+use smallvec::SmallVec;
 use tungstenite::Message;
 use tungstenite::protocol::{Role, WebSocketConfig, WebSocketContext};
+
+use crate::outgoing::{BufferPool, Chunk};
 
 const HANDSHAKE_BYTES: usize = 16 << 10;
 const REFUSAL: &str = "HTTP/1.1 400 Bad Request\r\nContent-Length: 47\r\nConnection: close\r\n\r\n\
@@ -111,7 +114,18 @@ impl Codec {
     }
 
     /// Takes more of the outgoing SIP stream, cut anywhere.
-    pub fn encode(&mut self, bytes: &[u8]) {
+    pub fn encode(&mut self, chunk: &Chunk) {
+        match &mut self.tls {
+            // At once, so that small pieces share a record.
+            Some(session) if self.websocket.is_none() => {
+                let pieces: SmallVec<[_; 1]> = chunk.pieces().map(IoSlice::new).collect();
+                let _ = session.writer().write_vectored(&pieces);
+            }
+            _ => chunk.pieces().for_each(|piece| self.frame(piece)),
+        }
+    }
+
+    fn frame(&mut self, bytes: &[u8]) {
         let Some(WebSocket::Open(context, framer)) = &mut self.websocket else {
             return self.encrypt(bytes);
         };
@@ -136,7 +150,11 @@ impl Codec {
         }
     }
 
-    pub fn take_output(&mut self) -> Vec<u8> {
+    /// `encoded` is about how many bytes there are.
+    pub fn take_output(&mut self, pool: &mut BufferPool, encoded: usize) -> Vec<u8> {
+        if encoded > 0 && self.output.is_empty() {
+            self.output = pool.take(encoded);
+        }
         while let Some(session) = self.tls.as_mut().filter(|session| session.wants_write()) {
             session.write_tls(&mut self.output).expect("writing to memory cannot fail");
         }

@@ -73,7 +73,7 @@ impl Connection {
             origin,
             phase,
             handle: None,
-            framer: Framer::default(),
+            framer: Framer::skimming(),
             queue: WriteQueue::default(),
             is_reading: false,
             is_writing: false,
@@ -94,14 +94,13 @@ impl Connection {
         let encoded = self.encoded.get_or_insert_default();
         // More is encoded only when the socket has taken the last, which keeps the queue's limits.
         if encoded.is_empty() {
-            encoded.push(codec.take_output());
+            encoded.push(codec.take_output(pool, 0));
         }
         while encoded.is_empty() && !self.queue.is_empty() {
             let (chunks, _) = self.queue.begin_write();
-            let length =
-                chunks.iter().inspect(|chunk| codec.encode(chunk)).map(|chunk| chunk.len()).sum();
+            let length = chunks.iter().inspect(|chunk| codec.encode(chunk)).map(Chunk::len).sum();
             self.queue.end_write(chunks, length, pool);
-            encoded.push(codec.take_output());
+            encoded.push(codec.take_output(pool, length));
         }
         (!encoded.is_empty()).then(|| encoded.begin_write())
     }
@@ -154,17 +153,17 @@ impl WriteQueue {
 
     fn push(&mut self, bytes: Vec<u8>) {
         self.queued += bytes.len() as u64;
-        self.chunks.extend((!bytes.is_empty()).then_some(Chunk::Owned(bytes)));
+        self.chunks.extend((!bytes.is_empty()).then(|| bytes.into()));
     }
 
     pub fn push_response(&mut self, bytes: &[u8], pool: &mut BufferPool) {
         self.queued += bytes.len() as u64;
         match self.chunks.back_mut() {
-            Some(Chunk::Owned(last)) => last.extend_from_slice(bytes),
+            Some(last) => last.text.extend_from_slice(bytes),
             _ => {
                 let mut buffer = pool.take(bytes.len());
                 buffer.extend_from_slice(bytes);
-                self.chunks.push_back(Chunk::Owned(buffer));
+                self.chunks.push_back(buffer.into());
             }
         }
     }

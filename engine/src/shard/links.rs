@@ -14,7 +14,7 @@ use socket2::Socket;
 
 use super::codec::{Codec, Decoded};
 use super::connection::{Connection, Origin, Phase};
-use super::ring::{Chunks, Handle, Ring};
+use super::ring::{Chunks, Handle, Ring, Volume};
 use super::{Shared, sockets};
 use crate::clock::{SECOND, Time};
 use crate::flow::{Ends, Link, LinkId, Redial, ShardId};
@@ -302,7 +302,10 @@ impl Links {
                 && connection.response_bytes() < limits::LINK_RESPONSE_BYTES;
             if wants_read && may_read {
                 connection.is_reading = true;
-                ring.receive(handle);
+                ring.receive(
+                    handle,
+                    if connection.link.ends.trusted { Volume::Large } else { Volume::Small },
+                );
             } else if wants_read {
                 self.list(index);
             }

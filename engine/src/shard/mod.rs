@@ -9,6 +9,7 @@ mod host;
 mod links;
 mod resume;
 mod ring;
+mod runs;
 mod sockets;
 mod switchboard;
 
@@ -21,6 +22,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use crossbeam_channel::{Receiver, Sender};
+use futures_lite::future::or;
 use glommio::io::PollableFd;
 use glommio::timer::Timer;
 use glommio::{LocalExecutorBuilder, Placement};
@@ -37,9 +39,11 @@ use crate::mail::{Inbox, Mailbox};
 use crate::reception::Reception;
 use crate::store::{Saved, Store};
 
-/// glommio's own rings carry only our one poll and one timer, and count against locked memory.
+/// glommio's own rings carry only our two polls and one timer, and count against locked memory.
 const EXECUTOR_RING_DEPTH: usize = 8;
 const EXECUTOR_IO_MEMORY: usize = 64 << 10;
+/// While answers pour in, a nap lets them gather. Being woken for each few costs more than they do.
+const NAP: Duration = Duration::from_micros(300);
 
 /// What all shards have in common.
 pub struct Shared {
@@ -110,9 +114,10 @@ async fn run(
     inbox: Inbox,
     clock: Clock,
 ) -> io::Result<()> {
-    let readiness = PollableFd::new(inbox.bell().as_raw_fd())?;
+    let (bell, completions) =
+        (PollableFd::new(inbox.bell().as_raw_fd())?, PollableFd::new(ring.descriptor())?);
     let mut timer = Timer::new(Duration::ZERO);
-    ring.signal(inbox.bell())?;
+    let mut was_busy = false;
     loop {
         // Mail comes first, so that a request sent after a publisher's 200 sees what that changed.
         let now = clock.now();
@@ -127,7 +132,12 @@ async fn run(
         let wake_at = switchboard.work(clock.now(), &mut ring);
         let now = clock.now();
         let is_busy = ring.turn()? || wake_at.is_some_and(|at| at <= now);
-        if is_busy || !inbox.prepare_to_sleep() || ring.has_work() {
+        if std::mem::replace(&mut was_busy, is_busy) && !is_busy && switchboard.awaits_many() {
+            ring.nap(NAP)?;
+            was_busy = ring.turn()?;
+            continue;
+        }
+        if is_busy || !inbox.prepare_to_sleep() {
             continue;
         }
         let timeout = async {
@@ -136,7 +146,7 @@ async fn run(
             (&mut timer).await;
             Ok(())
         };
-        futures_lite::future::or(readiness.readable(), timeout).await?;
+        or(or(completions.readable(), bell.readable()), timeout).await?;
         ring.turn()?;
     }
 }

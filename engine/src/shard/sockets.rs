@@ -15,6 +15,9 @@ const BIND_PAUSE: Duration = Duration::from_millis(25);
 const DATAGRAM_BUFFER_BYTES: usize = 8 << 20;
 /// What the kernel charges a receive buffer for one answer, generously.
 const ANSWER_BYTES: usize = 2048;
+/// What the kernel may hold of a connection beyond what is on the wire. Nothing can overtake that,
+/// neither a graver alert nor a response.
+const UNSENT_BYTES: u32 = 512 << 10;
 const BACKLOG: i32 = 4096;
 /// Finds dead peers, and keeps a NAT's mapping alive between refreshes.
 const KEEPALIVE: Duration = Duration::from_secs(120);
@@ -113,6 +116,7 @@ fn open(transport: Transport, address: SocketAddr) -> io::Result<Socket> {
     }
     socket.set_recv_buffer_size(DATAGRAM_BUFFER_BYTES)?;
     socket.set_send_buffer_size(DATAGRAM_BUFFER_BYTES)?;
+    setsockopt(&socket, sockopt::UdpGroSegment, &true)?;
     // A listener on every address must learn which one was reached, to answer from it.
     match address.ip() {
         IpAddr::V4(ip) if ip.is_unspecified() => {
@@ -138,5 +142,6 @@ pub fn outbound(local: IpAddr) -> io::Result<Socket> {
 
 fn tune_stream(socket: &Socket) -> io::Result<()> {
     socket.set_tcp_nodelay(true)?;
+    socket.set_tcp_notsent_lowat(UNSENT_BYTES)?;
     socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))
 }

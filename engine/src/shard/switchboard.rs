@@ -8,17 +8,18 @@ use std::ops::ControlFlow;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use capcast_protocol::sip::{Frame, Message, Request, Transport};
+use capcast_protocol::sip::{Frame, Message, PlainOk, Request, Transport};
 use capcast_protocol::stun;
 
 use super::links::{Links, News};
 use super::resume::Flows;
-use super::ring::{Event, Handle, Ring};
+use super::ring::{Envelope, Event, Handle, Ring};
+use super::runs::{self, Run};
 use super::{Past, Shared, Sockets};
 use crate::clock::{SECOND, Time};
 use crate::flow::{DatagramFlow, Flow, ShardId};
 use crate::intake::Submission;
-use crate::keys::{Key, Tag};
+use crate::keys::Tag;
 use crate::limits;
 use crate::mail::{Item, Mail, Parcel};
 use crate::notifier::{Answer, Notifier, Transmit};
@@ -29,10 +30,11 @@ use crate::reply::{Reply, return_flow};
 
 // What one turn may do before the sockets are looked at again.
 const TRANSMITS_PER_TURN: usize = 128;
-const BYTES_PER_TURN: usize = 512 << 10;
+const BYTES_PER_TURN: usize = 240 << 10;
 const SLICES_PER_TURN: usize = 8;
 const TURNS_PER_FORCED_SLICE: u64 = 8;
 const ANSWERS_AT_ONCE: usize = 64;
+const MANY_ANSWERS: usize = 256;
 
 pub struct Switchboard {
     id: ShardId,
@@ -55,12 +57,14 @@ pub struct Switchboard {
     pool: BufferPool,
     response: Vec<u8>,
     turns_without_matching: u64,
+    /// Until the kernel refuses a run of datagrams.
+    sends_runs: bool,
 }
 
 impl Switchboard {
     pub fn new(id: ShardId, shared: Arc<Shared>, sockets: Sockets, ring: &mut Ring) -> Self {
         let settings = Arc::clone(&shared.reception.settings);
-        let notifier = Notifier::new(id, settings, Key::random(), sockets.answer_window());
+        let notifier = Notifier::new(id, settings, rand::random(), sockets.answer_window());
         let transports = sockets.tcp.iter().map(|&(_, transport)| transport).collect();
         (0..)
             .zip(sockets.tcp)
@@ -84,6 +88,7 @@ impl Switchboard {
             pool: BufferPool::default(),
             response: Vec::new(),
             turns_without_matching: 0,
+            sends_runs: true,
             shared,
         }
     }
@@ -116,28 +121,25 @@ impl Switchboard {
                 tracing::warn!(%error, "cannot accept connections for now");
                 self.resting.push((listener, now + SECOND));
             }
-            Event::Datagram { listener, peer, local, bytes } => {
+            Event::Datagrams { listener, envelope: Envelope { peer, local, stride }, bytes } => {
                 let mut reached = self.udp[listener as usize].1;
                 reached.set_ip(local.unwrap_or(reached.ip()));
-                let flow = DatagramFlow {
-                    listener: listener as u16,
-                    ends: self.shared.ends(reached, peer),
-                };
-                let flow = Flow::Datagram(flow);
-                if let Some(response) = stun::answer(bytes, peer) {
-                    if self.shared.reception.settings.quotas.admit_request(now, &flow) {
-                        self.send_response(&flow, &response);
-                    }
-                } else if let Some(message) = Message::parse(bytes) {
-                    self.handle_message(now, &flow, &message);
-                }
+                let ends = self.shared.ends(reached, peer);
+                let flow = Flow::Datagram(DatagramFlow { listener: listener as u16, ends });
+                bytes
+                    .chunks(stride)
+                    .for_each(|datagram| self.handle_datagram(now, &flow, datagram));
             }
-            Event::DatagramSent(chunks) => {
-                // Which of the two kinds this was makes no difference to either limit.
-                match self.unsent_responses.checked_sub(1) {
-                    Some(fewer) => self.unsent_responses = fewer,
-                    None => self.notifier.handle_datagram_sent(),
+            Event::DatagramsSent { chunks, count, is_refused } => {
+                if is_refused && count > 1 && std::mem::take(&mut self.sends_runs) {
+                    tracing::warn!(
+                        "the path to a UDP proxy takes no runs of datagrams (GSO); they now go singly"
+                    );
                 }
+                // Which of the two kinds these were makes no difference to either limit.
+                let responses = count.min(self.unsent_responses);
+                self.unsent_responses -= responses;
+                (responses..count).for_each(|_| self.notifier.handle_datagram_sent());
                 chunks.into_iter().for_each(|chunk| self.pool.recycle(chunk));
             }
             Event::Connected(handle, result) => self.links.connected(now, &handle, result),
@@ -150,6 +152,19 @@ impl Switchboard {
         }
     }
 
+    #[inline]
+    fn handle_datagram(&mut self, now: Time, flow: &Flow, bytes: &[u8]) {
+        if let Some(ok) = PlainOk::read(bytes) {
+            self.route_answer(now, flow, Answer::of_plain(ok));
+        } else if let Some(response) = stun::answer(bytes, flow.ends().peer) {
+            if self.shared.reception.settings.quotas.admit_request(now, flow) {
+                self.send_response(flow, &response);
+            }
+        } else if let Some(message) = Message::parse(bytes) {
+            self.handle_message(now, flow, &message);
+        }
+    }
+
     fn handle_stream(&mut self, now: Time, handle: &Rc<Handle>, bytes: &[u8]) {
         let decoded = self.links.decode(handle, bytes);
         let Some((link, mut framer)) = self.links.begin_read(handle) else { return };
@@ -159,6 +174,7 @@ impl Switchboard {
                 heard = true;
                 match frame {
                     Frame::Message(message) => self.handle_message(now, &flow, message),
+                    Frame::PlainOk(ok) => self.route_answer(now, &flow, Answer::of_plain(ok)),
                     Frame::Ping => self.send_response(&flow, b"\r\n"),
                 }
             });
@@ -176,12 +192,7 @@ impl Switchboard {
     fn handle_message(&mut self, now: Time, flow: &Flow, message: &Message) {
         match self.shared.reception.route(now, flow, message) {
             Route::Ignore => {}
-            Route::Answer(answer) if answer.shard() == self.id => self.take_answer(now, answer),
-            Route::Answer(answer) => {
-                if let Some(parcel) = self.parcel_for(answer.shard(), flow) {
-                    parcel.items.push(Item::Answer(answer));
-                }
-            }
+            Route::Answer(answer) => self.route_answer(now, flow, Some(answer)),
             Route::Dialog(request, tag, account) => {
                 match tag.owner(self.parcels.len() as ShardId) {
                     owner if owner == self.id => {
@@ -230,9 +241,25 @@ impl Switchboard {
 
     #[inline]
     fn take_answer(&mut self, now: Time, answer: Answer) {
+        self.notifier.expect_answer(&answer);
         self.answers.push(answer);
         if self.answers.len() == ANSWERS_AT_ONCE {
-            self.notifier.handle_answers(now, &mut self.answers);
+            self.hand_over_answers(now);
+        }
+    }
+
+    fn hand_over_answers(&mut self, now: Time) {
+        self.answers.drain(..).for_each(|answer| self.notifier.handle_answer(now, answer));
+    }
+
+    #[inline]
+    fn route_answer(&mut self, now: Time, flow: &Flow, answer: Option<Answer>) {
+        match answer {
+            Some(answer) if answer.shard() == self.id => self.take_answer(now, answer),
+            Some(answer) if let Some(parcel) = self.parcel_for(answer.shard(), flow) => {
+                parcel.items.push(Item::Answer(answer))
+            }
+            _ => {}
         }
     }
 
@@ -243,7 +270,7 @@ impl Switchboard {
         request: &Request,
         (tag, account): (Tag, Option<Arc<str>>),
     ) {
-        self.notifier.handle_answers(now, &mut self.answers);
+        self.hand_over_answers(now);
         self.respond(flow, request.message, |this, out| {
             this.notifier.handle_request(now, flow, request, (tag, account.as_ref()), out)
         });
@@ -305,10 +332,11 @@ impl Switchboard {
                     self.send_response(&flow, &response);
                 }
             }
+            Mail::NewLog => self.notifier.handle_new_log(),
             Mail::Reloaded => self.notifier.handle_reload(),
             Mail::WindDown(answer) => _ = answer.try_send(self.notifier.wind_down(now)),
             Mail::Stop => {
-                self.notifier.handle_answers(now, &mut self.answers);
+                self.hand_over_answers(now);
                 self.shared
                     .store
                     .submit(self.notifier.take_writes(self.shared.clock.moment()), drop);
@@ -347,7 +375,7 @@ impl Switchboard {
 
     /// Does one turn's share of the work that is waiting, and tells when there will be more.
     pub fn work(&mut self, now: Time, ring: &mut Ring) -> Option<Time> {
-        self.notifier.handle_answers(now, &mut self.answers);
+        self.hand_over_answers(now);
         self.links.sweep(now);
         self.spread_news(now);
         self.notifier.handle_timeout(now);
@@ -361,11 +389,11 @@ impl Switchboard {
         while let Some(ends) = self.notifier.poll_dial() {
             self.links.dial_detour(now, ends);
         }
-        for (flow, bytes) in self.datagrams.drain(..) {
+        runs::gather(&mut self.datagrams, self.sends_runs, |Run { flow, chunks, stride }| {
             let (socket, bound) = &self.udp[usize::from(flow.listener)];
             let source = bound.ip().is_unspecified().then_some(flow.ends.local.ip());
-            ring.send_datagram(Rc::clone(socket), source, flow.ends.peer, bytes.into_chunks());
-        }
+            ring.send_datagrams(Rc::clone(socket), (source, flow.ends.peer), chunks, stride);
+        });
         let is_behind = self.send_parcels();
         let may_read = self.parcels.iter().all(|parcel| parcel.size() < limits::PARCEL_BYTES);
         self.links.start_operations(now, ring, &mut self.pool, may_read);
@@ -380,6 +408,10 @@ impl Switchboard {
             self.resting.first().map(|(_, until)| *until),
         ];
         times.into_iter().flatten().min()
+    }
+
+    pub fn awaits_many(&self) -> bool {
+        self.notifier.unanswered() >= MANY_ANSWERS
     }
 
     fn spread_news(&mut self, now: Time) {

@@ -5,19 +5,15 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
 
 use super::Backlog;
+use super::database::Database;
 use super::records::{Saved, Table};
 use crate::data_dir;
 
 const FORMAT: u32 = 1;
 /// Kept free, since fjall cannot go on after a write that fails; an eighth of a small disk.
 const RESERVE_BYTES: u64 = 128 << 20;
-const MEMTABLE_BYTES: u64 = 8 << 20;
-const JOURNAL_BYTES: u64 = 128 << 20;
-const CACHE_BYTES: u64 = 1 << 20;
-const OPEN_TABLES: usize = 64;
 
 /// Kept beside the database, and overwritten in place so that it needs no room on a full disk.
 #[derive(Clone, Copy, Default)]
@@ -54,8 +50,8 @@ impl Marks {
 
 pub struct Folder {
     path: PathBuf,
-    /// Opened by the first commit, and again after a failure.
-    database: Option<(Database, Keyspace)>,
+    /// Opened again after a failure.
+    database: Option<Database>,
     marks: Marks,
     marks_file: File,
     _lock: File,
@@ -82,11 +78,11 @@ impl Folder {
             .filter(|&version| version == FORMAT)
             .context("its format file is unreadable")
             .and_then(|_| read(&path));
-        let (marks, saved) = read.map_err(|error| {
+        let (marks, mut saved) = read.map_err(|error| {
             anyhow!("the store in {} is damaged ({error:#}). Nothing was changed. Restore it from a backup, or move it away to start empty", path.display())
         })?;
         let marks_file = File::options().write(true).open(path.join("marks"))?;
-        let folder = Self {
+        let mut folder = Self {
             path,
             database: None,
             marks: Marks { run: saved.run, is_closed: false, ..marks },
@@ -97,7 +93,13 @@ impl Folder {
             .write_marks()
             .and_then(|()| folder.marks_file.sync_data())
             .context("cannot write to the store")?;
+        saved.pages = folder.database().context("cannot open the store")?.pages();
         Ok((folder, saved))
+    }
+
+    pub(super) fn database(&mut self) -> Result<&mut Database> {
+        let open = self.database.take().map_or_else(|| Database::open(&self.path.join("db")), Ok);
+        Ok(self.database.insert(open?))
     }
 
     pub(super) fn commit(&mut self, backlog: &Backlog) -> Result<()> {
@@ -110,24 +112,8 @@ impl Folder {
             total == 0 || free > RESERVE_BYTES.min(total / 8) + backlog.bytes as u64,
             "the disk is full"
         );
-        let (database, keyspace) =
-            self.database.take().map_or_else(|| open_database(&self.path.join("db")), Ok)?;
-        let mut batch = database.batch().durability(Some(PersistMode::SyncData));
-        for entry in backlog.prefixes.iter().flat_map(|prefix| keyspace.prefix(prefix)) {
-            let key = entry.key()?;
-            if !backlog.values.contains_key(&*key) {
-                batch.remove(&keyspace, key);
-            }
-        }
-        for (key, value) in &backlog.values {
-            match value {
-                Some(value) => batch.insert(&keyspace, &key[..], &value[..]),
-                None => batch.remove(&keyspace, &key[..]),
-            }
-        }
-        batch.insert(&keyspace, Table::Commits.key(&[]), (self.marks.commits + 1).to_be_bytes());
-        batch.commit()?;
-        self.database = Some((database, keyspace));
+        let number = self.marks.commits + 1;
+        self.database()?.commit(backlog, number).inspect_err(|_| self.database = None)?;
         self.marks.commits += 1;
         // It needs no sync: a mark that lags behind is still true.
         Ok(self.write_marks()?)
@@ -146,24 +132,10 @@ impl Folder {
     }
 }
 
-fn open_database(path: &Path) -> Result<(Database, Keyspace)> {
-    let builder =
-        Database::builder(path).cache_size(CACHE_BYTES).max_journaling_size(JOURNAL_BYTES);
-    let database = builder.max_cached_files(Some(OPEN_TABLES)).worker_threads(1).open()?;
-    // The engine reads its store only from end to end, which needs no filters.
-    let options = || {
-        KeyspaceCreateOptions::default()
-            .max_memtable_size(MEMTABLE_BYTES)
-            .filter_policy(fjall::config::FilterPolicy::disabled())
-    };
-    let keyspace = database.keyspace("capcast", options)?;
-    Ok((database, keyspace))
-}
-
 /// Whole or not at all, so that a crash during the first start leaves nothing damaged.
 fn create(path: &Path) -> Result<()> {
     let draft = fresh_sibling(path)?;
-    open_database(&draft.join("db"))?.0.persist(PersistMode::SyncAll)?;
+    Database::create(&draft.join("db"))?;
     for (name, content) in [
         ("format", format!("{FORMAT}\n").into_bytes()),
         ("marks", Marks { is_closed: true, ..Marks::default() }.to_bytes()),
@@ -192,12 +164,8 @@ fn read(path: &Path) -> Result<(Marks, Saved)> {
     ensure!(original.join("version").exists(), "its database is missing");
     let copy = fresh_sibling(path).and_then(|copy| copy_tree(&original, &copy).map(|()| copy));
     let mut saved = Saved::new(marks.run + 1, marks.is_closed);
-    let outcome =
-        open_database(copy.as_ref().unwrap_or(&original)).and_then(|(_database, keyspace)| {
-            Ok(keyspace.iter().try_for_each(|entry| {
-                entry.into_inner().map(|(key, value)| saved.push(&key, &value))
-            })?)
-        });
+    let outcome = Database::open(copy.as_ref().unwrap_or(&original))
+        .and_then(|database| database.read(&mut saved));
     let _ = fs::remove_dir_all(path.with_extension("scratch"));
     outcome?;
     let commits = saved

@@ -3,7 +3,9 @@
 //! One thread writes. It takes all the batches that are waiting, commits them with one sync, and
 //! then tells their senders. If the disk fails, it tells them that and keeps their writes for later.
 
+mod database;
 mod folder;
+pub mod log;
 pub mod records;
 
 use std::collections::BTreeMap;
@@ -14,6 +16,8 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 pub use folder::Folder;
 pub use records::{Saved, Write};
+
+use crate::mail::{Mail, Mailbox};
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 /// Past this, a failed store is given up until the next start, and stays as it was when it failed.
@@ -35,14 +39,16 @@ pub struct Store {
 
 impl Store {
     /// The writer runs until every `Store` has been dropped.
-    pub fn new(folder: Folder, shards: usize) -> (Self, Writer) {
-        let (batches, incoming) = crossbeam_channel::bounded(2 * shards + SPARE_BATCHES);
+    pub fn new(folder: Folder, shards: Vec<Mailbox>) -> (Self, Writer) {
+        let (batches, incoming) = crossbeam_channel::bounded(2 * shards.len() + SPARE_BATCHES);
         let is_failing = Arc::new(AtomicBool::new(false));
         let writer = Writer {
             folder,
             incoming,
             is_failing: Arc::clone(&is_failing),
             backlog: Some(Backlog::default()),
+            shards,
+            rewriting: 0,
         };
         (Self { batches, is_failing }, writer)
     }
@@ -70,6 +76,9 @@ pub struct Writer {
     is_failing: Arc<AtomicBool>,
     /// `None` once it has grown too large.
     backlog: Option<Backlog>,
+    shards: Vec<Mailbox>,
+    /// The shards that have yet to write their subscriptions into the newest log.
+    rewriting: usize,
 }
 
 /// Writes that are not on disk yet. Only the last for each key counts.
@@ -78,6 +87,10 @@ pub struct Backlog {
     values: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
     /// To be deleted from the disk before `values` are written.
     prefixes: Vec<Vec<u8>>,
+    pages: Vec<Vec<u8>>,
+    wants_new_log: bool,
+    /// The shards that have finished with the newest log.
+    rewritten: usize,
     bytes: usize,
 }
 
@@ -95,6 +108,12 @@ impl Backlog {
                     .for_each(|(_, value)| self.bytes -= value.take().map_or(0, |old| old.len()));
                 return self.prefixes.push(prefix);
             }
+            Write::Page(page) => {
+                self.bytes += page.capacity();
+                return self.pages.push(page);
+            }
+            Write::LogIsOutdated => return self.wants_new_log = true,
+            Write::LogIsRewritten => return self.rewritten += 1,
         };
         const OVERHEAD: usize = 100;
         self.bytes += OVERHEAD + value.as_ref().map_or(0, Vec::len);
@@ -149,7 +168,10 @@ impl Writer {
             _ => {}
         }
         if outcome.is_ok() {
-            *backlog = Backlog::default();
+            let Backlog { wants_new_log, rewritten, .. } = std::mem::take(backlog);
+            if let Err(error) = self.tend_logs(wants_new_log, rewritten) {
+                tracing::warn!("outdated subscriptions stay on disk for now: {error:#}");
+            }
         } else if backlog.bytes > BACKLOG_BYTES {
             tracing::error!(
                 "too much is waiting for the store, which is given up until the next start"
@@ -157,5 +179,19 @@ impl Writer {
             self.backlog = None;
         }
         outcome.is_ok()
+    }
+
+    /// Only after a commit, so that the old logs go when all that replaces them is on disk.
+    fn tend_logs(&mut self, wants_new_log: bool, rewritten: usize) -> anyhow::Result<()> {
+        self.rewriting -= rewritten;
+        if self.rewriting == 0 && rewritten > 0 {
+            self.folder.database()?.drop_old_logs()?;
+            tracing::info!("outdated subscriptions were cleared out of the store");
+        } else if self.rewriting == 0 && wants_new_log {
+            self.folder.database()?.begin_log()?;
+            self.rewriting = self.shards.len();
+            self.shards.iter().for_each(|shard| shard.send(Mail::NewLog));
+        }
+        Ok(())
     }
 }

@@ -9,6 +9,8 @@ use anyhow::Context;
 use capcast_indexer::PlaceRecord;
 use serde::{Deserialize, Serialize};
 
+use super::log::Pages;
+
 /// The first byte of each key. What follows it is big-endian.
 #[derive(Clone, Copy, Debug)]
 #[repr(u8)]
@@ -33,8 +35,6 @@ pub enum Table {
     Publications = b'p',
     /// A roll, run, shard and serial: the tags of dialogs that were entered on it, end to end.
     Rolls = b'r',
-    /// A dialog's tag: [`SubscriptionRecord`].
-    Subscriptions = b's',
     /// A publisher's name: the operator who suspended it.
     Suspensions = b'x',
 }
@@ -43,6 +43,12 @@ pub enum Write {
     Put(Vec<u8>, Vec<u8>),
     Delete(Vec<u8>),
     DeletePrefix(Vec<u8>),
+    /// For the [log](super::log) of subscriptions.
+    Page(Vec<u8>),
+    /// Asks for a new log, unless the shards are still filling one.
+    LogIsOutdated,
+    /// The new log has all of this shard's subscriptions.
+    LogIsRewritten,
 }
 
 impl Table {
@@ -71,8 +77,9 @@ impl Table {
 }
 
 /// All that the store held at the start.
-#[derive(Default)]
 pub struct Saved {
+    /// Subscriptions are read as they are restored, so that they are never in memory twice.
+    pub pages: Pages,
     /// Keys and values end to end, in the order of the keys. As one allocation, it goes back to
     /// the system when it is dropped.
     bytes: Vec<u8>,
@@ -86,7 +93,8 @@ pub struct Saved {
 
 impl Saved {
     pub fn new(run: u32, is_complete: bool) -> Self {
-        Self { run, is_complete, ..Self::default() }
+        let pages: Pages = Box::new(|| Box::new(std::iter::empty()));
+        Self { pages, bytes: Vec::new(), entries: Vec::new(), run, is_complete }
     }
 
     /// Keys must come in order.
@@ -129,9 +137,9 @@ pub struct SubscriptionRecord<'a> {
     pub remote_cseq: u32,
     pub remote_branch: u32,
     pub expires: i64,
-    /// Remote target, remote URI, remote tag, Call-ID, routes, local URI and event id.
+    /// Remote target, remote URI in two pieces, remote tag, Call-ID, routes, local URI and event id.
     #[serde(borrow)]
-    pub dialog: [&'a str; 7],
+    pub dialog: [&'a str; 8],
     pub flow: FlowRecord<'a>,
     pub is_verified: bool,
     pub credit: u16,
@@ -214,6 +222,8 @@ pub struct HeldRecord {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::keys::Tag;
+    use crate::store::log::{self, Change};
 
     /// Stores in this format exist. If this fails, the change needs a new version and a migration.
     #[test]
@@ -237,7 +247,7 @@ mod tests {
             remote_cseq: 3,
             remote_branch: 4,
             expires: 5,
-            dialog: ["a", "b", "c", "d", "e", "f", "g"],
+            dialog: ["a", "", "b", "c", "d", "e", "f", "g"],
             flow: FlowRecord {
                 transport: "tls",
                 local: address,
@@ -272,8 +282,12 @@ mod tests {
             forget_at: 4,
             posting: Some((5, 6)),
         };
+        let mut page = Vec::new();
+        for change in [Change::Put(&subscription), Change::Verified, Change::Removed] {
+            log::append(&mut page, Tag(0xab), change);
+        }
         let writes = [
-            Table::Subscriptions.put(&[], &subscription),
+            Write::Page(page),
             Table::Alerts.put(&[], &alert),
             Table::Publications.put(
                 &[],
@@ -281,20 +295,21 @@ mod tests {
             ),
             Table::Held.put(&[], &HeldRecord { source, key: key(), recipients: 1, until: 2 }),
         ];
-        let text = |write| {
-            if let Write::Put(key, value) = write {
-                hex::encode([key, value].concat())
-            } else {
-                unreachable!()
-            }
+        let text = |write| match write {
+            Write::Put(key, value) => hex::encode([key, value].concat()),
+            Write::Page(page) => hex::encode(page),
+            _ => unreachable!(),
         };
         let expected = [
             concat!(
-                "73010203040a0161016201630164016501660167",
+                "010203040a016100016201630164016501660167",
                 "03746c7300c00002015000c0000201500100c0000201500168",
                 "010600010002010007080901016e01013100010303",
                 "000100000000000000000000000000000040",
                 "020000000000000000000000000000000000000040",
+                "0000006900000000000000ab70",
+                "0000000000000000000000ab76",
+                "0000000000000000000000ab72",
             ),
             "61010173016901740002030101730169017400010801050c",
             "70017001010406",

@@ -3,23 +3,22 @@
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
-use capcast_loadgen::{Access, Plan, Spread, run, scenario};
+use capcast_loadgen::{Access, Makeup, Plan, Spread, run, scenario};
 
 use crate::harness::{Keys, Server};
 
 fn plan(server: &Server, access: Access, subscribers: u32, spread: Spread) -> Plan {
     Plan {
         publisher: server.publisher("drills"),
-        subscribers,
-        access,
-        proxy_links: 2,
-        spread,
-        other_services: 0.1,
-        seed: 7,
+        crowd: Makeup {
+            proxy_links: 2,
+            spread,
+            other_services: 0.1,
+            ..Makeup::new(subscribers, access)
+        },
         alert: scenario::storm("load@agency.example", 0.6),
         alert_bytes: 3000,
         alerts: 1,
-        patience: Duration::from_secs(20),
         linger: Duration::from_millis(300),
         server_pid: None,
     }
@@ -31,6 +30,7 @@ fn each_kind_of_crowd_is_reached_exactly_once() {
     for (access, subscribers, spread) in [
         (Access::Proxy, 20_000, Spread::Cities),
         (Access::Udp, 5000, Spread::Even),
+        (Access::UdpProxy, 5000, Spread::Even),
         (Access::Tcp, 500, Spread::Point),
     ] {
         let report = run(&plan(&server, access, subscribers, spread)).unwrap();
@@ -41,14 +41,25 @@ fn each_kind_of_crowd_is_reached_exactly_once() {
 }
 
 #[test]
+fn small_alerts_reach_a_udp_proxy_in_runs_while_newcomers_subscribe() {
+    let server = Server::start_with("trusted_proxies = ['127.0.0.1']", "");
+    let mut plan = Plan { alert_bytes: 0, ..plan(&server, Access::UdpProxy, 20_000, Spread::Even) };
+    plan.crowd.newcomers = 1000;
+    let report = run(&plan).unwrap();
+    assert!(
+        report.is_correct() && report.alerts[0].duplicates == 0 && report.foreign == 0,
+        "{report}"
+    );
+    assert!(report.newcomers_ms.is_some(), "{report}");
+}
+
+#[test]
 fn a_server_that_misses_people_fails_the_run() {
     // With its coordinates swapped, the alert is for somewhere else.
     let server = Server::start_with("", "longitude_first = true");
-    let report = run(&Plan {
-        patience: Duration::from_secs(1),
-        ..plan(&server, Access::Udp, 100, Spread::Even)
-    })
-    .unwrap();
+    let mut plan = plan(&server, Access::Udp, 100, Spread::Even);
+    plan.crowd.patience = Duration::from_secs(1);
+    let report = run(&plan).unwrap();
     assert!(!report.is_correct() && report.alerts[0].missed == report.alerts[0].due);
 }
 
@@ -100,12 +111,12 @@ fn a_flood_of_forged_subscribes_neither_stops_an_alert_nor_grows_without_end() {
     let mut server = Server::start_with("trusted_proxies = ['127.0.0.1']", "");
     server.edit_settings("shards = 3", "shards = 1");
     server.restart();
-    let plan = Plan {
-        other_services: 0.0,
+    let mut plan = Plan {
         alert: scenario::storm("load@agency.example", 1.0),
         alert_bytes: 0,
         ..plan(&server, Access::Proxy, 200_000, Spread::Cities)
     };
+    plan.crowd.other_services = 0.0;
     let crowd = std::thread::spawn(move || run(&plan).unwrap());
     flood(server.address, |is_capped| is_capped && crowd.is_finished());
     let report = crowd.join().unwrap();

@@ -7,6 +7,10 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use capcast_client::Publication;
+use capcast_protocol::filter::Interest;
+use capcast_protocol::location::{Location, Position};
+use capcast_protocol::mime;
+use capcast_protocol::service::Services;
 use capcast_protocol::sip::{CSeq, Message, Name, Status, Writer};
 use nix::sys::signal::Signal;
 use rand::rngs::StdRng;
@@ -151,6 +155,45 @@ fn a_stop_repeats_nothing_and_keeps_entity_tags_and_cancellations() {
     );
     server.publish(&last);
     assert_eq!(agent.alert(), last);
+}
+
+#[test]
+fn clearing_out_the_store_keeps_everyone_who_has_not_left() {
+    let mut server = Server::start_with("trusted_proxies = ['127.0.0.1']", "");
+    let mut quiet: Vec<_> = (0..10).map(|_| Agent::udp(server.address)).collect();
+    quiet.iter_mut().for_each(|agent| drop(agent.subscribe("")));
+    let ring =
+        (0..9000).map(|step| Position { latitude: 50.0, longitude: f64::from(step) / 1000.0 });
+    let area = Location::Polygon { exterior: ring.collect(), interiors: Vec::new() };
+    let filter = Interest { locations: vec![area], services: Services::ALL }.to_xml("1");
+    let mut busy = Agent::tcp(server.address);
+    let first = busy.compose("SUBSCRIBE", &format!("Content-Type: {}", mime::FILTER), &filter);
+    let to = format!("To: {}", busy.exchange(&first).header(Name::To));
+    let head = first
+        .split("Content-Length")
+        .next()
+        .unwrap()
+        .replace("To: <sip:alerts@alerts.example>", &to);
+    let refresh = |cseq: u32, more: &str| {
+        format!(
+            "{}{more}Content-Length: 0\r\n\r\n",
+            head.replace("CSeq: 1", &format!("CSeq: {cseq}"))
+        )
+    };
+    for cseq in 2..300 {
+        busy.notify();
+        assert_eq!(busy.exchange(refresh(cseq, "")).status(), 200);
+    }
+    server.process.expect("cleared out of the store", 2);
+    busy.notify();
+    assert_eq!(busy.exchange(refresh(300, "Expires: 0\r\n")).status(), 200);
+
+    server.edit_settings("shards = 3", "shards = 2");
+    server.restart();
+    assert_eq!(Agent::tcp(server.address).exchange(refresh(301, "")).status(), 481);
+    let storm = alert("storm", SQUARE);
+    server.publish(&storm);
+    quiet.iter_mut().for_each(|agent| assert_eq!(agent.alert(), storm));
 }
 
 #[test]

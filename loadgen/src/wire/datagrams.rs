@@ -20,7 +20,7 @@ use nix::sys::socket::{
 };
 use socket2::{Domain, Socket, Type};
 
-use super::{Receiver, Wire, own_address};
+use super::{Receiver, Wire, own_address, wait};
 
 /// Real people have a receive buffer each. Many sockets come closer to that than one.
 const SOCKETS: usize = 128;
@@ -97,10 +97,7 @@ impl Wire for Datagrams {
     }
 
     fn exchange(&mut self, timeout: Duration, receiver: &mut Receiver) -> Result<()> {
-        match self.poll.poll(&mut self.events, Some(timeout)) {
-            Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
-            polled => polled?,
-        }
+        wait(&mut self.poll, &mut self.events, timeout)?;
         for Token(index) in self.events.iter().map(|event| event.token()) {
             let socket = &self.sockets[index].0;
             loop {

@@ -2,21 +2,26 @@
 
 mod datagrams;
 mod streams;
+mod udp_proxy;
 
+use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use capcast_client::Server;
 use capcast_protocol::sip::{Message, Transport};
+use mio::{Events, Poll};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 /// How the crowd reaches the server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
-#[serde(rename_all = "lowercase")]
+#[serde(rename_all = "kebab-case")]
 pub enum Access {
     /// Behind a few TCP proxy links. The server must list their address in trusted_proxies
     Proxy,
+    /// Behind one UDP proxy, which the server must list in trusted_proxies
+    UdpProxy,
     /// On UDP, from a loopback address each
     Udp,
     /// On a TCP connection each, from a loopback address each
@@ -24,10 +29,18 @@ pub enum Access {
 }
 
 impl Access {
+    pub(crate) fn is_proxied(self) -> bool {
+        matches!(self, Self::Proxy | Self::UdpProxy)
+    }
+
+    pub(crate) fn is_udp(self) -> bool {
+        matches!(self, Self::Udp | Self::UdpProxy)
+    }
+
     /// Connections use TLS if the publisher's does.
     pub(crate) fn transport(self, server: &Server) -> Transport {
         match self {
-            Self::Udp => Transport::Udp,
+            _ if self.is_udp() => Transport::Udp,
             _ if server.transport.is_secure() => Transport::Tls,
             _ => Transport::Tcp,
         }
@@ -43,8 +56,15 @@ pub(crate) trait Wire {
 
     fn send(&mut self, person: u32, bytes: &[u8]) -> Result<()>;
 
-    /// Writes what is waiting, then reads what arrives within `timeout`.
+    /// Writes what is waiting, then reads some of what arrives within `timeout`.
     fn exchange(&mut self, timeout: Duration, receiver: &mut Receiver) -> Result<()>;
+}
+
+fn wait(poll: &mut Poll, events: &mut Events, timeout: Duration) -> io::Result<()> {
+    match poll.poll(events, Some(timeout)) {
+        Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(()),
+        polled => polled,
+    }
 }
 
 pub(crate) fn open(
@@ -59,15 +79,15 @@ pub(crate) fn open(
         .min_by_key(|address| address.is_ipv6())
         .context("the server's name has no address")?;
     ensure!(
-        access != Access::Udp || !named.transport.is_secure(),
+        !access.is_udp() || !named.transport.is_secure(),
         "a crowd on UDP needs a udp: or tcp: server"
     );
     ensure!(
-        access == Access::Proxy || (server.is_ipv4() && server.ip().is_loopback()),
+        access.is_proxied() || (server.is_ipv4() && server.ip().is_loopback()),
         "a crowd with an address each lives on 127.0.0.0/8, so the server must listen there too"
     );
     ensure!(
-        access == Access::Proxy || people <= MOST_ADDRESSES,
+        access.is_proxied() || people <= MOST_ADDRESSES,
         "loopback has room for {MOST_ADDRESSES} people"
     );
     let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
@@ -85,6 +105,7 @@ pub(crate) fn open(
             server,
             (0..people).map(|n| Some(own_address(n))),
         )?),
+        Access::UdpProxy => Box::new(udp_proxy::UdpProxy::connect(server)?),
         Access::Udp => Box::new(datagrams::Datagrams::bind(server)?),
     })
 }

@@ -12,9 +12,11 @@ use mio::{Events, Interest, Poll, Token};
 use rustls::ClientConnection;
 use socket2::{Domain, Socket, Type};
 
-use super::{Receiver, Wire};
+use super::{Receiver, Wire, wait};
 
 const READ_BYTES: usize = 256 << 10;
+/// Left to grow, the buffer would hold tens of milliseconds of NOTIFYs ahead of each response.
+const SOCKET_BYTES: usize = 1 << 20;
 
 pub struct Streams {
     poll: Poll,
@@ -79,10 +81,20 @@ fn connect(server: SocketAddr, source: Option<Ipv4Addr>) -> io::Result<TcpStream
     if let Some(source) = source {
         socket.bind(&SocketAddr::from((source, 0)).into())?;
     }
+    socket.set_recv_buffer_size(SOCKET_BYTES)?;
     socket.connect_timeout(&server.into(), Duration::from_secs(10))?;
     socket.set_tcp_nodelay(true)?;
     socket.set_nonblocking(true)?;
     Ok(TcpStream::from_std(socket.into()))
+}
+
+/// Fills `buffer` as far as it can, since one read gives a record at most.
+fn read_records(mut stream: impl Read, buffer: &mut [u8]) -> io::Result<usize> {
+    let mut filled = stream.read(buffer)?;
+    while let Ok(length @ 1..) = stream.read(&mut buffer[filled..]) {
+        filled += length;
+    }
+    Ok(filled)
 }
 
 impl Wire for Streams {
@@ -98,13 +110,8 @@ impl Wire for Streams {
     }
 
     fn exchange(&mut self, timeout: Duration, receiver: &mut Receiver) -> Result<()> {
-        match self.poll.poll(
-            &mut self.events,
-            Some(if self.busy.is_empty() { timeout } else { Duration::ZERO }),
-        ) {
-            Err(error) if error.kind() == ErrorKind::Interrupted => {}
-            polled => polled?,
-        }
+        let timeout = if self.busy.is_empty() { timeout } else { Duration::ZERO };
+        wait(&mut self.poll, &mut self.events, timeout)?;
         for Token(index) in self.events.iter().map(|event| event.token()) {
             self.connections[index].mark(index, &mut self.busy);
         }
@@ -130,7 +137,9 @@ impl Connection {
     /// Tells whether there may be more.
     fn read(&mut self, buffer: &mut [u8], receiver: &mut Receiver) -> Result<bool> {
         let read = match &mut self.session {
-            Some(session) => rustls::Stream::new(&mut **session, &mut self.stream).read(buffer),
+            Some(session) => {
+                read_records(rustls::Stream::new(&mut **session, &mut self.stream), buffer)
+            }
             None => self.stream.read(buffer),
         };
         let length = match read {
@@ -138,12 +147,13 @@ impl Connection {
             Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(false),
             read => read.context("a connection failed")?,
         };
+        let is_more = length == buffer.len();
         self.framer.feed(&buffer[..length], |frame| {
             if let Frame::Message(message) = frame {
                 receiver(message, &mut self.unwritten);
             }
         })?;
-        Ok(length == buffer.len() || self.session.is_some())
+        Ok(is_more)
     }
 
     fn write(&mut self) -> Result<()> {

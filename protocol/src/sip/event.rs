@@ -76,7 +76,7 @@ impl Rates {
 }
 
 impl Value for Rates {
-    #[inline]
+    #[inline(always)]
     fn write_to(&self, out: &mut Vec<u8>) {
         self.max.map(|rate| (";max-rate=", rate)).write_to(out);
         self.min.map(|rate| (";min-rate=", rate)).write_to(out);
@@ -129,11 +129,11 @@ impl<'a> SubscriptionState<'a> {
 }
 
 impl Value for SubscriptionState<'_> {
-    #[inline]
+    #[inline(always)]
     fn write_to(&self, out: &mut Vec<u8>) {
         let expiry = |seconds: Option<u32>| seconds.map(|seconds| (OneLine(";expires="), seconds));
         match *self {
-            Self::Active { expires } => ("active", expiry(expires)).write_to(out),
+            Self::Active { expires } => (OneLine("active"), expiry(expires)).write_to(out),
             Self::Pending { expires } => ("pending", expiry(expires)).write_to(out),
             Self::Terminated { reason, retry_after } => {
                 let retry = retry_after.map(|seconds| (";retry-after=", seconds));

@@ -8,6 +8,7 @@ macro_rules! names {
         pub enum Name { $($variant,)* }
 
         impl Name {
+            #[inline]
             pub const fn as_str(self) -> &'static str {
                 match self { $(Self::$variant => $long,)* }
             }

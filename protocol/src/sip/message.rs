@@ -116,7 +116,16 @@ impl<'a> Message<'a> {
             }
             return;
         }
-        let mut words = str::from_utf8(line).unwrap_or_default().split_ascii_whitespace();
+        let line = str::from_utf8(line).unwrap_or_default();
+        if let Some((method, uri)) =
+            line.strip_suffix(" SIP/2.0").and_then(|rest| syntax::split_at_byte(rest, b' '))
+            && is_token(method)
+            && syntax::is_visible(uri)
+        {
+            self.start = StartLine::Request { method: Method::parse(method), uri };
+            return;
+        }
+        let mut words = line.split_ascii_whitespace();
         let [method, uri, version] = std::array::from_fn(|_| words.next().unwrap_or_default());
         self.start = StartLine::Request { method: Method::parse(method), uri };
         let names_sip = version.get(..4).is_some_and(|name| name.eq_ignore_ascii_case("SIP/"));

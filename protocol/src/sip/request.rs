@@ -1,6 +1,6 @@
 //! A request whose essential headers have been checked.
 
-use super::syntax::decimal;
+use super::syntax::{decimal, is_visible};
 use super::{Address, Defect, Message, Name, StartLine, Uri, Via};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,10 +71,10 @@ impl<'m, 'a> Request<'m, 'a> {
         let address = |name| Address::parse(message.required(name)?).ok_or(Defect::Malformed(name));
         let (via, from, to) = (message.top_via()?, address(Name::From)?, address(Name::To)?);
         let call_id = message.required(Name::CallId)?;
-        if call_id.is_empty() || !call_id.bytes().all(|byte| byte.is_ascii_graphic()) {
+        if !is_visible(call_id) {
             return Err(Defect::Malformed(Name::CallId));
         }
-        if !from.tag().is_none_or(|tag| tag.bytes().all(|byte| byte.is_ascii_graphic())) {
+        if !from.tag().is_none_or(|tag| tag.is_empty() || is_visible(tag)) {
             return Err(Defect::Malformed(Name::From));
         }
         let cseq = CSeq::of(message)?;

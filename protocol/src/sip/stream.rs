@@ -1,16 +1,20 @@
 //! Finding messages in a byte stream that may be cut anywhere.
 
-use super::{Defect, Message, Method, Name, StartLine};
+use super::{Defect, Message, Method, Name, PlainOk, StartLine};
 use crate::limits;
 
 /// What a connection keeps allocated between messages.
 const IDLE_BUFFER_BYTES: usize = 2048;
+/// How much is added at a time to a head that was cut.
+const HEAD_STEP_BYTES: usize = 512;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Frame<'m, 'a> {
     /// A message, perhaps with a defect. After a defect that hides where the next one starts,
     /// [`Framer::feed`] fails.
     Message(&'m Message<'a>),
+    /// Only from a [`Framer::skimming`].
+    PlainOk(PlainOk<'a>),
     /// A double CRLF between messages (RFC 5626 §4.4.1).
     Ping,
 }
@@ -30,24 +34,43 @@ struct Progress {
     skipping: usize,
     blank_lines: u8,
     lost: Option<Defect>,
+    skims: bool,
 }
 
 impl Framer {
+    /// One that gives [`Frame::PlainOk`] in place of a message where it can.
+    pub fn skimming() -> Self {
+        Self { progress: Progress { skims: true, ..Progress::default() }, ..Self::default() }
+    }
+
     /// Calls `each` for every frame that `bytes` completes. After an error the stream is useless.
-    pub fn feed(&mut self, bytes: &[u8], mut each: impl FnMut(Frame)) -> Result<(), Defect> {
+    pub fn feed(&mut self, mut bytes: &[u8], mut each: impl FnMut(Frame)) -> Result<(), Defect> {
+        while !self.unfinished.is_empty() && !bytes.is_empty() {
+            let seen = self.unfinished.len();
+            let step = self
+                .progress
+                .wanted
+                .map_or(HEAD_STEP_BYTES, |wanted| wanted - seen)
+                .min(bytes.len());
+            self.unfinished.extend_from_slice(&bytes[..step]);
+            let used = if self.may_be_complete(seen) {
+                self.progress.read(&self.unfinished, &mut each)
+            } else {
+                0
+            };
+            if used < seen {
+                self.unfinished.drain(..used);
+                bytes = &bytes[step..];
+            } else {
+                // The rest is read in place.
+                self.unfinished.clear();
+                self.unfinished.shrink_to(IDLE_BUFFER_BYTES);
+                bytes = &bytes[used - seen..];
+            }
+        }
         if self.unfinished.is_empty() {
             let used = self.progress.read(bytes, &mut each);
             self.unfinished.extend_from_slice(&bytes[used..]);
-        } else {
-            let seen = self.unfinished.len();
-            self.unfinished.extend_from_slice(bytes);
-            if self.may_be_complete(seen) {
-                let used = self.progress.read(&self.unfinished, &mut each);
-                self.unfinished.drain(..used);
-                if self.unfinished.is_empty() {
-                    self.unfinished.shrink_to(IDLE_BUFFER_BYTES);
-                }
-            }
         }
         self.progress.lost.map_or(Ok(()), Err)
     }
@@ -87,6 +110,14 @@ impl Progress {
                         each(Frame::Ping);
                     }
                     1
+                }
+                Some(_)
+                    if self.skims
+                        && let Some(answer) = PlainOk::read(rest) =>
+                {
+                    self.blank_lines = 0;
+                    each(Frame::PlainOk(answer));
+                    answer.length
                 }
                 Some(_) => match self.read_message(rest, each) {
                     Some(used) => used,

@@ -54,6 +54,13 @@ pub(crate) fn is_token(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(is_token_byte)
 }
 
+/// Whether it is all printable ASCII with no space, and not empty.
+#[inline]
+pub(crate) fn is_visible(text: &str) -> bool {
+    // Without an early exit, this is done many bytes at a time.
+    text.bytes().fold(!text.is_empty(), |all, byte| all & byte.is_ascii_graphic())
+}
+
 /// A run of digits. Values past `u64::MAX` stay there.
 pub(crate) fn decimal(text: &str) -> Option<u64> {
     if text.is_empty() {

@@ -68,12 +68,26 @@ impl<T: Value> Value for Option<T> {
     }
 }
 
+/// Up to four digits, with one copy of a fixed size.
+#[inline(always)]
+fn write_small(number: u16, out: &mut Vec<u8>) {
+    let number = u32::from(number);
+    let word =
+        (number / 1000) | (number / 100 % 10) << 8 | (number / 10 % 10) << 16 | (number % 10) << 24;
+    let zeros = (word.trailing_zeros() / 8).min(3);
+    out.extend_from_slice(&((word | 0x3030_3030) >> (8 * zeros)).to_le_bytes());
+    out.truncate(out.len() - zeros as usize);
+}
+
 macro_rules! values {
     (integers $($kind:ty)*) => {$(
         impl Value for $kind {
-            #[inline]
+            #[inline(always)]
             fn write_to(&self, out: &mut Vec<u8>) {
-                out.extend_from_slice(itoa::Buffer::new().format(*self).as_bytes());
+                match u16::try_from(*self) {
+                    Ok(small @ ..10_000) => write_small(small, out),
+                    _ => out.extend_from_slice(itoa::Buffer::new().format(*self).as_bytes()),
+                }
             }
         }
     )*};
@@ -105,36 +119,54 @@ pub struct Hex<const N: usize>(pub [u8; N]);
 impl<const N: usize> Value for Hex<N> {
     #[inline(always)]
     fn write_to(&self, out: &mut Vec<u8>) {
-        let mut digits = [[0; 2]; N];
-        for (pair, byte) in digits.iter_mut().zip(self.0) {
-            *pair = [byte >> 4, byte & 15].map(|nibble| b"0123456789abcdef"[usize::from(nibble)]);
+        for bytes in self.0.chunks(4) {
+            let mut word = [0; 4];
+            word[..bytes.len()].copy_from_slice(bytes);
+            out.extend_from_slice(&hex_digits(word)[..2 * bytes.len()]);
         }
-        out.extend_from_slice(digits.as_flattened());
     }
 }
 
 impl<const N: usize> Hex<N> {
-    /// Digits are random, so they are looked up in a table: a branch on each would be mispredicted.
-    #[inline]
-    pub fn parse(text: &str) -> Option<Self> {
-        static NIBBLES: [u8; 256] = {
-            let (mut table, mut at) = ([u8::MAX; 256], 0_u8);
-            while at < 128 {
-                if let Some(nibble) = (at as char).to_digit(16) {
-                    table[at as usize] = nibble as u8;
-                }
-                at += 1;
-            }
-            table
-        };
-        let (pairs, []) = text.as_bytes().as_chunks::<2>() else { return None };
-        let (mut bytes, mut all) = ([0; N], 0);
-        for (byte, &[high, low]) in bytes.iter_mut().zip(<&[_; N]>::try_from(pairs).ok()?) {
-            let (high, low) = (NIBBLES[usize::from(high)], NIBBLES[usize::from(low)]);
-            (*byte, all) = (high << 4 | low, all | high | low);
+    /// Of either letter case.
+    #[inline(always)]
+    pub fn parse(text: impl AsRef<[u8]>) -> Option<Self> {
+        let (text, mut bytes, mut is_sound) = (text.as_ref(), [0; N], true);
+        if text.len() != 2 * N {
+            return None;
         }
-        (all < 16).then_some(Self(bytes))
+        for (bytes, digits) in bytes.chunks_mut(4).zip(text.chunks(8)) {
+            let mut word = [b'0'; 8];
+            word[..digits.len()].copy_from_slice(digits);
+            let word = u64::from_le_bytes(word);
+            let letters = word >> 6 & EACH_BYTE;
+            let nibbles = ((word & (15 * EACH_BYTE)) + 9 * letters) & (15 * EACH_BYTE);
+            let pairs = (nibbles << 4 | nibbles >> 8) & 0x00ff_00ff_00ff_00ff;
+            let halves = (pairs | pairs >> 8) & 0x0000_ffff_0000_ffff;
+            bytes.copy_from_slice(
+                &((halves | halves >> 16) as u32).to_le_bytes()[..digits.len() / 2],
+            );
+            is_sound &= digits_of(nibbles) == word | letters << 5;
+        }
+        is_sound.then_some(Self(bytes))
     }
+}
+
+// Digits are random, so a branch on each would be mispredicted. These work on eight in a word.
+const EACH_BYTE: u64 = 0x0101_0101_0101_0101;
+
+#[inline(always)]
+fn hex_digits(bytes: [u8; 4]) -> [u8; 8] {
+    let word = u64::from(u32::from_le_bytes(bytes));
+    let halves = (word | word << 16) & 0x0000_ffff_0000_ffff;
+    let pairs = (halves | halves << 8) & 0x00ff_00ff_00ff_00ff;
+    digits_of((pairs >> 4 | pairs << 8) & (15 * EACH_BYTE)).to_le_bytes()
+}
+
+#[inline(always)]
+fn digits_of(nibbles: u64) -> u64 {
+    let letters = (nibbles + 6 * EACH_BYTE) >> 4 & EACH_BYTE;
+    nibbles + u64::from(b'0') * EACH_BYTE + u64::from(b'a' - b'0' - 10) * letters
 }
 
 /// Any text as a quoted string.
@@ -167,6 +199,7 @@ impl<'o> Writer<'o> {
     }
 
     /// Goes on with a message whose first headers are the last thing in `out`.
+    #[inline]
     pub fn resume(out: &'o mut Vec<u8>) -> Self {
         Self { out }
     }

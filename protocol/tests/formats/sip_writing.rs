@@ -1,6 +1,6 @@
 use capcast_protocol::sip::{
     Hex, LocalTarget, Message, Name, Notify, Rates, Request, Status, SubscriptionState, Transport,
-    Writer,
+    Value, Writer, via_start,
 };
 
 use crate::sip_forms::PLAIN;
@@ -58,20 +58,22 @@ fn a_notify_follows_loose_and_strict_routes() {
             remote_target: "sip:ann@phone.example",
             routes,
             strict_routing,
-            transport: Transport::Tcp,
+            via_start: &via_start(Transport::Tcp, "[::1]:5060"),
             branch: "b",
+            wants_rport: false,
             local_uri: "sip:alerts@alerts.example",
             local_tag: "ours",
-            remote_uri: "sip:ann@home.example",
+            remote_uri: ["sip:ann@", "home.example"],
             remote_tag: "theirs",
             call_id: "c1",
             cseq: 2,
-            contact: LocalTarget {
+            contact: &LocalTarget {
                 secure: false,
                 user: "alerts",
                 host_port: "[::1]:5060",
                 transport: Transport::Tcp,
-            },
+            }
+            .to_text(),
             event_id: "7",
             state: SubscriptionState::Active { expires: Some(60) },
             rates: Rates::default(),
@@ -81,10 +83,32 @@ fn a_notify_follows_loose_and_strict_routes() {
         let message = Message::parse(&out).unwrap();
         assert_eq!(message.get(Name::Event), Some("common-alerting-protocol;id=7"));
         assert_eq!(message.get(Name::Contact), Some("<sip:alerts@[::1]:5060;transport=tcp;gr>"));
+        assert_eq!(message.get(Name::To), Some("<sip:ann@home.example>;tag=theirs"));
+        assert_eq!(message.branch(), Some("z9hG4bKb"));
         let uri = Request::check(&message).unwrap().uri.without_headers;
         format!("{uri} via {}", message.get(Name::Route).unwrap_or("nothing"))
     };
     assert_eq!(routed("", false), "sip:ann@phone.example via nothing");
     assert_eq!(routed("<sip:a;lr>,<sip:b>", false), "sip:ann@phone.example via <sip:a;lr>,<sip:b>");
     assert_eq!(routed("<sip:a>,<sip:b>", true), "sip:a via <sip:b>,<sip:ann@phone.example>");
+}
+
+#[test]
+fn numbers_are_written_as_the_standard_library_would() {
+    (0..11_000)
+        .chain([65_536, u32::MAX])
+        .for_each(|number| assert_eq!(number.to_text(), number.to_string()));
+}
+
+#[test]
+fn hexadecimal_is_read_and_written_for_every_byte_in_every_place() {
+    for (byte, at) in (0..=u8::MAX).flat_map(|byte| (0..6).map(move |at| (byte, at))) {
+        let mut bytes = [0x09, 0xaf, 0x00, 0xff, 0x9a, 0xf0];
+        bytes[at] = byte;
+        let mut text = Hex(bytes).to_text().into_bytes();
+        assert_eq!(text, hex::encode(bytes).into_bytes());
+        text[2 * at + usize::from(byte) % 2] = byte;
+        assert_eq!(Hex::<6>::parse(&text).map(|read| read.0.to_vec()), hex::decode(&text).ok());
+    }
+    assert!(Hex::<2>::parse("abc").is_none());
 }

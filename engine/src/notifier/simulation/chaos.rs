@@ -33,8 +33,8 @@ struct Chaos {
 }
 
 impl Chaos {
-    fn new(seed: u64) -> Self {
-        let mut world = World::with(seed, |_| {});
+    fn new(seed: u64, takes_shortcuts: bool) -> Self {
+        let mut world = World::with(seed, |settings| settings.takes_shortcuts = takes_shortcuts);
         (world.network.loss, world.network.duplication, world.network.jitter) = (0.2, 0.1, 700);
         let places =
             (0..CLIENTS).map(|_| *PLACES.choose(&mut world.network.random).unwrap()).collect();
@@ -205,9 +205,10 @@ impl Chaos {
     }
 }
 
-fn play(seed: u64, restart_chance: f64) {
+/// Gives what the server sent, and when.
+fn play(seed: u64, restart_chance: f64, takes_shortcuts: bool) -> Vec<(Time, Vec<u8>)> {
     println!("seed {seed}");
-    let mut chaos = Chaos::new(seed);
+    let mut chaos = Chaos::new(seed, takes_shortcuts);
     chaos.world.disk.latency = 30;
     for _ in 0..60 {
         chaos.act();
@@ -223,14 +224,28 @@ fn play(seed: u64, restart_chance: f64) {
     assert!(chaos.world.is_deserted());
     let left: Vec<_> = chaos.world.disk.entries.keys().map(|key| key[0] as char).collect();
     assert_eq!(left, ['l', 'n'], "only the time of the last NOTIFY and the counters stay on disk");
+    chaos.world.transcript
 }
 
 #[test]
 fn everyone_gets_what_is_theirs_and_nothing_else() {
-    (0..30).for_each(|seed| play(seed, 0.0));
+    (0..30).for_each(|seed| drop(play(seed, 0.0, true)));
 }
 
 #[test]
 fn crashes_and_restarts_change_none_of_that() {
-    (0..30).for_each(|seed| play(seed, 0.15));
+    (0..30).for_each(|seed| drop(play(seed, 0.15, true)));
+}
+
+#[test]
+fn the_shortcuts_send_what_the_general_steps_would() {
+    for seed in 0..15 {
+        let [general, short] =
+            [false, true].map(|takes_shortcuts| play(seed, 0.0, takes_shortcuts));
+        let difference = general.iter().zip(&short).find(|(general, short)| general != short);
+        let text =
+            |(at, bytes): &(Time, Vec<u8>)| format!("{at:?} {}", String::from_utf8_lossy(bytes));
+        assert_eq!(difference.map(|(general, short)| [general, short].map(text)), None);
+        assert_eq!(general.len(), short.len());
+    }
 }

@@ -10,7 +10,6 @@ use crate::bulletin::{AlertId, Bulletin};
 use crate::clock::Time;
 use crate::flow::{DatagramFlow, Ends, Flow, Link, LinkId};
 use crate::intake::Registry;
-use crate::keys::Key;
 use crate::notifier::Notifier;
 use crate::store::records::FlowRecord;
 use crate::store::{Saved, Write};
@@ -18,6 +17,10 @@ use crate::store::{Saved, Write};
 #[derive(Default)]
 pub struct Disk {
     pub entries: BTreeMap<Vec<u8>, Vec<u8>>,
+    pub pages: Vec<Vec<u8>>,
+    /// While there is a new log: how many pages are in the old.
+    old_pages: Option<usize>,
+    pub has_new_log: bool,
     /// What the intake's publications would hold.
     pub offers: Vec<(AlertId, Time)>,
     /// How long a sync takes.
@@ -51,6 +54,12 @@ impl Disk {
                 Write::DeletePrefix(prefix) => {
                     self.entries.retain(|key, _| !key.starts_with(&prefix))
                 }
+                Write::Page(page) => self.pages.push(page),
+                Write::LogIsOutdated if self.old_pages.is_some() => {}
+                Write::LogIsOutdated => {
+                    (self.old_pages, self.has_new_log) = (Some(self.pages.len()), true)
+                }
+                Write::LogIsRewritten => drop(self.pages.drain(..self.old_pages.take().unwrap())),
             }
         }
     }
@@ -69,17 +78,21 @@ impl World {
                     .collect(),
             );
         }
-        self.disk.run += 1;
+        (self.disk.run, self.disk.old_pages, self.disk.has_new_log) =
+            (self.disk.run + 1, None, false);
         let (mut saved, settings) =
             (Saved::new(self.disk.run, !is_crash), Arc::clone(&self.notifier.settings));
         self.disk.entries.iter().for_each(|(key, value)| saved.push(key, value));
+        let pages = self.disk.pages.clone();
+        saved.pages =
+            Box::new(move || Box::new(pages.clone().into_iter().rev().map(|page| Ok(page.into()))));
         let (registry, mut resumption) =
             Registry::restore(now, &saved, &settings.policy.load()).unwrap();
         resumption.after.extend(
             self.disk.offers.iter().map(|&(alert, until)| Bulletin::Offer { alert, until }),
         );
         (self.registry, self.notifier) =
-            (registry, Notifier::new(0, settings, Key::new(&[self.disk.run as u8 + 2; 16]), 1024));
+            (registry, Notifier::new(0, settings, [self.disk.run as u8 + 2; 16], 1024));
 
         let direct = self.clients.iter().filter(|client| client.path == Path::Tcp);
         self.down.extend(direct.filter_map(|client| {

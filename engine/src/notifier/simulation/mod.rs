@@ -3,6 +3,7 @@
 mod chains;
 mod chaos;
 mod client;
+mod crowds;
 mod delivery;
 mod dialogs;
 mod disk;

@@ -119,3 +119,37 @@ fn an_all_clear_outlasts_a_crash_during_which_the_alert_expired() {
     world.run(MINUTE);
     assert_eq!(world[client].alerts(), "storm over");
 }
+
+#[test]
+fn refreshing_does_not_grow_the_log_and_rewriting_it_keeps_exactly_those_who_stay() {
+    let mut world = World::new();
+    let [busy, quiet, leaver] =
+        [Path::Udp, Path::Proxy, Path::Udp].map(|path| world.join(path, HERE, ""));
+    let logged = |world: &World| world.disk.pages.iter().map(Vec::len).sum::<usize>();
+    let at_first = logged(&world);
+    assert_eq!(world.exchange(leaver, "Expires: 0", ""), 200);
+    for round in 0..100 {
+        assert_eq!(world.exchange(busy, "", ""), 200);
+        assert!(logged(&world) < 4 * at_first);
+        if round % 7 == 0 {
+            world.restart(true);
+        }
+    }
+    world.warn("storm", Severity::Severe);
+    world.run(MINUTE);
+    assert_eq!([busy, quiet, leaver].map(|client| world[client].alerts()), ["storm", "storm", ""]);
+}
+
+#[test]
+fn a_verification_is_stored_for_the_flow_that_it_was_made_on_and_no_later_one() {
+    let mut world = World::with(0, |settings| settings.outdated_log_bytes = 1 << 20);
+    let [stayer, mover] = [(); 2].map(|()| world.join(Path::Udp, HERE, ""));
+    world.run(SECOND);
+    (world[mover].flow, world[mover].answer) = (world.new_flow(Path::Udp), None);
+    assert_eq!(world.exchange(mover, "", ""), 200);
+    world.restart(true);
+    world.warn("storm", Severity::Severe);
+    world.run(10 * SECOND);
+    assert_eq!([stayer, mover].map(|client| world[client].alerts()), ["storm", ""]);
+    assert_eq!(world[stayer].notices.len(), 2);
+}

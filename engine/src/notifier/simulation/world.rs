@@ -5,7 +5,7 @@ use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 
 use capcast_protocol::cap::{self, Alert};
-use capcast_protocol::sip::{Frame, Framer, Message, Request, Transport};
+use capcast_protocol::sip::{Frame, Framer, Message, PlainOk, Request, Transport};
 use foldhash::HashSet;
 use jiff::Timestamp;
 
@@ -18,7 +18,7 @@ use crate::flow::{DatagramFlow, Ends, Flow, Link, LinkId};
 use crate::intake::{Registry, prepare};
 use crate::keys::Key;
 use crate::notifier::{Answer, Notifier, Settings, Transmit};
-use crate::outgoing::BufferPool;
+use crate::outgoing::{BufferPool, Chunk};
 use crate::quota::Quotas;
 use crate::refusal::Refusal;
 
@@ -46,6 +46,8 @@ pub struct World {
     /// Links that take no more bytes, with what they hold.
     pub stuck: foldhash::HashMap<LinkId, Vec<Transmit>>,
     pub down: HashSet<LinkId>,
+    /// What the server has sent, but for multipart bodies, whose boundaries are random.
+    pub transcript: Vec<(Time, Vec<u8>)>,
     links: u32,
 }
 
@@ -66,6 +68,8 @@ impl World {
             max_expires: 86_400,
             extreme_skips_wait: false,
             subscriptions_per_shard: 100_000,
+            outdated_log_bytes: 0,
+            takes_shortcuts: true,
             policy: Policy { publishers: vec![publisher.clone().into()], ..Policy::default() }
                 .into_live(),
             quotas: Quotas::new().into(),
@@ -73,7 +77,7 @@ impl World {
         adjust(&mut settings);
         Self {
             now: Time(SECOND),
-            notifier: Notifier::new(0, Arc::new(settings), Key::new(&[1; 16]), 1024),
+            notifier: Notifier::new(0, Arc::new(settings), [1; 16], 1024),
             registry: Registry::default(),
             publisher,
             disk: Disk::default(),
@@ -88,6 +92,7 @@ impl World {
             dials: 0,
             stuck: Default::default(),
             down: HashSet::default(),
+            transcript: Vec::new(),
             links: 0,
         }
     }
@@ -187,9 +192,7 @@ impl World {
     pub fn run(&mut self, milliseconds: u64) {
         let end = self.now + milliseconds;
         loop {
-            while let Some(packet) = self.network.pop(self.now) {
-                self.deliver(&packet);
-            }
+            self.deliver_what_is_due();
             self.notifier.handle_timeout(self.now);
             while self.step() {}
             let next = [
@@ -208,9 +211,18 @@ impl World {
         self.announce();
     }
 
+    pub fn deliver_what_is_due(&mut self) {
+        while let Some(packet) = self.network.pop(self.now) {
+            self.deliver(&packet);
+        }
+    }
+
     /// Does one piece of the notifier's work, and tells whether there was any.
     pub fn step(&mut self) -> bool {
         if let Some(is_stored) = self.disk.sync(self.now) {
+            if std::mem::take(&mut self.disk.has_new_log) {
+                self.notifier.handle_new_log();
+            }
             self.notifier.handle_stored(self.now, is_stored);
             while let Some((flow, response)) = self.notifier.poll_response() {
                 self.emit(&flow, &response);
@@ -251,8 +263,14 @@ impl World {
                 None => self.notifier.handle_written(link.id, transmit.bytes.len()),
             },
         }
-        let bytes: Vec<u8> =
-            transmit.bytes.into_chunks().iter().flat_map(|chunk| chunk.iter().copied()).collect();
+        let bytes: Vec<u8> = transmit
+            .bytes
+            .into_chunks()
+            .iter()
+            .flat_map(Chunk::pieces)
+            .flatten()
+            .copied()
+            .collect();
         self.emit(&transmit.flow, &bytes);
     }
 
@@ -264,6 +282,9 @@ impl World {
             let Frame::Message(message) = frame else { panic!("stray line ends") };
             assert_eq!(message.defect(), None);
             let client = &mut self.clients[Client::number_of(message)];
+            let fixed = memchr::memmem::find(message.bytes(), b";boundary=")
+                .unwrap_or(message.bytes().len());
+            self.transcript.push((self.now, message.bytes()[..fixed].to_vec()));
             client.bytes_from_server += message.bytes().len();
             if message.status().is_none() {
                 client.observe(self.now, flow.transport(), message);
@@ -298,8 +319,10 @@ impl World {
             return;
         }
         client.bytes_to_server += bytes.len();
-        if let Some(answer) = Answer::read(&message) {
-            return self.notifier.handle_answers(self.now, &mut vec![answer]);
+        if let Some(answer) =
+            PlainOk::read(bytes).map_or_else(|| Answer::read(&message), Answer::of_plain)
+        {
+            return self.notifier.handle_answer(self.now, answer);
         }
         let (request, mut response) = (Request::check(&message).unwrap(), Vec::new());
         let tag = Key::new(&[2; 16]).tag(request.call_id, request.sender_tag());

@@ -108,8 +108,8 @@ impl BufferRing {
     fn provide(&mut self, id: u16) {
         let first = self.entries.start.as_ptr().cast::<BufRingEntry>();
         // SAFETY: the index is within the ring. There are only `count` buffers, so the entry at the
-        // tail is not one that the kernel has yet to read; and the kernel reads entries only while
-        // this thread is in a system call.
+        // tail is not one that the kernel has yet to read; and it reads none beyond the tail that
+        // was last published.
         unsafe {
             let entry = &mut *first.add(usize::from(self.tail % self.count));
             entry.set_addr(self.start_of(id) as u64);

@@ -14,8 +14,20 @@ pub type Chunks = SmallVec<[Chunk; 1]>;
 
 /// A control message's length, level and type, before its data.
 const CONTROL_HEAD_BYTES: usize = size_of::<libc::cmsghdr>();
-const CONTROL_BYTES: usize =
-    (CONTROL_HEAD_BYTES + size_of::<libc::in6_pktinfo>()).next_multiple_of(8);
+/// For packet information and the size of a run's datagrams.
+const CONTROL_BYTES: usize = (CONTROL_HEAD_BYTES + size_of::<libc::in6_pktinfo>())
+    .next_multiple_of(8)
+    + CONTROL_HEAD_BYTES
+    + 8;
+
+/// What the kernel says of the datagrams in one buffer.
+pub struct Envelope {
+    pub peer: SocketAddr,
+    /// Known only on a socket that asked for packet information.
+    pub local: Option<IpAddr>,
+    /// The size of each but the last, and never 0.
+    pub stride: usize,
+}
 
 fn blank() -> libc::msghdr {
     // SAFETY: a `msghdr` is integers and pointers, for all of which zero is a valid value.
@@ -44,21 +56,29 @@ impl Default for SendHeader {
 }
 
 impl SendHeader {
-    pub fn fill(
-        &mut self,
-        chunks: Chunks,
-        mut skip: usize,
-        peer: Option<SocketAddr>,
-        source: Option<IpAddr>,
-    ) {
+    pub fn fill(&mut self, chunks: Chunks, mut skip: usize) {
         self.vectors.clear();
         // A chunk's bytes are on the heap, and stay there when the chunk moves.
-        self.vectors.extend(chunks.iter().map(|chunk| {
-            let bytes = &chunk[std::mem::take(&mut skip)..];
-            libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() }
-        }));
-        (self.chunks, self.peer) = (chunks, peer.map(SockAddr::from));
+        chunks.iter().flat_map(Chunk::pieces).for_each(|piece| {
+            let skipped = skip.min(piece.len());
+            skip -= skipped;
+            let bytes = &piece[skipped..];
+            if !bytes.is_empty() && self.vectors.len() < libc::UIO_MAXIOV as usize {
+                self.vectors.push(libc::iovec {
+                    iov_base: bytes.as_ptr().cast_mut().cast(),
+                    iov_len: bytes.len(),
+                });
+            }
+        });
+        (self.chunks, self.peer) = (chunks, None);
         self.control.clear();
+    }
+
+    pub fn address(&mut self, source: Option<IpAddr>, peer: SocketAddr, stride: Option<u16>) {
+        self.peer = Some(peer.into());
+        if let Some(stride) = stride {
+            self.add_control(libc::SOL_UDP, libc::UDP_SEGMENT, [&stride.to_ne_bytes(), &[], &[]]);
+        }
         match source {
             Some(IpAddr::V4(ip)) => self.add_control(
                 libc::IPPROTO_IP,
@@ -78,6 +98,7 @@ impl SendHeader {
         let length = CONTROL_HEAD_BYTES + data.iter().map(|field| field.len()).sum::<usize>();
         let head = [&length.to_ne_bytes()[..], &level.to_ne_bytes(), &kind.to_ne_bytes()];
         head.into_iter().chain(data).for_each(|field| self.control.extend_from_slice(field));
+        self.control.resize(self.control.len().next_multiple_of(8), 0);
     }
 
     pub fn entry(&mut self, socket: Fd) -> squeue::Entry {
@@ -119,22 +140,32 @@ impl ReceiveHeader {
         &raw const self.0
     }
 
-    /// The datagram's source and destination, and where in `buffer` it is.
-    pub fn read(&self, buffer: &[u8]) -> Option<(SocketAddr, Option<IpAddr>, Range<usize>)> {
+    /// Also gives where in `buffer` the datagrams are.
+    pub fn read(&self, buffer: &[u8]) -> Option<(Envelope, Range<usize>)> {
         let parts = RecvMsgOut::parse(buffer, &self.0)
             .ok()
             .filter(|parts| !parts.is_payload_truncated())?;
-        let peer = socket_address(parts.name_data())?;
-        let information = parts.control_data().get(CONTROL_HEAD_BYTES..).unwrap_or_default();
-        let local = match peer {
-            SocketAddr::V4(_) => {
-                field(information, 4).map(|octets| Ipv4Addr::from_octets(octets).into())
+        let mut envelope =
+            Envelope { peer: socket_address(parts.name_data())?, local: None, stride: usize::MAX };
+        let mut control = parts.control_data();
+        while let Some(length) = field(control, 0).map(usize::from_ne_bytes) {
+            let number = |at| field(control, at).map(libc::c_int::from_ne_bytes);
+            let data = control.get(CONTROL_HEAD_BYTES..length)?;
+            match (number(CONTROL_HEAD_BYTES - 8)?, number(CONTROL_HEAD_BYTES - 4)?) {
+                (libc::IPPROTO_IP, libc::IP_PKTINFO) => {
+                    envelope.local = Some(field::<4>(data, 4)?.into())
+                }
+                (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
+                    envelope.local = Some(field::<16>(data, 0)?.into())
+                }
+                (libc::SOL_UDP, libc::UDP_GRO) => {
+                    envelope.stride = number(CONTROL_HEAD_BYTES)?.max(1) as usize
+                }
+                _ => {}
             }
-            SocketAddr::V6(_) => {
-                field(information, 0).map(|octets| Ipv6Addr::from_octets(octets).into())
-            }
-        };
-        Some((peer, local, buffer.len() - parts.payload_data().len()..buffer.len()))
+            control = control.get(length.next_multiple_of(8)..).unwrap_or_default();
+        }
+        Some((envelope, buffer.len() - parts.payload_data().len()..buffer.len()))
     }
 }
 

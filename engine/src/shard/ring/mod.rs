@@ -11,11 +11,12 @@ mod header;
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, RawFd};
+use std::os::fd::{AsRawFd, FromRawFd, RawFd};
 use std::rc::Rc;
+use std::time::Duration;
 
 use buffers::BufferRing;
-pub use header::Chunks;
+pub use header::{Chunks, Envelope};
 use header::{ReceiveHeader, SendHeader};
 use io_uring::types::{CancelBuilder, Fd};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
@@ -25,12 +26,13 @@ use socket2::{SockAddr, Socket};
 // The rings count against the locked-memory limit, so they are small.
 const SUBMISSIONS: u32 = 256;
 const COMPLETIONS: u32 = 2048;
-const DATAGRAM_BUFFERS: u16 = 256;
-const STREAM_BUFFERS: u16 = 128;
-/// Any datagram fits, with its addresses. The odd size spreads buffers over the cache's sets.
-const BUFFER_BYTES: usize = (64 << 10) + 448;
-/// The kernel runs only a few deferred completions for each call.
-const CALLS_PER_TURN: usize = 32;
+/// How many receive buffers there are of each kind, and their size. Any datagram fits, with its
+/// addresses. The odd sizes spread buffers over the cache's sets.
+const DATAGRAM_BUFFERS: (u16, usize) = (256, (64 << 10) + 448);
+const SMALL_BUFFERS: (u16, usize) = (512, (8 << 10) + 448);
+/// They are used in turn, and only a few stay in the cache.
+const LARGE_BUFFERS: (u16, usize) = (4, 64 << 10);
+const NO_OPERATION: u64 = u64::MAX;
 
 /// A socket, and the caller's number for it.
 pub struct Handle {
@@ -41,14 +43,17 @@ pub struct Handle {
 pub enum Event<'a> {
     /// After an error, the listener needs [`Ring::accept`] again.
     Accepted(Rc<Handle>, io::Result<Socket>),
-    /// `local` is known only on a socket that asked for packet information.
-    Datagram {
+    Datagrams {
         listener: u32,
-        peer: SocketAddr,
-        local: Option<IpAddr>,
+        envelope: Envelope,
         bytes: &'a [u8],
     },
-    DatagramSent(Chunks),
+    /// `is_refused` is whether the kernel cannot send them in this form on their path.
+    DatagramsSent {
+        chunks: Chunks,
+        count: usize,
+        is_refused: bool,
+    },
     Connected(Rc<Handle>, io::Result<()>),
     /// Empty at the end of the stream.
     Received(Rc<Handle>, io::Result<&'a [u8]>),
@@ -56,12 +61,19 @@ pub enum Event<'a> {
     Sent(Rc<Handle>, Chunks, io::Result<usize>),
 }
 
+/// How much a connection is likely to have waiting.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Volume {
+    Small,
+    Large,
+}
+
 enum Operation {
     Accept(Rc<Handle>),
     ReceiveDatagrams(Rc<Handle>, Box<ReceiveHeader>),
-    SendDatagram(Rc<Handle>, Box<SendHeader>),
+    SendDatagrams(Rc<Handle>, Box<SendHeader>, usize),
     Connect(Rc<Handle>, Box<SockAddr>),
-    Receive(Rc<Handle>),
+    Receive(Rc<Handle>, Volume),
     Send(Rc<Handle>, Box<SendHeader>),
 }
 
@@ -69,8 +81,11 @@ pub struct Ring {
     // Dropped first, and so before the memory that it refers to.
     uring: IoUring,
     operations: Slab<Operation>,
+    /// Their keys among the operations, which they keep for good.
+    datagram_receives: Vec<usize>,
     datagram_buffers: BufferRing,
-    stream_buffers: BufferRing,
+    /// For each `Volume`.
+    stream_buffers: [BufferRing; 2],
     #[expect(clippy::vec_box, reason = "the boxes are what is reused")]
     spare_headers: Vec<Box<SendHeader>>,
     completions: std::collections::VecDeque<cqueue::Entry>,
@@ -82,18 +97,25 @@ impl Ring {
     /// Only the thread that makes a ring may use it.
     pub fn new() -> io::Result<Self> {
         let mut builder = IoUring::builder();
-        builder.setup_single_issuer().setup_defer_taskrun().setup_taskrun_flag().setup_submit_all();
+        // Not with deferred completions: only an eventfd can announce those, and the kernel may take
+        // 15 ms over that.
+        builder.setup_single_issuer().setup_coop_taskrun().setup_taskrun_flag().setup_submit_all();
         let uring = builder.setup_cqsize(COMPLETIONS).build(SUBMISSIONS)?;
-        // SAFETY: both buffer rings go into the struct with `uring`, and are dropped after it. If
-        // the second fails, no operation has been queued that could use the first.
+        // SAFETY: the buffer rings go into the struct with `uring`, and are dropped after it. If
+        // one fails, no operation has been queued that could use the others.
         let (datagram_buffers, stream_buffers) = unsafe {
-            let register = |group, count| BufferRing::register(&uring, group, count, BUFFER_BYTES);
-            (register(0, DATAGRAM_BUFFERS)?, register(1, STREAM_BUFFERS)?)
+            let register =
+                |group, (count, bytes)| BufferRing::register(&uring, group, count, bytes);
+            (
+                register(0, DATAGRAM_BUFFERS)?,
+                [register(1, SMALL_BUFFERS)?, register(2, LARGE_BUFFERS)?],
+            )
         };
         let (operations, spare_headers, completions, backlog) = Default::default();
         Ok(Self {
             uring,
             operations,
+            datagram_receives: Vec::new(),
             datagram_buffers,
             stream_buffers,
             spare_headers,
@@ -102,14 +124,23 @@ impl Ring {
         })
     }
 
-    /// Has this event counter written whenever the ring has work. The ring's own descriptor will
-    /// not do: it stays unreadable while completions are deferred.
-    pub fn signal(&self, counter: BorrowedFd) -> io::Result<()> {
-        self.uring.submitter().register_eventfd(counter.as_raw_fd())
+    /// Readable when something has completed.
+    pub fn descriptor(&self) -> RawFd {
+        self.uring.as_raw_fd()
+    }
+
+    /// Sleeps without being woken for each datagram. Receiving them goes on with the next events.
+    pub fn nap(&mut self, time: Duration) -> io::Result<()> {
+        let cancel =
+            |&key: &usize| opcode::AsyncCancel::new(key as u64).build().user_data(NO_OPERATION);
+        self.backlog.extend(self.datagram_receives.iter().map(cancel));
+        self.turn()?;
+        std::thread::sleep(time);
+        Ok(())
     }
 
     /// Whether [`turn`](Self::turn) would find anything.
-    pub fn has_work(&mut self) -> bool {
+    fn has_work(&mut self) -> bool {
         let queue = self.uring.submission();
         queue.taskrun() || queue.cq_overflow()
     }
@@ -120,19 +151,23 @@ impl Ring {
 
     /// Goes on for as long as the ring does.
     pub fn receive_datagrams(&mut self, socket: Rc<Handle>) {
+        self.datagram_receives.push(self.operations.vacant_key());
         self.start(Operation::ReceiveDatagrams(socket, Box::default()));
     }
 
-    pub fn send_datagram(
+    /// Sends `chunks` as one datagram or, with their size as the `stride`, as one each.
+    pub fn send_datagrams(
         &mut self,
         socket: Rc<Handle>,
-        source: Option<IpAddr>,
-        peer: SocketAddr,
+        (source, peer): (Option<IpAddr>, SocketAddr),
         chunks: Chunks,
+        stride: Option<u16>,
     ) {
         let mut header = self.spare_headers.pop().unwrap_or_default();
-        header.fill(chunks, 0, Some(peer), source);
-        self.start(Operation::SendDatagram(socket, header));
+        let count = stride.map_or(1, |_| chunks.len());
+        header.fill(chunks, 0);
+        header.address(source, peer, stride);
+        self.start(Operation::SendDatagrams(socket, header, count));
     }
 
     pub fn connect(&mut self, socket: Rc<Handle>, peer: SocketAddr) {
@@ -140,14 +175,14 @@ impl Ring {
     }
 
     /// Reads once. The connection takes no buffer until there is something to read.
-    pub fn receive(&mut self, socket: Rc<Handle>) {
-        self.start(Operation::Receive(socket));
+    pub fn receive(&mut self, socket: Rc<Handle>, volume: Volume) {
+        self.start(Operation::Receive(socket, volume));
     }
 
     /// Writes as much of `chunks` as it can, less the first `skip` bytes.
     pub fn send(&mut self, socket: Rc<Handle>, chunks: Chunks, skip: usize) {
         let mut header = self.spare_headers.pop().unwrap_or_default();
-        header.fill(chunks, skip, None, None);
+        header.fill(chunks, skip);
         self.start(Operation::Send(socket, header));
     }
 
@@ -168,16 +203,18 @@ impl Ring {
                 self.datagram_buffers.group(),
             )
             .build(),
-            Operation::SendDatagram(handle, header) | Operation::Send(handle, header) => {
+            Operation::SendDatagrams(handle, header, _) | Operation::Send(handle, header) => {
                 header.entry(fd(handle))
             }
             Operation::Connect(handle, peer) => {
                 opcode::Connect::new(fd(handle), peer.as_ptr().cast(), peer.len()).build()
             }
-            Operation::Receive(handle) => opcode::Recv::new(fd(handle), std::ptr::null_mut(), 0)
-                .buf_group(self.stream_buffers.group())
-                .build()
-                .flags(squeue::Flags::BUFFER_SELECT),
+            Operation::Receive(handle, volume) => {
+                opcode::Recv::new(fd(handle), std::ptr::null_mut(), 0)
+                    .buf_group(self.stream_buffers[*volume as usize].group())
+                    .build()
+                    .flags(squeue::Flags::BUFFER_SELECT)
+            }
         };
         self.backlog.push_back(entry.user_data(key as u64));
     }
@@ -186,8 +223,8 @@ impl Ring {
     /// [`next_event`](Self::next_event) has anything to look at.
     pub fn turn(&mut self) -> io::Result<bool> {
         self.datagram_buffers.take_back();
-        self.stream_buffers.take_back();
-        for call in 0.. {
+        self.stream_buffers.iter_mut().for_each(BufferRing::take_back);
+        for is_first in (0..).map(|call| call == 0) {
             let mut queue = self.uring.submission();
             while let Some(entry) = self.backlog.pop_front_if(|_| !queue.is_full()) {
                 // SAFETY: `queue` made the entry from memory and a descriptor that its operation
@@ -196,7 +233,7 @@ impl Ring {
             }
             let waiting = queue.len() as u32;
             drop(queue);
-            if waiting == 0 && (!self.has_work() || call >= CALLS_PER_TURN) {
+            if waiting == 0 && !(is_first && self.has_work()) {
                 break;
             }
             // SAFETY: this passes no argument, and the entries are sound as said above.
@@ -218,14 +255,18 @@ impl Ring {
     pub fn next_event(&mut self) -> Option<Event<'_>> {
         loop {
             let completion = self.completions.pop_front()?;
+            if completion.user_data() == NO_OPERATION {
+                continue;
+            }
             let (key, flags) = (completion.user_data() as usize, completion.flags());
             let result = usize::try_from(completion.result())
                 .map_err(|_| io::Error::from_raw_os_error(-completion.result()));
             let (has_ended, buffer) = (!cqueue::more(flags), cqueue::buffer_select(flags));
-            match (&self.operations[key], result) {
-                (Operation::Receive(_), Err(error))
+            match (&mut self.operations[key], result) {
+                (Operation::Receive(_, volume), Err(error))
                     if error.raw_os_error() == Some(libc::ENOBUFS) =>
                 {
+                    *volume = Volume::Small;
                     self.queue(key)
                 }
                 (Operation::Accept(listener), Ok(descriptor)) => {
@@ -249,13 +290,9 @@ impl Ring {
                     if has_ended {
                         self.queue(key);
                     }
-                    if let Some((peer, local, range)) = datagram {
-                        return Some(Event::Datagram {
-                            listener,
-                            peer,
-                            local,
-                            bytes: &self.datagram_buffers.lent()[range],
-                        });
+                    if let Some((envelope, range)) = datagram {
+                        let bytes = &self.datagram_buffers.lent()[range];
+                        return Some(Event::Datagrams { listener, envelope, bytes });
                     }
                 }
                 (_, result) => return Some(self.finish(key, result, buffer)),
@@ -270,14 +307,19 @@ impl Ring {
             chunks
         };
         match self.operations.remove(key) {
-            Operation::SendDatagram(_, header) => Event::DatagramSent(reclaim(header)),
+            Operation::SendDatagrams(_, header, count) => {
+                let code = result.err().and_then(|error| error.raw_os_error());
+                let is_refused = matches!(code, Some(libc::EINVAL | libc::EIO | libc::EMSGSIZE));
+                Event::DatagramsSent { chunks: reclaim(header), count, is_refused }
+            }
             Operation::Send(socket, header) => Event::Sent(socket, reclaim(header), result),
             Operation::Connect(socket, _) => Event::Connected(socket, result.map(drop)),
-            Operation::Receive(socket) => {
+            Operation::Receive(socket, volume) => {
                 let length = *result.as_ref().unwrap_or(&0);
                 // SAFETY: the completion hands us this buffer, filled to this length.
-                let bytes =
-                    buffer.map_or(&[][..], |id| unsafe { self.stream_buffers.lend(id, length) });
+                let bytes = buffer.map_or(&[][..], |id| unsafe {
+                    self.stream_buffers[volume as usize].lend(id, length)
+                });
                 Event::Received(socket, result.map(|_| bytes))
             }
             Operation::Accept(listener) => {
@@ -290,9 +332,7 @@ impl Ring {
 
 impl Drop for Ring {
     fn drop(&mut self) {
-        // With deferred task work, nothing runs on this ring unless this thread enters it. The
-        // cancellation is for the sockets, whose ports would otherwise be held a moment longer.
-        let timeout = io_uring::types::Timespec::new().sec(1);
-        let _ = self.uring.submitter().register_sync_cancel(Some(timeout), CancelBuilder::any());
+        // This returns only when no operation is left that could touch our memory.
+        let _ = self.uring.submitter().register_sync_cancel(None, CancelBuilder::any());
     }
 }

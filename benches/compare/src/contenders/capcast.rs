@@ -1,0 +1,123 @@
+//! The release binary, with its store and its guards.
+
+use std::net::SocketAddr;
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use capcast_client::{Publisher, Server};
+use capcast_loadgen::process::peak_resident_bytes;
+use capcast_loadgen::{Makeup, Package, Session};
+use capcast_protocol::cap::Alert;
+use capcast_protocol::sip::Transport;
+use capcast_trust::{Trust, tls};
+use tempfile::TempDir;
+
+use super::{SENDER, Sample, Subscribing, fan_out, storm, subscribe};
+use crate::machine::{Machine, Process, binaries, free_address};
+
+/// Long enough for the last acknowledgements to be stored.
+const SETTLE: Duration = Duration::from_millis(700);
+
+pub struct Capcast {
+    pub process: Process,
+    pub session: Session,
+    pub subscribing: Subscribing,
+    /// What it had resident before anyone subscribed.
+    pub empty_bytes: u64,
+    publisher: Publisher,
+    folder: TempDir,
+}
+
+impl Capcast {
+    /// Starts a shard on each of `cores`, and subscribes the crowd.
+    pub fn start(
+        machine: &Machine,
+        cores: &[usize],
+        crowd: Makeup,
+        transport: Transport,
+    ) -> Result<Self> {
+        let (folder, address) = (machine.folder()?, free_address()?);
+        let mut server =
+            Server { transport, host: address.ip().to_string(), port: address.port(), tls: None };
+        let mut settings = settings(transport, address);
+        if transport.is_secure() {
+            make_certificate(&folder)?;
+            settings += "tls = { certificate = 'server.pem', key = 'server.key' }\n";
+            server.tls =
+                Some(tls::client(&Trust::load([folder.path().join("server.pem")])?, None)?);
+        }
+        std::fs::write(folder.path().join("capcast.toml"), settings)?;
+        let process = serve(machine, cores, &folder)?;
+        let empty_bytes = peak_resident_bytes(process.id())?;
+        let uri = String::from("sip:drills@alerts.example");
+        let before = process.cpu_time()?;
+        let mut session = Session::open(&server, Package::Alerts(uri.clone()), crowd)?;
+        let connecting = process.cpu_time()? - before;
+        let mut subscribing = subscribe(&process, &mut session, SETTLE)?;
+        subscribing.cpu +=
+            capcast_loadgen::process::microseconds_each(connecting, crowd.subscribers.into());
+        let publisher = Publisher { server, uri, name: "met".into(), password: "bench".into() };
+        Ok(Self { process, session, subscribing, empty_bytes, publisher, folder })
+    }
+
+    pub fn publish(&mut self, alerts: &[Alert], bytes: usize) -> Result<Sample> {
+        let publish = |session: &mut Session| session.publish(&self.publisher, alerts, bytes);
+        let sample = fan_out((&self.process, SETTLE), &mut self.session, publish)?;
+        Ok(Sample { subscribing: Some(self.subscribing), ..sample })
+    }
+
+    pub fn warn_everyone(&mut self, bytes: usize) -> Result<Sample> {
+        self.publish(&[storm()], bytes)
+    }
+
+    pub fn peak_bytes(&self) -> Result<u64> {
+        peak_resident_bytes(self.process.id())
+    }
+
+    /// Returns when it is ready again. The crowd's links are gone.
+    pub fn kill_and_restart(&mut self, machine: &Machine) -> Result<Duration> {
+        self.process.kill()?;
+        let started = std::time::Instant::now();
+        self.process = serve(machine, &[machine.server_core], &self.folder)?;
+        Ok(started.elapsed())
+    }
+}
+
+impl Drop for Capcast {
+    fn drop(&mut self) {
+        // An orderly stop would only write to a store that is about to be deleted.
+        let _ = self.process.kill();
+    }
+}
+
+fn settings(transport: Transport, address: SocketAddr) -> String {
+    format!(
+        "data_dir = 'data'
+        publisher = [{{ name = 'met', password = 'bench', senders = ['{SENDER}'], max_per_minute = 600 }}]
+        sip.domain = 'alerts.example'
+        sip.listen = ['udp:{address}', '{}:{address}']
+        sip.trusted_proxies = ['127.0.0.1']
+        sip.max_subscriptions = 100_000_000
+        ",
+        transport.lower()
+    )
+}
+
+fn serve(machine: &Machine, cores: &[usize], folder: &TempDir) -> Result<Process> {
+    let mut command = Command::new(binaries()?.join("capcast"));
+    command.args(["serve", "--config", "capcast.toml"]).current_dir(folder);
+    let mut process = machine.start(&mut command, cores, &folder.path().join("log"))?;
+    process.await_output(" ready ")?;
+    Ok(process)
+}
+
+fn make_certificate(folder: &TempDir) -> Result<()> {
+    let arguments = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=server \
+        -addext subjectAltName=IP:127.0.0.1 -keyout server.key -out server.pem";
+    let made =
+        Command::new("openssl").args(arguments.split_whitespace()).current_dir(folder).output();
+    let made = made.context("cannot start openssl")?;
+    ensure!(made.status.success(), "openssl failed: {}", String::from_utf8_lossy(&made.stderr));
+    Ok(())
+}

@@ -1,0 +1,72 @@
+//! `benches/run`: the same crowd against capcast, its peers and the kernel's floor.
+
+#![forbid(unsafe_code)]
+
+mod contenders;
+mod figures;
+mod machine;
+mod plots;
+mod trials;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::{Parser, ValueEnum, value_parser};
+use machine::Machine;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Measures capcast on loopback, with the server on one core and the crowd on another.
+///
+/// Needs Debian's kamailio, kamailio-presence-modules, nats-server and openssl. Prints Markdown.
+#[derive(Parser)]
+struct Options {
+    /// Which trials to run; all of them take about a quarter of an hour
+    #[arg(value_enum)]
+    trials: Vec<Trial>,
+    /// How often each figure is measured; the median is shown
+    #[arg(long, default_value_t = 5, value_parser = value_parser!(u8).range(1..))]
+    runs: u8,
+    /// The crowd of `peers`
+    #[arg(short = 'n', long, default_value_t = 100_000, value_parser = value_parser!(u32).range(1000..=1_000_000))]
+    subscribers: u32,
+    /// The larger crowd of `scale`, and that of `matching`. The others are a tenth of it
+    #[arg(long, default_value_t = 10_000_000, value_parser = value_parser!(u32).range(100_000..=50_000_000))]
+    nation: u32,
+    /// Another configuration for Kamailio
+    #[arg(long, value_name = "FILE")]
+    kamailio_config: Option<PathBuf>,
+    /// Where the plots of `peers` go
+    #[arg(long, value_name = "FOLDER", default_value = "docs/plots")]
+    plots: PathBuf,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Trial {
+    /// Against the floor, Kamailio and NATS, on each transport
+    Peers,
+    /// A TCP or TLS connection for each person
+    Connections,
+    /// Memory, latency, urgency, idling and restarting with millions
+    Scale,
+    /// Two shards against one
+    Shards,
+    /// An intricate outline against the index
+    Matching,
+}
+
+fn main() -> Result<()> {
+    let (options, machine) = (Options::parse(), Machine::new()?);
+    println!("{}", machine.describe()?);
+    for trial in if options.trials.is_empty() { Trial::value_variants() } else { &options.trials } {
+        match trial {
+            Trial::Peers => trials::peers::run(&machine, &options),
+            Trial::Connections => trials::connections::run(&machine, &options),
+            Trial::Scale => trials::scale::run(&machine, &options),
+            Trial::Shards => trials::shards::run(&machine, &options),
+            Trial::Matching => trials::matching::run(&options),
+        }?;
+    }
+    Ok(())
+}

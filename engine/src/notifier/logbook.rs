@@ -1,0 +1,162 @@
+//! This shard's part of the log of subscriptions.
+//!
+//! Once more than half of that is outdated, the store begins a new log and every shard writes its
+//! subscriptions again, a page at a time between fan-outs. Then the old log goes.
+
+use capcast_protocol::sip::Rate;
+
+use super::Notifier;
+use super::subscription::Flags;
+use super::table::Slot;
+use crate::bulletin::Rank;
+use crate::clock::{Moment, SECOND, Time};
+use crate::flow::Flow;
+use crate::keys::Tag;
+use crate::store::Write;
+use crate::store::log::{self, Change};
+use crate::store::records::{FlowRecord, SubscriptionRecord};
+
+/// What `Subscription::stored_size` counts in.
+const SIZE_UNIT: usize = 16;
+/// What one batch takes of a rewrite.
+const REWRITE_BYTES: usize = 512 << 10;
+const TYPICAL_RECORD_BYTES: usize = 256;
+
+#[derive(Default)]
+pub struct Logbook {
+    /// Changes so far. The records of `changed` go after them, as they are when the page is taken.
+    page: Vec<u8>,
+    changed: Vec<Slot>,
+    /// The bytes that this shard has in the log, and about those of them that still count.
+    pub logged: usize,
+    current: usize,
+    /// The next slot to be written again.
+    rewrite: Option<Slot>,
+    /// A rewrite rests meanwhile, since it would only fill the store's backlog.
+    pub is_failing: bool,
+}
+
+impl Logbook {
+    pub fn is_empty(&self) -> bool {
+        self.page.is_empty() && self.changed.is_empty()
+    }
+
+    pub fn remove(&mut self, tag: Tag) {
+        log::append(&mut self.page, tag, Change::Removed);
+    }
+}
+
+impl Notifier {
+    /// The store has begun a new log.
+    pub fn handle_new_log(&mut self) {
+        (self.logbook.rewrite, self.logbook.logged) = (Some(0), 0);
+    }
+
+    pub(super) fn may_rewrite(&self) -> bool {
+        self.logbook.rewrite.is_some()
+            && !self.logbook.is_failing
+            && self.jobs.best_rank() == Rank::NONE
+    }
+
+    /// Has the subscription written again, if it is one that is stored.
+    #[inline]
+    pub(super) fn touch(&mut self, slot: Slot) {
+        if self.table[slot].is(Flags::STORED) {
+            self.logbook.changed.push(slot);
+        }
+    }
+
+    pub(super) fn store_verification(&mut self, slot: Slot) {
+        if self.table[slot].is(Flags::STORED) {
+            log::append(&mut self.logbook.page, self.table[slot].tag, Change::Verified);
+        }
+    }
+
+    pub(super) fn unstore(&mut self, slot: Slot) {
+        if self.table[slot].is(Flags::STORED) {
+            self.table[slot].flags.remove(Flags::STORED);
+            self.logbook.remove(self.table[slot].tag);
+            self.note_stored_size(slot, 0);
+        }
+    }
+
+    pub(super) fn note_stored_size(&mut self, slot: Slot, bytes: usize) {
+        let size = bytes.div_ceil(SIZE_UNIT).try_into().unwrap_or(u16::MAX);
+        let old = std::mem::replace(&mut self.table[slot].stored_size, size);
+        self.logbook.current += SIZE_UNIT * usize::from(size);
+        self.logbook.current -= SIZE_UNIT * usize::from(old);
+    }
+
+    pub(super) fn take_page(&mut self, now: Moment, writes: &mut Vec<Write>) {
+        let is_rewritten = self.may_rewrite() && self.advance_rewrite();
+        let (mut page, mut changed) =
+            (std::mem::take(&mut self.logbook.page), std::mem::take(&mut self.logbook.changed));
+        changed.sort_unstable();
+        changed.dedup();
+        changed.retain(|&slot| self.table[slot].is(Flags::STORED));
+        page.reserve(changed.len() * TYPICAL_RECORD_BYTES);
+        for slot in changed {
+            let bytes =
+                log::append(&mut page, self.table[slot].tag, Change::Put(&self.record(now, slot)));
+            self.note_stored_size(slot, bytes);
+        }
+        let logbook = &mut self.logbook;
+        logbook.logged += page.len();
+        writes.extend((!page.is_empty()).then_some(Write::Page(page)));
+        writes.extend(is_rewritten.then_some(Write::LogIsRewritten));
+        let is_outdated = logbook.logged > 2 * logbook.current + self.settings.outdated_log_bytes;
+        writes.extend((is_outdated && logbook.rewrite.is_none()).then_some(Write::LogIsOutdated));
+    }
+
+    /// Tells whether that was the last of it.
+    fn advance_rewrite(&mut self) -> bool {
+        let (mut next, mut bytes) = (self.logbook.rewrite.unwrap_or_default(), 0);
+        while next < self.table.end() && bytes < REWRITE_BYTES {
+            self.touch(next);
+            bytes += SIZE_UNIT * (1 + usize::from(self.table[next].stored_size));
+            next += 1;
+        }
+        self.logbook.rewrite = Some(next).filter(|&next| next < self.table.end());
+        self.logbook.rewrite.is_none()
+    }
+
+    fn record(&self, now: Moment, slot: Slot) -> SubscriptionRecord<'_> {
+        let subscription = &self.table[slot];
+        let (fields, flow) = (subscription.dialog.fields(), self.hops[subscription.hop].flow());
+        let rates = subscription.rates().map(|control| control.rates()).unwrap_or_default();
+        let redial = if let Flow::Stream(link) = flow { link.redial.get() } else { None };
+        SubscriptionRecord {
+            run: self.journal.run,
+            local_cseq: subscription.local_cseq,
+            remote_cseq: subscription.remote_cseq,
+            remote_branch: subscription.remote_branch,
+            expires: now.date_of(Time(u64::from(subscription.deadline) * SECOND)),
+            dialog: [
+                fields.remote_target,
+                fields.remote_uri[0],
+                fields.remote_uri[1],
+                fields.remote_tag,
+                fields.call_id,
+                fields.routes,
+                fields.local_uri,
+                fields.event_id,
+            ],
+            flow: FlowRecord {
+                transport: flow.transport().lower(),
+                local: flow.ends().local,
+                peer: self.peer(slot),
+                redial: redial.map(|redial| (redial.address, &*redial.host)),
+            },
+            is_verified: subscription.is(Flags::VERIFIED),
+            credit: subscription.credit,
+            is_for_drills: subscription.is(Flags::DRILLS),
+            is_secure: subscription.is(Flags::SECURE),
+            is_strict: subscription.is(Flags::STRICT_ROUTING),
+            accepts: subscription.accepts.parts(),
+            rates: [rates.max, rates.min, rates.adaptive_min]
+                .map(|rate| rate.map_or(0, Rate::steps)),
+            account: subscription.account().map(|name| &**name),
+            filters: self.filters(slot).records(),
+        }
+    }
+}

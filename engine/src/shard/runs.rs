@@ -1,0 +1,109 @@
+//! Handing a proxy's datagrams to the kernel in runs (UDP GSO), which cross its stack as one.
+//!
+//! Those of a run must be of one size, and dialogs differ in length. So the shorter messages get
+//! spaces before the value of Content-Length, as RFC 3261 §7.3.1 allows.
+
+use memchr::memmem;
+
+use super::ring::Chunks;
+use crate::flow::DatagramFlow;
+use crate::limits::UNFRAGMENTED_BYTES;
+use crate::outgoing::Outgoing;
+
+/// The kernel does not fragment a run's datagrams, so they must fit Ethernet, with IPv6.
+const LARGEST_BYTES: usize = 1452;
+/// With the largest, this keeps a run within 64 kB.
+const LONGEST_RUN: usize = 44;
+const MOST_PADDING: usize = 128;
+
+pub struct Run {
+    pub flow: DatagramFlow,
+    pub chunks: Chunks,
+    /// The size of each datagram, if there are several. Each is then one chunk.
+    pub stride: Option<u16>,
+}
+
+/// Empties `datagrams`. Those for one peer keep their order.
+pub fn gather(
+    datagrams: &mut Vec<(DatagramFlow, Outgoing)>,
+    may_join: bool,
+    mut send: impl FnMut(Run),
+) {
+    if may_join {
+        datagrams.sort_by_key(|(flow, _)| flow.ends.trusted.then_some(flow.ends.peer));
+    }
+    let mut rest = datagrams.drain(..);
+    while let Some(&(flow, _)) = rest.as_slice().first() {
+        let (count, size) = measure(&rest.as_slice()[..if may_join { rest.len() } else { 1 }]);
+        let mut chunks = Chunks::new();
+        for (_, mut datagram) in rest.by_ref().take(count) {
+            pad(&mut datagram, size);
+            chunks.extend(datagram.into_chunks());
+        }
+        send(Run { flow, chunks, stride: (count > 1).then_some(size as u16) });
+    }
+}
+
+/// How many of the first datagrams can go together, and at what size.
+fn measure(datagrams: &[(DatagramFlow, Outgoing)]) -> (usize, usize) {
+    let (flow, first) = &datagrams[0];
+    let (mut smallest, mut largest) = (first.len(), first.len());
+    let joins = |(next, datagram): &&(DatagramFlow, Outgoing)| {
+        let (low, high) = (smallest.min(datagram.len()), largest.max(datagram.len()));
+        let fits = flow.ends.trusted
+            && next == flow
+            && high <= LARGEST_BYTES.min(low + MOST_PADDING)
+            && (low <= UNFRAGMENTED_BYTES) == (high <= UNFRAGMENTED_BYTES)
+            && datagram.whole().is_some_and(|bytes| bytes.starts_with(b"NOTIFY "));
+        if fits {
+            (smallest, largest) = (low, high);
+        }
+        fits
+    };
+    (datagrams.iter().take(LONGEST_RUN).take_while(joins).count().max(1), largest)
+}
+
+fn pad(datagram: &mut Outgoing, size: usize) {
+    const HEADER: &[u8] = b"\r\nContent-Length:";
+    let (missing, bytes) = (size - datagram.len(), datagram.buffer());
+    if missing > 0 {
+        let value = memmem::find(bytes, HEADER).expect("a NOTIFY gives its length") + HEADER.len();
+        bytes.splice(value..value, std::iter::repeat_n(b' ', missing));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use capcast_protocol::sip::Message;
+
+    use super::*;
+    use crate::flow::Ends;
+
+    #[test]
+    fn only_a_proxys_notifies_of_like_size_share_a_run_and_each_keeps_its_body() {
+        let datagram = |(port, body): (u16, usize)| {
+            let address = ([192, 0, 2, 1], port).into();
+            let ends = Ends { local: address, peer: address, trusted: port != 9 };
+            let text = format!(
+                "NOTIFY sip:a SIP/2.0\r\nContent-Length: {body:04}\r\n\r\n{}",
+                "x".repeat(body)
+            );
+            (DatagramFlow { listener: 0, ends }, text.into_bytes().into())
+        };
+        let mut sent = vec![(1, 800), (2, 800), (1, 850), (9, 800), (9, 800), (1, 0)];
+        sent.extend([(1, 1250), (1, 1260), (1, 1500), (1, 1500)].into_iter().chain([(2, 790); 50]));
+        let (mut datagrams, mut runs, mut received) =
+            (sent.iter().copied().map(datagram).collect(), vec![], vec![]);
+        gather(&mut datagrams, true, |Run { flow, chunks, stride }| {
+            runs.push(chunks.len());
+            let bytes: Vec<u8> =
+                chunks.iter().flat_map(|chunk| chunk.text.iter().copied()).collect();
+            let messages =
+                bytes.chunks(stride.map_or(bytes.len(), usize::from)).filter_map(Message::parse);
+            received.extend(messages.map(|message| (flow.ends.peer.port(), message.body().len())));
+        });
+        assert_eq!(runs, [1, 1, 2, 1, 1, 1, 1, 1, 44, 7]);
+        sent.sort_by_key(|&(port, _)| port % 9);
+        assert_eq!(received, sent);
+    }
+}

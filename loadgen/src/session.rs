@@ -1,0 +1,246 @@
+//! A crowd on its sockets, and what it can be made to do.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use capcast_client::{Publication, Publisher, Server};
+use capcast_protocol::cap::Alert;
+use indicatif::HumanCount;
+
+use crate::crowd::{Crowd, Round, Stage};
+use crate::messages::Phrasebook;
+use crate::people::{OTHER_SERVICE, Person, populate};
+use crate::progress::Progress;
+use crate::wire::{self, Wire};
+use crate::{AlertReport, Latencies, Makeup, Package, scenario};
+
+/// The server paces each subscriber to one alert in five seconds.
+pub const PACING: Duration = Duration::from_millis(5100);
+
+/// Requests that may be unanswered at once: fewer on UDP, where they must fit the server's buffer.
+const STREAM_WINDOW: u64 = 4096;
+const DATAGRAM_WINDOW: u64 = 128;
+const RESEND_AFTER: Duration = Duration::from_millis(500);
+const TURN: Duration = Duration::from_millis(2);
+/// In the thick of things the crowd naps between looks at its sockets. If it waited on them, the
+/// server would pay for waking it, as it would not over a network.
+const NAP: Duration = Duration::from_micros(200);
+
+pub struct Session {
+    pub makeup: Makeup,
+    people: Vec<Person>,
+    pub(crate) crowd: Crowd,
+    wire: Box<dyn Wire>,
+    /// Requests over UDP, and when each is sent again unless it has had its NOTIFY.
+    unanswered: VecDeque<(u32, Instant)>,
+    request: Vec<u8>,
+    heard_at: Instant,
+    entity_tags: Vec<String>,
+}
+
+impl Session {
+    pub fn open(server: &Server, package: Package, makeup: Makeup) -> Result<Self> {
+        let Makeup { subscribers, access, spread, other_services, seed, .. } = makeup;
+        let phrasebook = Phrasebook::new(package, access, access.transport(server));
+        Ok(Self {
+            makeup,
+            people: populate(subscribers, spread, other_services, seed),
+            crowd: Crowd::new(phrasebook, subscribers),
+            wire: wire::open(access, server, subscribers, makeup.proxy_links)?,
+            unanswered: VecDeque::new(),
+            request: Vec::new(),
+            heard_at: Instant::now(),
+            entity_tags: Vec::new(),
+        })
+    }
+
+    pub fn subscribe(&mut self) -> Result<()> {
+        self.move_everyone_to(Stage::Subscribed)
+    }
+
+    /// Publishes drills of `alerts` all at once, and waits for them.
+    pub fn publish(&mut self, publisher: &Publisher, alerts: &[Alert], bytes: usize) -> Result<()> {
+        let documents: Vec<_> = alerts.iter().map(|alert| self.expect(alert, bytes)).collect();
+        let prepare = |document| publisher.prepare(Publication { document, ..Default::default() });
+        let pending =
+            documents.iter().map(|document| prepare(document)).collect::<Result<Vec<_>, _>>();
+        let mut pending = pending.context("cannot publish")?;
+        self.start_clock();
+        pending
+            .iter_mut()
+            .try_for_each(|request| request.send().map(drop))
+            .context("cannot publish")?;
+        let receipts = std::thread::scope(|scope| {
+            let finishing =
+                scope.spawn(|| pending.into_iter().map(|request| request.finish()).collect());
+            while !finishing.is_finished() {
+                self.turn_of_fan_out()?;
+            }
+            let receipts: Result<Vec<_>, _> = finishing.join().expect("publishing does not panic");
+            receipts.context("cannot publish")
+        })?;
+        self.entity_tags.extend(receipts.into_iter().filter_map(|receipt| receipt.entity_tag));
+        self.await_alerts()
+    }
+
+    /// Makes a drill of `alert` for the caller to publish, and works out who should get it.
+    pub fn expect(&mut self, alert: &Alert, bytes: usize) -> Vec<u8> {
+        let mut alert = alert.clone();
+        // Drills are named by the millisecond, and several may be made in one.
+        alert.key.identifier += &self.crowd.rounds.len().to_string();
+        let document = scenario::document(&alert, bytes);
+        let due = scenario::who_is_due(&alert, &self.people);
+        self.crowd.rounds.push(Round::new(document.clone(), due));
+        document
+    }
+
+    /// Latencies count from now, for the alerts that have been expected since the last call.
+    pub fn start_clock(&mut self) {
+        let now = Instant::now();
+        self.crowd.rounds.iter_mut().for_each(|round| _ = round.started.get_or_insert(now));
+        self.crowd.newcomers.start(now);
+    }
+
+    /// Waits until all who are due have their alerts or no more come, and for any newcomers.
+    pub fn await_alerts(&mut self) -> Result<()> {
+        let total = |crowd: &Crowd, count: fn(&Round) -> u64| crowd.rounds.iter().map(count).sum();
+        let due = total(&self.crowd, |round| round.due);
+        let mut progress = Progress::new("warning", due);
+        loop {
+            let reached = total(&self.crowd, |round| round.reached);
+            if reached == due || progress.note(reached) >= self.makeup.patience {
+                return self.await_stage(Stage::Subscribed, self.people.len() as u32);
+            }
+            self.turn_of_fan_out()?;
+        }
+    }
+
+    pub fn listen_for(&mut self, time: Duration) -> Result<()> {
+        let started = Instant::now();
+        while started.elapsed() < time {
+            self.turn()?;
+        }
+        Ok(())
+    }
+
+    /// Reads and answers what arrives in a moment.
+    pub fn turn(&mut self) -> Result<()> {
+        let is_expecting = self.heard_at.elapsed() < TURN;
+        let (timeout, mut heard) = (if is_expecting { Duration::ZERO } else { TURN }, false);
+        self.wire.exchange(timeout, &mut |message, response| {
+            heard = true;
+            self.crowd.receive(message, response);
+        })?;
+        if heard {
+            self.heard_at = Instant::now();
+            self.crowd.take_stock(self.heard_at);
+        } else if is_expecting {
+            std::thread::sleep(NAP);
+        }
+        Ok(())
+    }
+
+    /// Leaves the server as it was found, so that a later run is not sent this one's alerts.
+    pub fn leave(mut self, publisher: &Publisher) -> Result<()> {
+        for tag in &self.entity_tags {
+            let (entity_tag, expires) = (Some(&**tag), Some(0));
+            publisher.publish(Publication { entity_tag, expires, ..Publication::default() })?;
+        }
+        self.move_everyone_to(Stage::Gone)?;
+        self.turn()
+    }
+
+    pub fn reports(&self) -> Vec<AlertReport> {
+        self.crowd.rounds.iter().map(AlertReport::of).collect()
+    }
+
+    /// Of all alerts, to those who were allowed them.
+    pub fn deliveries(&self) -> u64 {
+        self.crowd.rounds.iter().map(|round| round.reached + round.borderline).sum()
+    }
+
+    pub fn newcomers_waited(&self) -> Option<Latencies> {
+        let waits = &self.crowd.newcomers.waits;
+        (!waits.is_empty()).then(|| Latencies::of(waits))
+    }
+
+    /// The first NOTIFY that brought an alert.
+    pub fn specimen(&self) -> &[u8] {
+        &self.crowd.specimen
+    }
+
+    /// Where the server sees each person's messages come from.
+    pub fn sources(&self) -> impl Iterator<Item = SocketAddr> {
+        (0..self.people.len() as u32).map(|person| self.wire.source(person))
+    }
+
+    fn turn_of_fan_out(&mut self) -> Result<()> {
+        let now = Instant::now();
+        for _ in 0..self.crowd.newcomers.due(now, self.makeup.newcomers) {
+            let neighbour = self.people[self.people.len() % self.makeup.subscribers as usize];
+            self.people.push(Person { services: OTHER_SERVICE.into(), ..neighbour });
+            let number = self.crowd.add_newcomer(now);
+            self.request(now, number, Stage::Subscribed)?;
+        }
+        self.repeat_requests(now, Stage::Subscribed)?;
+        self.turn()
+    }
+
+    fn move_everyone_to(&mut self, goal: Stage) -> Result<()> {
+        self.unanswered.clear();
+        self.await_stage(goal, 0)
+    }
+
+    /// Sends the requests of those from `next` on. One counts as done when its NOTIFY has come.
+    fn await_stage(&mut self, goal: Stage, mut next: u32) -> Result<()> {
+        let total = self.people.len() as u64;
+        let window = if self.makeup.access.is_udp() { DATAGRAM_WINDOW } else { STREAM_WINDOW };
+        let mut progress =
+            Progress::new(if goal == Stage::Gone { "leaving" } else { "subscribing" }, total);
+        loop {
+            let (now, done) = (Instant::now(), self.crowd.at_stage[goal as usize]);
+            if let Some(refusal) = &self.crowd.refusal {
+                let hint = match self.makeup.access.is_proxied() && refusal.starts_with("503") {
+                    true => ". Is this machine's address in the server's trusted_proxies?",
+                    false => "",
+                };
+                bail!("a SUBSCRIBE was refused with {refusal}{hint}");
+            }
+            if done == total {
+                self.crowd.settled = total as u32;
+                return Ok(());
+            }
+            let is_patient = progress.note(done) < self.makeup.patience;
+            ensure!(is_patient, "the server stopped answering after {} people", HumanCount(done));
+            self.repeat_requests(now, goal)?;
+            let last = (done + window).clamp(next.into(), total) as u32;
+            (next..last).try_for_each(|number| self.request(now, number, goal))?;
+            next = last;
+            self.turn()?;
+        }
+    }
+
+    fn repeat_requests(&mut self, now: Instant, goal: Stage) -> Result<()> {
+        while let Some((number, _)) = self.unanswered.pop_front_if(|(_, due)| *due <= now) {
+            if self.crowd.stage(number) < goal {
+                self.request(now, number, goal)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn request(&mut self, now: Instant, number: u32, goal: Stage) -> Result<()> {
+        let (crowd, source, out) = (&self.crowd, self.wire.source(number), &mut self.request);
+        out.clear();
+        match goal {
+            Stage::Gone => {
+                crowd.phrasebook.unsubscribe(out, number, source, crowd.remote_tag(number))
+            }
+            _ => crowd.phrasebook.subscribe(out, number, source, &self.people[number as usize]),
+        }
+        self.unanswered.extend(self.makeup.access.is_udp().then_some((number, now + RESEND_AFTER)));
+        self.wire.send(number, out)
+    }
+}

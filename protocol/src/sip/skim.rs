@@ -1,0 +1,63 @@
+//! Recognising the usual answer to a NOTIFY, at a quarter of the cost of parsing it.
+
+use super::syntax::{find_any, find_byte};
+
+const WINDOW_BYTES: usize = 2048;
+const OTHER_HEADERS: [&str; 7] = [
+    "Contact:",
+    "User-Agent:",
+    "Server:",
+    "Allow:",
+    "Allow-Events:",
+    "Supported:",
+    "Record-Route:",
+];
+
+/// A `200 OK` with no body, written in the usual way, whose headers say nothing that a notifier
+/// acts on. Anything else is left to [`Message`](super::Message).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PlainOk<'a> {
+    /// Of the top Via.
+    pub branch: &'a [u8],
+    pub length: usize,
+}
+
+impl<'a> PlainOk<'a> {
+    /// Reads one from the start of `bytes`.
+    #[inline]
+    pub fn read(bytes: &'a [u8]) -> Option<Self> {
+        let window = &bytes[..bytes.len().min(WINDOW_BYTES)];
+        let (mut rest, mut branch) = (window.strip_prefix(b"SIP/2.0 200 OK\r\n")?, None);
+        let mut has_length = false;
+        loop {
+            let is = |start: &str| rest.starts_with(start.as_bytes());
+            let passed = match () {
+                () if is("Via:") && branch.is_none() => {
+                    let (found, passed) = first_parameter_as_branch(rest)?;
+                    branch = Some(found);
+                    passed
+                }
+                () if is("From:") || is("To:") || is("Call-ID:") || is("CSeq:") => 0,
+                () if is("Content-Length: 0\r\n") && !has_length => {
+                    (rest, has_length) = (&rest["Content-Length: 0\r\n".len()..], true);
+                    continue;
+                }
+                () if is("\r\n") && has_length => {
+                    return Some(Self { branch: branch?, length: window.len() - rest.len() + 2 });
+                }
+                () if OTHER_HEADERS.into_iter().any(is) => 0,
+                () => return None,
+            };
+            rest = &rest[passed..];
+            rest = &rest[find_byte(b'\n', rest)? + 1..];
+        }
+    }
+}
+
+/// Also gives where it ends.
+#[inline(always)]
+fn first_parameter_as_branch(via: &[u8]) -> Option<(&[u8], usize)> {
+    let value = via[find_any([b';', b',', b'"', b'\n'], via)?..].strip_prefix(b";branch=")?;
+    let length = find_any([b';', b',', b'\n'], value)?;
+    Some((value[..length].trim_ascii(), via.len() - value.len() + length))
+}
