@@ -94,7 +94,11 @@ impl Outgoing {
         self.open.insert.is_none().then_some(&self.open.text)
     }
 
+    #[inline]
     pub fn into_chunks(self) -> SmallVec<[Chunk; 1]> {
+        if self.finished.is_empty() && self.open.len() > 0 {
+            return [self.open].into();
+        }
         self.finished.into_iter().chain((self.open.len() > 0).then_some(self.open)).collect()
     }
 }

@@ -38,6 +38,8 @@ pub struct Journal {
     /// The responses of the batch that is being collected, and of the one that is under way.
     collecting: Vec<Waiting>,
     under_way: Option<Vec<Waiting>>,
+    /// Whether the batch that is under way went without them.
+    lacks_subscriptions: bool,
     ready: VecDeque<(Flow, Vec<u8>)>,
     waiting_bytes: usize,
 }
@@ -102,15 +104,18 @@ impl Journal {
 
 impl Notifier {
     /// The next batch for the store, whose outcome goes to [`handle_stored`](Self::handle_stored).
-    pub fn poll_writes(&mut self, now: Moment) -> Option<Vec<Write>> {
+    ///
+    /// Unless the store `is_sound`, changes to subscriptions stay here, where each takes four bytes
+    /// however often it is made.
+    pub fn poll_writes(&mut self, now: Moment, is_sound: bool) -> Option<Vec<Write>> {
         for (alert, counts) in self.journal.counts.drain(..) {
             self.board.get(alert).inspect(|alert| alert.tally.add(counts));
         }
-        let (may_rewrite, journal) = (self.may_rewrite(), &mut self.journal);
+        let (may_rewrite, journal) = (is_sound && self.may_rewrite(), &mut self.journal);
         let has_chores = journal.sent_at.is_some()
             || !journal.acknowledged.is_empty()
             || !journal.enrolled.is_empty();
-        if has_chores || !self.logbook.is_empty() {
+        if has_chores || self.logbook.has_work() {
             journal.checkpoint_at.get_or_insert(now.time + CHECKPOINT_INTERVAL);
         }
         let is_due = may_rewrite
@@ -120,13 +125,19 @@ impl Notifier {
             return None;
         }
         journal.under_way = Some(std::mem::take(&mut journal.collecting));
-        Some(self.take_writes(now))
+        journal.lacks_subscriptions = !is_sound;
+        Some(if is_sound { self.take_writes(now) } else { self.take_deliveries(now) })
     }
 
     /// All that is not stored yet, whether or not it is due.
     pub fn take_writes(&mut self, now: Moment) -> Vec<Write> {
-        let (mut writes, shard) = (Vec::new(), self.sealer.shard().to_be_bytes());
+        let mut writes = self.take_deliveries(now);
         self.take_page(now, &mut writes);
+        writes
+    }
+
+    fn take_deliveries(&mut self, now: Moment) -> Vec<Write> {
+        let (mut writes, shard) = (Vec::new(), self.sealer.shard().to_be_bytes());
         let journal = &mut self.journal;
         (journal.serial, journal.checkpoint_at) = (journal.serial.wrapping_add(1), None);
         let suffix =
@@ -165,7 +176,7 @@ impl Notifier {
     /// If the batch failed, its new subscriptions are refused after all. Refreshes stand, since
     /// refusing them would lose subscribers whom the engine can still serve.
     pub fn handle_stored(&mut self, now: Time, is_stored: bool) {
-        self.logbook.is_failing = !is_stored;
+        let is_stored = is_stored && !self.journal.lacks_subscriptions;
         for Waiting { slot, generation, cseq, is_new, mut flow, port, mut response } in
             self.journal.under_way.take().unwrap_or_default()
         {

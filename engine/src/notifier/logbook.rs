@@ -32,13 +32,11 @@ pub struct Logbook {
     current: usize,
     /// The next slot to be written again.
     rewrite: Option<Slot>,
-    /// A rewrite rests meanwhile, since it would only fill the store's backlog.
-    pub is_failing: bool,
 }
 
 impl Logbook {
-    pub fn is_empty(&self) -> bool {
-        self.page.is_empty() && self.changed.is_empty()
+    pub fn has_work(&self) -> bool {
+        !self.page.is_empty() || !self.changed.is_empty() || self.rewrite.is_some()
     }
 
     pub fn remove(&mut self, tag: Tag) {
@@ -53,21 +51,21 @@ impl Notifier {
     }
 
     pub(super) fn may_rewrite(&self) -> bool {
-        self.logbook.rewrite.is_some()
-            && !self.logbook.is_failing
-            && self.jobs.best_rank() == Rank::NONE
+        self.logbook.rewrite.is_some() && self.jobs.best_rank() == Rank::NONE
     }
 
     /// Has the subscription written again, if it is one that is stored.
     #[inline]
     pub(super) fn touch(&mut self, slot: Slot) {
-        if self.table[slot].is(Flags::STORED) {
+        let flags = &mut self.table[slot].flags;
+        if flags.intersection(Flags::STORED | Flags::CHANGED) == Flags::STORED {
+            flags.insert(Flags::CHANGED);
             self.logbook.changed.push(slot);
         }
     }
 
     pub(super) fn store_verification(&mut self, slot: Slot) {
-        if self.table[slot].is(Flags::STORED) {
+        if self.table[slot].is(Flags::STORED) && !self.table[slot].is(Flags::CHANGED) {
             log::append(&mut self.logbook.page, self.table[slot].tag, Change::Verified);
         }
     }
@@ -93,6 +91,7 @@ impl Notifier {
             (std::mem::take(&mut self.logbook.page), std::mem::take(&mut self.logbook.changed));
         changed.sort_unstable();
         changed.dedup();
+        changed.iter().for_each(|&slot| self.table[slot].flags.remove(Flags::CHANGED));
         changed.retain(|&slot| self.table[slot].is(Flags::STORED));
         page.reserve(changed.len() * TYPICAL_RECORD_BYTES);
         for slot in changed {
@@ -105,7 +104,10 @@ impl Notifier {
         writes.extend((!page.is_empty()).then_some(Write::Page(page)));
         writes.extend(is_rewritten.then_some(Write::LogIsRewritten));
         let is_outdated = logbook.logged > 2 * logbook.current + self.settings.outdated_log_bytes;
-        writes.extend((is_outdated && logbook.rewrite.is_none()).then_some(Write::LogIsOutdated));
+        writes.extend(
+            (is_outdated && logbook.rewrite.is_none())
+                .then_some(Write::LogIsOutdated(logbook.current)),
+        );
     }
 
     /// Tells whether that was the last of it.

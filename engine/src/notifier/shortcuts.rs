@@ -20,6 +20,7 @@ const IMMATERIAL: Flags = Flags::DRILLS
     .union(Flags::SECURE)
     .union(Flags::STRICT_ROUTING)
     .union(Flags::STORED)
+    .union(Flags::CHANGED)
     .union(Flags::UNSTORED)
     .union(Flags::NO_DETOUR);
 

@@ -63,6 +63,8 @@ bitflags::bitflags! {
         const CARRIES = 1 << 16;
         /// It came over UDP from an untrusted address, and has never answered.
         const UNPROVEN = 1 << 17;
+        /// Its record goes into the next page of the log.
+        const CHANGED = 1 << 18;
     }
 }
 

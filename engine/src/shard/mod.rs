@@ -117,7 +117,7 @@ async fn run(
     let (bell, completions) =
         (PollableFd::new(inbox.bell().as_raw_fd())?, PollableFd::new(ring.descriptor())?);
     let mut timer = Timer::new(Duration::ZERO);
-    let mut was_busy = false;
+    let mut has_had_events = false;
     loop {
         // Mail comes first, so that a request sent after a publisher's 200 sees what that changed.
         let now = clock.now();
@@ -128,13 +128,14 @@ async fn run(
         }
         while let Some(event) = ring.next_event() {
             switchboard.handle_event(now, event);
+            has_had_events = true;
         }
         let wake_at = switchboard.work(clock.now(), &mut ring);
         let now = clock.now();
         let is_busy = ring.turn()? || wake_at.is_some_and(|at| at <= now);
-        if std::mem::replace(&mut was_busy, is_busy) && !is_busy && switchboard.awaits_many() {
+        if !is_busy && std::mem::take(&mut has_had_events) && switchboard.awaits_many() {
             ring.nap(NAP)?;
-            was_busy = ring.turn()?;
+            ring.turn()?;
             continue;
         }
         if is_busy || !inbox.prepare_to_sleep() {

@@ -29,12 +29,18 @@ pub fn gather(
     may_join: bool,
     mut send: impl FnMut(Run),
 ) {
+    let may_join = may_join && datagrams.iter().any(|(flow, _)| flow.ends.trusted);
     if may_join {
         datagrams.sort_by_key(|(flow, _)| flow.ends.trusted.then_some(flow.ends.peer));
     }
     let mut rest = datagrams.drain(..);
     while let Some(&(flow, _)) = rest.as_slice().first() {
-        let (count, size) = measure(&rest.as_slice()[..if may_join { rest.len() } else { 1 }]);
+        if !(may_join && flow.ends.trusted) {
+            let (_, datagram) = rest.next().expect("it was just looked at");
+            send(Run { flow, chunks: datagram.into_chunks(), stride: None });
+            continue;
+        }
+        let (count, size) = measure(rest.as_slice());
         let mut chunks = Chunks::new();
         for (_, mut datagram) in rest.by_ref().take(count) {
             pad(&mut datagram, size);
@@ -50,8 +56,7 @@ fn measure(datagrams: &[(DatagramFlow, Outgoing)]) -> (usize, usize) {
     let (mut smallest, mut largest) = (first.len(), first.len());
     let joins = |(next, datagram): &&(DatagramFlow, Outgoing)| {
         let (low, high) = (smallest.min(datagram.len()), largest.max(datagram.len()));
-        let fits = flow.ends.trusted
-            && next == flow
+        let fits = next == flow
             && high <= LARGEST_BYTES.min(low + MOST_PADDING)
             && (low <= UNFRAGMENTED_BYTES) == (high <= UNFRAGMENTED_BYTES)
             && datagram.whole().is_some_and(|bytes| bytes.starts_with(b"NOTIFY "));

@@ -29,7 +29,7 @@ use crate::refusal::Refusal;
 use crate::reply::{Reply, return_flow};
 
 // What one turn may do before the sockets are looked at again.
-const TRANSMITS_PER_TURN: usize = 128;
+const TRANSMITS_PER_TURN: usize = 64;
 const BYTES_PER_TURN: usize = 240 << 10;
 const SLICES_PER_TURN: usize = 8;
 const TURNS_PER_FORCED_SLICE: u64 = 8;
@@ -380,7 +380,9 @@ impl Switchboard {
         self.spread_news(now);
         self.notifier.handle_timeout(now);
         let has_more = self.transmit(now);
-        if let Some(writes) = self.notifier.poll_writes(self.shared.clock.moment()) {
+        if let Some(writes) =
+            self.notifier.poll_writes(self.shared.clock.moment(), self.shared.store.is_sound())
+        {
             let mailbox = self.shared.mailboxes[usize::from(self.id)].clone();
             self.shared
                 .store

@@ -102,16 +102,15 @@ impl Folder {
         Ok(self.database.insert(open?))
     }
 
-    pub(super) fn commit(&mut self, backlog: &Backlog) -> Result<()> {
+    pub(super) fn has_room_for(&self, bytes: usize) -> Result<bool> {
         let space = nix::sys::statvfs::statvfs(&self.path)?;
-        let (free, total) = (
-            space.blocks_available() * space.fragment_size(),
-            space.blocks() * space.fragment_size(),
-        );
-        ensure!(
-            total == 0 || free > RESERVE_BYTES.min(total / 8) + backlog.bytes as u64,
-            "the disk is full"
-        );
+        let [free, total] =
+            [space.blocks_available(), space.blocks()].map(|blocks| blocks * space.fragment_size());
+        Ok(total == 0 || free > RESERVE_BYTES.min(total / 8) + bytes as u64)
+    }
+
+    pub(super) fn commit(&mut self, backlog: &Backlog) -> Result<()> {
+        ensure!(self.has_room_for(backlog.bytes)?, "the disk is full");
         let number = self.marks.commits + 1;
         self.database()?.commit(backlog, number).inspect_err(|_| self.database = None)?;
         self.marks.commits += 1;
@@ -177,14 +176,16 @@ fn read(path: &Path) -> Result<(Marks, Saved)> {
     Ok((Marks { commits, ..marks }, saved))
 }
 
-/// Tables never change once they are written, so they are linked and take no room.
+/// Tables and blobs never change once they are written, so they are linked and take no room.
 fn copy_tree(from: &Path, to: &Path) -> std::io::Result<()> {
     for entry in fs::read_dir(from)? {
         let entry = entry?;
         let (source, target) = (entry.path(), to.join(entry.file_name()));
         if entry.file_type()?.is_dir() {
             fs::create_dir(&target).and_then(|()| copy_tree(&source, &target))?;
-        } else if !from.ends_with("tables") || fs::hard_link(&source, &target).is_err() {
+        } else if !(from.ends_with("tables") || from.ends_with("blobs"))
+            || fs::hard_link(&source, &target).is_err()
+        {
             fs::copy(&source, &target)?;
         }
     }

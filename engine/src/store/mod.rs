@@ -13,12 +13,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use anyhow::ensure;
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 pub use folder::Folder;
 pub use records::{Saved, Write};
 
 use crate::mail::{Mail, Mailbox};
 
+const WARNING_INTERVAL: Duration = Duration::from_secs(600);
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 /// Past this, a failed store is given up until the next start, and stays as it was when it failed.
 const BACKLOG_BYTES: usize = 1 << 30;
@@ -49,6 +51,7 @@ impl Store {
             backlog: Some(Backlog::default()),
             shards,
             rewriting: 0,
+            warned_at: None,
         };
         (Self { batches, is_failing }, writer)
     }
@@ -79,6 +82,7 @@ pub struct Writer {
     shards: Vec<Mailbox>,
     /// The shards that have yet to write their subscriptions into the newest log.
     rewriting: usize,
+    warned_at: Option<Instant>,
 }
 
 /// Writes that are not on disk yet. Only the last for each key counts.
@@ -88,7 +92,8 @@ pub struct Backlog {
     /// To be deleted from the disk before `values` are written.
     prefixes: Vec<Vec<u8>>,
     pages: Vec<Vec<u8>>,
-    wants_new_log: bool,
+    /// What one shard would write to a new log, if any has asked for that.
+    new_log_bytes: Option<usize>,
     /// The shards that have finished with the newest log.
     rewritten: usize,
     bytes: usize,
@@ -112,7 +117,7 @@ impl Backlog {
                 self.bytes += page.capacity();
                 return self.pages.push(page);
             }
-            Write::LogIsOutdated => return self.wants_new_log = true,
+            Write::LogIsOutdated(bytes) => return self.new_log_bytes = Some(bytes),
             Write::LogIsRewritten => return self.rewritten += 1,
         };
         const OVERHEAD: usize = 100;
@@ -168,9 +173,13 @@ impl Writer {
             _ => {}
         }
         if outcome.is_ok() {
-            let Backlog { wants_new_log, rewritten, .. } = std::mem::take(backlog);
-            if let Err(error) = self.tend_logs(wants_new_log, rewritten) {
+            let Backlog { new_log_bytes, rewritten, .. } = std::mem::take(backlog);
+            let tended = self.tend_logs(new_log_bytes, rewritten);
+            if let Err(error) = tended
+                && self.warned_at.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL)
+            {
                 tracing::warn!("outdated subscriptions stay on disk for now: {error:#}");
+                self.warned_at = Some(Instant::now());
             }
         } else if backlog.bytes > BACKLOG_BYTES {
             tracing::error!(
@@ -182,12 +191,17 @@ impl Writer {
     }
 
     /// Only after a commit, so that the old logs go when all that replaces them is on disk.
-    fn tend_logs(&mut self, wants_new_log: bool, rewritten: usize) -> anyhow::Result<()> {
+    fn tend_logs(&mut self, new_log_bytes: Option<usize>, rewritten: usize) -> anyhow::Result<()> {
         self.rewriting -= rewritten;
         if self.rewriting == 0 && rewritten > 0 {
             self.folder.database()?.drop_old_logs()?;
             tracing::info!("outdated subscriptions were cleared out of the store");
-        } else if self.rewriting == 0 && wants_new_log {
+        } else if self.rewriting == 0
+            && let Some(bytes) = new_log_bytes
+        {
+            // A rewrite that filled the disk could never finish, and would free nothing.
+            let bytes = bytes * self.shards.len();
+            ensure!(self.folder.has_room_for(bytes)?, "there is no room to copy the current ones");
             self.folder.database()?.begin_log()?;
             self.rewriting = self.shards.len();
             self.shards.iter().for_each(|shard| shard.send(Mail::NewLog));

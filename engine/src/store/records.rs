@@ -45,8 +45,8 @@ pub enum Write {
     DeletePrefix(Vec<u8>),
     /// For the [log](super::log) of subscriptions.
     Page(Vec<u8>),
-    /// Asks for a new log, unless the shards are still filling one.
-    LogIsOutdated,
+    /// Asks for a new log, unless the shards are still filling one. This shard would write so many bytes.
+    LogIsOutdated(usize),
     /// The new log has all of this shard's subscriptions.
     LogIsRewritten,
 }

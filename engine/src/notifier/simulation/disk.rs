@@ -55,8 +55,8 @@ impl Disk {
                     self.entries.retain(|key, _| !key.starts_with(&prefix))
                 }
                 Write::Page(page) => self.pages.push(page),
-                Write::LogIsOutdated if self.old_pages.is_some() => {}
-                Write::LogIsOutdated => {
+                Write::LogIsOutdated(_) if self.old_pages.is_some() => {}
+                Write::LogIsOutdated(_) => {
                     (self.old_pages, self.has_new_log) = (Some(self.pages.len()), true)
                 }
                 Write::LogIsRewritten => drop(self.pages.drain(..self.old_pages.take().unwrap())),

@@ -153,3 +153,22 @@ fn a_verification_is_stored_for_the_flow_that_it_was_made_on_and_no_later_one() 
     assert_eq!([stayer, mover].map(|client| world[client].alerts()), ["storm", ""]);
     assert_eq!(world[stayer].notices.len(), 2);
 }
+
+#[test]
+fn refreshes_during_an_outage_are_written_once_when_it_ends() {
+    let mut world = World::with(0, |settings| settings.outdated_log_bytes = 1 << 20);
+    let client = world.join(Path::Udp, ELSEWHERE, "");
+    world.run(SECOND);
+    let (pages, record_bytes) = (world.disk.pages.len(), world.disk.pages[0].len());
+    world.disk.is_full = true;
+    (0..20).for_each(|_| assert_eq!(world.exchange(client, "", &filter(HERE)), 200));
+    world.disk.is_full = false;
+    world.run(SECOND);
+    assert!(
+        world.disk.pages.len() == pages + 1 && world.disk.pages[pages].len() < 2 * record_bytes
+    );
+    world.restart(true);
+    world.warn("storm", Severity::Severe);
+    world.run(MINUTE);
+    assert_eq!(world[client].alerts(), "storm");
+}

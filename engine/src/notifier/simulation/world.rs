@@ -227,7 +227,7 @@ impl World {
             while let Some((flow, response)) = self.notifier.poll_response() {
                 self.emit(&flow, &response);
             }
-        } else if let Some(writes) = self.notifier.poll_writes(self.moment()) {
+        } else if let Some(writes) = self.notifier.poll_writes(self.moment(), !self.disk.is_full) {
             self.disk.begin(self.now, writes);
         } else if let Some(transmit) =
             self.notifier.poll_transmit(self.now, &mut BufferPool::default())

@@ -102,6 +102,11 @@ impl SendHeader {
     }
 
     pub fn entry(&mut self, socket: Fd) -> squeue::Entry {
+        // The kernel takes this in with less work than a `msghdr`.
+        if let ([only], Some(peer), []) = (&self.vectors[..], &self.peer, &self.control[..]) {
+            let send = opcode::Send::new(socket, only.iov_base.cast(), only.iov_len as u32);
+            return send.dest_addr(peer.as_ptr().cast()).dest_addr_len(peer.len()).build();
+        }
         self.message = blank();
         (self.message.msg_iov, self.message.msg_iovlen) =
             (self.vectors.as_mut_ptr(), self.vectors.len() as _);
