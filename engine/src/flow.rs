@@ -72,6 +72,15 @@ impl Flow {
         }
     }
 
+    /// Has datagrams go to another peer. In place, which keeps the scope of a link-local address.
+    #[inline]
+    pub fn turn_to(&mut self, peer: SocketAddr) {
+        if let Self::Datagram(datagram) = self {
+            datagram.ends.peer.set_ip(peer.ip());
+            datagram.ends.peer.set_port(peer.port());
+        }
+    }
+
     pub fn transport(&self) -> Transport {
         match self {
             Self::Datagram(_) => Transport::Udp,

@@ -22,7 +22,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 /// Needs Debian's kamailio, kamailio-presence-modules, nats-server and openssl. Prints Markdown.
 #[derive(Parser)]
 struct Options {
-    /// Which trials to run; all of them take about a quarter of an hour
+    /// Which trials to run; all of them take about twenty minutes
     #[arg(value_enum)]
     trials: Vec<Trial>,
     /// How often each figure is measured; the median is shown

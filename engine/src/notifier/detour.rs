@@ -68,7 +68,9 @@ impl Notifier {
 
     /// Tries to get the NOTIFY in flight onto a connection. If not, it must go as a datagram now.
     pub(super) fn divert(&mut self, now: Time, slot: Slot) -> bool {
-        let ends = *self.hops[self.table[slot].hop].flow_to(self.peer(slot)).ends();
+        let mut flow = self.hops[self.table[slot].hop].flow().clone();
+        flow.turn_to(self.peer(slot));
+        let ends = *flow.ends();
         let (subscription, detours) = (&mut self.table[slot], &mut self.detours);
         match detours.by_peer.get_mut(&ends.peer) {
             Some(Detour::Refused) => return false,

@@ -70,16 +70,6 @@ impl Hop {
         &self.flow
     }
 
-    pub fn flow_to(&self, peer: SocketAddr) -> Flow {
-        let mut flow = self.flow.clone();
-        if let Flow::Datagram(datagram) = &mut flow {
-            // In place, which keeps the scope of a link-local address.
-            datagram.ends.peer.set_ip(peer.ip());
-            datagram.ends.peer.set_port(peer.port());
-        }
-        flow
-    }
-
     pub fn carries(&self, flow: &Flow) -> bool {
         Key::of(&self.flow) == Key::of(flow)
     }

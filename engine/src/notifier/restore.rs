@@ -174,20 +174,15 @@ impl Notifier {
     }
 
     fn restore_deliveries(&mut self, saved: &Saved, shards: ShardId) {
-        let mut next = 0;
+        // Both lists and log follow the order that the slots had, and the log was read backwards.
+        let mut last = 0;
         for table in [Table::Acknowledgements, Table::Rolls] {
             for (key, tags) in saved.table(table) {
                 let id = u32::from_be_bytes(leading(key));
                 let tags = tags.as_chunks().0.iter().map(|&bytes| Tag(u64::from_be_bytes(bytes)));
                 for tag in tags.filter(|tag| tag.owner(shards) == self.sealer.shard()) {
-                    // Both lists and log follow the order that the slots had, the log backwards.
-                    let is_next =
-                        self.table.get(next).is_some_and(|subscription| subscription.tag == tag);
-                    let Some(slot) = is_next.then_some(next).or_else(|| self.table.find_tag(tag))
-                    else {
-                        continue;
-                    };
-                    next = slot.wrapping_sub(1);
+                    let Some(slot) = self.table.find_tag_below(tag, last) else { continue };
+                    last = slot;
                     match table {
                         Table::Rolls => self.rolls.enrol(id, slot, &self.table),
                         _ => self.table[slot].ledger.restore(id),

@@ -7,13 +7,16 @@ use super::ledger::State;
 use super::pacing::GAP;
 use super::subscription::{Flags, Stage, Subscription};
 use super::table::Slot;
-use super::transmit::TRANSACTION_TIMEOUT;
+use super::transmit::{T1, TRANSACTION_TIMEOUT};
 use super::wind_down::WindDown;
 use super::{Notifier, Settings};
 use crate::bulletin::{Count, PreparedAlert, Rank, Readers};
 use crate::clock::Time;
+use crate::limits;
 use crate::outgoing::Outgoing;
 
+/// The general steps reckon with a few bytes more than a NOTIFY has.
+const SURELY_UNFRAGMENTED_BYTES: usize = limits::UNFRAGMENTED_BYTES - 4;
 const AWAITING: Flags = Flags::IN_FLIGHT.union(Flags::CARRIES);
 /// These have no say in when an alert is sent.
 const IMMATERIAL: Flags = Flags::DRILLS
@@ -91,17 +94,23 @@ impl Notifier {
             self.rolls.enrol(alert.roll, slot, &self.table);
         }
         let subscription = &mut self.table[slot];
-        let hop = &self.hops[subscription.hop];
-        let is_written = if hop.flow().is_datagram() {
-            self.transmit(now, slot, out)
+        let (hop, body, start) =
+            (&mut self.hops[subscription.hop], &alert.bodies.whole, out.buffer().len());
+        let lines = &body.lines[usize::from(subscription.accepts.media_type())];
+        let is_datagram = hop.flow().is_datagram();
+        subscription.write_head(self.sealer.branch(slot, subscription), [hop; 2], out.buffer());
+        let size = out.buffer().len() - start + lines.len() + body.plain.len();
+        let is_written = if is_datagram && size > SURELY_UNFRAGMENTED_BYTES {
+            self.add_cargo(now, slot, start, out)
         } else {
-            subscription.write_head(self.sealer.branch(slot, subscription), [hop; 2], out.buffer());
-            let body = &alert.bodies.whole;
-            out.buffer()
-                .extend_from_slice(&body.lines[usize::from(subscription.accepts.media_type())]);
+            out.buffer().extend_from_slice(lines);
             out.push_body(&body.plain);
+            if is_datagram {
+                hop.window.sent();
+            }
             subscription.pace_until(now + GAP);
-            (subscription.transmissions, subscription.wait) = (1, TRANSACTION_TIMEOUT as u32);
+            subscription.wait = if is_datagram { T1 } else { TRANSACTION_TIMEOUT } as u32;
+            subscription.transmissions = 1;
             (self.journal.sent_at, self.wind_down.last_alert_at) = (Some(now), now);
             true
         };

@@ -20,7 +20,7 @@ use crate::limits;
 use crate::outgoing::{BufferPool, Outgoing};
 
 // RFC 3261 §17.1.2.2.
-const T1: u64 = 500;
+pub const T1: u64 = 500;
 const T2: u64 = 4 * SECOND;
 pub const TRANSACTION_TIMEOUT: u64 = 64 * T1;
 
@@ -65,7 +65,7 @@ impl Notifier {
                 .upcoming(PREFETCH_AHEAD / 2)
                 .inspect(|&soon| self.table.prefetch_addressing(soon));
             if self.serve(now, slot, (hop, rank), &mut bytes) && flow.is_datagram() {
-                flow = self.hops[hop].flow_to(self.peer(slot));
+                flow.turn_to(self.peer(slot));
                 self.hops.unsent_datagrams += 1;
             }
             if bytes.len() >= wanted {
@@ -139,11 +139,22 @@ impl Notifier {
     }
 
     /// Writes the NOTIFY in flight, unless it takes a detour or its address has not paid for it.
-    pub(super) fn transmit(&mut self, now: Time, slot: Slot, out: &mut Outgoing) -> bool {
+    fn transmit(&mut self, now: Time, slot: Slot, out: &mut Outgoing) -> bool {
         let (subscription, start) = (&self.table[slot], out.buffer().len());
         let hops = [subscription.via, subscription.hop].map(|hop| &self.hops[hop]);
         subscription.write_head(self.sealer.branch(slot, subscription), hops, out.buffer());
-        let head = out.buffer().len() - start;
+        self.add_cargo(now, slot, start, out)
+    }
+
+    /// Finishes the NOTIFY whose head begins at `start`, or takes that back.
+    pub(super) fn add_cargo(
+        &mut self,
+        now: Time,
+        slot: Slot,
+        start: usize,
+        out: &mut Outgoing,
+    ) -> bool {
+        let (subscription, head) = (&self.table[slot], out.buffer().len() - start);
         let flow = self.hops[subscription.via].flow();
         let cargo = Cargo::of(subscription, &self.board, flow.is_datagram().then_some(head));
         let (size, has_alerts) = (head + cargo.size(), !cargo.is_empty());
