@@ -1,72 +1,17 @@
 //! A UDP, TCP or TLS path to one server.
 
 use std::collections::VecDeque;
-use std::fmt;
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream, ToSocketAddrs, UdpSocket};
-use std::str::FromStr;
-use std::sync::Arc;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream, UdpSocket};
 use std::time::{Duration, Instant};
 
-use capcast_protocol::sip::{Frame, Framer, HostPort, Transport};
-use capcast_trust::{Trust, tls};
-use rustls::{ClientConfig, ClientConnection};
+use capcast_protocol::sip::{Frame, Framer, Transport};
+use rustls::ClientConnection;
 
-use crate::TRANSACTION_TIMEOUT;
+use crate::dns::Hop;
+use crate::{Server, TRANSACTION_TIMEOUT};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-
-/// Written `[udp:|tcp:|tls:]host[:port]`. TCP is the default.
-#[derive(Clone, Debug)]
-pub struct Server {
-    pub transport: Transport,
-    /// An IPv6 address keeps its brackets.
-    pub host: String,
-    pub port: u16,
-    /// For TLS. Without it, the system's authorities are trusted and no certificate is presented.
-    pub tls: Option<Arc<ClientConfig>>,
-}
-
-impl FromStr for Server {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let prefixed =
-            text.split_once(':').and_then(|(name, rest)| Some((Transport::parse(name)?, rest)));
-        let (transport, rest) = prefixed.unwrap_or((Transport::Tcp, text));
-        let address = HostPort::parse(rest).filter(|_| !transport.is_websocket());
-        let address =
-            address.ok_or("write it like tls:alerts.example, tcp:192.0.2.1:5060 or udp:[::1]")?;
-        Ok(Self {
-            transport,
-            host: address.host.to_owned(),
-            port: address.port.unwrap_or(transport.default_port()),
-            tls: None,
-        })
-    }
-}
-
-impl fmt::Display for Server {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{}:{}:{}", self.transport.lower(), self.host, self.port)
-    }
-}
-
-impl Server {
-    /// A TLS session to run over a new connection, if the transport is TLS.
-    pub fn session(&self) -> io::Result<Option<ClientConnection>> {
-        let config = match &self.tls {
-            _ if !self.transport.is_secure() => return Ok(None),
-            Some(config) => Arc::clone(config),
-            None => tls::client(&Trust::default(), None).map_err(io::Error::other)?,
-        };
-        tls::connect(&config, &self.host).map(Some)
-    }
-
-    pub fn addresses(&self) -> io::Result<impl Iterator<Item = SocketAddr> + use<>> {
-        format!("{}:{}", self.host, self.port).to_socket_addrs()
-    }
-}
 
 enum Socket {
     Udp(UdpSocket),
@@ -83,16 +28,19 @@ pub(crate) struct Connection {
 }
 
 impl Connection {
-    pub fn open(server: &Server) -> io::Result<Self> {
-        let mut outcome = Err(io::Error::other("the name has no address"));
-        for address in server.addresses()? {
-            outcome = outcome.or_else(|_| Self::open_to(server, address));
-        }
-        outcome
+    /// To the first of the server's hops that takes it. Each of the caller's earlier `setbacks`
+    /// sends one hop to the back of the line.
+    pub fn open(server: &Server, setbacks: usize) -> io::Result<Self> {
+        let mut hops = server.hops()?;
+        let passed_over = setbacks % hops.len();
+        hops.rotate_left(passed_over);
+        let first = Self::open_to(server, hops[0]);
+        hops[1..]
+            .iter()
+            .fold(first, |outcome, &hop| outcome.or_else(|_| Self::open_to(server, hop)))
     }
 
-    fn open_to(server: &Server, address: SocketAddr) -> io::Result<Self> {
-        let transport = server.transport;
+    pub fn open_to(server: &Server, (transport, address): Hop) -> io::Result<Self> {
         let (local, socket) = match transport {
             Transport::Udp => {
                 let any: IpAddr = if address.is_ipv4() {
@@ -109,7 +57,7 @@ impl Connection {
                 stream.set_nodelay(true)?;
                 stream.set_write_timeout(Some(TRANSACTION_TIMEOUT))?;
                 stream.set_read_timeout(Some(CONNECT_TIMEOUT))?;
-                let mut session = server.session()?.map(Box::new);
+                let mut session = server.session(transport)?.map(Box::new);
                 while let Some(session) =
                     session.as_mut().filter(|session| session.is_handshaking())
                 {

@@ -1,21 +1,29 @@
-//! SIP clients for the `common-alerting-protocol` event package, on blocking sockets.
+//! Clients for the `common-alerting-protocol` event package and for LoST, on blocking sockets.
 //!
 //! This crate is internal to capcast: its items may change in any release.
 
 #![forbid(unsafe_code)]
 
 mod connection;
+mod dns;
+mod http;
+mod lost;
 pub mod options;
+mod providers;
 mod publisher;
 mod request;
+mod server;
 mod watcher;
 
 use std::time::Duration;
 
 use capcast_protocol::sip::{Message, Status};
 use capcast_protocol::text::printable;
-pub use connection::Server;
+pub use dns::Dns;
+pub use lost::{LostClient, LostError, LostServer};
+pub use providers::{Providers, WatchAll};
 pub use publisher::{Pending, Publication, Publisher, Receipt};
+pub use server::Server;
 pub use watcher::{Update, Watch};
 
 // RFC 3261 §17.1.2.2.
@@ -31,6 +39,10 @@ pub enum Error {
     Timeout(String),
     #[error(transparent)]
     File(#[from] capcast_trust::FileError),
+    #[error(transparent)]
+    Lost(#[from] LostError),
+    #[error("no provider of these services there can be reached by SIP")]
+    NoProvider,
     #[error("the name or password was refused")]
     Password,
     #[error("refused with {status}{}", .warnings.iter().map(|text| format!(": {text}")).collect::<String>())]

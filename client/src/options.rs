@@ -1,16 +1,19 @@
 //! Command-line options that all clients share.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use capcast_protocol::sip::HostPort;
 use capcast_protocol::text::decode_file;
 use capcast_trust::{Credential, FileError, Trust, tls};
 
-use crate::{Error, Publisher, Server};
+use crate::{Dns, Error, LostClient, Publisher, Server};
 
 /// The publisher that `capcast serve` sets up when it has no configuration file.
 pub const LOCAL_PUBLISHER: &str = "local";
 pub const LOCAL_PASSWORD_FILE: &str = "capcast-data/publisher.password";
+const LOST_TIMEOUT: Duration = Duration::from_secs(20);
 const PASSWORD_VARIABLE: &str = "CAPCAST_PASSWORD";
 
 #[derive(clap::Args)]
@@ -22,9 +25,8 @@ pub struct Target {
     /// The server's SIP domain [default: the host in --server]
     #[arg(long, env = "CAPCAST_DOMAIN", value_parser = host)]
     domain: Option<String>,
-    /// For TLS: the server's certificate, or its authority's [default: the system's authorities]
-    #[arg(long, env = "CAPCAST_CA", value_name = "FILE")]
-    ca: Option<PathBuf>,
+    #[command(flatten)]
+    pub network: Network,
     /// Our own certificate, for TLS and for --sign
     #[arg(long, env = "CAPCAST_CERT", value_name = "FILE", requires = "key")]
     cert: Option<PathBuf>,
@@ -33,17 +35,44 @@ pub struct Target {
     key: Option<PathBuf>,
 }
 
+#[derive(clap::Args)]
+pub struct Network {
+    /// For TLS: the server's certificate, or its authority's [default: the system's authorities]
+    #[arg(long, env = "CAPCAST_CA", value_name = "FILE")]
+    ca: Option<PathBuf>,
+    /// The name server to ask for SIP and LoST servers [default: the system's]
+    #[arg(long, env = "CAPCAST_DNS", value_name = "ADDRESS[:PORT]", value_parser = name_server)]
+    dns: Option<SocketAddr>,
+}
+
+impl Network {
+    pub fn lost_client(&self) -> Result<LostClient, FileError> {
+        Ok(LostClient::new(&Trust::load(&self.ca)?, Dns(self.dns), LOST_TIMEOUT))
+    }
+}
+
+fn name_server(text: &str) -> Result<SocketAddr, &'static str> {
+    let address = text.parse().or_else(|_| text.parse().map(|ip| SocketAddr::new(ip, 53)));
+    address.map_err(|_| "give an address like 192.0.2.53 or [2001:db8::53]:53")
+}
+
 fn host(text: &str) -> Result<String, &'static str> {
     HostPort::parse(text).map(|_| text.to_owned()).ok_or("give a host name like alerts.example")
 }
 
 impl Target {
     pub fn server(&self) -> Result<Server, Error> {
-        let secure = || tls::client(&Trust::load(&self.ca)?, self.credential()?.as_ref());
-        Ok(Server {
-            tls: self.server.transport.is_secure().then(secure).transpose()?,
-            ..self.server.clone()
-        })
+        self.equip(self.server.clone())
+    }
+
+    /// Gives any server our certificates and our name server.
+    pub fn equip(&self, mut server: Server) -> Result<Server, Error> {
+        if self.network.ca.is_some() || self.cert.is_some() || server.transport().is_secure() {
+            server.tls =
+                Some(tls::client(&Trust::load(&self.network.ca)?, self.credential()?.as_ref())?);
+        }
+        server.dns = Dns(self.network.dns);
+        Ok(server)
     }
 
     pub fn credential(&self) -> Result<Option<Credential>, FileError> {
@@ -78,7 +107,7 @@ impl Login {
             // A client certificate may be all that the server wants.
             Err(_)
                 if target.cert.is_some()
-                    && target.server.transport.is_secure()
+                    && target.server.transport().is_secure()
                     && self.password_file.is_none() =>
             {
                 String::new()

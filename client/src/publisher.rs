@@ -56,21 +56,44 @@ pub struct Pending<'a> {
 }
 
 impl Publisher {
+    /// If one of the domain's servers is silent or unavailable, the next is tried (RFC 3263 §4.3).
     pub fn publish(&self, publication: Publication) -> Result<Receipt, Error> {
-        self.begin(publication)?.finish()
+        let mut failure = None;
+        for hop in self.server.hops().map_err(|error| self.unreachable(error))? {
+            match self
+                .begin(Connection::open_to(&self.server, hop), publication)
+                .and_then(Pending::finish)
+            {
+                Err(error @ Error::Refused { status: Status::UNAVAILABLE, .. }) => {
+                    failure = Some(error)
+                }
+                Err(error @ (Error::Unreachable(..) | Error::Timeout(_))) => {
+                    failure = failure.or(Some(error))
+                }
+                outcome => return outcome,
+            }
+        }
+        Err(failure.expect("a server has a hop"))
     }
 
     /// Connects and fetches a challenge, so that [`Pending::send`] is all that is left to do.
     pub fn prepare<'a>(&'a self, publication: Publication<'a>) -> Result<Pending<'a>, Error> {
-        let mut pending = self.begin(Publication { dry_run: true, ..Publication::default() })?;
+        let mut pending = self.begin(
+            Connection::open(&self.server, 0),
+            Publication { dry_run: true, ..Publication::default() },
+        )?;
         let (_, bytes) = pending.exchange()?;
         pending.publication = publication;
         pending.renew(challenge(&Message::parse(&bytes).expect("it has a status")).as_ref());
         Ok(pending)
     }
 
-    fn begin<'a>(&'a self, publication: Publication<'a>) -> Result<Pending<'a>, Error> {
-        let connection = Connection::open(&self.server).map_err(|error| self.unreachable(error))?;
+    fn begin<'a>(
+        &'a self,
+        connection: std::io::Result<Connection>,
+        publication: Publication<'a>,
+    ) -> Result<Pending<'a>, Error> {
+        let connection = connection.map_err(|error| self.unreachable(error))?;
         let mut call = Call::new(self.uri.clone(), None);
         let request = self.compose((&mut call, &connection), publication, None);
         Ok(Pending {

@@ -7,10 +7,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use capcast_indexer::Target;
-use capcast_protocol::cap::{Alert, Scope, Severity, Urgency};
+use capcast_protocol::cap::{Alert, Info, Scope, Severity, Status, Urgency};
 use capcast_protocol::mime;
 use capcast_protocol::service::Services;
 use capcast_protocol::sip::{Name, Uri, Value, Writer};
+use capcast_protocol::text::collapse;
 use jiff::Timestamp;
 
 use crate::clock::Time;
@@ -78,7 +79,47 @@ pub struct PreparedAlert {
     pub audiences: Vec<Audience>,
     pub readers: Readers,
     pub bodies: Bodies,
+    pub heading: Heading,
     pub tally: Tally,
+}
+
+/// What a list of alerts shows of one.
+#[derive(Debug)]
+pub struct Heading {
+    /// Of its bytes, and in the form of a UUID.
+    pub digest: [u8; 16],
+    pub title: String,
+    pub summary: String,
+    pub author: String,
+}
+
+impl Heading {
+    pub fn of(alert: &Alert, digest: &[u8; 32]) -> Self {
+        let of_info =
+            |field: fn(&Info) -> &String| alert.infos.first().map_or("", |info| field(info));
+        let first = |texts: [&str; 2], most: usize| -> String {
+            let text = texts.into_iter().find(|text| !text.trim().is_empty()).unwrap_or_default();
+            collapse(&text[..text.floor_char_boundary(most)])
+        };
+        let subject = first([of_info(|info| &info.headline), of_info(|info| &info.event)], 300);
+        let status = Some(alert.status.to_string()).filter(|_| alert.status != Status::Actual);
+        let kind = Some(alert.message_type.to_string())
+            .filter(|_| alert.supersedes() || subject.is_empty());
+        let title: Vec<_> = [status, kind, Some(subject)]
+            .into_iter()
+            .flatten()
+            .filter(|part| !part.is_empty())
+            .collect();
+        let mut digest: [u8; 16] = std::array::from_fn(|at| digest[at]);
+        // Version 8, which is for UUIDs made in one's own way (RFC 9562).
+        (digest[6], digest[8]) = (digest[6] & 0x0f | 0x80, digest[8] & 0x3f | 0x80);
+        Self {
+            digest,
+            title: title.join(": "),
+            summary: first([of_info(|info| &info.description), &alert.note], 1000),
+            author: first([of_info(|info| &info.sender_name), &alert.key.sender], 200),
+        }
+    }
 }
 
 /// Who is entitled to an alert, by its `scope`.

@@ -15,6 +15,7 @@ use crate::admin::{Api, Readiness, Site, Web};
 use crate::audit::Audit;
 use crate::clock::Clock;
 use crate::config::{self, Config, Settings};
+use crate::gateway::{self, Shelf};
 use crate::intake::{Intake, Submission, Surroundings};
 use crate::mail::{self, Mail, Mailbox};
 use crate::quota::Quotas;
@@ -24,7 +25,7 @@ use crate::store::{Folder, Store};
 use crate::{data_dir, limits, notifier};
 
 /// Descriptors kept back from untrusted connections, for trusted ones and for the engine itself.
-const RESERVED_FILES: u64 = 256 + 2 * limits::HTTP_CONNECTIONS as u64;
+const RESERVED_FILES: u64 = 256 + limits::ADMIN_CONNECTIONS as u64;
 const RESERVED_FILES_PER_SHARD: u64 = 16;
 /// How long a stop waits for running fan-outs and their answers.
 const STOP_PATIENCE: Duration = Duration::from_secs(10);
@@ -90,8 +91,21 @@ impl Engine {
         let (orders, ordered) = crossbeam_channel::bounded(limits::QUEUED_SUBMISSIONS);
         let api =
             Api { policy: Arc::clone(&engine.policy), quotas: Arc::clone(&quotas), clock, orders };
-        engine.web =
-            Some(Web::start(http, admin, api, Arc::clone(&engine.readiness), engine.watch("web"))?);
+        let (shelf, policy) = (Shelf::default(), Arc::clone(&engine.policy));
+        let gateway = gateway::routes(
+            &settings.domain,
+            policy,
+            (clock, Arc::clone(&quotas)),
+            shelf.listings(),
+        );
+        let (readiness, watch) = (Arc::clone(&engine.readiness), engine.watch("web"));
+        engine.web = Some(Web::start(
+            (http, gateway),
+            (admin, api),
+            &settings.trusted_proxies,
+            readiness,
+            watch,
+        )?);
 
         let (folder, saved) = Folder::open(&settings.data_dir)?;
         let (store, writer) = Store::new(folder, engine.mailboxes.clone());
@@ -104,6 +118,7 @@ impl Engine {
             shards,
             store: store.clone(),
             audit,
+            shelf,
         };
         let (intake, resumption) = Intake::restore(around, &saved)?;
         let (submit, submissions) = crossbeam_channel::bounded(limits::QUEUED_SUBMISSIONS);
@@ -163,7 +178,9 @@ impl Engine {
             quotas,
         });
         let dialog_key = data_dir::dialog_key(&settings.data_dir)?;
-        let reserved = RESERVED_FILES + RESERVED_FILES_PER_SHARD * u64::from(settings.shards);
+        let public = settings.http.map_or(0, |_| limits::PUBLIC_CONNECTIONS as u64);
+        let reserved =
+            RESERVED_FILES + public + RESERVED_FILES_PER_SHARD * u64::from(settings.shards);
         Ok(Shared {
             clock,
             reception: Reception {

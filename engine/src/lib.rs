@@ -16,6 +16,7 @@ mod content;
 mod data_dir;
 mod engine;
 mod flow;
+mod gateway;
 mod geography;
 mod intake;
 mod keys;

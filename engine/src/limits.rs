@@ -84,5 +84,21 @@ pub const HELD_PER_PUBLISHER: usize = 16;
 /// Audit entries that wait for a disk that fails.
 pub const AUDIT_BACKLOG_BYTES: usize = 64 << 20;
 
-// For each HTTP listener.
-pub const HTTP_CONNECTIONS: usize = 128;
+// For HTTP.
+pub const ADMIN_CONNECTIONS: usize = 128;
+pub const PUBLIC_CONNECTIONS: usize = 2048;
+pub const ADDRESS_HTTP_CONNECTIONS: u32 = 128;
+/// Threads that read LoST requests and write responses and feeds.
+pub const HTTP_WORKERS: usize = 2;
+/// Requests to LoST peers that are under way, and peers asked for one request.
+pub const LOST_RECURSIONS: usize = 64;
+pub const LOST_PEERS_ASKED: usize = 8;
+/// A larger boundary goes by reference, even if it was asked for by value.
+pub const LOST_VERTICES_BY_VALUE: usize = 2000;
+/// So many bytes of a request and its response count as one more request against its address.
+pub const LOST_BYTES_PER_REQUEST: usize = 2048;
+pub const FEED_RADIUS_METRES: f64 = 100_000.0;
+/// The entries of all feeds that are kept written.
+pub const CACHED_FEED_ENTRIES: usize = 20_000;
+/// The areas of a chain's earlier messages in which feeds list its latest.
+pub const INHERITED_AUDIENCES: usize = 256;

@@ -13,11 +13,14 @@ use crate::keys::Key;
 use crate::limits;
 
 const CELLS: usize = 1 << 18;
+/// After an address's cells for SIP over streams and over datagrams.
+const WEB_CELL: u64 = 2;
 const REQUEST_SPACING: u64 = SECOND / limits::ADDRESS_REQUESTS_PER_SECOND;
 
 pub struct Quotas {
     pub subscriptions: Counts,
     pub connections: Counts,
+    pub web_connections: Counts,
     pub guesses: Guesses,
     /// The time at which each address will have earned all that it has used.
     requests: Table<AtomicU64>,
@@ -28,6 +31,10 @@ impl Quotas {
         Self {
             subscriptions: Counts { table: Table::new(), limit: limits::ADDRESS_SUBSCRIPTIONS },
             connections: Counts { table: Table::new(), limit: limits::ADDRESS_CONNECTIONS },
+            web_connections: Counts {
+                table: Table::new(),
+                limit: limits::ADDRESS_HTTP_CONNECTIONS,
+            },
             guesses: Guesses(Table::new()),
             requests: Table::new(),
         }
@@ -35,11 +42,15 @@ impl Quotas {
 
     /// Counts one request, unless its source is over its rate.
     pub fn admit_request(&self, now: Time, flow: &Flow) -> bool {
-        let allowed_until = now + limits::ADDRESS_REQUEST_BURST * REQUEST_SPACING;
-        let spend = |earned_at: u64| {
-            Some(earned_at.max(now.0) + REQUEST_SPACING).filter(|&at| at <= allowed_until.0)
-        };
-        flow.ends().trusted || self.request_cell(flow).fetch_update(Relaxed, Relaxed, spend).is_ok()
+        flow.ends().trusted || spend(now, self.request_cell(flow))
+    }
+
+    pub fn admit_web_request(&self, now: Time, address: IpAddr) -> bool {
+        spend(now, self.requests.cell(address, WEB_CELL))
+    }
+
+    pub fn surcharge_web(&self, address: IpAddr, requests: usize) {
+        self.requests.cell(address, WEB_CELL).fetch_add(requests as u64 * REQUEST_SPACING, Relaxed);
     }
 
     /// Counts a request that was admitted as so many more, because of the work that it made.
@@ -53,6 +64,13 @@ impl Quotas {
     fn request_cell(&self, flow: &Flow) -> &AtomicU64 {
         self.requests.cell(flow.ends().peer.ip(), flow.is_datagram().into())
     }
+}
+
+fn spend(now: Time, earned_at: &AtomicU64) -> bool {
+    let allowed_until = now + limits::ADDRESS_REQUEST_BURST * REQUEST_SPACING;
+    let one_more =
+        |at: u64| Some(at.max(now.0) + REQUEST_SPACING).filter(|&at| at <= allowed_until.0);
+    earned_at.fetch_update(Relaxed, Relaxed, one_more).is_ok()
 }
 
 pub struct Counts {

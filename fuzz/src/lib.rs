@@ -10,7 +10,7 @@ use capcast_protocol::sip::{
     Address, Event, Frame, Framer, Message, Name, PlainOk, Request, Status, SubscriptionState, Via,
     Writer, canonical_identity,
 };
-use capcast_protocol::{filter, stun, text};
+use capcast_protocol::{filter, lost, stun, text};
 use capcast_trust::signature::Signers;
 use capcast_trust::{Trust, passport};
 use jiff::Timestamp;
@@ -140,6 +140,16 @@ pub fn filter(bytes: &[u8]) {
     }
 }
 
+/// What is passed on to a peer, or back from one, must be readable there.
+pub fn lost(bytes: &[u8]) {
+    if let Ok(request) = lost::Request::read(bytes, None) {
+        lost::Request::read(request.to_string().as_bytes(), None).expect("it was written here");
+    }
+    if let Ok(response) = lost::Response::read(bytes, None) {
+        lost::Response::read(response.to_string().as_bytes(), None).expect("it was written here");
+    }
+}
+
 /// Boundary files in any encoding, and the templates that give their features names.
 pub fn geojson(bytes: &[u8]) {
     let geojson = text::decode_file(bytes).0;
@@ -160,8 +170,13 @@ pub fn geojson(bytes: &[u8]) {
 
 #[test]
 fn the_seeds_pass() {
-    let targets =
-        [("sip", sip as fn(&[u8])), ("cap", cap), ("filter", filter), ("geojson", geojson)];
+    let targets = [
+        ("sip", sip as fn(&[u8])),
+        ("cap", cap),
+        ("filter", filter),
+        ("lost", lost),
+        ("geojson", geojson),
+    ];
     for (name, target) in targets {
         let seeds =
             std::fs::read_dir(format!("{}/seeds/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();

@@ -23,3 +23,9 @@ pub const XML_NODES: u32 = 1_000_000;
 pub const XML_ATTRIBUTES: usize = 64;
 pub const MIME_PARTS: usize = 256;
 pub const MIME_DEPTH: usize = 8;
+pub const LOST_REQUEST_BYTES: usize = 256 * 1024;
+pub const LOST_RESPONSE_BYTES: usize = 8 * 1024 * 1024;
+/// The servers in a LoST path, and the mappings and services in a response.
+pub const LOST_HOPS: usize = 16;
+pub const LOST_MAPPINGS: usize = 64;
+pub const LOST_SERVICES: usize = 1024;

@@ -19,6 +19,11 @@ pub struct UnknownService(String);
 impl Services {
     pub const ALL: Self = Self((1 << Category::ALL.len()) - 1);
 
+    /// By its URN, or by its last label alone.
+    pub fn named(name: &str) -> Result<Self, UnknownService> {
+        format!("warning.{name}").parse().or_else(|_| name.parse())
+    }
+
     /// One bit for each category.
     pub fn bits(self) -> u16 {
         self.0

@@ -15,7 +15,7 @@ use rustls::{
     ServerConfig, SignatureScheme,
 };
 
-use crate::{Credential, FileError, Trust};
+use crate::{Certificate, Credential, FileError, Trust};
 
 const HAS_VERSIONS: &str = "ring supports the default versions";
 
@@ -23,7 +23,7 @@ const HAS_VERSIONS: &str = "ring supports the default versions";
     deprecated,
     reason = "ring builds with no more than a C compiler, and is in the tree anyway"
 )]
-fn provider() -> Arc<CryptoProvider> {
+pub fn provider() -> Arc<CryptoProvider> {
     let mut provider = rustls::crypto::ring::default_provider();
     // AES-128 first, since every NOTIFY passes through it and it is the quickest.
     provider
@@ -51,6 +51,14 @@ pub fn server(credential: &Credential, asks_clients: bool) -> Result<Arc<ServerC
     // AMD's processors many times longer.
     config.max_fragment_size = Some(16_000);
     Ok(Arc::new(config))
+}
+
+/// Those of `trust`, or if it is empty the system's authorities.
+pub fn roots(trust: &Trust) -> Vec<Certificate> {
+    match trust.is_empty() {
+        true => rustls_native_certs::load_native_certs().certs,
+        false => trust.certificates().to_vec(),
+    }
 }
 
 /// The server must present one of `trust`'s own certificates, or one for its name that they

@@ -20,6 +20,7 @@ const FAREWELL: Duration = Duration::from_secs(1);
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
+#[derive(Clone)]
 pub struct Watch {
     pub server: Server,
     /// The Request-URI.
@@ -48,23 +49,28 @@ impl Watch {
     /// reached at first, or refuses for good.
     pub fn run(&self, stop: &AtomicBool, report: &mut dyn FnMut(Update)) -> Result<(), Error> {
         let (mut session, mut alerts) = (Session::new(self), Alerts::default());
-        let (mut has_worked, mut pause) = (false, FIRST_PAUSE);
+        let (mut has_worked, mut pause, mut setbacks) = (false, FIRST_PAUSE, 0);
         while !stop.load(Ordering::Relaxed) {
             let mut confirmed = false;
             let mut report_and_note = |update: Update| {
                 confirmed |= matches!(update, Update::Subscribed);
                 report(update);
             };
-            let outcome =
-                Connection::open(&self.server).map_err(Setback::Path).and_then(|connection| {
+            let outcome = Connection::open(&self.server, setbacks).map_err(Setback::Path).and_then(
+                |connection| {
                     attend(connection, &mut session, &mut alerts, stop, &mut report_and_note)
-                });
+                },
+            );
             has_worked |= confirmed;
+            setbacks += usize::from(!confirmed);
             pause = if confirmed { FIRST_PAUSE } else { LONGEST_PAUSE.min(2 * pause) };
             let (cause, wait) = match outcome {
                 Ok(()) => break,
                 Err(Setback::Final(error)) => return Err(error),
-                Err(Setback::Path(error)) if !has_worked => {
+                Err(Setback::Path(error))
+                    if !has_worked
+                        && setbacks >= self.server.hops().map_or(0, |hops| hops.len()) =>
+                {
                     return Err(Error::Unreachable(self.server.to_string(), error));
                 }
                 // The dialogs are kept: a refresh on a new connection brings what was missed.
@@ -80,10 +86,7 @@ impl Watch {
             };
             report(Update::Interrupted(cause));
             // Spread out, so that a crowd does not come back all at once.
-            let until = Instant::now() + wait.mul_f64(rand::random_range(1.0..1.5));
-            while Instant::now() < until && !stop.load(Ordering::Relaxed) {
-                std::thread::sleep(STOP_INTERVAL.min(wait));
-            }
+            sleep(wait.mul_f64(rand::random_range(1.0..1.5)), stop);
         }
         Ok(())
     }
@@ -111,4 +114,13 @@ fn attend(
     // If this fails, the subscription merely lasts until it expires.
     let _ = session.end(&mut connection, Instant::now() + FAREWELL);
     Ok(())
+}
+
+/// Tells whether it slept to the end.
+pub(crate) fn sleep(time: Duration, stop: &AtomicBool) -> bool {
+    let until = Instant::now() + time;
+    while Instant::now() < until && !stop.load(Ordering::Relaxed) {
+        std::thread::sleep(STOP_INTERVAL.min(time));
+    }
+    !stop.load(Ordering::Relaxed)
 }

@@ -13,6 +13,8 @@ use foldhash::HashMap;
 pub use principals::{Account, Guards, Login, Operator, Patterns, Publisher};
 use rustls::{ClientConfig, ServerConfig};
 
+use crate::gateway::Directory;
+
 /// The policy in force, which SIGHUP replaces as a whole.
 pub type LivePolicy = Arc<arc_swap::ArcSwap<Policy>>;
 
@@ -25,6 +27,7 @@ pub struct Policy {
     /// Certificates that may sign Identity headers, and for which identities.
     pub identity_signers: Vec<(Patterns, Trust)>,
     pub gazetteer: Gazetteer,
+    pub lost: Option<Arc<Directory>>,
     pub tls: Option<Tls>,
 }
 

@@ -13,7 +13,7 @@ use crossbeam_channel::Sender;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-use super::listener::Peer;
+use super::listener::Caller;
 use super::problem;
 use crate::access::LivePolicy;
 use crate::clock::Clock;
@@ -28,7 +28,6 @@ pub struct Api {
 }
 
 type Shared = State<Arc<Api>>;
-type Caller = ConnectInfo<Peer>;
 
 pub fn routes(api: Api) -> Router {
     Router::new()
@@ -38,13 +37,17 @@ pub fn routes(api: Api) -> Router {
         .with_state(Arc::new(api))
 }
 
-async fn list(State(api): Shared, ConnectInfo(Peer(peer)): Caller, headers: HeaderMap) -> Response {
-    api.order(peer, &headers, Some(Action::List)).await
+async fn list(
+    State(api): Shared,
+    ConnectInfo(caller): ConnectInfo<Caller>,
+    headers: HeaderMap,
+) -> Response {
+    api.order(caller.address, &headers, Some(Action::List)).await
 }
 
 async fn act_on_alert(
     State(api): Shared,
-    ConnectInfo(Peer(peer)): Caller,
+    ConnectInfo(caller): ConnectInfo<Caller>,
     Path((id, verb)): Path<(String, String)>,
     headers: HeaderMap,
 ) -> Response {
@@ -54,12 +57,12 @@ async fn act_on_alert(
         "stop" => Some(Action::Stop(id)),
         _ => None,
     });
-    api.order(peer, &headers, action).await
+    api.order(caller.address, &headers, action).await
 }
 
 async fn act_on_publisher(
     State(api): Shared,
-    ConnectInfo(Peer(peer)): Caller,
+    ConnectInfo(caller): ConnectInfo<Caller>,
     Path((name, verb)): Path<(String, String)>,
     headers: HeaderMap,
 ) -> Response {
@@ -68,7 +71,7 @@ async fn act_on_publisher(
         "resume" => Some(Action::Resume(name)),
         _ => None,
     };
-    api.order(peer, &headers, action).await
+    api.order(caller.address, &headers, action).await
 }
 
 impl Api {

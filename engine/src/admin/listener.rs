@@ -1,7 +1,7 @@
 //! An HTTP listener, with or without TLS, that holds only so many connections for only so long.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use axum::extract::connect_info::Connected;
 use axum::serve::IncomingStream;
+use ipnet::IpNet;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpListener;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -17,7 +18,7 @@ use tokio::time::{Sleep, sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
 use crate::access::LivePolicy;
-use crate::limits;
+use crate::quota::Quotas;
 
 const HANDSHAKE: Duration = Duration::from_secs(10);
 /// After this a connection is read no further, which ends one that sends its request slowly.
@@ -26,27 +27,44 @@ const LIFETIME: Duration = Duration::from_secs(30);
 trait Transport: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Transport for T {}
 
+/// Whom a listener lets in.
+pub struct Door {
+    pub most_connections: usize,
+    pub quotas: Arc<Quotas>,
+    /// Exempt from the limits for each address.
+    pub trusted_proxies: Vec<IpNet>,
+}
+
 pub struct Listener {
+    door: Door,
     socket: TcpListener,
     /// For its certificate, if this listener has TLS.
     secured_by: Option<LivePolicy>,
     room: Arc<Semaphore>,
-    handshakes: JoinSet<Option<(Stream, SocketAddr)>>,
+    handshakes: JoinSet<Option<(Stream, Caller)>>,
 }
 
 impl Listener {
-    pub fn new(socket: TcpListener, secured_by: Option<LivePolicy>) -> Self {
+    pub fn new(socket: TcpListener, secured_by: Option<LivePolicy>, door: Door) -> Self {
         Self {
             socket,
             secured_by,
-            room: Semaphore::new(limits::HTTP_CONNECTIONS).into(),
+            room: Semaphore::new(door.most_connections).into(),
+            door,
             handshakes: JoinSet::new(),
         }
     }
 
-    /// Past the limit, the connection is closed at once.
+    /// Past a limit, the connection is closed at once.
     fn begin(&mut self, stream: tokio::net::TcpStream, peer: SocketAddr) {
         let Ok(permit) = Arc::clone(&self.room).try_acquire_owned() else { return };
+        let is_trusted =
+            self.door.trusted_proxies.iter().any(|network| network.contains(&peer.ip()));
+        if !is_trusted && !self.door.quotas.web_connections.acquire(peer.ip()) {
+            return;
+        }
+        let quotas = Some(Arc::clone(&self.door.quotas)).filter(|_| !is_trusted);
+        let seat = Seat { _permit: permit, quotas, address: peer.ip() };
         let tls = self.secured_by.as_ref().map(|policy| {
             policy.load().tls.as_ref().map(|tls| TlsAcceptor::from(Arc::clone(&tls.web)))
         });
@@ -57,16 +75,19 @@ impl Listener {
                 }
                 None => Box::new(stream),
             };
-            Some((Stream { inner, end: Box::pin(sleep(LIFETIME)), _permit: permit }, peer))
+            Some((
+                Stream { inner, end: Box::pin(sleep(LIFETIME)), _seat: seat },
+                Caller { address: peer, is_trusted },
+            ))
         });
     }
 }
 
 impl axum::serve::Listener for Listener {
     type Io = Stream;
-    type Addr = SocketAddr;
+    type Addr = Caller;
 
-    async fn accept(&mut self) -> (Stream, SocketAddr) {
+    async fn accept(&mut self) -> (Stream, Caller) {
         loop {
             tokio::select! {
                 (stream, peer) = axum::serve::Listener::accept(&mut self.socket) => self.begin(stream, peer),
@@ -79,24 +100,40 @@ impl axum::serve::Listener for Listener {
         }
     }
 
-    fn local_addr(&self) -> io::Result<SocketAddr> {
-        self.socket.local_addr()
+    fn local_addr(&self) -> io::Result<Caller> {
+        self.socket.local_addr().map(|address| Caller { address, is_trusted: true })
     }
 }
 
-#[derive(Clone, Copy)]
-pub struct Peer(pub SocketAddr);
+#[derive(Clone, Copy, Debug)]
+pub struct Caller {
+    pub address: SocketAddr,
+    pub is_trusted: bool,
+}
 
-impl Connected<IncomingStream<'_, Listener>> for Peer {
+impl Connected<IncomingStream<'_, Listener>> for Caller {
     fn connect_info(stream: IncomingStream<'_, Listener>) -> Self {
-        Self(*stream.remote_addr())
+        *stream.remote_addr()
     }
 }
 
 pub struct Stream {
     inner: Box<dyn Transport>,
     end: Pin<Box<Sleep>>,
+    _seat: Seat,
+}
+
+/// A connection's share of the limits.
+struct Seat {
     _permit: OwnedSemaphorePermit,
+    quotas: Option<Arc<Quotas>>,
+    address: IpAddr,
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.quotas.iter().for_each(|quotas| quotas.web_connections.release(self.address));
+    }
 }
 
 impl AsyncRead for Stream {

@@ -10,12 +10,17 @@ use std::thread::JoinHandle;
 
 pub use api::Api;
 use axum::Router;
-use axum::extract::State;
+use axum::extract::{Request, State};
 use axum::http::{StatusCode, header};
+use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use listener::{Listener, Peer};
+use ipnet::IpNet;
+pub use listener::Caller;
+use listener::{Door, Listener};
 use tokio::sync::oneshot;
+
+use crate::limits;
 
 /// Whether the engine takes requests.
 pub type Readiness = Arc<AtomicBool>;
@@ -33,31 +38,42 @@ pub struct Web {
 impl Web {
     /// `watch` is dropped when the thread ends, for any reason.
     pub fn start(
-        public: Option<Site>,
-        admin: Option<Site>,
-        api: Api,
+        (public, gateway): (Option<Site>, Router),
+        (admin, api): (Option<Site>, Api),
+        trusted_proxies: &[IpNet],
         readiness: Readiness,
         watch: impl Send + 'static,
     ) -> std::io::Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let probes =
             Router::new().route("/healthz", get(|| async { "ok\n" })).route("/readyz", get(ready));
-        let policy = Arc::clone(&api.policy);
-        for (site, routes) in
-            [(public, Router::new()), (admin, probes.with_state(readiness).merge(api::routes(api)))]
-        {
+        let (policy, quotas) = (Arc::clone(&api.policy), Arc::clone(&api.quotas));
+        let unready = middleware::from_fn_with_state(Arc::clone(&readiness), await_readiness);
+        for (site, routes, most_connections) in [
+            (public, gateway.layer(unready), limits::PUBLIC_CONNECTIONS),
+            (
+                admin,
+                probes.with_state(readiness).merge(api::routes(api)),
+                limits::ADMIN_CONNECTIONS,
+            ),
+        ] {
             let Some(Site { socket, has_tls }) = site else { continue };
             let _context = runtime.enter();
             socket.set_nonblocking(true)?;
             let listener = Listener::new(
                 tokio::net::TcpListener::from_std(socket)?,
                 has_tls.then(|| Arc::clone(&policy)),
+                Door {
+                    most_connections,
+                    quotas: Arc::clone(&quotas),
+                    trusted_proxies: trusted_proxies.to_vec(),
+                },
             );
             let routes = routes.fallback(|| async {
                 problem(StatusCode::NOT_FOUND, "there is nothing at this path")
             });
             runtime.spawn(
-                axum::serve(listener, routes.into_make_service_with_connect_info::<Peer>())
+                axum::serve(listener, routes.into_make_service_with_connect_info::<Caller>())
                     .into_future(),
             );
         }
@@ -82,8 +98,22 @@ async fn ready(State(readiness): State<Readiness>) -> Response {
     }
 }
 
+/// A feed that was served before the store had been read would say that all is well.
+async fn await_readiness(
+    State(readiness): State<Readiness>,
+    request: Request,
+    next: Next,
+) -> Response {
+    match readiness.load(Ordering::Relaxed) {
+        true => next.run(request).await,
+        false => {
+            ([(header::RETRY_AFTER, "5")], ready(State(Readiness::default())).await).into_response()
+        }
+    }
+}
+
 /// RFC 9457.
-fn problem(status: StatusCode, detail: &str) -> Response {
+pub fn problem(status: StatusCode, detail: &str) -> Response {
     let body = simd_json::json!({ "status": status.as_u16(), "title": status.canonical_reason(), "detail": detail });
     (
         status,

@@ -35,8 +35,7 @@ pub fn run(options: &Options) -> Result<()> {
     );
     let engine = Engine::start(Config::parse(&settings, folder.path())?)?;
     let (transport, address) = engine.listeners[0];
-    let server =
-        Server { transport, host: address.ip().to_string(), port: address.port(), tls: None };
+    let server = Server::at(transport, address);
     let alert = cap::read(ALERT, None, &Dialect::default())?.remove(0)?.alert;
     say(format_args!("The engine is listening on {server}."))?;
     say(

@@ -3,7 +3,9 @@
 mod cancel;
 mod check_config;
 mod demo;
+mod discover;
 mod inspect;
+mod places;
 mod publish;
 mod reading;
 mod serve;
@@ -28,6 +30,8 @@ enum Command {
     Publish(publish::Options),
     /// Subscribe, and print alerts as they arrive
     Watch(watch::Options),
+    /// Ask a LoST server who provides warnings for a place
+    Discover(discover::Options),
     /// Call off an alert, for everyone who was sent it
     Cancel(cancel::Options),
     /// Show how the engine reads an alert, without sending it
@@ -42,6 +46,7 @@ pub fn main() -> ExitCode {
         Command::Serve(options) => serve::run(&options),
         Command::Publish(options) => publish::run(&options),
         Command::Watch(options) => watch::run(options),
+        Command::Discover(options) => discover::run(options),
         Command::Cancel(options) => cancel::run(&options),
         Command::Inspect(options) => inspect::run(&options),
         Command::CheckConfig(options) => check_config::run(&options),

@@ -5,10 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::Result;
 use capcast_client::options::{Login, Target};
-use capcast_client::{Update, Watch};
+use capcast_client::{LostServer, Update, Watch, WatchAll};
 use capcast_protocol::cap::Document;
-use capcast_protocol::filter::Interest;
-use capcast_protocol::location::{CIVIC_ELEMENTS, Location, Position};
 use capcast_protocol::service::Services;
 use capcast_protocol::text::printable;
 use capcast_protocol::{gzip, limits, xml};
@@ -16,23 +14,23 @@ use capcast_trust::Trust;
 use capcast_trust::signature::Signers;
 use serde::Serialize;
 
+use super::places::Places;
 use super::view::{AlertView, Sheet};
 use super::{say, signals};
 use crate::access::Patterns;
 use crate::bulletin::Channel;
-use crate::geography::civic_element;
 
 #[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("place").multiple(true))]
 pub struct Options {
-    /// A place to hear about, with an optional radius; may repeat [default: everywhere]
-    #[arg(long, value_name = "LAT,LON[,METRES]", value_parser = place, allow_hyphen_values = true)]
-    at: Vec<Location>,
-    /// A civic address to hear about, like country=US,A1=Ohio; may repeat
-    #[arg(long, value_name = "ELEMENT=VALUE,…", value_parser = civic_address)]
-    civic: Vec<Location>,
+    #[command(flatten)]
+    places: Places,
     /// A service to hear about, like met or urn:service:warning.fire; may repeat [default: all]
-    #[arg(long, value_name = "SERVICE", value_parser = service, value_delimiter = ',')]
+    #[arg(long, value_name = "SERVICE", value_parser = Services::named, value_delimiter = ',')]
     service: Vec<Services>,
+    /// Subscribe to every provider that this LoST server names for the places, in place of --server
+    #[arg(long, value_name = "URL|NAME", requires = "place")]
+    lost: Option<LostServer>,
     /// Hear drills and tests, in place of live alerts
     #[arg(long)]
     drills: bool,
@@ -75,65 +73,18 @@ impl Expected {
     }
 }
 
-fn place(text: &str) -> Result<Location, String> {
-    let numbers: Result<Vec<f64>, _> =
-        text.split(',').map(|number| number.trim().parse()).collect();
-    let position =
-        |latitude, longitude| Position::new(latitude, longitude).map_err(|error| error.to_string());
-    match numbers.as_deref() {
-        Ok(&[latitude, longitude]) => Ok(Location::Point(position(latitude, longitude)?)),
-        Ok(&[latitude, longitude, radius]) => {
-            Ok(Location::Circle { centre: position(latitude, longitude)?, radius })
-        }
-        _ => Err("write it like 52.52,13.40 or, with a radius in metres, 52.52,13.40,5000".into()),
-    }
-}
-
-fn civic_address(text: &str) -> Result<Location, String> {
-    let field = |pair: &str| {
-        let (name, value) = pair.split_once('=')?;
-        Some((CIVIC_ELEMENTS[usize::from(civic_element(name.trim())?)], value.to_owned()))
-    };
-    let fields = text.split(',').map(field).collect::<Option<_>>();
-    fields.map(Location::Civic).ok_or_else(|| {
-        format!("write ELEMENT=VALUE pairs, with the elements {}", CIVIC_ELEMENTS.join(" "))
-    })
-}
-
-fn service(text: &str) -> Result<Services, String> {
-    format!("warning.{text}")
-        .parse()
-        .or_else(|_| text.parse::<Services>())
-        .map_err(|error| error.to_string())
-}
-
 pub fn run(options: Options) -> Result<()> {
     static STOP: AtomicBool = AtomicBool::new(false);
     let stop = || STOP.store(true, Ordering::Relaxed);
     signals::listen(stop, stop)?;
     let signers = Signers { trust: Trust::load(&options.signer)?, allow_sha1: options.allow_sha1 };
     let expected = Expected { senders: Patterns(options.sender), signers };
-    let locations = [options.at, options.civic].concat();
-    let services = if options.service.is_empty() {
-        Services::ALL
-    } else {
-        options.service.into_iter().collect()
-    };
-    let watch = Watch {
-        uri: options
-            .target
-            .uri(if options.drills { Channel::Drills } else { Channel::Public }.user()),
-        server: options.target.server()?,
-        account: options.login.account()?,
-        interest: (!locations.is_empty() || services != Services::ALL)
-            .then_some(Interest { locations, services }),
-        expires: options.expires,
-    };
     let (mut left, mut printed) = (options.count.unwrap_or(u64::MAX), Ok(()));
-    watch.run(&STOP, &mut |update| {
+    let mut report = |from: &str, update: Update| {
         let text = match update {
-            Update::Subscribed => {
-                return eprintln!("Subscribed to {} at {}.", watch.uri, watch.server);
+            Update::Subscribed => return eprintln!("Subscribed to {from}."),
+            Update::Interrupted(cause) if options.lost.is_some() => {
+                return eprintln!("warning: {from}: {cause}");
             }
             Update::Interrupted(cause) => return eprintln!("warning: {cause}; trying again"),
             _ if left == 0 => return,
@@ -143,7 +94,24 @@ pub fn run(options: Options) -> Result<()> {
         printed = say(text);
         left = if printed.is_ok() { left - 1 } else { 0 };
         STOP.fetch_or(left == 0, Ordering::Relaxed);
-    })?;
+    };
+    let (target, expires) = (&options.target, options.expires);
+    let channel = if options.drills { Channel::Drills } else { Channel::Public };
+    match (options.lost.clone(), options.places.interest(options.service)) {
+        (Some(lost), Some(interest)) => {
+            let (client, user) =
+                (target.network.lost_client()?, options.drills.then_some(channel.user()));
+            let equip = &|server| target.equip(server);
+            WatchAll { client, lost, interest, expires, user, equip }.run(&STOP, &mut report)?
+        }
+        (_, interest) => {
+            let (server, account) = (target.server()?, options.login.account()?);
+            let watch =
+                Watch { uri: target.uri(channel.user()), server, account, interest, expires };
+            let name = format!("{} at {}", watch.uri, watch.server);
+            watch.run(&STOP, &mut |update| report(&name, update))?
+        }
+    }
     Ok(printed?)
 }
 

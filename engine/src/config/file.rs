@@ -4,9 +4,12 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
+use capcast_client::LostServer;
 use capcast_protocol::cap::Category;
+use capcast_protocol::lost::ServerName;
 use capcast_protocol::sip::Transport;
 use capcast_protocol::sip::digest::Algorithm;
+use capcast_protocol::urn::ServiceUrn;
 use ipnet::IpNet;
 use jiff::SignedDuration;
 use jiff::tz::{Offset, TimeZone};
@@ -36,6 +39,7 @@ pub struct File {
     pub identity: Vec<Identity>,
     #[serde(default)]
     pub gazetteer: Vec<Gazetteer>,
+    pub lost: Option<Lost>,
 }
 
 fn default_data_dir() -> PathBuf {
@@ -149,6 +153,46 @@ pub struct Gazetteer {
     pub publishers: Vec<String>,
 }
 
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Lost {
+    pub source: LostName,
+    pub lifetime: Option<Seconds>,
+    #[serde(default)]
+    pub mapping: Vec<LostMapping>,
+    #[serde(default)]
+    pub peer: Vec<LostPeer>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct LostMapping {
+    pub service: Service,
+    pub name: String,
+    pub language: Option<String>,
+    pub boundary: Option<PathBuf>,
+    #[serde(default)]
+    pub civic: Vec<BTreeMap<String, String>>,
+    pub uris: Vec<String>,
+    pub service_number: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct LostPeer {
+    pub name: LostName,
+    pub url: Option<LostUrl>,
+    #[serde(default)]
+    pub certificates: Vec<PathBuf>,
+    #[serde(default)]
+    pub services: Vec<Service>,
+    pub boundary: Option<PathBuf>,
+    #[serde(default)]
+    pub civic: Vec<BTreeMap<String, String>>,
+    #[serde(default)]
+    pub redirect: bool,
+}
+
 /// Declares a value that is written as a string, with its parser and what it should look like.
 macro_rules! written_as_text {
     ($($name:ident($kind:ty) = $parse:expr, $wanted:literal;)*) => {$(
@@ -178,6 +222,13 @@ written_as_text! {
 
     Seconds(u32) = |text| text.parse::<SignedDuration>().ok()?.as_secs().try_into().ok(),
         "a duration like \"90s\", \"10m\" or \"24h\"";
+
+    LostName(ServerName) = |text| text.parse().ok(), "a DNS name with a dot, like \"lost.alerts.example\"";
+
+    LostUrl(LostServer) = |text| text.parse().ok().filter(|server| matches!(server, LostServer::Url(_))),
+        "a URL like \"https://alerts.example/lost\"";
+
+    Service(ServiceUrn) = |text| text.parse().ok(), "a service URN like \"urn:service:warning.met\"";
 
     CategoryName(Category) = Category::parse, "a CAP category like \"Met\" or \"Fire\"";
 

@@ -1,6 +1,7 @@
 //! The engine's settings: read, checked and complete.
 
 mod file;
+mod lost;
 mod policy;
 
 use std::net::SocketAddr;
@@ -107,6 +108,9 @@ impl Config {
             .map(|(_, address)| format!("SIP expects a TCP listener beside udp:{address}"))
             .collect();
         doubts.extend_from_slice(&self.guesses);
+        if policy.lost.is_some() && settings.http.is_none() {
+            doubts.push("there is no [http] listener for the LoST server".into());
+        }
         if policy.publishers.is_empty() {
             doubts.push("there is no [[publisher]], so no alert can be published".into());
         }

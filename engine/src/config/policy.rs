@@ -1,11 +1,13 @@
 //! From the file's tables to the policy: everything that SIGHUP reloads.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use capcast_client::options::password_in;
-use capcast_indexer::gazetteer::{self, Gazetteer, Source};
+use capcast_indexer::Area;
+use capcast_indexer::gazetteer::{self, CivicElement, Gazetteer, Source};
 use capcast_protocol::cap::Dialect;
 use capcast_protocol::location::CIVIC_ELEMENTS;
 use capcast_protocol::service::Services;
@@ -60,7 +62,14 @@ impl Loader<'_> {
         }
         let sources: Result<_> =
             file.gazetteer.drain(..).map(|entry| self.source(entry, &policy)).collect();
-        Ok(Policy { gazetteer: Gazetteer::load(sources?)?, ..policy })
+        let gazetteer = Gazetteer::load(sources?)?;
+        let lost = file.lost.take().map(|table| self.directory(table, &gazetteer)).transpose()?;
+        Ok(Policy { gazetteer, lost: lost.map(Arc::new), ..policy })
+    }
+
+    pub(super) fn area(&mut self, path: &Path) -> Result<Area> {
+        let geojson = read_text(&self.folder.join(path), &mut self.guesses)?;
+        Ok(gazetteer::read_area(&path.to_string_lossy(), geojson)?)
     }
 
     fn tls(&self, entry: &file::Tls) -> Result<Tls> {
@@ -76,7 +85,7 @@ impl Loader<'_> {
         })
     }
 
-    fn trust(&self, paths: &[PathBuf]) -> Result<Trust> {
+    pub(super) fn trust(&self, paths: &[PathBuf]) -> Result<Trust> {
         Ok(Trust::load(paths.iter().map(|path| self.folder.join(path)))?)
     }
 
@@ -121,17 +130,15 @@ impl Loader<'_> {
             entry.signers.as_ref().is_none_or(|listed| !listed.is_empty()),
             "signers is empty; leave it out to take unsigned alerts"
         );
-        let mut area = |path: PathBuf| {
-            anyhow::Ok(gazetteer::read_area(
-                &path.to_string_lossy(),
-                read_text(&self.folder.join(&path), &mut self.guesses)?,
-            )?)
-        };
         let guards = Guards {
             categories: entry.categories.map(|listed| {
                 listed.into_iter().map(|category| Services::from(category.0)).collect()
             }),
-            jurisdiction: entry.jurisdiction.map(&mut area).transpose()?.map(Arc::new),
+            jurisdiction: entry
+                .jurisdiction
+                .map(|path| self.area(&path))
+                .transpose()?
+                .map(Arc::new),
             max_recipients: entry.max_recipients,
             max_per_minute: entry.max_per_minute,
             approve_above: entry.approve_above,
@@ -176,13 +183,7 @@ impl Loader<'_> {
         {
             bail!("gazetteer {name} is tied to {unknown:?}, which is no publisher's name");
         }
-        let mut civic = Vec::new();
-        for (key, template) in entry.civic {
-            let unknown =
-                || anyhow!("gazetteer {name}: {key:?} is not one of {}", CIVIC_ELEMENTS.join(", "));
-            civic.push((civic_element(&key).ok_or_else(unknown)?, template));
-        }
-        civic.sort();
+        let civic = civic_fields(entry.civic).with_context(|| format!("gazetteer {name}"))?;
         let geojson = read_text(&self.folder.join(entry.file), &mut self.guesses)?;
         Ok(Source {
             name,
@@ -192,4 +193,15 @@ impl Loader<'_> {
             publishers: entry.publishers,
         })
     }
+}
+
+/// From the widest element to the narrowest.
+pub(super) fn civic_fields(table: BTreeMap<String, String>) -> Result<Vec<(CivicElement, String)>> {
+    let field = |(key, value): (String, String)| {
+        let unknown = || anyhow!("{key:?} is not one of {}", CIVIC_ELEMENTS.join(", "));
+        Ok((civic_element(&key).ok_or_else(unknown)?, value))
+    };
+    let mut fields = table.into_iter().map(field).collect::<Result<Vec<_>>>()?;
+    fields.sort();
+    Ok(fields)
 }

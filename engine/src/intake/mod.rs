@@ -35,6 +35,7 @@ use crate::audit::{Audit, Entry};
 use crate::bulletin::{AlertId, Totals};
 use crate::clock::{Clock, SECOND, Time};
 use crate::flow::{Flow, ShardId};
+use crate::gateway::Shelf;
 use crate::keys::Tag;
 use crate::mail::{Mail, Mailbox};
 use crate::store::{Saved, Store, Write};
@@ -62,6 +63,7 @@ pub struct Surroundings {
     pub shards: Vec<Mailbox>,
     pub store: Store,
     pub audit: Audit,
+    pub shelf: Shelf,
 }
 
 pub struct Intake {
@@ -81,11 +83,12 @@ pub struct Intake {
 
 impl Intake {
     /// Also gives what the shards must be told to carry on where the last run ended.
-    pub fn restore(around: Surroundings, saved: &Saved) -> anyhow::Result<(Self, Resumption)> {
+    pub fn restore(mut around: Surroundings, saved: &Saved) -> anyhow::Result<(Self, Resumption)> {
         let now = around.clock.moment();
         let (mut registry, mut resumption) = Registry::restore(now, saved, &around.policy.load())?;
         let publications = Publications::restore(now, saved, &mut registry)?;
         resumption.after.extend(registry.take_bulletins());
+        around.shelf.follow(resumption.before.iter().chain(&resumption.after));
         let (held, guards) = (Held::restore(saved)?, guards::State::restore(saved)?);
         let (recent, writes, overdue) = Default::default();
         // An alert of the last run is recorded again only if more of it is sent.
@@ -169,6 +172,7 @@ impl Intake {
                 .shards
                 .iter()
                 .for_each(|shard| shard.send(Mail::Bulletins(Arc::clone(&bulletins))));
+            self.around.shelf.follow(bulletins.iter());
         }
         is_stored
     }

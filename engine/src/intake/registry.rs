@@ -10,7 +10,8 @@ use super::Draft;
 use super::chains::Chains;
 use crate::access::Publisher;
 use crate::bulletin::{
-    AlertId, Audience, Bulletin, Channel, PreparedAlert, Rank, Reach, Readers, RollId, Tally,
+    AlertId, Audience, Bulletin, Channel, Heading, PreparedAlert, Rank, Reach, Readers, RollId,
+    Tally,
 };
 use crate::clock::{MINUTE, Moment, Time};
 use crate::limits;
@@ -402,6 +403,7 @@ impl Registry {
             roll: record.roll,
             audiences,
             readers: Readers::of(&draft.alert),
+            heading: Heading::of(&draft.alert, &draft.digest),
             bodies: draft.bodies,
             tally: Tally::default(),
         });

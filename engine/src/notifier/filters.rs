@@ -1,12 +1,12 @@
 //! A subscription's filters, and how a SUBSCRIBE changes them (RFC 4660).
 
+use capcast_indexer::Place;
 use capcast_indexer::gazetteer::Gazetteer;
-use capcast_indexer::{AreaBuilder, Place};
 use capcast_protocol::filter::{Filter, Interest};
 use capcast_protocol::location::Location;
 use capcast_protocol::service::Services;
 
-use crate::geography::{civic_element, point, ring};
+use crate::geography;
 use crate::limits;
 use crate::refusal::FilterFault;
 use crate::store::records::FilterRecord;
@@ -141,26 +141,13 @@ impl Context<'_> {
     }
 
     fn place(&mut self, location: &Location) -> Result<Place, FilterFault> {
-        let mut area = AreaBuilder::default();
-        let curved = match *location {
-            Location::Point(position) => return Ok(Place::point(point(position))),
-            Location::Civic(ref fields) => return self.region(fields),
-            Location::Polygon { ref exterior, ref interiors } => {
-                area.polygon(
-                    &ring(exterior),
-                    &interiors.iter().map(|hole| ring(hole)).collect::<Vec<_>>(),
-                );
-                return Ok(Place::area(area.build()));
+        let curved = match location {
+            Location::Civic(fields) => {
+                let region = geography::region(fields, self.gazetteer);
+                return region.map(Place::region).ok_or(FilterFault::UnknownAddress);
             }
-            Location::Circle { centre, radius } => Place::circle(point(centre), radius)?,
-            Location::Ellipse { centre, semi_major, semi_minor, orientation } => {
-                area.ellipse(point(centre), semi_major, semi_minor, orientation)?;
-                Place::area(area.build())
-            }
-            Location::ArcBand { centre, inner_radius, outer_radius, start, opening } => {
-                area.arc_band(point(centre), inner_radius, outer_radius, start, opening)?;
-                Place::area(area.build())
-            }
+            Location::Polygon { .. } => return Ok(geography::shape(location)?),
+            _ => geography::shape(location)?,
         };
         self.curve_vertices += curved.vertex_count();
         if self.curve_vertices > limits::FILTER_CURVE_VERTICES {
@@ -168,13 +155,5 @@ impl Context<'_> {
         } else {
             Ok(curved)
         }
-    }
-
-    fn region(&self, fields: &[(&str, String)]) -> Result<Place, FilterFault> {
-        let address: Vec<_> = fields
-            .iter()
-            .filter_map(|(name, value)| Some((civic_element(name)?, &**value)))
-            .collect();
-        self.gazetteer.locate(&address).map(Place::region).ok_or(FilterFault::UnknownAddress)
     }
 }

@@ -2,11 +2,14 @@
 
 mod command_line;
 mod crowds;
+mod discovery;
 mod durability;
+mod feeds;
 mod guards;
 mod harness;
 mod identity;
 mod interop;
+mod lost;
 mod publishing;
 mod real_alerts;
 mod secure_transports;

@@ -36,7 +36,7 @@ impl Region {
         Self { id: RegionId(std::array::from_fn(|at| hash[at])), address, area, is_orphan: false }
     }
 
-    pub(crate) fn address(&self) -> &[(CivicElement, String)] {
+    pub fn address(&self) -> &[(CivicElement, String)] {
         &self.address
     }
 
@@ -48,7 +48,12 @@ impl Region {
         self.id
     }
 
-    pub(crate) fn area(&self) -> &Area {
+    /// Whether the two have more in common than a border, or a sliver along one.
+    pub fn overlaps(&self, area: &Area) -> bool {
+        overlap::is_real(area, &self.area)
+    }
+
+    pub fn area(&self) -> &Area {
         &self.area
     }
 }
@@ -180,6 +185,6 @@ pub fn read_area(name: &str, geojson: String) -> Result<Area, GazetteerError> {
 }
 
 /// The form in which names and codes are compared. Upper case first, so that ß meets SS.
-fn fold(text: &str) -> String {
+pub fn fold(text: &str) -> String {
     text.split_whitespace().collect::<Vec<_>>().join(" ").to_uppercase().to_lowercase()
 }

@@ -56,7 +56,7 @@ impl Rect {
         points.iter().map(|&point| Self::spanning(point, point)).fold(Self::EMPTY, Self::union)
     }
 
-    pub(crate) fn union(self, other: Self) -> Self {
+    pub fn union(self, other: Self) -> Self {
         Self {
             west: self.west.min(other.west),
             south: self.south.min(other.south),

@@ -41,7 +41,7 @@ impl Access {
     pub(crate) fn transport(self, server: &Server) -> Transport {
         match self {
             _ if self.is_udp() => Transport::Udp,
-            _ if server.transport.is_secure() => Transport::Tls,
+            _ if server.transport().is_secure() => Transport::Tls,
             _ => Transport::Tcp,
         }
     }
@@ -73,13 +73,16 @@ pub(crate) fn open(
     people: u32,
     proxy_links: u32,
 ) -> Result<Box<dyn Wire>> {
-    let addresses: Vec<_> = named.addresses()?.collect();
+    let fits =
+        |(transport, _): &(Transport, _)| transport.is_secure() == named.transport().is_secure();
+    let addresses: Vec<_> =
+        named.hops()?.into_iter().filter(fits).map(|(_, address)| address).collect();
     let server = *addresses
         .iter()
         .min_by_key(|address| address.is_ipv6())
         .context("the server's name has no address")?;
     ensure!(
-        !access.is_udp() || !named.transport.is_secure(),
+        !access.is_udp() || !named.transport().is_secure(),
         "a crowd on UDP needs a udp: or tcp: server"
     );
     ensure!(

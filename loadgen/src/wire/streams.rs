@@ -55,7 +55,7 @@ impl Streams {
             let source = stream.local_addr()?;
             connections.push(Connection {
                 stream,
-                session: named.session()?.map(Box::new),
+                session: named.session(named.transport())?.map(Box::new),
                 source,
                 framer: Framer::default(),
                 unwritten: Vec::new(),

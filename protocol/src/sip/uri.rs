@@ -92,7 +92,7 @@ impl<'a> Uri<'a> {
 }
 
 /// The scheme and the rest, if `text` can be a URI of any kind.
-pub(super) fn split_scheme(text: &str) -> Option<(&str, &str)> {
+pub(crate) fn split_scheme(text: &str) -> Option<(&str, &str)> {
     let (scheme, rest) = split_at_byte(text, b':')?;
     let sound = scheme.starts_with(|c: char| c.is_ascii_alphabetic())
         && scheme.bytes().all(|b| b.is_ascii_alphanumeric() || matches!(b, b'+' | b'-' | b'.'))

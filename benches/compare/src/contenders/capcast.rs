@@ -38,8 +38,7 @@ impl Capcast {
         transport: Transport,
     ) -> Result<Self> {
         let (folder, address) = (machine.folder()?, free_address()?);
-        let mut server =
-            Server { transport, host: address.ip().to_string(), port: address.port(), tls: None };
+        let mut server = Server::at(transport, address);
         let mut settings = settings(transport, address);
         if transport.is_secure() {
             make_certificate(&folder)?;

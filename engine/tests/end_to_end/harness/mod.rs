@@ -4,6 +4,7 @@ mod agent;
 mod keys;
 mod process;
 mod server;
+mod web;
 
 use std::net::{TcpListener, UdpSocket};
 use std::sync::atomic::{AtomicU16, Ordering};
@@ -13,6 +14,7 @@ use jiff::{SignedDuration, Timestamp};
 pub use keys::Keys;
 pub use process::{Process, has_program, is_available};
 pub use server::{BINARY, PASSWORD, Server};
+pub use web::Page;
 
 pub const SQUARE: &str = "<polygon>49,7 49,9 51,9 51,7 49,7</polygon>";
 

@@ -9,7 +9,7 @@ use capcast_client::{Error, Publication, Publisher, Receipt};
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
-use super::{Process, free_port};
+use super::{Page, Process, free_port};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_capcast");
 pub const PASSWORD: &str = "correct horse";
@@ -119,6 +119,10 @@ impl Server {
     #[track_caller]
     pub fn publish(&self, document: impl AsRef<[u8]>) -> Receipt {
         self.try_publish(document).unwrap()
+    }
+
+    pub fn public(&self, method_and_path: &str, headers: &str, body: &[u8]) -> Page {
+        Page::fetch(&self.logged("public HTTP on http://"), method_and_path, headers, body)
     }
 
     /// The whole response of the admin listener.

@@ -1,0 +1,108 @@
+//! Which alerts the feeds list. It follows the same bulletins as the shards.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use capcast_indexer::Place;
+use capcast_protocol::service::Services;
+
+use crate::bulletin::{AlertId, Audience, Bulletin, PreparedAlert, Readers, RollId};
+use crate::clock::Time;
+use crate::limits;
+
+/// The public alerts that are not superseded, the newest first.
+pub type Listings = Arc<ArcSwap<Vec<Listing>>>;
+
+#[derive(Clone)]
+pub struct Listing {
+    pub alert: Arc<PreparedAlert>,
+    offered_until: Option<Time>,
+    /// For an Update or Cancel: those whom the earlier messages of its chain were for.
+    inherited: Option<Vec<Audience>>,
+    is_retired: bool,
+}
+
+#[derive(Default)]
+pub struct Shelf {
+    known: BTreeMap<AlertId, Listing>,
+    listings: Listings,
+}
+
+impl Listing {
+    /// One that only ends others has no publication, and stays for as long as it is kept.
+    pub fn is_current(&self, now: Time) -> bool {
+        self.offered_until.map_or(self.inherited.is_some(), |until| until > now)
+    }
+
+    /// An all-clear for nobody known is shown to everyone, since it must not be missed.
+    pub fn concerns(&self, now: Time, place: &Place, services: Services) -> bool {
+        let own = self.alert.audiences.iter().filter(|audience| audience.until > now);
+        let fits = |audience: &Audience| {
+            audience.services.bits() & services.bits() != 0 && audience.target.touches(place)
+        };
+        own.chain(self.inherited.iter().flatten()).any(fits)
+            || (self.offered_until.is_none() && self.inherited.as_ref().is_some_and(Vec::is_empty))
+    }
+}
+
+impl Shelf {
+    pub fn listings(&self) -> Listings {
+        Arc::clone(&self.listings)
+    }
+
+    pub fn follow<'b>(&mut self, bulletins: impl IntoIterator<Item = &'b Bulletin>) {
+        bulletins.into_iter().for_each(|bulletin| self.apply(bulletin));
+        let listed = self.known.values().rev().filter(|listing| !listing.is_retired);
+        self.listings.store(Arc::new(listed.cloned().collect()));
+    }
+
+    fn apply(&mut self, bulletin: &Bulletin) {
+        match *bulletin {
+            Bulletin::Post(ref alert) if matches!(alert.readers, Readers::Everyone) => {
+                let listing = Listing {
+                    alert: Arc::clone(alert),
+                    offered_until: None,
+                    inherited: None,
+                    is_retired: false,
+                };
+                self.known.insert(alert.id, listing);
+            }
+            Bulletin::Follow { alert, ref rolls } => {
+                let audiences = self.audiences_on(rolls, alert);
+                self.change(alert, |listing| listing.inherited = Some(audiences));
+            }
+            Bulletin::Offer { alert, until } => {
+                self.change(alert, |listing| listing.offered_until = Some(until))
+            }
+            Bulletin::Retire(alert) => self.change(alert, |listing| listing.is_retired = true),
+            Bulletin::Remove(alert) => _ = self.known.remove(&alert),
+            Bulletin::Post(_) | Bulletin::Forget(_) => {}
+        }
+    }
+
+    fn change(&mut self, alert: AlertId, change: impl FnOnce(&mut Listing)) {
+        self.known.get_mut(&alert).map(change);
+    }
+
+    /// Those of the latest messages first.
+    fn audiences_on(&self, rolls: &[RollId], follower: AlertId) -> Vec<Audience> {
+        let chain = self
+            .known
+            .values()
+            .rev()
+            .filter(|one| one.alert.id != follower && rolls.contains(&one.alert.roll));
+        let mut audiences: Vec<Audience> = Vec::new();
+        for audience in
+            chain.flat_map(|one| one.alert.audiences.iter().chain(one.inherited.iter().flatten()))
+        {
+            let is_it = |known: &Audience| {
+                Arc::ptr_eq(&known.target, &audience.target) && known.services == audience.services
+            };
+            if audiences.len() < limits::INHERITED_AUDIENCES && !audiences.iter().any(is_it) {
+                audiences.push(audience.clone());
+            }
+        }
+        audiences
+    }
+}

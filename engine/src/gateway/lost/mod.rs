@@ -1,0 +1,72 @@
+//! The LoST server (RFC 5222), at POST /lost.
+
+mod coverage;
+mod directory;
+mod recursion;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::body::{Body, to_bytes};
+use axum::extract::{ConnectInfo, State};
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::post;
+use capcast_protocol::limits::LOST_REQUEST_BYTES;
+use capcast_protocol::lost::{self, MEDIA_TYPE, Request};
+use capcast_protocol::mime::MediaType;
+pub use coverage::Coverage;
+pub use directory::{Directory, Peer, Provider};
+
+use super::Gateway;
+use crate::admin::{Caller, problem};
+use crate::limits;
+
+pub fn routes() -> Router<Arc<Gateway>> {
+    Router::new().route("/lost", post(serve))
+}
+
+async fn serve(
+    State(gateway): State<Arc<Gateway>>,
+    ConnectInfo(caller): ConnectInfo<Caller>,
+    headers: HeaderMap,
+    body: Body,
+) -> Response {
+    let policy = gateway.policy.load_full();
+    let Some(directory) = policy.lost.clone() else {
+        return problem(StatusCode::NOT_FOUND, "this server has no [lost] table");
+    };
+    let media_type = headers
+        .get(header::CONTENT_TYPE)
+        .and_then(|value| value.to_str().ok())
+        .map(MediaType::parse);
+    let Some(media_type) = media_type.filter(|given| {
+        [MEDIA_TYPE, "application/xml", "text/xml"].iter().any(|name| given.is(name))
+    }) else {
+        return problem(
+            StatusCode::UNSUPPORTED_MEDIA_TYPE,
+            &format!("the body must be {MEDIA_TYPE}"),
+        );
+    };
+    let charset = media_type.param("charset").map(String::from);
+    let Ok(bytes) = to_bytes(body, LOST_REQUEST_BYTES).await else {
+        return problem(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            &format!("a request must be whole, and of at most {LOST_REQUEST_BYTES} bytes"),
+        );
+    };
+
+    let (own, mut size) = (Arc::clone(&directory), bytes.len());
+    let look_up =
+        move || own.look_up(Request::read(&bytes, charset.as_deref())?, &policy.gazetteer);
+    let response = match gateway.work(look_up).await {
+        Ok(findings) => recursion::conclude(findings, &directory, &gateway.recursions).await,
+        Err(error) => lost::Response::Errors(error.raised_by(&directory.source)),
+    };
+    let xml = gateway.work(move || response.to_string()).await;
+    size += xml.len();
+    if !caller.is_trusted {
+        gateway.quotas.surcharge_web(caller.address.ip(), size / limits::LOST_BYTES_PER_REQUEST);
+    }
+    ([(header::CONTENT_TYPE, MEDIA_TYPE), (header::CACHE_CONTROL, "no-cache")], xml).into_response()
+}
