@@ -6,8 +6,9 @@
 
 mod connection;
 mod dns;
-mod http;
+pub mod http;
 mod lost;
+mod message;
 pub mod options;
 mod providers;
 mod publisher;
@@ -21,10 +22,11 @@ use capcast_protocol::sip::{Message, Status};
 use capcast_protocol::text::printable;
 pub use dns::Dns;
 pub use lost::{LostClient, LostError, LostServer};
+pub use message::{Acknowledgement, Report, forward};
 pub use providers::{Providers, WatchAll};
 pub use publisher::{Pending, Publication, Publisher, Receipt};
 pub use server::Server;
-pub use watcher::{Update, Watch};
+pub use watcher::{Update, Watch, sleep};
 
 // RFC 3261 §17.1.2.2.
 const T1: Duration = Duration::from_millis(500);
@@ -35,7 +37,7 @@ const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(32);
 pub enum Error {
     #[error("cannot reach {0}: {1}. Is the server running there?")]
     Unreachable(String, std::io::Error),
-    #[error("{0} did not answer within 32 seconds")]
+    #[error("{0} did not answer in time")]
     Timeout(String),
     #[error(transparent)]
     File(#[from] capcast_trust::FileError),

@@ -123,6 +123,11 @@ impl Login {
         self.user.clone().map(|name| Ok((name, self.password()?))).transpose()
     }
 
+    /// The same, or else the local publisher if its password is at hand.
+    pub fn account_or_local(&self) -> Result<Option<(String, String)>, Error> {
+        Ok(self.account()?.or_else(|| Some((LOCAL_PUBLISHER.into(), self.password().ok()?))))
+    }
+
     fn password(&self) -> Result<String, Error> {
         if let (None, Ok(password)) = (&self.password_file, std::env::var(PASSWORD_VARIABLE)) {
             return Ok(password);

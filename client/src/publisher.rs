@@ -4,15 +4,11 @@ use std::time::Instant;
 
 use capcast_protocol::mime;
 use capcast_protocol::sip::digest::Challenge;
-use capcast_protocol::sip::{DRY_RUN, Message, Name, Status, Transport, Value, Writer};
+use capcast_protocol::sip::{DRY_RUN, Message, Name, Status, Writer};
 
 use crate::connection::Connection;
-use crate::request::{Call, Transaction, random_token};
+use crate::request::{ATTEMPTS, Call, Transaction, challenge, random_token};
 use crate::{Error, Server};
-
-const DATAGRAM_BYTES: usize = 65_507;
-/// One for the challenge, one for the answer, and one more if the nonce has gone stale meanwhile.
-const ATTEMPTS: usize = 3;
 
 /// It has no `Debug`, so that the password cannot reach a log.
 #[derive(Clone)]
@@ -56,69 +52,41 @@ pub struct Pending<'a> {
 }
 
 impl Publisher {
-    /// If one of the domain's servers is silent or unavailable, the next is tried (RFC 3263 §4.3).
     pub fn publish(&self, publication: Publication) -> Result<Receipt, Error> {
-        let mut failure = None;
-        for hop in self.server.hops().map_err(|error| self.unreachable(error))? {
-            match self
-                .begin(Connection::open_to(&self.server, hop), publication)
-                .and_then(Pending::finish)
-            {
-                Err(error @ Error::Refused { status: Status::UNAVAILABLE, .. }) => {
-                    failure = Some(error)
-                }
-                Err(error @ (Error::Unreachable(..) | Error::Timeout(_))) => {
-                    failure = failure.or(Some(error))
-                }
-                outcome => return outcome,
-            }
-        }
-        Err(failure.expect("a server has a hop"))
+        self.server
+            .try_each(self.server.hops(), |connection| self.begin(connection, publication).finish())
     }
 
     /// Connects and fetches a challenge, so that [`Pending::send`] is all that is left to do.
     pub fn prepare<'a>(&'a self, publication: Publication<'a>) -> Result<Pending<'a>, Error> {
-        let mut pending = self.begin(
-            Connection::open(&self.server, 0),
-            Publication { dry_run: true, ..Publication::default() },
-        )?;
+        let connection =
+            Connection::open(&self.server, 0).map_err(|error| self.server.unreachable(error))?;
+        let mut pending =
+            self.begin(connection, Publication { dry_run: true, ..Publication::default() });
         let (_, bytes) = pending.exchange()?;
         pending.publication = publication;
-        pending.renew(challenge(&Message::parse(&bytes).expect("it has a status")).as_ref());
+        pending.renew(challenge(&Message::parse(&bytes).expect("it has a status")));
         Ok(pending)
     }
 
-    fn begin<'a>(
-        &'a self,
-        connection: std::io::Result<Connection>,
-        publication: Publication<'a>,
-    ) -> Result<Pending<'a>, Error> {
-        let connection = connection.map_err(|error| self.unreachable(error))?;
+    fn begin<'a>(&'a self, connection: Connection, publication: Publication<'a>) -> Pending<'a> {
         let mut call = Call::new(self.uri.clone(), None);
         let request = self.compose((&mut call, &connection), publication, None);
-        Ok(Pending {
-            publisher: self,
-            publication,
-            connection,
-            call,
-            is_authorised: false,
-            request,
-        })
+        Pending { publisher: self, publication, connection, call, is_authorised: false, request }
     }
 
     fn compose(
         &self,
         (call, connection): (&mut Call, &Connection),
         publication: Publication,
-        challenge: Option<&Challenge>,
+        challenge: Option<(Challenge, Name)>,
     ) -> Transaction {
         let (line, cnonce) = (("PUBLISH", &*self.uri), random_token());
-        let authorization = challenge.map(|challenge| {
-            challenge.answer((&self.name, &self.password), line, &cnonce).to_text()
-        });
         let headers = |writer: &mut Writer| {
+            if let Some((challenge, name)) = challenge {
+                writer.header(name, challenge.answer((&self.name, &self.password), line, &cnonce));
+            }
             writer
-                .optional(Name::Authorization, authorization)
                 .optional(Name::SipIfMatch, publication.entity_tag)
                 .optional(Name::Expires, publication.expires)
                 .optional(Name::Require, publication.dry_run.then_some(DRY_RUN))
@@ -129,20 +97,12 @@ impl Publisher {
         };
         call.request(connection, line, None, headers, publication.document)
     }
-
-    fn unreachable(&self, error: std::io::Error) -> Error {
-        Error::Unreachable(self.server.to_string(), error)
-    }
 }
 
 impl Pending<'_> {
     /// Sends the request if that is due, and tells when it will be again.
     pub fn send(&mut self) -> Result<Instant, Error> {
-        let length = self.request.bytes.len();
-        if self.connection.transport == Transport::Udp && length > DATAGRAM_BYTES {
-            return Err(Error::TooLargeForUdp(length));
-        }
-        self.request.drive(&mut self.connection).map_err(|error| self.publisher.unreachable(error))
+        self.request.send(&mut self.connection, &self.publisher.server)
     }
 
     pub fn finish(mut self) -> Result<Receipt, Error> {
@@ -150,8 +110,8 @@ impl Pending<'_> {
             let (status, bytes) = self.exchange()?;
             let response = Message::parse(&bytes).expect("it has a status");
             match challenge(&response) {
-                Some(challenge) if !self.is_authorised || challenge.stale => {
-                    self.renew(Some(&challenge))
+                Some(challenge) if !self.is_authorised || challenge.0.stale => {
+                    self.renew(Some(challenge))
                 }
                 Some(_) => break,
                 None if status.is_success() => return Ok(Receipt::of(&response)),
@@ -161,7 +121,7 @@ impl Pending<'_> {
         Err(Error::Password)
     }
 
-    fn renew(&mut self, challenge: Option<&Challenge>) {
+    fn renew(&mut self, challenge: Option<(Challenge, Name)>) {
         self.is_authorised = challenge.is_some();
         self.request =
             self.publisher.compose((&mut self.call, &self.connection), self.publication, challenge);
@@ -169,26 +129,8 @@ impl Pending<'_> {
 
     /// The final response.
     fn exchange(&mut self) -> Result<(Status, Vec<u8>), Error> {
-        while Instant::now() < self.request.give_up_at {
-            let until = self.send()?;
-            let received = self.connection.receive(until);
-            let bytes =
-                received.map_err(|error| self.publisher.unreachable(error))?.unwrap_or_default();
-            let response = Message::parse(&bytes)
-                .filter(|response| response.branch() == Some(&self.request.branch));
-            if let Some(status) =
-                response.and_then(|response| response.status()).filter(|s| !s.is_provisional())
-            {
-                return Ok((status, bytes));
-            }
-        }
-        Err(Error::Timeout(self.publisher.server.to_string()))
+        self.request.finish(&mut self.connection, &self.publisher.server)
     }
-}
-
-fn challenge<'a>(response: &Message<'a>) -> Option<Challenge<'a>> {
-    let challenge = response.all(Name::WwwAuthenticate).find_map(Challenge::parse);
-    challenge.filter(|_| response.status() == Some(Status::UNAUTHORIZED))
 }
 
 impl Receipt {

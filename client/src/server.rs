@@ -4,10 +4,12 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::{fmt, io};
 
-use capcast_protocol::sip::{HostPort, Transport, Uri};
+use capcast_protocol::sip::{HostPort, Status, Transport, Uri};
 use capcast_trust::{Trust, tls};
 use rustls::{ClientConfig, ClientConnection};
 
+use crate::Error;
+use crate::connection::Connection;
 use crate::dns::{Dns, Hop, is_in_dns};
 
 /// Written `[udp:|tcp:|tls:]host[:port]`. What is left out comes from the DNS, or else is TCP and
@@ -63,6 +65,49 @@ impl Server {
             );
         }
         if hops.is_empty() { Err(io::Error::other("the name has no address")) } else { Ok(hops) }
+    }
+
+    /// The same, and then over UDP if nobody has chosen a transport: an answering point that is
+    /// named by its address alone may listen on nothing else (RFC 3261 §18.1.1).
+    pub(crate) fn hops_or_udp(&self) -> io::Result<Vec<Hop>> {
+        let mut hops = self.hops()?;
+        let plain = hops
+            .iter()
+            .filter(|(transport, _)| self.transport.is_none() && *transport == Transport::Tcp);
+        let more: Vec<_> = plain
+            .map(|&(_, address)| (Transport::Udp, address))
+            .filter(|hop| !hops.contains(hop))
+            .collect();
+        hops.extend(more);
+        Ok(hops)
+    }
+
+    /// If one hop is silent or unavailable, the next is tried (RFC 3263 §4.3).
+    pub(crate) fn try_each<T>(
+        &self,
+        hops: io::Result<Vec<Hop>>,
+        mut attempt: impl FnMut(Connection) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let mut failure = None;
+        for hop in hops.map_err(|error| self.unreachable(error))? {
+            match Connection::open_to(self, hop)
+                .map_err(|error| self.unreachable(error))
+                .and_then(&mut attempt)
+            {
+                Err(error @ Error::Refused { status: Status::UNAVAILABLE, .. }) => {
+                    failure = Some(error)
+                }
+                Err(error @ (Error::Unreachable(..) | Error::Timeout(_))) => {
+                    failure = failure.or(Some(error))
+                }
+                outcome => return outcome,
+            }
+        }
+        Err(failure.expect("a server has a hop"))
+    }
+
+    pub(crate) fn unreachable(&self, error: io::Error) -> Error {
+        Error::Unreachable(self.to_string(), error)
     }
 
     /// A TLS session to run over a new connection, if `transport` is TLS. The certificate must be

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use capcast_indexer::Target;
-use capcast_protocol::cap::{Alert, Info, Scope, Severity, Status, Urgency};
+use capcast_protocol::cap::{Alert, Info, Scope, Severity, Status, Urgency, list_items};
 use capcast_protocol::mime;
 use capcast_protocol::service::Services;
 use capcast_protocol::sip::{Name, Uri, Value, Writer};
@@ -128,20 +128,18 @@ pub enum Readers {
     Everyone,
     Restricted(String),
     Private(Vec<String>),
+    /// From the sensor with this publisher's name.
+    Report(String),
 }
 
 impl Readers {
     pub fn of(alert: &Alert) -> Self {
-        // Addresses stand between spaces, or in double quotes.
-        let addresses = (0..).zip(alert.addresses.split('"')).flat_map(|(number, piece)| {
-            piece.split(move |character: char| number % 2 == 0 && character.is_whitespace())
-        });
         match alert.scope {
             Scope::Public => Self::Everyone,
             Scope::Restricted => Self::Restricted(alert.restriction.trim().to_owned()),
-            Scope::Private => Self::Private(
-                addresses.filter(|address| !address.is_empty()).map(str::to_owned).collect(),
-            ),
+            Scope::Private => {
+                Self::Private(list_items(&alert.addresses).map(str::to_owned).collect())
+            }
         }
     }
 }

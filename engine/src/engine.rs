@@ -1,4 +1,4 @@
-//! Starting, reloading and stopping the whole: listeners, store, shards, intake and web thread.
+//! Starting, reloading and stopping the whole: listeners, store, shards, intake and the rest.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -10,18 +10,22 @@ use anyhow::Result;
 use capcast_protocol::sip::Transport;
 use crossbeam_channel::{Receiver, Sender};
 
-use crate::access::{Authenticator, LivePolicy, Policy};
-use crate::admin::{Api, Readiness, Site, Web};
+use crate::access::{Authenticator, LivePolicy, Policy, Proof};
+use crate::admin::{self, Api, Readiness, Site};
 use crate::audit::Audit;
+use crate::background::Background;
 use crate::clock::Clock;
 use crate::config::{self, Config, Settings};
-use crate::gateway::{self, Shelf};
-use crate::intake::{Intake, Submission, Surroundings};
+use crate::gateway::{self, Listings, Shelf};
+use crate::intake::{Desk, Intake, Surroundings};
 use crate::mail::{self, Mail, Mailbox};
 use crate::quota::Quotas;
 use crate::reception::Reception;
+use crate::relay::Relays;
+use crate::sensors::Sensors;
 use crate::shard::{self, Plan, Shared, Sockets};
 use crate::store::{Folder, Store};
+use crate::transactions::Submission;
 use crate::{data_dir, limits, notifier};
 
 /// Descriptors kept back from untrusted connections, for trusted ones and for the engine itself.
@@ -45,7 +49,13 @@ pub struct Engine {
     mailboxes: Vec<Mailbox>,
     shared: Option<Arc<Shared>>,
     threads: Vec<JoinHandle<()>>,
-    web: Option<Web>,
+    background: Option<Background>,
+    clock: Clock,
+    desk: Desk,
+    listings: Listings,
+    /// What a reload starts afresh.
+    relays: Option<Relays>,
+    xmpp: Option<tokio::task::JoinHandle<()>>,
 }
 
 /// Reports the end of the thread that owns it.
@@ -72,6 +82,10 @@ impl Engine {
         let (mailboxes, inboxes): (Vec<_>, Vec<_>) =
             sockets.iter().map(|_| mail::channel()).collect::<Result<_, _>>()?;
         let (failed, failures) = crossbeam_channel::bounded(1);
+        let (background, shelf) =
+            (Background::start(Watch(failed.clone(), "background"))?, Shelf::default());
+        let (runtime, clock, (desk, jobs)) =
+            (background.runtime.clone(), Clock::start(), Desk::new());
         let mut engine = Self {
             listeners,
             http: http.as_ref().map(|site| site.socket.local_addr()).transpose()?,
@@ -83,29 +97,34 @@ impl Engine {
             mailboxes,
             shared: None,
             threads: Vec::new(),
-            web: None,
+            background: Some(background),
+            clock,
+            desk: desk.clone(),
+            listings: shelf.listings(),
+            relays: None,
+            xmpp: None,
         };
         // Dropped before the engine if starting fails, so that no thread waits for room in them.
         let inboxes = inboxes;
-        let (clock, quotas) = (Clock::start(), Arc::new(Quotas::new()));
-        let (orders, ordered) = crossbeam_channel::bounded(limits::QUEUED_SUBMISSIONS);
-        let api =
-            Api { policy: Arc::clone(&engine.policy), quotas: Arc::clone(&quotas), clock, orders };
-        let (shelf, policy) = (Shelf::default(), Arc::clone(&engine.policy));
+        let (quotas, policy) = (Arc::new(Quotas::new()), || Arc::clone(&engine.policy));
+        let api = Api { policy: policy(), quotas: Arc::clone(&quotas), clock, desk: desk.clone() };
         let gateway = gateway::routes(
             &settings.domain,
-            policy,
+            policy(),
             (clock, Arc::clone(&quotas)),
             shelf.listings(),
         );
-        let (readiness, watch) = (Arc::clone(&engine.readiness), engine.watch("web"));
-        engine.web = Some(Web::start(
+        let context = runtime.enter();
+        admin::listen(
             (http, gateway),
             (admin, api),
             &settings.trusted_proxies,
-            readiness,
-            watch,
-        )?);
+            Arc::clone(&engine.readiness),
+        )?;
+        drop(context);
+        let (couriers, dispatches) = tokio::sync::mpsc::channel(2 * limits::REPORTS);
+        let sensors =
+            Sensors::start(&runtime, &settings.domain, (policy(), clock, desk), dispatches);
 
         let (folder, saved) = Folder::open(&settings.data_dir)?;
         let (store, writer) = Store::new(folder, engine.mailboxes.clone());
@@ -119,13 +138,18 @@ impl Engine {
             store: store.clone(),
             audit,
             shelf,
+            couriers,
         };
         let (intake, resumption) = Intake::restore(around, &saved)?;
         let (submit, submissions) = crossbeam_channel::bounded(limits::QUEUED_SUBMISSIONS);
-        let shared =
-            Arc::new(engine.share(settings, (clock, quotas), (store, submit), open_files)?);
+        let shared = Arc::new(engine.share(
+            settings,
+            (clock, quotas),
+            (store, submit, sensors),
+            open_files,
+        )?);
         engine.spawn("store", move || writer.run())?;
-        engine.spawn("intake", move || intake.run(&submissions, &ordered))?;
+        engine.spawn("intake", move || intake.run(&submissions, &jobs))?;
 
         let (past, cores) =
             (Arc::new((saved, resumption)), shard::usable_cores()?.into_iter().cycle());
@@ -145,6 +169,7 @@ impl Engine {
         }
         starting.into_iter().try_for_each(shard::Starting::wait)?;
         engine.shared = Some(shared);
+        engine.call_on_peers()?;
         engine.readiness.store(true, Ordering::Relaxed);
         Ok(engine)
     }
@@ -154,7 +179,7 @@ impl Engine {
         &self,
         settings: Settings,
         (clock, quotas): (Clock, Arc<Quotas>),
-        (store, intake): (Store, Sender<Submission>),
+        (store, intake, sensors): (Store, Sender<Submission<Proof>>, Sensors),
         open_files: u64,
     ) -> Result<Shared> {
         let policy = || Arc::clone(&self.policy);
@@ -192,6 +217,7 @@ impl Engine {
             },
             mailboxes: self.mailboxes.clone(),
             intake,
+            sensors,
             store,
             trusted_proxies: settings.trusted_proxies,
             spare_connections: (open_files.saturating_sub(reserved).max(open_files / 2) as usize)
@@ -218,9 +244,22 @@ impl Engine {
     }
 
     /// Puts a new policy in force. No subscription or connection is touched.
-    pub fn reload(&self, policy: Policy) {
+    pub fn reload(&mut self, policy: Policy) -> std::io::Result<()> {
         self.policy.store(Arc::new(policy));
         self.mailboxes.iter().for_each(|mailbox| mailbox.send(Mail::Reloaded));
+        self.call_on_peers()
+    }
+
+    fn call_on_peers(&mut self) -> std::io::Result<()> {
+        self.xmpp.take().inspect(|task| task.abort());
+        if let Some((xmpp, background)) =
+            self.policy.load().xmpp.clone().zip(self.background.as_ref())
+        {
+            self.xmpp = Some(background.runtime.spawn(xmpp.run(self.listings.clone(), self.clock)));
+        }
+        self.relays = None;
+        self.relays = Some(Relays::start(&self.policy, &self.desk)?);
+        Ok(())
     }
 
     /// Takes no new work, and waits until what was taken has been sent and answered.
@@ -248,10 +287,11 @@ impl Engine {
 impl Drop for Engine {
     fn drop(&mut self) {
         self.readiness.store(false, Ordering::Relaxed);
+        self.relays = None;
         self.shared.take().inspect(|shared| self.finish(shared));
         self.mailboxes.iter().for_each(|mailbox| mailbox.send(Mail::Stop));
         // A thread that panicked has already said why.
         self.threads.drain(..).for_each(|thread| drop(thread.join()));
-        self.web.take().into_iter().for_each(Web::stop);
+        self.background.take().into_iter().for_each(Background::stop);
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use capcast_indexer::gazetteer::{CivicElement, Gazetteer, Region};
-use capcast_indexer::{AreaBuilder, Place, Point, TooLarge};
+use capcast_indexer::{Area, AreaBuilder, Place, Point, TooLarge};
 use capcast_protocol::location::{CIVIC_ELEMENTS, Location, Position};
 
 /// The elements of a civic address, and their values.
@@ -32,10 +32,26 @@ pub fn civic_element(name: &str) -> Option<CivicElement> {
 
 /// A civic address has no shape of its own, and is nowhere; see [`region`].
 pub fn shape(location: &Location) -> Result<Place, TooLarge> {
+    match *location {
+        Location::Point(position) => Ok(Place::point(point(position))),
+        Location::Circle { centre, radius } => Place::circle(point(centre), radius),
+        _ => draw(location).map(Place::area),
+    }
+}
+
+/// The ground that a location stands for, if that is known.
+pub fn area(location: &Location, gazetteer: &Gazetteer) -> Option<Area> {
+    let Location::Civic(fields) = location else { return draw(location).ok() };
+    let mut area = AreaBuilder::default();
+    area.area(region(fields, gazetteer)?.area());
+    Some(area.build())
+}
+
+fn draw(location: &Location) -> Result<Area, TooLarge> {
     let mut area = AreaBuilder::default();
     match *location {
-        Location::Point(position) => return Ok(Place::point(point(position))),
-        Location::Circle { centre, radius } => return Place::circle(point(centre), radius),
+        Location::Point(position) => area.circle(point(position), 0.0)?,
+        Location::Circle { centre, radius } => area.circle(point(centre), radius)?,
         Location::Polygon { ref exterior, ref interiors } => area
             .polygon(&ring(exterior), &interiors.iter().map(|hole| ring(hole)).collect::<Vec<_>>()),
         Location::Ellipse { centre, semi_major, semi_minor, orientation } => {
@@ -46,7 +62,7 @@ pub fn shape(location: &Location) -> Result<Place, TooLarge> {
         }
         Location::Civic(_) => {}
     }
-    Ok(Place::area(area.build()))
+    Ok(area.build())
 }
 
 pub fn region(fields: &Civic, gazetteer: &Gazetteer) -> Option<Arc<Region>> {

@@ -7,6 +7,7 @@
 mod access;
 mod admin;
 mod audit;
+mod background;
 mod bulletin;
 #[doc(hidden)]
 pub mod cli;
@@ -22,14 +23,18 @@ mod intake;
 mod keys;
 mod limits;
 mod mail;
+mod metrics;
 mod notifier;
 mod outgoing;
 mod quota;
 mod reception;
 mod refusal;
+mod relay;
 mod reply;
+mod sensors;
 mod shard;
 mod store;
+mod transactions;
 
 #[doc(hidden)]
 pub mod for_benchmarks {

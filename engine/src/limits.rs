@@ -93,6 +93,8 @@ pub const HTTP_WORKERS: usize = 2;
 /// Requests to LoST peers that are under way, and peers asked for one request.
 pub const LOST_RECURSIONS: usize = 64;
 pub const LOST_PEERS_ASKED: usize = 8;
+/// Asked one after the other, while an emergency call waits.
+pub const LOST_PEERS_PER_CALL: usize = 2;
 /// A larger boundary goes by reference, even if it was asked for by value.
 pub const LOST_VERTICES_BY_VALUE: usize = 2000;
 /// So many bytes of a request and its response count as one more request against its address.
@@ -102,3 +104,27 @@ pub const FEED_RADIUS_METRES: f64 = 100_000.0;
 pub const CACHED_FEED_ENTRIES: usize = 20_000;
 /// The areas of a chain's earlier messages in which feeds list its latest.
 pub const INHERITED_AUDIENCES: usize = 256;
+
+// For sensors' reports and emergency calls.
+
+/// Past half of either, a publisher that has its share of reports already is refused.
+pub const REPORTS: usize = 50_000;
+pub const REPORT_BYTES: usize = 256 << 20;
+pub const REPORT_SHARE: usize = 1000;
+pub const INCIDENTS_PER_REPORT: usize = 16;
+/// Requests of one kind that wait, and that are being dealt with.
+pub const QUEUED_MESSAGES: usize = 256;
+pub const MESSAGE_WORKERS: usize = 32;
+/// Reports that are being passed to the webhook, and as many to answering points.
+pub const COURIERS: usize = 8;
+
+// For relays.
+
+/// Alerts from upstream that the intake has turned away for now.
+pub const RELAYED_ALERTS_WAITING: usize = 256;
+/// A feed's links that are followed at once, and before the feed is looked at again.
+pub const PARALLEL_FETCHES: usize = 8;
+pub const FETCHES_PER_POLL: usize = 64;
+pub const REDIRECTS: usize = 5;
+/// Servers commonly refuse stanzas of more than 256 KiB. A larger alert is shortened.
+pub const XMPP_ALERT_BYTES: usize = 200_000;

@@ -15,6 +15,7 @@ use crate::keys::{Key, Tag};
 use crate::notifier::{self, Answer};
 use crate::refusal::Refusal;
 use crate::reply::Outcome;
+use crate::sensors::Errand;
 use crate::store::Store;
 
 /// Shared by all shards.
@@ -32,6 +33,7 @@ pub enum Route<'m, 'a> {
     /// To the shard that owns the dialog, with the subscriber's account.
     Dialog(Request<'m, 'a>, Tag, Option<Arc<str>>),
     Intake(Proof, Tag),
+    Sensors(Errand, Tag),
     Reply(Outcome<'static>, Tag),
     Ignore,
 }
@@ -74,11 +76,15 @@ impl Reception {
         match request.method {
             Method::Unknown => return Err(Refusal::UnknownMethod),
             Method::Unused | Method::Notify | Method::Ack => return Err(Refusal::UnusedMethod),
+            Method::Invite if request.service().is_none() => return Err(Refusal::UnusedMethod),
             _ if request.uri.secure && !flow.is_protected() => return Err(Defect::Scheme.into()),
             _ if !self.settings.quotas.admit_request(now, flow) => {
                 return Err(Refusal::TooManyRequests);
             }
             Method::Cancel => return Ok(Route::Dialog(request, tag, None)),
+            Method::Message | Method::Invite if request.service().is_some() => {
+                return Ok(Route::Sensors(self.admit_call(now, flow, &request)?, tag));
+            }
             // Proxies probe with OPTIONS under whatever name they have for us.
             Method::Options => {}
             Method::Subscribe if request.to.tag().is_some() => {}
@@ -92,6 +98,12 @@ impl Reception {
         }
         if request.method == Method::Options {
             return Ok(Route::Reply(Outcome::Options, tag));
+        }
+        if request.method == Method::Message {
+            return Ok(Route::Sensors(
+                Errand::Report(self.authenticator.publisher(now, flow, &request)?),
+                tag,
+            ));
         }
         if Event::of(request.message)?.is_none_or(|event| event.package != EVENT_PACKAGE) {
             return Err(Refusal::OtherEvent);
@@ -109,6 +121,16 @@ impl Reception {
                 .authenticator
                 .subscriber(now, flow, &request)
                 .map(|account| Route::Dialog(request, tag, account)),
+        }
+    }
+
+    /// A redirect tells no more than LoST tells anyone, so it needs no login.
+    fn admit_call(&self, now: Time, flow: &Flow, request: &Request) -> Result<Errand, Refusal> {
+        let required: Vec<_> = request.message.list(Name::ProxyRequire).collect();
+        match request.method {
+            _ if !required.is_empty() => Err(Refusal::Extensions(required.join(", "))),
+            Method::Invite => Ok(Errand::Redirect),
+            _ => self.authenticator.caller(now, flow, request).map(Errand::Call),
         }
     }
 

@@ -13,7 +13,9 @@ use capcast_trust::signature::SignatureError;
 
 use crate::limits;
 
-pub const ALLOWED_METHODS: &str = "SUBSCRIBE, PUBLISH, OPTIONS, CANCEL";
+/// RFC 6442 §4.4.
+pub const BAD_LOCATION: &str = r#"100;code="Cannot Process Location""#;
+pub const ALLOWED_METHODS: &str = "SUBSCRIBE, PUBLISH, MESSAGE, OPTIONS, CANCEL";
 
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {
@@ -47,7 +49,7 @@ pub enum Refusal {
     #[error("the same request has already arrived by another path")]
     Merged,
     #[error("a name and password are needed, by digest with qop=auth")]
-    Unauthenticated(Vec<Challenge<'static>>),
+    Unauthenticated { challenges: Vec<Challenge<'static>>, as_proxy: bool },
     #[error("too many wrong passwords for this name from this address")]
     TooManyGuesses,
     #[error(transparent)]
@@ -100,10 +102,42 @@ pub enum Refusal {
     LiveAlertAsDrill,
     #[error(transparent)]
     Alert(#[from] AlertFault),
+
+    // MESSAGE and INVITE.
+    #[error(transparent)]
+    Unprocessed(Box<Self>),
+    #[error(transparent)]
+    Routing(#[from] RoutingFault),
+    #[error("too many calls from unverified senders")]
+    TooManyStrangers(u64),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum RoutingFault {
+    #[error("this server routes no calls for that service")]
+    NotOffered,
+    #[error("there is no default route, and the request has no location")]
+    Unlocated,
+    #[error(
+        "there is no default route, and Geolocation-Routing does not allow the location to be used"
+    )]
+    NotPermitted,
+    #[error("there is no default route, and the location cannot be used: {0}")]
+    BadLocation(String),
+    #[error("there is no default route, and no answering point is known for that place")]
+    Uncovered,
+    #[error("no answering point could be reached")]
+    Unreachable,
+    #[error("the request has passed through this server before")]
+    Loop,
+    #[error("Max-Forwards has run out")]
+    TooManyHops,
 }
 
 #[derive(Debug, thiserror::Error)]
 pub enum Guard {
+    #[error("this credential is for reports by MESSAGE only (reports_only)")]
+    ReportsOnly,
     #[error("this publisher may not send alerts of the category {0}")]
     Category(Category),
     #[error("the alert's area lies wholly outside this publisher's jurisdiction")]
@@ -145,6 +179,12 @@ pub enum AlertFault {
     TooIntricate,
     #[error(transparent)]
     Signature(#[from] SignatureError),
+    #[error("the alert that Call-Info names cannot be had: {0}")]
+    NotFound(String),
+    #[error("the report has no <info>")]
+    NoInfo,
+    #[error("a MESSAGE carries one report, and not a batch")]
+    SeveralReports,
     #[error("a Draft is not sent")]
     Draft,
     #[error("the alert expired at {0}")]
@@ -163,7 +203,13 @@ impl Refusal {
             Self::Multipart(_) | Self::Gzip(_) | Self::NothingPublished | Self::ExpiresAtOnce => {
                 Status::BAD_REQUEST
             }
-            Self::Unauthenticated(_) => Status::UNAUTHORIZED,
+            Self::Unauthenticated { as_proxy: false, .. } => Status::UNAUTHORIZED,
+            Self::Unauthenticated { as_proxy: true, .. } => Status::PROXY_UNAUTHORIZED,
+            Self::Routing(RoutingFault::NotPermitted | RoutingFault::BadLocation(_)) => {
+                Status::BAD_LOCATION
+            }
+            Self::Routing(RoutingFault::Unreachable) => Status::SERVER_TIMEOUT,
+            Self::Routing(RoutingFault::TooManyHops) => Status::TOO_MANY_HOPS,
             Self::Identity(PassportError::Invalid | PassportError::Untrusted) => {
                 Status::INVALID_IDENTITY
             }
@@ -176,7 +222,8 @@ impl Refusal {
             | Self::ForeignSender(_)
             | Self::ForeignReference(_)
             | Self::LiveAlertAsDrill => Status::FORBIDDEN,
-            Self::OtherDomain(_) => Status::NOT_FOUND,
+            Self::OtherDomain(_)
+            | Self::Routing(RoutingFault::Unlocated | RoutingFault::Uncovered) => Status::NOT_FOUND,
             Self::UnusedMethod => Status::METHOD_NOT_ALLOWED,
             Self::Unacceptable => Status::NOT_ACCEPTABLE,
             Self::UnknownTag => Status::CONDITION_FAILED,
@@ -185,14 +232,17 @@ impl Refusal {
             Self::TooBrief(_) => Status::INTERVAL_TOO_BRIEF,
             Self::Alert(_) => Status::BAD_ALERT_MESSAGE,
             Self::NoSubscription | Self::NoTransaction => Status::DOES_NOT_EXIST,
-            Self::Merged => Status::LOOP_DETECTED,
+            Self::Merged | Self::Routing(RoutingFault::Loop) => Status::LOOP_DETECTED,
             Self::Filter(_) => Status::NOT_ACCEPTABLE_HERE,
             Self::OtherEvent => Status::BAD_EVENT,
-            Self::OutOfOrder => Status::SERVER_ERROR,
-            Self::UnknownMethod => Status::NOT_IMPLEMENTED,
+            Self::OutOfOrder | Self::Unprocessed(_) => Status::SERVER_ERROR,
+            Self::UnknownMethod | Self::Routing(RoutingFault::NotOffered) => {
+                Status::NOT_IMPLEMENTED
+            }
             Self::TooManyRequests
             | Self::TooManyGuesses
             | Self::TooOften { .. }
+            | Self::TooManyStrangers(_)
             | Self::NotStored
             | Self::TooManySubscriptions
             | Self::Busy(_) => Status::UNAVAILABLE,
@@ -212,7 +262,9 @@ impl Refusal {
                 writer.header(Name::Accept, (wanted, ", ", mime::MULTIPART_MIXED))
             }
             Self::Coding => writer.header(Name::AcceptEncoding, "gzip"),
-            Self::TooOften { seconds, .. } => writer.header(Name::RetryAfter, seconds),
+            Self::TooOften { seconds, .. } | Self::TooManyStrangers(seconds) => {
+                writer.header(Name::RetryAfter, seconds)
+            }
             Self::TooManyRequests | Self::TooManyGuesses | Self::Busy(_) => {
                 writer.header(Name::RetryAfter, 1 + spread % 10)
             }
@@ -221,9 +273,21 @@ impl Refusal {
             }
             Self::Alert(AlertFault::Signature(_)) => writer,
             Self::Alert(fault) => writer.header(Name::AlertMsgError, fault.error_header()),
-            Self::Unauthenticated(challenges) => challenges
-                .iter()
-                .fold(writer, |writer, one| writer.header(Name::WwwAuthenticate, one)),
+            Self::Unauthenticated { challenges, as_proxy } => {
+                let name = if *as_proxy { Name::ProxyAuthenticate } else { Name::WwwAuthenticate };
+                challenges.iter().fold(writer, |writer, one| writer.header(name, one))
+            }
+            Self::Unprocessed(cause) => {
+                cause.write_headers(writer, spread);
+                writer
+            }
+            Self::Routing(RoutingFault::BadLocation(_)) => {
+                writer.header(Name::GeolocationError, BAD_LOCATION)
+            }
+            Self::Routing(RoutingFault::NotPermitted) => writer.header(
+                Name::GeolocationError,
+                r#"202;code="Permission to Route based on Location Information""#,
+            ),
             _ => writer,
         };
     }
@@ -231,15 +295,19 @@ impl Refusal {
 
 impl AlertFault {
     /// RFC 8876 §5.2.
-    fn error_header(&self) -> &'static str {
+    pub fn error_header(&self) -> &'static str {
         match self {
             Self::Unreadable(
                 CapError::Xml(XmlError::Malformed(_) | XmlError::Undecodable(_))
                 | CapError::Gzip(_),
             ) => r#"103;message="Alert payload was corrupted""#,
             Self::Unreadable(CapError::Missing(_) | CapError::Conflicting(_))
+            | Self::NoInfo
             | Self::CancelsNothing => {
                 r#"102;message="Not enough information to determine the purpose of the alert""#
+            }
+            Self::NotFound(_) => {
+                r#"101;message="Alert payload was not present or could not be found""#
             }
             _ => r#"100;message="Cannot process the alert payload""#,
         }

@@ -8,7 +8,7 @@ use capcast_protocol::sip::{DRY_RUN, EVENT_PACKAGE, Hex, Message, Name, Status, 
 use crate::flow::Flow;
 use crate::keys::Tag;
 use crate::limits;
-use crate::refusal::{ALLOWED_METHODS, Refusal};
+use crate::refusal::{ALLOWED_METHODS, BAD_LOCATION, Refusal};
 
 /// How warnings are signed.
 const AGENT: &str = "capcast";
@@ -33,6 +33,13 @@ pub enum Outcome<'a> {
     Counted {
         recipients: u64,
     },
+    /// A sensor's MESSAGE was taken, even if its alert or its location was bad.
+    Reported {
+        alert_error: Option<&'static str>,
+        has_bad_location: bool,
+    },
+    /// To this answering point.
+    Redirected(String),
     Refused(Refusal),
 }
 
@@ -63,12 +70,7 @@ impl Reply<'_> {
     /// To a source that may be forged goes no more than a few times what it sent: warnings are
     /// left out to keep to that, and in the end the whole response.
     pub fn write(&self, out: &mut Vec<u8>, request: &Message, flow: &Flow, tag: Tag) -> usize {
-        let allowance = match flow {
-            _ if flow.can_amplify() => limits::AMPLIFICATION * request.bytes().len(),
-            _ => usize::MAX,
-        };
-        let allowance =
-            if flow.is_datagram() { allowance.min(limits::DATAGRAM_BYTES) } else { allowance };
+        let allowance = allowance(request, flow);
         let cause = match &self.outcome {
             Outcome::Refused(refusal) => Some(refusal.to_string()),
             _ => None,
@@ -121,6 +123,11 @@ impl Reply<'_> {
             Outcome::Counted { recipients } => {
                 writer.header(Name::Recipients, recipients).header(Name::Expires, "0");
             }
+            Outcome::Reported { alert_error, has_bad_location } => {
+                writer.optional(Name::AlertMsgError, *alert_error);
+                writer.optional(Name::GeolocationError, has_bad_location.then_some(BAD_LOCATION));
+            }
+            Outcome::Redirected(uri) => _ = writer.header(Name::Contact, ("<", uri, ">")),
             Outcome::Refused(refusal) => refusal.write_headers(&mut writer, tag.0),
         }
         for warning in warnings {
@@ -133,8 +140,20 @@ impl Reply<'_> {
         match &self.outcome {
             Outcome::Refused(refusal) => refusal.status(),
             Outcome::Held => Status::ACCEPTED,
+            Outcome::Redirected(_) => Status::MOVED_TEMPORARILY,
             _ => Status::OK,
         }
+    }
+}
+
+/// The bytes that a response to `request` may have.
+pub fn allowance(request: &Message, flow: &Flow) -> usize {
+    match flow {
+        _ if flow.can_amplify() => {
+            limits::DATAGRAM_BYTES.min(limits::AMPLIFICATION * request.bytes().len())
+        }
+        Flow::Datagram(_) => limits::DATAGRAM_BYTES,
+        Flow::Stream(_) => usize::MAX,
     }
 }
 

@@ -3,8 +3,10 @@
 use capcast_indexer::gazetteer::{self, Gazetteer, Source};
 use capcast_indexer::{AreaBuilder, Point};
 use capcast_protocol::cap::{self, Alert, Area, Dialect};
+use capcast_protocol::data_only;
 use capcast_protocol::location::Position;
 use capcast_protocol::mime::Part;
+use capcast_protocol::pidf::Pidf;
 use capcast_protocol::sip::digest::{Challenge, Credentials};
 use capcast_protocol::sip::{
     Address, Event, Frame, Framer, Message, Name, PlainOk, Request, Status, SubscriptionState, Via,
@@ -61,6 +63,13 @@ pub fn sip(bytes: &[u8]) {
         .iter()
         .flatten()
         .for_each(|part| _ = (part.is_gzip(), part.media_type.param("charset")));
+    let parts = Part::of(&message).leaves().unwrap_or_default();
+    let _ = (data_only::alert(&message, &parts), data_only::allows_routing(&message));
+    if let data_only::Whereabouts::Part(part) = data_only::location(&message, &parts)
+        && let Ok(pidf) = Pidf::read(part.content, None)
+    {
+        Pidf::read(pidf.to_xml("sip:a@b").as_bytes(), None).expect("it was written here");
+    }
     if let Ok(request) = Request::check(&message) {
         assert!(
             passport::verify(&request, &Trust::default(), Timestamp::UNIX_EPOCH)
@@ -141,6 +150,10 @@ pub fn filter(bytes: &[u8]) {
 }
 
 /// What is passed on to a peer, or back from one, must be readable there.
+pub fn feed(bytes: &[u8]) {
+    let _ = capcast_protocol::feed::Feed::read(bytes, None);
+}
+
 pub fn lost(bytes: &[u8]) {
     if let Ok(request) = lost::Request::read(bytes, None) {
         lost::Request::read(request.to_string().as_bytes(), None).expect("it was written here");
@@ -174,6 +187,7 @@ fn the_seeds_pass() {
         ("sip", sip as fn(&[u8])),
         ("cap", cap),
         ("filter", filter),
+        ("feed", feed),
         ("lost", lost),
         ("geojson", geojson),
     ];

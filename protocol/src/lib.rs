@@ -5,12 +5,15 @@
 #![forbid(unsafe_code)]
 
 pub mod cap;
+pub mod data_only;
+pub mod feed;
 pub mod filter;
 pub mod gzip;
 pub mod limits;
 pub mod location;
 pub mod lost;
 pub mod mime;
+pub mod pidf;
 pub mod service;
 pub mod sip;
 pub mod stun;

@@ -29,3 +29,7 @@ pub const LOST_RESPONSE_BYTES: usize = 8 * 1024 * 1024;
 pub const LOST_HOPS: usize = 16;
 pub const LOST_MAPPINGS: usize = 64;
 pub const LOST_SERVICES: usize = 1024;
+
+/// A feed of alerts, and the entries that are read of it.
+pub const FEED_BYTES: usize = 32 * 1024 * 1024;
+pub const FEED_ENTRIES: usize = 10_000;

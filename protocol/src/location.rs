@@ -111,6 +111,31 @@ impl Location {
             (_, other) => Err(LocationError::UnknownShape(excerpt(other))),
         }
     }
+
+    /// The same, and the ground under RFC 5491's three solids.
+    pub(crate) fn read_flattened(node: Node) -> Result<Self> {
+        let shape = || Shape::new(node);
+        match (xml::namespace(node), xml::name(node)) {
+            (SHAPES, "Sphere") => shape()?.circle(),
+            (SHAPES, "Ellipsoid") => shape()?.ellipse(),
+            (SHAPES, "Prism") => {
+                Shape { node: child(child(node, "base")?, "Polygon")?, ..shape()? }.polygon()
+            }
+            _ => Self::read(node),
+        }
+    }
+
+    /// Where a map would put a pin.
+    pub fn pin(&self) -> Option<Position> {
+        match self {
+            Self::Point(centre)
+            | Self::Circle { centre, .. }
+            | Self::Ellipse { centre, .. }
+            | Self::ArcBand { centre, .. } => Some(*centre),
+            Self::Polygon { exterior, .. } => exterior.first().copied(),
+            Self::Civic(_) => None,
+        }
+    }
 }
 
 fn civic_address(node: Node) -> Result<Location> {

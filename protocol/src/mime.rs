@@ -15,6 +15,7 @@ pub const CAP_TYPES: [&str; 3] =
 /// An EDXL Distribution Element, which is an envelope for alerts.
 pub const EDXL_DE: &str = "application/emergency-data-exchange-language+xml";
 pub const FILTER: &str = "application/simple-filter+xml";
+pub const PIDF: &str = "application/pidf+xml";
 pub const MULTIPART_MIXED: &str = "multipart/mixed";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,8 +40,9 @@ impl<'a> MediaType<'a> {
         kind.eq_ignore_ascii_case(wanted_kind) && subtype.eq_ignore_ascii_case(wanted)
     }
 
+    /// The data-only drafts' examples leave out `application/`.
     pub fn is_cap(&self) -> bool {
-        CAP_TYPES.iter().any(|name| self.is(name))
+        CAP_TYPES.iter().any(|name| self.is(name) || self.is(halves(name).1))
     }
 
     fn is_multipart(&self) -> bool {
@@ -80,6 +82,8 @@ pub struct Part<'a> {
     pub coding: Option<&'a str>,
     /// Whether a receiver that does not understand the part may ignore it.
     pub optional: bool,
+    /// Its Content-ID, less the brackets.
+    pub id: Option<&'a str>,
     pub content: &'a [u8],
 }
 
@@ -102,13 +106,19 @@ impl<'a> Part<'a> {
                 .filter_map(&header)
                 .find(|coding| !is_plain(coding)),
             optional: handling.is_some_and(|handling| handling.eq_ignore_ascii_case("optional")),
+            id: header(Name::ContentId).map(|id| id.trim_matches(['<', '>'])),
             content,
         }
     }
 
     fn parse(bytes: &'a [u8]) -> Self {
+        // The data-only examples have the empty line before a part's headers, or none at all.
+        let unpadded = bytes.trim_ascii_start();
+        let has_headers =
+            unpadded.get(..8).is_some_and(|start| start.eq_ignore_ascii_case(b"Content-"));
+        let bytes = if has_headers { unpadded } else { bytes };
         let (mut headers, mut at) = (Vec::new(), 0);
-        while let Some(line) = Line::at(bytes, at) {
+        while let Some(line) = Line::at(bytes, at).filter(|line| !line.content.starts_with(b"<")) {
             at = line.next;
             let Some((name, value)) = line.name_and_value() else { break };
             headers.extend(Name::parse(name).zip(str::from_utf8(value).ok()));

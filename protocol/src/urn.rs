@@ -22,6 +22,10 @@ impl ServiceUrn {
         Self("warning".into())
     }
 
+    pub fn sos() -> Self {
+        Self("sos".into())
+    }
+
     pub fn parent(&self) -> Option<Self> {
         self.0.rsplit_once('.').map(|(parent, _)| Self(parent.into()))
     }

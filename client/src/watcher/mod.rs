@@ -117,7 +117,7 @@ fn attend(
 }
 
 /// Tells whether it slept to the end.
-pub(crate) fn sleep(time: Duration, stop: &AtomicBool) -> bool {
+pub fn sleep(time: Duration, stop: &AtomicBool) -> bool {
     let until = Instant::now() + time;
     while Instant::now() < until && !stop.load(Ordering::Relaxed) {
         std::thread::sleep(STOP_INTERVAL.min(time));

@@ -82,6 +82,28 @@ impl Authenticator {
         Ok(Proof { publisher: Arc::clone(publisher), is_protected })
     }
 
+    /// Who makes an emergency call, or `None` for a stranger where those are taken. Then only a
+    /// caller whose From names a publisher is asked for a password.
+    pub fn caller(
+        &self,
+        now: Time,
+        flow: &Flow,
+        request: &Request,
+    ) -> Result<Option<Proof>, Refusal> {
+        let policy = self.policy.load();
+        let named = request.from.sip_uri().and_then(|from| policy.publisher(from.user));
+        let may_have_password = named.is_some_and(|publisher| publisher.login.password.is_some());
+        // Nobody here checks a call's signature, so its path must be safe.
+        let outcome = self.publisher(now, flow, request).and_then(|proof| {
+            if proof.is_protected { Ok(proof) } else { Err(Refusal::Unprotected) }
+        });
+        match outcome {
+            Err(Refusal::Unauthenticated { .. }) if may_have_password => outcome.map(Some),
+            Err(_) if policy.sensors.strangers.is_some() => Ok(None),
+            outcome => outcome.map(Some),
+        }
+    }
+
     /// The subscriber's account, or `None` for the public. Only a subscriber whose From names an
     /// account is asked for a password.
     #[inline]
@@ -170,33 +192,35 @@ impl Authenticator {
     ) -> Result<&'l Login, Refusal> {
         let Claim { now, flow, request, .. } = claim;
         let origin = origin(flow, request);
-        let mut given = request.message.all(Name::Authorization).filter_map(Credentials::parse);
+        let as_proxy = request.service().is_some();
+        let challenge = |stale| Refusal::Unauthenticated {
+            challenges: self.challenges(now, origin, stale),
+            as_proxy,
+        };
+        let header = if as_proxy { Name::ProxyAuthorization } else { Name::Authorization };
+        let mut given = request.message.all(header).filter_map(Credentials::parse);
         let credentials = given
             .find(|given| given.realm == self.realm && self.algorithms.contains(&given.algorithm));
-        let credentials = credentials.ok_or_else(|| self.challenge(now, origin, false))?;
+        let credentials = credentials.ok_or_else(|| challenge(false))?;
         // Only someone who receives at an address has its nonces, so forged guesses count for nothing.
         if !self.is_current(now, origin, &credentials.nonce) {
-            return Err(self.challenge(now, origin, true));
+            return Err(challenge(true));
         }
         if !self.quotas.guesses.may_try(now, origin, &credentials.username) {
             return Err(Refusal::TooManyGuesses);
         }
         let login =
             logins.find(|login| login.name == credentials.username && login.password.is_some());
-        let method = if request.method == Method::Publish { "PUBLISH" } else { "SUBSCRIBE" };
+        let method = request.method_name();
         // An unknown name costs the same work as a wrong password.
         let is_proved = credentials
             .prove(method, login.and_then(|known| known.password.as_deref()).unwrap_or_default());
         let Some(login) = login.filter(|_| is_proved) else {
             self.quotas.guesses.count_failure(now, origin, &credentials.username);
-            return Err(self.challenge(now, origin, false));
+            return Err(challenge(false));
         };
         let token = format!("{} {:?}", credentials.nonce, credentials.nonce_count());
-        if self.is_first_use(claim, token.as_bytes())? {
-            Ok(login)
-        } else {
-            Err(self.challenge(now, origin, true))
-        }
+        if self.is_first_use(claim, token.as_bytes())? { Ok(login) } else { Err(challenge(true)) }
     }
 
     fn is_first_use(
@@ -204,12 +228,12 @@ impl Authenticator {
         Claim { now, flow, request, .. }: Claim,
         token: &[u8],
     ) -> Result<bool, Refusal> {
-        self.replays[usize::from(request.method == Method::Publish)]
+        self.replays[usize::from(request.method != Method::Subscribe)]
             .admit(now, token, flow, request)
             .ok_or(Refusal::Busy("too many recent logins"))
     }
 
-    fn challenge(&self, now: Time, origin: IpAddr, stale: bool) -> Refusal {
+    fn challenges(&self, now: Time, origin: IpAddr, stale: bool) -> Vec<Challenge<'static>> {
         let nonce = self.nonce(origin, rand::random(), (now + limits::NONCE_LIFETIME).0);
         let challenge = |&algorithm| Challenge {
             realm: self.realm.clone().into(),
@@ -218,7 +242,7 @@ impl Authenticator {
             algorithm,
             stale,
         };
-        Refusal::Unauthenticated(self.algorithms.iter().map(challenge).collect())
+        self.algorithms.iter().map(challenge).collect()
     }
 
     fn nonce(&self, origin: IpAddr, serial: u64, expires: u64) -> String {
@@ -235,7 +259,7 @@ impl Authenticator {
 }
 
 /// The sender's address; behind a trusted proxy, the one from which that proxy had the request.
-fn origin(flow: &Flow, request: &Request) -> IpAddr {
+pub fn origin(flow: &Flow, request: &Request) -> IpAddr {
     let relayed =
         request.message.list(Name::Via).nth(1).and_then(Via::parse).filter(|_| flow.ends().trusted);
     let seen = relayed.and_then(|via| {

@@ -6,14 +6,16 @@ mod replays;
 
 use std::sync::Arc;
 
-pub use authenticate::{Authenticator, Proof};
+pub use authenticate::{Authenticator, Proof, origin};
 use capcast_indexer::gazetteer::Gazetteer;
 use capcast_trust::Trust;
 use foldhash::HashMap;
 pub use principals::{Account, Guards, Login, Operator, Patterns, Publisher};
 use rustls::{ClientConfig, ServerConfig};
 
-use crate::gateway::Directory;
+use crate::gateway::{Directory, Xmpp};
+use crate::relay::Relay;
+use crate::sensors;
 
 /// The policy in force, which SIGHUP replaces as a whole.
 pub type LivePolicy = Arc<arc_swap::ArcSwap<Policy>>;
@@ -28,6 +30,9 @@ pub struct Policy {
     pub identity_signers: Vec<(Patterns, Trust)>,
     pub gazetteer: Gazetteer,
     pub lost: Option<Arc<Directory>>,
+    pub sensors: sensors::Rules,
+    pub relays: Vec<Arc<Relay>>,
+    pub xmpp: Option<Arc<Xmpp>>,
     pub tls: Option<Tls>,
 }
 

@@ -21,6 +21,12 @@ pub struct Login {
     pub certificates: Trust,
 }
 
+impl Login {
+    pub fn has_way_in(&self) -> bool {
+        self.password.is_some() || !self.identities.0.is_empty() || !self.certificates.is_empty()
+    }
+}
+
 #[derive(Clone, Default)]
 pub struct Publisher {
     pub login: Login,
@@ -34,6 +40,7 @@ pub struct Publisher {
 /// Against a publisher that has been taken over, or is simply wrong.
 #[derive(Clone, Default)]
 pub struct Guards {
+    pub reports_only: bool,
     pub categories: Option<Services>,
     pub jurisdiction: Option<Arc<Area>>,
     pub max_recipients: Option<u64>,
@@ -59,12 +66,15 @@ pub struct Account {
     pub restrictions: Patterns,
     /// The `addresses` of the Private alerts that it gets.
     pub addresses: Patterns,
+    /// The names of the publishers whose reports it gets.
+    pub reports: Patterns,
 }
 
 impl Account {
     pub fn is_among(&self, readers: &Readers) -> bool {
         match readers {
             Readers::Everyone => true,
+            Readers::Report(publisher) => self.reports.cover(publisher),
             Readers::Restricted(restriction) => self.restrictions.cover(restriction),
             Readers::Private(addresses) => {
                 addresses.iter().any(|address| self.addresses.cover(address))

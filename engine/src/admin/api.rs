@@ -9,7 +9,6 @@ use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use base64::Engine;
-use crossbeam_channel::Sender;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
@@ -17,14 +16,14 @@ use super::listener::Caller;
 use super::problem;
 use crate::access::LivePolicy;
 use crate::clock::Clock;
-use crate::intake::{Action, Order, Unable};
+use crate::intake::{Desk, Intake, Unable};
 use crate::quota::Quotas;
 
 pub struct Api {
     pub policy: LivePolicy,
     pub quotas: Arc<Quotas>,
     pub clock: Clock,
-    pub orders: Sender<Order>,
+    pub desk: Desk,
 }
 
 type Shared = State<Arc<Api>>;
@@ -32,17 +31,38 @@ type Shared = State<Arc<Api>>;
 pub fn routes(api: Api) -> Router {
     Router::new()
         .route("/api/v1/alerts", get(list))
+        .route("/api/v1/incidents", get(reports))
         .route("/api/v1/alerts/{id}/{verb}", post(act_on_alert))
         .route("/api/v1/publishers/{name}/{verb}", post(act_on_publisher))
         .with_state(Arc::new(api))
 }
+
+type Job = Box<dyn FnOnce(&mut Intake, &str) -> Result<simd_json::OwnedValue, Unable> + Send>;
 
 async fn list(
     State(api): Shared,
     ConnectInfo(caller): ConnectInfo<Caller>,
     headers: HeaderMap,
 ) -> Response {
-    api.order(caller.address, &headers, Some(Action::List)).await
+    api.order(
+        caller.address,
+        &headers,
+        Box::new(|intake, _| Ok(simd_json::json!({ "alerts": intake.list() }))),
+    )
+    .await
+}
+
+async fn reports(
+    State(api): Shared,
+    ConnectInfo(caller): ConnectInfo<Caller>,
+    headers: HeaderMap,
+) -> Response {
+    api.order(
+        caller.address,
+        &headers,
+        Box::new(|intake, _| Ok(simd_json::json!({ "incidents": crate::sensors::IncidentView::group(&intake.kept_reports(200)) }))),
+    )
+    .await
 }
 
 async fn act_on_alert(
@@ -51,13 +71,13 @@ async fn act_on_alert(
     Path((id, verb)): Path<(String, String)>,
     headers: HeaderMap,
 ) -> Response {
-    let action = id.parse().ok().and_then(|id| match &*verb {
-        "release" => Some(Action::Release(id)),
-        "reject" => Some(Action::Reject(id)),
-        "stop" => Some(Action::Stop(id)),
-        _ => None,
+    let job = action(move |intake, operator| match (id.parse(), &*verb) {
+        (Ok(id), "release") => intake.release(operator, id),
+        (Ok(id), "reject") => intake.reject(operator, id),
+        (Ok(id), "stop") => intake.stop(operator, id),
+        _ => Err(Unable::Unknown("action")),
     });
-    api.order(caller.address, &headers, action).await
+    api.order(caller.address, &headers, job).await
 }
 
 async fn act_on_publisher(
@@ -66,21 +86,22 @@ async fn act_on_publisher(
     Path((name, verb)): Path<(String, String)>,
     headers: HeaderMap,
 ) -> Response {
-    let action = match &*verb {
-        "suspend" => Some(Action::Suspend(name)),
-        "resume" => Some(Action::Resume(name)),
-        _ => None,
-    };
-    api.order(caller.address, &headers, action).await
+    let job = action(move |intake, operator| match &*verb {
+        "suspend" => intake.suspend(operator, &name),
+        "resume" => intake.resume(operator, &name),
+        _ => Err(Unable::Unknown("action")),
+    });
+    api.order(caller.address, &headers, job).await
+}
+
+fn action(act: impl FnOnce(&mut Intake, &str) -> Result<(), Unable> + Send + 'static) -> Job {
+    Box::new(|intake, operator| {
+        Ok(simd_json::json!({ "stored": intake.operate(|intake| act(intake, operator))? }))
+    })
 }
 
 impl Api {
-    async fn order(
-        &self,
-        peer: SocketAddr,
-        headers: &HeaderMap,
-        action: Option<Action>,
-    ) -> Response {
+    async fn order(&self, peer: SocketAddr, headers: &HeaderMap, job: Job) -> Response {
         // A browser that has an operator's password would send it along for any site's form.
         if headers.contains_key(header::ORIGIN) {
             return problem(StatusCode::FORBIDDEN, "requests from web pages are not taken");
@@ -98,13 +119,7 @@ impl Api {
                     .into_response();
             }
         };
-        let Some(action) = action else {
-            return problem(StatusCode::NOT_FOUND, "there is no such action");
-        };
-        let (answer, outcome) = tokio::sync::oneshot::channel();
-        // If the queue is full the order is dropped, and with it the sender of its answer.
-        drop(self.orders.try_send(Order { operator, action, answer }));
-        match outcome.await {
+        match self.desk.ask(move |intake| job(intake, &operator)).await {
             Ok(Ok(outcome)) => {
                 let body =
                     simd_json::to_string(&outcome).expect("strings and numbers can be written");

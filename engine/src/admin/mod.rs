@@ -1,4 +1,4 @@
-//! The HTTP listeners. They share one tokio thread, well away from the shards.
+//! The HTTP listeners.
 
 mod api;
 mod listener;
@@ -6,7 +6,6 @@ mod listener;
 use std::net::TcpListener;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread::JoinHandle;
 
 pub use api::Api;
 use axum::Router;
@@ -18,9 +17,9 @@ use axum::routing::get;
 use ipnet::IpNet;
 pub use listener::Caller;
 use listener::{Door, Listener};
-use tokio::sync::oneshot;
 
 use crate::limits;
+use crate::metrics::METRICS;
 
 /// Whether the engine takes requests.
 pub type Readiness = Arc<AtomicBool>;
@@ -30,65 +29,49 @@ pub struct Site {
     pub has_tls: bool,
 }
 
-pub struct Web {
-    stop: oneshot::Sender<()>,
-    thread: JoinHandle<()>,
-}
-
-impl Web {
-    /// `watch` is dropped when the thread ends, for any reason.
-    pub fn start(
-        (public, gateway): (Option<Site>, Router),
-        (admin, api): (Option<Site>, Api),
-        trusted_proxies: &[IpNet],
-        readiness: Readiness,
-        watch: impl Send + 'static,
-    ) -> std::io::Result<Self> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let probes =
-            Router::new().route("/healthz", get(|| async { "ok\n" })).route("/readyz", get(ready));
-        let (policy, quotas) = (Arc::clone(&api.policy), Arc::clone(&api.quotas));
-        let unready = middleware::from_fn_with_state(Arc::clone(&readiness), await_readiness);
-        for (site, routes, most_connections) in [
-            (public, gateway.layer(unready), limits::PUBLIC_CONNECTIONS),
-            (
-                admin,
-                probes.with_state(readiness).merge(api::routes(api)),
-                limits::ADMIN_CONNECTIONS,
-            ),
-        ] {
-            let Some(Site { socket, has_tls }) = site else { continue };
-            let _context = runtime.enter();
-            socket.set_nonblocking(true)?;
-            let listener = Listener::new(
-                tokio::net::TcpListener::from_std(socket)?,
-                has_tls.then(|| Arc::clone(&policy)),
-                Door {
-                    most_connections,
-                    quotas: Arc::clone(&quotas),
-                    trusted_proxies: trusted_proxies.to_vec(),
-                },
-            );
-            let routes = routes.fallback(|| async {
-                problem(StatusCode::NOT_FOUND, "there is nothing at this path")
-            });
-            runtime.spawn(
-                axum::serve(listener, routes.into_make_service_with_connect_info::<Caller>())
-                    .into_future(),
-            );
-        }
-        let (stop, stopped) = oneshot::channel();
-        let thread = std::thread::Builder::new().name("web".into()).spawn(move || {
-            let _watch = watch;
-            let _ = runtime.block_on(stopped);
-        })?;
-        Ok(Self { stop, thread })
+/// Serves on the runtime that is current.
+pub fn listen(
+    (public, gateway): (Option<Site>, Router),
+    (admin, api): (Option<Site>, Api),
+    trusted_proxies: &[IpNet],
+    readiness: Readiness,
+) -> std::io::Result<()> {
+    let metrics = || async {
+        (
+            [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
+            METRICS.text(),
+        )
+    };
+    let probes = Router::new()
+        .route("/healthz", get(|| async { "ok\n" }))
+        .route("/readyz", get(ready))
+        .route("/metrics", get(metrics));
+    let (policy, quotas) = (Arc::clone(&api.policy), Arc::clone(&api.quotas));
+    let unready = middleware::from_fn_with_state(Arc::clone(&readiness), await_readiness);
+    for (site, routes, most_connections) in [
+        (public, gateway.layer(unready), limits::PUBLIC_CONNECTIONS),
+        (admin, probes.with_state(readiness).merge(api::routes(api)), limits::ADMIN_CONNECTIONS),
+    ] {
+        let Some(Site { socket, has_tls }) = site else { continue };
+        socket.set_nonblocking(true)?;
+        let door = Door {
+            most_connections,
+            quotas: Arc::clone(&quotas),
+            trusted_proxies: trusted_proxies.to_vec(),
+        };
+        let listener = Listener::new(
+            tokio::net::TcpListener::from_std(socket)?,
+            has_tls.then(|| Arc::clone(&policy)),
+            door,
+        );
+        let routes = routes
+            .fallback(|| async { problem(StatusCode::NOT_FOUND, "there is nothing at this path") });
+        tokio::spawn(
+            axum::serve(listener, routes.into_make_service_with_connect_info::<Caller>())
+                .into_future(),
+        );
     }
-
-    pub fn stop(self) {
-        drop(self.stop);
-        let _ = self.thread.join();
-    }
+    Ok(())
 }
 
 async fn ready(State(readiness): State<Readiness>) -> Response {

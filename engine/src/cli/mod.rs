@@ -8,6 +8,7 @@ mod inspect;
 mod places;
 mod publish;
 mod reading;
+mod report;
 mod serve;
 mod signals;
 mod view;
@@ -32,6 +33,8 @@ enum Command {
     Watch(watch::Options),
     /// Ask a LoST server who provides warnings for a place
     Discover(discover::Options),
+    /// Send a sensor's report to an aggregator, or as an emergency call
+    Report(report::Options),
     /// Call off an alert, for everyone who was sent it
     Cancel(cancel::Options),
     /// Show how the engine reads an alert, without sending it
@@ -47,6 +50,7 @@ pub fn main() -> ExitCode {
         Command::Publish(options) => publish::run(&options),
         Command::Watch(options) => watch::run(options),
         Command::Discover(options) => discover::run(options),
+        Command::Report(options) => report::run(options),
         Command::Cancel(options) => cancel::run(&options),
         Command::Inspect(options) => inspect::run(&options),
         Command::CheckConfig(options) => check_config::run(&options),

@@ -32,7 +32,7 @@ pub fn run(options: &Options) -> Result<()> {
         anyhow::Ok(config)
     };
     let config: Config = load()?;
-    let (settings, engine) = (config.settings.clone(), Engine::start(config)?);
+    let (settings, mut engine) = (config.settings.clone(), Engine::start(config)?);
     for (transport, address) in &engine.listeners {
         tracing::info!("SIP on {}:{address}", transport.lower());
     }
@@ -43,18 +43,19 @@ pub fn run(options: &Options) -> Result<()> {
         bound.inspect(|address| tracing::info!("{name} on {scheme}://{address}"));
     }
     tracing::info!(domain = settings.domain, shards = settings.shards, "ready");
+    let failures = engine.failures.clone();
     loop {
         crossbeam_channel::select! {
             recv(stopped) -> _ => break,
-            recv(hung_up) -> signal => if signal.is_ok() { reload(&engine, &settings, load()) },
-            recv(engine.failures) -> thread => bail!("the {} thread failed", thread?),
+            recv(hung_up) -> signal => if signal.is_ok() { reload(&mut engine, &settings, load()) },
+            recv(failures) -> thread => bail!("the {} thread failed", thread?),
         }
     }
     tracing::info!("stopping");
     Ok(())
 }
 
-fn reload(engine: &Engine, running: &Settings, config: Result<Config>) {
+fn reload(engine: &mut Engine, running: &Settings, config: Result<Config>) {
     match config.and_then(|config| running.check_policy(&config.policy).map(|()| config)) {
         Err(error) => {
             tracing::error!("not reloaded, and the old settings stay in force: {error:#}")
@@ -65,8 +66,12 @@ fn reload(engine: &Engine, running: &Settings, config: Result<Config>) {
                     "changes to data_dir, shards, [sip], [pacing], [http] and [admin] take a restart"
                 );
             }
-            engine.reload(config.policy);
-            tracing::info!("reloaded");
+            match engine.reload(config.policy) {
+                Ok(()) => tracing::info!("reloaded"),
+                Err(error) => {
+                    tracing::error!(%error, "reloaded, but the relays could not be started")
+                }
+            }
         }
     }
 }

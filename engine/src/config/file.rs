@@ -4,17 +4,19 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
-use capcast_client::LostServer;
-use capcast_protocol::cap::Category;
+use capcast_client::{LostServer, Server};
+use capcast_protocol::cap::{Category, Severity};
 use capcast_protocol::lost::ServerName;
-use capcast_protocol::sip::Transport;
 use capcast_protocol::sip::digest::Algorithm;
+use capcast_protocol::sip::{Transport, Uri};
 use capcast_protocol::urn::ServiceUrn;
 use ipnet::IpNet;
 use jiff::SignedDuration;
 use jiff::tz::{Offset, TimeZone};
 use serde::Deserialize;
+use tokio_xmpp::jid::BareJid;
 
+use super::peers::{Emergency, Feed, Reports, Upstream, Xmpp};
 use crate::access::Patterns;
 
 #[derive(Deserialize)]
@@ -40,6 +42,15 @@ pub struct File {
     #[serde(default)]
     pub gazetteer: Vec<Gazetteer>,
     pub lost: Option<Lost>,
+    #[serde(default)]
+    pub reports: Reports,
+    #[serde(default)]
+    pub emergency: Emergency,
+    #[serde(default)]
+    pub upstream: Vec<Upstream>,
+    #[serde(default)]
+    pub feed: Vec<Feed>,
+    pub xmpp: Option<Xmpp>,
 }
 
 fn default_data_dir() -> PathBuf {
@@ -98,6 +109,8 @@ pub struct Publisher {
     pub signers: Option<Vec<PathBuf>>,
     #[serde(default)]
     pub allow_sha1: bool,
+    #[serde(default)]
+    pub reports_only: bool,
     pub categories: Option<Vec<CategoryName>>,
     pub jurisdiction: Option<PathBuf>,
     pub max_recipients: Option<u64>,
@@ -124,6 +137,8 @@ pub struct Subscriber {
     pub restrictions: Patterns,
     #[serde(default)]
     pub addresses: Patterns,
+    #[serde(default)]
+    pub reports: Patterns,
 }
 
 #[derive(Deserialize)]
@@ -230,6 +245,10 @@ written_as_text! {
 
     Service(ServiceUrn) = |text| text.parse().ok(), "a service URN like \"urn:service:warning.met\"";
 
+    WebUrl(url::Url) = |text| url::Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https")), "a URL like \"https://agency.example/alerts.atom\"";
+    SipUri(String) = |text| Uri::parse(text).ok().filter(|uri| Server::of_uri(uri).is_some()).map(|uri| uri.without_headers.to_owned()), "a SIP URI like \"sip:alerts@alerts.example\"";
+    Jid(BareJid) = |text| text.parse().ok(), "an XMPP address like \"capcast@alerts.example\"";
+    SeverityName(Severity) = Severity::parse, "a CAP severity like \"Severe\"";
     CategoryName(Category) = Category::parse, "a CAP category like \"Met\" or \"Fire\"";
 
     DigestAlgorithm(Algorithm) = Algorithm::parse, "\"SHA-256\" or \"MD5\"";

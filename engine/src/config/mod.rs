@@ -2,6 +2,7 @@
 
 mod file;
 mod lost;
+mod peers;
 mod policy;
 
 use std::net::SocketAddr;

@@ -18,6 +18,8 @@ use super::{file, first_repeat, read, read_text};
 use crate::access::{Account, Guards, Login, Operator, Patterns, Policy, Publisher, Tls};
 use crate::geography::civic_element;
 
+const NO_WAY_IN: &str = "it needs a password, a password_file, identities or client_certificates";
+
 /// Reads the files that the tables name.
 pub struct Loader<'a> {
     pub folder: &'a Path,
@@ -32,7 +34,15 @@ impl Loader<'_> {
         };
         for entry in file.publisher.drain(..) {
             let context = format!("publisher {:?}", entry.name);
-            policy.publishers.push(Arc::new(self.publisher(entry).context(context)?));
+            let relayed = file
+                .upstream
+                .iter()
+                .map(|relay| &relay.publisher)
+                .chain(file.feed.iter().map(|relay| &relay.publisher));
+            let is_relayed = relayed.into_iter().any(|name| *name == entry.name);
+            let publisher = self.publisher(entry).with_context(|| context.clone())?;
+            ensure!(is_relayed || publisher.login.has_way_in(), "{context}: {NO_WAY_IN}");
+            policy.publishers.push(Arc::new(publisher));
         }
         let names: Vec<_> = policy.publishers.iter().map(|publisher| publisher.name()).collect();
         ensure!(
@@ -64,7 +74,9 @@ impl Loader<'_> {
             file.gazetteer.drain(..).map(|entry| self.source(entry, &policy)).collect();
         let gazetteer = Gazetteer::load(sources?)?;
         let lost = file.lost.take().map(|table| self.directory(table, &gazetteer)).transpose()?;
-        Ok(Policy { gazetteer, lost: lost.map(Arc::new), ..policy })
+        (policy.gazetteer, policy.lost) = (gazetteer, lost.map(Arc::new));
+        self.add_peers(file, &mut policy)?;
+        Ok(policy)
     }
 
     pub(super) fn area(&mut self, path: &Path) -> Result<Area> {
@@ -89,7 +101,7 @@ impl Loader<'_> {
         Ok(Trust::load(paths.iter().map(|path| self.folder.join(path)))?)
     }
 
-    fn password(
+    pub(super) fn password(
         &self,
         given: Option<toml::Value>,
         path: Option<PathBuf>,
@@ -112,11 +124,6 @@ impl Loader<'_> {
         certificates: &[PathBuf],
     ) -> Result<Login> {
         ensure!(!name.is_empty(), "the name is empty");
-        let has_way_in = password.is_some() || !identities.0.is_empty() || !certificates.is_empty();
-        ensure!(
-            has_way_in,
-            "it needs a password, a password_file, identities or client_certificates"
-        );
         Ok(Login { name, password, identities, certificates: self.trust(certificates)? })
     }
 
@@ -131,6 +138,7 @@ impl Loader<'_> {
             "signers is empty; leave it out to take unsigned alerts"
         );
         let guards = Guards {
+            reports_only: entry.reports_only,
             categories: entry.categories.map(|listed| {
                 listed.into_iter().map(|category| Services::from(category.0)).collect()
             }),
@@ -169,7 +177,13 @@ impl Loader<'_> {
         let password = self.password(entry.password, entry.password_file)?;
         let login =
             self.login(entry.name, password, entry.identities, &entry.client_certificates)?;
-        Ok(Account { login, restrictions: entry.restrictions, addresses: entry.addresses })
+        ensure!(login.has_way_in(), NO_WAY_IN);
+        Ok(Account {
+            login,
+            restrictions: entry.restrictions,
+            addresses: entry.addresses,
+            reports: entry.reports,
+        })
     }
 
     fn source(&mut self, entry: file::Gazetteer, policy: &Policy) -> Result<Source> {

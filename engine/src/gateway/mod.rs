@@ -1,7 +1,8 @@
-//! The public HTTP listener's routes: discovery by LoST, and feeds of alerts.
+//! The public's other ways in: discovery by LoST and feeds, both over HTTP, and XMPP.
 
 mod feed;
 mod lost;
+mod xmpp;
 
 use std::sync::Arc;
 
@@ -13,6 +14,7 @@ use axum::response::{IntoResponse, Response};
 pub use feed::{Listings, Shelf};
 pub use lost::{Coverage, Directory, Peer, Provider};
 use tokio::sync::Semaphore;
+pub use xmpp::Xmpp;
 
 use crate::access::LivePolicy;
 use crate::admin::{Caller, problem};

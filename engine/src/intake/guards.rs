@@ -39,6 +39,15 @@ impl State {
         })
     }
 
+    /// Counts something that needs no other guard against the publisher's rate.
+    pub fn spend(&mut self, now: Time, publisher: &Publisher) -> Result<(), Refusal> {
+        self.check_rate(now, publisher).map(|()| self.count(now, publisher))
+    }
+
+    fn count(&mut self, now: Time, publisher: &Publisher) {
+        self.recent.get_mut(publisher.name()).into_iter().for_each(|times| times.push_back(now));
+    }
+
     fn check_rate(&mut self, now: Time, publisher: &Publisher) -> Result<(), Refusal> {
         let Some(most) = publisher.guards.max_per_minute else { return Ok(()) };
         let times = self.recent.entry(publisher.name().to_owned()).or_default();
@@ -80,10 +89,7 @@ impl Intake {
             if guards.max_recipients.or(guards.approve_above).is_some() {
                 entry.recipients = Some(self.count_within_limit(publisher, &mut draft)?);
             }
-            self.guards
-                .recent
-                .entry(publisher.name().to_owned())
-                .and_modify(|times| times.push_back(now.time));
+            self.guards.count(now.time, publisher);
             if let Some(recipients) = entry
                 .recipients
                 .filter(|&count| guards.approve_above.is_some_and(|above| count > above))
@@ -132,6 +138,9 @@ impl Intake {
         draft: &Draft,
     ) -> Result<Novelty, Refusal> {
         self.check_suspension(publisher)?;
+        if publisher.guards.reports_only && !draft.book().has_reports {
+            return Err(Guard::ReportsOnly.into());
+        }
         let novelty = self.registry.check(self.around.clock.moment(), publisher, draft)?;
         if novelty != Novelty::New || draft.alert.message_type == MessageType::Cancel {
             return Ok(novelty);

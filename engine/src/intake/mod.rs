@@ -4,56 +4,52 @@
 //! time, in the order of arrival, by one thread. Its output is a single ordered stream of bulletins,
 //! each of which is on disk before a shard or the publisher hears of it.
 
+mod accept;
 mod areas;
 mod bodies;
 mod chains;
+mod desk;
 mod guards;
 mod held;
+mod incidents;
 mod operate;
 mod prepare;
 mod publications;
 mod publish;
-mod recent;
 mod registry;
+mod reports;
 mod saving;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, select_biased};
+pub use accept::Terms;
+use crossbeam_channel::{Receiver, select};
+pub use desk::{Desk, Job};
 use foldhash::HashMap;
 use held::Held;
-pub use operate::{Action, Order, Unable};
-pub use prepare::{Draft, prepare};
+pub use incidents::Errand;
+use incidents::Incidents;
+pub use operate::Unable;
+pub use prepare::{Draft, prepare, read_again};
 use publications::Publications;
-use recent::Recent;
-pub use registry::Registry;
+pub use registry::{Novelty, Registry};
+pub use reports::{Dispatch, Report};
 pub use saving::Resumption;
 
 use crate::access::{LivePolicy, Proof};
 use crate::audit::{Audit, Entry};
 use crate::bulletin::{AlertId, Totals};
 use crate::clock::{Clock, SECOND, Time};
-use crate::flow::{Flow, ShardId};
 use crate::gateway::Shelf;
-use crate::keys::Tag;
 use crate::mail::{Mail, Mailbox};
 use crate::store::{Saved, Store, Write};
+use crate::transactions::{Recent, Submission};
 
 const BATCH: usize = 64;
 const SWEEP_INTERVAL: u64 = 2 * SECOND;
 /// How long an alert waits for a disk that does not answer.
 const STORE_PATIENCE: Duration = Duration::from_secs(2);
-
-/// A PUBLISH whose sender a shard has identified.
-pub struct Submission {
-    pub request: Vec<u8>,
-    pub flow: Flow,
-    pub tag: Tag,
-    pub proof: Proof,
-    /// The shard that sends the response.
-    pub shard: ShardId,
-}
 
 /// What the intake works with.
 pub struct Surroundings {
@@ -64,6 +60,7 @@ pub struct Surroundings {
     pub store: Store,
     pub audit: Audit,
     pub shelf: Shelf,
+    pub couriers: tokio::sync::mpsc::Sender<Dispatch>,
 }
 
 pub struct Intake {
@@ -71,6 +68,7 @@ pub struct Intake {
     registry: Registry,
     publications: Publications,
     held: Held,
+    incidents: Incidents,
     guards: guards::State,
     recent: Recent,
     /// For the store, besides what the registry has.
@@ -85,7 +83,11 @@ impl Intake {
     /// Also gives what the shards must be told to carry on where the last run ended.
     pub fn restore(mut around: Surroundings, saved: &Saved) -> anyhow::Result<(Self, Resumption)> {
         let now = around.clock.moment();
-        let (mut registry, mut resumption) = Registry::restore(now, saved, &around.policy.load())?;
+        let incidents = Incidents::restore(saved)?;
+        incidents.owed().for_each(|dispatch| drop(around.couriers.try_send(dispatch)));
+        let locate = |id| incidents.location(id);
+        let (mut registry, mut resumption) =
+            Registry::restore(now, saved, &around.policy.load(), &locate)?;
         let publications = Publications::restore(now, saved, &mut registry)?;
         resumption.after.extend(registry.take_bulletins());
         around.shelf.follow(resumption.before.iter().chain(&resumption.after));
@@ -97,19 +99,30 @@ impl Intake {
             .map(|(.., posting)| (posting.alert.id, (posting.alert.tally.totals(), true)))
             .collect();
         Ok((
-            Self { around, registry, publications, held, guards, recent, writes, overdue, totals },
+            Self {
+                around,
+                registry,
+                publications,
+                held,
+                incidents,
+                guards,
+                recent,
+                writes,
+                overdue,
+                totals,
+            },
             resumption,
         ))
     }
 
     /// Runs until every shard has gone.
-    pub fn run(mut self, submissions: &Receiver<Submission>, orders: &Receiver<Order>) {
-        let (mut sweep_at, mut orders) = (Time::default(), orders.clone());
+    pub fn run(mut self, submissions: &Receiver<Submission<Proof>>, jobs: &Receiver<Job>) {
+        let (mut sweep_at, mut jobs) = (Time::default(), jobs.clone());
         loop {
-            select_biased! {
-                recv(orders) -> order => match order {
-                    Ok(order) => self.operate(order),
-                    Err(_) => orders = crossbeam_channel::never(),
+            select! {
+                recv(jobs) -> job => match job {
+                    Ok(job) => job(&mut self),
+                    Err(_) => jobs = crossbeam_channel::never(),
                 },
                 recv(submissions) -> first => match first {
                     Ok(first) => self.publish(std::iter::once(first).chain(submissions.try_iter()).take(BATCH).collect()),
@@ -135,6 +148,7 @@ impl Intake {
         self.publications.sweep(now.time);
         self.registry.sweep(now.time);
         self.drop_lapsed_holds(now);
+        self.incidents.sweep(now.date.as_millisecond());
         self.commit();
     }
 
@@ -165,6 +179,7 @@ impl Intake {
         let now = self.around.clock.moment();
         self.writes.extend(self.registry.take_writes(now));
         self.writes.extend(self.publications.take_writes(now));
+        self.writes.extend(self.incidents.take_writes());
         let is_stored = self.store();
         let bulletins: Arc<[_]> = self.registry.take_bulletins().into();
         if !bulletins.is_empty() {

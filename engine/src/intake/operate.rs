@@ -1,39 +1,14 @@
 //! What an operator can ask of the intake.
 
 use serde::Serialize;
-use tokio::sync::oneshot;
 
 use super::prepare::prepare_again;
-use super::publications::Publication;
 use super::saving::name_of;
 use super::{Draft, Intake};
 use crate::audit::Entry;
-use crate::bulletin::{AlertId, Totals};
+use crate::bulletin::{AlertId, Readers, Totals};
 use crate::refusal::Refusal;
 use crate::store::records::{Source, Table};
-
-pub struct Order {
-    pub operator: String,
-    pub action: Action,
-    pub answer: oneshot::Sender<Result<Outcome, Unable>>,
-}
-
-pub enum Action {
-    List,
-    Release(AlertId),
-    Reject(AlertId),
-    /// Send it to nobody else.
-    Stop(AlertId),
-    Suspend(String),
-    Resume(String),
-}
-
-#[derive(Serialize)]
-#[serde(untagged)]
-pub enum Outcome {
-    Alerts { alerts: Vec<Summary> },
-    Done { stored: bool },
-}
 
 #[derive(Serialize)]
 pub struct Summary {
@@ -62,90 +37,86 @@ pub enum Unable {
 }
 
 impl Intake {
-    pub(super) fn operate(&mut self, Order { operator, action, answer }: Order) {
-        let outcome = match action {
-            Action::List => Ok(Outcome::Alerts { alerts: self.list() }),
-            action => self.act(&operator, action).map(|()| Outcome::Done { stored: self.commit() }),
-        };
-        self.around.audit.flush();
-        // The operator may have hung up; what was done stands.
-        let _ = answer.send(outcome);
-    }
-
-    fn list(&self) -> Vec<Summary> {
+    pub fn list(&self) -> Vec<Summary> {
         let held = self.held.0.iter().map(|(&id, held)| Summary {
             id,
             name: name_of(&held.key),
             publisher: held.source.publisher.clone(),
             state: "held",
             recipients: Some(held.recipients),
-            document: capcast_protocol::xml::decode(
-                &held.source.bytes,
-                held.source.charset.as_deref(),
-            )
-            .ok()
-            .map(|read| read.text().to_owned()),
+            document: Some(held.source.text()),
             totals: None,
         });
         let now = self.around.clock.now();
-        let posted = self.registry.posted().map(|(key, record, posting)| Summary {
-            id: posting.alert.id,
-            name: key.to_string(),
-            publisher: posting.publisher.clone(),
-            state: match record.retired_by {
-                Some(_) => "superseded",
-                None if record.is_stopped => "stopped",
-                None if posting.alert.audiences.iter().any(|audience| audience.until > now) => {
-                    "active"
-                }
-                None => "ended",
-            },
-            recipients: None,
-            document: None,
-            totals: Some(posting.alert.tally.totals()),
-        });
+        let posted = self
+            .registry
+            .posted()
+            .filter(|(.., posting)| !matches!(posting.alert.readers, Readers::Report(_)))
+            .map(|(key, record, posting)| Summary {
+                id: posting.alert.id,
+                name: key.to_string(),
+                publisher: posting.publisher.clone(),
+                state: match record.retired_by {
+                    Some(_) => "superseded",
+                    None if record.is_stopped => "stopped",
+                    None if posting.alert.audiences.iter().any(|audience| audience.until > now) => {
+                        "active"
+                    }
+                    None => "ended",
+                },
+                recipients: None,
+                document: None,
+                totals: Some(posting.alert.tally.totals()),
+            });
         let mut all: Vec<_> = held.chain(posted).collect();
         all.sort_by_key(|summary| summary.id);
         all
     }
 
-    fn act(&mut self, operator: &str, action: Action) -> Result<(), Unable> {
-        let entry = |event| Entry { event, operator: Some(operator), ..Entry::default() };
-        match action {
-            Action::List => {}
-            Action::Release(id) => self.release(operator, id)?,
-            Action::Reject(id) if self.held.0.contains_key(&id) => {
-                self.end_hold(id, "rejected", Some(operator))
-            }
-            Action::Reject(_) => return Err(Unable::Unknown("held alert")),
-            Action::Stop(id) => {
-                let key = self.registry.stop(id).ok_or(Unable::Unknown("alert"))?;
-                self.around.audit.record(&Entry {
-                    id: Some(id),
-                    alert: Some(key.to_string()),
-                    ..entry("stopped")
-                });
-            }
-            Action::Suspend(name) => {
-                self.around.policy.load().publisher(&name).ok_or(Unable::Unknown("publisher"))?;
-                self.around.audit.record(&Entry { publisher: Some(&name), ..entry("suspended") });
-                self.writes.push(Table::Suspensions.put(name.as_bytes(), &operator));
-                self.guards.suspended.insert(name, operator.to_owned());
-            }
-            Action::Resume(name) => {
-                self.guards
-                    .suspended
-                    .remove(&name)
-                    .ok_or(Unable::Unknown("suspended publisher"))?;
-                self.around.audit.record(&Entry { publisher: Some(&name), ..entry("resumed") });
-                self.writes.push(Table::Suspensions.delete(name.as_bytes()));
-            }
-        }
+    /// Has an operator's action stored and recorded, and tells whether it is on disk.
+    pub fn operate(
+        &mut self,
+        action: impl FnOnce(&mut Self) -> Result<(), Unable>,
+    ) -> Result<bool, Unable> {
+        let is_stored = action(self).map(|()| self.commit());
+        self.around.audit.flush();
+        is_stored
+    }
+
+    pub fn reject(&mut self, operator: &str, id: AlertId) -> Result<(), Unable> {
+        self.held.0.get(&id).ok_or(Unable::Unknown("held alert"))?;
+        self.end_hold(id, "rejected", Some(operator));
+        Ok(())
+    }
+
+    /// Sends an alert to nobody else.
+    pub fn stop(&mut self, operator: &str, id: AlertId) -> Result<(), Unable> {
+        let key = self.registry.stop(id).ok_or(Unable::Unknown("alert"))?;
+        self.around.audit.record(&Entry {
+            id: Some(id),
+            alert: Some(key.to_string()),
+            ..entry("stopped", operator)
+        });
+        Ok(())
+    }
+
+    pub fn suspend(&mut self, operator: &str, name: &str) -> Result<(), Unable> {
+        self.around.policy.load().publisher(name).ok_or(Unable::Unknown("publisher"))?;
+        self.around.audit.record(&Entry { publisher: Some(name), ..entry("suspended", operator) });
+        self.writes.push(Table::Suspensions.put(name.as_bytes(), &operator));
+        self.guards.suspended.insert(name.to_owned(), operator.to_owned());
+        Ok(())
+    }
+
+    pub fn resume(&mut self, operator: &str, name: &str) -> Result<(), Unable> {
+        self.guards.suspended.remove(name).ok_or(Unable::Unknown("suspended publisher"))?;
+        self.around.audit.record(&Entry { publisher: Some(name), ..entry("resumed", operator) });
+        self.writes.push(Table::Suspensions.delete(name.as_bytes()));
         Ok(())
     }
 
     /// The alert must pass its publisher's signers and other guards again, as they are now.
-    fn release(&mut self, operator: &str, id: AlertId) -> Result<(), Unable> {
+    pub fn release(&mut self, operator: &str, id: AlertId) -> Result<(), Unable> {
         let (held, policy) =
             (self.held.0.get(&id).ok_or(Unable::Unknown("held alert"))?, self.around.policy.load());
         let publisher = policy
@@ -154,7 +125,7 @@ impl Intake {
         if publisher.name().eq_ignore_ascii_case(operator) {
             return Err(Unable::OwnAlert);
         }
-        let draft = prepare_again(held.source.clone(), &policy).map_err(Refusal::from)?;
+        let draft = prepare_again(held.source.clone(), None, &policy).map_err(Refusal::from)?;
         let mut draft = Draft { held_as: Some(id), ..draft };
         let Source { bytes, charset, .. } = &draft.source;
         publisher
@@ -167,11 +138,12 @@ impl Intake {
         }
         let now = self.around.clock.moment();
         let (admitted, _) = self.registry.admit(now, publisher, draft)?;
-        let (alerts, end) = (admitted.offer.into_iter().collect(), admitted.end);
-        let publication =
-            Publication { publisher: publisher.name().to_owned(), alerts, end, until: end };
-        self.publications.replace(now.time, None, publication, &mut self.registry);
+        self.publish_until(publisher, admitted.offer.into_iter().collect(), admitted.end);
         self.end_hold(id, "released", Some(operator));
         Ok(())
     }
+}
+
+fn entry<'a>(event: &'static str, operator: &'a str) -> Entry<'a> {
+    Entry { event, operator: Some(operator), ..Entry::default() }
 }

@@ -5,16 +5,20 @@ use std::sync::Arc;
 use capcast_indexer::Target;
 use capcast_indexer::gazetteer::Gazetteer;
 use capcast_protocol::cap::{
-    self, Alert, CapError, Dialect, Document, RemarkKind, Remarks, Status,
+    self, Alert, CapError, Dialect, Document, RemarkKind, Remarks, Scope, Status,
 };
 use capcast_protocol::limits::ALERT_BYTES;
+use capcast_protocol::location::Location;
 use capcast_protocol::text::charset_name;
+use jiff::Timestamp;
 use rayon::prelude::*;
 use sha2::{Digest, Sha256};
 
+use super::registry::Book;
 use super::{areas, bodies};
 use crate::access::{Policy, Publisher};
-use crate::bulletin::{AlertId, Bodies, Channel};
+use crate::bulletin::{AlertId, Bodies, Channel, Readers};
+use crate::geography;
 use crate::refusal::AlertFault;
 use crate::store::records::Source;
 
@@ -32,6 +36,37 @@ pub struct Draft {
     pub source: Source,
     /// The id under which it was held, by which operators go on knowing it.
     pub held_as: Option<AlertId>,
+}
+
+impl Draft {
+    /// Makes it a sensor's report: for entitled accounts alone whatever its `scope`, lasting from
+    /// its receipt, and placed where the sensor is.
+    pub fn make_report(
+        &mut self,
+        received: i64,
+        location: Option<&Location>,
+        (publisher, gazetteer): (&Publisher, &Gazetteer),
+    ) {
+        (self.source.reported_at, self.alert.scope) = (Some(received), Scope::Private);
+        self.alert.count_lifetime_from(Timestamp::from_millisecond(received).unwrap_or_default());
+        if let Some(area) = location.and_then(|location| geography::area(location, gazetteer)) {
+            let jurisdiction = publisher.guards.jurisdiction.clone();
+            self.is_outside_jurisdiction =
+                jurisdiction.as_ref().is_some_and(|limit| !area.touches(limit));
+            self.targets.fill(Arc::new(Target::drawn(area).within(jurisdiction)));
+        }
+    }
+
+    pub(super) fn book(&self) -> Book {
+        Book { channel: self.channel, has_reports: self.source.reported_at.is_some() }
+    }
+
+    pub(super) fn readers(&self) -> Readers {
+        match self.source.reported_at {
+            Some(_) => Readers::Report(self.source.publisher.clone()),
+            None => Readers::of(&self.alert),
+        }
+    }
 }
 
 /// A draft or a fault for each alert in `bytes`, and never none. `charset` is the MIME parameter.
@@ -59,6 +94,7 @@ pub fn prepare(
             bytes,
             charset: charset.map(str::to_owned),
             plain,
+            reported_at: None,
         };
         draft((alert, remarks), source, charset, publisher, gazetteer)
     };
@@ -67,10 +103,12 @@ pub fn prepare(
 
 /// For an alert that was taken earlier. If its publisher has gone, so that its jurisdiction is no
 /// longer known, it matches nobody.
-pub fn prepare_again(source: Source, policy: &Policy) -> Result<Draft, AlertFault> {
-    let readable = source.plain.as_ref().map_or(&source.bytes[..], String::as_bytes);
-    let Document { alert, remarks, .. } =
-        cap::read(readable, None, &Dialect::default())?.swap_remove(0)?;
+pub fn prepare_again(
+    source: Source,
+    location: Option<&Location>,
+    policy: &Policy,
+) -> Result<Draft, AlertFault> {
+    let Document { alert, remarks, .. } = read_again(&source)?;
     let charset = source.charset.as_deref().and_then(charset_name);
     let (publisher, gone) = (policy.publisher(&source.publisher), Publisher::default());
     let mut draft = draft(
@@ -80,8 +118,30 @@ pub fn prepare_again(source: Source, policy: &Policy) -> Result<Draft, AlertFaul
         publisher.map_or(&gone, |known| known),
         &policy.gazetteer,
     )?;
+    if let Some(received) = draft.source.reported_at {
+        draft.make_report(
+            received,
+            location,
+            (publisher.map_or(&gone, |known| known), &policy.gazetteer),
+        );
+    }
     draft.targets.retain(|_| publisher.is_some());
     Ok(draft)
+}
+
+pub fn read_again(source: &Source) -> Result<Document, CapError> {
+    let readable = source.plain.as_ref().map_or(&source.bytes[..], String::as_bytes);
+    cap::read(readable, None, &Dialect::default())?.swap_remove(0)
+}
+
+impl Source {
+    pub fn text(&self) -> String {
+        let decoded = capcast_protocol::xml::decode(&self.bytes, self.charset.as_deref());
+        decoded.map_or_else(
+            |_| String::from_utf8_lossy(&self.bytes).into_owned(),
+            |read| read.text().to_owned(),
+        )
+    }
 }
 
 fn draft(

@@ -10,8 +10,7 @@ use super::Draft;
 use super::chains::Chains;
 use crate::access::Publisher;
 use crate::bulletin::{
-    AlertId, Audience, Bulletin, Channel, Heading, PreparedAlert, Rank, Reach, Readers, RollId,
-    Tally,
+    AlertId, Audience, Bulletin, Channel, Heading, PreparedAlert, Rank, Reach, RollId, Tally,
 };
 use crate::clock::{MINUTE, Moment, Time};
 use crate::limits;
@@ -22,8 +21,14 @@ use crate::store::records::Table;
 /// How long shards keep an alert that is over, for the retransmissions of its last NOTIFYs.
 const AFTERLIFE: u64 = 2 * MINUTE;
 
-/// References act within one channel.
-pub(super) type Name = (Channel, AlertKey);
+/// Names are unique among alerts and among reports, and references act within one book.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Book {
+    pub channel: Channel,
+    pub has_reports: bool,
+}
+
+pub(super) type Name = (Book, AlertKey);
 
 #[derive(Default)]
 pub struct Registry {
@@ -92,8 +97,7 @@ impl Registry {
         mut draft: Draft,
     ) -> Result<(Admitted, Remarks), Refusal> {
         let is_repeat = self.check(now, publisher, &draft)? == Novelty::Repeat;
-        let (name, end) =
-            ((draft.channel, draft.alert.key.clone()), now.time_of(draft.alert.end()));
+        let (name, end) = ((draft.book(), draft.alert.key.clone()), now.time_of(draft.alert.end()));
         let is_offered = draft.alert.message_type != MessageType::Cancel && end > now.time;
         let remarks = match is_repeat {
             true => draft.remarks,
@@ -123,17 +127,17 @@ impl Registry {
         }
         let referenced = self.referenced(publisher, draft);
         let rolls = self.chains.rolls(&self.known_rolls(&referenced));
-        let channel = draft.channel;
+        let (channel, book) = (draft.channel, draft.book());
         if self.will_be_sent(draft) {
             return Ok(Some(Reach {
                 channel,
                 audiences: audiences(now, draft, false),
                 rolls,
-                readers: Readers::of(&draft.alert),
+                readers: draft.readers(),
             }));
         }
         // It would be the link over which its successor reaches these rolls.
-        let latest = self.latest(channel, &draft.alert.key).filter(|posting| !posting.is_cancel);
+        let latest = self.latest(book, &draft.alert.key).filter(|posting| !posting.is_cancel);
         Ok(latest.map(|posting| Reach {
             channel,
             audiences: Vec::new(),
@@ -211,7 +215,9 @@ impl Registry {
         if !publisher.speaks_for(&alert.key.sender) {
             return Err(Refusal::ForeignSender(excerpt(&alert.key.sender)));
         }
-        let digest_in = |channel, key: &AlertKey| self.records.get(&(channel, key.clone()))?.digest;
+        let digest_in = |channel, key: &AlertKey| {
+            self.records.get(&(Book { channel, ..draft.book() }, key.clone()))?.digest
+        };
         if let Some(known) =
             [Channel::Public, Channel::Drills].into_iter().find_map(|c| digest_in(c, &alert.key))
         {
@@ -230,7 +236,7 @@ impl Registry {
         let is_full = self.records.len() >= limits::REMEMBERED_ALERTS
             || self.posted_bytes >= limits::ACTIVE_ALERT_BYTES;
         let ends_active_alert = |key: &AlertKey| {
-            let record = self.records.get(&(draft.channel, key.clone()));
+            let record = self.records.get(&(draft.book(), key.clone()));
             record.is_some_and(|record| record.posting.is_some() && record.retired_by.is_none())
                 && self.may_retire(draft, key)
         };
@@ -259,7 +265,7 @@ impl Registry {
             .filter(|key| self.may_retire(draft, key))
             .cloned()
             .collect();
-        let Draft { alert, channel, remarks, .. } = draft;
+        let (book, Draft { alert, remarks, .. }) = (draft.book(), draft);
         if !alert.supersedes() {
             return Vec::new();
         }
@@ -272,7 +278,7 @@ impl Registry {
             );
             remarks.add(RemarkKind::Reach, text);
         }
-        let names: Vec<Name> = own.into_iter().map(|key| (*channel, key.clone())).collect();
+        let names: Vec<Name> = own.into_iter().map(|key| (book, key.clone())).collect();
         if !names
             .iter()
             .any(|name| self.records.get(name).is_some_and(|record| record.digest.is_some()))
@@ -287,13 +293,13 @@ impl Registry {
 
     /// What the public cannot read must not take a warning from it.
     fn may_retire(&self, draft: &Draft, key: &AlertKey) -> bool {
-        let record = self.records.get(&(draft.channel, key.clone()));
+        let record = self.records.get(&(draft.book(), key.clone()));
         draft.alert.scope == Scope::Public || record.is_none_or(|record| !record.is_public)
     }
 
     /// What is known of the draft from a message that arrived first and supersedes it.
     fn successor(&self, draft: &Draft) -> Option<&AlertKey> {
-        let unseen = self.records.get(&(draft.channel, draft.alert.key.clone()))?;
+        let unseen = self.records.get(&(draft.book(), draft.alert.key.clone()))?;
         unseen
             .retired_by
             .as_ref()
@@ -318,7 +324,7 @@ impl Registry {
     }
 
     fn enter(&mut self, now: Moment, mut draft: Draft, referenced: &[Name]) -> Remarks {
-        let name = (draft.channel, draft.alert.key.clone());
+        let name = (draft.book(), draft.alert.key.clone());
         let (will_be_sent, is_public) =
             (self.will_be_sent(&mut draft), draft.alert.scope == Scope::Public);
         if will_be_sent {
@@ -402,7 +408,7 @@ impl Registry {
             sent: draft.alert.key.sent.instant(),
             roll: record.roll,
             audiences,
-            readers: Readers::of(&draft.alert),
+            readers: draft.readers(),
             heading: Heading::of(&draft.alert, &draft.digest),
             bodies: draft.bodies,
             tally: Tally::default(),
@@ -418,15 +424,15 @@ impl Registry {
 
     /// Sends the chain's recipients this message; or, if it came after its own successor and so is
     /// the missing link between them and that successor, the latest of those.
-    fn follow(&mut self, (channel, key): Name, roll: RollId) {
-        if let Some(alert) = self.latest(channel, &key).map(|posting| posting.alert.id) {
+    fn follow(&mut self, (book, key): Name, roll: RollId) {
+        if let Some(alert) = self.latest(book, &key).map(|posting| posting.alert.id) {
             self.bulletins.push(Bulletin::Follow { alert, rolls: self.chains.rolls(&[roll]) });
         }
     }
 
     /// The message with this key, or the last of those that have superseded it.
-    fn latest(&self, channel: Channel, key: &AlertKey) -> Option<&Posting> {
-        let record = |key: &AlertKey| self.records.get(&(channel, key.clone()));
+    fn latest(&self, book: Book, key: &AlertKey) -> Option<&Posting> {
+        let record = |key: &AlertKey| self.records.get(&(book, key.clone()));
         let successors =
             std::iter::successors(record(key), |known| record(known.retired_by.as_ref()?));
         // References may form a circle.

@@ -2,13 +2,14 @@
 
 use anyhow::Context;
 use capcast_protocol::cap::AlertKey;
+use capcast_protocol::location::Location;
 use foldhash::{HashMap, HashSet};
 use rayon::prelude::*;
 use sha2::{Digest, Sha256};
 
 use super::chains::Chains;
 use super::prepare::prepare_again;
-use super::registry::{Name, Record, Registry, audiences};
+use super::registry::{Book, Name, Record, Registry, audiences};
 use crate::access::Policy;
 use crate::bulletin::{AlertId, Bulletin, Channel, Rank};
 use crate::clock::Moment;
@@ -32,7 +33,7 @@ pub fn name_of(key: &KeyRecord) -> String {
     key.join(",")
 }
 
-fn alert_key([sender, identifier, sent]: KeyRecord) -> anyhow::Result<AlertKey> {
+pub fn alert_key([sender, identifier, sent]: KeyRecord) -> anyhow::Result<AlertKey> {
     Ok(AlertKey {
         sender,
         identifier,
@@ -40,11 +41,12 @@ fn alert_key([sender, identifier, sent]: KeyRecord) -> anyhow::Result<AlertKey> 
     })
 }
 
-fn store_key((channel, key): &Name) -> [u8; 32] {
+fn store_key((book, key): &Name) -> [u8; 32] {
     let AlertKey { sender, identifier, sent } = key;
     Sha256::digest(format!(
-        "{} {} {} {sender}{identifier}",
-        channel.user(),
+        "{} {} {} {} {sender}{identifier}",
+        book.channel.user(),
+        book.has_reports,
         sent.instant().as_second(),
         sender.len()
     ))
@@ -56,7 +58,8 @@ impl Registry {
         let mut writes = std::mem::take(&mut self.writes);
         for name in self.changed.drain() {
             let record = self.records.get(&name).map(|record| AlertRecord {
-                is_drill: name.0 == Channel::Drills,
+                is_drill: name.0.channel == Channel::Drills,
+                is_report: name.0.has_reports,
                 key: key_record(&name.1),
                 digest: record.digest,
                 roll: record.roll,
@@ -83,11 +86,13 @@ impl Registry {
         writes
     }
 
-    /// Alerts are prepared again, with today's gazetteer and jurisdictions.
+    /// Alerts are prepared again, with today's gazetteer and jurisdictions. `locate` gives a
+    /// report's place.
     pub fn restore(
         now: Moment,
         saved: &Saved,
         policy: &Policy,
+        locate: &(dyn Fn(AlertId) -> Option<Location> + Sync),
     ) -> anyhow::Result<(Self, Resumption)> {
         let (last_id, last_roll) = saved
             .records(Table::Counters)
@@ -103,10 +108,8 @@ impl Registry {
             ..Self::default()
         };
         let prepare = |(key, value)| {
-            anyhow::Ok((
-                AlertId::from_be_bytes(leading(key)),
-                prepare_again(decode(value)?, policy),
-            ))
+            let id = AlertId::from_be_bytes(leading(key));
+            anyhow::Ok((id, prepare_again(decode(value)?, locate(id).as_ref(), policy)))
         };
         let drafts = saved.table(Table::Bodies).collect::<Vec<_>>().into_par_iter().map(prepare);
         let mut drafts: HashMap<_, _> =
@@ -155,7 +158,10 @@ impl Registry {
                 }
             }
             let channel = if stored.is_drill { Channel::Drills } else { Channel::Public };
-            registry.records.insert((channel, alert_key(stored.key)?), record);
+            registry.records.insert(
+                (Book { channel, has_reports: stored.is_report }, alert_key(stored.key)?),
+                record,
+            );
         }
         registry.drop_stray_lists(saved);
         let before = registry.take_bulletins();

@@ -32,12 +32,15 @@ use ring::Ring;
 pub use sockets::{Sockets, bind, bind_tcp};
 use switchboard::Switchboard;
 
+use crate::access::Proof;
 use crate::clock::Clock;
 use crate::flow::ShardId;
-use crate::intake::{Resumption, Submission};
+use crate::intake::Resumption;
 use crate::mail::{Inbox, Mailbox};
 use crate::reception::Reception;
+use crate::sensors::Sensors;
 use crate::store::{Saved, Store};
+use crate::transactions::Submission;
 
 /// glommio's own rings carry only our two polls and one timer, and count against locked memory.
 const EXECUTOR_RING_DEPTH: usize = 8;
@@ -50,7 +53,8 @@ pub struct Shared {
     pub clock: Clock,
     pub reception: Reception,
     pub mailboxes: Vec<Mailbox>,
-    pub intake: Sender<Submission>,
+    pub intake: Sender<Submission<Proof>>,
+    pub sensors: Sensors,
     pub store: Store,
     pub trusted_proxies: Vec<IpNet>,
     /// How many more untrusted connections the limit on open files allows.

@@ -18,7 +18,6 @@ use super::runs::{self, Run};
 use super::{Past, Shared, Sockets};
 use crate::clock::{SECOND, Time};
 use crate::flow::{DatagramFlow, Flow, ShardId};
-use crate::intake::Submission;
 use crate::keys::Tag;
 use crate::limits;
 use crate::mail::{Item, Mail, Parcel};
@@ -27,6 +26,7 @@ use crate::outgoing::{BufferPool, Outgoing};
 use crate::reception::Route;
 use crate::refusal::Refusal;
 use crate::reply::{Reply, return_flow};
+use crate::transactions::Submission;
 
 // What one turn may do before the sockets are looked at again.
 const TRANSMITS_PER_TURN: usize = 64;
@@ -212,14 +212,8 @@ impl Switchboard {
                 }
             }
             Route::Intake(proof, tag) => {
-                let submission = Submission {
-                    request: message.bytes().to_vec(),
-                    flow: flow.clone(),
-                    tag,
-                    proof,
-                    shard: self.id,
-                };
-                if self.shared.intake.try_send(submission).is_err() {
+                if self.shared.intake.try_send(self.submission(flow, message, tag, proof)).is_err()
+                {
                     self.reply(
                         flow,
                         message,
@@ -228,8 +222,20 @@ impl Switchboard {
                     );
                 }
             }
+            Route::Sensors(errand, tag) => {
+                if let Err(refusal) =
+                    self.shared.sensors.submit(self.submission(flow, message, tag, errand))
+                {
+                    self.reply(flow, message, refusal.into(), tag);
+                }
+            }
             Route::Reply(outcome, tag) => self.reply(flow, message, outcome.into(), tag),
         }
+    }
+
+    fn submission<S>(&self, flow: &Flow, request: &Message, tag: Tag, sender: S) -> Submission<S> {
+        let shard = self.shared.mailboxes[usize::from(self.id)].clone();
+        Submission { request: request.bytes().to_vec(), flow: flow.clone(), tag, sender, shard }
     }
 
     /// While a shard is behind, datagrams for it are dropped, and connections are not read.

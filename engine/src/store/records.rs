@@ -15,7 +15,7 @@ use super::log::Pages;
 #[derive(Clone, Copy, Debug)]
 #[repr(u8)]
 pub enum Table {
-    /// A hash of channel and name: [`AlertRecord`].
+    /// A hash of channel, kind and name: [`AlertRecord`].
     Alerts = b'a',
     /// An alert's id: [`Source`].
     Bodies = b'b',
@@ -33,6 +33,8 @@ pub enum Table {
     Counters = b'n',
     /// An entity tag: [`PublicationRecord`].
     Publications = b'p',
+    /// A report's id: [`ReportRecord`].
+    Reports = b'q',
     /// A roll, run, shard and serial: the tags of dialogs that were entered on it, end to end.
     Rolls = b'r',
     /// A publisher's name: the operator who suspended it.
@@ -180,6 +182,7 @@ pub type KeyRecord = [String; 3];
 #[derive(Serialize, Deserialize)]
 pub struct AlertRecord {
     pub is_drill: bool,
+    pub is_report: bool,
     pub key: KeyRecord,
     pub digest: Option<[u8; 32]>,
     pub roll: u32,
@@ -200,6 +203,22 @@ pub struct Source {
     pub charset: Option<String>,
     /// The alert as plain CAP, where reading `bytes` took a label or the publisher's own settings.
     pub plain: Option<String>,
+    /// Set if it is a sensor's report.
+    pub reported_at: Option<i64>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct ReportRecord {
+    pub source: Source,
+    pub key: KeyRecord,
+    /// At least one. They are its sender's own names.
+    pub incidents: Vec<String>,
+    /// A PIDF-LO, and when that must be discarded.
+    pub place: Option<(String, i64)>,
+    pub is_escalated: bool,
+    /// Whether the webhook, and an answering point, have yet to get it.
+    pub owes: [bool; 2],
+    pub forget_at: i64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -235,6 +254,7 @@ mod tests {
             bytes: vec![7],
             charset: Some("c".into()),
             plain: None,
+            reported_at: Some(1),
         };
         let places = vec![
             PlaceRecord::Everywhere,
@@ -272,6 +292,7 @@ mod tests {
         };
         let alert = AlertRecord {
             is_drill: true,
+            is_report: false,
             key: key(),
             digest: None,
             roll: 2,
@@ -293,7 +314,22 @@ mod tests {
                 &[],
                 &PublicationRecord { publisher: "p".into(), alerts: vec![1], end: 2, until: 3 },
             ),
-            Table::Held.put(&[], &HeldRecord { source, key: key(), recipients: 1, until: 2 }),
+            Table::Held.put(
+                &[],
+                &HeldRecord { source: source.clone(), key: key(), recipients: 1, until: 2 },
+            ),
+            Table::Reports.put(
+                &[],
+                &ReportRecord {
+                    source,
+                    key: key(),
+                    incidents: vec!["n".into()],
+                    place: Some(("x".into(), 1)),
+                    is_escalated: true,
+                    owes: [true, false],
+                    forget_at: 2,
+                },
+            ),
         ];
         let text = |write| match write {
             Write::Put(key, value) => hex::encode([key, value].concat()),
@@ -311,9 +347,10 @@ mod tests {
                 "0000000000000000000000ab76",
                 "0000000000000000000000ab72",
             ),
-            "61010173016901740002030101730169017400010801050c",
+            "6101000173016901740002030101730169017400010801050c",
             "70017001010406",
-            "6801700107010163000173016901740104",
+            "68017001070101630001020173016901740104",
+            "710170010701016300010201730169017401016e0101780201010004",
         ];
         assert_eq!(writes.map(text), expected);
     }

@@ -152,8 +152,11 @@ fn only_a_trusted_proxy_is_dialled_again_and_nothing_in_flight_is_lost() {
         let dialled = listener.accept().map(|(socket, _)| Agent::over(socket));
         assert_eq!(dialled.is_ok(), !trusted.is_empty());
         if let Ok(mut proxy) = dialled {
+            // An answer that went down with the link earns an empty NOTIFY first.
+            let alerts = std::iter::repeat_with(|| proxy.notify())
+                .filter(|notify| !notify.body().is_empty());
             let calls: std::collections::HashSet<_> =
-                (0..20).map(|_| proxy.notify().header(Name::CallId).to_owned()).collect();
+                alerts.take(20).map(|notify| notify.header(Name::CallId).to_owned()).collect();
             assert_eq!(calls.len(), 20);
         }
     }

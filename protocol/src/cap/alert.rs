@@ -135,6 +135,12 @@ impl Alert {
         self.key.sent.instant().checked_add(DEFAULT_LIFETIME).unwrap_or(Timestamp::MAX)
     }
 
+    /// Has each `info` without `expires` last from this moment, and not from `sent`.
+    pub fn count_lifetime_from(&mut self, start: Timestamp) {
+        let end = Time::from(start.checked_add(DEFAULT_LIFETIME).unwrap_or(Timestamp::MAX));
+        self.infos.iter_mut().for_each(|info| _ = info.expires.get_or_insert(end));
+    }
+
     /// Whether this retires the messages that it references.
     pub fn supersedes(&self) -> bool {
         matches!(self.message_type, MessageType::Update | MessageType::Cancel)
@@ -178,4 +184,12 @@ impl Area {
     pub fn is_drawn(&self) -> bool {
         !self.polygons.is_empty() || !self.circles.is_empty()
     }
+}
+
+/// The items of `addresses` or `incidents`, which stand between spaces or in double quotes.
+pub fn list_items(text: &str) -> impl Iterator<Item = &str> {
+    let pieces = (0_usize..).zip(text.split('"')).flat_map(|(number, piece)| {
+        piece.split(move |character: char| number % 2 == 0 && character.is_whitespace())
+    });
+    pieces.filter(|item| !item.is_empty())
 }

@@ -72,7 +72,7 @@ fn encoding_remarks(decoded: &Decoded) -> Remarks {
     remarks
 }
 
-fn is_alert(node: Node) -> bool {
+pub(crate) fn is_alert(node: Node) -> bool {
     xml::name(node) == "alert" && is_cap_namespace(xml::namespace(node))
 }
 
@@ -116,7 +116,7 @@ fn unwrap(
 }
 
 /// An element's own text as UTF-8, with the namespaces that it uses but inherits declared on it.
-fn standalone(node: Node) -> Result<Vec<u8>, CapError> {
+pub(crate) fn standalone(node: Node) -> Result<Vec<u8>, CapError> {
     let source = &node.document().input_text()[node.range()];
     let name_end = source.find([' ', '\t', '\r', '\n', '/', '>']).unwrap_or(source.len());
     let start_tag = &source[..node

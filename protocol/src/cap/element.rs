@@ -8,7 +8,7 @@ use crate::text::excerpt;
 use crate::xml;
 
 pub(super) const CAP_1_0: &str = "http://www.incident.com/cap/1.0";
-pub(super) const CAP_1_2: &str = "urn:oasis:names:tc:emergency:cap:1.2";
+pub const CAP_1_2: &str = "urn:oasis:names:tc:emergency:cap:1.2";
 
 // Each element's children, in the schema's order.
 pub(super) const ALERT: &[&str] = &[

@@ -17,8 +17,10 @@ mod time;
 mod vocabulary;
 mod write;
 
-pub use alert::{Alert, AlertKey, Area, Circle, Info, Pair, Resource};
+pub use alert::{Alert, AlertKey, Area, Circle, Info, Pair, Resource, list_items};
 pub use document::{Dialect, Document, read};
+pub(crate) use document::{is_alert, standalone};
+pub use element::CAP_1_2;
 pub use error::CapError;
 pub use remarks::{Remark, RemarkKind, Remarks};
 pub use shorten::SHORTENED_CODE;

@@ -200,6 +200,13 @@ impl<'a> Message<'a> {
         &self.bytes[self.head_length..]
     }
 
+    /// Every header as written, with its name if that is known.
+    pub(super) fn lines(&self) -> impl Iterator<Item = (Option<Name>, &'a [u8])> {
+        let head = &self.bytes[..self.head_length];
+        let lines = std::iter::successors(Line::at(head, 0), |line| Line::at(head, line.next));
+        lines.skip(1).filter_map(|line| Some((Name::parse(line.name_and_value()?.0), line.content)))
+    }
+
     /// The value of each line with this name.
     #[inline]
     pub fn all(&self, name: Name) -> impl Iterator<Item = &'a str> {

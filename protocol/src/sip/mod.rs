@@ -32,8 +32,8 @@ pub use skim::PlainOk;
 pub use status::Status;
 pub use stream::{Frame, Framer};
 pub use syntax::Params;
-pub(crate) use uri::split_scheme;
 pub use uri::{HostPort, Uri, canonical_identity};
+pub(crate) use uri::{split_scheme, unescaped};
 pub use via::{BRANCH_COOKIE, Transport, Via};
 pub use writer::{Hex, OneLine, Value, Writer};
 

@@ -1,13 +1,16 @@
 //! A request whose essential headers have been checked.
 
 use super::syntax::{decimal, is_visible};
-use super::{Address, Defect, Message, Name, StartLine, Uri, Via};
+use super::{Address, Defect, Message, Name, Params, StartLine, Uri, Via};
+use crate::urn::ServiceUrn;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Method {
     Subscribe,
     Notify,
     Publish,
+    Message,
+    Invite,
     Options,
     Cancel,
     Ack,
@@ -25,9 +28,9 @@ impl Method {
             "OPTIONS" => Self::Options,
             "CANCEL" => Self::Cancel,
             "ACK" => Self::Ack,
-            "INVITE" | "BYE" | "REGISTER" | "MESSAGE" | "INFO" | "PRACK" | "UPDATE" | "REFER" => {
-                Self::Unused
-            }
+            "MESSAGE" => Self::Message,
+            "INVITE" => Self::Invite,
+            "BYE" | "REGISTER" | "INFO" | "PRACK" | "UPDATE" | "REFER" => Self::Unused,
             _ => Self::Unknown,
         }
     }
@@ -54,6 +57,7 @@ impl<'a> CSeq<'a> {
 pub struct Request<'m, 'a> {
     pub message: &'m Message<'a>,
     pub method: Method,
+    /// It has no host if the request is for a [`service`](Self::service).
     pub uri: Uri<'a>,
     pub via: Via<'a>,
     pub from: Address<'a>,
@@ -68,7 +72,15 @@ impl<'m, 'a> Request<'m, 'a> {
         let StartLine::Request { method, uri } = message.start() else {
             return Err(Defect::StartLine);
         };
-        let address = |name| Address::parse(message.required(name)?).ok_or(Defect::Malformed(name));
+        let is_for_service =
+            matches!(method, Method::Message | Method::Invite) && uri.parse::<ServiceUrn>().is_ok();
+        let address = |name| {
+            let text = message.required(name)?;
+            // RFC 8876's own example has `To: 112`.
+            let is_dialled = is_for_service && name == Name::To && decimal(text).is_some();
+            let dialled = is_dialled.then_some(Address { uri: text, params: Params::default() });
+            Address::parse(text).or(dialled).ok_or(Defect::Malformed(name))
+        };
         let (via, from, to) = (message.top_via()?, address(Name::From)?, address(Name::To)?);
         let call_id = message.required(Name::CallId)?;
         if !is_visible(call_id) {
@@ -82,8 +94,18 @@ impl<'m, 'a> Request<'m, 'a> {
         if written != Some(cseq.method.as_bytes()) {
             return Err(Defect::MethodMismatch);
         }
-        let uri = Uri::parse(uri)?;
+        let uri = if is_for_service { Uri::nowhere(uri) } else { Uri::parse(uri)? };
         Ok(Self { message, method, uri, via, from, to, call_id, cseq: cseq.number })
+    }
+
+    /// The Request-URI of a MESSAGE or INVITE, if that is a service URN.
+    pub fn service(&self) -> Option<ServiceUrn> {
+        self.uri.address.host.is_empty().then(|| self.uri.without_headers.parse().ok())?
+    }
+
+    /// As written.
+    pub fn method_name(&self) -> &'a str {
+        CSeq::of(self.message).map_or("", |cseq| cseq.method)
     }
 
     /// Empty for an RFC 2543 peer that gave none.

@@ -77,18 +77,28 @@ impl<'a> Uri<'a> {
         })
     }
 
+    /// Stands for a URN, which names no host.
+    pub(super) fn nowhere(urn: &'a str) -> Self {
+        let address = HostPort { host: "", port: None };
+        Self { secure: false, user: "", address, params: Params::default(), without_headers: urn }
+    }
+
     /// Whether the user part, unescaped once, is `name` in any letter case.
     pub fn user_is(&self, name: &str) -> bool {
-        let mut bytes = self.user.bytes();
-        let unescaped = std::iter::from_fn(|| match bytes.next()? {
-            b'%' => {
-                let mut digit = || char::from(bytes.next()?).to_digit(16);
-                Some(digit().zip(digit()).map_or(b'%', |(high, low)| (high * 16 + low) as u8))
-            }
-            byte => Some(byte),
-        });
-        unescaped.map(|byte| byte.to_ascii_lowercase()).eq(name.bytes())
+        unescaped(self.user).map(|byte| byte.to_ascii_lowercase()).eq(name.bytes())
     }
+}
+
+/// The bytes of a URI's part, with percent signs undone once.
+pub(crate) fn unescaped(text: &str) -> impl Iterator<Item = u8> {
+    let mut bytes = text.bytes();
+    std::iter::from_fn(move || match bytes.next()? {
+        b'%' => {
+            let mut digit = || char::from(bytes.next()?).to_digit(16);
+            Some(digit().zip(digit()).map_or(b'%', |(high, low)| (high * 16 + low) as u8))
+        }
+        byte => Some(byte),
+    })
 }
 
 /// The scheme and the rest, if `text` can be a URI of any kind.
@@ -105,7 +115,7 @@ pub(crate) fn split_scheme(text: &str) -> Option<(&str, &str)> {
 }
 
 /// The form in which identities are compared (RFC 8224 §8): `tel:` and the digits of a telephone
-/// number, or else `sip:user@host` in lower case.
+/// number, or else a URN or `sip:user@host` in lower case.
 pub fn canonical_identity(uri: &str) -> Option<String> {
     let digits = |number: &str| {
         let kept = Params::split_off(number)
@@ -116,6 +126,7 @@ pub fn canonical_identity(uri: &str) -> Option<String> {
     };
     match split_scheme(uri)? {
         (scheme, number) if scheme.eq_ignore_ascii_case("tel") => digits(number),
+        (scheme, _) if scheme.eq_ignore_ascii_case("urn") => Some(uri.to_lowercase()),
         _ => {
             let Uri { secure, user, address, params, .. } = Uri::parse(uri).ok()?;
             match params.get("user").is_some_and(|kind| kind.eq_ignore_ascii_case("phone")) {

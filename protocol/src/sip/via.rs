@@ -64,7 +64,10 @@ impl<'a> Via<'a> {
             (protocol.trim_ascii(), version.trim_ascii(), rest.trim_ascii());
         let (transport, sent_by) =
             rest.split_at(rest.bytes().position(|byte| byte.is_ascii_whitespace())?);
-        let sent_by = HostPort::parse(sent_by.trim_ascii_start())?;
+        let sent_by = sent_by.trim_ascii_start();
+        // RFC 8876's own example has a scheme here.
+        let sent_by =
+            HostPort::parse(sent_by).or_else(|| HostPort::parse(sent_by.strip_prefix("sip:")?))?;
         ([protocol, version, transport].into_iter().all(is_token) && params.are_well_formed())
             .then_some(Self { head, sent_by, params })
     }

@@ -24,14 +24,14 @@ impl Value for str {
     fn write_to(&self, out: &mut Vec<u8>) {
         match find_any([b'\r', b'\n'], self.as_bytes()) {
             None => out.extend_from_slice(self.as_bytes()),
-            Some(_) => write_unfolded(self, out),
+            Some(_) => write_unfolded(self.as_bytes(), out),
         }
     }
 }
 
 #[cold]
-fn write_unfolded(text: &str, out: &mut Vec<u8>) {
-    out.extend(text.bytes().map(|b| if matches!(b, b'\r' | b'\n') { b' ' } else { b }));
+fn write_unfolded(text: &[u8], out: &mut Vec<u8>) {
+    out.extend(text.iter().map(|&b| if matches!(b, b'\r' | b'\n') { b' ' } else { b }));
 }
 
 /// Text that is known to have no line break in it, and so is copied unseen.
@@ -227,8 +227,29 @@ impl<'o> Writer<'o> {
         writer
     }
 
+    /// Passes on the next hop's `response` to `request`, with the Vias that the request came with.
+    pub fn relay(out: &'o mut Vec<u8>, response: &Message, request: &Message, source: SocketAddr) {
+        let status_line = response.bytes().split(|&byte| byte == b'\n').next().unwrap_or_default();
+        write_unfolded(status_line.strip_suffix(b"\r").unwrap_or(status_line), out);
+        out.extend_from_slice(b"\r\n");
+        let mut writer = Self { out };
+        writer.echo_vias(request, source).copy(response, &[]);
+        writer.finish(response.body());
+    }
+
+    /// Copies a message's headers, known or not, apart from these, Via and Content-Length.
+    pub fn copy(&mut self, message: &Message, except: &[Name]) -> &mut Self {
+        let is_left_out =
+            |name| matches!(name, Name::Via | Name::ContentLength) || except.contains(&name);
+        for (_, line) in message.lines().filter(|(name, _)| !name.is_some_and(is_left_out)) {
+            write_unfolded(line, self.out);
+            self.out.extend_from_slice(b"\r\n");
+        }
+        self
+    }
+
     /// Adds `received` and `rport` to the top Via (RFC 3261 §18.2.1, RFC 3581 §4).
-    fn echo_vias(&mut self, request: &Message, source: SocketAddr) {
+    pub fn echo_vias(&mut self, request: &Message, source: SocketAddr) -> &mut Self {
         let mut lines = request.all(Name::Via);
         if let Ok(via) = request.top_via() {
             ("Via: ", via.head).write_to(self.out);
@@ -246,9 +267,7 @@ impl<'o> Writer<'o> {
             lower.map(|lower| (",", lower)).write_to(self.out);
             self.out.extend_from_slice(b"\r\n");
         }
-        for line in lines {
-            self.header(Name::Via, line);
-        }
+        lines.fold(self, |writer, line| writer.header(Name::Via, line))
     }
 
     #[inline(always)]

@@ -3,7 +3,9 @@
 mod alert_encodings;
 mod alert_geometry;
 mod alerts;
+mod feeds;
 mod filters;
+mod locations;
 mod multipart;
 mod sip_forms;
 mod sip_streams;

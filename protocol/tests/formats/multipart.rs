@@ -6,7 +6,8 @@ const NESTED: &[u8] = b"preamble\r\n--out  \r\nContent-Type: multipart/related;\
     --in--\r\n--out\r\n\r\nbare --out\r\n\r\n--out--\r\nepilogue";
 
 fn leaves<'a>(kind: &'a str, content: &'a [u8]) -> Result<Vec<Part<'a>>, MimeError> {
-    Part { media_type: MediaType::parse(kind), coding: None, optional: false, content }.leaves()
+    Part { media_type: MediaType::parse(kind), coding: None, optional: false, id: None, content }
+        .leaves()
 }
 
 #[test]

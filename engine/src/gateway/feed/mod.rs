@@ -75,7 +75,7 @@ async fn serve_feed(
         Ok(selection) => selection,
         Err(cause) => return problem(StatusCode::BAD_REQUEST, &cause),
     };
-    let (now, listings) = (gateway.clock.now(), gateway.listings.load_full());
+    let (now, listings) = (gateway.clock.now(), Arc::clone(&gateway.listings.borrow()));
     let listed = listings.iter().filter(|one| {
         one.alert.channel == channel && one.is_current(now) && one.concerns(now, &place, services)
     });
@@ -105,7 +105,7 @@ async fn serve_alert(
     headers: HeaderMap,
 ) -> Response {
     let (now, listings, mut tag) =
-        (gateway.clock.now(), gateway.listings.load(), EntityTag::default());
+        (gateway.clock.now(), Arc::clone(&gateway.listings.borrow()), EntityTag::default());
     let is_named =
         file.strip_suffix(".xml").is_some_and(|name| hex::decode_to_slice(name, &mut tag).is_ok());
     match listings

@@ -3,16 +3,21 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use arc_swap::ArcSwap;
 use capcast_indexer::Place;
 use capcast_protocol::service::Services;
+
+use jiff::{SignedDuration, Timestamp};
+use tokio::sync::watch;
 
 use crate::bulletin::{AlertId, Audience, Bulletin, PreparedAlert, Readers, RollId};
 use crate::clock::Time;
 use crate::limits;
 
 /// The public alerts that are not superseded, the newest first.
-pub type Listings = Arc<ArcSwap<Vec<Listing>>>;
+pub type Listings = watch::Receiver<Arc<Vec<Listing>>>;
+
+/// An Update or Cancel that ends nothing known is listed only while it is this new.
+const NEWS: SignedDuration = SignedDuration::from_hours(24);
 
 #[derive(Clone)]
 pub struct Listing {
@@ -26,13 +31,17 @@ pub struct Listing {
 #[derive(Default)]
 pub struct Shelf {
     known: BTreeMap<AlertId, Listing>,
-    listings: Listings,
+    listings: watch::Sender<Arc<Vec<Listing>>>,
 }
 
 impl Listing {
     /// One that only ends others has no publication, and stays for as long as it is kept.
     pub fn is_current(&self, now: Time) -> bool {
-        self.offered_until.map_or(self.inherited.is_some(), |until| until > now)
+        let is_news = |ended: &Vec<_>| {
+            !ended.is_empty() || Timestamp::now().duration_since(self.alert.sent) < NEWS
+        };
+        self.offered_until
+            .map_or_else(|| self.inherited.as_ref().is_some_and(is_news), |until| until > now)
     }
 
     /// An all-clear for nobody known is shown to everyone, since it must not be missed.
@@ -48,13 +57,13 @@ impl Listing {
 
 impl Shelf {
     pub fn listings(&self) -> Listings {
-        Arc::clone(&self.listings)
+        self.listings.subscribe()
     }
 
     pub fn follow<'b>(&mut self, bulletins: impl IntoIterator<Item = &'b Bulletin>) {
         bulletins.into_iter().for_each(|bulletin| self.apply(bulletin));
         let listed = self.known.values().rev().filter(|listing| !listing.is_retired);
-        self.listings.store(Arc::new(listed.cloned().collect()));
+        self.listings.send_replace(Arc::new(listed.cloned().collect()));
     }
 
     fn apply(&mut self, bulletin: &Bulletin) {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use capcast_client::{LostClient, LostServer};
 use capcast_indexer::gazetteer::Gazetteer;
 use capcast_protocol::limits::LOST_MAPPINGS;
+use capcast_protocol::location::Location;
 use capcast_protocol::lost::{
     Answer, Boundary, Content, Exception, Expiry, Kind, Mapping, Query, Request, ServerName, Wishes,
 };
@@ -94,6 +95,57 @@ impl Directory {
             Request::GetServiceBoundary(key) => (self.boundary(key), Vec::new()),
         };
         Ok(Findings { request, own, peers })
+    }
+
+    /// Whether anything in this service's tree might be found.
+    pub fn knows(&self, service: &ServiceUrn) -> bool {
+        self.services().any(|known| known.step_below(None) == service.step_below(None))
+            || self.peers.iter().any(|peer| peer.services.is_empty())
+    }
+
+    /// For the engine's own routing, the best first and the defaults last. It waits for peers.
+    pub fn resolve(
+        &self,
+        service: &ServiceUrn,
+        location: Option<&Location>,
+        gazetteer: &Gazetteer,
+    ) -> Vec<Mapping> {
+        let look_up = |location: &Location| {
+            let (location, service) = (location.clone(), Some(service.clone()));
+            let query = Query {
+                location,
+                location_id: "1".into(),
+                service,
+                path: Vec::new(),
+                is_recursive: true,
+            };
+            let Findings { request, own, peers } =
+                self.look_up(Request::FindService(query, Wishes::default()), gazetteer).ok()?;
+            let Request::FindService(query, wishes) = request else { return None };
+            let ask = |peer: &Arc<Peer>| {
+                let answer = peer.client.find_service(&peer.server, query.clone(), wishes);
+                answer
+                    .inspect_err(
+                        |error| tracing::warn!(peer = %peer.name, "a LoST peer failed: {error}"),
+                    )
+                    .ok()
+            };
+            Some(
+                peers.iter().take(limits::LOST_PEERS_PER_CALL).find_map(ask).into_iter().chain(own),
+            )
+        };
+        let found =
+            location.and_then(look_up).into_iter().flatten().flat_map(|answer| {
+                match answer.content {
+                    Content::Mappings(mappings, _) => mappings,
+                    _ => Vec::new(),
+                }
+            });
+        let defaults = self
+            .providers
+            .iter()
+            .filter(|one| one.coverage.is_everywhere() && service.is_within(&one.mapping.service));
+        found.chain(defaults.map(|provider| provider.mapping.clone())).collect()
     }
 
     fn find(

@@ -87,7 +87,7 @@ impl World {
         saved.pages =
             Box::new(move || Box::new(pages.clone().into_iter().rev().map(|page| Ok(page.into()))));
         let (registry, mut resumption) =
-            Registry::restore(now, &saved, &settings.policy.load()).unwrap();
+            Registry::restore(now, &saved, &settings.policy.load(), &|_| None).unwrap();
         resumption.after.extend(
             self.disk.offers.iter().map(|&(alert, until)| Bulletin::Offer { alert, until }),
         );

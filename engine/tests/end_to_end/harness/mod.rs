@@ -4,16 +4,18 @@ mod agent;
 mod keys;
 mod process;
 mod server;
+mod site;
 mod web;
 
 use std::net::{TcpListener, UdpSocket};
 use std::sync::atomic::{AtomicU16, Ordering};
 
-pub use agent::Agent;
+pub use agent::{Agent, Received};
 use jiff::{SignedDuration, Timestamp};
 pub use keys::Keys;
-pub use process::{Process, has_program, is_available};
+pub use process::{Process, eventually, has_program, is_available};
 pub use server::{BINARY, PASSWORD, Server};
+pub use site::Site;
 pub use web::Page;
 
 pub const SQUARE: &str = "<polygon>49,7 49,9 51,9 51,7 49,7</polygon>";

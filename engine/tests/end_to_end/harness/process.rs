@@ -26,6 +26,19 @@ pub fn is_available(name: &str, is_found: bool) -> bool {
     is_found
 }
 
+/// Waits until `look` finds something.
+#[track_caller]
+pub fn eventually<T>(mut look: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(found) = look() {
+            return found;
+        }
+        assert!(Instant::now() < deadline, "waited in vain");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
 pub struct Process {
     child: Child,
     /// Standard output and standard error together.

@@ -121,6 +121,12 @@ impl Server {
         self.try_publish(document).unwrap()
     }
 
+    /// Waits for this line among the metrics.
+    #[track_caller]
+    pub fn expect_metric(&self, line: &str) {
+        super::eventually(|| self.get("/metrics").lines().any(|given| given == line).then_some(()));
+    }
+
     pub fn public(&self, method_and_path: &str, headers: &str, body: &[u8]) -> Page {
         Page::fetch(&self.logged("public HTTP on http://"), method_and_path, headers, body)
     }

@@ -1,0 +1,32 @@
+//! The one tokio thread, for all that is off the hot path: HTTP, sensors, XMPP and NATS.
+
+use std::thread::JoinHandle;
+
+use tokio::runtime::{Builder, Handle};
+use tokio::sync::oneshot;
+
+pub struct Background {
+    pub runtime: Handle,
+    stop: oneshot::Sender<()>,
+    thread: JoinHandle<()>,
+}
+
+impl Background {
+    /// `watch` is dropped when the thread ends, for any reason.
+    pub fn start(watch: impl Send + 'static) -> std::io::Result<Self> {
+        let runtime = Builder::new_current_thread().enable_all().thread_name("errand").build()?;
+        let ((stop, stopped), handle) = (oneshot::channel(), runtime.handle().clone());
+        let thread = std::thread::Builder::new().name("background".into()).spawn(move || {
+            let _watch = watch;
+            let _ = runtime.block_on(stopped);
+            // A request to some silent server must not hold up a stop.
+            runtime.shutdown_background();
+        })?;
+        Ok(Self { runtime: handle, stop, thread })
+    }
+
+    pub fn stop(self) {
+        drop(self.stop);
+        let _ = self.thread.join();
+    }
+}

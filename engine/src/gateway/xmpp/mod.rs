@@ -1,0 +1,231 @@
+//! Publishing alerts to a pubsub node of an XMPP server (XEP-0127, XEP-0060).
+//!
+//! A node is kept the same as a feed. Its items say what has been published, so nothing is sent
+//! twice after a restart or a lost connection, and nothing is left out.
+
+mod session;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use capcast_protocol::xml;
+use foldhash::HashSet;
+use rustls::ClientConfig;
+use session::{Refused, Session};
+use tokio_xmpp::jid::BareJid;
+use tokio_xmpp::minidom::rxml::{Namespace, NcName};
+use tokio_xmpp::minidom::{Element, Node};
+
+use super::Listings;
+use crate::bulletin::{Channel, PreparedAlert};
+use crate::clock::Clock;
+use crate::limits;
+use crate::metrics::METRICS;
+
+const PUBSUB: &str = "http://jabber.org/protocol/pubsub";
+const DISCOVERY: &str = "http://jabber.org/protocol/disco#items";
+const FORMS: &str = "jabber:x:data";
+/// The nodes are looked at this often even without news, which also shows a dead connection.
+const CHECK_INTERVAL: Duration = Duration::from_secs(20);
+const RETRY_INTERVAL: Duration = Duration::from_secs(2);
+
+pub struct Xmpp {
+    pub account: BareJid,
+    pub password: String,
+    /// A host and port.
+    pub server: String,
+    /// `None` for a server on loopback that has no TLS.
+    pub tls: Option<Arc<ClientConfig>>,
+    pub service: BareJid,
+    pub nodes: Vec<(Channel, String)>,
+}
+
+impl Xmpp {
+    pub async fn run(self: Arc<Self>, listings: Listings, clock: Clock) {
+        let mut last_cause = String::new();
+        loop {
+            let Err(error) = self.keep_current(listings.clone(), clock).await;
+            let cause = format!("{error:#}");
+            if METRICS.xmpp_current.set(0) == 1 || cause != last_cause {
+                tracing::error!(cause, "alerts are not reaching the XMPP server");
+            }
+            last_cause = cause;
+            tokio::time::sleep(RETRY_INTERVAL).await;
+        }
+    }
+
+    async fn keep_current(
+        &self,
+        mut listings: Listings,
+        clock: Clock,
+    ) -> Result<std::convert::Infallible> {
+        let (mut session, mut refused) = (Session::open(self).await?, HashSet::default());
+        loop {
+            let current = Arc::clone(&listings.borrow_and_update());
+            let mut is_complete = true;
+            for (channel, node) in &self.nodes {
+                let listed = current
+                    .iter()
+                    .filter(|one| one.alert.channel == *channel && one.is_current(clock.now()));
+                let mut alerts: Vec<_> = listed.map(|listing| &*listing.alert).collect();
+                alerts.sort_by_key(|alert| (alert.rank, alert.id));
+                is_complete &= self.update(&mut session, node, &alerts, &mut refused).await?;
+            }
+            if METRICS.xmpp_current.set(is_complete.into()) == 0 && is_complete {
+                tracing::info!("the XMPP server has every active alert");
+            }
+            if tokio::time::timeout(CHECK_INTERVAL, listings.changed()).await.is_err() {
+                refused.clear();
+            }
+        }
+    }
+
+    /// An alert that the server refuses holds back no other. Tells whether it has them all.
+    async fn update(
+        &self,
+        session: &mut Session,
+        node: &str,
+        alerts: &[&PreparedAlert],
+        refused: &mut HashSet<String>,
+    ) -> Result<bool> {
+        let (mut stale, mut is_complete) = (self.items(session, node).await?, true);
+        for alert in alerts {
+            let id = hex::encode(alert.heading.digest);
+            if !stale.remove(&id) {
+                let outcome = match payload(alert) {
+                    _ if refused.contains(&id) => Err(Refused("again".into())),
+                    Ok(payload) => {
+                        self.ask(
+                            session,
+                            element(
+                                "publish",
+                                PUBSUB,
+                                &[("node", node)],
+                                [element("item", PUBSUB, &[("id", &id)], [payload])],
+                            ),
+                        )
+                        .await?
+                    }
+                    Err(error) => Err(Refused(error.to_string())),
+                };
+                is_complete &= outcome.is_ok();
+                if let Some(Refused(cause)) = outcome.err().filter(|_| refused.insert(id)) {
+                    tracing::error!(id = alert.id, cause, "the XMPP server did not take an alert");
+                }
+            }
+        }
+        for id in stale {
+            // If another node of ours was quicker, that is as good.
+            let _ = self
+                .ask(
+                    session,
+                    element(
+                        "retract",
+                        PUBSUB,
+                        &[("node", node)],
+                        [element("item", PUBSUB, &[("id", &id)], [])],
+                    ),
+                )
+                .await?;
+        }
+        Ok(is_complete)
+    }
+
+    /// Makes the node if it is not there.
+    async fn items(&self, session: &mut Session, node: &str) -> Result<HashSet<String>> {
+        match session
+            .ask("get", Some(&self.service), element("query", DISCOVERY, &[("node", node)], []))
+            .await?
+        {
+            Ok(result) => Ok(result
+                .children()
+                .flat_map(Element::children)
+                .filter_map(|item| item.attr("name"))
+                .map(str::to_owned)
+                .collect()),
+            Err(Refused(condition)) if condition == "item-not-found" => {
+                let settings = [
+                    ("FORM_TYPE", "http://jabber.org/protocol/pubsub#node_config"),
+                    ("pubsub#max_items", "max"),
+                    ("pubsub#persist_items", "1"),
+                    ("pubsub#access_model", "open"),
+                ];
+                let field = |(name, value)| {
+                    element(
+                        "field",
+                        FORMS,
+                        &[("var", name)],
+                        [Element::builder("value", FORMS).append(value).build()],
+                    )
+                };
+                let form = element("x", FORMS, &[("type", "submit")], settings.map(field));
+                let create = [
+                    element("create", PUBSUB, &[("node", node)], []),
+                    element("configure", PUBSUB, &[], [form]),
+                ];
+                let created = session
+                    .ask("set", Some(&self.service), element("pubsub", PUBSUB, &[], create))
+                    .await?;
+                created
+                    .map(|_| HashSet::default())
+                    .with_context(|| format!("cannot make the node {node}"))
+            }
+            Err(refused) => Err(refused).with_context(|| format!("cannot list the node {node}")),
+        }
+    }
+
+    async fn ask(
+        &self,
+        session: &mut Session,
+        action: Element,
+    ) -> Result<Result<Element, Refused>> {
+        session.ask("set", Some(&self.service), element("pubsub", PUBSUB, &[], [action])).await
+    }
+}
+
+fn element(
+    name: &str,
+    namespace: &str,
+    attributes: &[(&str, &str)],
+    children: impl IntoIterator<Item = Element>,
+) -> Element {
+    let named = |name: &str| NcName::try_from(name).expect("our own names are sound");
+    let builder =
+        attributes.iter().fold(Element::builder(name, namespace), |builder, &(name, value)| {
+            builder.attr(named(name), value)
+        });
+    builder.append_all(children).build()
+}
+
+/// XMPP allows no comments or processing instructions, and only UTF-8.
+fn payload(alert: &PreparedAlert) -> Result<Element> {
+    let whole = &alert.bodies.whole;
+    let body = alert
+        .bodies
+        .short
+        .as_ref()
+        .filter(|_| whole.plain.len() > limits::XMPP_ALERT_BYTES)
+        .unwrap_or(whole);
+    let decoded = xml::decode(&body.plain, body.charset)?;
+    copy(xml::parse(decoded.text())?.root_element())
+}
+
+fn copy(node: roxmltree::Node) -> Result<Element> {
+    let name = node.tag_name();
+    NcName::try_from(name.name())?;
+    let mut element =
+        Element::bare(name.name(), name.namespace().unwrap_or(capcast_protocol::cap::CAP_1_2));
+    for attribute in node.attributes() {
+        let namespace = attribute.namespace().map_or(Namespace::NONE, |uri| uri.to_owned().into());
+        element.set_attr(namespace, attribute.name().try_into()?, attribute.value());
+    }
+    for child in node.children() {
+        match child.text().filter(|_| child.is_text()) {
+            Some(text) => element.append_node(Node::Text(text.into())),
+            None if child.is_element() => element.append_node(copy(child)?.into()),
+            None => {}
+        }
+    }
+    Ok(element)
+}

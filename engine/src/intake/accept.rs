@@ -1,0 +1,179 @@
+//! Taking a publisher's alerts, whatever carried them.
+
+use capcast_protocol::cap::Remarks;
+use capcast_protocol::text::excerpt;
+
+use super::guards::Taken;
+use super::publications::Publication;
+use super::registry::Novelty;
+use super::{Draft, Intake};
+use crate::access::Publisher;
+use crate::audit::Entry;
+use crate::bulletin::{AlertId, Channel};
+use crate::clock::{SECOND, Time};
+use crate::refusal::{AlertFault, Refusal};
+use crate::reply::{EntityTag, Outcome, Reply};
+
+pub type Drafts = Vec<Result<Draft, AlertFault>>;
+
+/// What a publisher asks for besides its alerts.
+#[derive(Clone, Copy)]
+pub struct Terms {
+    /// The one that it addressed. The public one takes drills too.
+    pub channel: Channel,
+    pub replaces: Option<EntityTag>,
+    pub expires: Option<u32>,
+    pub is_dry_run: bool,
+}
+
+impl Terms {
+    pub const PLAIN: Self =
+        Self { channel: Channel::Public, replaces: None, expires: None, is_dry_run: false };
+}
+
+impl Intake {
+    /// For an alert from a relay. One that has come round again, or is over, changes nothing.
+    pub fn relay(
+        &mut self,
+        publisher: &Publisher,
+        draft: Result<Draft, AlertFault>,
+    ) -> Result<Novelty, Refusal> {
+        let outcome = draft.map_err(Refusal::from).and_then(|draft| {
+            match self.screen_draft(publisher, &draft)? {
+                Novelty::Repeat => Ok(Novelty::Repeat),
+                novelty => self.accept(publisher, Terms::PLAIN, vec![Ok(draft)]).map(|_| novelty),
+            }
+        });
+        match &outcome {
+            Ok(_) => _ = self.commit(),
+            Err(Refusal::Alert(AlertFault::Expired(_))) => {}
+            Err(refusal) => self.record_refusal(publisher, refusal),
+        }
+        outcome
+    }
+
+    pub(super) fn record_refusal(&mut self, publisher: &Publisher, refusal: &Refusal) {
+        let cause = Some(format!("{} {refusal}", refusal.status().0));
+        self.around.audit.record(&Entry {
+            event: "refused",
+            publisher: Some(publisher.name()),
+            cause,
+            ..Entry::default()
+        });
+    }
+
+    /// Offers alerts under a publication whose tag nobody is told.
+    pub(super) fn publish_until(&mut self, publisher: &Publisher, alerts: Vec<AlertId>, end: Time) {
+        let publication =
+            Publication { publisher: publisher.name().to_owned(), alerts, end, until: end };
+        self.publications.replace(self.around.clock.now(), None, publication, &mut self.registry);
+    }
+
+    /// Nothing is stored or sent until the next commit.
+    pub(super) fn accept(
+        &mut self,
+        publisher: &Publisher,
+        terms: Terms,
+        drafts: Drafts,
+    ) -> Result<Reply<'static>, Refusal> {
+        let (now, mut warnings) = (self.around.clock.now(), Vec::new());
+        let Terms { channel, replaces: old, expires, is_dry_run } = terms;
+        let mut new = Publication {
+            publisher: publisher.name().to_owned(),
+            alerts: Vec::new(),
+            end: now,
+            until: now,
+        };
+        if is_dry_run {
+            let count = |intake: &mut Self, draft| intake.rehearse(publisher, draft);
+            let recipients = self
+                .each_draft((channel, publisher), drafts, &mut warnings, count)?
+                .into_iter()
+                .sum();
+            return Ok(Reply { outcome: Outcome::Counted { recipients }, warnings });
+        }
+        match old.and_then(|tag| self.publications.get(now, &tag, publisher.name())) {
+            Some(_) if expires == Some(0) => {}
+            Some(old) if drafts.is_empty() => (new.alerts, new.end) = (old.alerts.clone(), old.end),
+            None if expires == Some(0) && !drafts.is_empty() => return Err(Refusal::ExpiresAtOnce),
+            _ => {
+                let take = |intake: &mut Self, draft| intake.take(publisher, draft);
+                let taken = self.each_draft((channel, publisher), drafts, &mut warnings, take)?;
+                let held = taken.iter().filter(|one| matches!(one, Taken::Held)).count();
+                if held > 0 {
+                    let which = if taken.len() == 1 {
+                        "the alert is".into()
+                    } else {
+                        format!("{held} of the alerts are")
+                    };
+                    warnings.insert(
+                        0,
+                        format!("{which} held until an operator releases it (approve_above)"),
+                    );
+                }
+                if held == taken.len() {
+                    return Ok(Reply { outcome: Outcome::Held, warnings });
+                }
+                for one in taken {
+                    let Taken::Admitted(admitted) = one else { continue };
+                    new.alerts.extend(admitted.offer.filter(|alert| !new.alerts.contains(alert)));
+                    new.end = new.end.max(admitted.end);
+                }
+            }
+        }
+        new.until =
+            expires.map_or(new.end, |seconds| new.end.min(now + u64::from(seconds) * SECOND));
+        let expires = new.until.seconds_from(now);
+        let entity_tag = self.publications.replace(now, old, new, &mut self.registry);
+        Ok(Reply { outcome: Outcome::Published { entity_tag, expires }, warnings })
+    }
+
+    /// One bad alert in a batch does not hold back the others: the request fails only if all do.
+    fn each_draft<T>(
+        &mut self,
+        (channel, publisher): (Channel, &Publisher),
+        drafts: Drafts,
+        warnings: &mut Vec<String>,
+        mut take: impl FnMut(&mut Self, Draft) -> Result<(T, Remarks), Refusal>,
+    ) -> Result<Vec<T>, Refusal> {
+        let (total, mut taken, mut refusals, mut remarks) =
+            (drafts.len(), Vec::new(), Vec::new(), Remarks::default());
+        for (number, draft) in (1..).zip(drafts) {
+            let name = draft
+                .as_ref()
+                .map(|draft| format!(" ({})", excerpt(&draft.alert.key.identifier)))
+                .unwrap_or_default();
+            let outcome = draft.map_err(Refusal::from).and_then(|draft| match channel {
+                Channel::Drills if draft.channel == Channel::Public => {
+                    Err(Refusal::LiveAlertAsDrill)
+                }
+                _ => take(self, draft),
+            });
+            match outcome {
+                Ok((result, noted)) => {
+                    noted.iter().for_each(|remark| remarks.add(remark.kind, &remark.text));
+                    taken.push(result);
+                }
+                Err(refusal) => {
+                    refusals.push((format!("alert {number} of {total}{name}"), refusal))
+                }
+            }
+        }
+        if taken.is_empty() {
+            return Err(refusals
+                .into_iter()
+                .next()
+                .map_or(Refusal::NothingPublished, |(_, refusal)| refusal));
+        }
+        refusals.iter().for_each(|(_, refusal)| self.record_refusal(publisher, refusal));
+        warnings.extend(
+            (!refusals.is_empty())
+                .then(|| format!("{} of {total} alerts were refused", refusals.len())),
+        );
+        warnings.extend(
+            refusals.iter().map(|(which, refusal)| format!("{which} was refused: {refusal}")),
+        );
+        warnings.extend(remarks.iter().map(|remark| remark.text.clone()));
+        Ok(taken)
+    }
+}

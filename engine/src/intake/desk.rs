@@ -1,0 +1,47 @@
+//! How other threads have something done on the intake's.
+
+use crossbeam_channel::{Receiver, Sender};
+use tokio::sync::oneshot;
+
+use super::Intake;
+use crate::limits;
+use crate::refusal::Refusal;
+
+const BUSY: Refusal = Refusal::Busy("the engine is busy or stopping");
+
+pub type Job = Box<dyn FnOnce(&mut Intake) + Send>;
+
+#[derive(Clone)]
+pub struct Desk(Sender<Job>);
+
+impl Desk {
+    pub fn new() -> (Self, Receiver<Job>) {
+        let (sender, receiver) = crossbeam_channel::bounded(limits::QUEUED_SUBMISSIONS);
+        (Self(sender), receiver)
+    }
+
+    pub async fn ask<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Intake) -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
+        self.send(job).await.map_err(|_| BUSY)
+    }
+
+    pub fn ask_and_wait<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Intake) -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
+        self.send(job).blocking_recv().map_err(|_| BUSY)
+    }
+
+    /// If the queue is full the job is dropped, and with it the sender of its answer.
+    fn send<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Intake) -> T + Send + 'static,
+    ) -> oneshot::Receiver<T> {
+        let (answer, answered) = oneshot::channel();
+        // Whoever asked may have hung up; what was done stands.
+        drop(self.0.try_send(Box::new(|intake| drop(answer.send(job(intake))))));
+        answered
+    }
+}

@@ -1,0 +1,156 @@
+//! The sensors' reports that are kept, grouped by incident, and who is still owed each.
+
+use std::collections::BTreeMap;
+
+use capcast_protocol::cap::{Alert, AlertKey, list_items};
+use capcast_protocol::location::Location;
+use capcast_protocol::pidf::Pidf;
+
+use super::Dispatch;
+use super::saving::{alert_key, key_record};
+use crate::bulletin::AlertId;
+use crate::limits;
+use crate::refusal::Refusal;
+use crate::store::records::{ReportRecord, Table, leading};
+use crate::store::{Saved, Write};
+
+/// An index into [`ReportRecord::owes`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Errand {
+    Webhook,
+    Escalation,
+}
+
+#[derive(Default)]
+pub struct Incidents {
+    reports: BTreeMap<AlertId, ReportRecord>,
+    bytes: usize,
+    /// Not stored yet.
+    changed: Vec<AlertId>,
+}
+
+impl Incidents {
+    pub fn restore(saved: &Saved) -> anyhow::Result<Self> {
+        let mut incidents = Self::default();
+        for read in saved.records(Table::Reports) {
+            read.map(|(key, report)| incidents.add(AlertId::from_be_bytes(leading(key)), report))?;
+        }
+        Ok(Self { changed: Vec::new(), ..incidents })
+    }
+
+    pub fn take_writes(&mut self) -> impl Iterator<Item = Write> {
+        self.changed
+            .drain(..)
+            .map(|id| Table::Reports.set(&id.to_be_bytes(), self.reports.get(&id)))
+    }
+
+    /// One sensor that has gone mad must leave room for the others.
+    pub fn check_room(&self, publisher: &str) -> Result<(), Refusal> {
+        let is_past = |share| {
+            self.reports.len() >= limits::REPORTS / share
+                || self.bytes >= limits::REPORT_BYTES / share
+        };
+        let own =
+            || self.reports.values().filter(|report| report.source.publisher == publisher).count();
+        match is_past(1) || (is_past(2) && own() >= limits::REPORT_SHARE) {
+            true => Err(Refusal::Busy("the server has no room for more reports")),
+            false => Ok(()),
+        }
+    }
+
+    /// The incidents that a report names; or else those of what it references; or else its own.
+    pub fn of(&self, alert: &Alert) -> Vec<String> {
+        let named: Vec<_> = list_items(&alert.incidents)
+            .take(limits::INCIDENTS_PER_REPORT)
+            .map(str::to_owned)
+            .collect();
+        let references: Vec<_> = alert
+            .references
+            .iter()
+            .filter(|key| key.sender == alert.key.sender)
+            .map(key_record)
+            .collect();
+        let inherited = || {
+            self.reports
+                .values()
+                .rfind(|report| references.contains(&report.key))
+                .map(|report| report.incidents.clone())
+        };
+        Some(named)
+            .filter(|named| !named.is_empty())
+            .or_else(inherited)
+            .unwrap_or_else(|| vec![alert.key.identifier.clone()])
+    }
+
+    /// A sender's reports about any of these incidents, the latest first.
+    pub fn earlier<'s>(
+        &'s self,
+        sender: &'s str,
+        incidents: &'s [String],
+    ) -> impl Iterator<Item = &'s ReportRecord> {
+        let is_related = move |report: &&ReportRecord| {
+            report.key[0] == sender && report.incidents.iter().any(|one| incidents.contains(one))
+        };
+        self.reports.values().rev().filter(is_related)
+    }
+
+    pub fn add(&mut self, id: AlertId, report: ReportRecord) {
+        self.bytes += report.source.bytes.len();
+        self.reports.insert(id, report);
+        self.changed.push(id);
+    }
+
+    pub fn get(&self, id: AlertId) -> Option<&ReportRecord> {
+        self.reports.get(&id)
+    }
+
+    /// The latest first.
+    pub fn all(&self) -> impl Iterator<Item = (AlertId, &ReportRecord)> {
+        self.reports.iter().rev().map(|(&id, report)| (id, report))
+    }
+
+    pub fn location(&self, id: AlertId) -> Option<Location> {
+        Some(self.get(id)?.pidf()?.location)
+    }
+
+    pub fn owed(&self) -> impl Iterator<Item = Dispatch> {
+        self.reports.iter().flat_map(|(&id, report)| report.dispatches(id))
+    }
+
+    pub fn settle(&mut self, id: AlertId, errand: Errand) {
+        self.reports.entry(id).and_modify(|report| report.owes[errand as usize] = false);
+        self.changed.push(id);
+    }
+
+    pub fn sweep(&mut self, now: i64) {
+        self.reports.retain(|&id, report| {
+            let is_forgotten = now >= report.forget_at;
+            if report.place.take_if(|(_, until)| now >= *until).is_some() || is_forgotten {
+                self.changed.push(id);
+            }
+            self.bytes -= if is_forgotten { report.source.bytes.len() } else { 0 };
+            !is_forgotten
+        });
+    }
+}
+
+impl ReportRecord {
+    pub fn pidf(&self) -> Option<Pidf> {
+        Pidf::read(self.place.as_ref()?.0.as_bytes(), None).ok()
+    }
+
+    pub fn alert_key(&self) -> Option<AlertKey> {
+        alert_key(self.key.clone()).ok()
+    }
+
+    pub(super) fn dispatches(&self, id: AlertId) -> impl Iterator<Item = Dispatch> {
+        let owed = [Errand::Webhook, Errand::Escalation]
+            .into_iter()
+            .filter(|&errand| self.owes[errand as usize]);
+        owed.map(move |errand| Dispatch {
+            id,
+            errand,
+            incident: (self.key[0].clone(), self.incidents[0].clone()),
+        })
+    }
+}

@@ -1,0 +1,167 @@
+//! Taking a sensor's report in. It passes the publisher's guards, and never reaches the public.
+
+use capcast_protocol::cap::Status;
+use capcast_protocol::limits::REFERENCES;
+use capcast_protocol::pidf::Pidf;
+
+use super::registry::Novelty;
+use super::saving::key_record;
+use super::{Draft, Errand, Intake};
+use crate::access::Publisher;
+use crate::audit::Entry;
+use crate::bulletin::AlertId;
+use crate::clock::{HOUR, MINUTE, Moment};
+use crate::limits;
+use crate::refusal::Refusal;
+use crate::reply::NOT_STORED;
+use crate::store::records::ReportRecord;
+
+/// How long an account that subscribes later is still sent a report.
+const OFFER: u64 = 10 * MINUTE;
+/// RFC 4119 §2.2.2.
+const DEFAULT_RETENTION: u64 = 24 * HOUR;
+/// A location that is past its date is kept just long enough to pass its report on.
+const LEAST_RETENTION: u64 = 5 * MINUTE;
+
+pub struct Report {
+    /// After [`Draft::make_report`].
+    pub draft: Draft,
+    pub place: Option<Pidf>,
+}
+
+/// A report that a courier is to pass on.
+pub struct Dispatch {
+    pub id: AlertId,
+    pub errand: Errand,
+    /// Its sender and first incident. Those of one incident go in order.
+    pub incident: (String, String),
+}
+
+impl Intake {
+    /// Gives what the sensor should be told besides.
+    pub fn report(
+        &mut self,
+        publisher: &Publisher,
+        report: Result<Report, Refusal>,
+    ) -> Result<Vec<String>, Refusal> {
+        let id = report.and_then(|report| self.admit_report(publisher, report));
+        let Some(id) = id.inspect_err(|refusal| self.record_refusal(publisher, refusal))? else {
+            return Ok(vec![
+                "this report has been received before, and is not passed on again".into(),
+            ]);
+        };
+        let is_stored = self.commit();
+        // The queue has room for every report that is kept.
+        let owed = self.incidents.get(id).into_iter().flat_map(|report| report.dispatches(id));
+        owed.for_each(|dispatch| drop(self.around.couriers.try_send(dispatch)));
+        Ok(if is_stored { Vec::new() } else { vec![NOT_STORED.into()] })
+    }
+
+    /// Gives no id for a replay.
+    fn admit_report(
+        &mut self,
+        publisher: &Publisher,
+        Report { mut draft, place }: Report,
+    ) -> Result<Option<AlertId>, Refusal> {
+        let (now, policy) = (self.around.clock.moment(), self.around.policy.load_full());
+        let (incidents, key) = (self.incidents.of(&draft.alert), draft.alert.key.clone());
+        let earlier = || self.incidents.earlier(&key.sender, &incidents);
+        if draft.alert.supersedes() && draft.alert.references.is_empty() {
+            draft.alert.references =
+                earlier().filter_map(ReportRecord::alert_key).take(REFERENCES).collect();
+        }
+        let is_grave = |least| draft.alert.infos.iter().any(|info| info.severity <= least);
+        let is_escalated = draft.alert.status == Status::Actual
+            && policy.sensors.escalation.as_ref().is_some_and(|rule| {
+                is_grave(rule.severity) || earlier().any(|report| report.is_escalated)
+            });
+        // An Update or Cancel is about the same place, unless it says otherwise.
+        let place = place
+            .map(|pidf| retained(now, &pidf, &key.sender))
+            .or_else(|| earlier().find_map(|report| report.place.clone()));
+
+        let entry = Entry {
+            alert: Some(key.to_string()),
+            publisher: Some(publisher.name()),
+            ..Entry::default()
+        };
+        match self.screen_draft(publisher, &draft)? {
+            Novelty::Repeat => {
+                self.around.audit.record(&Entry { event: "replayed", ..entry });
+                return Ok(None);
+            }
+            Novelty::New => {
+                self.incidents.check_room(publisher.name())?;
+                self.guards.spend(now.time, publisher)?;
+            }
+            Novelty::FirstCancel => {}
+        }
+        let (source, readers) = (draft.source.clone(), draft.readers());
+        let (admitted, _) = self.registry.admit(now, publisher, draft)?;
+        if let Some(id) = admitted
+            .offer
+            .filter(|_| policy.accounts.values().any(|account| account.is_among(&readers)))
+        {
+            self.publish_until(publisher, vec![id], admitted.end.min(now.time + OFFER));
+        }
+        let (id, owes) = (
+            admitted.id.unwrap_or_else(|| self.registry.new_id()),
+            [policy.sensors.webhook.is_some(), is_escalated],
+        );
+        let forget_at =
+            now.date_of(admitted.end.min(now.time + DEFAULT_RETENTION) + limits::ALERT_MEMORY);
+        self.incidents.add(
+            id,
+            ReportRecord {
+                source,
+                key: key_record(&key),
+                incidents,
+                place,
+                is_escalated,
+                owes,
+                forget_at,
+            },
+        );
+        self.around.audit.record(&Entry { event: "reported", id: Some(id), ..entry });
+        Ok(Some(id))
+    }
+
+    /// The guards on a known sender's emergency call, whose content is the answering point's affair.
+    pub fn admit_call(&mut self, publisher: &Publisher) -> Result<(), Refusal> {
+        let outcome = self
+            .check_suspension(publisher)
+            .and_then(|()| self.guards.spend(self.around.clock.now(), publisher));
+        outcome.inspect_err(|refusal| self.record_refusal(publisher, refusal))
+    }
+
+    pub fn record(&mut self, entry: &Entry) {
+        self.around.audit.record(entry);
+    }
+
+    pub fn kept_report(&self, id: AlertId) -> Option<ReportRecord> {
+        self.incidents.get(id).cloned()
+    }
+
+    /// The latest first.
+    pub fn kept_reports(&self, most: usize) -> Vec<(AlertId, ReportRecord)> {
+        self.incidents.all().take(most).map(|(id, report)| (id, report.clone())).collect()
+    }
+
+    /// Notes that a courier has done its errand.
+    pub fn settle(&mut self, id: AlertId, errand: Errand, cause: String) {
+        let event = if errand == Errand::Webhook { "passed on" } else { "escalated" };
+        self.around.audit.record(&Entry {
+            event,
+            id: Some(id),
+            cause: Some(cause),
+            ..Entry::default()
+        });
+        self.incidents.settle(id, errand);
+        self.commit();
+    }
+}
+
+fn retained(now: Moment, pidf: &Pidf, entity: &str) -> (String, i64) {
+    let until = pidf.keep_until.map_or(now.time + DEFAULT_RETENTION, |date| now.time_of(date));
+    (pidf.to_xml(entity), now.date_of(until.max(now.time + LEAST_RETENTION)))
+}

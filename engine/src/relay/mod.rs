@@ -1,0 +1,141 @@
+//! Relays: alerts that we fetch from others, by subscribing or from their feeds.
+//!
+//! Each takes its alerts to the intake as one of the publishers, and so under that one's guards.
+//! The intake knows an alert that it has had, which is what ends loops.
+
+mod feed;
+mod fetch;
+mod upstream;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use capcast_client::Watch;
+pub use feed::Feed;
+pub use fetch::{Fetcher, is_protected};
+use jiff::{SignedDuration, Timestamp};
+
+use crate::access::LivePolicy;
+use crate::intake::{Desk, Draft, Novelty, prepare};
+use crate::metrics::METRICS;
+use crate::refusal::{AlertFault, Guard, Refusal};
+
+/// An Update or Cancel that ended longer ago than this is a feed's history.
+const HISTORY: SignedDuration = SignedDuration::from_hours(30 * 24);
+
+pub struct Relay {
+    pub name: String,
+    pub publisher: String,
+    pub source: Source,
+}
+
+pub enum Source {
+    Upstream(Box<Watch>),
+    Feed(Feed),
+}
+
+/// The running relays. Dropping this stops them.
+pub struct Relays(Arc<AtomicBool>);
+
+impl Relays {
+    pub fn start(policy: &LivePolicy, desk: &Desk) -> std::io::Result<Self> {
+        let relays = Self(Arc::default());
+        METRICS.relay_stalled.clear();
+        for relay in policy.load().relays.iter().cloned() {
+            let inlet = Inlet {
+                relay,
+                policy: Arc::clone(policy),
+                desk: desk.clone(),
+                stop: Arc::clone(&relays.0),
+            };
+            inlet.set_stalled(true);
+            std::thread::Builder::new().name("relay".into()).spawn(move || {
+                match &inlet.relay.source {
+                    Source::Upstream(watch) => upstream::run(watch, &inlet),
+                    Source::Feed(feed) => feed.run(&inlet),
+                }
+            })?;
+        }
+        Ok(relays)
+    }
+}
+
+impl Drop for Relays {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
+
+/// One relay's way to the intake.
+struct Inlet {
+    relay: Arc<Relay>,
+    policy: LivePolicy,
+    desk: Desk,
+    stop: Arc<AtomicBool>,
+}
+
+/// What became of a document. For several alerts, the last of these counts.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Fate {
+    Settled,
+    /// It is no CAP, which may be a server's passing fault.
+    Unreadable,
+    /// The intake may take it later.
+    Deferred,
+}
+
+impl Inlet {
+    fn pass_on(&self, bytes: &[u8], charset: Option<&str>) -> Fate {
+        let policy = self.policy.load_full();
+        let Some(publisher) = policy.publisher(&self.relay.publisher) else { return Fate::Settled };
+        let pass_on = |draft: Result<Draft, AlertFault>| {
+            if draft
+                .as_ref()
+                .is_ok_and(|draft| Timestamp::now().duration_since(draft.alert.end()) > HISTORY)
+            {
+                return ("expired", Fate::Settled);
+            }
+            let publisher = Arc::clone(publisher);
+            match self.desk.ask_and_wait(move |intake| intake.relay(&publisher, draft)).flatten() {
+                Ok(Novelty::Repeat) => ("repeated", Fate::Settled),
+                Ok(_) => ("accepted", Fate::Settled),
+                Err(Refusal::Alert(AlertFault::Expired(_))) => ("expired", Fate::Settled),
+                Err(Refusal::Alert(AlertFault::Unreadable(_))) => ("unreadable", Fate::Unreadable),
+                Err(
+                    Refusal::Busy(_) | Refusal::TooOften { .. } | Refusal::Guard(Guard::Suspended),
+                ) => ("deferred", Fate::Deferred),
+                Err(_) => ("refused", Fate::Settled),
+            }
+        };
+        let outcomes =
+            prepare(bytes, charset, publisher, &policy.gazetteer).into_iter().map(pass_on);
+        outcomes
+            .inspect(|(outcome, _)| self.count(outcome))
+            .map(|(_, fate)| fate)
+            .fold(Fate::Settled, Fate::max)
+    }
+
+    fn count(&self, outcome: &str) {
+        METRICS
+            .relayed
+            .get_or_create(&[("relay", self.relay.name.clone()), ("outcome", outcome.into())])
+            .inc();
+    }
+
+    fn set_stalled(&self, is_stalled: bool) {
+        if !self.is_stopped() {
+            METRICS
+                .relay_stalled
+                .get_or_create(&[("relay", self.relay.name.clone())])
+                .set(is_stalled.into());
+        }
+    }
+
+    fn warn(&self, cause: &str) {
+        tracing::warn!(relay = self.relay.name, cause, "a relay has trouble");
+    }
+
+    fn is_stopped(&self) -> bool {
+        self.stop.load(Ordering::Relaxed)
+    }
+}

@@ -1,0 +1,153 @@
+//! A MESSAGE for us: from its parts to a report, and from what became of that to a response.
+
+use std::sync::Arc;
+
+use capcast_protocol::cap::{Alert, AlertKey, Category, Info, Scope};
+use capcast_protocol::data_only::{self, Whereabouts};
+use capcast_protocol::limits::FILTER_BYTES;
+use capcast_protocol::mime::{self, Part};
+use capcast_protocol::pidf::Pidf;
+use capcast_protocol::sip::Message;
+use jiff::Timestamp;
+use sha2::{Digest, Sha256};
+
+use super::Office;
+use crate::access::{Guards, Patterns, Policy, Proof, Publisher};
+use crate::intake::{Draft, Report, prepare};
+use crate::refusal::{AlertFault, Guard, Refusal};
+use crate::reply::{Outcome, Reply};
+
+const ACCEPTED: &str = "application/EmergencyCallData.cap+xml, application/cap+xml, \
+    application/common-alerting-protocol+xml, application/pidf+xml";
+
+impl Office {
+    pub(super) fn aggregate(
+        &self,
+        message: &Message,
+        proof: &Proof,
+    ) -> Result<Reply<'static>, Refusal> {
+        let (policy, mut publisher) = (self.policy.load_full(), Arc::clone(&proof.publisher));
+        let parts = Part::of(message).leaves()?;
+        let (place, mut warnings) = match locate(message, &parts) {
+            Ok(place) => (place, Vec::new()),
+            Err(cause) => (None, vec![format!("the location was left out: {cause}")]),
+        };
+        let (has_bad_location, mut alert_error) = (!warnings.is_empty(), None);
+
+        let mut draft = read_alert(message, &parts, &publisher, &policy);
+        // That a known sensor calls from a known place is worth acting on by itself.
+        if let Err(Refusal::Alert(
+            fault @ (AlertFault::Unreadable(_) | AlertFault::NotFound(_) | AlertFault::NoInfo),
+        )) = &draft
+            && place.is_some()
+            && publisher.signers.trust.is_empty()
+        {
+            alert_error = Some(fault.error_header());
+            warnings.push(format!("only the sender and its location were taken: {fault}"));
+            let stand_in = self.stand_in(&publisher, message, fault);
+            let guards = Guards { categories: None, ..publisher.guards.clone() };
+            let senders = Patterns(vec![stand_in.key.sender.clone()]);
+            publisher = Arc::new(Publisher {
+                senders,
+                guards,
+                dialect: Default::default(),
+                ..Publisher::clone(&publisher)
+            });
+            draft = Ok(prepare(stand_in.to_xml().as_bytes(), None, &publisher, &policy.gazetteer)
+                .swap_remove(0)?);
+        }
+
+        if draft.as_ref().is_ok_and(|draft| draft.alert.scope == Scope::Public) {
+            warnings.push("a MESSAGE is a report, and never reaches the public; to warn the public, use PUBLISH".into());
+        }
+        let report = draft.map(|mut draft| {
+            let location = place.as_ref().map(|pidf| &pidf.location);
+            draft.make_report(
+                Timestamp::now().as_millisecond(),
+                location,
+                (&publisher, &policy.gazetteer),
+            );
+            Report { draft, place }
+        });
+        match self.desk.ask_and_wait(move |intake| intake.report(&publisher, report)).flatten() {
+            Ok(more) => Ok(Reply {
+                outcome: Outcome::Reported { alert_error, has_bad_location },
+                warnings: [more, warnings].concat(),
+            }),
+            // RFC 8876 §5.2 has 500 for one who "cannot or chooses not to".
+            Err(cause @ (Refusal::Busy(_) | Refusal::Guard(Guard::Suspended))) => {
+                Err(Refusal::Unprocessed(cause.into()))
+            }
+            Err(refusal) => Err(refusal),
+        }
+    }
+
+    /// What is passed on in place of an alert that cannot be used. Copies make one incident.
+    fn stand_in(&self, publisher: &Publisher, message: &Message, fault: &AlertFault) -> Alert {
+        let incidents = format!("unreadable-{}", hex::encode(&Sha256::digest(message.body())[..8]));
+        let key = AlertKey {
+            sender: self.uri_of(publisher.name()),
+            identifier: incidents.clone(),
+            sent: Timestamp::now().into(),
+        };
+        let info = Info {
+            description: fault.to_string(),
+            ..Info::new(Category::Other, "A report that could not be read")
+        };
+        Alert { scope: Scope::Private, incidents, infos: vec![info], ..Alert::new(key) }
+    }
+
+    pub(super) fn uri_of(&self, name: &str) -> String {
+        let user: String = form_urlencoded::byte_serialize(name.as_bytes()).collect();
+        format!("sip:{}@{}", user.replace('+', "%20"), self.domain)
+    }
+}
+
+/// Other parts are passed over, since none of them is a reason to turn a report away.
+fn read_alert(
+    message: &Message,
+    parts: &[Part],
+    publisher: &Publisher,
+    policy: &Policy,
+) -> Result<Draft, Refusal> {
+    let read =
+        |bytes: &[u8], charset: Option<&str>| prepare(bytes, charset, publisher, &policy.gazetteer);
+    let mut drafts = match data_only::alert(message, parts) {
+        Whereabouts::Part(part) if part.coding.is_some() && !part.is_gzip() => {
+            return Err(Refusal::Coding);
+        }
+        Whereabouts::Part(part) => read(part.content, part.media_type.param("charset").as_deref()),
+        Whereabouts::Uri(uri) => {
+            let fetcher =
+                policy.sensors.fetcher.as_ref().ok_or("this server fetches no alerts".to_owned());
+            let page = fetcher
+                .and_then(|fetcher| fetcher.get(uri, FILTER_BYTES, None))
+                .map_err(AlertFault::NotFound)?;
+            read(&page.bytes, page.charset.as_deref())
+        }
+        Whereabouts::Missing => {
+            return Err(AlertFault::NotFound(format!("no part is {}", mime::CAP_TYPES[2])).into());
+        }
+        Whereabouts::Unmentioned => return Err(Refusal::MediaType(ACCEPTED)),
+    };
+    match drafts.swap_remove(0)? {
+        _ if !drafts.is_empty() => Err(AlertFault::SeveralReports.into()),
+        draft if draft.alert.infos.is_empty() && !draft.alert.supersedes() => {
+            Err(AlertFault::NoInfo.into())
+        }
+        draft => Ok(draft),
+    }
+}
+
+pub(super) fn locate(message: &Message, parts: &[Part]) -> Result<Option<Pidf>, String> {
+    match data_only::location(message, parts) {
+        Whereabouts::Part(part) => {
+            Pidf::read(part.content, part.media_type.param("charset").as_deref())
+                .map(Some)
+                .map_err(|error| error.to_string())
+        }
+        Whereabouts::Uri(_) => Err("locations by reference are not fetched".into()),
+        Whereabouts::Missing => Err(format!("no part is {}", mime::PIDF)),
+        Whereabouts::Unmentioned => Ok(None),
+    }
+}

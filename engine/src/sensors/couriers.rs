@@ -1,0 +1,156 @@
+//! Passing stored reports on, to the webhook and to answering points, until that has worked.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use capcast_protocol::data_only::Content;
+use capcast_protocol::sip::Name;
+use foldhash::HashMap;
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::{Digest, Sha256};
+use tokio::sync::{Semaphore, mpsc};
+use tokio::task::JoinHandle;
+
+use super::routing::answering_points;
+use super::views::ReportView;
+use super::{Office, proxy};
+use crate::bulletin::AlertId;
+use crate::intake::{Dispatch, Errand};
+use crate::limits;
+use crate::metrics::METRICS;
+use crate::refusal::RoutingFault;
+use crate::store::records::ReportRecord;
+
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+
+pub struct Webhook {
+    pub url: String,
+    pub secret: Vec<u8>,
+    pub agent: ureq::Agent,
+}
+
+pub(super) async fn run(office: Arc<Office>, mut dispatches: mpsc::Receiver<Dispatch>) {
+    let rooms = [(); 2].map(|()| Arc::new(Semaphore::new(limits::COURIERS)));
+    let mut latest: HashMap<_, JoinHandle<()>> = HashMap::default();
+    while let Some(Dispatch { id, errand, incident }) = dispatches.recv().await {
+        if latest.len() == latest.capacity() {
+            latest.retain(|_, task| !task.is_finished());
+        }
+        let key = (errand, incident);
+        let (earlier, office, room) =
+            (latest.remove(&key), Arc::clone(&office), Arc::clone(&rooms[errand as usize]));
+        let task = tokio::spawn(async move {
+            let owed = METRICS
+                .reports_owed
+                .get_or_create_owned(&[("to", ["webhook", "answering_point"][errand as usize])]);
+            owed.inc();
+            if let Some(earlier) = earlier {
+                let _ = earlier.await;
+            }
+            persist(office, &room, id, errand).await;
+            owed.dec();
+        });
+        latest.insert(key, task);
+    }
+}
+
+async fn persist(office: Arc<Office>, room: &Semaphore, id: AlertId, errand: Errand) {
+    let mut pause = FIRST_PAUSE;
+    loop {
+        let (permit, office) = (room.acquire().await, Arc::clone(&office));
+        let Ok(Err(cause)) = tokio::task::spawn_blocking(move || office.attempt(id, errand)).await
+        else {
+            return;
+        };
+        drop(permit);
+        tracing::warn!(id, ?errand, cause, "a report was not passed on, and will be tried again");
+        tokio::time::sleep(pause).await;
+        pause = LONGEST_PAUSE.min(2 * pause);
+    }
+}
+
+impl Office {
+    /// A report that is no longer kept, or whose destination has been taken away, counts as done.
+    fn attempt(&self, id: AlertId, errand: Errand) -> Result<(), String> {
+        let kept = self
+            .desk
+            .ask_and_wait(move |intake| intake.kept_report(id))
+            .map_err(|busy| busy.to_string())?;
+        let Some(report) = kept else { return Ok(()) };
+        let outcome = match (errand, &self.policy.load_full().sensors.webhook) {
+            (Errand::Webhook, Some(webhook)) => webhook.post(id, &report)?,
+            (Errand::Webhook, None) => "there is no webhook any more".into(),
+            (Errand::Escalation, _) => self.escalate(&report)?,
+        };
+        self.desk
+            .ask_and_wait(move |intake| intake.settle(id, errand, outcome))
+            .map_err(|busy| busy.to_string())
+    }
+
+    /// As in RFC 8876's Figure 4: a call of our own, with the sensor's alert and location.
+    fn escalate(&self, report: &ReportRecord) -> Result<String, String> {
+        let policy = self.policy.load_full();
+        let Some(rule) = &policy.sensors.escalation else {
+            return Ok("escalation has been switched off".into());
+        };
+        let location = report.pidf().map(|pidf| pidf.location).ok_or(RoutingFault::Unlocated);
+        let (source, from, mut failures) = (&report.source, self.uri_of("aggregator"), Vec::new());
+        let pidf = report.place.as_ref().map(|(pidf, _)| &**pidf);
+        let content = Content {
+            alert: &source.bytes,
+            charset: source.charset.as_deref(),
+            pidf,
+            allows_routing: true,
+        };
+        for point in
+            answering_points(&policy, &rule.service, location).map_err(|fault| fault.to_string())?
+        {
+            let headers = &[
+                (Name::Route, point.route()),
+                (Name::PAssertedIdentity, format!("<{from}>")),
+                (Name::Sender, "verified".into()),
+            ];
+            let to = &rule.service.to_string();
+            match (capcast_client::Report {
+                from: &from,
+                to,
+                content,
+                headers,
+                login: None,
+                patience: proxy::PATIENCE,
+            })
+            .send(&point.server)
+            {
+                Ok(_) => return Ok(format!("taken by {}", point.uri)),
+                Err(error) => failures.push(format!("{}: {error}", point.uri)),
+            }
+        }
+        Err(failures.join("; "))
+    }
+}
+
+impl Webhook {
+    /// Signed as Standard Webhooks has it.
+    fn post(&self, id: AlertId, report: &ReportRecord) -> Result<String, String> {
+        let Some(view) = ReportView::of(id, report) else {
+            return Ok("the report can no longer be read".into());
+        };
+        let body = simd_json::to_string(&view).expect("strings and numbers can be written");
+        let (name, time) =
+            (hex::encode(&Sha256::digest(&view.name)[..16]), jiff::Timestamp::now().as_second());
+        let mac = Hmac::<Sha256>::new_from_slice(&self.secret).expect("any length will do");
+        let signature = STANDARD
+            .encode(mac.chain_update(format!("{name}.{time}.{body}")).finalize().into_bytes());
+        let request =
+            self.agent.post(&self.url).content_type("application/json").header("webhook-id", name);
+        let request = request
+            .header("webhook-timestamp", time)
+            .header("webhook-signature", format!("v1,{signature}"));
+        let status = request.send(body).map_err(|error| error.to_string())?.status();
+        let outcome = format!("the webhook answered {status}");
+        if status.is_success() { Ok(outcome) } else { Err(outcome) }
+    }
+}

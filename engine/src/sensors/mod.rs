@@ -1,0 +1,150 @@
+//! Data-only alerts (RFC 8876): reports to us as an aggregator, and emergency calls that we route.
+//!
+//! Both may have to wait for other servers. So each kind of request has a lane of its own, with a
+//! queue and some threads, and strangers can fill only theirs.
+
+mod aggregator;
+mod couriers;
+mod proxy;
+mod routing;
+mod strangers;
+mod views;
+
+use std::sync::{Arc, Mutex};
+
+use capcast_protocol::cap::Severity;
+use capcast_protocol::urn::ServiceUrn;
+pub use couriers::Webhook;
+use rustls::ClientConfig;
+pub use strangers::Allowance;
+use strangers::Strangers;
+use tokio::runtime::Handle;
+use tokio::sync::{Semaphore, mpsc};
+pub use views::IncidentView;
+
+use crate::access::{LivePolicy, Proof};
+use crate::clock::{Clock, SECOND, Time};
+use crate::intake::{Desk, Dispatch};
+use crate::keys::Key;
+use crate::limits;
+use crate::refusal::Refusal;
+use crate::relay::Fetcher;
+use crate::transactions::{Recent, Submission};
+
+#[derive(Default)]
+pub struct Rules {
+    /// For alerts that are sent by reference.
+    pub fetcher: Option<Fetcher>,
+    pub webhook: Option<Webhook>,
+    pub escalation: Option<Escalation>,
+    pub default_route: Option<String>,
+    pub strangers: Option<Allowance>,
+    /// For answering points. By default the system's authorities are trusted.
+    pub tls: Option<Arc<ClientConfig>>,
+}
+
+pub struct Escalation {
+    /// The least that is escalated.
+    pub severity: Severity,
+    pub service: ServiceUrn,
+}
+
+pub enum Errand {
+    Report(Proof),
+    /// With no proof, a stranger's.
+    Call(Option<Proof>),
+    Redirect,
+}
+
+/// What the lanes and the couriers work with.
+struct Office {
+    domain: String,
+    policy: LivePolicy,
+    clock: Clock,
+    desk: Desk,
+    /// Marks the requests that we forward.
+    key: Key,
+    strangers: Mutex<Strangers>,
+}
+
+pub struct Sensors([mpsc::Sender<Submission<Errand>>; 4]);
+
+impl Sensors {
+    pub fn start(
+        runtime: &Handle,
+        domain: &str,
+        (policy, clock, desk): (LivePolicy, Clock, Desk),
+        dispatches: mpsc::Receiver<Dispatch>,
+    ) -> Self {
+        let office = Arc::new(Office {
+            domain: domain.into(),
+            policy,
+            clock,
+            desk,
+            key: Key::random(),
+            strangers: Mutex::default(),
+        });
+        runtime.spawn(couriers::run(Arc::clone(&office), dispatches));
+        Self(std::array::from_fn(|_| {
+            let (lane, queue) = mpsc::channel(limits::QUEUED_MESSAGES);
+            runtime.spawn(run_lane(Arc::clone(&office), queue));
+            lane
+        }))
+    }
+
+    pub fn submit(&self, submission: Submission<Errand>) -> Result<(), Refusal> {
+        let lane = match submission.sender {
+            Errand::Report(_) => 0,
+            Errand::Call(Some(_)) => 1,
+            Errand::Call(None) => 2,
+            Errand::Redirect => 3,
+        };
+        let busy = || Refusal::Unprocessed(Refusal::Busy("too many messages are waiting").into());
+        self.0[lane].try_send(submission).map_err(|_| busy())
+    }
+}
+
+async fn run_lane(office: Arc<Office>, mut queue: mpsc::Receiver<Submission<Errand>>) {
+    const UNPOISONED: &str = "nothing panics while it holds this";
+    let (recent, workers) = (
+        Arc::new(Mutex::new(Recent::default())),
+        Arc::new(Semaphore::new(limits::MESSAGE_WORKERS)),
+    );
+    let mut sweep_at = Time::default();
+    while let Some(submission) = queue.recv().await {
+        let now = office.clock.now();
+        if now >= sweep_at {
+            recent.lock().expect(UNPOISONED).sweep(now);
+            sweep_at = now + SECOND;
+        }
+        let sender = match &submission.sender {
+            Errand::Report(proof) | Errand::Call(Some(proof)) => proof.publisher.name().to_owned(),
+            _ => submission.flow.ends().peer.ip().to_string(),
+        };
+        let Some(id) = recent.lock().expect(UNPOISONED).screen(now, &submission, &sender) else {
+            continue;
+        };
+        let (permit, office, recent) =
+            (Arc::clone(&workers).acquire_owned().await, Arc::clone(&office), Arc::clone(&recent));
+        tokio::task::spawn_blocking(move || {
+            let response = office.serve(&submission);
+            recent.lock().expect(UNPOISONED).conclude(id, &submission, response);
+            drop(permit);
+        });
+    }
+}
+
+impl Office {
+    fn serve(&self, submission: &Submission<Errand>) -> Vec<u8> {
+        let outcome = match &submission.sender {
+            Errand::Report(proof) => self
+                .aggregate(&submission.message(), proof)
+                .map(|reply| submission.response(&reply)),
+            Errand::Call(proof) => self.route(submission, proof.as_ref()),
+            Errand::Redirect => {
+                self.redirect(&submission.message()).map(|reply| submission.response(&reply))
+            }
+        };
+        outcome.unwrap_or_else(|refusal| submission.response(&refusal.into()))
+    }
+}

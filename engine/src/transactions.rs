@@ -1,0 +1,120 @@
+//! Requests that a shard hands to another thread, and their responses, kept for retransmissions.
+
+use capcast_protocol::sip::{Message, Request};
+use foldhash::HashMap;
+use sha2::{Digest, Sha256};
+
+use crate::clock::{SECOND, Time};
+use crate::flow::Flow;
+use crate::keys::Tag;
+use crate::limits;
+use crate::mail::{Mail, Mailbox};
+use crate::refusal::Refusal;
+use crate::reply::{Reply, return_flow};
+
+/// RFC 3261 §17.2.2.
+const TIMER_J: u64 = 32 * SECOND;
+
+/// A hash of what the copies of a request share, even on different paths (§8.2.2.2).
+pub type RequestId = [u8; 32];
+
+/// A request that a shard has checked, and what it found out about the sender.
+pub struct Submission<Sender> {
+    pub request: Vec<u8>,
+    pub flow: Flow,
+    pub tag: Tag,
+    pub sender: Sender,
+    /// Of the shard that sends the response.
+    pub shard: Mailbox,
+}
+
+impl<Sender> Submission<Sender> {
+    pub fn message(&self) -> Message<'_> {
+        Message::parse(&self.request).expect("the shard has parsed this")
+    }
+
+    pub fn response(&self, reply: &Reply) -> Vec<u8> {
+        let mut response = Vec::new();
+        reply.write(&mut response, &self.message(), &self.flow, self.tag);
+        response
+    }
+
+    fn send(&self, bytes: Vec<u8>) {
+        self.shard.send(Mail::Response { flow: return_flow(&self.message(), &self.flow), bytes });
+    }
+}
+
+/// For a [`Submission::message`].
+pub fn checked<'m, 'a>(message: &'m Message<'a>) -> Request<'m, 'a> {
+    Request::check(message).expect("the shard has checked this")
+}
+
+#[derive(Default)]
+pub struct Recent {
+    transactions: HashMap<RequestId, Transaction>,
+}
+
+struct Transaction {
+    branch: RequestId,
+    response: Option<Vec<u8>>,
+    until: Time,
+}
+
+enum Sighting<'a> {
+    New(RequestId),
+    /// A retransmission, and the response if there is one yet.
+    Again(Option<&'a [u8]>),
+    /// The same request by another path.
+    Merged,
+
+    Overflow,
+}
+
+impl Recent {
+    /// Deals with retransmissions. A request that is new must be [concluded](Self::conclude).
+    pub fn screen<S>(
+        &mut self,
+        now: Time,
+        submission: &Submission<S>,
+        sender: &str,
+    ) -> Option<RequestId> {
+        let response = match self.sight(now, &checked(&submission.message()), sender) {
+            Sighting::New(id) => return Some(id),
+            Sighting::Again(response) => response?.to_vec(),
+            Sighting::Merged => submission.response(&Refusal::Merged.into()),
+            Sighting::Overflow => {
+                submission.response(&Refusal::Busy("too many recent requests").into())
+            }
+        };
+        submission.send(response);
+        None
+    }
+
+    fn sight(&mut self, now: Time, request: &Request, sender: &str) -> Sighting<'_> {
+        let hash = |parts: &[&str]| -> RequestId { Sha256::digest(parts.join("\n")).into() };
+        let id = hash(&[sender, request.call_id, request.sender_tag(), &request.cseq.to_string()]);
+        let branch = hash(&[request.via.head, request.branch()]);
+        if self.transactions.get(&id).is_some_and(|known| now < known.until) {
+            let known = &self.transactions[&id];
+            return if known.branch == branch {
+                Sighting::Again(known.response.as_deref())
+            } else {
+                Sighting::Merged
+            };
+        }
+        if self.transactions.len() >= limits::RECENT_REQUESTS {
+            return Sighting::Overflow;
+        }
+        self.transactions.insert(id, Transaction { branch, response: None, until: now + TIMER_J });
+        Sighting::New(id)
+    }
+
+    pub fn conclude<S>(&mut self, id: RequestId, submission: &Submission<S>, response: Vec<u8>) {
+        self.transactions.entry(id).and_modify(|known| known.response = Some(response.clone()));
+        submission.send(response);
+    }
+
+    pub fn sweep(&mut self, now: Time) {
+        self.transactions.retain(|_, known| now < known.until);
+    }
+}

@@ -1,0 +1,1 @@
+<feed xmlns="http://www.w3.org/2005/Atom"><entry><id>1</id><updated>2030-01-01T00:00:00Z</updated><link type="application/cap+xml" href="a.xml"/></entry><entry><content><alert xmlns="urn:oasis:names:tc:emergency:cap:1.2"/></content></entry></feed>
