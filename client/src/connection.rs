@@ -34,13 +34,17 @@ impl Connection {
         let mut hops = server.hops()?;
         let passed_over = setbacks % hops.len();
         hops.rotate_left(passed_over);
-        let first = Self::open_to(server, hops[0]);
-        hops[1..]
-            .iter()
-            .fold(first, |outcome, &hop| outcome.or_else(|_| Self::open_to(server, hop)))
+        let first = Self::open_to(server, hops[0], CONNECT_TIMEOUT);
+        hops[1..].iter().fold(first, |outcome, &hop| {
+            outcome.or_else(|_| Self::open_to(server, hop, CONNECT_TIMEOUT))
+        })
     }
 
-    pub fn open_to(server: &Server, (transport, address): Hop) -> io::Result<Self> {
+    pub fn open_to(
+        server: &Server,
+        (transport, address): Hop,
+        patience: Duration,
+    ) -> io::Result<Self> {
         let (local, socket) = match transport {
             Transport::Udp => {
                 let any: IpAddr = if address.is_ipv4() {
@@ -53,10 +57,11 @@ impl Connection {
                 (socket.local_addr()?, Socket::Udp(socket))
             }
             _ => {
-                let mut stream = TcpStream::connect_timeout(&address, CONNECT_TIMEOUT)?;
+                let patience = patience.min(CONNECT_TIMEOUT);
+                let mut stream = TcpStream::connect_timeout(&address, patience)?;
                 stream.set_nodelay(true)?;
                 stream.set_write_timeout(Some(TRANSACTION_TIMEOUT))?;
-                stream.set_read_timeout(Some(CONNECT_TIMEOUT))?;
+                stream.set_read_timeout(Some(patience))?;
                 let mut session = server.session(transport)?.map(Box::new);
                 while let Some(session) =
                     session.as_mut().filter(|session| session.is_handshaking())

@@ -18,7 +18,6 @@ pub struct Report<'a> {
     pub headers: &'a [(Name, String)],
     /// A name and password.
     pub login: Option<(&'a str, &'a str)>,
-    /// For each attempt.
     pub patience: Duration,
 }
 
@@ -31,13 +30,18 @@ pub struct Acknowledgement {
 
 impl Report<'_> {
     pub fn send(&self, server: &Server) -> Result<Acknowledgement, Error> {
-        server.try_each(server.hops_or_udp(), |connection| self.send_over(connection, server))
+        server.try_each(
+            server.hops_or_udp(),
+            Some(Instant::now() + self.patience),
+            |connection, until| self.send_over(connection, server, until),
+        )
     }
 
     fn send_over(
         &self,
         mut connection: Connection,
         server: &Server,
+        until: Instant,
     ) -> Result<Acknowledgement, Error> {
         let (mut call, line, mut last) =
             (Call::from(self.from.into(), self.to.into()), ("MESSAGE", self.to), Vec::new());
@@ -54,7 +58,7 @@ impl Report<'_> {
                 self.content.write(writer, &token);
             };
             let mut request = call.request(&connection, line, None, headers, &body);
-            request.give_up_at = Instant::now() + self.patience;
+            request.give_up_at = until;
             let (status, bytes) = request.finish(&mut connection, server)?;
             let response = Message::parse(&bytes).expect("it has a status");
             match challenge(&response).filter(|_| self.login.is_some()) {
@@ -84,12 +88,12 @@ pub fn forward(
     deadline: Instant,
     compose: impl Fn(&str) -> Vec<u8>,
 ) -> Result<Vec<u8>, Error> {
-    server.try_each(server.hops_or_udp(), |mut connection| {
+    server.try_each(server.hops_or_udp(), Some(deadline), |mut connection, until| {
         let (via, branch) = via(&connection);
         let mut request = Transaction::new(
             branch,
             compose(&via),
-            deadline.saturating_duration_since(Instant::now()),
+            until.saturating_duration_since(Instant::now()),
         );
         match request.finish(&mut connection, server)? {
             (status @ Status::UNAVAILABLE, _) => {

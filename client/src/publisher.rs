@@ -53,8 +53,9 @@ pub struct Pending<'a> {
 
 impl Publisher {
     pub fn publish(&self, publication: Publication) -> Result<Receipt, Error> {
-        self.server
-            .try_each(self.server.hops(), |connection| self.begin(connection, publication).finish())
+        self.server.try_each(self.server.hops(), None, |connection, _| {
+            self.begin(connection, publication).finish()
+        })
     }
 
     /// Connects and fetches a challenge, so that [`Pending::send`] is all that is left to do.

@@ -2,15 +2,16 @@
 
 use std::str::FromStr;
 use std::sync::Arc;
+use std::time::Instant;
 use std::{fmt, io};
 
 use capcast_protocol::sip::{HostPort, Status, Transport, Uri};
 use capcast_trust::{Trust, tls};
 use rustls::{ClientConfig, ClientConnection};
 
-use crate::Error;
 use crate::connection::Connection;
 use crate::dns::{Dns, Hop, is_in_dns};
+use crate::{Error, TRANSACTION_TIMEOUT};
 
 /// Written `[udp:|tcp:|tls:]host[:port]`. What is left out comes from the DNS, or else is TCP and
 /// the usual port.
@@ -82,18 +83,25 @@ impl Server {
         Ok(hops)
     }
 
-    /// If one hop is silent or unavailable, the next is tried (RFC 3263 §4.3).
+    /// If one hop is silent or unavailable, the next is tried (RFC 3263 §4.3). They share the time
+    /// until any `deadline`, and `attempt` is told when its own is up.
     pub(crate) fn try_each<T>(
         &self,
         hops: io::Result<Vec<Hop>>,
-        mut attempt: impl FnMut(Connection) -> Result<T, Error>,
+        deadline: Option<Instant>,
+        mut attempt: impl FnMut(Connection, Instant) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let mut failure = None;
-        for hop in hops.map_err(|error| self.unreachable(error))? {
-            match Connection::open_to(self, hop)
-                .map_err(|error| self.unreachable(error))
-                .and_then(&mut attempt)
-            {
+        let (hops, mut failure) = (hops.map_err(|error| self.unreachable(error))?, None);
+        for (tried, &hop) in hops.iter().enumerate() {
+            let rivals =
+                hops[tried..].iter().filter(|(transport, _)| *transport == hop.0).count() as u32;
+            let share = deadline.map_or(TRANSACTION_TIMEOUT, |at| {
+                at.saturating_duration_since(Instant::now()) / rivals
+            });
+            let until = Instant::now() + share;
+            let opened =
+                Connection::open_to(self, hop, share).map_err(|error| self.unreachable(error));
+            match opened.and_then(|connection| attempt(connection, until)) {
                 Err(error @ Error::Refused { status: Status::UNAVAILABLE, .. }) => {
                     failure = Some(error)
                 }

@@ -7,14 +7,15 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-use crate::bulletin::Totals;
+use crate::bulletin::Fingerprint;
+use crate::tally::Totals;
 
 /// It has no place for a secret, or for anything about a single subscriber.
 #[derive(Default, Serialize)]
 pub struct Entry<'a> {
     pub event: &'static str,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub id: Option<u32>,
+    pub id: Option<Fingerprint>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub alert: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -23,6 +24,9 @@ pub struct Entry<'a> {
     pub operator: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cause: Option<String>,
+    /// Where it was decided, if not here.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub node: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub recipients: Option<u64>,
     #[serde(flatten)]
@@ -48,9 +52,11 @@ impl Audit {
 
     /// The entry goes to the log at once, and to the file with the next [`flush`](Self::flush).
     pub fn record(&mut self, entry: &Entry) {
-        let Entry { event, id, alert, publisher, operator, cause, recipients, totals } = entry;
-        let totals = totals.as_ref().map(tracing::field::debug);
-        tracing::info!(id, alert, publisher, operator, cause, recipients, totals, "{event}");
+        let Entry { event, id, alert, publisher, operator, cause, node, recipients, totals } =
+            entry;
+        let (id, totals) =
+            (id.map(tracing::field::display), totals.as_ref().map(tracing::field::debug));
+        tracing::info!(id, alert, publisher, operator, cause, node, recipients, totals, "{event}");
         let line = Line { time: format!("{:.3}", jiff::Timestamp::now()), entry };
         if self.unwritten.len() < crate::limits::AUDIT_BACKLOG_BYTES {
             self.unwritten +=

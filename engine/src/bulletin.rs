@@ -3,23 +3,70 @@
 //! Every shard gets the same bulletins in the same order, and they are all that it knows of alerts.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use capcast_indexer::Target;
 use capcast_protocol::cap::{Alert, Info, Scope, Severity, Status, Urgency, list_items};
 use capcast_protocol::mime;
 use capcast_protocol::service::Services;
-use capcast_protocol::sip::{Name, Uri, Value, Writer};
+use capcast_protocol::sip::{Hex, Name, Uri, Value, Writer};
 use capcast_protocol::text::collapse;
 use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
 
 use crate::clock::Time;
+use crate::tally::Tally;
 
-/// Counts up from 1, and is never used again.
+/// One node's own number for an alert. It counts up from 1, and is never used again.
 pub type AlertId = u32;
 /// Names a list, on each shard, of those who were sent a message of one chain of alerts.
 pub type RollId = u32;
+
+/// What operators, feeds and other nodes know an alert by: a hash of its bytes, in the form of a UUID.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct Fingerprint(#[serde(with = "hex_for_people")] pub [u8; 16]);
+
+impl Fingerprint {
+    pub fn of(digest: &[u8; 32], is_report: bool) -> Self {
+        let mut bytes: [u8; 16] =
+            std::array::from_fn(|at| digest[at + 16 * usize::from(is_report)]);
+        // Version 8, which is for UUIDs made in one's own way (RFC 9562).
+        (bytes[6], bytes[8]) = (bytes[6] & 0x0f | 0x80, bytes[8] & 0x3f | 0x80);
+        Self(bytes)
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        Hex::parse(text).map(|Hex(bytes)| Self(bytes))
+    }
+}
+
+impl std::fmt::Display for Fingerprint {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(&hex::encode(self.0))
+    }
+}
+
+mod hex_for_people {
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    pub fn serialize<S: Serializer>(bytes: &[u8; 16], out: S) -> Result<S::Ok, S::Error> {
+        if out.is_human_readable() {
+            hex::encode(bytes).serialize(out)
+        } else {
+            bytes.serialize(out)
+        }
+    }
+
+    pub fn deserialize<'d, D: Deserializer<'d>>(input: D) -> Result<[u8; 16], D::Error> {
+        match input.is_human_readable() {
+            true => hex::FromHex::from_hex(String::deserialize(input)?)
+                .map_err(serde::de::Error::custom),
+            false => Deserialize::deserialize(input),
+        }
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Channel {
@@ -71,6 +118,9 @@ impl Rank {
 #[derive(Debug)]
 pub struct PreparedAlert {
     pub id: AlertId,
+    pub fingerprint: Fingerprint,
+    /// In milliseconds since 1970, by the node that took it.
+    pub accepted_at: i64,
     pub channel: Channel,
     pub rank: Rank,
     pub sent: Timestamp,
@@ -86,15 +136,13 @@ pub struct PreparedAlert {
 /// What a list of alerts shows of one.
 #[derive(Debug)]
 pub struct Heading {
-    /// Of its bytes, and in the form of a UUID.
-    pub digest: [u8; 16],
     pub title: String,
     pub summary: String,
     pub author: String,
 }
 
 impl Heading {
-    pub fn of(alert: &Alert, digest: &[u8; 32]) -> Self {
+    pub fn of(alert: &Alert) -> Self {
         let of_info =
             |field: fn(&Info) -> &String| alert.infos.first().map_or("", |info| field(info));
         let first = |texts: [&str; 2], most: usize| -> String {
@@ -110,11 +158,7 @@ impl Heading {
             .flatten()
             .filter(|part| !part.is_empty())
             .collect();
-        let mut digest: [u8; 16] = std::array::from_fn(|at| digest[at]);
-        // Version 8, which is for UUIDs made in one's own way (RFC 9562).
-        (digest[6], digest[8]) = (digest[6] & 0x0f | 0x80, digest[8] & 0x3f | 0x80);
         Self {
-            digest,
             title: title.join(": "),
             summary: first([of_info(|info| &info.description), &alert.note], 1000),
             author: first([of_info(|info| &info.sender_name), &alert.key.sender], 200),
@@ -141,44 +185,6 @@ impl Readers {
                 Self::Private(list_items(&alert.addresses).map(str::to_owned).collect())
             }
         }
-    }
-}
-
-/// An index into [`Tally::add`]'s array.
-#[derive(Clone, Copy)]
-pub enum Count {
-    Matched,
-    Sent,
-    Confirmed,
-    Failed,
-}
-
-/// An alert's deliveries on all shards, since the engine started.
-#[derive(Debug, Default)]
-pub struct Tally([AtomicU64; 4]);
-
-#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
-pub struct Totals {
-    /// Subscribers who were found.
-    pub matched: u64,
-    /// NOTIFYs that carried it, retransmissions apart, and what became of them.
-    pub sent: u64,
-    pub confirmed: u64,
-    pub failed: u64,
-}
-
-impl Tally {
-    pub fn add(&self, counts: [u64; 4]) {
-        self.0
-            .iter()
-            .zip(counts)
-            .for_each(|(total, count)| _ = total.fetch_add(count, Ordering::Relaxed));
-    }
-
-    pub fn totals(&self) -> Totals {
-        let [matched, sent, confirmed, failed] =
-            self.0.each_ref().map(|total| total.load(Ordering::Relaxed));
-        Totals { matched, sent, confirmed, failed }
     }
 }
 
@@ -248,6 +254,8 @@ pub enum Bulletin {
     Retire(AlertId),
     /// No transaction can still need it.
     Remove(AlertId),
+    /// Names the roll of an alert that is over, and so was not posted in this run.
+    Recall(Fingerprint, RollId),
     /// No message of this roll's chain can be referenced any more.
     Forget(RollId),
 }

@@ -10,7 +10,6 @@ use anyhow::{Context, Result, bail};
 use capcast_client::options::password_in;
 
 use crate::config::read;
-use crate::keys::Key;
 
 const DIALOG_KEY: &str = "dialog.key";
 /// An engine that was killed holds its lock until the kernel has cleared it away.
@@ -47,12 +46,12 @@ fn unwritable(folder: &Path) -> String {
 }
 
 /// The key behind our dialog tags, made at the first start.
-pub fn dialog_key(folder: &Path) -> Result<Key> {
+pub fn dialog_key(folder: &Path) -> Result<[u8; 16]> {
     let (path, mut secret) = (folder.join(DIALOG_KEY), [0; 16]);
     hex::decode_to_slice(secret_in(&path)?, &mut secret).with_context(|| {
         format!("{} is damaged; restore it, or delete it to have a new one made", path.display())
     })?;
-    Ok(Key::new(&secret))
+    Ok(secret)
 }
 
 /// The text of this file. If there is none, it is made with 32 random hexadecimal digits, whole

@@ -11,13 +11,15 @@ use capcast_protocol::sip::Transport;
 use crossbeam_channel::{Receiver, Sender};
 
 use crate::access::{Authenticator, LivePolicy, Policy, Proof};
-use crate::admin::{self, Api, Readiness, Site};
+use crate::admin::{self, Api, Readiness, Site, Stage};
 use crate::audit::Audit;
 use crate::background::Background;
 use crate::clock::Clock;
+use crate::cluster::{self, Cluster};
 use crate::config::{self, Config, Settings};
 use crate::gateway::{self, Listings, Shelf};
 use crate::intake::{Desk, Intake, Surroundings};
+use crate::keys::Key;
 use crate::mail::{self, Mail, Mailbox};
 use crate::quota::Quotas;
 use crate::reception::Reception;
@@ -53,8 +55,10 @@ pub struct Engine {
     clock: Clock,
     desk: Desk,
     listings: Listings,
-    /// What a reload starts afresh.
-    relays: Option<Relays>,
+    /// With how long it drains.
+    cluster: Option<(Arc<Cluster>, Duration)>,
+    /// What a reload looks at again.
+    relays: Relays,
     xmpp: Option<tokio::task::JoinHandle<()>>,
 }
 
@@ -101,7 +105,8 @@ impl Engine {
             clock,
             desk: desk.clone(),
             listings: shelf.listings(),
-            relays: None,
+            relays: Relays::default(),
+            cluster: None,
             xmpp: None,
         };
         // Dropped before the engine if starting fails, so that no thread waits for room in them.
@@ -119,7 +124,7 @@ impl Engine {
             (http, gateway),
             (admin, api),
             &settings.trusted_proxies,
-            Arc::clone(&engine.readiness),
+            engine.readiness.clone(),
         )?;
         drop(context);
         let (couriers, dispatches) = tokio::sync::mpsc::channel(2 * limits::REPORTS);
@@ -127,7 +132,21 @@ impl Engine {
             Sensors::start(&runtime, &settings.domain, (policy(), clock, desk), dispatches);
 
         let (folder, saved) = Folder::open(&settings.data_dir)?;
-        let (store, writer) = Store::new(folder, engine.mailboxes.clone());
+        let own_key = data_dir::dialog_key(&settings.data_dir)?;
+        let join = |table| {
+            cluster::join(table, (&saved, own_key), (&runtime, clock), engine.mailboxes.clone())
+        };
+        let (line, tasks) = settings.cluster.as_ref().map(join).transpose()?.unzip();
+        engine.cluster = line
+            .as_ref()
+            .zip(settings.cluster.as_ref())
+            .map(|(line, table)| (Arc::clone(&line.cluster), table.drain));
+        let dialog_key = Key::new(&line.as_ref().map_or(own_key, |line| line.record.dialog_key));
+        let (store, writer) = Store::new(
+            folder,
+            engine.mailboxes.clone(),
+            engine.cluster().map(|cluster| cluster.mirror.clone()),
+        );
         let (policy, shards, audit) =
             (Arc::clone(&engine.policy), engine.mailboxes.clone(), Audit::new(&settings.data_dir));
         let around = Surroundings {
@@ -140,11 +159,11 @@ impl Engine {
             shelf,
             couriers,
         };
-        let (intake, resumption) = Intake::restore(around, &saved)?;
+        let (intake, resumption) = Intake::restore(around, &saved, line)?;
         let (submit, submissions) = crossbeam_channel::bounded(limits::QUEUED_SUBMISSIONS);
         let shared = Arc::new(engine.share(
             settings,
-            (clock, quotas),
+            (dialog_key, quotas),
             (store, submit, sensors),
             open_files,
         )?);
@@ -168,9 +187,25 @@ impl Engine {
             starting.push(started);
         }
         starting.into_iter().try_for_each(shard::Starting::wait)?;
+        let (readiness, users) = (engine.readiness.clone(), Arc::downgrade(&shared));
+        let ready = move || {
+            _ = readiness.send_if_modified(|stage| {
+                *stage == Stage::Starting
+                    && std::mem::replace(stage, Stage::Ready) == Stage::Starting
+            })
+        };
+        let note_use = move |used| {
+            users
+                .upgrade()
+                .iter()
+                .for_each(|shared| shared.reception.authenticator.note_use(clock.now(), used))
+        };
+        match tasks {
+            Some(tasks) => tasks.start(shared.store.clone(), note_use, ready),
+            None => ready(),
+        }
         engine.shared = Some(shared);
         engine.call_on_peers()?;
-        engine.readiness.store(true, Ordering::Relaxed);
         Ok(engine)
     }
 
@@ -178,7 +213,7 @@ impl Engine {
     fn share(
         &self,
         settings: Settings,
-        (clock, quotas): (Clock, Arc<Quotas>),
+        (dialog_key, quotas): (Key, Arc<Quotas>),
         (store, intake, sensors): (Store, Sender<Submission<Proof>>, Sensors),
         open_files: u64,
     ) -> Result<Shared> {
@@ -188,6 +223,7 @@ impl Engine {
             settings.digest_algorithms,
             policy(),
             Arc::clone(&quotas),
+            (self.clock.moment(), self.cluster()),
         );
         let notifying = Arc::new(notifier::Settings {
             domain: settings.domain,
@@ -201,13 +237,14 @@ impl Engine {
             takes_shortcuts: true,
             policy: policy(),
             quotas,
+            cluster: self.cluster().map(|cluster| Arc::clone(&cluster.presence)),
         });
-        let dialog_key = data_dir::dialog_key(&settings.data_dir)?;
         let public = settings.http.map_or(0, |_| limits::PUBLIC_CONNECTIONS as u64);
         let reserved =
             RESERVED_FILES + public + RESERVED_FILES_PER_SHARD * u64::from(settings.shards);
         Ok(Shared {
-            clock,
+            clock: self.clock,
+            cluster: self.cluster(),
             reception: Reception {
                 settings: notifying,
                 authenticator,
@@ -223,6 +260,14 @@ impl Engine {
             spare_connections: (open_files.saturating_sub(reserved).max(open_files / 2) as usize)
                 .into(),
         })
+    }
+
+    fn cluster(&self) -> Option<Arc<Cluster>> {
+        self.cluster.as_ref().map(|(cluster, _)| Arc::clone(cluster))
+    }
+
+    pub fn is_ready(&self) -> bool {
+        *self.readiness.borrow() == Stage::Ready
     }
 
     fn watch(&self, name: &'static str) -> Watch {
@@ -255,11 +300,13 @@ impl Engine {
         if let Some((xmpp, background)) =
             self.policy.load().xmpp.clone().zip(self.background.as_ref())
         {
-            self.xmpp = Some(background.runtime.spawn(xmpp.run(self.listings.clone(), self.clock)));
+            self.xmpp = Some(background.runtime.spawn(xmpp.run(
+                self.listings.clone(),
+                self.clock,
+                self.cluster(),
+            )));
         }
-        self.relays = None;
-        self.relays = Some(Relays::start(&self.policy, &self.desk)?);
-        Ok(())
+        self.relays.follow(&self.policy, &self.desk)
     }
 
     /// Takes no new work, and waits until what was taken has been sent and answered.
@@ -286,12 +333,19 @@ impl Engine {
 
 impl Drop for Engine {
     fn drop(&mut self) {
-        self.readiness.store(false, Ordering::Relaxed);
-        self.relays = None;
+        if let Some((cluster, drain)) = &self.cluster {
+            cluster.begin_draining();
+            if self.readiness.send_replace(Stage::Draining) == Stage::Ready {
+                std::thread::sleep(*drain);
+            }
+        }
+        self.readiness.send_replace(Stage::Stopping);
+        self.relays = Relays::default();
         self.shared.take().inspect(|shared| self.finish(shared));
         self.mailboxes.iter().for_each(|mailbox| mailbox.send(Mail::Stop));
         // A thread that panicked has already said why.
         self.threads.drain(..).for_each(|thread| drop(thread.join()));
+        self.cluster().iter().for_each(|cluster| cluster.leave());
         self.background.take().into_iter().for_each(Background::stop);
     }
 }

@@ -40,8 +40,10 @@ impl Key {
 }
 
 /// Our tag in a dialog. It depends on the dialog alone, and so also says which shard owns it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Tag(pub u64);
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize,
+)]
+pub struct Tag(#[serde(with = "postcard::fixint::be")] pub u64);
 
 impl Tag {
     pub fn owner(self, shards: ShardId) -> ShardId {

@@ -12,6 +12,7 @@ mod bulletin;
 #[doc(hidden)]
 pub mod cli;
 mod clock;
+mod cluster;
 mod config;
 mod content;
 mod data_dir;
@@ -34,6 +35,7 @@ mod reply;
 mod sensors;
 mod shard;
 mod store;
+mod tally;
 mod transactions;
 
 #[doc(hidden)]

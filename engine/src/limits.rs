@@ -79,6 +79,7 @@ pub const PUBLICATIONS_PER_ALERT: usize = 16;
 pub const NONCE_LIFETIME: u64 = 5 * MINUTE;
 /// Used nonces, and likewise responses kept for retransmissions.
 pub const RECENT_REQUESTS: usize = 100_000;
+pub const RECENT_RESPONSE_BYTES: usize = 64 << 20;
 pub const WARNINGS: usize = 40;
 pub const HELD_PER_PUBLISHER: usize = 16;
 /// Audit entries that wait for a disk that fails.
@@ -107,10 +108,11 @@ pub const INHERITED_AUDIENCES: usize = 256;
 
 // For sensors' reports and emergency calls.
 
-/// Past half of either, a publisher that has its share of reports already is refused.
+/// Past half of either, a publisher that has a fiftieth already is refused.
 pub const REPORTS: usize = 50_000;
 pub const REPORT_BYTES: usize = 256 << 20;
-pub const REPORT_SHARE: usize = 1000;
+pub const REPORT_SHARES: usize = 50;
+pub const REPORT_PLACE_BYTES: usize = 32 << 10;
 pub const INCIDENTS_PER_REPORT: usize = 16;
 /// Requests of one kind that wait, and that are being dealt with.
 pub const QUEUED_MESSAGES: usize = 256;
@@ -128,3 +130,22 @@ pub const FETCHES_PER_POLL: usize = 64;
 pub const REDIRECTS: usize = 5;
 /// Servers commonly refuse stanzas of more than 256 KiB. A larger alert is shortened.
 pub const XMPP_ALERT_BYTES: usize = 200_000;
+
+// For a cluster.
+
+/// What waits for NATS. Past these it is dropped, and all is stated afresh when NATS is back.
+pub const UNSHARED_EVENT_BYTES: usize = 512 << 20;
+pub const UNSHARED_LOG_BYTES: usize = 256 << 20;
+/// What is fetched before any of it is acted on.
+pub const CATCH_UP_BYTES: usize = 256 << 20;
+/// Refreshes of other nodes' dialogs that wait, and those that one question asks about.
+pub const VISITORS: usize = 8192;
+pub const VISITORS_PER_CALL: usize = 256;
+/// Calls that are under way, in each direction.
+pub const CALLS: usize = 32;
+/// Batches of answers and of used nonces that wait to go to other nodes.
+pub const QUEUED_NOTES: usize = 4096;
+pub const INHERITED_PER_TURN: usize = 1024;
+pub const EARLY_ACKNOWLEDGEMENTS: usize = 4_000_000;
+/// The latest alerts, whose totals a heartbeat carries.
+pub const TALLIES_PER_HEARTBEAT: usize = 256;

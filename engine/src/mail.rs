@@ -7,13 +7,16 @@ use std::sync::atomic::{AtomicBool, Ordering, fence};
 
 use crossbeam_channel::{Receiver, Sender, TrySendError};
 use nix::sys::eventfd::{EfdFlags, EventFd};
+use tokio::sync::oneshot;
 
 use crate::bulletin::{Bulletin, Census};
+use crate::cluster::Event;
 use crate::flow::{Flow, LinkId, ShardId};
 use crate::keys::Tag;
 use crate::limits;
-use crate::notifier::Answer;
+use crate::notifier::{Answer, Dossiers};
 use crate::outgoing::Outgoing;
+use crate::transactions::Submission;
 
 pub enum Mail {
     Parcel(Parcel),
@@ -33,6 +36,27 @@ pub enum Mail {
     /// Asks whether all that was under way is done.
     WindDown(Sender<bool>),
     Stop,
+
+    // In a cluster.
+    /// It has heard whom it has lost while it was away, so sending may begin.
+    Proceed,
+    /// To our NOTIFYs, which reached another node.
+    Answers(Vec<Answer>),
+    /// Another node's claims or its farewell.
+    Ownership {
+        event: Arc<Event>,
+        yields: bool,
+    },
+    Copy(Vec<Tag>, oneshot::Sender<Dossiers>),
+    Inherit {
+        dossiers: Dossiers,
+        has_crashed: bool,
+        done: oneshot::Sender<()>,
+    },
+    /// Refreshes, with all that other nodes have of their dialogs, and whether every node answered.
+    Visitors(Vec<Submission<Option<Arc<str>>>>, Arc<Vec<Dossiers>>, bool),
+    /// Answers once all that the shard has is with the store.
+    Flush(oneshot::Sender<()>),
 }
 
 /// All that one shard has for another after one turn, in order.
@@ -113,6 +137,10 @@ impl Mailbox {
         if self.sender.send(mail).is_ok() {
             self.ring();
         }
+    }
+
+    pub fn waiting(&self) -> usize {
+        self.sender.len()
     }
 
     /// Leaves the parcel as it is if there is no room.

@@ -1,11 +1,17 @@
 //! What Prometheus is told. Like the log, it is there for any part of the engine to write to.
 
-use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
+use prometheus_client::encoding::{EncodeMetric, MetricEncoder, NoLabelSet};
+use prometheus_client::metrics::MetricType;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
+
+use crate::tally::{self, Counts};
 
 pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
 
@@ -30,6 +36,20 @@ macro_rules! metrics {
 }
 
 metrics! {
+    /// Subscriptions that this node holds.
+    subscriptions: Gauge,
+    /// Subscribers who were matched, and NOTIFYs with an alert that were sent, confirmed or failed.
+    notifies: Family<Labels<1>, Counter>,
+    /// From an alert's acceptance to a subscriber's confirmation, latecomers apart.
+    delivery_seconds: Seconds,
+    /// 1 while this node reaches NATS and has nothing to catch up on.
+    cluster_connected: Gauge,
+    /// The nodes that this one knows of, by their state.
+    cluster_nodes: Family<Labels<1>, Gauge>,
+    /// What waits to be stored in NATS.
+    cluster_unshared_bytes: Family<Labels<1>, Gauge>,
+    /// Dialogs taken over, answers passed on, and the like.
+    cluster_transfers: Family<Labels<1>, Counter>,
     /// Reports that the webhook or an answering point has yet to take.
     reports_owed: Family<Labels<1>, Gauge>,
     /// Alerts from relays, by what became of them.
@@ -43,10 +63,59 @@ metrics! {
 }
 
 impl Metrics {
+    pub fn count_notifies(&self, counts: Counts, milliseconds: u64) {
+        for (outcome, count) in ["matched", "sent", "confirmed", "failed"]
+            .into_iter()
+            .zip(counts)
+            .filter(|&(_, count)| count > 0)
+        {
+            self.notifies.get_or_create(&[("outcome", outcome)]).inc_by(count);
+        }
+        self.delivery_seconds.observe(Duration::from_millis(milliseconds), tally::awaited(counts));
+    }
+
+    pub fn count_transfers(&self, kind: &'static str, count: usize) {
+        self.cluster_transfers.get_or_create(&[("kind", kind)]).inc_by(count as u64);
+    }
+
     pub fn text(&self) -> String {
         let mut text = String::new();
         prometheus_client::encoding::text::encode(&mut text, &self.registry)
             .expect("writing to memory cannot fail");
         text
+    }
+}
+
+const BOUNDS: [f64; 14] =
+    [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.0, 4.0, 6.0, 10.0, 30.0];
+
+/// A histogram that takes a whole batch of equal times at once.
+#[derive(Clone, Debug, Default)]
+pub struct Seconds(Arc<([AtomicU64; BOUNDS.len() + 1], AtomicU64)>);
+
+impl Seconds {
+    pub fn observe(&self, time: Duration, count: u64) {
+        let (buckets, microseconds) = &*self.0;
+        buckets[BOUNDS.partition_point(|&bound| bound < time.as_secs_f64())]
+            .fetch_add(count, Relaxed);
+        microseconds.fetch_add((time.as_micros() as u64).saturating_mul(count), Relaxed);
+    }
+}
+
+impl EncodeMetric for Seconds {
+    fn encode(&self, mut encoder: MetricEncoder) -> std::fmt::Result {
+        let (buckets, microseconds) = &*self.0;
+        let buckets: Vec<_> = BOUNDS
+            .into_iter()
+            .chain([f64::MAX])
+            .zip(buckets.iter().map(|count| count.load(Relaxed)))
+            .collect();
+        let (sum, count) =
+            (microseconds.load(Relaxed) as f64 / 1e6, buckets.iter().map(|(_, count)| count).sum());
+        encoder.encode_histogram::<NoLabelSet>(sum, count, &buckets, None)
+    }
+
+    fn metric_type(&self) -> MetricType {
+        MetricType::Histogram
     }
 }

@@ -12,6 +12,8 @@ use crate::refusal::{ALLOWED_METHODS, BAD_LOCATION, Refusal};
 
 /// How warnings are signed.
 const AGENT: &str = "capcast";
+pub const CUT_OFF: &str =
+    "this node is cut off from its cluster, whose other nodes will learn of this later";
 pub const NOT_STORED: &str = "this is not stored, since the disk is full or failing";
 
 #[derive(Debug)]

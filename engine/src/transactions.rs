@@ -52,6 +52,8 @@ pub fn checked<'m, 'a>(message: &'m Message<'a>) -> Request<'m, 'a> {
 #[derive(Default)]
 pub struct Recent {
     transactions: HashMap<RequestId, Transaction>,
+    /// Past their limit, a retransmission is absorbed without an answer.
+    response_bytes: usize,
 }
 
 struct Transaction {
@@ -110,11 +112,16 @@ impl Recent {
     }
 
     pub fn conclude<S>(&mut self, id: RequestId, submission: &Submission<S>, response: Vec<u8>) {
-        self.transactions.entry(id).and_modify(|known| known.response = Some(response.clone()));
+        if self.response_bytes < limits::RECENT_RESPONSE_BYTES {
+            self.response_bytes += response.len();
+            self.transactions.entry(id).and_modify(|known| known.response = Some(response.clone()));
+        }
         submission.send(response);
     }
 
     pub fn sweep(&mut self, now: Time) {
         self.transactions.retain(|_, known| now < known.until);
+        self.response_bytes =
+            self.transactions.values().flat_map(|known| &known.response).map(Vec::len).sum();
     }
 }

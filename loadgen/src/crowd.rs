@@ -2,10 +2,10 @@
 
 use std::time::Instant;
 
-use capcast_protocol::sip::{Address, CSeq, Message, Name, StartLine, SubscriptionState};
+use capcast_protocol::sip::{Address, CSeq, Message, Name, StartLine, Status, SubscriptionState};
 use hdrhistogram::Histogram;
 
-use crate::messages::{Phrasebook, acknowledge};
+use crate::messages::{Phrasebook, acknowledge, respond};
 use crate::newcomers::Newcomers;
 use crate::scenario::Due;
 
@@ -14,6 +14,7 @@ pub enum Stage {
     #[default]
     New,
     Subscribed,
+    Refreshed,
     Gone,
 }
 
@@ -21,6 +22,8 @@ pub enum Stage {
 struct Member {
     stage: Stage,
     last_cseq: u32,
+    /// Milliseconds after the crowd was made, or 0.
+    last_alert_at: u32,
 }
 
 /// One alert's way through the crowd.
@@ -67,13 +70,21 @@ pub struct Crowd {
     latest: usize,
     notices: Vec<Notice>,
     /// How many have come at least as far as each stage.
-    pub at_stage: [u64; 3],
+    pub at_stage: [u64; 4],
     pub retransmissions: u64,
     /// Alerts that are not this run's, or not as they were published.
     pub foreign: u64,
     /// The first refusal of a SUBSCRIBE.
     pub refusal: Option<String>,
     pub specimen: Vec<u8>,
+    pub checks_order: bool,
+    made_at: Instant,
+    /// Between two alerts for one person, in milliseconds.
+    pub shortest_gap: Option<u32>,
+}
+
+fn cseq_of(message: &Message) -> u32 {
+    CSeq::of(message).map_or(0, |cseq| cseq.number)
 }
 
 impl Round {
@@ -121,16 +132,29 @@ impl Crowd {
             rounds: Vec::new(),
             latest: 0,
             notices: Vec::new(),
-            at_stage: [people.into(), 0, 0],
+            at_stage: [people.into(), 0, 0, 0],
             retransmissions: 0,
             foreign: 0,
             refusal: None,
             specimen: Vec::new(),
+            checks_order: false,
+            made_at: Instant::now(),
+            shortest_gap: None,
         }
     }
 
     pub fn stage(&self, person: u32) -> Stage {
         self.members[person as usize].stage
+    }
+
+    /// For a round of requests within the dialogs.
+    pub fn begin_refreshing(&mut self) {
+        self.phrasebook.cseq += 1;
+        self.at_stage[Stage::Refreshed as usize] = self.at_stage[Stage::Gone as usize];
+        self.members
+            .iter_mut()
+            .filter(|member| member.stage == Stage::Refreshed)
+            .for_each(|member| member.stage = Stage::Subscribed);
     }
 
     pub fn remote_tag(&self, person: u32) -> &str {
@@ -147,6 +171,21 @@ impl Crowd {
     pub fn receive(&mut self, message: &Message, response: &mut Vec<u8>) {
         let person = self.phrasebook.person_of(message);
         match (message.start(), person.filter(|&number| (number as usize) < self.members.len())) {
+            (StartLine::Request { .. }, Some(person))
+                if self.checks_order
+                    && cseq_of(message) < self.members[person as usize].last_cseq =>
+            {
+                respond(response, b"SIP/2.0 500 Server Internal Error\r\n", message)
+            }
+            // The server asks for patience, and a datagram is sent again anyway.
+            (StartLine::Response(Status::SERVER_ERROR), _) if message.retry_after().is_some() => {}
+            (StartLine::Response(Status::OK), Some(person))
+                if self.phrasebook.cseq > 1 && cseq_of(message) == self.phrasebook.cseq =>
+            {
+                let stage = &mut self.members[person as usize].stage;
+                self.at_stage[Stage::Refreshed as usize] += u64::from(*stage == Stage::Subscribed);
+                *stage = Stage::Refreshed.max(*stage);
+            }
             (StartLine::Request { .. }, person) => {
                 acknowledge(response, message);
                 person.into_iter().for_each(|person| self.note(person, message));
@@ -173,8 +212,7 @@ impl Crowd {
             notify.get(Name::SubscriptionState).is_some_and(|state| state.starts_with("active"));
         let is_final = !is_active
             && matches!(SubscriptionState::of(notify), Ok(SubscriptionState::Terminated { .. }));
-        let (cseq, content) =
-            (CSeq::of(notify).map_or(0, |cseq| cseq.number), self.recognise(notify));
+        let (cseq, content) = (cseq_of(notify), self.recognise(notify));
         self.notices.push(Notice { person, cseq, is_final, content });
     }
 
@@ -198,6 +236,7 @@ impl Crowd {
     /// Counts what has been received. In a loop of its own, many people's records are fetched from
     /// memory at once.
     pub fn take_stock(&mut self, now: Instant) {
+        let elapsed = 1 + (now - self.made_at).as_millis() as u32;
         for Notice { person, cseq, is_final, content } in self.notices.drain(..) {
             let member = &mut self.members[person as usize];
             if member.stage != Stage::New && cseq <= member.last_cseq {
@@ -206,7 +245,13 @@ impl Crowd {
             }
             let stage = member.stage.max(if is_final { Stage::Gone } else { Stage::Subscribed });
             (member.stage as usize..stage as usize).for_each(|left| self.at_stage[left + 1] += 1);
-            *member = Member { stage, last_cseq: cseq };
+            (member.stage, member.last_cseq) = (stage, cseq);
+            if !matches!(content, Content::Nothing)
+                && let earlier @ 1.. = std::mem::replace(&mut member.last_alert_at, elapsed)
+            {
+                self.shortest_gap =
+                    Some(self.shortest_gap.unwrap_or(u32::MAX).min(elapsed - earlier));
+            }
             match content {
                 Content::Nothing => {}
                 Content::Foreign => self.foreign += 1,

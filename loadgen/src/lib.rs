@@ -19,6 +19,7 @@ pub mod scenario;
 mod session;
 mod wire;
 
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use capcast_client::Publisher;
@@ -36,6 +37,10 @@ pub struct Makeup {
     pub subscribers: u32,
     pub access: Access,
     pub proxy_links: u32,
+    /// For an address each: the first, and all that follow, must be this machine's.
+    pub first_address: Ipv4Addr,
+    /// Whether a NOTIFY whose CSeq has gone backwards gets its 500. That slows the crowd.
+    pub checks_order: bool,
     pub spread: Spread,
     /// The share of people who ask only for a service that the alert is not for.
     pub other_services: f64,
@@ -52,6 +57,9 @@ impl Makeup {
             subscribers,
             access,
             proxy_links: 4,
+            // This leaves 127.0.0.0/16 to the server and its proxies.
+            first_address: Ipv4Addr::new(127, 1, 0, 1),
+            checks_order: false,
             spread: Spread::Even,
             other_services: 0.0,
             newcomers: 0,

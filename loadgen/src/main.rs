@@ -89,14 +89,13 @@ fn run(options: Options) -> Result<ExitCode> {
     let report = capcast_loadgen::run(&Plan {
         publisher: options.login.publisher(&options.target, "drills")?,
         crowd: Makeup {
-            subscribers: options.subscribers,
-            access: options.access,
             proxy_links: options.links,
             spread: options.spread,
             other_services: options.other_services,
             newcomers: options.newcomers,
             seed: options.seed,
             patience: options.patience,
+            ..Makeup::new(options.subscribers, options.access)
         },
         alert: scenario::storm(&options.sender, options.coverage),
         alert_bytes: options.alert_bytes as usize,

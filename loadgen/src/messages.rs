@@ -11,7 +11,7 @@ use capcast_protocol::sip::{BRANCH_COOKIE, EVENT_PACKAGE, Hex, Message, Name, Tr
 use crate::Access;
 use crate::people::Person;
 
-const EXPIRES: u32 = 3600;
+pub const EXPIRES: u32 = 3600;
 
 /// What the crowd subscribes to.
 #[derive(Clone)]
@@ -29,11 +29,19 @@ pub struct Phrasebook {
     transport: Transport,
     /// Keeps this run's dialogs apart from those of any other.
     run: String,
+    /// Of the requests within dialogs that are being sent.
+    pub cseq: u32,
 }
 
 impl Phrasebook {
     pub fn new(package: Package, access: Access, transport: Transport) -> Self {
-        Self { package, access, transport, run: format!("{:012x}", rand::random::<u64>() >> 16) }
+        Self {
+            package,
+            access,
+            transport,
+            cseq: 1,
+            run: format!("{:012x}", rand::random::<u64>() >> 16),
+        }
     }
 
     /// Whose dialog a message belongs to.
@@ -59,15 +67,16 @@ impl Phrasebook {
         writer.finish(Interest { locations, services: person.services }.to_xml("1").as_bytes());
     }
 
-    pub fn unsubscribe(
+    /// With 0, it unsubscribes.
+    pub fn refresh(
         &self,
         out: &mut Vec<u8>,
         number: u32,
         source: SocketAddr,
-        remote_tag: &str,
+        (remote_tag, expires): (&str, u32),
     ) {
         let mut writer = self.start(out, number, source, Some(remote_tag));
-        writer.header(Name::Expires, "0");
+        writer.header(Name::Expires, expires);
         writer.finish(b"");
     }
 
@@ -78,7 +87,7 @@ impl Phrasebook {
         source: SocketAddr,
         remote_tag: Option<&str>,
     ) -> Writer<'o> {
-        let (id, cseq) = (Hex(number.to_be_bytes()), 1 + u32::from(remote_tag.is_some()));
+        let (id, cseq) = (Hex(number.to_be_bytes()), remote_tag.map_or(1, |_| self.cseq));
         let branch = (";branch=", BRANCH_COOKIE, &self.run, id, cseq);
         let (uri, event) = match &self.package {
             Package::Alerts(uri) => (Cow::from(uri), EVENT_PACKAGE),
@@ -110,7 +119,11 @@ impl Phrasebook {
 
 /// The 200 to a NOTIFY.
 pub fn acknowledge(out: &mut Vec<u8>, notify: &Message) {
-    out.extend_from_slice(b"SIP/2.0 200 OK\r\n");
+    respond(out, b"SIP/2.0 200 OK\r\n", notify);
+}
+
+pub fn respond(out: &mut Vec<u8>, status_line: &[u8], notify: &Message) {
+    out.extend_from_slice(status_line);
     let mut writer = Writer::resume(out);
     for name in [Name::Via, Name::From, Name::To, Name::CallId, Name::CSeq] {
         for value in notify.all(name) {

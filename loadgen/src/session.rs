@@ -10,7 +10,7 @@ use capcast_protocol::cap::Alert;
 use indicatif::HumanCount;
 
 use crate::crowd::{Crowd, Round, Stage};
-use crate::messages::Phrasebook;
+use crate::messages::{EXPIRES, Phrasebook};
 use crate::people::{OTHER_SERVICE, Person, populate};
 use crate::progress::Progress;
 use crate::wire::{self, Wire};
@@ -44,11 +44,13 @@ impl Session {
     pub fn open(server: &Server, package: Package, makeup: Makeup) -> Result<Self> {
         let Makeup { subscribers, access, spread, other_services, seed, .. } = makeup;
         let phrasebook = Phrasebook::new(package, access, access.transport(server));
+        let mut crowd = Crowd::new(phrasebook, subscribers);
+        crowd.checks_order = makeup.checks_order;
         Ok(Self {
             makeup,
             people: populate(subscribers, spread, other_services, seed),
-            crowd: Crowd::new(phrasebook, subscribers),
-            wire: wire::open(access, server, subscribers, makeup.proxy_links)?,
+            crowd,
+            wire: wire::open(server, makeup)?,
             unanswered: VecDeque::new(),
             request: Vec::new(),
             heard_at: Instant::now(),
@@ -58,6 +60,24 @@ impl Session {
 
     pub fn subscribe(&mut self) -> Result<()> {
         self.move_everyone_to(Stage::Subscribed)
+    }
+
+    pub fn refresh(&mut self) -> Result<()> {
+        self.crowd.begin_refreshing();
+        self.move_everyone_to(Stage::Refreshed)
+    }
+
+    /// How many deliveries are still due.
+    pub fn outstanding(&self) -> u64 {
+        self.crowd.rounds.iter().map(|round| round.due - round.reached).sum()
+    }
+
+    /// The least time between two alerts for one person, since this was last called.
+    pub fn take_shortest_gap(&mut self) -> Option<Duration> {
+        self.crowd
+            .shortest_gap
+            .take()
+            .map(|milliseconds| Duration::from_millis(milliseconds.into()))
     }
 
     /// Publishes drills of `alerts` all at once, and waits for them.
@@ -148,6 +168,7 @@ impl Session {
             let (entity_tag, expires) = (Some(&**tag), Some(0));
             publisher.publish(Publication { entity_tag, expires, ..Publication::default() })?;
         }
+        self.crowd.begin_refreshing();
         self.move_everyone_to(Stage::Gone)?;
         self.turn()
     }
@@ -236,7 +257,10 @@ impl Session {
         out.clear();
         match goal {
             Stage::Gone => {
-                crowd.phrasebook.unsubscribe(out, number, source, crowd.remote_tag(number))
+                crowd.phrasebook.refresh(out, number, source, (crowd.remote_tag(number), 0))
+            }
+            Stage::Refreshed => {
+                crowd.phrasebook.refresh(out, number, source, (crowd.remote_tag(number), EXPIRES))
             }
             _ => crowd.phrasebook.subscribe(out, number, source, &self.people[number as usize]),
         }

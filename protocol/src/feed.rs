@@ -71,7 +71,7 @@ impl Feed {
     fn salvage(&mut self, text: &str) -> Option<()> {
         let (root, item, start) = [("feed", "entry"), ("rss", "item")]
             .into_iter()
-            .find_map(|(root, item)| Some((root, item, text.find(&format!("<{root} "))?)))?;
+            .find_map(|(root, item)| Some((root, item, text.find(&format!("<{root}"))?)))?;
         let start_tag = text[start..].split_inclusive('>').next().filter(|tag| tag.len() < 4096)?;
         let (open, close) = (format!("<{item}"), format!("</{item}>"));
         for piece in text.split(&open).skip(1).take(limits::FEED_ENTRIES) {

@@ -5,13 +5,14 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use capcast_protocol::sip::digest::{Algorithm, Challenge, Credentials};
-use capcast_protocol::sip::{Address, Method, Name, Request, Via, canonical_identity};
+use capcast_protocol::sip::{Address, Name, Request, Via, canonical_identity};
 use capcast_trust::passport::{self, PassportError};
 use jiff::Timestamp;
 
-use super::replays::Replays;
+use super::replays::{Replays, Use};
 use super::{LivePolicy, Login, Policy, Publisher};
-use crate::clock::Time;
+use crate::clock::{Moment, Time};
+use crate::cluster::Cluster;
 use crate::flow::Flow;
 use crate::keys::Key;
 use crate::limits;
@@ -26,8 +27,13 @@ pub struct Authenticator {
     algorithms: Vec<Algorithm>,
     policy: LivePolicy,
     quotas: Arc<Quotas>,
-    /// New with each start, since the record of used nonces is too.
+    /// New with each start, since the record of used nonces is too; in a cluster, the same for all.
     key: Key,
+    /// Starts our own nonces.
+    run: u32,
+    /// The date at which the engine's time began.
+    epoch: u64,
+    cluster: Option<Arc<Cluster>>,
     /// Subscribers' and publishers' apart, so that no crowd can leave a publisher without room.
     replays: [Replays; 2],
 }
@@ -54,8 +60,26 @@ impl Authenticator {
         algorithms: Vec<Algorithm>,
         policy: LivePolicy,
         quotas: Arc<Quotas>,
+        (now, cluster): (Moment, Option<Arc<Cluster>>),
     ) -> Self {
-        Self { realm, algorithms, policy, quotas, key: Key::random(), replays: Default::default() }
+        let key = cluster.as_ref().map_or_else(Key::random, |cluster| cluster.nonce_key);
+        let (run, epoch) = (rand::random(), now.date_of(Time::default()) as u64);
+        Self {
+            realm,
+            algorithms,
+            policy,
+            quotas,
+            key,
+            run,
+            epoch,
+            cluster,
+            replays: Default::default(),
+        }
+    }
+
+    /// Of another node.
+    pub fn note_use(&self, now: Time, used: Use) {
+        self.replays[usize::from(used.is_publishers)].admit(now, used);
     }
 
     pub fn publisher(&self, now: Time, flow: &Flow, request: &Request) -> Result<Proof, Refusal> {
@@ -228,13 +252,20 @@ impl Authenticator {
         Claim { now, flow, request, .. }: Claim,
         token: &[u8],
     ) -> Result<bool, Refusal> {
-        self.replays[usize::from(request.method != Method::Subscribe)]
-            .admit(now, token, flow, request)
-            .ok_or(Refusal::Busy("too many recent logins"))
+        let used = Use::of(token, flow, request);
+        let is_first = self.replays[usize::from(used.is_publishers)]
+            .admit(now, used)
+            .ok_or(Refusal::Busy("too many recent logins"))?;
+        self.cluster.iter().filter(|_| is_first).for_each(|cluster| cluster.tell_of(used));
+        Ok(is_first)
     }
 
     fn challenges(&self, now: Time, origin: IpAddr, stale: bool) -> Vec<Challenge<'static>> {
-        let nonce = self.nonce(origin, rand::random(), (now + limits::NONCE_LIFETIME).0);
+        let nonce = self.nonce(
+            origin,
+            u64::from(self.run) << 32 | u64::from(rand::random::<u32>()),
+            self.epoch + now.0,
+        );
         let challenge = |&algorithm| Challenge {
             realm: self.realm.clone().into(),
             nonce: nonce.clone().into(),
@@ -245,15 +276,23 @@ impl Authenticator {
         self.algorithms.iter().map(challenge).collect()
     }
 
-    fn nonce(&self, origin: IpAddr, serial: u64, expires: u64) -> String {
-        let seal = self.key.hash(format!("{origin} {serial} {expires}").as_bytes());
-        format!("{serial:016x}{seal:016x}{expires:x}")
+    fn nonce(&self, origin: IpAddr, serial: u64, issued: u64) -> String {
+        let seal = self.key.hash(format!("{origin} {serial} {issued}").as_bytes());
+        format!("{serial:016x}{seal:016x}{issued:x}")
     }
 
     fn is_current(&self, now: Time, origin: IpAddr, nonce: &str) -> bool {
         let number = |digits: Option<&str>| u64::from_str_radix(digits?, 16).ok();
-        (number(nonce.get(..16)).zip(number(nonce.get(32..)))).is_some_and(|(serial, expires)| {
-            now.0 < expires && self.nonce(origin, serial, expires) == nonce
+        (number(nonce.get(..16)).zip(number(nonce.get(32..)))).is_some_and(|(serial, issued)| {
+            // Another node's is taken only if we would have heard of its use.
+            let is_watched = serial >> 32 == u64::from(self.run)
+                || self
+                    .cluster
+                    .as_ref()
+                    .is_some_and(|cluster| cluster.presence.is_connected_since(issued));
+            is_watched
+                && (self.epoch + now.0).abs_diff(issued) < limits::NONCE_LIFETIME
+                && self.nonce(origin, serial, issued) == nonce
         })
     }
 }

@@ -11,6 +11,7 @@ use capcast_indexer::gazetteer::Gazetteer;
 use capcast_trust::Trust;
 use foldhash::HashMap;
 pub use principals::{Account, Guards, Login, Operator, Patterns, Publisher};
+pub use replays::Use;
 use rustls::{ClientConfig, ServerConfig};
 
 use crate::gateway::{Directory, Xmpp};

@@ -2,7 +2,7 @@
 
 use std::sync::Mutex;
 
-use capcast_protocol::sip::{Name, Request};
+use capcast_protocol::sip::{Method, Name, Request};
 use foldhash::HashMap;
 use sha2::{Digest, Sha256};
 
@@ -24,11 +24,28 @@ struct Uses {
     swept_at: Time,
 }
 
+#[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
+pub struct Use {
+    token: [u8; 32],
+    fingerprint: [u8; 32],
+    pub is_publishers: bool,
+}
+
+impl Use {
+    pub fn of(token: &[u8], flow: &Flow, request: &Request) -> Self {
+        let is_publishers = request.method != Method::Subscribe;
+        Self {
+            token: Sha256::digest(token).into(),
+            fingerprint: fingerprint(flow, request),
+            is_publishers,
+        }
+    }
+}
+
 impl Replays {
     /// Whether this is the credential's first use, or a prompt copy of that very request.
     /// `None` if there is no room to remember it.
-    pub fn admit(&self, now: Time, token: &[u8], flow: &Flow, request: &Request) -> Option<bool> {
-        let (token, fingerprint) = (Sha256::digest(token).into(), fingerprint(flow, request));
+    pub fn admit(&self, now: Time, Use { token, fingerprint, .. }: Use) -> Option<bool> {
         let mut uses = self.0.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
         if now - uses.swept_at > 10 * SECOND {
             uses.swept_at = now;

@@ -15,7 +15,9 @@ use subtle::ConstantTimeEq;
 use super::listener::Caller;
 use super::problem;
 use crate::access::LivePolicy;
+use crate::bulletin::Fingerprint;
 use crate::clock::Clock;
+use crate::cluster::Decision;
 use crate::intake::{Desk, Intake, Unable};
 use crate::quota::Quotas;
 
@@ -71,12 +73,12 @@ async fn act_on_alert(
     Path((id, verb)): Path<(String, String)>,
     headers: HeaderMap,
 ) -> Response {
-    let job = action(move |intake, operator| match (id.parse(), &*verb) {
-        (Ok(id), "release") => intake.release(operator, id),
-        (Ok(id), "reject") => intake.reject(operator, id),
-        (Ok(id), "stop") => intake.stop(operator, id),
-        _ => Err(Unable::Unknown("action")),
-    });
+    let job = action(Fingerprint::parse(&id).and_then(|id| match &*verb {
+        "release" => Some(Decision::Release(id)),
+        "reject" => Some(Decision::Reject(id)),
+        "stop" => Some(Decision::Stop(id)),
+        _ => None,
+    }));
     api.order(caller.address, &headers, job).await
 }
 
@@ -86,17 +88,19 @@ async fn act_on_publisher(
     Path((name, verb)): Path<(String, String)>,
     headers: HeaderMap,
 ) -> Response {
-    let job = action(move |intake, operator| match &*verb {
-        "suspend" => intake.suspend(operator, &name),
-        "resume" => intake.resume(operator, &name),
-        _ => Err(Unable::Unknown("action")),
+    let job = action(match &*verb {
+        "suspend" => Some(Decision::Suspend(name)),
+        "resume" => Some(Decision::Resume(name)),
+        _ => None,
     });
     api.order(caller.address, &headers, job).await
 }
 
-fn action(act: impl FnOnce(&mut Intake, &str) -> Result<(), Unable> + Send + 'static) -> Job {
+fn action(decision: Option<Decision>) -> Job {
     Box::new(|intake, operator| {
-        Ok(simd_json::json!({ "stored": intake.operate(|intake| act(intake, operator))? }))
+        Ok(
+            simd_json::json!({ "stored": intake.decide(operator, decision.ok_or(Unable::Unknown("action"))?)? }),
+        )
     })
 }
 

@@ -5,7 +5,6 @@ mod listener;
 
 use std::net::TcpListener;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 pub use api::Api;
 use axum::Router;
@@ -21,8 +20,17 @@ use listener::{Door, Listener};
 use crate::limits;
 use crate::metrics::METRICS;
 
-/// Whether the engine takes requests.
-pub type Readiness = Arc<AtomicBool>;
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Stage {
+    #[default]
+    Starting,
+    Ready,
+    /// It still serves whatever comes, but should be sent no more.
+    Draining,
+    Stopping,
+}
+
+pub type Readiness = tokio::sync::watch::Sender<Stage>;
 
 pub struct Site {
     pub socket: TcpListener,
@@ -47,7 +55,7 @@ pub fn listen(
         .route("/readyz", get(ready))
         .route("/metrics", get(metrics));
     let (policy, quotas) = (Arc::clone(&api.policy), Arc::clone(&api.quotas));
-    let unready = middleware::from_fn_with_state(Arc::clone(&readiness), await_readiness);
+    let unready = middleware::from_fn_with_state(readiness.clone(), await_readiness);
     for (site, routes, most_connections) in [
         (public, gateway.layer(unready), limits::PUBLIC_CONNECTIONS),
         (admin, probes.with_state(readiness).merge(api::routes(api)), limits::ADMIN_CONNECTIONS),
@@ -75,7 +83,7 @@ pub fn listen(
 }
 
 async fn ready(State(readiness): State<Readiness>) -> Response {
-    match readiness.load(Ordering::Relaxed) {
+    match *readiness.borrow() == Stage::Ready {
         true => "ready\n".into_response(),
         false => problem(StatusCode::SERVICE_UNAVAILABLE, "the engine is starting or stopping"),
     }
@@ -87,7 +95,8 @@ async fn await_readiness(
     request: Request,
     next: Next,
 ) -> Response {
-    match readiness.load(Ordering::Relaxed) {
+    let stage = *readiness.borrow();
+    match matches!(stage, Stage::Ready | Stage::Draining) {
         true => next.run(request).await,
         false => {
             ([(header::RETRY_AFTER, "5")], ready(State(Readiness::default())).await).into_response()

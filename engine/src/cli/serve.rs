@@ -42,7 +42,12 @@ pub fn run(options: &Options) -> Result<()> {
         let scheme = if web.is_some_and(|web| web.tls) { "https" } else { "http" };
         bound.inspect(|address| tracing::info!("{name} on {scheme}://{address}"));
     }
-    tracing::info!(domain = settings.domain, shards = settings.shards, "ready");
+    match engine.is_ready() {
+        true => tracing::info!(domain = settings.domain, shards = settings.shards, "ready"),
+        false => tracing::warn!(
+            "serving, but /readyz says no until this node has caught up with the cluster"
+        ),
+    }
     let failures = engine.failures.clone();
     loop {
         crossbeam_channel::select! {
@@ -63,7 +68,7 @@ fn reload(engine: &mut Engine, running: &Settings, config: Result<Config>) {
         Ok(config) => {
             if config.settings != *running {
                 tracing::warn!(
-                    "changes to data_dir, shards, [sip], [pacing], [http] and [admin] take a restart"
+                    "changes to data_dir, shards, [sip], [pacing], [http], [admin] and [cluster] take a restart"
                 );
             }
             match engine.reload(config.policy) {
@@ -77,10 +82,15 @@ fn reload(engine: &mut Engine, running: &Settings, config: Result<Config>) {
 }
 
 fn start_logging(level: Level) {
-    use tracing_subscriber::filter::Targets;
+    use tracing_subscriber::filter::{LevelFilter, Targets};
     use tracing_subscriber::prelude::*;
     // glommio warns of what it can do without, such as buffers for disk reads that we never make.
-    let filter = Targets::new().with_default(level).with_target("glommio", Level::ERROR);
+    // NATS's client tells of every attempt to connect.
+    let filter =
+        Targets::new().with_default(level).with_target("glommio", Level::ERROR).with_target(
+            "async_nats",
+            if level > Level::INFO { level.into() } else { LevelFilter::OFF },
+        );
     let format = tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr);
     tracing_subscriber::registry().with(format).with(filter).init();
 }

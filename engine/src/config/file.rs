@@ -51,6 +51,7 @@ pub struct File {
     #[serde(default)]
     pub feed: Vec<Feed>,
     pub xmpp: Option<Xmpp>,
+    pub cluster: Option<super::cluster::Cluster>,
 }
 
 fn default_data_dir() -> PathBuf {

@@ -1,5 +1,6 @@
 //! The engine's settings: read, checked and complete.
 
+mod cluster;
 mod file;
 mod lost;
 mod peers;
@@ -49,6 +50,7 @@ pub struct Settings {
     pub extreme_skips_wait: bool,
     pub http: Option<Web>,
     pub admin: Option<Web>,
+    pub cluster: Option<crate::cluster::Settings>,
 }
 
 impl Config {
@@ -93,6 +95,11 @@ impl Config {
             extreme_skips_wait: file.pacing.extreme_skips_wait,
             http: file.http,
             admin: file.admin,
+            cluster: file
+                .cluster
+                .map(|table| loader.cluster(table))
+                .transpose()
+                .context("[cluster]")?,
         };
         settings.check()?;
         settings.check_policy(&policy)?;
@@ -111,6 +118,9 @@ impl Config {
         doubts.extend_from_slice(&self.guesses);
         if policy.lost.is_some() && settings.http.is_none() {
             doubts.push("there is no [http] listener for the LoST server".into());
+        }
+        if settings.cluster.as_ref().is_some_and(cluster::is_exposed) {
+            doubts.push("whoever can change what goes to and from NATS can send alerts; use TLS for [cluster]".into());
         }
         if policy.publishers.is_empty() {
             doubts.push("there is no [[publisher]], so no alert can be published".into());

@@ -11,6 +11,7 @@ use capcast_protocol::sip::{HostPort, Transport, Uri};
 use capcast_protocol::urn::ServiceUrn;
 use capcast_trust::tls;
 use serde::Deserialize;
+use sha2::{Digest, Sha256};
 use url::Position;
 
 use super::file::{File, Jid, Seconds, Service, SeverityName, SipUri, WebUrl};
@@ -211,6 +212,15 @@ impl Loader<'_> {
             entry.user.is_some() == password.is_some(),
             "give both a user and a password, or neither"
         );
+        let settings = (
+            &entry.name,
+            &entry.publisher,
+            &entry.uri,
+            &entry.user,
+            &password,
+            self.trust(&entry.certificates)?,
+        );
+        let digest = Some(Sha256::digest(format!("{settings:?}")).into());
         let watch = Watch {
             server,
             uri: entry.uri.0,
@@ -222,6 +232,7 @@ impl Loader<'_> {
             name: entry.name,
             publisher: entry.publisher,
             source: Source::Upstream(watch.into()),
+            digest,
         })
     }
 
@@ -236,7 +247,12 @@ impl Loader<'_> {
             Fetcher { agent: self.agent(&entry.certificates)?, hosts, allows_unprotected };
         let feed =
             relay::Feed { url: url.into(), interval: Duration::from_secs(seconds.into()), fetcher };
-        Ok(Relay { name: entry.name, publisher: entry.publisher, source: Source::Feed(feed) })
+        Ok(Relay {
+            name: entry.name,
+            publisher: entry.publisher,
+            source: Source::Feed(feed),
+            digest: None,
+        })
     }
 
     fn xmpp(&self, table: Xmpp) -> Result<gateway::Xmpp> {
@@ -277,6 +293,6 @@ fn is_signed(policy: &Policy, publisher: &str) -> Result<bool> {
     Ok(!known.signers.trust.is_empty())
 }
 
-pub(super) fn is_loopback(address: HostPort) -> bool {
+fn is_loopback(address: HostPort) -> bool {
     address.host == "localhost" || address.ip().is_some_and(|ip| ip.is_loopback())
 }

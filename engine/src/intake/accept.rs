@@ -38,6 +38,7 @@ impl Intake {
         publisher: &Publisher,
         draft: Result<Draft, AlertFault>,
     ) -> Result<Novelty, Refusal> {
+        self.catch_up();
         let outcome = draft.map_err(Refusal::from).and_then(|draft| {
             match self.screen_draft(publisher, &draft)? {
                 Novelty::Repeat => Ok(Novelty::Repeat),

@@ -11,8 +11,9 @@ use super::registry::{Admitted, Novelty};
 use super::{Draft, Intake};
 use crate::access::Publisher;
 use crate::audit::Entry;
-use crate::bulletin::Census;
-use crate::clock::{MINUTE, SECOND, Time};
+use crate::bulletin::{Census, Reach};
+use crate::clock::{MINUTE, Moment, SECOND, Time};
+use crate::cluster::Event;
 use crate::mail::Mail;
 use crate::refusal::{Guard, Refusal};
 use crate::store::Saved;
@@ -44,8 +45,12 @@ impl State {
         self.check_rate(now, publisher).map(|()| self.count(now, publisher))
     }
 
-    fn count(&mut self, now: Time, publisher: &Publisher) {
-        self.recent.get_mut(publisher.name()).into_iter().for_each(|times| times.push_back(now));
+    pub fn count(&mut self, now: Time, publisher: &Publisher) {
+        if publisher.guards.max_per_minute.is_some() {
+            let times = self.recent.entry(publisher.name().to_owned()).or_default();
+            times.retain(|&at| now - at < MINUTE);
+            times.push_back(now);
+        }
     }
 
     fn check_rate(&mut self, now: Time, publisher: &Publisher) -> Result<(), Refusal> {
@@ -104,9 +109,10 @@ impl Intake {
             "{} {} {}",
             draft.alert.status, draft.alert.scope, draft.alert.message_type
         ));
-        let (admitted, remarks) = self.registry.admit(now, publisher, draft)?;
+        let id = Some(draft.fingerprint());
+        let (admitted, remarks) = self.admit(now, publisher, draft, novelty)?;
         let event = if novelty == Novelty::Repeat { "repeated" } else { "accepted" };
-        self.around.audit.record(&Entry { event, id: admitted.id, cause, ..entry });
+        self.around.audit.record(&Entry { event, id, cause, ..entry });
         Ok((Taken::Admitted(admitted), remarks))
     }
 
@@ -169,7 +175,7 @@ impl Intake {
     }
 
     pub(super) fn count_within_limit(
-        &self,
+        &mut self,
         publisher: &Publisher,
         draft: &mut Draft,
     ) -> Result<u64, Refusal> {
@@ -180,17 +186,46 @@ impl Intake {
         }
     }
 
-    /// How many subscribers a draft would reach now.
-    fn count(&self, publisher: &Publisher, draft: &mut Draft) -> Result<u64, Refusal> {
+    /// How many subscribers a draft would reach now, on all nodes.
+    fn count(&mut self, publisher: &Publisher, draft: &mut Draft) -> Result<u64, Refusal> {
         let Some(reach) = self.registry.rehearse(self.around.clock.moment(), publisher, draft)?
         else {
             return Ok(0);
         };
-        let (shards, deadline) = (&self.around.shards, Instant::now() + CENSUS_TIMEOUT);
+        let (elsewhere, counting) = (self.ask_for_counts(draft), self.begin_count(reach));
+        let deadline = Instant::now() + CENSUS_TIMEOUT;
+        let own: Option<u64> =
+            (0..counting.shards).map(|_| self.wait(&counting.counts, deadline)).sum();
+        let own = own.ok_or(Refusal::Busy("the recipients could not be counted in time"))?;
+        Ok(own + elsewhere.map_or(0, |answer| self.await_counts(&answer, own, &mut draft.remarks)))
+    }
+
+    pub(super) fn begin_count(&self, reach: Reach) -> Counting {
+        let shards = &self.around.shards;
         let (answers, counts) = crossbeam_channel::bounded(shards.len());
         let census = Arc::new(Census { reach, answers });
         shards.iter().for_each(|shard| shard.send(Mail::Census(Arc::clone(&census))));
-        let total: Result<u64, _> = shards.iter().map(|_| counts.recv_deadline(deadline)).sum();
-        total.map_err(|_| Refusal::Busy("the recipients could not be counted in time"))
+        Counting { counts, shards: shards.len() }
     }
+
+    /// Enters a draft that has passed the guards, here and on the other nodes.
+    pub(super) fn admit(
+        &mut self,
+        now: Moment,
+        publisher: &Publisher,
+        mut draft: Draft,
+        novelty: Novelty,
+    ) -> Result<(Admitted, Remarks), Refusal> {
+        draft.source.accepted_at = Some(now.date.as_millisecond());
+        if novelty != Novelty::Repeat {
+            self.share(|_| Event::Admitted(draft.source.clone()));
+        }
+        self.registry.admit(now, publisher, draft)
+    }
+}
+
+/// Each shard sends one count.
+pub struct Counting {
+    pub counts: crossbeam_channel::Receiver<u64>,
+    pub shards: usize,
 }

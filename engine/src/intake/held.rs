@@ -6,28 +6,26 @@ use super::saving::{key_record, name_of};
 use super::{Draft, Intake};
 use crate::access::Publisher;
 use crate::audit::Entry;
-use crate::bulletin::AlertId;
+use crate::bulletin::Fingerprint;
 use crate::clock::{HOUR, Moment};
+use crate::cluster::Event;
 use crate::limits;
 use crate::refusal::Refusal;
 use crate::store::Saved;
 use crate::store::records::{HeldRecord, Table, leading};
 
-pub struct Held(pub BTreeMap<AlertId, HeldRecord>);
+pub struct Held(pub BTreeMap<Fingerprint, HeldRecord>);
 
 impl Held {
     pub fn restore(saved: &Saved) -> anyhow::Result<Self> {
         let entries = saved
             .records(Table::Held)
-            .map(|read| read.map(|(key, record)| (AlertId::from_be_bytes(leading(key)), record)));
+            .map(|read| read.map(|(key, record)| (Fingerprint(leading(key)), record)));
         Ok(Self(entries.collect::<Result<_, _>>()?))
     }
 
     pub fn has(&self, draft: &Draft) -> bool {
-        self.0.values().any(|held| {
-            held.source.bytes == draft.source.bytes
-                && held.source.publisher == draft.source.publisher
-        })
+        self.0.contains_key(&draft.fingerprint())
     }
 }
 
@@ -37,7 +35,7 @@ impl Intake {
         now: Moment,
         draft: &Draft,
         recipients: u64,
-    ) -> Result<AlertId, Refusal> {
+    ) -> Result<Fingerprint, Refusal> {
         let own =
             self.held.0.values().filter(|held| held.source.publisher == draft.source.publisher);
         if own.count() >= limits::HELD_PER_PUBLISHER {
@@ -48,7 +46,7 @@ impl Intake {
         // An all-clear may have expired already, and is still worth sending.
         let until = draft.alert.end().as_millisecond().max(now.date_of(now.time + HOUR));
         let (id, record) = (
-            self.registry.new_id(),
+            draft.fingerprint(),
             HeldRecord {
                 source: draft.source.clone(),
                 key: key_record(&draft.alert.key),
@@ -56,9 +54,14 @@ impl Intake {
                 until,
             },
         );
-        self.writes.push(Table::Held.put(&id.to_be_bytes(), &record));
-        self.held.0.insert(id, record);
+        self.share(|_| Event::Held(id, record.clone()));
+        self.keep_hold(id, record);
         Ok(id)
+    }
+
+    pub(super) fn keep_hold(&mut self, id: Fingerprint, record: HeldRecord) {
+        self.writes.push(Table::Held.put(&id.0, &record));
+        self.held.0.insert(id, record);
     }
 
     /// What its publisher has cancelled or updated is no longer for an operator to release.
@@ -74,9 +77,14 @@ impl Intake {
     }
 
     /// Ends a hold, and records why.
-    pub(super) fn end_hold(&mut self, id: AlertId, event: &'static str, operator: Option<&str>) {
+    pub(super) fn end_hold(
+        &mut self,
+        id: Fingerprint,
+        event: &'static str,
+        operator: Option<&str>,
+    ) {
         let Some(held) = self.held.0.remove(&id) else { return };
-        self.writes.push(Table::Held.delete(&id.to_be_bytes()));
+        self.writes.push(Table::Held.delete(&id.0));
         let (alert, publisher) = (Some(name_of(&held.key)), Some(&*held.source.publisher));
         self.around.audit.record(&Entry {
             event,

@@ -46,13 +46,13 @@ impl Incidents {
 
     /// One sensor that has gone mad must leave room for the others.
     pub fn check_room(&self, publisher: &str) -> Result<(), Refusal> {
-        let is_past = |share| {
-            self.reports.len() >= limits::REPORTS / share
-                || self.bytes >= limits::REPORT_BYTES / share
+        let is_past = |(count, bytes), share| {
+            count >= limits::REPORTS / share || bytes >= limits::REPORT_BYTES / share
         };
-        let own =
-            || self.reports.values().filter(|report| report.source.publisher == publisher).count();
-        match is_past(1) || (is_past(2) && own() >= limits::REPORT_SHARE) {
+        let own = self.reports.values().filter(|report| report.source.publisher == publisher);
+        let own = || own.fold((0, 0), |(count, bytes), report| (count + 1, bytes + report.bytes()));
+        let all = (self.reports.len(), self.bytes);
+        match is_past(all, 1) || (is_past(all, 2) && is_past(own(), limits::REPORT_SHARES)) {
             true => Err(Refusal::Busy("the server has no room for more reports")),
             false => Ok(()),
         }
@@ -95,7 +95,7 @@ impl Incidents {
     }
 
     pub fn add(&mut self, id: AlertId, report: ReportRecord) {
-        self.bytes += report.source.bytes.len();
+        self.bytes += report.bytes();
         self.reports.insert(id, report);
         self.changed.push(id);
     }
@@ -105,8 +105,8 @@ impl Incidents {
     }
 
     /// The latest first.
-    pub fn all(&self) -> impl Iterator<Item = (AlertId, &ReportRecord)> {
-        self.reports.iter().rev().map(|(&id, report)| (id, report))
+    pub fn all(&self) -> impl Iterator<Item = &ReportRecord> {
+        self.reports.values().rev()
     }
 
     pub fn location(&self, id: AlertId) -> Option<Location> {
@@ -123,18 +123,27 @@ impl Incidents {
     }
 
     pub fn sweep(&mut self, now: i64) {
+        self.bytes = 0;
         self.reports.retain(|&id, report| {
+            // An answering point cannot do without the place.
+            let is_due = |(_, until): &mut (_, i64)| {
+                now >= *until && !report.owes[Errand::Escalation as usize]
+            };
             let is_forgotten = now >= report.forget_at;
-            if report.place.take_if(|(_, until)| now >= *until).is_some() || is_forgotten {
+            if report.place.take_if(is_due).is_some() || is_forgotten {
                 self.changed.push(id);
             }
-            self.bytes -= if is_forgotten { report.source.bytes.len() } else { 0 };
+            self.bytes += if is_forgotten { 0 } else { report.bytes() };
             !is_forgotten
         });
     }
 }
 
 impl ReportRecord {
+    fn bytes(&self) -> usize {
+        self.source.bytes.len() + self.place.as_ref().map_or(0, |(pidf, _)| pidf.len())
+    }
+
     pub fn pidf(&self) -> Option<Pidf> {
         Pidf::read(self.place.as_ref()?.0.as_bytes(), None).ok()
     }

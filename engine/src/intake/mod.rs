@@ -6,6 +6,7 @@
 
 mod accept;
 mod areas;
+mod audiences;
 mod bodies;
 mod chains;
 mod desk;
@@ -19,14 +20,17 @@ mod publish;
 mod registry;
 mod reports;
 mod saving;
+mod sharing;
+mod stream;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use accept::Terms;
-use crossbeam_channel::{Receiver, select};
+use crossbeam_channel::{Receiver, never, select};
 pub use desk::{Desk, Job};
 use foldhash::HashMap;
+pub use guards::Counting;
 use held::Held;
 pub use incidents::Errand;
 use incidents::Incidents;
@@ -36,14 +40,19 @@ use publications::Publications;
 pub use registry::{Novelty, Registry};
 pub use reports::{Dispatch, Report};
 pub use saving::Resumption;
+use sharing::Sharing;
 
 use crate::access::{LivePolicy, Proof};
 use crate::audit::{Audit, Entry};
-use crate::bulletin::{AlertId, Totals};
+use crate::bulletin::AlertId;
 use crate::clock::{Clock, SECOND, Time};
+use crate::cluster::Line;
 use crate::gateway::Shelf;
 use crate::mail::{Mail, Mailbox};
+use crate::reply::{CUT_OFF, NOT_STORED};
+use crate::store::records::Table;
 use crate::store::{Saved, Store, Write};
+use crate::tally::Totals;
 use crate::transactions::{Recent, Submission};
 
 const BATCH: usize = 64;
@@ -63,6 +72,22 @@ pub struct Surroundings {
     pub couriers: tokio::sync::mpsc::Sender<Dispatch>,
 }
 
+/// How far a commit got.
+#[derive(Clone, Copy)]
+struct Kept {
+    is_stored: bool,
+    is_shared: bool,
+}
+
+impl Kept {
+    fn warnings(self) -> impl Iterator<Item = String> {
+        [(self.is_stored, NOT_STORED), (self.is_shared, CUT_OFF)]
+            .into_iter()
+            .filter(|(is, _)| !is)
+            .map(|(_, text)| text.into())
+    }
+}
+
 pub struct Intake {
     around: Surroundings,
     registry: Registry,
@@ -71,6 +96,7 @@ pub struct Intake {
     incidents: Incidents,
     guards: guards::State,
     recent: Recent,
+    sharing: Option<Sharing>,
     /// For the store, besides what the registry has.
     writes: Vec<Write>,
     /// The outcome of a batch that was not there in time. Nothing waits for the disk until it is.
@@ -81,7 +107,11 @@ pub struct Intake {
 
 impl Intake {
     /// Also gives what the shards must be told to carry on where the last run ended.
-    pub fn restore(mut around: Surroundings, saved: &Saved) -> anyhow::Result<(Self, Resumption)> {
+    pub fn restore(
+        mut around: Surroundings,
+        saved: &Saved,
+        line: Option<Line>,
+    ) -> anyhow::Result<(Self, Resumption)> {
         let now = around.clock.moment();
         let incidents = Incidents::restore(saved)?;
         incidents.owed().for_each(|dispatch| drop(around.couriers.try_send(dispatch)));
@@ -92,6 +122,7 @@ impl Intake {
         resumption.after.extend(registry.take_bulletins());
         around.shelf.follow(resumption.before.iter().chain(&resumption.after));
         let (held, guards) = (Held::restore(saved)?, guards::State::restore(saved)?);
+        let sharing = line.map(|line| Sharing::restore(line, saved, &resumption)).transpose()?;
         let (recent, writes, overdue) = Default::default();
         // An alert of the last run is recorded again only if more of it is sent.
         let totals = registry
@@ -107,6 +138,7 @@ impl Intake {
                 incidents,
                 guards,
                 recent,
+                sharing,
                 writes,
                 overdue,
                 totals,
@@ -118,11 +150,14 @@ impl Intake {
     /// Runs until every shard has gone.
     pub fn run(mut self, submissions: &Receiver<Submission<Proof>>, jobs: &Receiver<Job>) {
         let (mut sweep_at, mut jobs) = (Time::default(), jobs.clone());
+        let (news, inquiries) = self.sharing.as_ref().map_or((never(), never()), Sharing::channels);
         loop {
             select! {
+                recv(news) -> news => news.into_iter().for_each(|news| self.take_news(news)),
+                recv(inquiries) -> inquiry => inquiry.into_iter().for_each(|inquiry| self.answer(inquiry)),
                 recv(jobs) -> job => match job {
                     Ok(job) => job(&mut self),
-                    Err(_) => jobs = crossbeam_channel::never(),
+                    Err(_) => jobs = never(),
                 },
                 recv(submissions) -> first => match first {
                     Ok(first) => self.publish(std::iter::once(first).chain(submissions.try_iter()).take(BATCH).collect()),
@@ -146,6 +181,9 @@ impl Intake {
         self.record_totals();
         self.recent.sweep(now.time);
         self.publications.sweep(now.time);
+        // Every node sees for itself that they have lapsed.
+        self.store_publications(false);
+        self.tend_sharing(now);
         self.registry.sweep(now.time);
         self.drop_lapsed_holds(now);
         self.incidents.sweep(now.date.as_millisecond());
@@ -160,7 +198,8 @@ impl Intake {
                 .get(&alert.id)
                 .map_or((false, false), |&(old, recorded)| (old == totals, recorded));
             if is_still && !was_recorded {
-                let (id, alert, totals) = (Some(alert.id), Some(key.to_string()), Some(totals));
+                let (id, alert, totals) =
+                    (Some(alert.fingerprint), Some(key.to_string()), Some(totals));
                 self.around.audit.record(&Entry {
                     event: "delivered",
                     id,
@@ -174,12 +213,13 @@ impl Intake {
     }
 
     /// Stores what has changed, and then hands the news to every shard, as one piece that each
-    /// applies at once. Tells whether it is on disk; alerts go out either way.
-    fn commit(&mut self) -> bool {
+    /// applies at once. Alerts go out whether or not the disk and the cluster have them.
+    fn commit(&mut self) -> Kept {
         let now = self.around.clock.moment();
+        self.store_publications(true);
         self.writes.extend(self.registry.take_writes(now));
-        self.writes.extend(self.publications.take_writes(now));
         self.writes.extend(self.incidents.take_writes());
+        let sharing = self.begin_sharing();
         let is_stored = self.store();
         let bulletins: Arc<[_]> = self.registry.take_bulletins().into();
         if !bulletins.is_empty() {
@@ -188,8 +228,18 @@ impl Intake {
                 .iter()
                 .for_each(|shard| shard.send(Mail::Bulletins(Arc::clone(&bulletins))));
             self.around.shelf.follow(bulletins.iter());
+            self.sharing.iter().for_each(|sharing| sharing.cluster().follow(bulletins.iter()));
         }
-        is_stored
+        Kept { is_stored, is_shared: self.finish_sharing(sharing) }
+    }
+
+    fn store_publications(&mut self, is_news: bool) {
+        for (tag, record) in self.publications.take_changes(self.around.clock.moment()) {
+            self.writes.push(Table::Publications.set(&tag, record.as_ref()));
+            if is_news {
+                self.share(|intake| intake.publication_event(tag, record));
+            }
+        }
     }
 
     fn store(&mut self) -> bool {

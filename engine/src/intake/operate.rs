@@ -2,17 +2,19 @@
 
 use serde::Serialize;
 
+use super::Intake;
 use super::prepare::prepare_again;
 use super::saving::name_of;
-use super::{Draft, Intake};
 use crate::audit::Entry;
-use crate::bulletin::{AlertId, Readers, Totals};
+use crate::bulletin::{Fingerprint, Readers};
+use crate::cluster::{Decision, Event};
 use crate::refusal::Refusal;
 use crate::store::records::{Source, Table};
+use crate::tally::Totals;
 
 #[derive(Serialize)]
 pub struct Summary {
-    id: AlertId,
+    id: Fingerprint,
     name: String,
     publisher: String,
     /// held, active, ended, superseded or stopped.
@@ -53,9 +55,9 @@ impl Intake {
             .posted()
             .filter(|(.., posting)| !matches!(posting.alert.readers, Readers::Report(_)))
             .map(|(key, record, posting)| Summary {
-                id: posting.alert.id,
+                id: posting.alert.fingerprint,
                 name: key.to_string(),
-                publisher: posting.publisher.clone(),
+                publisher: posting.source.publisher.clone(),
                 state: match record.retired_by {
                     Some(_) => "superseded",
                     None if record.is_stopped => "stopped",
@@ -66,57 +68,66 @@ impl Intake {
                 },
                 recipients: None,
                 document: None,
-                totals: Some(posting.alert.tally.totals()),
+                totals: Some(self.progress(&posting.alert).totals),
             });
         let mut all: Vec<_> = held.chain(posted).collect();
         all.sort_by_key(|summary| summary.id);
         all
     }
 
-    /// Has an operator's action stored and recorded, and tells whether it is on disk.
-    pub fn operate(
-        &mut self,
-        action: impl FnOnce(&mut Self) -> Result<(), Unable>,
-    ) -> Result<bool, Unable> {
-        let is_stored = action(self).map(|()| self.commit());
+    /// Tells whether it is on disk.
+    pub fn decide(&mut self, operator: &str, decision: Decision) -> Result<bool, Unable> {
+        self.catch_up();
+        match &decision {
+            Decision::Release(id) => self.release(operator, *id)?,
+            Decision::Suspend(name) => {
+                _ = self.around.policy.load().publisher(name).ok_or(Unable::Unknown("publisher"))?
+            }
+            _ => {}
+        }
+        self.carry_out(operator, &decision)?;
+        self.share(|_| Event::Decided(operator.to_owned(), decision));
+        let kept = self.commit();
         self.around.audit.flush();
-        is_stored
+        Ok(kept.is_stored)
     }
 
-    pub fn reject(&mut self, operator: &str, id: AlertId) -> Result<(), Unable> {
-        self.held.0.get(&id).ok_or(Unable::Unknown("held alert"))?;
-        self.end_hold(id, "rejected", Some(operator));
-        Ok(())
-    }
-
-    /// Sends an alert to nobody else.
-    pub fn stop(&mut self, operator: &str, id: AlertId) -> Result<(), Unable> {
-        let key = self.registry.stop(id).ok_or(Unable::Unknown("alert"))?;
-        self.around.audit.record(&Entry {
-            id: Some(id),
-            alert: Some(key.to_string()),
-            ..entry("stopped", operator)
-        });
-        Ok(())
-    }
-
-    pub fn suspend(&mut self, operator: &str, name: &str) -> Result<(), Unable> {
-        self.around.policy.load().publisher(name).ok_or(Unable::Unknown("publisher"))?;
-        self.around.audit.record(&Entry { publisher: Some(name), ..entry("suspended", operator) });
-        self.writes.push(Table::Suspensions.put(name.as_bytes(), &operator));
-        self.guards.suspended.insert(name.to_owned(), operator.to_owned());
-        Ok(())
-    }
-
-    pub fn resume(&mut self, operator: &str, name: &str) -> Result<(), Unable> {
-        self.guards.suspended.remove(name).ok_or(Unable::Unknown("suspended publisher"))?;
-        self.around.audit.record(&Entry { publisher: Some(name), ..entry("resumed", operator) });
-        self.writes.push(Table::Suspensions.delete(name.as_bytes()));
+    /// The part of a decision that every node makes.
+    pub(super) fn carry_out(&mut self, operator: &str, decision: &Decision) -> Result<(), Unable> {
+        let entry = |event| Entry { event, operator: Some(operator), ..Entry::default() };
+        match *decision {
+            Decision::Release(id) | Decision::Reject(id) if !self.held.0.contains_key(&id) => {
+                return Err(Unable::Unknown("held alert"));
+            }
+            Decision::Release(id) => self.end_hold(id, "released", Some(operator)),
+            Decision::Reject(id) => self.end_hold(id, "rejected", Some(operator)),
+            Decision::Stop(id) => {
+                let key = self.registry.stop(id).ok_or(Unable::Unknown("alert"))?;
+                self.around.audit.record(&Entry {
+                    id: Some(id),
+                    alert: Some(key.to_string()),
+                    ..entry("stopped")
+                });
+            }
+            Decision::Suspend(ref name) => {
+                if self.guards.suspended.insert(name.clone(), operator.to_owned()).is_none() {
+                    self.around
+                        .audit
+                        .record(&Entry { publisher: Some(name), ..entry("suspended") });
+                }
+                self.writes.push(Table::Suspensions.put(name.as_bytes(), &operator));
+            }
+            Decision::Resume(ref name) => {
+                self.guards.suspended.remove(name).ok_or(Unable::Unknown("suspended publisher"))?;
+                self.around.audit.record(&Entry { publisher: Some(name), ..entry("resumed") });
+                self.writes.push(Table::Suspensions.delete(name.as_bytes()));
+            }
+        }
         Ok(())
     }
 
     /// The alert must pass its publisher's signers and other guards again, as they are now.
-    pub fn release(&mut self, operator: &str, id: AlertId) -> Result<(), Unable> {
+    fn release(&mut self, operator: &str, id: Fingerprint) -> Result<(), Unable> {
         let (held, policy) =
             (self.held.0.get(&id).ok_or(Unable::Unknown("held alert"))?, self.around.policy.load());
         let publisher = policy
@@ -125,25 +136,19 @@ impl Intake {
         if publisher.name().eq_ignore_ascii_case(operator) {
             return Err(Unable::OwnAlert);
         }
-        let draft = prepare_again(held.source.clone(), None, &policy).map_err(Refusal::from)?;
-        let mut draft = Draft { held_as: Some(id), ..draft };
+        let mut draft = prepare_again(held.source.clone(), None, &policy).map_err(Refusal::from)?;
         let Source { bytes, charset, .. } = &draft.source;
         publisher
             .signers
             .enforce(bytes, charset.as_deref())
             .map_err(|error| Refusal::Alert(error.into()))?;
-        self.screen_draft(publisher, &draft)?;
+        let novelty = self.screen_draft(publisher, &draft)?;
         if publisher.guards.max_recipients.is_some() {
             self.count_within_limit(publisher, &mut draft)?;
         }
         let now = self.around.clock.moment();
-        let (admitted, _) = self.registry.admit(now, publisher, draft)?;
+        let (admitted, _) = self.admit(now, publisher, draft, novelty)?;
         self.publish_until(publisher, admitted.offer.into_iter().collect(), admitted.end);
-        self.end_hold(id, "released", Some(operator));
         Ok(())
     }
-}
-
-fn entry<'a>(event: &'static str, operator: &'a str) -> Entry<'a> {
-    Entry { event, operator: Some(operator), ..Entry::default() }
 }

@@ -17,7 +17,7 @@ use sha2::{Digest, Sha256};
 use super::registry::Book;
 use super::{areas, bodies};
 use crate::access::{Policy, Publisher};
-use crate::bulletin::{AlertId, Bodies, Channel, Readers};
+use crate::bulletin::{Bodies, Channel, Fingerprint, Readers};
 use crate::geography;
 use crate::refusal::AlertFault;
 use crate::store::records::Source;
@@ -34,8 +34,6 @@ pub struct Draft {
     pub digest: [u8; 32],
     pub remarks: Remarks,
     pub source: Source,
-    /// The id under which it was held, by which operators go on knowing it.
-    pub held_as: Option<AlertId>,
 }
 
 impl Draft {
@@ -47,14 +45,22 @@ impl Draft {
         location: Option<&Location>,
         (publisher, gazetteer): (&Publisher, &Gazetteer),
     ) {
-        (self.source.reported_at, self.alert.scope) = (Some(received), Scope::Private);
-        self.alert.count_lifetime_from(Timestamp::from_millisecond(received).unwrap_or_default());
+        self.source.reported_at = Some(received);
+        if std::mem::replace(&mut self.alert.scope, Scope::Private) == Scope::Public {
+            // Otherwise a subscriber that is a relay would take it for a warning.
+            self.bodies = bodies::encode(&self.alert, self.alert.to_xml().into_bytes(), None);
+        }
+        self.alert.last_a_day_from(Timestamp::from_millisecond(received).unwrap_or_default());
         if let Some(area) = location.and_then(|location| geography::area(location, gazetteer)) {
             let jurisdiction = publisher.guards.jurisdiction.clone();
             self.is_outside_jurisdiction =
                 jurisdiction.as_ref().is_some_and(|limit| !area.touches(limit));
             self.targets.fill(Arc::new(Target::drawn(area).within(jurisdiction)));
         }
+    }
+
+    pub fn fingerprint(&self) -> Fingerprint {
+        Fingerprint::of(&self.digest, self.source.reported_at.is_some())
     }
 
     pub(super) fn book(&self) -> Book {
@@ -95,6 +101,7 @@ pub fn prepare(
             charset: charset.map(str::to_owned),
             plain,
             reported_at: None,
+            accepted_at: None,
         };
         draft((alert, remarks), source, charset, publisher, gazetteer)
     };
@@ -176,15 +183,5 @@ fn draft(
         }
     }
     let channel = if alert.status == Status::Actual { Channel::Public } else { Channel::Drills };
-    Ok(Draft {
-        targets,
-        is_outside_jurisdiction,
-        alert,
-        channel,
-        bodies,
-        digest,
-        remarks,
-        source,
-        held_as: None,
-    })
+    Ok(Draft { targets, is_outside_jurisdiction, alert, channel, bodies, digest, remarks, source })
 }

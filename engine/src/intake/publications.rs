@@ -7,8 +7,8 @@ use crate::bulletin::AlertId;
 use crate::clock::{Moment, Time};
 use crate::limits;
 use crate::reply::EntityTag;
+use crate::store::Saved;
 use crate::store::records::{PublicationRecord, Table, leading};
-use crate::store::{Saved, Write};
 
 #[derive(Default)]
 pub struct Publications {
@@ -27,34 +27,51 @@ pub struct Publication {
     pub until: Time,
 }
 
+impl Publication {
+    pub fn of(
+        now: Moment,
+        PublicationRecord { publisher, alerts, end, until }: PublicationRecord,
+    ) -> Self {
+        Self { publisher, alerts, end: now.time_at(end), until: now.time_at(until) }
+    }
+
+    fn record(&self, now: Moment) -> PublicationRecord {
+        let (publisher, alerts) = (self.publisher.clone(), self.alerts.clone());
+        PublicationRecord {
+            publisher,
+            alerts,
+            end: now.date_of(self.end),
+            until: now.date_of(self.until),
+        }
+    }
+}
+
 impl Publications {
     pub fn restore(now: Moment, saved: &Saved, registry: &mut Registry) -> anyhow::Result<Self> {
         let mut publications = Self::default();
         for read in saved.records(Table::Publications) {
-            let (key, PublicationRecord { publisher, alerts, end, until }) = read?;
-            alerts.iter().for_each(|&alert| {
-                publications.by_alert.entry(alert).or_default().push(leading(key))
-            });
-            publications.by_tag.insert(
-                leading(key),
-                Publication { publisher, alerts, end: now.time_at(end), until: now.time_at(until) },
-            );
+            let (tag, known) =
+                read.map(|(key, record)| (leading(key), Publication::of(now, record)))?;
+            known
+                .alerts
+                .iter()
+                .for_each(|&alert| publications.by_alert.entry(alert).or_default().push(tag));
+            publications.by_tag.insert(tag, known);
         }
         publications.offer(publications.by_alert.keys().copied().collect(), registry);
         Ok(publications)
     }
 
-    pub fn take_writes(&mut self, now: Moment) -> impl Iterator<Item = Write> {
-        let record = move |known: &Publication| PublicationRecord {
-            publisher: known.publisher.clone(),
-            alerts: known.alerts.clone(),
-            end: now.date_of(known.end),
-            until: now.date_of(known.until),
-        };
-        let by_tag = &self.by_tag;
+    /// Each tag that has changed, and what it stands for now.
+    pub fn take_changes(&mut self, now: Moment) -> Vec<(EntityTag, Option<PublicationRecord>)> {
         self.changed
             .drain(..)
-            .map(move |tag| Table::Publications.set(&tag, by_tag.get(&tag).map(record)))
+            .map(|tag| (tag, self.by_tag.get(&tag).map(|known| known.record(now))))
+            .collect()
+    }
+
+    pub fn all(&self, now: Moment) -> impl Iterator<Item = (EntityTag, PublicationRecord)> {
+        self.by_tag.iter().map(move |(&tag, known)| (tag, known.record(now)))
     }
 
     pub fn get(&self, now: Time, tag: &EntityTag, publisher: &str) -> Option<&Publication> {
@@ -75,11 +92,25 @@ impl Publications {
         registry: &mut Registry,
     ) -> EntityTag {
         let tag = rand::random();
+        self.set(now, old, Some((tag, new)), registry);
+        tag
+    }
+
+    pub fn set(
+        &mut self,
+        now: Time,
+        old: Option<EntityTag>,
+        new: Option<(EntityTag, Publication)>,
+        registry: &mut Registry,
+    ) {
         let mut changed =
             old.and_then(|old| self.remove(&old)).map_or_else(Vec::new, |old| old.alerts);
-        changed.extend(&new.alerts);
+        changed.extend(new.iter().flat_map(|(_, new)| &new.alerts));
         // Past the limit, only a publication that offers something is worth its room.
-        if now < new.until && !(new.alerts.is_empty() && self.is_full()) {
+        if let Some((tag, new)) = new
+            && now < new.until
+            && !(new.alerts.is_empty() && self.is_full())
+        {
             for &alert in &new.alerts {
                 let tags = self.by_alert.entry(alert).or_default();
                 tags.push(tag);
@@ -98,7 +129,6 @@ impl Publications {
             self.changed.push(tag);
         }
         self.offer(changed, registry);
-        tag
     }
 
     /// Offers each alert for as long as any of its publications lasts.

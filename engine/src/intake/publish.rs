@@ -11,7 +11,7 @@ use crate::bulletin::Channel;
 use crate::clock::Time;
 use crate::content;
 use crate::refusal::Refusal;
-use crate::reply::{EntityTag, NOT_STORED, Reply};
+use crate::reply::{EntityTag, Reply};
 use crate::transactions::{RequestId, Submission, checked};
 
 impl Intake {
@@ -32,6 +32,7 @@ impl Intake {
             .collect();
 
         let mut replies = Vec::new();
+        self.catch_up();
         for ((submission, id, message), body) in fresh.into_iter().zip(bodies) {
             let (publisher, request) = (&submission.sender.publisher, checked(&message));
             let guards = &publisher.guards;
@@ -53,10 +54,10 @@ impl Intake {
 
     /// Requests that came together share one sync, so that the most urgent waits for no other's.
     fn conclude(&mut self, replies: Vec<(&Submission<Proof>, RequestId, Reply)>) {
-        let is_stored = replies.is_empty() || self.commit();
+        let kept = if replies.is_empty() { return } else { self.commit() };
         for (submission, id, mut reply) in replies {
-            if !is_stored && reply.status().is_success() {
-                reply.warnings.insert(0, NOT_STORED.into());
+            if reply.status().is_success() {
+                reply.warnings.splice(..0, kept.warnings());
             }
             self.recent.conclude(id, submission, submission.response(&reply));
         }

@@ -7,16 +7,18 @@ use capcast_protocol::text::excerpt;
 use foldhash::{HashMap, HashSet};
 
 use super::Draft;
+use super::audiences::{audiences, own_rank};
 use super::chains::Chains;
 use crate::access::Publisher;
 use crate::bulletin::{
-    AlertId, Audience, Bulletin, Channel, Heading, PreparedAlert, Rank, Reach, RollId, Tally,
+    AlertId, Audience, Bulletin, Channel, Fingerprint, Heading, PreparedAlert, Rank, Reach, RollId,
 };
 use crate::clock::{MINUTE, Moment, Time};
 use crate::limits;
 use crate::refusal::{AlertFault, Refusal};
 use crate::store::Write;
-use crate::store::records::Table;
+use crate::store::records::{Source, Table};
+use crate::tally::Tally;
 
 /// How long shards keep an alert that is over, for the retransmissions of its last NOTIFYs.
 const AFTERLIFE: u64 = 2 * MINUTE;
@@ -36,6 +38,9 @@ pub struct Registry {
     pub(super) chains: Chains,
     pub(super) last_id: AlertId,
     pub(super) posted_bytes: usize,
+    /// Of the alerts that the shards hold.
+    pub(super) names: HashMap<Fingerprint, Name>,
+    pub(super) fingerprints: HashMap<AlertId, Fingerprint>,
     pub(super) bulletins: Vec<Bulletin>,
     /// For the store: these writes, and the records with these names.
     pub(super) writes: Vec<Write>,
@@ -65,7 +70,8 @@ impl Record {
 /// An alert that the shards hold.
 pub(super) struct Posting {
     pub alert: Arc<PreparedAlert>,
-    pub publisher: String,
+    /// Less its bytes, which are the alert's body.
+    pub source: Source,
     pub remove_at: Time,
     pub is_cancel: bool,
 }
@@ -156,14 +162,17 @@ impl Registry {
     }
 
     /// Sends an alert to nobody else. Its publisher can still cancel it.
-    pub fn stop(&mut self, id: AlertId) -> Option<AlertKey> {
-        let is_it =
-            |record: &Record| record.posting.as_ref().is_some_and(|posting| posting.alert.id == id);
-        let (name, record) = self.records.iter_mut().find(|(_, record)| is_it(record))?;
+    pub fn stop(&mut self, alert: Fingerprint) -> Option<AlertKey> {
+        let (name, id) = (self.names.get(&alert)?, self.posting(alert)?.alert.id);
+        let record = self.records.get_mut(name)?;
         record.is_stopped = true;
         self.changed.insert(name.clone());
         self.bulletins.push(Bulletin::Retire(id));
         Some(name.1.clone())
+    }
+
+    pub(super) fn posting(&self, alert: Fingerprint) -> Option<&Posting> {
+        self.records.get(self.names.get(&alert)?)?.posting.as_ref()
     }
 
     pub fn new_id(&mut self) -> AlertId {
@@ -186,6 +195,8 @@ impl Registry {
                 record.posting.take_if(|posting| is_forgotten || now >= posting.remove_at);
             if let Some(Posting { alert, .. }) = &removed {
                 self.posted_bytes -= alert.bodies.bytes();
+                self.names.remove(&alert.fingerprint);
+                self.fingerprints.remove(&alert.id);
                 self.bulletins.push(Bulletin::Remove(alert.id));
                 let id = alert.id.to_be_bytes();
                 self.writes.extend([
@@ -353,7 +364,8 @@ impl Registry {
             // Those who are out of reach for now are owed an all-clear for as long as it is known.
             let remove_at =
                 if draft.alert.supersedes() { record.forget_at } else { end + AFTERLIFE };
-            let id = draft.held_as.unwrap_or_else(|| self.new_id());
+            let id = self.new_id();
+            draft.source.accepted_at.get_or_insert(now.date.as_millisecond());
             self.writes.push(Table::Bodies.put(&id.to_be_bytes(), &draft.source));
             record.posting =
                 Some(self.post(id, (audiences(now, &draft, false), draft), &record, remove_at));
@@ -401,22 +413,27 @@ impl Registry {
         remove_at: Time,
     ) -> Posting {
         self.posted_bytes += draft.bodies.bytes();
+        let fingerprint = draft.fingerprint();
+        self.names.insert(fingerprint, (draft.book(), draft.alert.key.clone()));
+        self.fingerprints.insert(id, fingerprint);
         let alert = Arc::new(PreparedAlert {
             id,
+            fingerprint,
+            accepted_at: draft.source.accepted_at.unwrap_or_default(),
             channel: draft.channel,
             rank: record.rank,
             sent: draft.alert.key.sent.instant(),
             roll: record.roll,
             audiences,
             readers: draft.readers(),
-            heading: Heading::of(&draft.alert, &draft.digest),
+            heading: Heading::of(&draft.alert),
             bodies: draft.bodies,
             tally: Tally::default(),
         });
         self.bulletins.push(Bulletin::Post(Arc::clone(&alert)));
         Posting {
             alert,
-            publisher: draft.source.publisher,
+            source: Source { bytes: Vec::new(), ..draft.source },
             remove_at,
             is_cancel: draft.alert.message_type == MessageType::Cancel,
         }
@@ -442,38 +459,4 @@ impl Registry {
             .posting
             .as_ref()
     }
-}
-
-/// The rank of the gravest `info` that has not expired, or else of any.
-fn own_rank(now: Moment, Draft { alert, .. }: &Draft) -> Rank {
-    let ranks = alert
-        .infos
-        .iter()
-        .map(|info| (alert.end_of(info) <= now.date, Rank::of(info.severity, info.urgency)));
-    ranks.min().map_or(Rank::LEAST_ALERT, |(_, rank)| rank)
-}
-
-/// One for each `info`, with translations merged.
-pub(super) fn audiences(
-    now: Moment,
-    Draft { alert, targets, .. }: &Draft,
-    keeps_expired: bool,
-) -> Vec<Audience> {
-    let mut audiences: Vec<Audience> = Vec::new();
-    for (info, target) in
-        alert.infos.iter().zip(targets).filter(|_| alert.message_type != MessageType::Cancel)
-    {
-        let (services, until) = (info.services(), now.time_of(alert.end_of(info)));
-        match audiences
-            .iter_mut()
-            .find(|known| Arc::ptr_eq(&known.target, target) && known.until == until)
-        {
-            Some(known) => known.services = known.services.union(services),
-            None if until > now.time || keeps_expired => {
-                audiences.push(Audience { target: Arc::clone(target), services, until })
-            }
-            None => {}
-        }
-    }
-    audiences
 }

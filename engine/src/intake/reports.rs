@@ -4,16 +4,16 @@ use capcast_protocol::cap::Status;
 use capcast_protocol::limits::REFERENCES;
 use capcast_protocol::pidf::Pidf;
 
-use super::registry::Novelty;
+use super::registry::{Admitted, Novelty};
 use super::saving::key_record;
 use super::{Draft, Errand, Intake};
 use crate::access::Publisher;
 use crate::audit::Entry;
 use crate::bulletin::AlertId;
 use crate::clock::{HOUR, MINUTE, Moment};
+use crate::cluster::Event;
 use crate::limits;
 use crate::refusal::Refusal;
-use crate::reply::NOT_STORED;
 use crate::store::records::ReportRecord;
 
 /// How long an account that subscribes later is still sent a report.
@@ -44,17 +44,18 @@ impl Intake {
         publisher: &Publisher,
         report: Result<Report, Refusal>,
     ) -> Result<Vec<String>, Refusal> {
+        self.catch_up();
         let id = report.and_then(|report| self.admit_report(publisher, report));
         let Some(id) = id.inspect_err(|refusal| self.record_refusal(publisher, refusal))? else {
             return Ok(vec![
                 "this report has been received before, and is not passed on again".into(),
             ]);
         };
-        let is_stored = self.commit();
+        let kept = self.commit();
         // The queue has room for every report that is kept.
         let owed = self.incidents.get(id).into_iter().flat_map(|report| report.dispatches(id));
         owed.for_each(|dispatch| drop(self.around.couriers.try_send(dispatch)));
-        Ok(if is_stored { Vec::new() } else { vec![NOT_STORED.into()] })
+        Ok(kept.warnings().collect())
     }
 
     /// Gives no id for a replay.
@@ -65,22 +66,26 @@ impl Intake {
     ) -> Result<Option<AlertId>, Refusal> {
         let (now, policy) = (self.around.clock.moment(), self.around.policy.load_full());
         let (incidents, key) = (self.incidents.of(&draft.alert), draft.alert.key.clone());
+        self.follow_incidents(&mut draft, &incidents);
         let earlier = || self.incidents.earlier(&key.sender, &incidents);
-        if draft.alert.supersedes() && draft.alert.references.is_empty() {
-            draft.alert.references =
-                earlier().filter_map(ReportRecord::alert_key).take(REFERENCES).collect();
-        }
         let is_grave = |least| draft.alert.infos.iter().any(|info| info.severity <= least);
         let is_escalated = draft.alert.status == Status::Actual
             && policy.sensors.escalation.as_ref().is_some_and(|rule| {
                 is_grave(rule.severity) || earlier().any(|report| report.is_escalated)
             });
-        // An Update or Cancel is about the same place, unless it says otherwise.
+        let inherited = earlier().find(|report| place.is_none() && report.place.is_some());
+        if let Some((pidf, received)) =
+            inherited.and_then(ReportRecord::pidf).zip(draft.source.reported_at)
+        {
+            draft.make_report(received, Some(&pidf.location), (publisher, &policy.gazetteer));
+        }
         let place = place
             .map(|pidf| retained(now, &pidf, &key.sender))
-            .or_else(|| earlier().find_map(|report| report.place.clone()));
+            .or_else(|| inherited?.place.clone());
 
+        let fingerprint = draft.fingerprint();
         let entry = Entry {
+            id: Some(fingerprint),
             alert: Some(key.to_string()),
             publisher: Some(publisher.name()),
             ..Entry::default()
@@ -96,34 +101,53 @@ impl Intake {
             }
             Novelty::FirstCancel => {}
         }
-        let (source, readers) = (draft.source.clone(), draft.readers());
-        let (admitted, _) = self.registry.admit(now, publisher, draft)?;
+        let (readers, owes) = (draft.readers(), [policy.sensors.webhook.is_some(), is_escalated]);
+        let forget_at = now.date_of(
+            now.time_of(draft.alert.end()).min(now.time + DEFAULT_RETENTION) + limits::ALERT_MEMORY,
+        );
+        let report = ReportRecord {
+            fingerprint,
+            source: draft.source.clone(),
+            key: key_record(&key),
+            incidents,
+            place,
+            is_escalated,
+            owes,
+            forget_at,
+        };
+        // Passing it on is this node's duty alone.
+        self.share(|_| Event::Reported(ReportRecord { owes: [false; 2], ..report.clone() }));
+        let (id, admitted) = self.keep_report(now, publisher, draft, report)?;
         if let Some(id) = admitted
             .offer
             .filter(|_| policy.accounts.values().any(|account| account.is_among(&readers)))
         {
             self.publish_until(publisher, vec![id], admitted.end.min(now.time + OFFER));
         }
-        let (id, owes) = (
-            admitted.id.unwrap_or_else(|| self.registry.new_id()),
-            [policy.sensors.webhook.is_some(), is_escalated],
-        );
-        let forget_at =
-            now.date_of(admitted.end.min(now.time + DEFAULT_RETENTION) + limits::ALERT_MEMORY);
-        self.incidents.add(
-            id,
-            ReportRecord {
-                source,
-                key: key_record(&key),
-                incidents,
-                place,
-                is_escalated,
-                owes,
-                forget_at,
-            },
-        );
-        self.around.audit.record(&Entry { event: "reported", id: Some(id), ..entry });
+        self.around.audit.record(&Entry { event: "reported", ..entry });
         Ok(Some(id))
+    }
+
+    /// An Update or Cancel that references nothing ends its incidents' earlier reports.
+    pub(super) fn follow_incidents(&self, Draft { alert, .. }: &mut Draft, incidents: &[String]) {
+        if alert.supersedes() && alert.references.is_empty() {
+            let earlier = self.incidents.earlier(&alert.key.sender, incidents);
+            alert.references =
+                earlier.filter_map(ReportRecord::alert_key).take(REFERENCES).collect();
+        }
+    }
+
+    pub(super) fn keep_report(
+        &mut self,
+        now: Moment,
+        publisher: &Publisher,
+        draft: Draft,
+        report: ReportRecord,
+    ) -> Result<(AlertId, Admitted), Refusal> {
+        let (admitted, _) = self.registry.admit(now, publisher, draft)?;
+        let id = admitted.id.unwrap_or_else(|| self.registry.new_id());
+        self.incidents.add(id, report);
+        Ok((id, admitted))
     }
 
     /// The guards on a known sender's emergency call, whose content is the answering point's affair.
@@ -143,8 +167,8 @@ impl Intake {
     }
 
     /// The latest first.
-    pub fn kept_reports(&self, most: usize) -> Vec<(AlertId, ReportRecord)> {
-        self.incidents.all().take(most).map(|(id, report)| (id, report.clone())).collect()
+    pub fn kept_reports(&self, most: usize) -> Vec<ReportRecord> {
+        self.incidents.all().take(most).cloned().collect()
     }
 
     /// Notes that a courier has done its errand.
@@ -152,7 +176,7 @@ impl Intake {
         let event = if errand == Errand::Webhook { "passed on" } else { "escalated" };
         self.around.audit.record(&Entry {
             event,
-            id: Some(id),
+            id: self.incidents.get(id).map(|report| report.fingerprint),
             cause: Some(cause),
             ..Entry::default()
         });

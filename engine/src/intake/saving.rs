@@ -7,11 +7,12 @@ use foldhash::{HashMap, HashSet};
 use rayon::prelude::*;
 use sha2::{Digest, Sha256};
 
+use super::audiences::audiences;
 use super::chains::Chains;
 use super::prepare::prepare_again;
-use super::registry::{Book, Name, Record, Registry, audiences};
+use super::registry::{Book, Name, Record, Registry};
 use crate::access::Policy;
-use crate::bulletin::{AlertId, Bulletin, Channel, Rank};
+use crate::bulletin::{AlertId, Bulletin, Channel, Fingerprint, Rank};
 use crate::clock::Moment;
 use crate::store::records::{AlertRecord, KeyRecord, Table, decode, leading};
 use crate::store::{Saved, Write};
@@ -156,6 +157,12 @@ impl Registry {
                     })),
                     false => registry.bulletins.push(Bulletin::Retire(id)),
                 }
+            }
+            if let Some(digest) = record.digest.filter(|_| record.posting.is_none()) {
+                registry.bulletins.push(Bulletin::Recall(
+                    Fingerprint::of(&digest, stored.is_report),
+                    record.roll,
+                ));
             }
             let channel = if stored.is_drill { Channel::Drills } else { Channel::Public };
             registry.records.insert(

@@ -1,26 +1,27 @@
 //! How a NOTIFY's transaction ends: by an answer, by silence, or with its connection.
 
-use capcast_protocol::sip::{Event, Message, PlainOk, Rates, Status};
+use capcast_protocol::sip::{Event, Message, PlainOk, Status};
 
 use super::Notifier;
 use super::branch::Branch;
 use super::ledger::State;
-use super::pacing::{GAP, RateControl};
+use super::pacing::{GAP, RateControl, RateSteps, rates_of, steps_of};
 use super::subscription::{Flags, Stage, Subscription};
 use super::table::Slot;
-use crate::bulletin::Count;
 use crate::clock::{SECOND, Time};
+use crate::cluster::NodeMark;
 use crate::flow::{LinkId, ShardId};
 use crate::limits;
+use crate::tally::Count;
 
 /// All that matters of a response to a NOTIFY; small, since it may have to go to another shard.
-#[derive(Debug)]
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
 pub struct Answer {
     branch: Branch,
-    status: Status,
+    status: u16,
     retry_after: Option<u32>,
     /// A 2xx may change the rates, but only if it has an Event header (RFC 6446 §9.3).
-    rates: Option<Box<Rates>>,
+    rates: Option<Box<RateSteps>>,
 }
 
 impl Answer {
@@ -30,16 +31,21 @@ impl Answer {
         let status = message.status()?;
         Some(Self {
             branch: Branch::parse(message.branch()?.as_bytes())?,
-            status,
+            status: status.0,
             retry_after: if status.is_success() { None } else { message.retry_after() },
-            rates: Event::of(message).ok().flatten().map(|event| Box::new(event.rates)),
+            rates: Event::of(message).ok().flatten().map(|event| Box::new(steps_of(event.rates))),
         })
     }
 
     #[inline]
     pub fn of_plain(answer: PlainOk) -> Option<Self> {
         let branch = Branch::parse(answer.branch)?;
-        Some(Self { branch, status: Status::OK, retry_after: None, rates: None })
+        Some(Self { branch, status: Status::OK.0, retry_after: None, rates: None })
+    }
+
+    #[inline]
+    pub fn node(&self) -> NodeMark {
+        self.branch.node()
     }
 
     pub fn shard(&self) -> ShardId {
@@ -68,7 +74,7 @@ impl Notifier {
     #[inline]
     pub fn handle_answer(&mut self, now: Time, answer: Answer) {
         let Answer { branch, status, retry_after, rates } = answer;
-        let slot = branch.slot;
+        let (slot, status) = (branch.slot, Status(status));
         let is_awaited = |subscription: &Subscription| {
             subscription.is(Flags::IN_FLIGHT) && self.sealer.branch(slot, subscription) == branch
         };
@@ -97,7 +103,7 @@ impl Notifier {
         self.settle(now, slot);
     }
 
-    fn succeed(&mut self, now: Time, slot: Slot, rates: Option<Box<Rates>>) {
+    fn succeed(&mut self, now: Time, slot: Slot, rates: Option<Box<RateSteps>>) {
         self.count_outcome(slot, Count::Confirmed);
         if !self.table[slot].is(Flags::VERIFIED) {
             self.set_unproven(slot, false);
@@ -117,7 +123,8 @@ impl Notifier {
         if let Some(asked) = rates {
             let lifetime = u64::from(subscription.expires(now)) * SECOND;
             subscription.change_extras(|extras| {
-                extras.rates = RateControl::agree(extras.rates.take(), *asked, lifetime, now);
+                extras.rates =
+                    RateControl::agree(extras.rates.take(), rates_of(*asked), lifetime, now);
             });
         }
         self.end_transaction(slot);
@@ -170,6 +177,10 @@ impl Notifier {
         };
         let wait = retry_after.map_or(backoff, |seconds| backoff.max(u64::from(seconds) * SECOND));
         self.end_transaction(slot);
+        if status == Status::SERVER_ERROR && count == 1 && self.settings.cluster.is_some() {
+            // That is the answer to a CSeq below one that another node has used.
+            self.begin_term(slot, 0);
+        }
         self.table[slot].set_sent_at(now);
         self.table[slot].wait = wait.min(limits::LONGEST_BACKOFF) as u32;
     }

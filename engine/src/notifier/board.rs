@@ -51,6 +51,10 @@ impl Board {
         self.offers.iter().filter(move |(_, until)| *until > now).map(|(alert, _)| &**alert)
     }
 
+    pub fn all(&self) -> impl Iterator<Item = &PreparedAlert> {
+        self.postings.values().map(|posting| &*posting.alert)
+    }
+
     /// Retired alerts too, since a retransmission must repeat its original.
     #[inline]
     pub fn get(&self, id: AlertId) -> Option<&PreparedAlert> {

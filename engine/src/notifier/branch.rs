@@ -4,10 +4,14 @@ use capcast_protocol::sip::{BRANCH_COOKIE, Hex, Value};
 
 use super::subscription::Subscription;
 use super::table::Slot;
+use crate::cluster::NodeMark;
 use crate::flow::ShardId;
 use crate::keys::Key;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// The seal has this many bits, and the node's mark stands above them.
+const SEAL_BITS: u32 = 48;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Branch {
     pub shard: ShardId,
     pub slot: Slot,
@@ -26,6 +30,11 @@ impl Branch {
         })
     }
 
+    #[inline(always)]
+    pub fn node(self) -> NodeMark {
+        (self.seal >> SEAL_BITS) as NodeMark
+    }
+
     /// What follows the magic cookie.
     #[inline(always)]
     pub fn text(self) -> impl Value {
@@ -34,14 +43,15 @@ impl Branch {
 }
 
 pub struct Sealer {
+    node: NodeMark,
     shard: ShardId,
     /// This shard's alone.
     key: Key,
 }
 
 impl Sealer {
-    pub fn new(shard: ShardId, key: [u8; 16]) -> Self {
-        Self { shard, key: Key::new(&key) }
+    pub fn new((node, shard): (NodeMark, ShardId), key: [u8; 16]) -> Self {
+        Self { node, shard, key: Key::new(&key) }
     }
 
     pub fn shard(&self) -> ShardId {
@@ -53,6 +63,10 @@ impl Sealer {
     #[inline(always)]
     pub fn branch(&self, slot: Slot, subscription: &Subscription) -> Branch {
         let seal = self.key.hash_numbers([slot, subscription.generation, subscription.local_cseq]);
-        Branch { shard: self.shard, slot, seal }
+        Branch {
+            shard: self.shard,
+            slot,
+            seal: u64::from(self.node) << SEAL_BITS | seal >> (64 - SEAL_BITS),
+        }
     }
 }

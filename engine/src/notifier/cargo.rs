@@ -10,10 +10,11 @@ use super::board::Board;
 use super::ledger::State;
 use super::subscription::{Flags, Subscription};
 use super::table::Slot;
-use crate::bulletin::{Body, Count, PreparedAlert};
+use crate::bulletin::{Body, PreparedAlert};
 use crate::clock::Time;
 use crate::limits;
 use crate::outgoing::Outgoing;
+use crate::tally::Count;
 
 type Alerts<'a> = SmallVec<[&'a PreparedAlert; 4]>;
 

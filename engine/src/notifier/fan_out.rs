@@ -5,13 +5,15 @@ use std::sync::Arc;
 
 use super::Notifier;
 use super::census::Count;
+use super::ledger::Reason;
 use super::search::{SLICE_WORK, Search, Sorter};
 use super::shortcuts::is_plain;
 use super::subscription::{Flags, Stage};
 use super::table::{PREFETCH_AHEAD, Slot};
-use crate::bulletin::{self, AlertId, Bulletin, Rank};
+use crate::bulletin::{AlertId, Bulletin, Rank};
 use crate::clock::Time;
 use crate::flow::LinkId;
+use crate::tally;
 
 const COUNT_SLICES: usize = 8;
 
@@ -82,7 +84,11 @@ impl Notifier {
             }
             Bulletin::Retire(alert) => self.board.retire(alert),
             Bulletin::Remove(alert) => self.board.remove(alert),
+            Bulletin::Recall(..) => {}
             Bulletin::Forget(roll) => self.rolls.forget(roll),
+        }
+        if self.settings.cluster.is_some() {
+            self.note_for_handover(bulletin);
         }
     }
 
@@ -128,6 +134,7 @@ impl Notifier {
         }
         let Some(prepared) = self.board.live(alert).cloned() else { return found.clear() };
         let is_plain = is_plain(now, &prepared, &self.settings, &self.wind_down);
+        let reason = if follows { Reason::Follows } else { Reason::Matches };
         found.iter().take(PREFETCH_AHEAD).for_each(|&slot| self.table.prefetch(slot));
         for (at, &slot) in found.iter().enumerate() {
             found.get(at + PREFETCH_AHEAD).inspect(|&&later| self.table.prefetch(later));
@@ -136,9 +143,9 @@ impl Notifier {
                 continue;
             }
             let is_new =
-                self.table[slot].ledger.owe(alert, follows, |id| self.board.live(id).is_some());
+                self.table[slot].ledger.owe(alert, reason, |id| self.board.live(id).is_some());
             if is_new {
-                self.journal.count(alert, bulletin::Count::Matched);
+                self.journal.count(alert, tally::Count::Matched);
             }
             if !(is_new && is_plain && self.queue_at_once(now, slot, prepared.rank)) {
                 self.settle(now, slot);

@@ -5,13 +5,14 @@ use capcast_protocol::service::Services;
 use super::Notifier;
 use super::board::is_for;
 use super::filters::{Context, Filters, Selection};
+use super::ledger::Reason;
 use super::table::Slot;
 use super::terms::Terms;
-use crate::bulletin::Count;
 use crate::clock::Time;
 use crate::flow::Flow;
 use crate::limits;
 use crate::refusal::Refusal;
+use crate::tally::Count;
 
 impl Notifier {
     pub(super) fn filters(&self, slot: Slot) -> Filters {
@@ -42,7 +43,7 @@ impl Notifier {
     }
 
     /// Puts filters in force: what no longer fits stops waiting, and active alerts that fit are owed.
-    pub(super) fn install(&mut self, now: Time, slot: Slot, filters: Filters) {
+    pub(super) fn install(&mut self, now: Time, slot: Slot, filters: Filters, reason: Reason) {
         self.jobs.forget(slot);
         let (subscription, board) = (&mut self.table[slot], &self.board);
         let (channel, selection) = (subscription.channel(), filters.selection());
@@ -61,7 +62,7 @@ impl Notifier {
             .filter(|alert| alert.channel == channel && is_for(alert, now, index, slot))
         {
             if self.may_read(slot, &alert.readers)
-                && self.table[slot].ledger.owe(alert.id, false, |id| board.live(id).is_some())
+                && self.table[slot].ledger.owe(alert.id, reason, |id| board.live(id).is_some())
             {
                 self.journal.count(alert.id, Count::Matched);
             }

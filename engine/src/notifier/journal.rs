@@ -7,17 +7,20 @@ use std::collections::VecDeque;
 use capcast_protocol::sip::Message;
 
 use super::Notifier;
-use super::ledger::State;
+use super::ledger::{self, State};
 use super::subscription::{Flags, Stage};
 use super::table::Slot;
-use crate::bulletin::{AlertId, Count, RollId};
+use crate::bulletin::{AlertId, RollId};
 use crate::clock::{Moment, Time};
+use crate::cluster::Entry;
 use crate::flow::Flow;
 use crate::keys::Tag;
+use crate::metrics::METRICS;
 use crate::refusal::Refusal;
 use crate::reply::{NOT_STORED, Reply, add_warning};
 use crate::store::Write;
 use crate::store::records::Table;
+use crate::tally::{Count, Counts};
 
 /// After each restart a dialog's CSeq goes on this much above the stored one. It is stored again
 /// halfway there, and so never goes backwards, with no write for each NOTIFY.
@@ -31,7 +34,7 @@ pub struct Journal {
     serial: u32,
     acknowledged: Lists,
     enrolled: Lists,
-    counts: Vec<(AlertId, [u64; 4])>,
+    counts: Vec<(AlertId, Counts)>,
     /// When an alert was last sent, if that is not stored yet.
     pub sent_at: Option<Time>,
     checkpoint_at: Option<Time>,
@@ -75,6 +78,14 @@ impl Journal {
     }
 
     #[inline]
+    pub fn confirm(&mut self, entry: ledger::Entry, tag: Tag) {
+        self.acknowledge(entry.alert(), tag);
+        if entry.is_latecomer() {
+            self.count(entry.alert(), Count::Latecomer);
+        }
+    }
+
+    #[inline]
     pub fn enrol(&mut self, roll: RollId, tag: Tag) {
         entry(&mut self.enrolled, roll).extend_from_slice(&tag.0.to_be_bytes());
     }
@@ -109,13 +120,17 @@ impl Notifier {
     /// however often it is made.
     pub fn poll_writes(&mut self, now: Moment, is_sound: bool) -> Option<Vec<Write>> {
         for (alert, counts) in self.journal.counts.drain(..) {
-            self.board.get(alert).inspect(|alert| alert.tally.add(counts));
+            let Some(alert) = self.board.get(alert) else { continue };
+            let milliseconds =
+                u64::try_from(now.date.as_millisecond() - alert.accepted_at).unwrap_or(0);
+            alert.tally.add(counts, milliseconds);
+            METRICS.count_notifies(counts, milliseconds);
         }
         let (may_rewrite, journal) = (is_sound && self.may_rewrite(), &mut self.journal);
         let has_chores = journal.sent_at.is_some()
             || !journal.acknowledged.is_empty()
             || !journal.enrolled.is_empty();
-        if has_chores || self.logbook.has_work() {
+        if has_chores || self.logbook.has_work() || self.handover.has_news() {
             journal.checkpoint_at.get_or_insert(now.time + CHECKPOINT_INTERVAL);
         }
         let is_due = may_rewrite
@@ -133,12 +148,22 @@ impl Notifier {
     pub fn take_writes(&mut self, now: Moment) -> Vec<Write> {
         let mut writes = self.take_deliveries(now);
         self.take_page(now, &mut writes);
+        // A claim comes after its dialog's record, since whoever hears it lets the dialog go.
+        writes.extend(self.handover.take_news().map(Write::Shared));
         writes
     }
 
     fn take_deliveries(&mut self, now: Moment) -> Vec<Write> {
         let (mut writes, shard) = (Vec::new(), self.sealer.shard().to_be_bytes());
         let journal = &mut self.journal;
+        for (alert, tags) in journal.acknowledged.iter().filter(|_| self.settings.cluster.is_some())
+        {
+            writes.extend(
+                self.board
+                    .get(*alert)
+                    .map(|alert| Write::Shared(Entry::Had(alert.fingerprint, tags.clone()))),
+            );
+        }
         (journal.serial, journal.checkpoint_at) = (journal.serial.wrapping_add(1), None);
         let suffix =
             [&journal.run.to_be_bytes()[..], &shard, &journal.serial.to_be_bytes()].concat();
@@ -168,7 +193,7 @@ impl Notifier {
         for entry in subscription.ledger.with(State::InFlight) {
             self.journal.count(entry.alert(), outcome);
             if matches!(outcome, Count::Confirmed) {
-                self.journal.acknowledge(entry.alert(), subscription.tag);
+                self.journal.confirm(entry, subscription.tag);
             }
         }
     }

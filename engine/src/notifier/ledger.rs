@@ -16,6 +16,14 @@ pub enum State {
 }
 
 #[derive(Clone, Copy)]
+pub enum Reason {
+    Matches,
+    Follows,
+    /// It matches a subscription or a filter that is newer than the alert.
+    Latecomer,
+}
+
+#[derive(Clone, Copy)]
 pub struct Entry(u32);
 
 impl Entry {
@@ -24,7 +32,8 @@ impl Entry {
     const FOLLOWS: u32 = 1 << 2;
     /// The subscriber is on a roll of the alert's chain.
     const ENROLLED: u32 = 1 << 3;
-    const ID_SHIFT: u32 = 4;
+    const LATECOMER: u32 = 1 << 4;
+    const ID_SHIFT: u32 = 5;
 
     pub fn alert(self) -> AlertId {
         self.0 >> Self::ID_SHIFT
@@ -41,6 +50,10 @@ impl Entry {
 
     pub fn follows(self) -> bool {
         self.0 & Self::FOLLOWS != 0
+    }
+
+    pub fn is_latecomer(self) -> bool {
+        self.0 & Self::LATECOMER != 0
     }
 
     fn set_state(&mut self, state: State) {
@@ -125,12 +138,16 @@ impl Ledger {
     pub fn owe(
         &mut self,
         alert: AlertId,
-        follows: bool,
+        reason: Reason,
         is_live: impl Fn(AlertId) -> bool,
     ) -> bool {
-        let marks = if follows { Entry::FOLLOWS | Entry::ENROLLED } else { 0 };
+        let marks = match reason {
+            Reason::Matches => 0,
+            Reason::Follows => Entry::FOLLOWS | Entry::ENROLLED,
+            Reason::Latecomer => Entry::LATECOMER,
+        };
         if let Some(entry) = self.0.iter_mut().find(|entry| entry.alert() == alert) {
-            entry.0 |= marks;
+            entry.0 |= marks & !Entry::LATECOMER;
             return false;
         }
         if self.0.is_full() {
@@ -140,12 +157,14 @@ impl Ledger {
         true
     }
 
-    /// Enters an alert that was acknowledged in an earlier run.
+    /// Enters an alert as acknowledged in an earlier run or at another node, unless it is in flight.
     pub fn restore(&mut self, alert: AlertId) {
-        if !self.has(alert) {
-            self.0.push(Entry(
-                alert << Entry::ID_SHIFT | Entry::ENROLLED | State::Acknowledged as u32,
-            ));
+        let acknowledged =
+            Entry(alert << Entry::ID_SHIFT | Entry::ENROLLED | State::Acknowledged as u32);
+        match self.0.iter_mut().find(|entry| entry.alert() == alert) {
+            Some(entry) if entry.state() == State::InFlight => {}
+            Some(entry) => *entry = acknowledged,
+            None => self.0.push(acknowledged),
         }
     }
 

@@ -3,9 +3,8 @@
 //! Once more than half of that is outdated, the store begins a new log and every shard writes its
 //! subscriptions again, a page at a time between fan-outs. Then the old log goes.
 
-use capcast_protocol::sip::Rate;
-
 use super::Notifier;
+use super::pacing::steps_of;
 use super::subscription::Flags;
 use super::table::Slot;
 use crate::bulletin::Rank;
@@ -26,6 +25,8 @@ const TYPICAL_RECORD_BYTES: usize = 256;
 pub struct Logbook {
     /// Changes so far. The records of `changed` go after them, as they are when the page is taken.
     page: Vec<u8>,
+    /// All that are stored, which are those that last and have not ended.
+    pub subscriptions: usize,
     changed: Vec<Slot>,
     /// The bytes that this shard has in the log, and about those of them that still count.
     pub logged: usize,
@@ -45,6 +46,10 @@ impl Logbook {
 }
 
 impl Notifier {
+    pub fn subscriptions(&self) -> usize {
+        self.logbook.subscriptions
+    }
+
     /// The store has begun a new log.
     pub fn handle_new_log(&mut self) {
         (self.logbook.rewrite, self.logbook.logged) = (Some(0), 0);
@@ -74,6 +79,7 @@ impl Notifier {
         if self.table[slot].is(Flags::STORED) {
             self.table[slot].flags.remove(Flags::STORED);
             self.logbook.remove(self.table[slot].tag);
+            self.logbook.subscriptions -= 1;
             self.note_stored_size(slot, 0);
         }
     }
@@ -122,7 +128,7 @@ impl Notifier {
         self.logbook.rewrite.is_none()
     }
 
-    fn record(&self, now: Moment, slot: Slot) -> SubscriptionRecord<'_> {
+    pub(super) fn record(&self, now: Moment, slot: Slot) -> SubscriptionRecord<'_> {
         let subscription = &self.table[slot];
         let (fields, flow) = (subscription.dialog.fields(), self.hops[subscription.hop].flow());
         let rates = subscription.rates().map(|control| control.rates()).unwrap_or_default();
@@ -155,8 +161,7 @@ impl Notifier {
             is_secure: subscription.is(Flags::SECURE),
             is_strict: subscription.is(Flags::STRICT_ROUTING),
             accepts: subscription.accepts.parts(),
-            rates: [rates.max, rates.min, rates.adaptive_min]
-                .map(|rate| rate.map_or(0, Rate::steps)),
+            rates: steps_of(rates),
             account: subscription.account().map(|name| &**name),
             filters: self.filters(slot).records(),
         }

@@ -11,6 +11,7 @@ mod dialog;
 mod expiry;
 mod fan_out;
 mod filters;
+mod handover;
 mod hops;
 mod interests;
 mod journal;
@@ -47,9 +48,13 @@ use detour::Detours;
 use dialog::Dialogs;
 use expiry::Expiries;
 use fan_out::Jobs;
+use handover::Handover;
+pub use handover::{Claim, Dossier, Dossiers};
 use hops::Hops;
 use journal::Journal;
 use logbook::Logbook;
+pub use pacing::GAP;
+pub use restore::FlowFor;
 use rolls::Rolls;
 use table::Table;
 pub use transmit::Transmit;
@@ -58,6 +63,7 @@ use wind_down::WindDown;
 
 use crate::access::LivePolicy;
 use crate::clock::Time;
+use crate::cluster::{NodeMark, Presence};
 use crate::flow::ShardId;
 use crate::quota::Quotas;
 
@@ -75,6 +81,13 @@ pub struct Settings {
     pub takes_shortcuts: bool,
     pub policy: LivePolicy,
     pub quotas: Arc<Quotas>,
+    pub cluster: Option<Arc<Presence>>,
+}
+
+impl Settings {
+    pub fn node(&self) -> NodeMark {
+        self.cluster.as_ref().map_or(0, |presence| presence.mark)
+    }
 }
 
 /// The notifier of RFC 6665 for the dialogs that one shard owns.
@@ -106,6 +119,7 @@ pub struct Notifier {
     expiries: Expiries,
     journal: Journal,
     logbook: Logbook,
+    handover: Handover,
     admission: Admission,
     wind_down: WindDown,
 }
@@ -119,7 +133,7 @@ impl Notifier {
         answer_window: u32,
     ) -> Self {
         Self {
-            sealer: Sealer::new(shard, branch_key),
+            sealer: Sealer::new((settings.node(), shard), branch_key),
             table: Table::default(),
             dialogs: Dialogs::default(),
             indexes: Default::default(),
@@ -132,6 +146,7 @@ impl Notifier {
             expiries: Expiries::default(),
             journal: Journal::default(),
             logbook: Logbook::default(),
+            handover: Handover::default(),
             admission: Admission::default(),
             wind_down: WindDown::default(),
             settings,

@@ -78,3 +78,15 @@ impl RateControl {
         Some((sent_at + timeout.max(GAP)).max(self.earliest()))
     }
 }
+
+/// `max-rate`, `min-rate` and `adaptive-min-rate` as numbers, or 0.
+pub type RateSteps = [u64; 3];
+
+pub fn steps_of(rates: Rates) -> RateSteps {
+    [rates.max, rates.min, rates.adaptive_min].map(|rate| rate.map_or(0, Rate::steps))
+}
+
+pub fn rates_of(steps: RateSteps) -> Rates {
+    let [max, min, adaptive_min] = steps.map(Rate::from_steps);
+    Rates { max, min, adaptive_min }
+}

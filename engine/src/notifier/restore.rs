@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use anyhow::Context;
-use capcast_protocol::sip::{Rate, Rates};
 use foldhash::HashSet;
 
 use super::Notifier;
 use super::dialog::Fields;
 use super::filters::Filters;
 use super::journal::CSEQ_STRIDE;
+use super::ledger::Reason;
 use super::marks::Marks;
-use super::pacing::{GAP, RateControl};
+use super::pacing::{GAP, RateControl, rates_of};
 use super::search::Search;
 use super::subscription::{Accepts, Flags};
 use super::table::Slot;
@@ -24,15 +24,17 @@ use crate::store::Saved;
 use crate::store::log::{self, Change};
 use crate::store::records::{FlowRecord, SubscriptionRecord, Table, decode, leading};
 
+/// Gives a stored dialog its flow, and tells whether that can be sent on yet.
+pub type FlowFor<'f> = dyn FnMut(&FlowRecord) -> (Flow, bool) + 'f;
+
 impl Notifier {
     /// Restores the dialogs that this shard owns among `shards`, whatever their number was before.
-    /// `flow_for` gives a dialog its flow; a connection counts as down until its link is up.
     pub fn restore(
         &mut self,
         now: Moment,
         (saved, resumption): (&Saved, &Resumption),
         shards: ShardId,
-        flow_for: &mut dyn FnMut(&FlowRecord) -> Flow,
+        flow_for: &mut FlowFor,
     ) -> anyhow::Result<()> {
         self.journal.run = saved.run;
         resumption.before.iter().for_each(|bulletin| self.handle_bulletin(now.time, bulletin));
@@ -62,7 +64,7 @@ impl Notifier {
         &mut self,
         now: Moment,
         (saved, shards): (&Saved, ShardId),
-        flow_for: &mut dyn FnMut(&FlowRecord) -> Flow,
+        flow_for: &mut FlowFor,
         paced_until: Time,
     ) -> anyhow::Result<Vec<Slot>> {
         let (mut gone, mut verified, mut due) =
@@ -87,7 +89,9 @@ impl Notifier {
                         let mut record: SubscriptionRecord = decode(record)?;
                         record.is_verified |= is_verified;
                         let flow = flow_for(&record.flow);
-                        let slot = self.restore_one(now, tag, record, &flow, paced_until)?;
+                        let (slot, filters) =
+                            self.restore_one(now, tag, record, flow, paced_until)?;
+                        self.install(now.time, slot, filters, Reason::Matches);
                         self.note_stored_size(slot, bytes);
                         let subscription = &self.table[slot];
                         let is_due =
@@ -100,14 +104,15 @@ impl Notifier {
         Ok(due)
     }
 
-    fn restore_one(
+    /// Its filters have yet to be installed.
+    pub(super) fn restore_one(
         &mut self,
         now: Moment,
         tag: Tag,
         record: SubscriptionRecord,
-        flow: &Flow,
+        (flow, is_up): (Flow, bool),
         paced_until: Time,
-    ) -> anyhow::Result<Slot> {
+    ) -> anyhow::Result<(Slot, Filters)> {
         let (filters, is_whole) =
             Filters::restore(record.filters, &self.settings.policy.load().gazetteer);
         let [remote_target, uri_start, uri_end, remote_tag, call_id, routes, local_uri, event_id] =
@@ -127,8 +132,9 @@ impl Notifier {
         let expires = now.time_at(record.expires);
 
         let slot = self.table.occupy(tag);
-        let hop = self.hops.acquire(flow);
-        self.hops[hop].is_down = !flow.is_datagram();
+        let hop = self.hops.acquire(&flow);
+        self.hops[hop].is_down = !is_up;
+        self.logbook.subscriptions += 1;
         if !flow.ends().trusted {
             self.settings.quotas.subscriptions.add(record.flow.peer.ip());
             self.table.set_peer(slot, record.flow.peer.into());
@@ -154,23 +160,17 @@ impl Notifier {
             .into_iter()
             .chain([(Flags::STRICT_ROUTING, record.is_strict), (Flags::STORED, true)])
             .for_each(|(flag, on)| subscription.flags.set(flag, on));
-        let [max, min, adaptive_min] = record.rates.map(Rate::from_steps);
         subscription.change_extras(|extras| {
             extras.account = record.account.map(Arc::from);
-            extras.rates = RateControl::agree(
-                None,
-                Rates { max, min, adaptive_min },
-                expires - now.time,
-                now.time,
-            );
+            extras.rates =
+                RateControl::agree(None, rates_of(record.rates), expires - now.time, now.time);
         });
-        self.install(now.time, slot, filters);
         // One whose address has left the gazetteer is ended, so that its client finds out.
         self.set_deadline(
             slot,
             if is_whole { Time(expires.0 / SECOND * SECOND) } else { now.time },
         );
-        Ok(slot)
+        Ok((slot, filters))
     }
 
     fn restore_deliveries(&mut self, saved: &Saved, shards: ShardId) {

@@ -71,6 +71,22 @@ impl Rolls {
         }
     }
 
+    /// Calls `each` for every roll that one of `slots` is on. They must be in order.
+    pub fn find(&self, slots: &[Slot], table: &Table, mut each: impl FnMut(RollId, usize)) {
+        for (&roll, list) in &self.lists {
+            let found = list.iter().filter_map(|one| {
+                slots
+                    .binary_search(&one.slot)
+                    .ok()
+                    .filter(|_| table[one.slot].generation == one.generation)
+            });
+            found.for_each(|at| each(roll, at));
+        }
+        for (roll, marks) in &self.bits {
+            (0..slots.len()).filter(|&at| marks.contains(slots[at])).for_each(|at| each(*roll, at));
+        }
+    }
+
     pub fn begin_reading(&self, roll: RollId) -> Reading {
         let listed = self.lists.get(&roll).map_or(0, Vec::len);
         Reading { roll, listed, marked: self.marks(roll).cloned().unwrap_or_default() }

@@ -10,10 +10,11 @@ use super::table::Slot;
 use super::transmit::{T1, TRANSACTION_TIMEOUT};
 use super::wind_down::WindDown;
 use super::{Notifier, Settings};
-use crate::bulletin::{Count, PreparedAlert, Rank, Readers};
+use crate::bulletin::{PreparedAlert, Rank, Readers};
 use crate::clock::Time;
 use crate::limits;
 use crate::outgoing::Outgoing;
+use crate::tally::Count;
 
 /// The general steps reckon with a few bytes more than a NOTIFY has.
 const SURELY_UNFRAGMENTED_BYTES: usize = limits::UNFRAGMENTED_BYTES - 4;
@@ -137,7 +138,7 @@ impl Notifier {
             return false;
         };
         self.journal.count(entry.alert(), Count::Confirmed);
-        self.journal.acknowledge(entry.alert(), subscription.tag);
+        self.journal.confirm(entry, subscription.tag);
         subscription.ledger.shift(State::InFlight, State::Acknowledged);
         subscription.flags.remove(AWAITING);
         (subscription.failures, subscription.failed_probes, subscription.wait) = (0, 0, 0);

@@ -14,7 +14,7 @@ use super::Notifier;
 use super::dialog::Fields;
 use super::filters::Filters;
 use super::journal::Waiting;
-use super::ledger::State;
+use super::ledger::{Reason, State};
 use super::pacing::RateControl;
 use super::subscription::{Flags, Peer, Stage};
 use super::table::Slot;
@@ -25,7 +25,7 @@ use crate::flow::{Flow, Redial};
 use crate::keys::Tag;
 use crate::limits;
 use crate::refusal::Refusal;
-use crate::reply::{NOT_STORED, Outcome, Reply};
+use crate::reply::{CUT_OFF, NOT_STORED, Outcome, Reply};
 
 /// A request, with all that came with it.
 #[derive(Clone, Copy)]
@@ -139,11 +139,12 @@ impl Notifier {
         subscription.flags.set(Flags::STRICT_ROUTING, is_strict);
         subscription.flags.set(Flags::FETCH, terms.expires == 0);
         subscription.flags.set(Flags::STORED, terms.expires > 0);
+        self.logbook.subscriptions += usize::from(terms.expires > 0);
         subscription.flags.set(Flags::SECURE, request.uri.secure);
         subscription.change_extras(|extras| extras.account = account.cloned());
         self.set_unproven(slot, flow.can_amplify());
         self.join_flow(arrival, slot);
-        self.install(now, slot, filters);
+        self.install(now, slot, filters, Reason::Latecomer);
         self.renew(arrival, slot, &terms);
         Ok((slot, Kind::New, warnings))
     }
@@ -179,7 +180,7 @@ impl Notifier {
         if !subscription.is(Flags::IN_FLIGHT) {
             subscription.wait = 0;
         }
-        filters.into_iter().for_each(|filters| self.install(now, slot, filters));
+        filters.into_iter().for_each(|filters| self.install(now, slot, filters, Reason::Latecomer));
         self.renew(arrival, slot, &terms);
         Ok((slot, Kind::Refresh, warnings))
     }
@@ -213,6 +214,9 @@ impl Notifier {
         // A refresh is never refused for the disk's sake, nor held up by one that has stalled.
         let is_stalled = kind == Kind::Refresh && self.journal.is_overloaded();
         warnings.extend(is_stalled.then(|| NOT_STORED.to_owned()));
+        let is_cut_off =
+            self.settings.cluster.as_ref().is_some_and(|presence| !presence.is_connected());
+        warnings.extend(is_cut_off.then(|| CUT_OFF.to_owned()));
         let (subscription, start) = (&self.table[slot], out.len());
         let contact = self.hops[subscription.hop].contact(subscription);
         let outcome = Outcome::Subscribed { expires: subscription.expires(now), contact };

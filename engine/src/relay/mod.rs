@@ -13,20 +13,18 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use capcast_client::Watch;
 pub use feed::Feed;
 pub use fetch::{Fetcher, is_protected};
-use jiff::{SignedDuration, Timestamp};
 
 use crate::access::LivePolicy;
 use crate::intake::{Desk, Draft, Novelty, prepare};
 use crate::metrics::METRICS;
 use crate::refusal::{AlertFault, Guard, Refusal};
 
-/// An Update or Cancel that ended longer ago than this is a feed's history.
-const HISTORY: SignedDuration = SignedDuration::from_hours(30 * 24);
-
 pub struct Relay {
     pub name: String,
     pub publisher: String,
     pub source: Source,
+    /// Of all that decides what an upstream relay does. One that stays the same goes on running.
+    pub digest: Option<[u8; 32]>,
 }
 
 pub enum Source {
@@ -34,21 +32,35 @@ pub enum Source {
     Feed(Feed),
 }
 
-/// The running relays. Dropping this stops them.
-pub struct Relays(Arc<AtomicBool>);
+/// The running relays, each with what stops it.
+#[derive(Default)]
+pub struct Relays(Vec<(Arc<Relay>, Stop)>);
+
+struct Stop(Arc<AtomicBool>);
 
 impl Relays {
-    pub fn start(policy: &LivePolicy, desk: &Desk) -> std::io::Result<Self> {
-        let relays = Self(Arc::default());
-        METRICS.relay_stalled.clear();
-        for relay in policy.load().relays.iter().cloned() {
+    /// Runs those of the policy in force, and no others. A subscription is not begun again
+    /// without need, since a Cancel goes only to the one that had its alert.
+    pub fn follow(&mut self, policy: &LivePolicy, desk: &Desk) -> std::io::Result<()> {
+        let wanted = policy.load().relays.clone();
+        let is_unchanged =
+            |old: &Relay| old.digest.is_some() && wanted.iter().any(|new| new.digest == old.digest);
+        for (gone, stop) in self.0.extract_if(.., |(old, _)| !is_unchanged(old)) {
+            drop(stop);
+            METRICS.relay_stalled.remove(&[("relay", gone.name.clone())]);
+        }
+        for relay in wanted {
+            if self.0.iter().any(|(running, _)| running.name == relay.name) {
+                continue;
+            }
             let inlet = Inlet {
                 relay,
                 policy: Arc::clone(policy),
                 desk: desk.clone(),
-                stop: Arc::clone(&relays.0),
+                stop: Arc::default(),
             };
             inlet.set_stalled(true);
+            self.0.push((Arc::clone(&inlet.relay), Stop(Arc::clone(&inlet.stop))));
             std::thread::Builder::new().name("relay".into()).spawn(move || {
                 match &inlet.relay.source {
                     Source::Upstream(watch) => upstream::run(watch, &inlet),
@@ -56,11 +68,11 @@ impl Relays {
                 }
             })?;
         }
-        Ok(relays)
+        Ok(())
     }
 }
 
-impl Drop for Relays {
+impl Drop for Stop {
     fn drop(&mut self) {
         self.0.store(true, Ordering::Relaxed);
     }
@@ -89,12 +101,6 @@ impl Inlet {
         let policy = self.policy.load_full();
         let Some(publisher) = policy.publisher(&self.relay.publisher) else { return Fate::Settled };
         let pass_on = |draft: Result<Draft, AlertFault>| {
-            if draft
-                .as_ref()
-                .is_ok_and(|draft| Timestamp::now().duration_since(draft.alert.end()) > HISTORY)
-            {
-                return ("expired", Fate::Settled);
-            }
             let publisher = Arc::clone(publisher);
             match self.desk.ask_and_wait(move |intake| intake.relay(&publisher, draft)).flatten() {
                 Ok(Novelty::Repeat) => ("repeated", Fate::Settled),

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use capcast_protocol::cap::{Alert, AlertKey, Category, Info, Scope};
 use capcast_protocol::data_only::{self, Whereabouts};
+use capcast_protocol::gzip::GzipError;
 use capcast_protocol::limits::FILTER_BYTES;
 use capcast_protocol::mime::{self, Part};
 use capcast_protocol::pidf::Pidf;
@@ -14,6 +15,7 @@ use sha2::{Digest, Sha256};
 use super::Office;
 use crate::access::{Guards, Patterns, Policy, Proof, Publisher};
 use crate::intake::{Draft, Report, prepare};
+use crate::limits;
 use crate::refusal::{AlertFault, Guard, Refusal};
 use crate::reply::{Outcome, Reply};
 
@@ -29,6 +31,9 @@ impl Office {
         let (policy, mut publisher) = (self.policy.load_full(), Arc::clone(&proof.publisher));
         let parts = Part::of(message).leaves()?;
         let (place, mut warnings) = match locate(message, &parts) {
+            Ok(Some(pidf)) if pidf.to_xml("").len() > limits::REPORT_PLACE_BYTES => {
+                (None, vec!["the location was left out: it is too intricate".into()])
+            }
             Ok(place) => (place, Vec::new()),
             Err(cause) => (None, vec![format!("the location was left out: {cause}")]),
         };
@@ -131,6 +136,9 @@ fn read_alert(
         Whereabouts::Unmentioned => return Err(Refusal::MediaType(ACCEPTED)),
     };
     match drafts.swap_remove(0)? {
+        draft if draft.source.bytes.len() > FILTER_BYTES => {
+            Err(GzipError::TooLarge(FILTER_BYTES).into())
+        }
         _ if !drafts.is_empty() => Err(AlertFault::SeveralReports.into()),
         draft if draft.alert.infos.is_empty() && !draft.alert.supersedes() => {
             Err(AlertFault::NoInfo.into())

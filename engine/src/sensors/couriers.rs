@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use capcast_client::Error;
 use capcast_protocol::data_only::Content;
-use capcast_protocol::sip::Name;
+use capcast_protocol::sip::{Name, Status};
 use foldhash::HashMap;
 use hmac::{Hmac, KeyInit, Mac};
-use sha2::{Digest, Sha256};
+use sha2::Sha256;
 use tokio::sync::{Semaphore, mpsc};
 use tokio::task::JoinHandle;
 
@@ -66,7 +67,7 @@ async fn persist(office: Arc<Office>, room: &Semaphore, id: AlertId, errand: Err
             return;
         };
         drop(permit);
-        tracing::warn!(id, ?errand, cause, "a report was not passed on, and will be tried again");
+        tracing::warn!(?errand, cause, "a report was not passed on, and will be tried again");
         tokio::time::sleep(pause).await;
         pause = LONGEST_PAUSE.min(2 * pause);
     }
@@ -81,7 +82,7 @@ impl Office {
             .map_err(|busy| busy.to_string())?;
         let Some(report) = kept else { return Ok(()) };
         let outcome = match (errand, &self.policy.load_full().sensors.webhook) {
-            (Errand::Webhook, Some(webhook)) => webhook.post(id, &report)?,
+            (Errand::Webhook, Some(webhook)) => webhook.post(&report)?,
             (Errand::Webhook, None) => "there is no webhook any more".into(),
             (Errand::Escalation, _) => self.escalate(&report)?,
         };
@@ -105,6 +106,7 @@ impl Office {
             pidf,
             allows_routing: true,
         };
+        let mut is_final = true;
         for point in
             answering_points(&policy, &rule.service, location).map_err(|fault| fault.to_string())?
         {
@@ -125,22 +127,25 @@ impl Office {
             .send(&point.server)
             {
                 Ok(_) => return Ok(format!("taken by {}", point.uri)),
-                Err(error) => failures.push(format!("{}: {error}", point.uri)),
+                Err(error) => {
+                    // Asking again would change nothing, and would hold up the incident's later reports.
+                    is_final &= matches!(error, Error::Refused { status: Status(400..=407 | 409..=479 | 481..=485 | 487..=499 | 600..), .. });
+                    failures.push(format!("{}: {error}", point.uri));
+                }
             }
         }
-        Err(failures.join("; "))
+        if is_final { Ok(failures.join("; ")) } else { Err(failures.join("; ")) }
     }
 }
 
 impl Webhook {
     /// Signed as Standard Webhooks has it.
-    fn post(&self, id: AlertId, report: &ReportRecord) -> Result<String, String> {
-        let Some(view) = ReportView::of(id, report) else {
+    fn post(&self, report: &ReportRecord) -> Result<String, String> {
+        let Some(view) = ReportView::of(report) else {
             return Ok("the report can no longer be read".into());
         };
         let body = simd_json::to_string(&view).expect("strings and numbers can be written");
-        let (name, time) =
-            (hex::encode(&Sha256::digest(&view.name)[..16]), jiff::Timestamp::now().as_second());
+        let (name, time) = (&view.id, jiff::Timestamp::now().as_second());
         let mac = Hmac::<Sha256>::new_from_slice(&self.secret).expect("any length will do");
         let signature = STANDARD
             .encode(mac.chain_update(format!("{name}.{time}.{body}")).finalize().into_bytes());

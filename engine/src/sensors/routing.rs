@@ -11,6 +11,8 @@ use super::aggregator::locate;
 use crate::access::Policy;
 use crate::refusal::RoutingFault;
 
+const MOST_POINTS: usize = 3;
+
 pub struct AnsweringPoint {
     pub uri: String,
     pub server: Server,
@@ -62,6 +64,10 @@ pub fn answering_points(
             server.tls.clone_from(&rules.tls);
             points.push(AnsweringPoint { uri: uri.without_headers.to_owned(), server });
         }
+    }
+    // The caller waits for only so many, and the default must be among them.
+    if points.len() > MOST_POINTS {
+        points.drain(MOST_POINTS - 1..points.len() - 1);
     }
     if points.is_empty() {
         Err(location.err().unwrap_or(RoutingFault::Uncovered))

@@ -4,7 +4,6 @@ use capcast_protocol::cap::MessageType;
 use jiff::Timestamp;
 use serde::Serialize;
 
-use crate::bulletin::AlertId;
 use crate::intake::read_again;
 use crate::store::records::ReportRecord;
 
@@ -21,9 +20,9 @@ pub struct IncidentView {
 
 impl IncidentView {
     /// For reports with the latest first.
-    pub fn group(reports: &[(AlertId, ReportRecord)]) -> Vec<Self> {
+    pub fn group(reports: &[ReportRecord]) -> Vec<Self> {
         let mut groups: Vec<Self> = Vec::new();
-        for report in reports.iter().filter_map(|(id, report)| ReportView::of(*id, report)) {
+        for report in reports.iter().filter_map(ReportView::of) {
             for incident in report.incidents.clone() {
                 let state = if report.message_type == MessageType::Cancel.as_str() {
                     "cancelled"
@@ -51,9 +50,9 @@ impl IncidentView {
 /// A report, as the webhook and the API give it.
 #[derive(Clone, Serialize, utoipa::ToSchema)]
 pub struct ReportView {
-    id: AlertId,
+    pub id: String,
     /// Sender, identifier and sent.
-    pub name: String,
+    name: String,
     sender: String,
     /// The credential that it came with.
     publisher: String,
@@ -82,7 +81,7 @@ struct LocationView {
 }
 
 impl ReportView {
-    pub fn of(id: AlertId, report: &ReportRecord) -> Option<Self> {
+    pub fn of(report: &ReportRecord) -> Option<Self> {
         let (alert, source) = (read_again(&report.source).ok()?.alert, &report.source);
         let date = |milliseconds| {
             format!("{:.3}", Timestamp::from_millisecond(milliseconds).unwrap_or_default())
@@ -96,7 +95,7 @@ impl ReportView {
                 pidf,
             });
         Some(Self {
-            id,
+            id: report.fingerprint.to_string(),
             name: alert.key.to_string(),
             publisher: source.publisher.clone(),
             incidents: report.incidents.clone(),

@@ -254,6 +254,11 @@ impl Links {
         }
     }
 
+    pub fn is_up(&mut self, link: LinkId) -> bool {
+        self.writable(link)
+            .is_some_and(|connection| connection.codec.as_ref().is_none_or(|codec| codec.is_open()))
+    }
+
     fn writable(&mut self, link: LinkId) -> Option<&mut Connection> {
         let connection = self.connections.get_mut(link.index as usize)?;
         (connection.link.id == link && matches!(connection.phase, Phase::Open | Phase::Draining))
@@ -323,7 +328,11 @@ impl Links {
             _ => (ends.peer, DETOUR_DIAL_TIMEOUT),
         };
         connection.phase = Phase::Dialling(now + timeout);
-        let Ok(socket) = sockets::outbound(ends.local.ip()) else { return self.close(now, index) };
+        // What came back to an anycast address could reach any node.
+        let is_anycast = self.shared.cluster.is_some() && !ends.local.ip().is_loopback();
+        let Ok(socket) = sockets::outbound(ends.local.ip(), is_anycast) else {
+            return self.close(now, index);
+        };
         let handle = connection.handle.insert(Rc::new(Handle { socket, token: index }));
         ring.connect(Rc::clone(handle), peer);
     }

@@ -34,6 +34,7 @@ use switchboard::Switchboard;
 
 use crate::access::Proof;
 use crate::clock::Clock;
+use crate::cluster::Cluster;
 use crate::flow::ShardId;
 use crate::intake::Resumption;
 use crate::mail::{Inbox, Mailbox};
@@ -55,6 +56,7 @@ pub struct Shared {
     pub mailboxes: Vec<Mailbox>,
     pub intake: Sender<Submission<Proof>>,
     pub sensors: Sensors,
+    pub cluster: Option<Arc<Cluster>>,
     pub store: Store,
     pub trusted_proxies: Vec<IpNet>,
     /// How many more untrusted connections the limit on open files allows.

@@ -1,7 +1,7 @@
-//! Giving the last run's subscriptions their flows again.
+//! Giving flows to the subscriptions of the last run, or of another node.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use capcast_protocol::sip::Transport;
 use foldhash::HashMap;
@@ -12,6 +12,13 @@ use crate::clock::Time;
 use crate::flow::{DatagramFlow, Ends, Flow, Link, LinkId, Redial, ShardId};
 use crate::store::records::FlowRecord;
 
+/// The links that have been made for stored dialogs, by transport, local address and proxy.
+#[derive(Default)]
+pub struct Resumed {
+    links: HashMap<(Transport, SocketAddr, Option<Redial>), Weak<Link>>,
+    serial: u32,
+}
+
 pub struct Flows<'s> {
     pub now: Time,
     pub shard: ShardId,
@@ -19,17 +26,19 @@ pub struct Flows<'s> {
     /// The addresses of the UDP listeners.
     pub udp: Vec<SocketAddr>,
     pub links: &'s mut Links,
-    pub known: HashMap<(Transport, SocketAddr, Option<Redial>), Arc<Link>>,
+    pub resumed: &'s mut Resumed,
+    /// Not for a dialog whose refresh brings a connection of its own.
+    pub may_dial: bool,
 }
 
 impl Flows<'_> {
-    pub fn flow_for(&mut self, record: &FlowRecord) -> Flow {
+    pub fn flow_for(&mut self, record: &FlowRecord) -> (Flow, bool) {
         let transport = Transport::parse(record.transport).unwrap_or(Transport::Tcp);
         let mut ends = self.shared.ends(record.local, record.peer);
         if transport == Transport::Udp
             && let Some(flow) = self.datagram_flow(ends)
         {
-            return Flow::Datagram(flow);
+            return (Flow::Datagram(flow), true);
         }
         // Over TLS, the proxy must show its certificate when it is dialled.
         let has_certificate = || {
@@ -42,27 +51,25 @@ impl Flows<'_> {
                 .as_ref()
                 .is_some_and(|tls| !tls.proxies.is_empty())
         };
-        let redial =
-            record.redial.filter(|_| ends.trusted || (transport.is_secure() && has_certificate()));
+        let redial = record.redial.filter(|_| {
+            self.may_dial && (ends.trusted || (transport.is_secure() && has_certificate()))
+        });
         let redial = redial.map(|(address, host)| Redial { address, host: host.to_owned() });
         ends.trusted = redial.is_some();
-        let serial = self.known.len() as u32;
-        let link =
-            self.known.entry((transport, ends.local, redial)).or_insert_with_key(|(.., redial)| {
-                let dialled = redial
-                    .clone()
-                    .and_then(|redial| self.links.redial(self.now, (ends, transport), redial));
-                // Connections that cannot be made again share a link that is never up. Their
-                // subscribers come back with a refresh.
-                dialled.unwrap_or_else(|| {
-                    Link::new(
-                        LinkId { shard: self.shard, index: u32::MAX, serial },
-                        ends,
-                        transport,
-                    )
-                })
-            });
-        Flow::Stream(Arc::clone(link))
+        let known = self.resumed.links.entry((transport, ends.local, redial.clone())).or_default();
+        let link = known.upgrade().unwrap_or_else(|| {
+            self.resumed.serial += 1;
+            // Connections that cannot be made again share a link that is never up. Their
+            // subscribers come back with a refresh.
+            let never_up =
+                LinkId { shard: self.shard, index: u32::MAX, serial: self.resumed.serial };
+            let dialled =
+                redial.and_then(|redial| self.links.redial(self.now, (ends, transport), redial));
+            dialled.unwrap_or_else(|| Link::new(never_up, ends, transport))
+        });
+        *known = Arc::downgrade(&link);
+        let is_up = self.links.is_up(link.id);
+        (Flow::Stream(link), is_up)
     }
 
     /// From the same listener or, if that has gone, from another for the same kind of address.

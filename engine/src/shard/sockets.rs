@@ -130,13 +130,15 @@ fn open(transport: Transport, address: SocketAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
-/// A socket for a connection that leaves from `local`.
-pub fn outbound(local: IpAddr) -> io::Result<Socket> {
+/// A socket for a connection that leaves from `local`, or `from_anywhere` in its family.
+pub fn outbound(local: IpAddr, from_anywhere: bool) -> io::Result<Socket> {
     let local = SocketAddr::new(local, 0);
     let socket = Socket::new(Domain::for_address(local), Type::STREAM, None)?;
     tune_stream(&socket)?;
-    setsockopt(&socket, sockopt::IpBindAddressNoPort, &true)?;
-    socket.bind(&local.into())?;
+    if !from_anywhere {
+        setsockopt(&socket, sockopt::IpBindAddressNoPort, &true)?;
+        socket.bind(&local.into())?;
+    }
     Ok(socket)
 }
 

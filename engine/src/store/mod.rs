@@ -18,6 +18,7 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 pub use folder::Folder;
 pub use records::{Saved, Write};
 
+use crate::cluster::{Entry, Mirror};
 use crate::mail::{Mail, Mailbox};
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(600);
@@ -41,7 +42,7 @@ pub struct Store {
 
 impl Store {
     /// The writer runs until every `Store` has been dropped.
-    pub fn new(folder: Folder, shards: Vec<Mailbox>) -> (Self, Writer) {
+    pub fn new(folder: Folder, shards: Vec<Mailbox>, mirror: Option<Mirror>) -> (Self, Writer) {
         let (batches, incoming) = crossbeam_channel::bounded(2 * shards.len() + SPARE_BATCHES);
         let is_failing = Arc::new(AtomicBool::new(false));
         let writer = Writer {
@@ -50,6 +51,7 @@ impl Store {
             is_failing: Arc::clone(&is_failing),
             backlog: Some(Backlog::default()),
             shards,
+            mirror,
             rewriting: 0,
             warned_at: None,
         };
@@ -60,6 +62,18 @@ impl Store {
     pub fn submit(&self, writes: Vec<Write>, done: impl FnOnce(bool) + Send + 'static) {
         // Without its writer the engine is stopping, and nobody needs the answer.
         let _ = self.batches.send(Batch { writes, done: Box::new(done) });
+    }
+
+    /// The shards write all their subscriptions again, unless they are at it already.
+    pub fn ask_for_new_log(&self) {
+        drop(
+            self.batches
+                .try_send(Batch { writes: vec![Write::LogIsOutdated(0)], done: Box::new(drop) }),
+        );
+    }
+
+    pub fn waiting_batches(&self) -> usize {
+        self.batches.len()
     }
 
     /// Whether a batch would be on disk soon.
@@ -80,6 +94,8 @@ pub struct Writer {
     /// `None` once it has grown too large.
     backlog: Option<Backlog>,
     shards: Vec<Mailbox>,
+    /// Gets a copy of the log.
+    mirror: Option<Mirror>,
     /// The shards that have yet to write their subscriptions into the newest log.
     rewriting: usize,
     warned_at: Option<Instant>,
@@ -119,6 +135,7 @@ impl Backlog {
             }
             Write::LogIsOutdated(bytes) => return self.new_log_bytes = Some(bytes),
             Write::LogIsRewritten => return self.rewritten += 1,
+            Write::Shared(_) => return,
         };
         const OVERHEAD: usize = 100;
         self.bytes += OVERHEAD + value.as_ref().map_or(0, Vec::len);
@@ -139,12 +156,11 @@ impl Writer {
                 received => received.ok(),
             };
             let mut waiting = Vec::new();
+            let incoming = self.incoming.clone();
             for Batch { writes, done } in
-                first.into_iter().chain(self.incoming.try_iter().take(self.incoming.len()))
+                first.into_iter().chain(incoming.try_iter().take(incoming.len()))
             {
-                self.backlog.iter_mut().zip([writes]).for_each(|(backlog, writes)| {
-                    writes.into_iter().for_each(|write| backlog.add(write))
-                });
+                writes.into_iter().for_each(|write| self.add(write));
                 waiting.push(done);
             }
             let is_due = match self.is_failing.load(Ordering::Relaxed) {
@@ -159,6 +175,23 @@ impl Writer {
         }
         if self.commit() && !std::thread::panicking() {
             self.folder.close();
+        }
+    }
+
+    fn add(&mut self, write: Write) {
+        if let Write::Page(page) = &write {
+            self.reflect(|| Entry::Page(page.clone()));
+        }
+        match (write, &mut self.backlog) {
+            (Write::Shared(entry), _) => self.reflect(|| entry),
+            (write, Some(backlog)) => backlog.add(write),
+            (_, None) => {}
+        }
+    }
+
+    fn reflect(&self, entry: impl FnOnce() -> Entry) {
+        if let Some(mirror) = &self.mirror {
+            mirror.push(entry());
         }
     }
 
@@ -194,6 +227,7 @@ impl Writer {
     fn tend_logs(&mut self, new_log_bytes: Option<usize>, rewritten: usize) -> anyhow::Result<()> {
         self.rewriting -= rewritten;
         if self.rewriting == 0 && rewritten > 0 {
+            self.reflect(|| Entry::LogIsWhole);
             self.folder.database()?.drop_old_logs()?;
             tracing::info!("outdated subscriptions were cleared out of the store");
         } else if self.rewriting == 0
@@ -204,6 +238,7 @@ impl Writer {
             ensure!(self.folder.has_room_for(bytes)?, "there is no room to copy the current ones");
             self.folder.database()?.begin_log()?;
             self.rewriting = self.shards.len();
+            self.reflect(|| Entry::NewLog);
             self.shards.iter().for_each(|shard| shard.send(Mail::NewLog));
         }
         Ok(())

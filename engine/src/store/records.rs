@@ -10,6 +10,7 @@ use capcast_indexer::PlaceRecord;
 use serde::{Deserialize, Serialize};
 
 use super::log::Pages;
+use crate::bulletin::Fingerprint;
 
 /// The first byte of each key. What follows it is big-endian.
 #[derive(Clone, Copy, Debug)]
@@ -21,8 +22,10 @@ pub enum Table {
     Bodies = b'b',
     /// A roll: the first roll of its chain.
     Chains = b'c',
-    /// A held alert's id: [`HeldRecord`].
+    /// A held alert's fingerprint: [`HeldRecord`].
     Held = b'h',
+    /// Nothing: [`MemberRecord`].
+    Membership = b'i',
     /// An alert's id, run, shard and serial: the tags of dialogs that acknowledged it, end to end.
     Acknowledgements = b'k',
     /// A shard: when it last sent an alert.
@@ -31,6 +34,8 @@ pub enum Table {
     Commits = b'm',
     /// Nothing: the last alert id and the last roll.
     Counters = b'n',
+    /// A serial number: an event that the cluster has yet to get.
+    Outbox = b'o',
     /// An entity tag: [`PublicationRecord`].
     Publications = b'p',
     /// A report's id: [`ReportRecord`].
@@ -51,6 +56,8 @@ pub enum Write {
     LogIsOutdated(usize),
     /// The new log has all of this shard's subscriptions.
     LogIsRewritten,
+    /// Not for the disk, but for the cluster, in its place among the pages.
+    Shared(crate::cluster::Entry),
 }
 
 impl Table {
@@ -205,10 +212,28 @@ pub struct Source {
     pub plain: Option<String>,
     /// Set if it is a sensor's report.
     pub reported_at: Option<i64>,
+    /// Not while it is held.
+    pub accepted_at: Option<i64>,
+}
+
+/// A node's place in its cluster.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct MemberRecord {
+    pub name: String,
+    /// Stands for this store, so a node that comes back without it is a new member.
+    pub id: u64,
+    pub dialog_key: [u8; 16],
+    /// Tells NATS's streams from any that they have replaced.
+    pub generation: u64,
+    /// The last event that was acted on, and the last whose claims the shards have stored.
+    pub cursor: u64,
+    pub claims_cursor: u64,
+    pub restated_at: i64,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct ReportRecord {
+    pub fingerprint: Fingerprint,
     pub source: Source,
     pub key: KeyRecord,
     /// At least one. They are its sender's own names.
@@ -255,6 +280,7 @@ mod tests {
             charset: Some("c".into()),
             plain: None,
             reported_at: Some(1),
+            accepted_at: None,
         };
         let places = vec![
             PlaceRecord::Everywhere,
@@ -321,6 +347,7 @@ mod tests {
             Table::Reports.put(
                 &[],
                 &ReportRecord {
+                    fingerprint: Fingerprint([9; 16]),
                     source,
                     key: key(),
                     incidents: vec!["n".into()],
@@ -328,6 +355,18 @@ mod tests {
                     is_escalated: true,
                     owes: [true, false],
                     forget_at: 2,
+                },
+            ),
+            Table::Membership.put(
+                &[],
+                &MemberRecord {
+                    name: "n".into(),
+                    id: 1,
+                    dialog_key: [9; 16],
+                    generation: 2,
+                    cursor: 3,
+                    claims_cursor: 4,
+                    restated_at: 4,
                 },
             ),
         ];
@@ -349,8 +388,9 @@ mod tests {
             ),
             "6101000173016901740002030101730169017400010801050c",
             "70017001010406",
-            "68017001070101630001020173016901740104",
-            "710170010701016300010201730169017401016e0101780201010004",
+            "6801700107010163000102000173016901740104",
+            "7109090909090909090909090909090909017001070101630001020001730169017401016e0101780201010004",
+            "69016e010909090909090909090909090909090902030408",
         ];
         assert_eq!(writes.map(text), expected);
     }

@@ -16,7 +16,11 @@ fn operate(server: &Server, login: &str, request: &str) -> (u16, String) {
     (response[9..12].parse().unwrap(), response)
 }
 
+/// In a path like `alerts/2/stop`, the number stands for the second alert in the audit record.
 pub fn order(server: &Server, path: &str) -> u16 {
+    let number = path.split('/').nth(1).unwrap();
+    let path =
+        number.parse().map_or(path.into(), |nth| path.replace(number, &server.alert_id(nth)));
     operate(server, "duty:on call", &format!("POST /api/v1/{path}")).0
 }
 
@@ -83,7 +87,7 @@ fn a_large_alert_waits_for_a_second_person_even_through_a_crash() {
     let listing = operate(&server, "duty:on call", "GET /api/v1/alerts").1;
     assert_eq!(listing.matches(r#""state":"held","recipients":2"#).count(), 2, "{listing}");
 
-    let release = "POST /api/v1/alerts/2/release";
+    let release = &format!("POST /api/v1/alerts/{}/release", server.alert_id(2));
     assert_eq!(
         ["duty:guess", "met:on call"].map(|login| operate(&server, login, release).0),
         [401, 403]

@@ -1,5 +1,7 @@
 //! The `capcast` binary on real sockets, with real peers.
 
+mod anycast;
+mod cluster;
 mod command_line;
 mod crowds;
 mod discovery;

@@ -2,7 +2,7 @@
 
 use nix::sys::signal::Signal;
 
-use crate::harness::{SQUARE, Server, Site, alert, large_alert};
+use crate::harness::{SQUARE, Server, Site, alert, cancel, large_alert};
 
 const RELAYED: &str = "[[publisher]]\nname = 'abroad'\nsenders = ['met@agency.example']\n";
 
@@ -15,14 +15,6 @@ fn upstream(server: &Server) -> String {
 
 fn relayed(outcome: &str, count: u32) -> String {
     format!(r#"capcast_relayed_total{{relay="up",outcome="{outcome}"}} {count}"#)
-}
-
-fn cancel(name: &str, original: &str) -> String {
-    let sent = original.split("<sent>").nth(1).unwrap().split('<').next().unwrap();
-    let references = format!("</scope><references>met@agency.example,{name},{sent}</references>");
-    alert(&format!("not-{name}"), "")
-        .replace(">Alert<", ">Cancel<")
-        .replace("</scope>", &references)
 }
 
 #[test]

@@ -160,7 +160,8 @@ fn a_report_reaches_entitled_accounts_at_its_place_and_never_the_public() {
     server.file("storm.xml", &storm);
     sense(&server, "FAR --at 40,8").ends_with(0);
     assert!(sense(&server, "--file storm.xml").ends_with(0).contains("never reaches the public"));
-    assert!(!guard.expect(",storm,", 1).contains("FAR"));
+    let seen = guard.expect(",storm,", 1);
+    assert!(!seen.contains("FAR") && seen.contains("(Actual, Private)"));
 
     let sensor = capcast_client::Publisher {
         name: "door".into(),

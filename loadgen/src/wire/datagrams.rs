@@ -1,4 +1,4 @@
-//! UDP, with a loopback address for each person.
+//! UDP, with an address for each person.
 //!
 //! A socket on the wildcard address receives for all of 127.0.0.0/8, and packet information says
 //! which address a datagram was for or comes from.
@@ -31,17 +31,18 @@ pub struct Datagrams {
     events: Events,
     sockets: Vec<(UdpSocket, u16)>,
     server: SockaddrStorage,
+    first_address: Ipv4Addr,
     buffer: Vec<u8>,
     control: Vec<u8>,
     response: Vec<u8>,
 }
 
 impl Datagrams {
-    pub fn bind(server: SocketAddr) -> Result<Self> {
+    pub fn bind(server: SocketAddr, first_address: Ipv4Addr) -> Result<Self> {
         let (poll, mut sockets) = (Poll::new()?, Vec::new());
         for index in 0..SOCKETS {
             let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
-            socket.bind_device(Some(b"lo"))?;
+            socket.bind_device(first_address.is_loopback().then_some(b"lo"))?;
             socket.set_recv_buffer_size(BUFFER_BYTES)?;
             socket.set_nonblocking(true)?;
             setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
@@ -57,6 +58,7 @@ impl Datagrams {
             events: Events::with_capacity(SOCKETS),
             sockets,
             server: server.into(),
+            first_address,
             buffer,
             control,
             response: Vec::new(),
@@ -88,11 +90,11 @@ fn send_from(
 
 impl Wire for Datagrams {
     fn source(&self, person: u32) -> SocketAddr {
-        (own_address(person), self.sockets[person as usize % SOCKETS].1).into()
+        (own_address(self.first_address, person), self.sockets[person as usize % SOCKETS].1).into()
     }
 
     fn send(&mut self, person: u32, bytes: &[u8]) -> Result<()> {
-        let source = in_addr { s_addr: own_address(person).to_bits().to_be() };
+        let source = in_addr { s_addr: own_address(self.first_address, person).to_bits().to_be() };
         send_from(&self.sockets[person as usize % SOCKETS].0, source, &self.server, bytes)
     }
 

@@ -14,6 +14,8 @@ use capcast_protocol::sip::{Message, Transport};
 use mio::{Events, Poll};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
+use crate::Makeup;
+
 /// How the crowd reaches the server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -67,12 +69,8 @@ fn wait(poll: &mut Poll, events: &mut Events, timeout: Duration) -> io::Result<(
     }
 }
 
-pub(crate) fn open(
-    access: Access,
-    named: &Server,
-    people: u32,
-    proxy_links: u32,
-) -> Result<Box<dyn Wire>> {
+pub(crate) fn open(named: &Server, makeup: Makeup) -> Result<Box<dyn Wire>> {
+    let Makeup { access, subscribers: people, proxy_links, first_address, .. } = makeup;
     let fits =
         |(transport, _): &(Transport, _)| transport.is_secure() == named.transport().is_secure();
     let addresses: Vec<_> =
@@ -86,7 +84,8 @@ pub(crate) fn open(
         "a crowd on UDP needs a udp: or tcp: server"
     );
     ensure!(
-        access.is_proxied() || (server.is_ipv4() && server.ip().is_loopback()),
+        access.is_proxied()
+            || (server.is_ipv4() && server.ip().is_loopback() == first_address.is_loopback()),
         "a crowd with an address each lives on 127.0.0.0/8, so the server must listen there too"
     );
     ensure!(
@@ -106,16 +105,15 @@ pub(crate) fn open(
         Access::Tcp => Box::new(streams::Streams::connect(
             named,
             server,
-            (0..people).map(|n| Some(own_address(n))),
+            (0..people).map(|n| Some(own_address(first_address, n))),
         )?),
         Access::UdpProxy => Box::new(udp_proxy::UdpProxy::connect(server)?),
-        Access::Udp => Box::new(datagrams::Datagrams::bind(server)?),
+        Access::Udp => Box::new(datagrams::Datagrams::bind(server, first_address)?),
     })
 }
 
 const MOST_ADDRESSES: u32 = 16_000_000;
 
-/// From 127.1.0.1 on, which leaves 127.0.0.0/16 to the server and its proxies.
-fn own_address(person: u32) -> Ipv4Addr {
-    Ipv4Addr::from_bits(0x7f01_0001 + person)
+fn own_address(first: Ipv4Addr, person: u32) -> Ipv4Addr {
+    Ipv4Addr::from_bits(first.to_bits() + person)
 }

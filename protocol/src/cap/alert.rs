@@ -135,10 +135,12 @@ impl Alert {
         self.key.sent.instant().checked_add(DEFAULT_LIFETIME).unwrap_or(Timestamp::MAX)
     }
 
-    /// Has each `info` without `expires` last from this moment, and not from `sent`.
-    pub fn count_lifetime_from(&mut self, start: Timestamp) {
+    /// Has each `info` end a day after this moment, unless its `expires` is sooner.
+    pub fn last_a_day_from(&mut self, start: Timestamp) {
         let end = Time::from(start.checked_add(DEFAULT_LIFETIME).unwrap_or(Timestamp::MAX));
-        self.infos.iter_mut().for_each(|info| _ = info.expires.get_or_insert(end));
+        self.infos.iter_mut().for_each(|info| {
+            info.expires = info.expires.filter(|own| own.instant() < end.instant()).or(Some(end))
+        });
     }
 
     /// Whether this retires the messages that it references.

@@ -2,7 +2,7 @@ use capcast_protocol::feed::{Feed, FeedError, Source};
 
 fn atom(entries: &str) -> String {
     format!(
-        "<feed xmlns='http://www.w3.org/2005/Atom' xmlns:c='urn:oasis:names:tc:emergency:cap:1.1'>{entries}</feed>"
+        "<feed\nxmlns='http://www.w3.org/2005/Atom' xmlns:c='urn:oasis:names:tc:emergency:cap:1.1'>{entries}</feed>"
     )
 }
 

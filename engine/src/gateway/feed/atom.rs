@@ -39,7 +39,7 @@ impl Display for Feed {
 }
 
 fn write_entry(out: &mut Formatter, alert: &PreparedAlert) -> Result {
-    let (heading, name) = (&alert.heading, hex::encode(alert.heading.digest));
+    let (heading, name) = (&alert.heading, hex::encode(alert.fingerprint.0));
     let groups = [0..8, 8..12, 12..16, 16..20, 20..32].map(|group| &name[group]);
     write!(
         out,

@@ -80,9 +80,9 @@ async fn serve_feed(
         one.alert.channel == channel && one.is_current(now) && one.concerns(now, &place, services)
     });
     let alerts: Vec<_> = listed.map(|listing| Arc::clone(&listing.alert)).collect();
-    let hash = alerts.iter().fold(Sha256::new_with_prefix(&file), |hash, alert| {
-        hash.chain_update(alert.heading.digest)
-    });
+    let hash = alerts
+        .iter()
+        .fold(Sha256::new_with_prefix(&file), |hash, alert| hash.chain_update(alert.fingerprint.0));
     let tag = crate::store::records::leading(&hash.finalize());
     if let Some(unchanged) = not_modified(&headers, tag) {
         return unchanged;
@@ -110,7 +110,7 @@ async fn serve_alert(
         file.strip_suffix(".xml").is_some_and(|name| hex::decode_to_slice(name, &mut tag).is_ok());
     match listings
         .iter()
-        .find(|one| is_named && one.alert.heading.digest == tag && one.is_current(now))
+        .find(|one| is_named && one.alert.fingerprint.0 == tag && one.is_current(now))
     {
         Some(listing) => not_modified(&headers, tag).unwrap_or_else(|| {
             send(&headers, tag, "application/cap+xml", &listing.alert.bodies.whole)

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use capcast_protocol::xml;
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 use rustls::ClientConfig;
 use session::{Refused, Session};
 use tokio_xmpp::jid::BareJid;
@@ -18,8 +18,9 @@ use tokio_xmpp::minidom::rxml::{Namespace, NcName};
 use tokio_xmpp::minidom::{Element, Node};
 
 use super::Listings;
-use crate::bulletin::{Channel, PreparedAlert};
+use crate::bulletin::{Body, Channel, Fingerprint, PreparedAlert};
 use crate::clock::Clock;
+use crate::cluster::Cluster;
 use crate::limits;
 use crate::metrics::METRICS;
 
@@ -27,8 +28,11 @@ const PUBSUB: &str = "http://jabber.org/protocol/pubsub";
 const DISCOVERY: &str = "http://jabber.org/protocol/disco#items";
 const FORMS: &str = "jabber:x:data";
 /// The nodes are looked at this often even without news, which also shows a dead connection.
-const CHECK_INTERVAL: Duration = Duration::from_secs(20);
+const CHECK_INTERVAL: Duration = Duration::from_secs(5);
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
+
+/// Whether the server took each. One that a full node has dropped since is not sent again.
+type Tried = HashMap<Fingerprint, bool>;
 
 pub struct Xmpp {
     pub account: BareJid,
@@ -42,10 +46,15 @@ pub struct Xmpp {
 }
 
 impl Xmpp {
-    pub async fn run(self: Arc<Self>, listings: Listings, clock: Clock) {
+    pub async fn run(
+        self: Arc<Self>,
+        listings: Listings,
+        clock: Clock,
+        cluster: Option<Arc<Cluster>>,
+    ) {
         let mut last_cause = String::new();
         loop {
-            let Err(error) = self.keep_current(listings.clone(), clock).await;
+            let Err(error) = self.keep_current(listings.clone(), clock, cluster.as_deref()).await;
             let cause = format!("{error:#}");
             if METRICS.xmpp_current.set(0) == 1 || cause != last_cause {
                 tracing::error!(cause, "alerts are not reaching the XMPP server");
@@ -59,24 +68,29 @@ impl Xmpp {
         &self,
         mut listings: Listings,
         clock: Clock,
+        cluster: Option<&Cluster>,
     ) -> Result<std::convert::Infallible> {
-        let (mut session, mut refused) = (Session::open(self).await?, HashSet::default());
+        let (mut session, mut tried) = (Session::open(self).await?, Tried::default());
         loop {
             let current = Arc::clone(&listings.borrow_and_update());
             let mut is_complete = true;
-            for (channel, node) in &self.nodes {
+            for (channel, node) in
+                self.nodes.iter().filter(|_| cluster.is_none_or(Cluster::does_chores))
+            {
                 let listed = current
                     .iter()
                     .filter(|one| one.alert.channel == *channel && one.is_current(clock.now()));
                 let mut alerts: Vec<_> = listed.map(|listing| &*listing.alert).collect();
                 alerts.sort_by_key(|alert| (alert.rank, alert.id));
-                is_complete &= self.update(&mut session, node, &alerts, &mut refused).await?;
+                is_complete &= self.update(&mut session, node, &alerts, &mut tried).await?;
             }
             if METRICS.xmpp_current.set(is_complete.into()) == 0 && is_complete {
                 tracing::info!("the XMPP server has every active alert");
             }
             if tokio::time::timeout(CHECK_INTERVAL, listings.changed()).await.is_err() {
-                refused.clear();
+                tried.retain(|id, was_taken| {
+                    *was_taken && current.iter().any(|one| one.alert.fingerprint == *id)
+                });
             }
         }
     }
@@ -87,32 +101,30 @@ impl Xmpp {
         session: &mut Session,
         node: &str,
         alerts: &[&PreparedAlert],
-        refused: &mut HashSet<String>,
+        tried: &mut Tried,
     ) -> Result<bool> {
         let (mut stale, mut is_complete) = (self.items(session, node).await?, true);
-        for alert in alerts {
-            let id = hex::encode(alert.heading.digest);
-            if !stale.remove(&id) {
-                let outcome = match payload(alert) {
-                    _ if refused.contains(&id) => Err(Refused("again".into())),
-                    Ok(payload) => {
-                        self.ask(
-                            session,
-                            element(
-                                "publish",
-                                PUBSUB,
-                                &[("node", node)],
-                                [element("item", PUBSUB, &[("id", &id)], [payload])],
-                            ),
-                        )
-                        .await?
-                    }
-                    Err(error) => Err(Refused(error.to_string())),
-                };
-                is_complete &= outcome.is_ok();
-                if let Some(Refused(cause)) = outcome.err().filter(|_| refused.insert(id)) {
-                    tracing::error!(id = alert.id, cause, "the XMPP server did not take an alert");
+        for alert in alerts.iter().filter(|alert| !stale.remove(&alert.fingerprint.to_string())) {
+            if tried.contains_key(&alert.fingerprint) {
+                is_complete = false;
+                continue;
+            }
+            let outcome = match payload(alert) {
+                Ok(payload) => {
+                    let item = element(
+                        "item",
+                        PUBSUB,
+                        &[("id", &alert.fingerprint.to_string())],
+                        [payload],
+                    );
+                    self.ask(session, element("publish", PUBSUB, &[("node", node)], [item])).await?
                 }
+                Err(error) => Err(Refused(error.to_string())),
+            };
+            is_complete &= outcome.is_ok();
+            tried.insert(alert.fingerprint, outcome.is_ok());
+            if let Err(Refused(cause)) = outcome {
+                tracing::error!(id = %alert.fingerprint, cause, "the XMPP server did not take an alert");
             }
         }
         for id in stale {
@@ -200,15 +212,14 @@ fn element(
 
 /// XMPP allows no comments or processing instructions, and only UTF-8.
 fn payload(alert: &PreparedAlert) -> Result<Element> {
-    let whole = &alert.bodies.whole;
-    let body = alert
-        .bodies
-        .short
-        .as_ref()
-        .filter(|_| whole.plain.len() > limits::XMPP_ALERT_BYTES)
-        .unwrap_or(whole);
-    let decoded = xml::decode(&body.plain, body.charset)?;
-    copy(xml::parse(decoded.text())?.root_element())
+    let read = |body: &Body| {
+        copy(xml::parse(xml::decode(&body.plain, body.charset)?.text())?.root_element())
+    };
+    let whole = read(&alert.bodies.whole)?;
+    match alert.bodies.short.as_ref().or(alert.bodies.brief.as_ref()) {
+        Some(shorter) if String::from(&whole).len() > limits::XMPP_ALERT_BYTES => read(shorter),
+        _ => Ok(whole),
+    }
 }
 
 fn copy(node: roxmltree::Node) -> Result<Element> {

@@ -54,6 +54,7 @@ impl Disk {
                 Write::DeletePrefix(prefix) => {
                     self.entries.retain(|key, _| !key.starts_with(&prefix))
                 }
+                Write::Shared(_) => {}
                 Write::Page(page) => self.pages.push(page),
                 Write::LogIsOutdated(_) if self.old_pages.is_some() => {}
                 Write::LogIsOutdated(_) => {
@@ -101,7 +102,7 @@ impl World {
         let proxy = Arc::clone(&self.proxy);
         let mut flow_for = |record: &FlowRecord| {
             let ends = Ends { local: record.local, peer: record.peer, trusted: false };
-            match record.transport {
+            let flow = match record.transport {
                 "udp" => Flow::Datagram(DatagramFlow { listener: 0, ends }),
                 _ if record.peer == proxy.ends.peer => Flow::Stream(Arc::clone(&proxy)),
                 _ => Flow::Stream(Link::new(
@@ -109,7 +110,8 @@ impl World {
                     ends,
                     Transport::Tcp,
                 )),
-            }
+            };
+            (flow, record.transport == "udp")
         };
         self.notifier.restore(now, (&saved, &resumption), 1, &mut flow_for).unwrap();
         self.cut(&proxy);

@@ -73,6 +73,7 @@ impl World {
             policy: Policy { publishers: vec![publisher.clone().into()], ..Policy::default() }
                 .into_live(),
             quotas: Quotas::new().into(),
+            cluster: None,
         };
         adjust(&mut settings);
         Self {

@@ -21,6 +21,10 @@ impl Keys {
 
     /// A certificate that is no authority's. Its key is RSA if its name starts with "rsa".
     pub fn issue(&self, name: &str, issuer: Option<&str>) {
+        self.issue_for(name, issuer, "127.0.0.1");
+    }
+
+    pub fn issue_for(&self, name: &str, issuer: Option<&str>, address: &str) {
         let key = if name.starts_with("rsa") {
             "rsa:2048"
         } else {
@@ -31,7 +35,7 @@ impl Keys {
             .unwrap_or_default();
         self.openssl(&format!(
             "req -x509 -newkey {key} -nodes -subj /CN={name} -keyout {name}.key -out {name}.pem {issuer} \
-             -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1"
+             -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:{address}"
         ));
     }
 

@@ -38,6 +38,15 @@ pub fn alert(name: &str, area: &str) -> String {
     )
 }
 
+/// The Cancel of an [`alert`] with this name.
+pub fn cancel(name: &str, original: &str) -> String {
+    let sent = original.split("<sent>").nth(1).unwrap().split('<').next().unwrap();
+    let references = format!("</scope><references>met@agency.example,{name},{sent}</references>");
+    alert(&format!("not-{name}"), "")
+        .replace(">Alert<", ">Cancel<")
+        .replace("</scope>", &references)
+}
+
 /// The status of a publisher's refusal, and its warnings.
 #[track_caller]
 pub fn refusal<T: std::fmt::Debug>(outcome: Result<T, capcast_client::Error>) -> (u16, String) {

@@ -1,5 +1,6 @@
 //! An engine, started the way an operator starts one.
 
+use std::collections::HashSet;
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::path::PathBuf;
@@ -82,6 +83,28 @@ impl Server {
         std::fs::read_to_string(self.folder.path().join("data/audit.log")).unwrap()
     }
 
+    /// The id of the first, second and so on of the alerts in the audit record.
+    #[track_caller]
+    pub fn alert_id(&self, nth: usize) -> String {
+        super::eventually(|| {
+            let (audit, mut seen) = (
+                std::fs::read_to_string(self.folder.path().join("data/audit.log")).ok()?,
+                HashSet::new(),
+            );
+            audit
+                .split(r#""id":""#)
+                .skip(1)
+                .map(|rest| rest[..32].to_owned())
+                .filter(|id| seen.insert(id.clone()))
+                .nth(nth - 1)
+        })
+    }
+
+    /// Starts it again after it has been stopped or killed, and does not wait for it.
+    pub fn start_again(&mut self) {
+        self.process = launch(&self.folder);
+    }
+
     pub fn file(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
         let path = self.folder.path().join(name);
         std::fs::write(&path, content).unwrap();
@@ -145,10 +168,14 @@ impl Server {
     }
 }
 
-fn serve(folder: &TempDir) -> Process {
-    let mut process = Process::start(
+fn launch(folder: &TempDir) -> Process {
+    Process::start(
         Command::new(BINARY).args(["serve", "--config"]).arg(folder.path().join("capcast.toml")),
-    );
+    )
+}
+
+fn serve(folder: &TempDir) -> Process {
+    let mut process = launch(folder);
     process.expect(" ready ", 1);
     process
 }

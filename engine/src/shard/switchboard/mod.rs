@@ -4,37 +4,33 @@
 //! go to the shard that owns their dialog, answers to the one named in their branch, and whatever
 //! is for a connection to its owner: in one parcel for each shard and turn.
 
-use std::ops::ControlFlow;
+mod mailroom;
+mod sending;
+
 use std::rc::Rc;
 use std::sync::Arc;
 
-use capcast_protocol::sip::{Frame, Message, PlainOk, Request, Transport};
+use capcast_protocol::sip::{Frame, Message, Method, PlainOk, Request, Transport};
 use capcast_protocol::stun;
 
-use super::links::{Links, News};
-use super::resume::Flows;
+use super::links::Links;
+use super::resume::{Flows, Resumed};
 use super::ring::{Envelope, Event, Handle, Ring};
-use super::runs::{self, Run};
 use super::{Past, Shared, Sockets};
 use crate::clock::{SECOND, Time};
+use crate::cluster::NodeMark;
 use crate::flow::{DatagramFlow, Flow, ShardId};
 use crate::keys::Tag;
 use crate::limits;
-use crate::mail::{Item, Mail, Parcel};
-use crate::notifier::{Answer, Notifier, Transmit};
+use crate::mail::{Item, Parcel};
+use crate::notifier::{Answer, FlowFor, Notifier};
 use crate::outgoing::{BufferPool, Outgoing};
 use crate::reception::Route;
 use crate::refusal::Refusal;
 use crate::reply::{Reply, return_flow};
 use crate::transactions::Submission;
 
-// What one turn may do before the sockets are looked at again.
-const TRANSMITS_PER_TURN: usize = 64;
-const BYTES_PER_TURN: usize = 240 << 10;
-const SLICES_PER_TURN: usize = 8;
-const TURNS_PER_FORCED_SLICE: u64 = 8;
 const ANSWERS_AT_ONCE: usize = 64;
-const MANY_ANSWERS: usize = 256;
 
 pub struct Switchboard {
     id: ShardId,
@@ -59,6 +55,14 @@ pub struct Switchboard {
     turns_without_matching: u64,
     /// Until the kernel refuses a run of datagrams.
     sends_runs: bool,
+    resumed: Resumed,
+    node: NodeMark,
+    /// Answers for other nodes.
+    strays: Vec<Answer>,
+    /// Until the cluster says to proceed.
+    is_held: bool,
+    /// As last added to the metric.
+    subscriptions: usize,
 }
 
 impl Switchboard {
@@ -89,27 +93,39 @@ impl Switchboard {
             response: Vec::new(),
             turns_without_matching: 0,
             sends_runs: true,
+            resumed: Resumed::default(),
+            node: shared.reception.settings.node(),
+            strays: Vec::new(),
+            is_held: shared.cluster.is_some(),
+            subscriptions: 0,
             shared,
         }
     }
 
     pub fn restore(&mut self, (saved, resumption): &Past) -> anyhow::Result<()> {
+        let (now, shards) = (self.shared.clock.moment(), self.parcels.len() as ShardId);
+        self.with_flows(true, |notifier, flow_for| {
+            notifier.restore(now, (saved, resumption), shards, flow_for)
+        })
+    }
+
+    fn with_flows<T>(
+        &mut self,
+        may_dial: bool,
+        work: impl FnOnce(&mut Notifier, &mut FlowFor) -> T,
+    ) -> T {
         let (now, udp) =
-            (self.shared.clock.moment(), self.udp.iter().map(|&(_, address)| address).collect());
+            (self.shared.clock.now(), self.udp.iter().map(|&(_, address)| address).collect());
         let mut flows = Flows {
-            now: now.time,
+            now,
             shard: self.id,
             shared: &self.shared,
             udp,
             links: &mut self.links,
-            known: Default::default(),
+            resumed: &mut self.resumed,
+            may_dial,
         };
-        self.notifier.restore(
-            now,
-            (saved, resumption),
-            self.parcels.len() as ShardId,
-            &mut |record| flows.flow_for(record),
-        )
+        work(&mut self.notifier, &mut |record| flows.flow_for(record))
     }
 
     pub fn handle_event(&mut self, now: Time, event: Event) {
@@ -261,6 +277,7 @@ impl Switchboard {
     #[inline]
     fn route_answer(&mut self, now: Time, flow: &Flow, answer: Option<Answer>) {
         match answer {
+            Some(answer) if answer.node() != self.node => self.strays.push(answer),
             Some(answer) if answer.shard() == self.id => self.take_answer(now, answer),
             Some(answer) if let Some(parcel) = self.parcel_for(answer.shard(), flow) => {
                 parcel.items.push(Item::Answer(answer))
@@ -277,6 +294,16 @@ impl Switchboard {
         (tag, account): (Tag, Option<Arc<str>>),
     ) {
         self.hand_over_answers(now);
+        if let Some(cluster) = &self.shared.cluster
+            && request.to.tag().and_then(Tag::parse) == Some(tag)
+            && request.method == Method::Subscribe
+            && !self.notifier.has_dialog(tag)
+        {
+            let sought =
+                cluster.seek(self.id, self.submission(flow, request.message, tag, account));
+            return sought
+                .unwrap_or_else(|refusal| self.reply(flow, request.message, refusal.into(), tag));
+        }
         self.respond(flow, request.message, |this, out| {
             this.notifier.handle_request(now, flow, request, (tag, account.as_ref()), out)
         });
@@ -320,165 +347,5 @@ impl Switchboard {
                 self.datagrams.push((*flow, buffer.into()));
             }
         }
-    }
-
-    pub fn handle_mail(&mut self, now: Time, mail: Mail) -> ControlFlow<()> {
-        match mail {
-            Mail::Parcel(Parcel { items, bytes }) => {
-                items.into_iter().for_each(|item| self.handle_item(now, item, &bytes))
-            }
-            Mail::Bulletins(bulletins) => {
-                bulletins.iter().for_each(|one| self.notifier.handle_bulletin(now, one))
-            }
-            Mail::Census(census) => self.notifier.handle_census(census),
-            Mail::Response { flow, bytes } => self.send_response(&flow, &bytes),
-            Mail::Stored(is_stored) => {
-                self.notifier.handle_stored(now, is_stored);
-                while let Some((flow, response)) = self.notifier.poll_response() {
-                    self.send_response(&flow, &response);
-                }
-            }
-            Mail::NewLog => self.notifier.handle_new_log(),
-            Mail::Reloaded => self.notifier.handle_reload(),
-            Mail::WindDown(answer) => _ = answer.try_send(self.notifier.wind_down(now)),
-            Mail::Stop => {
-                self.hand_over_answers(now);
-                self.shared
-                    .store
-                    .submit(self.notifier.take_writes(self.shared.clock.moment()), drop);
-                return ControlFlow::Break(());
-            }
-        }
-        ControlFlow::Continue(())
-    }
-
-    fn handle_item(&mut self, now: Time, item: Item, packed: &[u8]) {
-        match item {
-            Item::Request { flow, tag, account, bytes } => {
-                let message =
-                    Message::parse(&packed[bytes]).expect("another shard has parsed this");
-                let request = Request::check(&message).expect("another shard has checked this");
-                self.handle_request(now, &flow, &request, (tag, account));
-            }
-            Item::Answer(answer) => self.take_answer(now, answer),
-            Item::Written { link, bytes } => self.notifier.handle_written(link, bytes),
-            Item::LinkDown(link) => self.notifier.handle_link_down(now, link),
-            Item::LinkUp(link) => self.notifier.handle_link_up(now, link),
-            Item::Response { link, bytes } => {
-                self.links.push_response(link, &packed[bytes], &mut self.pool)
-            }
-            Item::Notifies { link, from, bytes } => self.links.push_notifies(link, from, bytes),
-        }
-    }
-
-    fn deliver(&mut self, now: Time, shard: ShardId, item: Item) {
-        if shard == self.id {
-            self.handle_item(now, item, &[])
-        } else {
-            self.parcels[usize::from(shard)].items.push(item)
-        }
-    }
-
-    /// Does one turn's share of the work that is waiting, and tells when there will be more.
-    pub fn work(&mut self, now: Time, ring: &mut Ring) -> Option<Time> {
-        self.hand_over_answers(now);
-        self.links.sweep(now);
-        self.spread_news(now);
-        self.notifier.handle_timeout(now);
-        let has_more = self.transmit(now);
-        if let Some(writes) =
-            self.notifier.poll_writes(self.shared.clock.moment(), self.shared.store.is_sound())
-        {
-            let mailbox = self.shared.mailboxes[usize::from(self.id)].clone();
-            self.shared
-                .store
-                .submit(writes, move |is_stored| mailbox.send(Mail::Stored(is_stored)));
-        }
-        while let Some(ends) = self.notifier.poll_dial() {
-            self.links.dial_detour(now, ends);
-        }
-        runs::gather(&mut self.datagrams, self.sends_runs, |Run { flow, chunks, stride }| {
-            let (socket, bound) = &self.udp[usize::from(flow.listener)];
-            let source = bound.ip().is_unspecified().then_some(flow.ends.local.ip());
-            ring.send_datagrams(Rc::clone(socket), (source, flow.ends.peer), chunks, stride);
-        });
-        let is_behind = self.send_parcels();
-        let may_read = self.parcels.iter().all(|parcel| parcel.size() < limits::PARCEL_BYTES);
-        self.links.start_operations(now, ring, &mut self.pool, may_read);
-        self.resting
-            .extract_if(.., |(_, until)| *until <= now)
-            .for_each(|(listener, _)| ring.accept(listener));
-        let times = [
-            (has_more || !self.links.news.is_empty()).then_some(now),
-            is_behind.then_some(now + 1),
-            self.notifier.poll_timeout(now),
-            self.links.next_due(now),
-            self.resting.first().map(|(_, until)| *until),
-        ];
-        times.into_iter().flatten().min()
-    }
-
-    pub fn awaits_many(&self) -> bool {
-        self.notifier.unanswered() >= MANY_ANSWERS
-    }
-
-    fn spread_news(&mut self, now: Time) {
-        let shards = 0..self.parcels.len() as ShardId;
-        while let Some(news) = self.links.news.pop_front() {
-            match news {
-                News::Written { link, shard, bytes } => {
-                    self.deliver(now, shard, Item::Written { link, bytes })
-                }
-                News::Down(link) => {
-                    shards.clone().for_each(|shard| self.deliver(now, shard, Item::LinkDown(link)))
-                }
-                News::Up(link) => {
-                    shards.clone().for_each(|shard| self.deliver(now, shard, Item::LinkUp(link)))
-                }
-                News::Dialled(peer, link) => self.notifier.handle_dialled(now, peer, link),
-            }
-        }
-    }
-
-    /// Matches only as much as there is room to send, except that matching never stands still.
-    /// Tells whether it stopped with work left.
-    fn transmit(&mut self, now: Time) -> bool {
-        let (mut transmits, mut total, mut slices) = (0, 0, 0);
-        while transmits < TRANSMITS_PER_TURN && total < BYTES_PER_TURN && slices < SLICES_PER_TURN {
-            let Some(Transmit { flow, bytes }) = self.notifier.poll_transmit(now, &mut self.pool)
-            else {
-                if !self.notifier.advance(now) {
-                    return false;
-                }
-                slices += 1;
-                continue;
-            };
-            (transmits, total) = (transmits + 1, total + bytes.len());
-            match flow {
-                _ if bytes.len() == 0 => {}
-                Flow::Datagram(flow) => self.datagrams.push((flow, bytes)),
-                Flow::Stream(link) => self.deliver(
-                    now,
-                    link.id.shard,
-                    Item::Notifies { link: link.id, from: self.id, bytes },
-                ),
-            }
-        }
-        self.turns_without_matching = if slices > 0 { 0 } else { self.turns_without_matching + 1 };
-        if self.turns_without_matching.is_multiple_of(TURNS_PER_FORCED_SLICE) && slices == 0 {
-            self.notifier.advance(now);
-        }
-        true
-    }
-
-    /// Tells whether any had to be kept for want of room.
-    fn send_parcels(&mut self) -> bool {
-        let waiting = self
-            .parcels
-            .iter_mut()
-            .zip(&self.shared.mailboxes)
-            .filter(|(parcel, _)| !parcel.items.is_empty());
-        waiting.for_each(|(parcel, mailbox)| mailbox.try_send(parcel));
-        self.parcels.iter().any(|parcel| !parcel.items.is_empty())
     }
 }

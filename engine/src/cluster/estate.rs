@@ -1,0 +1,141 @@
+//! Taking over a share of the dialogs of a member that has gone, from its log in NATS.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use foldhash::HashMap;
+use tokio::sync::oneshot;
+
+use super::Cluster;
+use super::bus::{Message, Stream};
+use super::heartbeat::{self, topic};
+use super::wire::{MemberId, Phase, decode, encode};
+use crate::bulletin::Fingerprint;
+use crate::flow::ShardId;
+use crate::keys::Tag;
+use crate::limits;
+use crate::mail::Mail;
+use crate::metrics::METRICS;
+use crate::notifier::{Dossier, Dossiers, GAP};
+use crate::store::log::{self, Change};
+
+/// If this fails, the next heartbeat begins it again.
+pub async fn inherit(cluster: Arc<Cluster>, member: MemberId, share: usize, estate: u64) {
+    if let Err(error) = try_to_inherit(&cluster, member, share, estate).await {
+        tracing::warn!("taking over from another node failed, and will be tried again: {error:#}");
+    }
+}
+
+async fn try_to_inherit(
+    cluster: &Cluster,
+    member: MemberId,
+    share: usize,
+    sequence: u64,
+) -> Result<()> {
+    let known =
+        cluster.roster().members.get(&member).and_then(|known| {
+            Some((known.status.clone(), known.heard_at, known.estate.clone()?.1))
+        });
+    let (status, heard_at, estate) = known.context("it has been forgotten")?;
+    let mut dialogs =
+        read_log(cluster, member, |tag| tag.0 as u32 as usize % estate.heirs.len() == share)
+            .await?;
+    let alerts = read_deliveries(cluster, member, &mut dialogs).await?;
+
+    // One that crashed may have gone on sending until its next heartbeat was due.
+    let has_crashed = status.phase != Phase::Left;
+    let paced_until = heard_at
+        + if has_crashed { heartbeat::INTERVAL + GAP } else { GAP * u64::from(status.was_sending) };
+    let (shards, count) = (&cluster.shards, dialogs.len());
+    let mut by_shard = vec![Vec::new(); shards.len()];
+    dialogs.into_values().for_each(|dossier| {
+        by_shard[usize::from(dossier.tag.owner(shards.len() as ShardId))].push(dossier)
+    });
+    let hand_over = async |(shard, mut waiting): (&crate::mail::Mailbox, Vec<Dossier>)| {
+        while !waiting.is_empty() {
+            let mut dialogs =
+                waiting.split_off(waiting.len().saturating_sub(limits::INHERITED_PER_TURN));
+            dialogs
+                .iter_mut()
+                .for_each(|dossier| dossier.paced_for = (paced_until - cluster.clock.now()) as u16);
+            let (done, is_done) = oneshot::channel();
+            shard.send(Mail::Inherit {
+                dossiers: Dossiers { alerts: alerts.clone(), dialogs },
+                has_crashed,
+                done,
+            });
+            is_done.await?;
+        }
+        anyhow::Ok(())
+    };
+    futures_util::future::try_join_all(shards.iter().zip(by_shard).map(hand_over)).await?;
+    METRICS.count_transfers("dialogs_inherited", count);
+    tracing::warn!(node = status.name, dialogs = count, "took over from a node that has gone");
+
+    // The share is settled only when our own log has it.
+    cluster.flush().await?;
+    cluster
+        .bus
+        .append(
+            Stream::Members,
+            &format!("{}-{share}", topic("settled", member)),
+            &encode(&sequence),
+            None,
+        )
+        .await?;
+    cluster.roster().note_settled(member, share, sequence);
+    Ok(())
+}
+
+async fn read_log(
+    cluster: &Cluster,
+    member: MemberId,
+    is_ours: impl Fn(Tag) -> bool,
+) -> Result<HashMap<Tag, Dossier>> {
+    let mut dialogs: HashMap<Tag, Dossier> = HashMap::default();
+    let replay =
+        |Message { bytes, .. }| {
+            let mut rest = &bytes[..];
+            let newest_first: Vec<_> = std::iter::from_fn(|| log::pop(&mut rest).ok())
+                .filter(|&(tag, ..)| is_ours(tag))
+                .collect();
+            for (tag, change, _) in newest_first.into_iter().rev() {
+                match change {
+                    Change::Put(record) => drop(dialogs.insert(
+                        tag,
+                        Dossier { tag, record: record.to_vec(), ..Dossier::default() },
+                    )),
+                    Change::Verified => {
+                        _ = dialogs.entry(tag).and_modify(|dossier| dossier.is_verified = true)
+                    }
+                    Change::Removed => drop(dialogs.remove(&tag)),
+                }
+            }
+            ControlFlow::Continue(())
+        };
+    cluster.bus.read(Stream::Logs, &topic("of", member), 0, replay).await?;
+    Ok(dialogs)
+}
+
+/// Gives the alerts that the dialogs' lists refer to.
+async fn read_deliveries(
+    cluster: &Cluster,
+    member: MemberId,
+    dialogs: &mut HashMap<Tag, Dossier>,
+) -> Result<Vec<Fingerprint>> {
+    let mut names = Dossiers::default();
+    let note = |Message { bytes, .. }| {
+        // A list that cannot be read costs only duplicates.
+        for (alert, tags) in decode::<Vec<(Fingerprint, Vec<u8>)>>(&bytes).unwrap_or_default() {
+            for tag in tags.as_chunks().0.iter().map(|&bytes| Tag(u64::from_be_bytes(bytes))) {
+                dialogs
+                    .entry(tag)
+                    .and_modify(|dossier| dossier.acknowledged.push(names.index_of(alert)));
+            }
+        }
+        ControlFlow::Continue(())
+    };
+    cluster.bus.read(Stream::Deliveries, &topic("of", member), 0, note).await?;
+    Ok(names.alerts)
+}

@@ -1,0 +1,177 @@
+//! Once a second: say how this node is, read how the others are, and do what follows from that.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use foldhash::HashMap;
+use tokio::task::JoinHandle;
+use tokio::time::{MissedTickBehavior, interval};
+
+use super::bus::{Message, Stream};
+use super::roster::Duty;
+use super::wire::{Estate, MemberId, Phase, Status, decode, encode};
+use super::{Cluster, estate};
+use crate::clock::{HOUR, SECOND};
+use crate::limits;
+use crate::metrics::METRICS;
+
+pub const INTERVAL: u64 = SECOND;
+/// A member that has been succeeded is listed for this long.
+const REMEMBRANCE: u64 = 24 * HOUR;
+const STATES: [&str; 5] = ["starting", "serving", "draining", "being_replaced", "gone"];
+
+pub fn topic(kind: &str, member: MemberId) -> String {
+    format!("{kind}-{member:016x}")
+}
+
+/// The kind, the member and any share.
+pub fn parse_topic(topic: &str) -> Option<(&str, MemberId, Option<usize>)> {
+    let mut parts = topic.split('-');
+    Some((
+        parts.next()?,
+        MemberId::from_str_radix(parts.next()?, 16).ok()?,
+        parts.next().and_then(|share| share.parse().ok()),
+    ))
+}
+
+#[derive(Default)]
+struct Heartbeat {
+    generation: u64,
+    cursor: u64,
+    /// The estates, by sequence number, whose logs we have cleared away.
+    cleared: HashMap<MemberId, u64>,
+    inheriting: HashMap<(MemberId, usize), JoinHandle<()>>,
+}
+
+pub async fn run(cluster: Arc<Cluster>) {
+    let (mut state, mut ticks) = (Heartbeat::default(), interval(Duration::from_millis(INTERVAL)));
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    while *cluster.phase.borrow() != Phase::Left {
+        ticks.tick().await;
+        if let Err(error) = state.beat(&cluster).await {
+            cluster.roster().note_outage();
+            cluster.lose_touch(&format_args!("{error:#}"));
+        }
+        for state in STATES {
+            let count =
+                cluster.roster().members.values().filter(|member| member.state() == state).count();
+            METRICS.cluster_nodes.get_or_create(&[("state", state)]).set(count as i64);
+        }
+    }
+}
+
+impl Cluster {
+    /// One at a time, so that none is stored after the last.
+    pub(super) async fn announce(&self) -> Result<u64> {
+        let _turn = self.announcing.lock().await;
+        let now = self.clock.moment();
+        let alerts: Vec<_> = self
+            .alerts()
+            .values()
+            .rev()
+            .filter(|alert| alert.tally.totals().matched > 0)
+            .take(limits::TALLIES_PER_HEARTBEAT)
+            .cloned()
+            .collect();
+        let status = Status {
+            name: self.name.clone(),
+            phase: *self.phase.borrow(),
+            date: now.date.as_millisecond(),
+            subscriptions: METRICS.subscriptions.get() as u64,
+            was_sending: self.mirror.was_sending(now.time),
+            progress: alerts
+                .iter()
+                .map(|alert| (alert.fingerprint, alert.tally.progress()))
+                .collect(),
+        };
+        self.bus.append(Stream::Members, &topic("beat", self.id), &encode(&status), None).await
+    }
+}
+
+impl Heartbeat {
+    async fn beat(&mut self, cluster: &Arc<Cluster>) -> Result<()> {
+        if std::mem::replace(&mut self.generation, cluster.generation()) != self.generation {
+            self.cursor = 0;
+            cluster.roster().members.clear();
+        }
+        anyhow::ensure!(cluster.announce().await? > self.cursor, "its streams have been made anew");
+        self.read(cluster).await?;
+        let mut has_opened = false;
+        let duties = cluster.roster().duties();
+        for duty in duties {
+            if let Duty::Open { member, beat, replaces } = duty {
+                let log_end = cluster.bus.last_sequence(Stream::Logs).await?;
+                let estate = Estate { beat, log_end, heirs: cluster.roster().serving().collect() };
+                cluster.bus.replace(&topic("estate", member), replaces, &encode(&estate)).await?;
+                has_opened = true;
+            }
+        }
+        if has_opened {
+            self.read(cluster).await?;
+        }
+        self.inheriting.retain(|_, task| !task.is_finished());
+        let duties = cluster.roster().duties();
+        for duty in duties.into_iter().filter(|_| cluster.presence.is_connected()) {
+            if let Duty::Inherit { member, share, estate } = duty {
+                self.inheriting.entry((member, share)).or_insert_with(|| {
+                    tokio::spawn(estate::inherit(Arc::clone(cluster), member, share, estate))
+                });
+            }
+        }
+        self.forget_the_departed(cluster).await
+    }
+
+    async fn read(&mut self, cluster: &Cluster) -> Result<()> {
+        let after = self.cursor;
+        let note = |Message { sequence, topic, bytes }| {
+            self.cursor = sequence;
+            let mut roster = cluster.roster();
+            let noted = match parse_topic(&topic) {
+                Some(("beat", id, _)) => decode(&bytes)
+                    .map(|status| roster.note_beat(cluster.clock.now(), id, sequence, status)),
+                Some(("estate", id, _)) => {
+                    decode(&bytes).map(|estate| roster.note_estate(id, sequence, estate))
+                }
+                Some(("settled", id, Some(share))) => {
+                    decode(&bytes).map(|estate| roster.note_settled(id, share, estate))
+                }
+                _ => Ok(()),
+            };
+            noted.unwrap_or_else(|error| tracing::warn!(topic, "{error}"));
+            ControlFlow::Continue(())
+        };
+        cluster.bus.read(Stream::Members, "*", after, note).await
+    }
+
+    /// The first node clears their records out of NATS.
+    async fn forget_the_departed(&mut self, cluster: &Cluster) -> Result<()> {
+        let succeeded: Vec<_> = cluster
+            .roster()
+            .others()
+            .filter(|(_, member)| member.is_succeeded())
+            .filter_map(|(id, member)| Some((id, member.estate.clone()?)))
+            .collect();
+        for (id, (sequence, estate)) in succeeded {
+            if cluster.does_chores() && self.cleared.get(&id) != Some(&sequence) {
+                cluster.bus.purge(Stream::Logs, &topic("of", id), estate.log_end).await?;
+                self.cleared.insert(id, sequence);
+            }
+        }
+        let before = cluster.clock.moment().date.as_millisecond() - REMEMBRANCE as i64;
+        let departed: Vec<_> = cluster
+            .roster()
+            .members
+            .extract_if(.., |_, member| member.is_succeeded() && member.status.date < before)
+            .collect();
+        for (id, member) in departed.into_iter().filter(|_| cluster.does_chores()) {
+            let shares = (0..member.estate.map_or(0, |(_, estate)| estate.heirs.len()))
+                .map(|share| format!("{}-{share}", topic("settled", id)));
+            for topic in ["beat", "estate"].map(|kind| topic(kind, id)).into_iter().chain(shares) {
+                cluster.bus.purge(Stream::Members, &topic, self.cursor).await?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,283 @@
+//! Many nodes behind one address, sharing through NATS JetStream. docs/cluster.md has the design.
+//!
+//! Alerts go to every node as [events](events). Each subscription has one owner, which
+//! [mirrors](mirror) it so that others can [inherit](estate) it, and answers [calls](calls) for it.
+//! All of this runs on the background thread, and shards never wait for it.
+
+mod bus;
+mod calls;
+mod estate;
+mod events;
+mod heartbeat;
+mod joining;
+mod mirror;
+mod roster;
+mod settings;
+mod wire;
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use anyhow::Result;
+use bus::Bus;
+pub use calls::{Inquiry, Poll};
+use calls::{Note, Visitor};
+use crossbeam_channel::{Receiver, Sender};
+pub use events::News;
+use events::Request;
+pub use joining::{Line, join};
+pub use mirror::{Entry, Mirror};
+use roster::Roster;
+use serde::Serialize;
+pub use settings::Settings;
+use tokio::runtime::Handle;
+use tokio::sync::{mpsc, oneshot, watch};
+pub use wire::{Decision, Envelope, Event, NodeMark};
+use wire::{MemberId, Phase};
+
+use crate::access::Use;
+use crate::bulletin::{AlertId, Bulletin, Fingerprint, PreparedAlert};
+use crate::clock::Clock;
+use crate::flow::ShardId;
+use crate::keys::Key;
+use crate::mail::{Mail, Mailbox};
+use crate::metrics::METRICS;
+use crate::notifier::Answer;
+use crate::refusal::Refusal;
+use crate::store::Store;
+use crate::tally::Progress;
+use crate::transactions::Submission;
+
+const UNPOISONED: &str = "nothing panics while it holds this";
+
+/// What a notifier needs to know of its cluster.
+pub struct Presence {
+    pub mark: NodeMark,
+    /// A date, or the greatest number while this node is cut off.
+    connected_since: AtomicU64,
+}
+
+impl Presence {
+    pub fn is_connected(&self) -> bool {
+        self.connected_since.load(Relaxed) != u64::MAX
+    }
+
+    pub fn is_connected_since(&self, date: u64) -> bool {
+        self.connected_since.load(Relaxed) <= date && self.is_connected()
+    }
+}
+
+pub struct Cluster {
+    pub presence: Arc<Presence>,
+    pub nonce_key: Key,
+    pub mirror: Mirror,
+    id: MemberId,
+    name: String,
+    bus: Bus,
+    clock: Clock,
+    runtime: Handle,
+    shards: Vec<Mailbox>,
+    /// Until the engine stops.
+    store: Mutex<Option<Store>>,
+    phase: watch::Sender<Phase>,
+    generation: AtomicU64,
+    roster: Mutex<Roster>,
+    announcing: tokio::sync::Mutex<()>,
+    /// Why NATS was last lost, if that has been logged.
+    trouble: Mutex<String>,
+    alerts: Mutex<BTreeMap<AlertId, Arc<PreparedAlert>>>,
+    /// The intake limits what it shares, and a bell is dropped as soon as it is looked at.
+    requests: mpsc::UnboundedSender<Request>,
+    last_shared: AtomicU64,
+    notes: mpsc::Sender<Note>,
+    visitors: mpsc::Sender<Visitor>,
+    inquiries: Sender<Inquiry>,
+}
+
+#[derive(Serialize, serde::Deserialize, utoipa::ToSchema)]
+pub struct NodeView {
+    pub name: String,
+    /// `starting`, `serving`, `draining`, `being_replaced` or `gone`; for the node that answers,
+    /// also `cut_off`.
+    pub state: String,
+    pub subscriptions: u64,
+    pub is_this_node: bool,
+}
+
+/// In place of a 481, which would end a subscription that may well exist.
+pub fn owner_unknown() -> Refusal {
+    Refusal::Unprocessed(
+        Refusal::Busy("the node that has this subscription cannot be asked at present").into(),
+    )
+}
+
+impl Cluster {
+    pub fn pass_on(&self, answers: Vec<Answer>) {
+        drop(self.notes.try_send(Note::Answers(answers)));
+    }
+
+    pub fn tell_of(&self, used: Use) {
+        drop(self.notes.try_send(Note::Used(used)));
+    }
+
+    /// The request comes back to the shard, with its dialog if that is found.
+    pub fn seek(
+        &self,
+        shard: ShardId,
+        refresh: Submission<Option<Arc<str>>>,
+    ) -> Result<(), Refusal> {
+        let can_ask = self.presence.is_connected() && !self.roster().members.is_empty();
+        can_ask
+            .then(|| self.visitors.try_send((shard, refresh)).ok())
+            .flatten()
+            .ok_or_else(owner_unknown)
+    }
+
+    /// Has the intake sent all events so far. Gives nothing to wait for while NATS is away.
+    pub fn pull(&self) -> Option<Receiver<()>> {
+        let (done, is_done) = crossbeam_channel::bounded(1);
+        self.presence
+            .is_connected()
+            .then(|| self.requests.send(Request::Pull(None, Some(done))).ok())??;
+        Some(is_done)
+    }
+
+    pub fn seal(&self, events: Vec<Event>) -> Vec<u8> {
+        let date = self.clock.moment().date.as_millisecond();
+        wire::encode(&Envelope { author: self.id, name: self.name.clone(), date, events })
+    }
+
+    /// It is kept until NATS has it. Gives nothing to wait for while NATS is away.
+    pub fn share(&self, serial: u64, sealed: Vec<u8>) -> Option<Receiver<()>> {
+        let (done, is_done) = crossbeam_channel::bounded(1);
+        self.requests.send(Request::Share(serial, sealed, done)).ok()?;
+        self.presence.is_connected().then_some(is_done)
+    }
+
+    pub fn last_shared(&self) -> u64 {
+        self.last_shared.load(Relaxed)
+    }
+
+    /// Keeps track of the alerts whose totals the heartbeat gives.
+    pub fn follow<'b>(&self, bulletins: impl Iterator<Item = &'b Bulletin>) {
+        let mut alerts = self.alerts();
+        bulletins.for_each(|bulletin| match bulletin {
+            Bulletin::Post(alert) => drop(alerts.insert(alert.id, Arc::clone(alert))),
+            Bulletin::Remove(id) => drop(alerts.remove(id)),
+            _ => {}
+        });
+    }
+
+    /// Those whom a member that has gone had not reached are counted again by its heirs.
+    pub fn add_progress(&self, alert: Fingerprint, sum: &mut Progress) {
+        for (_, member) in self.roster().others() {
+            let Some((_, progress)) =
+                member.status.progress.iter().find(|(known, _)| *known == alert)
+            else {
+                continue;
+            };
+            sum.add(progress);
+            sum.totals.matched -= if member.is_succeeded() {
+                progress.totals.matched.saturating_sub(progress.totals.confirmed)
+            } else {
+                0
+            };
+        }
+    }
+
+    /// By name. A member that has been succeeded is left out once another has its name.
+    pub fn nodes(&self) -> Vec<NodeView> {
+        let roster = self.roster();
+        let is_renewed = |name: &str| {
+            name == self.name
+                || roster.others().any(|(_, other)| other.status.name == name && !other.is_gone())
+        };
+        let listed = roster
+            .others()
+            .map(|(_, member)| member)
+            .filter(|member| !(member.is_succeeded() && is_renewed(&member.status.name)));
+        let mut nodes: Vec<_> = listed
+            .map(|member| NodeView {
+                name: member.status.name.clone(),
+                state: member.state().into(),
+                subscriptions: if member.is_succeeded() { 0 } else { member.status.subscriptions },
+                is_this_node: false,
+            })
+            .collect();
+        let state = if self.presence.is_connected() {
+            format!("{:?}", *self.phase.borrow()).to_lowercase()
+        } else {
+            "cut_off".into()
+        };
+        nodes.push(NodeView {
+            name: self.name.clone(),
+            state,
+            subscriptions: METRICS.subscriptions.get() as u64,
+            is_this_node: true,
+        });
+        nodes.sort_by(|a, b| a.name.cmp(&b.name));
+        nodes
+    }
+
+    /// Whether this node does what one node is enough for. One that is cut off has to.
+    pub fn does_chores(&self) -> bool {
+        *self.phase.borrow() == Phase::Serving
+            && (!self.presence.is_connected() || self.roster().is_first())
+    }
+
+    pub fn lose_touch(&self, cause: &dyn Display) {
+        self.presence.connected_since.store(u64::MAX, Relaxed);
+        METRICS.cluster_connected.set(0);
+        let mut trouble = self.trouble.lock().expect(UNPOISONED);
+        if trouble.is_empty() {
+            *trouble = cause.to_string();
+            tracing::error!(cause = *trouble, "cut off from NATS; this node goes on by itself");
+        }
+    }
+
+    fn regain_touch(&self) {
+        self.presence
+            .connected_since
+            .store(self.clock.moment().date.as_millisecond() as u64, Relaxed);
+        METRICS.cluster_connected.set(1);
+        self.trouble.lock().expect(UNPOISONED).clear();
+        tracing::info!("caught up with the cluster");
+        self.phase.send_if_modified(|phase| {
+            *phase == Phase::Starting && std::mem::replace(phase, Phase::Serving) == Phase::Starting
+        });
+    }
+
+    /// Returns once NATS has all that the shards have now.
+    async fn flush(&self) -> Result<()> {
+        for shard in &self.shards {
+            let (done, is_done) = oneshot::channel();
+            shard.send(Mail::Flush(done));
+            is_done.await?;
+        }
+        self.drain_mirror().await
+    }
+
+    async fn drain_mirror(&self) -> Result<()> {
+        let (done, is_done) = oneshot::channel();
+        self.mirror.push(Entry::Drain(done));
+        Ok(is_done.await?)
+    }
+
+    fn ask_for_new_log(&self) {
+        self.store.lock().expect(UNPOISONED).iter().for_each(Store::ask_for_new_log);
+    }
+
+    fn generation(&self) -> u64 {
+        self.generation.load(Relaxed)
+    }
+
+    fn roster(&self) -> MutexGuard<'_, Roster> {
+        self.roster.lock().expect(UNPOISONED)
+    }
+
+    fn alerts(&self) -> MutexGuard<'_, BTreeMap<AlertId, Arc<PreparedAlert>>> {
+        self.alerts.lock().expect(UNPOISONED)
+    }
+}

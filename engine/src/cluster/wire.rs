@@ -1,0 +1,120 @@
+//! What nodes tell each other, in postcard's encoding. NATS and the outbox hold these, and nodes of
+//! two releases run side by side: **a change needs a new [`VERSION`], and must read the old.**
+
+use anyhow::{Context, Result, bail};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::bulletin::Fingerprint;
+use crate::keys::Tag;
+use crate::notifier::{Answer, Claim, Dossiers};
+use crate::reply::EntityTag;
+use crate::store::records::{HeldRecord, PublicationRecord, ReportRecord, Source};
+use crate::tally::Progress;
+
+const VERSION: u8 = 1;
+
+pub type MemberId = u64;
+/// The end of a [`MemberId`], which a NOTIFY's branch has room for.
+pub type NodeMark = u16;
+
+pub fn encode(message: &impl Serialize) -> Vec<u8> {
+    postcard::to_extend(message, vec![VERSION]).expect("messages can be written")
+}
+
+pub fn decode<M: DeserializeOwned>(bytes: &[u8]) -> Result<M> {
+    match bytes {
+        [VERSION, rest @ ..] => {
+            postcard::from_bytes(rest).context("a message from another node cannot be read")
+        }
+        _ => bail!("a message is from a newer capcast"),
+    }
+}
+
+/// Made by the first node of a cluster.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Charter {
+    pub dialog_key: [u8; 16],
+    pub generation: u64,
+}
+
+/// What one commit of one node has for the others.
+#[derive(Serialize, Deserialize)]
+pub struct Envelope {
+    pub author: MemberId,
+    pub name: String,
+    pub date: i64,
+    pub events: Vec<Event>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Event {
+    Admitted(Source),
+    Reported(ReportRecord),
+    /// It has ended if there is no record. The fingerprints stand for the record's ids.
+    Publication(EntityTag, Option<PublicationRecord>, Vec<Fingerprint>),
+    Held(Fingerprint, HeldRecord),
+    /// By this operator.
+    Decided(String, Decision),
+    /// The events before this one were all that is in force.
+    Restated,
+    Claims(Vec<Claim>),
+    Farewell(Dossiers),
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Decision {
+    Release(Fingerprint),
+    Reject(Fingerprint),
+    /// Send it to nobody else.
+    Stop(Fingerprint),
+    Suspend(String),
+    Resume(String),
+}
+
+/// A heartbeat.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Status {
+    pub name: String,
+    pub phase: Phase,
+    pub date: i64,
+    pub subscriptions: u64,
+    /// Whether any subscriber may still be paced.
+    pub was_sending: bool,
+    pub progress: Vec<(Fingerprint, Progress)>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum Phase {
+    #[default]
+    Starting,
+    Serving,
+    Draining,
+    Left,
+}
+
+/// Who takes over the dialogs of a member that has gone.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Estate {
+    /// The sequence number of its last heartbeat.
+    pub beat: u64,
+    /// Its log goes no further than this.
+    pub log_end: u64,
+    pub heirs: Vec<MemberId>,
+}
+
+/// What one node sends another directly.
+#[derive(Serialize, Deserialize)]
+pub enum Call {
+    /// Is answered with [`Copies`].
+    Copy(Vec<Tag>),
+    /// Is answered with the number of recipients.
+    Count(Source),
+    Answers(Vec<Answer>),
+    /// To all.
+    Used(Vec<crate::access::Use>),
+    /// To all: there are events up to this sequence number.
+    Bell(u64),
+}
+
+pub type Copies = Vec<Dossiers>;

@@ -1,0 +1,43 @@
+//! Whom an alert is for at one moment, and how pressing it is.
+
+use std::sync::Arc;
+
+use capcast_protocol::cap::MessageType;
+
+use super::Draft;
+use crate::bulletin::{Audience, Rank};
+use crate::clock::Moment;
+
+/// The rank of the gravest `info` that has not expired, or else of any.
+pub(super) fn own_rank(now: Moment, Draft { alert, .. }: &Draft) -> Rank {
+    let ranks = alert
+        .infos
+        .iter()
+        .map(|info| (alert.end_of(info) <= now.date, Rank::of(info.severity, info.urgency)));
+    ranks.min().map_or(Rank::LEAST_ALERT, |(_, rank)| rank)
+}
+
+/// One for each `info`, with translations merged.
+pub(super) fn audiences(
+    now: Moment,
+    Draft { alert, targets, .. }: &Draft,
+    keeps_expired: bool,
+) -> Vec<Audience> {
+    let mut audiences: Vec<Audience> = Vec::new();
+    for (info, target) in
+        alert.infos.iter().zip(targets).filter(|_| alert.message_type != MessageType::Cancel)
+    {
+        let (services, until) = (info.services(), now.time_of(alert.end_of(info)));
+        match audiences
+            .iter_mut()
+            .find(|known| Arc::ptr_eq(&known.target, target) && known.until == until)
+        {
+            Some(known) => known.services = known.services.union(services),
+            None if until > now.time || keeps_expired => {
+                audiences.push(Audience { target: Arc::clone(target), services, until })
+            }
+            None => {}
+        }
+    }
+    audiences
+}

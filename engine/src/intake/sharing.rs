@@ -1,0 +1,287 @@
+//! The intake's side of a cluster: what it tells the other nodes, and how long it waits for them.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use capcast_protocol::cap::{RemarkKind, Remarks};
+use crossbeam_channel::{Receiver, never, select_biased};
+
+use super::prepare::prepare_again;
+use super::{Draft, Intake, Resumption};
+use crate::bulletin::PreparedAlert;
+use crate::clock::{HOUR, Moment, SECOND, Time};
+use crate::cluster::{Cluster, Decision, Event, Inquiry, Line, News, Poll};
+use crate::limits;
+use crate::metrics::METRICS;
+use crate::reply::EntityTag;
+use crate::store::Saved;
+use crate::store::records::{MemberRecord, PublicationRecord, Source, Table, leading};
+use crate::tally::Progress;
+
+/// All that one request waits for NATS and for other nodes.
+const PATIENCE: Duration = Duration::from_millis(900);
+/// Of that, what a count leaves for storing the alert.
+const STORING: Duration = Duration::from_millis(250);
+/// Events are kept for a week, so what is still in force is stated again well before that.
+const RESTATE_AFTER: u64 = 48 * HOUR;
+/// By then the shards have stored what a claim did to them.
+const CLAIMS_SETTLE: u64 = 10 * SECOND;
+
+pub struct Sharing {
+    line: Line,
+    pub record: MemberRecord,
+    is_changed: bool,
+    /// Since the last commit.
+    events: Vec<Event>,
+    /// The serial numbers and sizes of what NATS does not have yet.
+    outbox: VecDeque<(u64, usize)>,
+    serial: u64,
+    /// What is left of [`PATIENCE`].
+    patience: Duration,
+    pub must_restate: bool,
+    /// A cursor, and when it becomes that of the claims.
+    settling: (u64, Time),
+}
+
+impl Sharing {
+    pub fn restore(line: Line, saved: &Saved, resumption: &Resumption) -> anyhow::Result<Self> {
+        line.cluster.follow(resumption.before.iter());
+        let mut outbox = VecDeque::new();
+        for (key, bytes) in saved.table(Table::Outbox) {
+            outbox.push_back((u64::from_be_bytes(leading(key)), bytes.len()));
+            line.cluster.share(u64::from_be_bytes(leading(key)), bytes.to_vec());
+        }
+        let (record, serial) =
+            (line.record.clone(), outbox.back().map_or(0, |&(serial, _)| serial));
+        let settling = (record.claims_cursor, Time::default());
+        Ok(Self {
+            line,
+            record,
+            is_changed: true,
+            events: Vec::new(),
+            outbox,
+            serial,
+            patience: PATIENCE,
+            must_restate: false,
+            settling,
+        })
+    }
+
+    pub fn cluster(&self) -> &Arc<Cluster> {
+        &self.line.cluster
+    }
+
+    pub fn channels(&self) -> (Receiver<News>, Receiver<Inquiry>) {
+        (self.line.news.clone(), self.line.inquiries.clone())
+    }
+
+    pub fn change(&mut self) -> &mut MemberRecord {
+        self.is_changed = true;
+        &mut self.record
+    }
+}
+
+impl Intake {
+    /// Has the other nodes told, with the next commit.
+    pub(super) fn share(&mut self, event: impl FnOnce(&Self) -> Event) {
+        let event = self.sharing.is_some().then(|| event(self));
+        self.sharing.iter_mut().zip(event).for_each(|(sharing, event)| sharing.events.push(event));
+    }
+
+    /// Learns what other nodes have answered for, before a request is judged.
+    pub(super) fn catch_up(&mut self) {
+        let Some(sharing) = &mut self.sharing else { return };
+        sharing.patience = PATIENCE;
+        let Some(done) = sharing.cluster().pull() else { return };
+        let news = sharing.line.news.clone();
+        self.wait_for_nats(&done);
+        news.try_iter().for_each(|news| self.apply(news));
+    }
+
+    /// Gives what will say that NATS has it all, if there was anything.
+    pub(super) fn begin_sharing(&mut self) -> Option<Option<Receiver<()>>> {
+        let sharing = self.sharing.as_mut()?;
+        let shared = sharing.cluster().last_shared();
+        while let Some((serial, _)) = sharing.outbox.pop_front_if(|(serial, _)| *serial <= shared) {
+            self.writes.push(Table::Outbox.delete(&serial.to_be_bytes()));
+        }
+        let record = std::mem::take(&mut sharing.is_changed).then_some(&sharing.record);
+        self.writes.extend(record.map(|record| Table::Membership.put(&[], record)));
+        let waiting: usize = sharing.outbox.iter().map(|(_, bytes)| bytes).sum();
+        METRICS.cluster_unshared_bytes.get_or_create(&[("of", "alerts")]).set(waiting as i64);
+
+        let events =
+            Some(std::mem::take(&mut sharing.events)).filter(|events| !events.is_empty())?;
+        if waiting > limits::UNSHARED_EVENT_BYTES {
+            sharing.must_restate = true;
+            return Some(None);
+        }
+        let bytes = sharing.cluster().seal(events);
+        sharing.serial += 1;
+        sharing.outbox.push_back((sharing.serial, bytes.len()));
+        self.writes.push(crate::store::Write::Put(
+            Table::Outbox.key(&sharing.serial.to_be_bytes()),
+            bytes.clone(),
+        ));
+        Some(sharing.cluster().share(sharing.serial, bytes))
+    }
+
+    pub(super) fn finish_sharing(&mut self, begun: Option<Option<Receiver<()>>>) -> bool {
+        match begun {
+            Some(done) => done.is_some_and(|done| self.wait_for_nats(&done)),
+            None => self
+                .sharing
+                .as_ref()
+                .is_none_or(|sharing| sharing.cluster().presence.is_connected()),
+        }
+    }
+
+    /// Once it has been too slow, no request waits for NATS until that has recovered.
+    fn wait_for_nats(&mut self, done: &Receiver<()>) -> bool {
+        let is_done = self.wait_patiently(done, Duration::ZERO).is_some();
+        self.sharing
+            .iter()
+            .filter(|_| !is_done)
+            .for_each(|sharing| sharing.cluster().lose_touch(&"it is too slow"));
+        is_done
+    }
+
+    fn wait_patiently<T>(&mut self, answer: &Receiver<T>, spared: Duration) -> Option<T> {
+        let (started, patience) = (Instant::now(), self.sharing.as_ref()?.patience);
+        let outcome = self.wait(answer, started + patience.saturating_sub(spared));
+        self.sharing.as_mut()?.patience = patience.saturating_sub(started.elapsed());
+        outcome
+    }
+
+    /// Meanwhile it answers other nodes, which may be waiting for this one in just the same way.
+    pub(super) fn wait<T>(&mut self, answer: &Receiver<T>, deadline: Instant) -> Option<T> {
+        let inquiries =
+            self.sharing.as_ref().map_or(never(), |sharing| sharing.line.inquiries.clone());
+        loop {
+            select_biased! {
+                recv(answer) -> answer => return answer.ok(),
+                recv(inquiries) -> inquiry => self.answer(inquiry.ok()?),
+                default(deadline.saturating_duration_since(Instant::now())) => return None,
+            }
+        }
+    }
+
+    /// Counts for another node.
+    pub(super) fn answer(&mut self, Inquiry { source, answer }: Inquiry) {
+        let policy = self.around.policy.load_full();
+        let Some(publisher) = policy.publisher(&source.publisher) else { return };
+        let Ok(mut draft) = prepare_again(source, None, &policy) else { return };
+        if let Ok(reach) = self.registry.rehearse(self.around.clock.moment(), publisher, &mut draft)
+        {
+            // The other node may have stopped waiting.
+            let _ = answer.send(reach.map(|reach| self.begin_count(reach)));
+        }
+    }
+
+    pub(super) fn ask_for_counts(&self, draft: &Draft) -> Option<Receiver<Poll>> {
+        Some(self.sharing.as_ref()?.cluster().count(draft.source.clone()))
+    }
+
+    /// Nodes that do not answer are taken to have the same share of recipients as those that do.
+    pub(super) fn await_counts(
+        &mut self,
+        answers: &Receiver<Poll>,
+        own: u64,
+        remarks: &mut Remarks,
+    ) -> u64 {
+        let mut poll = Poll::default();
+        while let Some(later) = self.wait_patiently(answers, STORING) {
+            poll = later;
+        }
+        if poll.unasked_nodes == 0 {
+            return poll.recipients;
+        }
+        remarks.add(
+            RemarkKind::Reach,
+            "not every node could be asked, so the number of recipients is an estimate",
+        );
+        let share = match poll.asked_subscriptions + METRICS.subscriptions.get() as u64 {
+            0 => 1.0,
+            asked => (own + poll.recipients) as f64 / asked as f64,
+        };
+        poll.recipients + (share.min(1.0) * poll.unasked_subscriptions as f64).ceil() as u64
+    }
+
+    /// On all nodes.
+    pub(super) fn progress(&self, alert: &PreparedAlert) -> Progress {
+        let mut progress = alert.tally.progress();
+        self.sharing
+            .iter()
+            .for_each(|sharing| sharing.cluster().add_progress(alert.fingerprint, &mut progress));
+        progress
+    }
+
+    pub(super) fn publication_event(
+        &self,
+        tag: EntityTag,
+        record: Option<PublicationRecord>,
+    ) -> Event {
+        let ids = record.iter().flat_map(|record| &record.alerts);
+        let alerts = ids.filter_map(|id| self.registry.fingerprints.get(id).copied()).collect();
+        Event::Publication(
+            tag,
+            record.map(|record| PublicationRecord { alerts: Vec::new(), ..record }),
+            alerts,
+        )
+    }
+
+    pub(super) fn tend_sharing(&mut self, now: Moment) {
+        let Some(sharing) = &mut self.sharing else { return };
+        if now.time >= sharing.settling.1 && sharing.record.claims_cursor != sharing.record.cursor {
+            let (settled, _) = std::mem::replace(
+                &mut sharing.settling,
+                (sharing.record.cursor, now.time + CLAIMS_SETTLE),
+            );
+            sharing.change().claims_cursor = settled.min(sharing.record.cursor);
+        }
+        let is_due = now.date.as_millisecond() - sharing.record.restated_at > RESTATE_AFTER as i64
+            && sharing.cluster().does_chores();
+        if (is_due || sharing.must_restate) && sharing.cluster().presence.is_connected() {
+            (sharing.must_restate, sharing.patience) = (false, PATIENCE);
+            sharing.change().restated_at = now.date.as_millisecond();
+            let events = self.restatement(now);
+            self.sharing
+                .iter_mut()
+                .zip([events])
+                .for_each(|(sharing, events)| sharing.events.extend(events));
+        }
+    }
+
+    /// All that is in force, for nodes that have not seen how it came about.
+    fn restatement(&self, now: Moment) -> Vec<Event> {
+        let mut events = Vec::new();
+        for (_, record, posting) in self.registry.posted().filter(|(_, record, posting)| {
+            record.retired_by.is_none() && posting.source.reported_at.is_none()
+        }) {
+            events.push(Event::Admitted(Source {
+                bytes: posting.alert.bodies.whole.plain.to_vec(),
+                ..posting.source.clone()
+            }));
+            events.extend(
+                record.is_stopped.then(|| {
+                    Event::Decided(String::new(), Decision::Stop(posting.alert.fingerprint))
+                }),
+            );
+        }
+        events.extend(
+            self.publications
+                .all(now)
+                .map(|(tag, record)| self.publication_event(tag, Some(record))),
+        );
+        events.extend(self.held.0.iter().map(|(&id, held)| Event::Held(id, held.clone())));
+        events.extend(
+            self.guards
+                .suspended
+                .iter()
+                .map(|(name, by)| Event::Decided(by.clone(), Decision::Suspend(name.clone()))),
+        );
+        events.push(Event::Restated);
+        events
+    }
+}

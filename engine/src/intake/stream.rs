@@ -1,0 +1,192 @@
+//! Acting on the cluster's stream of events.
+//!
+//! The node that took an alert has applied the guards, so it is only entered here. Every event
+//! can come twice, and those of two nodes in either order.
+
+use rayon::prelude::*;
+
+use super::prepare::prepare_again;
+use super::publications::Publication;
+use super::registry::Novelty;
+use super::{Draft, Intake};
+use crate::access::{Policy, Publisher};
+use crate::audit::Entry;
+use crate::clock::{MINUTE, Moment};
+use crate::cluster::{Decision, Envelope, Event, News};
+use crate::mail::Mail;
+use crate::metrics::METRICS;
+use crate::refusal::{AlertFault, Refusal};
+use crate::store::records::{PublicationRecord, ReportRecord};
+
+impl Intake {
+    pub(super) fn take_news(&mut self, news: News) {
+        self.apply(news);
+        self.commit();
+    }
+
+    /// Claims go first, so that a node which has been away sends nothing to those whom it has lost.
+    pub(super) fn apply(&mut self, News { mut envelopes, generation, cursor, applied }: News) {
+        let Some(sharing) = &mut self.sharing else { return };
+        let (own_id, seen) = (
+            sharing.record.id,
+            if sharing.record.generation == generation { sharing.record.cursor } else { 0 },
+        );
+        if sharing.record.generation != generation {
+            (sharing.must_restate, sharing.change().claims_cursor) = (true, 0);
+        }
+        let record = sharing.change();
+        (record.generation, record.cursor) = (generation, cursor.max(seen));
+
+        for (_, Envelope { author, events, .. }) in
+            envelopes.iter_mut().filter(|(_, envelope)| envelope.author != own_id)
+        {
+            for event in events
+                .extract_if(.., |event| matches!(event, Event::Claims(_) | Event::Farewell(_)))
+            {
+                let (event, yields) = (std::sync::Arc::new(event), own_id < *author);
+                self.around
+                    .shards
+                    .iter()
+                    .for_each(|shard| shard.send(Mail::Ownership { event: event.clone(), yields }));
+            }
+        }
+        self.store_publications(true);
+        let policy = self.around.policy.load_full();
+        for (_, envelope) in envelopes.into_iter().filter(|&(sequence, _)| sequence > seen) {
+            self.apply_envelope(envelope, own_id, &policy);
+        }
+        self.store_publications(false);
+        // Whoever asked for this may have given up.
+        let _ = applied.send(());
+    }
+
+    fn apply_envelope(
+        &mut self,
+        Envelope { author, name, date, mut events }: Envelope,
+        own_id: u64,
+        policy: &Policy,
+    ) {
+        let now = self.around.clock.moment();
+        // Suspensions are switched on and off, so all nodes go by the stream's order, their own included.
+        events.retain(|event| {
+            author != own_id
+                || matches!(event, Event::Decided(_, Decision::Suspend(_) | Decision::Resume(_)))
+        });
+        let prepare = |event: &Event| match event {
+            Event::Admitted(source) => Some(prepare_again(source.clone(), None, policy)),
+            Event::Reported(report) => Some(prepare_again(
+                report.source.clone(),
+                report.pidf().map(|pidf| pidf.location).as_ref(),
+                policy,
+            )),
+            _ => None,
+        };
+        let drafts: Vec<_> = events.par_iter().map(prepare).collect();
+        for (event, draft) in events.into_iter().zip(drafts) {
+            let report = match event {
+                Event::Reported(report) => Some(report),
+                Event::Admitted(_) | Event::Claims(_) | Event::Farewell(_) => None,
+                other => {
+                    self.apply_change(now, date, other, policy);
+                    None
+                }
+            };
+            match draft.map(|draft| self.enter(now, &name, draft?, report, policy)) {
+                None | Some(Ok(()) | Err(Refusal::Alert(AlertFault::Expired(_)))) => {}
+                Some(Err(refusal)) => {
+                    METRICS.count_transfers("alerts_refused", 1);
+                    tracing::error!(
+                        node = name,
+                        cause = refusal.to_string(),
+                        "another node's alert is not sent here; do the nodes' configurations differ?"
+                    );
+                }
+            }
+        }
+    }
+
+    fn apply_change(&mut self, now: Moment, date: i64, event: Event, policy: &Policy) {
+        match event {
+            Event::Publication(tag, record, alerts) => {
+                let alerts = alerts
+                    .into_iter()
+                    .filter_map(|alert| Some(self.registry.posting(alert)?.alert.id))
+                    .collect();
+                let new = record.map(|record| {
+                    (tag, Publication::of(now, PublicationRecord { alerts, ..record }))
+                });
+                self.publications.set(now.time, Some(tag), new, &mut self.registry);
+            }
+            Event::Held(id, record)
+                if self.registry.posting(id).is_none() && !self.held.0.contains_key(&id) =>
+            {
+                policy
+                    .publisher(&record.source.publisher)
+                    .inspect(|publisher| self.count_against_rate(now, date, publisher));
+                self.keep_hold(id, record);
+            }
+            // It may be about something that is over, or has been decided already.
+            Event::Decided(operator, decision) => drop(self.carry_out(&operator, &decision)),
+            Event::Restated => {
+                self.sharing.iter_mut().for_each(|sharing| sharing.change().restated_at = date)
+            }
+            _ => {}
+        }
+    }
+
+    fn enter(
+        &mut self,
+        now: Moment,
+        node: &str,
+        mut draft: Draft,
+        report: Option<ReportRecord>,
+        policy: &Policy,
+    ) -> Result<(), Refusal> {
+        let (sender, id) = (draft.alert.key.sender.clone(), draft.fingerprint());
+        let known = policy
+            .publisher(&draft.source.publisher)
+            .ok_or_else(|| Refusal::ForeignSender(sender.clone()))?;
+        let mut publisher = Publisher::clone(known);
+        if let Some(report) = &report {
+            // What stands in for an unreadable report has a sender of our own making.
+            publisher.senders.0.push(sender);
+            self.follow_incidents(&mut draft, &report.incidents);
+        }
+        let novelty = self.registry.check(now, &publisher, &draft)?;
+        if novelty == Novelty::Repeat {
+            return Ok(());
+        }
+        if novelty == Novelty::New && !self.held.0.contains_key(&id) {
+            self.count_against_rate(
+                now,
+                draft.source.reported_at.or(draft.source.accepted_at).unwrap_or_default(),
+                &publisher,
+            );
+        }
+        let (event, alert) = (
+            if report.is_some() { "reported" } else { "accepted" },
+            Some(draft.alert.key.to_string()),
+        );
+        self.around.audit.record(&Entry {
+            event,
+            id: Some(id),
+            alert,
+            publisher: Some(known.name()),
+            node: Some(node),
+            ..Entry::default()
+        });
+        match report {
+            Some(report) => self.keep_report(now, &publisher, draft, report).map(drop),
+            None => {
+                self.withdraw_holds(&publisher, &draft);
+                self.registry.admit(now, &publisher, draft).map(drop)
+            }
+        }
+    }
+
+    fn count_against_rate(&mut self, now: Moment, date: i64, publisher: &Publisher) {
+        if now.date.as_millisecond() - date < MINUTE as i64 {
+            self.guards.count(now.time, publisher);
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! What other threads have for a shard.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use super::Switchboard;
+use crate::clock::Time;
+use crate::cluster::{self, Event};
+use crate::flow::ShardId;
+use crate::mail::{Item, Mail, Parcel};
+use crate::notifier::{Dossiers, Notifier};
+use crate::reply::return_flow;
+use crate::transactions::{Submission, checked};
+use capcast_protocol::sip::{Message, Request};
+
+impl Switchboard {
+    pub fn handle_mail(&mut self, now: Time, mail: Mail) -> ControlFlow<()> {
+        match mail {
+            Mail::Parcel(Parcel { items, bytes }) => {
+                items.into_iter().for_each(|item| self.handle_item(now, item, &bytes))
+            }
+            Mail::Bulletins(bulletins) => {
+                bulletins.iter().for_each(|one| self.notifier.handle_bulletin(now, one))
+            }
+            Mail::Census(census) => self.notifier.handle_census(census),
+            Mail::Response { flow, bytes } => self.send_response(&flow, &bytes),
+            Mail::Stored(is_stored) => {
+                self.notifier.handle_stored(now, is_stored);
+                while let Some((flow, response)) = self.notifier.poll_response() {
+                    self.send_response(&flow, &response);
+                }
+            }
+            Mail::NewLog => self.notifier.handle_new_log(),
+            Mail::Reloaded => self.notifier.handle_reload(),
+            Mail::WindDown(answer) => _ = answer.try_send(self.notifier.wind_down(now)),
+            Mail::Proceed => self.is_held = false,
+            Mail::Answers(answers) => {
+                answers.into_iter().for_each(|answer| self.take_answer(now, answer))
+            }
+            Mail::Ownership { event, yields } => {
+                self.hand_over_answers(now);
+                match &*event {
+                    Event::Claims(claims) => self.notifier.handle_claims(now, claims, yields),
+                    Event::Farewell(dossiers) => self.notifier.handle_farewell(now, dossiers),
+                    _ => {}
+                }
+            }
+            Mail::Copy(tags, answer) => {
+                drop(answer.send(self.notifier.copy_dialogs(self.shared.clock.moment(), &tags)))
+            }
+            Mail::Inherit { dossiers, has_crashed, done } => {
+                let now = self.shared.clock.moment();
+                self.with_flows(true, |notifier, flow_for| {
+                    notifier.inherit(now, &dossiers, has_crashed, flow_for)
+                });
+                let _ = done.send(());
+            }
+            Mail::Visitors(visitors, found, is_certain) => {
+                visitors.into_iter().for_each(|visitor| self.host(now, visitor, &found, is_certain))
+            }
+            Mail::Flush(done) => {
+                let writes = self.notifier.take_writes(self.shared.clock.moment());
+                self.shared.store.submit(writes, move |_| _ = done.send(()));
+            }
+            Mail::Stop => {
+                self.hand_over_answers(now);
+                self.shared
+                    .store
+                    .submit(self.notifier.take_writes(self.shared.clock.moment()), drop);
+                return ControlFlow::Break(());
+            }
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn handle_item(&mut self, now: Time, item: Item, packed: &[u8]) {
+        match item {
+            Item::Request { flow, tag, account, bytes } => {
+                let message =
+                    Message::parse(&packed[bytes]).expect("another shard has parsed this");
+                let request = Request::check(&message).expect("another shard has checked this");
+                self.handle_request(now, &flow, &request, (tag, account));
+            }
+            Item::Answer(answer) => self.take_answer(now, answer),
+            Item::Written { link, bytes } => self.notifier.handle_written(link, bytes),
+            Item::LinkDown(link) => self.notifier.handle_link_down(now, link),
+            Item::LinkUp(link) => self.notifier.handle_link_up(now, link),
+            Item::Response { link, bytes } => {
+                self.links.push_response(link, &packed[bytes], &mut self.pool)
+            }
+            Item::Notifies { link, from, bytes } => self.links.push_notifies(link, from, bytes),
+        }
+    }
+
+    pub(super) fn deliver(&mut self, now: Time, shard: ShardId, item: Item) {
+        if shard == self.id {
+            self.handle_item(now, item, &[])
+        } else {
+            self.parcels[usize::from(shard)].items.push(item)
+        }
+    }
+
+    /// A refresh of a dialog that was not here when it came.
+    fn host(
+        &mut self,
+        now: Time,
+        visitor: Submission<Option<Arc<str>>>,
+        found: &[Dossiers],
+        is_certain: bool,
+    ) {
+        let (message, Submission { flow, tag, sender, .. }) = (visitor.message(), &visitor);
+        let mut copies = found
+            .iter()
+            .filter_map(|all| Some((all, all.dialogs.iter().find(|one| one.tag == *tag)?)));
+        let (request, moment, mut response) =
+            (checked(&message), self.shared.clock.moment(), Vec::new());
+        let mut serve = |notifier: &mut Notifier| {
+            notifier.handle_request(now, flow, &request, (*tag, sender.as_ref()), &mut response)
+        };
+        match copies.next() {
+            Some(copy) => self.with_flows(false, |notifier, flow_for| {
+                notifier.host(moment, copy, flow_for, serve)
+            }),
+            None if is_certain || self.notifier.has_dialog(*tag) => serve(&mut self.notifier),
+            None => response = visitor.response(&cluster::owner_unknown().into()),
+        }
+        self.send_response(&return_flow(&message, flow), &response);
+    }
+}

@@ -1,0 +1,140 @@
+//! One turn's share of a shard's work: timers, NOTIFYs, and all that is to be handed on.
+
+use std::rc::Rc;
+
+use super::Switchboard;
+use crate::clock::Time;
+use crate::flow::{Flow, ShardId};
+use crate::limits;
+use crate::mail::{Item, Mail};
+use crate::metrics::METRICS;
+use crate::notifier::Transmit;
+use crate::shard::links::News;
+use crate::shard::ring::Ring;
+use crate::shard::runs::{self, Run};
+
+// What one turn may do before the sockets are looked at again.
+const TRANSMITS_PER_TURN: usize = 64;
+const BYTES_PER_TURN: usize = 240 << 10;
+const SLICES_PER_TURN: usize = 8;
+const TURNS_PER_FORCED_SLICE: u64 = 8;
+const MANY_ANSWERS: usize = 256;
+
+impl Switchboard {
+    /// Does one turn's share of the work that is waiting, and tells when there will be more.
+    pub fn work(&mut self, now: Time, ring: &mut Ring) -> Option<Time> {
+        self.hand_over_answers(now);
+        self.links.sweep(now);
+        self.spread_news(now);
+        self.notifier.handle_timeout(now);
+        let has_more = !self.is_held && self.transmit(now);
+        self.tell_others();
+        if let Some(writes) =
+            self.notifier.poll_writes(self.shared.clock.moment(), self.shared.store.is_sound())
+        {
+            let mailbox = self.shared.mailboxes[usize::from(self.id)].clone();
+            self.shared
+                .store
+                .submit(writes, move |is_stored| mailbox.send(Mail::Stored(is_stored)));
+        }
+        while let Some(ends) = self.notifier.poll_dial() {
+            self.links.dial_detour(now, ends);
+        }
+        runs::gather(&mut self.datagrams, self.sends_runs, |Run { flow, chunks, stride }| {
+            let (socket, bound) = &self.udp[usize::from(flow.listener)];
+            let source = bound.ip().is_unspecified().then_some(flow.ends.local.ip());
+            ring.send_datagrams(Rc::clone(socket), (source, flow.ends.peer), chunks, stride);
+        });
+        let is_behind = self.send_parcels();
+        let may_read = self.parcels.iter().all(|parcel| parcel.size() < limits::PARCEL_BYTES);
+        self.links.start_operations(now, ring, &mut self.pool, may_read);
+        self.resting
+            .extract_if(.., |(_, until)| *until <= now)
+            .for_each(|(listener, _)| ring.accept(listener));
+        let times = [
+            (has_more || !self.links.news.is_empty()).then_some(now),
+            is_behind.then_some(now + 1),
+            self.notifier.poll_timeout(now),
+            self.links.next_due(now),
+            self.resting.first().map(|(_, until)| *until),
+        ];
+        times.into_iter().flatten().min()
+    }
+
+    fn tell_others(&mut self) {
+        let before = std::mem::replace(&mut self.subscriptions, self.notifier.subscriptions());
+        if before != self.subscriptions {
+            METRICS.subscriptions.inc_by(self.subscriptions as i64 - before as i64);
+        }
+        match &self.shared.cluster {
+            Some(cluster) if !self.strays.is_empty() => {
+                cluster.pass_on(std::mem::take(&mut self.strays))
+            }
+            _ => self.strays.clear(),
+        }
+    }
+
+    pub fn awaits_many(&self) -> bool {
+        self.notifier.unanswered() >= MANY_ANSWERS
+    }
+
+    fn spread_news(&mut self, now: Time) {
+        let shards = 0..self.parcels.len() as ShardId;
+        while let Some(news) = self.links.news.pop_front() {
+            match news {
+                News::Written { link, shard, bytes } => {
+                    self.deliver(now, shard, Item::Written { link, bytes })
+                }
+                News::Down(link) => {
+                    shards.clone().for_each(|shard| self.deliver(now, shard, Item::LinkDown(link)))
+                }
+                News::Up(link) => {
+                    shards.clone().for_each(|shard| self.deliver(now, shard, Item::LinkUp(link)))
+                }
+                News::Dialled(peer, link) => self.notifier.handle_dialled(now, peer, link),
+            }
+        }
+    }
+
+    /// Matches only as much as there is room to send, except that matching never stands still.
+    /// Tells whether it stopped with work left.
+    fn transmit(&mut self, now: Time) -> bool {
+        let (mut transmits, mut total, mut slices) = (0, 0, 0);
+        while transmits < TRANSMITS_PER_TURN && total < BYTES_PER_TURN && slices < SLICES_PER_TURN {
+            let Some(Transmit { flow, bytes }) = self.notifier.poll_transmit(now, &mut self.pool)
+            else {
+                if !self.notifier.advance(now) {
+                    return false;
+                }
+                slices += 1;
+                continue;
+            };
+            (transmits, total) = (transmits + 1, total + bytes.len());
+            match flow {
+                _ if bytes.len() == 0 => {}
+                Flow::Datagram(flow) => self.datagrams.push((flow, bytes)),
+                Flow::Stream(link) => self.deliver(
+                    now,
+                    link.id.shard,
+                    Item::Notifies { link: link.id, from: self.id, bytes },
+                ),
+            }
+        }
+        self.turns_without_matching = if slices > 0 { 0 } else { self.turns_without_matching + 1 };
+        if self.turns_without_matching.is_multiple_of(TURNS_PER_FORCED_SLICE) && slices == 0 {
+            self.notifier.advance(now);
+        }
+        true
+    }
+
+    /// Tells whether any had to be kept for want of room.
+    fn send_parcels(&mut self) -> bool {
+        let waiting = self
+            .parcels
+            .iter_mut()
+            .zip(&self.shared.mailboxes)
+            .filter(|(parcel, _)| !parcel.items.is_empty());
+        waiting.for_each(|(parcel, mailbox)| mailbox.try_send(parcel));
+        self.parcels.iter().any(|parcel| !parcel.items.is_empty())
+    }
+}

@@ -1,0 +1,147 @@
+//! How an alert's deliveries have gone, and how long they took.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use serde::{Deserialize, Serialize};
+
+/// Each doubling of a latency spans so many buckets, which makes them exact to a tenth.
+const BUCKETS_PER_DOUBLING: f64 = 8.0;
+/// Up to about an hour.
+const BUCKETS: usize = 176;
+
+/// An index into [`Counts`].
+#[derive(Clone, Copy)]
+pub enum Count {
+    Matched,
+    Sent,
+    Confirmed,
+    Failed,
+    /// Confirmed by someone who subscribed or moved after the alert, and so did not wait for it.
+    Latecomer,
+}
+
+pub type Counts = [u64; 5];
+
+/// On all of a node's shards, since it started.
+#[derive(Debug)]
+pub struct Tally {
+    counts: [AtomicU64; 4],
+    latencies: Box<[AtomicU64]>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct Totals {
+    /// Subscribers who were found.
+    pub matched: u64,
+    /// NOTIFYs that carried it, retransmissions apart.
+    pub sent: u64,
+    pub confirmed: u64,
+    pub failed: u64,
+}
+
+/// A tally at one moment. Those of several nodes add up.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Progress {
+    pub totals: Totals,
+    /// Buckets in rising order, and the confirmations in each.
+    latencies: Vec<(u8, u64)>,
+}
+
+impl Default for Tally {
+    fn default() -> Self {
+        Self {
+            counts: Default::default(),
+            latencies: (0..BUCKETS).map(|_| AtomicU64::new(0)).collect(),
+        }
+    }
+}
+
+impl Tally {
+    /// For what has happened just now, so many milliseconds after the alert was accepted.
+    pub fn add(&self, counts: Counts, milliseconds: u64) {
+        self.counts
+            .iter()
+            .zip(counts)
+            .for_each(|(total, count)| _ = total.fetch_add(count, Relaxed));
+        let bucket = ((milliseconds.max(1) as f64).log2() * BUCKETS_PER_DOUBLING).ceil() as usize;
+        self.latencies[bucket.min(BUCKETS - 1)].fetch_add(awaited(counts), Relaxed);
+    }
+
+    pub fn totals(&self) -> Totals {
+        let [matched, sent, confirmed, failed] =
+            self.counts.each_ref().map(|total| total.load(Relaxed));
+        Totals { matched, sent, confirmed, failed }
+    }
+
+    pub fn progress(&self) -> Progress {
+        let buckets =
+            (0..).zip(&self.latencies).map(|(bucket, count)| (bucket, count.load(Relaxed)));
+        Progress {
+            totals: self.totals(),
+            latencies: buckets.filter(|&(_, count)| count > 0).collect(),
+        }
+    }
+}
+
+/// The confirmations that have a latency.
+pub fn awaited(counts: Counts) -> u64 {
+    counts[Count::Confirmed as usize] - counts[Count::Latecomer as usize]
+}
+
+impl Progress {
+    pub fn add(&mut self, other: &Self) {
+        let (own, more) = (&mut self.totals, other.totals);
+        *own = Totals {
+            matched: own.matched + more.matched,
+            sent: own.sent + more.sent,
+            confirmed: own.confirmed + more.confirmed,
+            failed: own.failed + more.failed,
+        };
+        self.latencies.extend(&other.latencies);
+        self.latencies.sort_unstable();
+        self.latencies = self
+            .latencies
+            .chunk_by(|a, b| a.0 == b.0)
+            .map(|same| (same[0].0, same.iter().map(|(_, count)| count).sum()))
+            .collect();
+    }
+
+    /// Milliseconds, and how many had confirmed by then.
+    pub fn curve(&self) -> Vec<(u64, u64)> {
+        let point = |sum: &mut u64, &(bucket, count): &(u8, u64)| {
+            *sum += count;
+            Some(((f64::from(bucket) / BUCKETS_PER_DOUBLING).exp2() as u64, *sum))
+        };
+        self.latencies.iter().scan(0, point).collect()
+    }
+
+    /// The milliseconds within which this share of the confirmations came.
+    pub fn percentile(&self, share: f64) -> Option<u64> {
+        let curve = self.curve();
+        let wanted = share * curve.last()?.1 as f64;
+        curve
+            .into_iter()
+            .find(|&(_, sum)| sum as f64 >= wanted)
+            .map(|(milliseconds, _)| milliseconds)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn percentiles_span_nodes_and_leave_latecomers_out() {
+        let (here, there) = (Tally::default(), Tally::default());
+        here.add([100, 100, 50, 0, 0], 16);
+        there.add([0, 0, 49, 0, 0], 1000);
+        there.add([9, 9, 10, 0, 9], 4096);
+        let mut progress = here.progress();
+        progress.add(&there.progress());
+        assert_eq!(
+            [0.5, 0.99, 1.0].map(|share| progress.percentile(share)),
+            [16, 1024, 4096].map(Some)
+        );
+        assert_eq!((progress.totals.confirmed, progress.curve().last()), (109, Some(&(4096, 100))));
+    }
+}

@@ -1,0 +1,358 @@
+//! Nodes on loopback, each with a port of its own. A test plays anycast by choosing among them.
+
+use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::process::Command;
+use std::time::Duration;
+
+use capcast_client::Publication;
+use capcast_protocol::sip::digest::Challenge;
+use capcast_protocol::sip::{Name, Status, Value, Writer};
+use nix::sys::signal::Signal;
+use tempfile::TempDir;
+
+use crate::guards::order;
+use crate::harness::{
+    Agent, PASSWORD, Process, Received, SQUARE, Server, alert, cancel, eventually, free_port,
+    has_program, large_alert, refusal,
+};
+
+const OPERATOR: &str = "[[operator]]\nname = 'duty'\npassword = 'on call'\n";
+const DUTY: &str = "Authorization: Basic ZHV0eTpvbiBjYWxs\r\n";
+
+pub struct Nats {
+    process: Process,
+    folder: TempDir,
+    port: u16,
+}
+
+impl Nats {
+    pub fn start() -> Option<Self> {
+        let (folder, port) = (TempDir::new().unwrap(), free_port());
+        has_program("nats-server").then(|| Self { process: Self::run(&folder, port), folder, port })
+    }
+
+    fn run(folder: &TempDir, port: u16) -> Process {
+        let arguments = format!("-js -a 127.0.0.1 -p {port} --user capcast --pass secret -sd");
+        Process::start(Command::new("nats-server").args(arguments.split(' ')).arg(folder.path()))
+    }
+
+    fn resume(&mut self) {
+        self.process = Self::run(&self.folder, self.port);
+    }
+
+    /// `more` adds lines to the publisher's table, or whole tables.
+    pub fn node(&self, name: &str, sip: &str, more: &str) -> Server {
+        let table = format!(
+            "[cluster]\nnode = '{name}'\nservers = ['nats://127.0.0.1:{}']\nreplicas = 1\ndrain = '0s'\nuser = 'capcast'\npassword = 'secret'",
+            self.port
+        );
+        Server::start_with(sip, &format!("{more}\n{OPERATOR}{table}"))
+    }
+
+    fn pair(&self, sip: &str, more: &str) -> [Server; 2] {
+        let nodes = ["a", "b"].map(|name| self.node(name, sip, more));
+        nodes
+            .iter()
+            .for_each(|node| node.expect_metric(r#"capcast_cluster_nodes{state="serving"} 2"#));
+        nodes
+    }
+}
+
+/// A subscriber on UDP, who hears every node and chooses where its datagrams land.
+struct Phone {
+    socket: UdpSocket,
+    request: String,
+    cseq: u32,
+    last_notify: u32,
+}
+
+impl Phone {
+    fn subscribe(node: &Server) -> Self {
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        let request = Agent::over(socket.try_clone().unwrap().into()).compose("SUBSCRIBE", "", "");
+        let mut phone = Self { socket, request, cseq: 0, last_notify: 0 };
+        let to = phone.refresh(node).header(Name::To).to_owned();
+        phone.request =
+            phone.request.replace("To: <sip:alerts@alerts.example>", &format!("To: {to}"));
+        phone.notify(node);
+        phone
+    }
+
+    fn receive(&self) -> (Received, SocketAddr) {
+        let mut buffer = vec![0; 1 << 16];
+        let (length, source) = self.socket.recv_from(&mut buffer).expect("nothing came");
+        (Received(buffer[..length].to_vec()), source)
+    }
+
+    fn refresh(&mut self, node: &Server) -> Received {
+        self.cseq += 1;
+        let request = self
+            .request
+            .replace("CSeq: 1", &format!("CSeq: {}", self.cseq))
+            .replace("z9hG4bK", &format!("z9hG4bK{}-", self.cseq));
+        self.socket.send_to(request.as_bytes(), node.address).unwrap();
+        let (response, source) =
+            std::iter::repeat_with(|| self.receive()).find(|(one, _)| one.status() != 0).unwrap();
+        assert_eq!(source, node.address);
+        response
+    }
+
+    /// The next NOTIFY's body and source. Its answer lands on `node`.
+    #[track_caller]
+    fn notify(&mut self, node: &Server) -> (String, SocketAddr) {
+        loop {
+            let ((notify, source), mut answer) = (self.receive(), Vec::new());
+            Writer::response(&mut answer, Status::OK, &notify.message(), source, "t").finish(b"");
+            self.socket.send_to(&answer, node.address).unwrap();
+            let cseq = notify.header(Name::CSeq).split(' ').next().unwrap().parse().unwrap();
+            assert!(cseq >= self.last_notify, "CSeq went backwards");
+            if cseq > std::mem::replace(&mut self.last_notify, cseq) {
+                return (String::from_utf8_lossy(notify.body()).into_owned(), source);
+            }
+        }
+    }
+
+    #[track_caller]
+    fn expect(&mut self, name: &str, owner: &Server, lands_on: &Server) {
+        let (body, source) = std::iter::repeat_with(|| self.notify(lands_on))
+            .find(|(body, _)| !body.is_empty())
+            .unwrap();
+        assert!(
+            body.contains(&format!("<identifier>{name}<")) && source == owner.address,
+            "{body} from {source}"
+        );
+    }
+}
+
+fn await_replication(node: &Server) {
+    std::thread::sleep(Duration::from_millis(1200));
+    node.expect_metric(r#"capcast_cluster_unshared_bytes{of="subscriptions"} 0"#);
+}
+
+#[test]
+fn alerts_tags_and_cancels_work_across_nodes_and_a_newcomer_catches_up() {
+    let Some(nats) = Nats::start() else { return };
+    let [a, b] = nats.pair("", "");
+    let mut watches = [&a, &b].map(|node| node.watch(&["--at", "50,8"]));
+    let (storm, large) = (alert("storm", SQUARE), large_alert("large", 2_000_000));
+    assert_eq!(a.publish(&storm).warnings, [""; 0]);
+    b.publish(&storm);
+    assert_eq!(refusal(b.try_publish(storm.replace("Valley", "Hill"))).0, 425);
+    watches.iter_mut().for_each(|watch| drop(watch.expect(",storm,", 1)));
+    eventually(|| {
+        a.request("GET /api/v1/alerts", DUTY)
+            .contains(r#""matched":2,"sent":2,"confirmed":2"#)
+            .then_some(())
+    });
+
+    let tag = a.publish(alert("brief", "<circle>0,0 1</circle>")).entity_tag;
+    let withdraw = |node: &Server| {
+        node.publisher("alerts").publish(Publication {
+            entity_tag: tag.as_deref(),
+            expires: Some(0),
+            ..Publication::default()
+        })
+    };
+    withdraw(&b).unwrap();
+    assert_eq!(refusal(withdraw(&a)).0, 412);
+    b.publish(cancel("storm", &storm));
+    watches
+        .iter_mut()
+        .for_each(|watch| assert_eq!(watch.expect(",not-storm,", 1).matches("ALERT").count(), 1));
+
+    b.publish(&large);
+    let newcomer = nats.node("c", "", "");
+    assert!(
+        Agent::tcp(newcomer.address)
+            .subscribe("Accept: multipart/mixed, application/cap+xml")
+            .body()
+            == large.as_bytes()
+    );
+}
+
+#[test]
+fn a_nonce_from_one_node_works_once_on_any() {
+    let Some(nats) = Nats::start() else { return };
+    let [mut a, mut b] = nats.pair("", "").map(|node| (Agent::tcp(node.address), node));
+    let publish = |agent: &mut Agent, name, header: &str| {
+        let request = agent.compose(
+            "PUBLISH",
+            &format!("Content-Type: application/cap+xml\n{header}"),
+            &alert(name, SQUARE),
+        );
+        agent.exchange(request)
+    };
+    let asked = publish(&mut a.0, "true", "");
+    let answer = Challenge::parse(asked.header(Name::WwwAuthenticate))
+        .unwrap()
+        .answer(("met", PASSWORD), ("PUBLISH", "sip:alerts@alerts.example"), "c")
+        .to_text();
+    let header = format!("Authorization: {answer}");
+    assert_eq!(
+        [
+            publish(&mut b.0, "true", &header).status(),
+            publish(&mut a.0, "forged", &header).status()
+        ],
+        [200, 401]
+    );
+}
+
+#[test]
+fn limits_holds_and_suspensions_count_the_whole_cluster() {
+    let Some(nats) = Nats::start() else { return };
+    let [a, b] = nats.pair("", "max_recipients = 2\napprove_above = 1\nmax_per_minute = 2");
+    let mut watches = [&a, &b].map(|node| node.watch(&["--at", "50,8"]));
+    let _third = b.watch(&["--at", "40,8"]);
+    let wide = refusal(a.try_publish(alert("wide", "<circle>45,8 900</circle>")));
+    assert!(wide.0 == 403 && wide.1.contains("reach 3 "), "{wide:?}");
+    assert!(a.publish(alert("held", SQUARE)).is_held);
+    assert_eq!(
+        [&b, &a].map(|node| order(node, &format!("alerts/{}/release", a.alert_id(1)))),
+        [200, 404]
+    );
+    watches.iter_mut().for_each(|watch| drop(watch.expect(",held,", 1)));
+
+    b.publish(alert("second", "<circle>0,0 1</circle>"));
+    assert_eq!(refusal(a.try_publish(alert("third", "<circle>0,0 1</circle>"))).0, 503);
+    order(&a, "publishers/met/suspend");
+    assert!(refusal(b.try_publish(alert("fourth", SQUARE))).1.contains("suspended"));
+}
+
+#[test]
+fn an_answer_is_passed_to_the_owner_and_a_refresh_takes_the_dialog_over() {
+    let Some(nats) = Nats::start() else { return };
+    let [a, b] = nats.pair("", "");
+    let (mut phone, storm) = (Phone::subscribe(&a), alert("storm", SQUARE));
+    b.publish(&storm);
+    phone.expect("storm", &a, &b);
+    a.expect_metric(r#"capcast_notifies_total{outcome="confirmed"} 1"#);
+
+    // A stale refresh moves nothing, and a dialog that nobody has is said to be gone.
+    phone.cseq = 0;
+    phone.request = phone.request.replace("z9hG4bK", "z9hG4bKx");
+    assert_eq!(phone.refresh(&b).status(), 500);
+    b.expect_metric("capcast_subscriptions 0");
+    assert_eq!(phone.refresh(&b).status(), 200);
+    assert_eq!(phone.notify(&b), (String::new(), b.address));
+    a.expect_metric("capcast_subscriptions 0");
+    a.publish(cancel("storm", &storm));
+    phone.expect("not-storm", &b, &b);
+
+    phone.request = phone.request.replace("Content-Length", "Expires: 0\r\nContent-Length");
+    assert_eq!(phone.refresh(&a).status(), 200);
+    b.expect_metric("capcast_subscriptions 0");
+    assert_eq!(phone.refresh(&b).status(), 481);
+}
+
+#[test]
+fn a_dead_nodes_subscribers_are_taken_over_and_it_stands_down_when_it_returns() {
+    let Some(nats) = Nats::start() else { return };
+    let [mut a, b] = nats.pair("trusted_proxies = ['127.0.0.2']", "");
+    let (mut phone, mut direct) = (Phone::subscribe(&a), Agent::tcp(a.address));
+    let dialog = direct.compose("SUBSCRIBE", "", "");
+    let to = direct.exchange(&dialog).header(Name::To).to_owned();
+    let listener = TcpListener::bind("127.0.0.2:0").unwrap();
+    let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
+    socket
+        .bind(&SocketAddr::from(([127, 0, 0, 2], 0)).into())
+        .and_then(|()| socket.connect(&a.address.into()))
+        .unwrap();
+    let mut proxy = Agent::over(socket);
+    proxy.subscribe(&format!(
+        "Record-Route: <sip:{};transport=tcp;lr>",
+        listener.local_addr().unwrap()
+    ));
+
+    let old = alert("old", SQUARE);
+    direct.notify();
+    b.publish(&old);
+    phone.expect("old", &a, &a);
+    assert!([&mut direct, &mut proxy].map(Agent::alert) == [&*old; 2]);
+    await_replication(&a);
+    a.process.kill();
+    b.publish(alert("new", SQUARE));
+    assert_eq!(phone.refresh(&b).status(), 500, "never a false 481");
+
+    phone.expect("new", &b, &b);
+    assert!(Agent::over(listener.accept().unwrap().0.into()).alert().contains(">new<"));
+    let mut direct = Agent::tcp(b.address);
+    let refresh = dialog
+        .replace("To: <sip:alerts@alerts.example>", &format!("To: {to}"))
+        .replace("CSeq: 1", "CSeq: 2");
+    assert_eq!(direct.exchange(refresh).status(), 200);
+    assert!(direct.alert().contains(">new<"));
+
+    a.restart();
+    a.expect_metric("capcast_subscriptions 0");
+    assert!(!a.get("/metrics").contains(r#"outcome="sent""#));
+    a.publish(cancel("old", &old));
+    phone.expect("not-old", &b, &a);
+}
+
+#[test]
+fn a_node_that_is_stopped_hands_over_at_once_and_so_does_its_heir() {
+    let Some(nats) = Nats::start() else { return };
+    let [mut a, mut b] = nats.pair("", "");
+    let mut phone = Phone::subscribe(&a);
+    a.publish(alert("first", SQUARE));
+    phone.expect("first", &a, &a);
+    a.stop();
+    b.publish(alert("second", SQUARE));
+    phone.expect("second", &b, &b);
+    a.start_again();
+    a.process.expect(" ready ", 1);
+    b.stop();
+    a.publish(alert("third", SQUARE));
+    phone.expect("third", &a, &a);
+    assert!(![&a, &b].iter().any(|node| node.process.output().contains("for a crash")));
+}
+
+#[test]
+fn without_nats_a_node_serves_says_so_and_catches_up_even_after_a_crash() {
+    let Some(mut nats) = Nats::start() else { return };
+    let [mut a, b] = nats.pair("", "max_recipients = 100");
+    let [mut here, mut there] = [&a, &b].map(Phone::subscribe);
+    await_replication(&b);
+    nats.process.signal(Signal::SIGSTOP);
+    for (node, phone, name) in [(&a, &mut here, "west"), (&b, &mut there, "east")] {
+        let warnings = node.publish(alert(name, SQUARE)).warnings.concat();
+        assert!(warnings.contains("cut off") && warnings.contains("estimate"), "{warnings}");
+        phone.expect(name, node, node);
+        node.expect_metric("capcast_cluster_connected 0");
+    }
+    assert_eq!(here.refresh(&b).status(), 500);
+    nats.process.kill();
+    a.process.kill();
+    a.start_again();
+    a.process.expect("/readyz says no", 1);
+    assert!(a.get("/readyz").contains(" 503 "));
+
+    nats.resume();
+    there.expect("west", &b, &b);
+    // The crash may have come before its acknowledgement was stored.
+    while !here.notify(&a).0.contains(">east<") {}
+    eventually(|| a.get("/readyz").contains(" 200 ").then_some(()));
+}
+
+#[test]
+fn when_nats_has_lost_everything_the_nodes_state_it_again() {
+    let Some(mut nats) = Nats::start() else { return };
+    let mut a = nats.node("a", "", "");
+    let mut phone = Phone::subscribe(&a);
+    a.publish(alert("storm", SQUARE));
+    phone.expect("storm", &a, &a);
+    nats.process.kill();
+    nats.folder = TempDir::new().unwrap();
+    nats.resume();
+    a.process.expect("caught up", 2);
+    let b = nats.node("b", "", "");
+    assert!(b.watch(&[]).expect(",storm,", 1).contains("Take shelter"));
+    a.process.expect("cleared out", 1);
+    await_replication(&a);
+    await_replication(&a);
+    a.stop();
+    assert_eq!(
+        eventually(|| Some(phone.refresh(&b).status()).filter(|&status| status != 500)),
+        200
+    );
+}
