@@ -177,9 +177,9 @@ impl Notifier {
         };
         let wait = retry_after.map_or(backoff, |seconds| backoff.max(u64::from(seconds) * SECOND));
         self.end_transaction(slot);
-        if status == Status::SERVER_ERROR && count == 1 && self.settings.cluster.is_some() {
+        if status == Status::SERVER_ERROR && count <= 2 && self.settings.cluster.is_some() {
             // That is the answer to a CSeq below one that another node has used.
-            self.begin_term(slot, 0);
+            self.outbid(slot);
         }
         self.table[slot].set_sent_at(now);
         self.table[slot].wait = wait.min(limits::LONGEST_BACKOFF) as u32;

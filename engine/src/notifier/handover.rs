@@ -241,11 +241,19 @@ impl Notifier {
         }
     }
 
-    /// Goes on with CSeqs above all that anyone can have used in this term, or in `other`.
-    pub(super) fn begin_term(&mut self, slot: Slot, other: u32) {
-        let cseq = &mut self.table[slot].local_cseq;
-        *cseq = (*cseq).max(((*cseq / TERM).max(other) + 1 + TERMS_SKIPPED).min(LAST_TERM) * TERM);
+    /// Goes on with CSeqs above all that anyone can have used in this term, or in `other`. Each
+    /// node starts at a place of its own, since a NOTIFY with a known CSeq may pass for a copy.
+    fn begin_term(&mut self, slot: Slot, other: u32) {
+        let (cseq, place) =
+            (&mut self.table[slot].local_cseq, u32::from(self.settings.node()) % CSEQ_STRIDE);
+        *cseq = (*cseq)
+            .max(((*cseq / TERM).max(other) + 1 + TERMS_SKIPPED).min(LAST_TERM) * TERM + place);
         self.touch(slot);
+    }
+
+    /// Another node seems to have taken the dialog over, and so to have begun a term.
+    pub(super) fn outbid(&mut self, slot: Slot) {
+        self.begin_term(slot, self.claim_on(slot).term + 1 + TERMS_SKIPPED);
     }
 
     fn stored_slot(&self, tag: Tag) -> Option<Slot> {

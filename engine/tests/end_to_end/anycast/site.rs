@@ -171,11 +171,10 @@ impl Site {
 
 impl Drop for Site {
     fn drop(&mut self) {
-        for process in self.nodes.iter_mut().chain(&mut self.nats) {
-            process.kill();
-            if std::thread::panicking() {
-                eprintln!("{}", process.output());
-            }
-        }
+        self.nodes.iter_mut().chain(&mut self.nats).for_each(Process::kill);
+        self.nodes
+            .iter()
+            .filter(|_| std::thread::panicking())
+            .for_each(|node| eprintln!("{}", node.output()));
     }
 }
