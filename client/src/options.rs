@@ -92,7 +92,7 @@ impl Target {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Login")]
 pub struct Login {
-    /// The account's name [default, for publishing: local]
+    /// The account's name [default: local; for watch, none]
     #[arg(short, long, env = "CAPCAST_USER")]
     user: Option<String>,
     /// A file with its password [default: $CAPCAST_PASSWORD, or else capcast-data/publisher.password]
@@ -116,6 +116,11 @@ impl Login {
         };
         let name = self.user.clone().unwrap_or(LOCAL_PUBLISHER.into());
         Ok(Publisher { server: target.server()?, uri: target.uri(resource), name, password })
+    }
+
+    /// The name and password, by default those of the local engine.
+    pub fn credentials(&self) -> Result<(String, String), Error> {
+        Ok((self.user.clone().unwrap_or(LOCAL_PUBLISHER.into()), self.password()?))
     }
 
     /// The name and password, if a name was given.

@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use capcast_indexer::Target;
-use capcast_protocol::cap::{Alert, Info, Scope, Severity, Status, Urgency, list_items};
+use capcast_protocol::cap::{
+    Alert, Info, MessageType, Scope, Severity, Status, Urgency, list_items,
+};
 use capcast_protocol::mime;
 use capcast_protocol::service::Services;
 use capcast_protocol::sip::{Hex, Name, Uri, Value, Writer};
@@ -68,8 +70,11 @@ mod hex_for_people {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+/// `alerts` is live, and reaches the public.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "lowercase")]
 pub enum Channel {
+    #[serde(rename = "alerts")]
     Public,
     Drills,
 }
@@ -77,6 +82,10 @@ pub enum Channel {
 impl Channel {
     pub fn of(uri: &Uri) -> Self {
         if uri.user_is(Self::Drills.user()) { Self::Drills } else { Self::Public }
+    }
+
+    pub fn for_status(status: Status) -> Self {
+        if status == Status::Actual { Self::Public } else { Self::Drills }
     }
 
     pub fn user(self) -> &'static str {
@@ -139,6 +148,11 @@ pub struct Heading {
     pub title: String,
     pub summary: String,
     pub author: String,
+    pub status: Status,
+    pub message_type: MessageType,
+    /// Of the gravest `info`.
+    pub severity: Option<Severity>,
+    pub end: Timestamp,
 }
 
 impl Heading {
@@ -162,6 +176,10 @@ impl Heading {
             title: title.join(": "),
             summary: first([of_info(|info| &info.description), &alert.note], 1000),
             author: first([of_info(|info| &info.sender_name), &alert.key.sender], 200),
+            status: alert.status,
+            message_type: alert.message_type,
+            severity: alert.infos.iter().map(|info| info.severity).min(),
+            end: alert.end(),
         }
     }
 }

@@ -21,6 +21,7 @@ use crate::gateway::{self, Listings, Shelf};
 use crate::intake::{Desk, Intake, Surroundings};
 use crate::keys::Key;
 use crate::mail::{self, Mail, Mailbox};
+use crate::metrics::METRICS;
 use crate::quota::Quotas;
 use crate::reception::Reception;
 use crate::relay::Relays;
@@ -28,7 +29,7 @@ use crate::sensors::Sensors;
 use crate::shard::{self, Plan, Shared, Sockets};
 use crate::store::{Folder, Store};
 use crate::transactions::Submission;
-use crate::{data_dir, limits, notifier};
+use crate::{data_dir, gauges, limits, notifier};
 
 /// Descriptors kept back from untrusted connections, for trusted ones and for the engine itself.
 const RESERVED_FILES: u64 = 256 + limits::ADMIN_CONNECTIONS as u64;
@@ -74,6 +75,7 @@ impl Drop for Watch {
 impl Engine {
     pub fn start(Config { settings, policy, .. }: Config) -> Result<Self> {
         let open_files = shard::raise_limits()?;
+        METRICS.start(settings.max_subscriptions);
         let mut sockets: Vec<_> = (0..settings.shards).map(|_| Sockets::default()).collect();
         let bind =
             |&(transport, address)| Ok((transport, shard::bind(transport, address, &mut sockets)?));
@@ -112,7 +114,18 @@ impl Engine {
         // Dropped before the engine if starting fails, so that no thread waits for room in them.
         let inboxes = inboxes;
         let (quotas, policy) = (Arc::new(Quotas::new()), || Arc::clone(&engine.policy));
-        let api = Api { policy: policy(), quotas: Arc::clone(&quotas), clock, desk: desk.clone() };
+        let api = Arc::new(Api {
+            domain: settings.domain.clone(),
+            data_dir: settings.data_dir.clone(),
+            policy: policy(),
+            quotas: Arc::clone(&quotas),
+            clock,
+            desk: desk.clone(),
+            shards: engine.mailboxes.clone(),
+            readiness: engine.readiness.clone(),
+            cluster: Default::default(),
+            workings: Default::default(),
+        });
         let gateway = gateway::routes(
             &settings.domain,
             policy(),
@@ -120,12 +133,7 @@ impl Engine {
             shelf.listings(),
         );
         let context = runtime.enter();
-        admin::listen(
-            (http, gateway),
-            (admin, api),
-            &settings.trusted_proxies,
-            engine.readiness.clone(),
-        )?;
+        admin::listen((http, gateway), (admin, Arc::clone(&api)), &settings.trusted_proxies)?;
         drop(context);
         let (couriers, dispatches) = tokio::sync::mpsc::channel(2 * limits::REPORTS);
         let sensors =
@@ -141,6 +149,7 @@ impl Engine {
             .as_ref()
             .zip(settings.cluster.as_ref())
             .map(|(line, table)| (Arc::clone(&line.cluster), table.drain));
+        engine.cluster().into_iter().for_each(|cluster| drop(api.cluster.set(cluster)));
         let dialog_key = Key::new(&line.as_ref().map_or(own_key, |line| line.record.dialog_key));
         let (store, writer) = Store::new(
             folder,
@@ -204,6 +213,7 @@ impl Engine {
             Some(tasks) => tasks.start(shared.store.clone(), note_use, ready),
             None => ready(),
         }
+        runtime.spawn(gauges::watch_queues(Arc::downgrade(&shared), engine.desk.clone()));
         engine.shared = Some(shared);
         engine.call_on_peers()?;
         Ok(engine)
@@ -297,6 +307,7 @@ impl Engine {
 
     fn call_on_peers(&mut self) -> std::io::Result<()> {
         self.xmpp.take().inspect(|task| task.abort());
+        METRICS.xmpp_stalled.set(self.policy.load().xmpp.is_some().into());
         if let Some((xmpp, background)) =
             self.policy.load().xmpp.clone().zip(self.background.as_ref())
         {

@@ -19,6 +19,7 @@ mod data_dir;
 mod engine;
 mod flow;
 mod gateway;
+mod gauges;
 mod geography;
 mod intake;
 mod keys;
@@ -35,8 +36,10 @@ mod reply;
 mod sensors;
 mod shard;
 mod store;
+mod survey;
 mod tally;
 mod transactions;
+mod views;
 
 #[doc(hidden)]
 pub mod for_benchmarks {

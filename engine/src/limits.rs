@@ -57,6 +57,9 @@ pub const NEWCOMERS_DURING_FAN_OUT: u32 = 1000;
 pub const WAITING_RESPONSE_BYTES: usize = 32 << 20;
 /// Outdated subscriptions on disk, beyond as many bytes as the current ones have.
 pub const OUTDATED_LOG_BYTES: usize = 16 << 20;
+/// Operators' questions that wait, and the dialogs that one of them is told about.
+pub const SURVEYS: usize = 16;
+pub const EXPLAINED_DIALOGS: usize = 100;
 pub const MAILBOX_ITEMS: usize = 256;
 /// What may wait for another shard's full mailbox before connections are no longer read.
 pub const PARCEL_BYTES: usize = 4 << 20;
@@ -105,6 +108,25 @@ pub const FEED_RADIUS_METRES: f64 = 100_000.0;
 pub const CACHED_FEED_ENTRIES: usize = 20_000;
 /// The areas of a chain's earlier messages in which feeds list its latest.
 pub const INHERITED_AUDIENCES: usize = 256;
+
+// For the operators' API.
+/// Requests that may wait for the intake only to look, so that they never crowd out an alert.
+pub const ONLOOKERS: usize = 8;
+/// Threads that read and describe alerts. Publishing has as many of its own.
+pub const API_WORKERS: usize = 2;
+pub const OPERATOR_SESSIONS: usize = 32;
+pub const SESSION_LIFETIME: u64 = 12 * HOUR;
+pub const JSON_BODY_BYTES: usize = 16 << 10;
+pub const LISTED_ITEMS: usize = 2000;
+pub const LISTED_REPORT_BYTES: usize = 8 << 20;
+/// Alerts that stay in the list after the shards have let them go.
+pub const PAST_ALERTS: usize = 256;
+pub const AUDIT_BYTES_PER_REQUEST: u64 = 4 << 20;
+/// Beyond these a map gets coarser outlines and squares.
+pub const MAP_VERTICES: usize = 200_000;
+pub const MAP_SQUARES: usize = 20_000;
+/// A square with fewer subscribers is not shown, so that the map never shows a single person.
+pub const LEAST_CROWD: u64 = 10;
 
 // For sensors' reports and emergency calls.
 

@@ -16,12 +16,14 @@ use crate::keys::Tag;
 use crate::limits;
 use crate::notifier::{Answer, Dossiers};
 use crate::outgoing::Outgoing;
+use crate::survey::{Findings, Question};
 use crate::transactions::Submission;
 
 pub enum Mail {
     Parcel(Parcel),
     Bulletins(Arc<[Bulletin]>),
     Census(Arc<Census>),
+    Survey(Question, oneshot::Sender<Findings>),
     /// From the intake, for the flow that a PUBLISH came on.
     Response {
         flow: Flow,

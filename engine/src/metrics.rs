@@ -36,12 +36,48 @@ macro_rules! metrics {
 }
 
 metrics! {
+    /// When the engine started, in seconds since 1970.
+    start_time_seconds: Gauge,
+    /// 1 while /readyz says yes.
+    ready: Gauge,
     /// Subscriptions that this node holds.
     subscriptions: Gauge,
+    /// The max_subscriptions setting.
+    subscriptions_limit: Gauge,
+    /// Subscriptions that ended without being asked to: expired, refused a NOTIFY, or never answered.
+    subscriptions_lost: Family<Labels<1>, Counter>,
+    /// Open SIP connections.
+    connections: Gauge,
+    /// SIP responses that were sent, by their request's method and their status.
+    sip_responses: Family<Labels<2, String>, Counter>,
+    /// SIP requests that were refused, by the reason.
+    sip_refusals: Family<Labels<1>, Counter>,
+    /// HTTP responses, by listener and status.
+    http_responses: Family<Labels<2, String>, Counter>,
+    /// Entries of the audit record, by their event.
+    decisions: Family<Labels<1>, Counter>,
+    /// Alerts that are active, and that are held for approval.
+    alerts: Family<Labels<1>, Gauge>,
     /// Subscribers who were matched, and NOTIFYs with an alert that were sent, confirmed or failed.
     notifies: Family<Labels<1>, Counter>,
+    /// NOTIFYs with an alert that are in flight.
+    notifies_unanswered: Gauge,
+    /// NOTIFYs that were sent again for want of an answer.
+    retransmissions: Counter,
     /// From an alert's acceptance to a subscriber's confirmation, latecomers apart.
     delivery_seconds: Seconds,
+    /// From the intake's taking up a PUBLISH to its response.
+    publish_seconds: Seconds,
+    /// What one commit to the disk takes.
+    store_commit_seconds: Seconds,
+    /// 1 while the disk is full or failing.
+    store_failing: Gauge,
+    /// Audit entries that the disk has not taken.
+    audit_unwritten_bytes: Gauge,
+    /// What waits in each queue between threads. For shards, in the fullest mailbox.
+    queue_length: Family<Labels<1>, Gauge>,
+    /// 1 if the last reload was refused.
+    reload_failed: Gauge,
     /// 1 while this node reaches NATS and has nothing to catch up on.
     cluster_connected: Gauge,
     /// The nodes that this one knows of, by their state.
@@ -57,18 +93,32 @@ metrics! {
     /// 1 while a relay is not subscribed, or its feed cannot be read.
     relay_stalled: Family<Labels<1, String>, Gauge>,
     /// When a feed last had new content, in seconds since 1970.
-    feed_changed: Family<Labels<1, String>, Gauge>,
-    /// 1 while the XMPP server is connected and has every active alert.
-    xmpp_current: Gauge,
+    feed_changed_timestamp_seconds: Family<Labels<1, String>, Gauge>,
+    /// 1 while the XMPP server is out of reach, or lacks an active alert.
+    xmpp_stalled: Gauge,
 }
 
+const OUTCOMES: [&str; 4] = ["matched", "sent", "confirmed", "failed"];
+
 impl Metrics {
-    pub fn count_notifies(&self, counts: Counts, milliseconds: u64) {
-        for (outcome, count) in ["matched", "sent", "confirmed", "failed"]
+    /// Prometheus sees no increase in a counter that first appears above 0, and alerts are rare.
+    pub fn start(&self, max_subscriptions: u32) {
+        self.start_time_seconds.set(jiff::Timestamp::now().as_second());
+        self.subscriptions_limit.set(max_subscriptions.into());
+        OUTCOMES
             .into_iter()
-            .zip(counts)
-            .filter(|&(_, count)| count > 0)
-        {
+            .for_each(|outcome| drop(self.notifies.get_or_create(&[("outcome", outcome)])));
+        for event in ["accepted", "held", "refused", "lapsed", "stopped"] {
+            drop(self.decisions.get_or_create(&[("event", event)]));
+        }
+    }
+
+    pub fn count_loss(&self, cause: &'static str) {
+        self.subscriptions_lost.get_or_create(&[("cause", cause)]).inc();
+    }
+
+    pub fn count_notifies(&self, counts: Counts, milliseconds: u64) {
+        for (outcome, count) in OUTCOMES.into_iter().zip(counts).filter(|&(_, count)| count > 0) {
             self.notifies.get_or_create(&[("outcome", outcome)]).inc_by(count);
         }
         self.delivery_seconds.observe(Duration::from_millis(milliseconds), tally::awaited(counts));
@@ -80,7 +130,7 @@ impl Metrics {
 
     pub fn text(&self) -> String {
         let mut text = String::new();
-        prometheus_client::encoding::text::encode(&mut text, &self.registry)
+        prometheus_client::encoding::prometheus_text::encode(&mut text, &self.registry)
             .expect("writing to memory cannot fail");
         text
     }

@@ -17,7 +17,8 @@ use crate::limits;
 pub const BAD_LOCATION: &str = r#"100;code="Cannot Process Location""#;
 pub const ALLOWED_METHODS: &str = "SUBSCRIBE, PUBLISH, MESSAGE, OPTIONS, CANCEL";
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Debug, thiserror::Error, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum Refusal {
     // Any request.
     #[error(transparent)]
@@ -112,7 +113,8 @@ pub enum Refusal {
     TooManyStrangers(u64),
 }
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Debug, thiserror::Error, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum RoutingFault {
     #[error("this server routes no calls for that service")]
     NotOffered,
@@ -134,7 +136,8 @@ pub enum RoutingFault {
     TooManyHops,
 }
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Debug, thiserror::Error, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum Guard {
     #[error("this credential is for reports by MESSAGE only (reports_only)")]
     ReportsOnly,
@@ -247,6 +250,16 @@ impl Refusal {
             | Self::TooManySubscriptions
             | Self::Busy(_) => Status::UNAVAILABLE,
             Self::DialogTooLarge => Status::MESSAGE_TOO_LARGE,
+        }
+    }
+
+    /// For the metric.
+    pub fn reason(&self) -> &'static str {
+        match self {
+            Self::Guard(guard) => guard.into(),
+            Self::Routing(fault) => fault.into(),
+            Self::Unprocessed(cause) => cause.reason(),
+            other => other.into(),
         }
     }
 

@@ -8,6 +8,7 @@ use capcast_protocol::sip::{DRY_RUN, EVENT_PACKAGE, Hex, Message, Name, Status, 
 use crate::flow::Flow;
 use crate::keys::Tag;
 use crate::limits;
+use crate::metrics::METRICS;
 use crate::refusal::{ALLOWED_METHODS, BAD_LOCATION, Refusal};
 
 /// How warnings are signed.
@@ -74,7 +75,10 @@ impl Reply<'_> {
     pub fn write(&self, out: &mut Vec<u8>, request: &Message, flow: &Flow, tag: Tag) -> usize {
         let allowance = allowance(request, flow);
         let cause = match &self.outcome {
-            Outcome::Refused(refusal) => Some(refusal.to_string()),
+            Outcome::Refused(refusal) => {
+                METRICS.sip_refusals.get_or_create(&[("reason", refusal.reason())]).inc();
+                Some(refusal.to_string())
+            }
             _ => None,
         };
         let warnings: Vec<&String> =

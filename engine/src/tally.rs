@@ -39,6 +39,16 @@ pub struct Totals {
     pub failed: u64,
 }
 
+/// The milliseconds from an alert's acceptance within which these shares of its confirmations came.
+/// They are rounded up, by less than a tenth. Those who subscribed or moved later do not count.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct Percentiles {
+    pub p50: u64,
+    pub p90: u64,
+    pub p99: u64,
+    pub last: u64,
+}
+
 /// A tally at one moment. Those of several nodes add up.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Progress {
@@ -115,8 +125,12 @@ impl Progress {
         self.latencies.iter().scan(0, point).collect()
     }
 
-    /// The milliseconds within which this share of the confirmations came.
-    pub fn percentile(&self, share: f64) -> Option<u64> {
+    pub fn percentiles(&self) -> Option<Percentiles> {
+        let [p50, p90, p99, last] = [0.5, 0.9, 0.99, 1.0].map(|share| self.percentile(share));
+        Some(Percentiles { p50: p50?, p90: p90?, p99: p99?, last: last? })
+    }
+
+    fn percentile(&self, share: f64) -> Option<u64> {
         let curve = self.curve();
         let wanted = share * curve.last()?.1 as f64;
         curve

@@ -15,6 +15,6 @@ mod index;
 mod place;
 mod shape;
 
-pub use index::{Cursor, Index};
+pub use index::{Cursor, Index, Walk};
 pub use place::{Place, PlaceRecord, Target};
 pub use shape::{Area, AreaBuilder, Point, Rect, TooLarge};

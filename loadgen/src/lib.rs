@@ -27,7 +27,7 @@ use capcast_protocol::cap::Alert;
 pub use messages::{Package, acknowledge};
 pub use people::{Person, Spread, populate};
 pub use report::{AlertReport, Latencies, Report};
-pub use run::run;
+pub use run::{run, run_and_stay};
 pub use session::{PACING, Session};
 pub use wire::Access;
 

@@ -13,6 +13,15 @@ use crate::{PACING, Package, Plan, Report, Session, scenario};
 const SETTLE: Duration = Duration::from_millis(200);
 
 pub fn run(plan: &Plan) -> Result<Report> {
+    let (report, session) = run_and_stay(plan)?;
+    if let Err(error) = session.leave(&plan.publisher) {
+        eprintln!("warning: the crowd could not clean up after itself: {error:#}");
+    }
+    Ok(report)
+}
+
+/// The crowd is still subscribed afterwards, and its alerts are still offered.
+pub fn run_and_stay(plan: &Plan) -> Result<(Report, Session)> {
     // A wrong password or sender should show now, and not after a million have subscribed.
     let rehearsal = Publication {
         document: &scenario::document(&plan.alert, 0),
@@ -51,8 +60,5 @@ pub fn run(plan: &Plan) -> Result<Report> {
         newcomers_ms: session.newcomers_waited(),
         server,
     };
-    if let Err(error) = session.leave(&plan.publisher) {
-        eprintln!("warning: the crowd could not clean up after itself: {error:#}");
-    }
-    Ok(report)
+    Ok((report, session))
 }

@@ -145,6 +145,15 @@ impl Session {
         Ok(())
     }
 
+    /// Reads and answers until nothing has come for a moment.
+    pub fn answer_all(&mut self) -> Result<()> {
+        self.turn()?;
+        while self.heard_at.elapsed() < TURN {
+            self.turn()?;
+        }
+        Ok(())
+    }
+
     /// Reads and answers what arrives in a moment.
     pub fn turn(&mut self) -> Result<()> {
         let is_expecting = self.heard_at.elapsed() < TURN;

@@ -19,7 +19,8 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Measures capcast on loopback, with the server on one core and the crowd on another.
 ///
-/// Needs Debian's kamailio, kamailio-presence-modules, nats-server and openssl. Prints Markdown.
+/// Needs Debian's kamailio, kamailio-presence-modules and openssl, and nats-server 2.10 or later.
+/// Prints Markdown.
 #[derive(Parser)]
 struct Options {
     /// Which trials to run; all of them take about twenty minutes
@@ -52,6 +53,8 @@ enum Trial {
     Scale,
     /// Two shards against one
     Shards,
+    /// A node of a cluster against one alone
+    Cluster,
     /// An intricate outline against the index
     Matching,
 }
@@ -65,6 +68,7 @@ fn main() -> Result<()> {
             Trial::Connections => trials::connections::run(&machine, &options),
             Trial::Scale => trials::scale::run(&machine, &options),
             Trial::Shards => trials::shards::run(&machine, &options),
+            Trial::Cluster => trials::cluster::run(&machine, &options),
             Trial::Matching => trials::matching::run(&options),
         }?;
     }

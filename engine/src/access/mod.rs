@@ -10,7 +10,7 @@ pub use authenticate::{Authenticator, Proof, origin};
 use capcast_indexer::gazetteer::Gazetteer;
 use capcast_trust::Trust;
 use foldhash::HashMap;
-pub use principals::{Account, Guards, Login, Operator, Patterns, Publisher};
+pub use principals::{Account, Guards, Login, Operator, Patterns, Publisher, Role};
 pub use replays::Use;
 use rustls::{ClientConfig, ServerConfig};
 
@@ -34,6 +34,7 @@ pub struct Policy {
     pub sensors: sensors::Rules,
     pub relays: Vec<Arc<Relay>>,
     pub xmpp: Option<Arc<Xmpp>>,
+    pub tiles: Option<crate::admin::Tiles>,
     pub tls: Option<Tls>,
 }
 

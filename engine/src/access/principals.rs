@@ -83,10 +83,21 @@ impl Account {
     }
 }
 
-/// Someone who may release held alerts, stop fan-outs and suspend publishers.
+/// A person who may look at everything, and by their roles do more.
 pub struct Operator {
     pub name: String,
     pub password: String,
+    /// As whom they publish and cancel, if they have that role.
+    pub publisher: Option<Arc<Publisher>>,
+    pub is_approver: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    Viewer,
+    Publisher,
+    Approver,
 }
 
 /// Texts in which `*` stands for anything. Letter case does not count.

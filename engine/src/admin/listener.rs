@@ -68,6 +68,7 @@ impl Listener {
         let tls = self.secured_by.as_ref().map(|policy| {
             policy.load().tls.as_ref().map(|tls| TlsAcceptor::from(Arc::clone(&tls.web)))
         });
+        let is_protected = tls.is_some() || is_trusted || peer.ip().to_canonical().is_loopback();
         self.handshakes.spawn(async move {
             let inner: Box<dyn Transport> = match tls {
                 Some(acceptor) => {
@@ -77,7 +78,7 @@ impl Listener {
             };
             Some((
                 Stream { inner, end: Box::pin(sleep(LIFETIME)), _seat: seat },
-                Caller { address: peer, is_trusted },
+                Caller { address: peer, is_trusted, is_protected },
             ))
         });
     }
@@ -101,7 +102,11 @@ impl axum::serve::Listener for Listener {
     }
 
     fn local_addr(&self) -> io::Result<Caller> {
-        self.socket.local_addr().map(|address| Caller { address, is_trusted: true })
+        self.socket.local_addr().map(|address| Caller {
+            address,
+            is_trusted: true,
+            is_protected: true,
+        })
     }
 }
 
@@ -109,6 +114,8 @@ impl axum::serve::Listener for Listener {
 pub struct Caller {
     pub address: SocketAddr,
     pub is_trusted: bool,
+    /// Over TLS, from loopback or from a trusted proxy.
+    pub is_protected: bool,
 }
 
 impl Connected<IncomingStream<'_, Listener>> for Caller {

@@ -1,7 +1,9 @@
 //! The HTTP listeners.
 
-mod api;
+pub mod api;
+mod console;
 mod listener;
+mod problem;
 
 use std::net::TcpListener;
 use std::sync::Arc;
@@ -13,9 +15,12 @@ use axum::http::{StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
+pub use console::Tiles;
 use ipnet::IpNet;
 pub use listener::Caller;
 use listener::{Door, Listener};
+pub use problem::{Problem, problem};
+use prometheus_client::encoding::prometheus_text;
 
 use crate::limits;
 use crate::metrics::METRICS;
@@ -40,25 +45,20 @@ pub struct Site {
 /// Serves on the runtime that is current.
 pub fn listen(
     (public, gateway): (Option<Site>, Router),
-    (admin, api): (Option<Site>, Api),
+    (admin, api): (Option<Site>, Arc<Api>),
     trusted_proxies: &[IpNet],
-    readiness: Readiness,
 ) -> std::io::Result<()> {
-    let metrics = || async {
-        (
-            [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
-            METRICS.text(),
-        )
-    };
     let probes = Router::new()
         .route("/healthz", get(|| async { "ok\n" }))
         .route("/readyz", get(ready))
-        .route("/metrics", get(metrics));
+        .route("/metrics", get(metrics))
+        .with_state(api.readiness.clone());
     let (policy, quotas) = (Arc::clone(&api.policy), Arc::clone(&api.quotas));
-    let unready = middleware::from_fn_with_state(readiness.clone(), await_readiness);
-    for (site, routes, most_connections) in [
-        (public, gateway.layer(unready), limits::PUBLIC_CONNECTIONS),
-        (admin, probes.with_state(readiness).merge(api::routes(api)), limits::ADMIN_CONNECTIONS),
+    let unready = middleware::from_fn_with_state(api.readiness.clone(), await_readiness);
+    let operators = probes.merge(console::routes(Arc::clone(&policy))).merge(api::routes(api));
+    for (name, site, routes, most_connections) in [
+        ("public", public, gateway.layer(unready), limits::PUBLIC_CONNECTIONS),
+        ("admin", admin, operators, limits::ADMIN_CONNECTIONS),
     ] {
         let Some(Site { socket, has_tls }) = site else { continue };
         socket.set_nonblocking(true)?;
@@ -73,13 +73,26 @@ pub fn listen(
             door,
         );
         let routes = routes
-            .fallback(|| async { problem(StatusCode::NOT_FOUND, "there is nothing at this path") });
+            .fallback(|| async { problem(StatusCode::NOT_FOUND, "there is nothing at this path") })
+            .layer(middleware::map_response(problem::from_plain))
+            .layer(middleware::map_response_with_state(name, count));
         tokio::spawn(
             axum::serve(listener, routes.into_make_service_with_connect_info::<Caller>())
                 .into_future(),
         );
     }
     Ok(())
+}
+
+async fn count(State(listener): State<&'static str>, response: Response) -> Response {
+    let labels = [("listener", listener.into()), ("status", response.status().as_str().into())];
+    METRICS.http_responses.get_or_create(&labels).inc();
+    response
+}
+
+async fn metrics(State(readiness): State<Readiness>) -> impl IntoResponse {
+    METRICS.ready.set((*readiness.borrow() == Stage::Ready).into());
+    ([(header::CONTENT_TYPE, prometheus_text::CONTENT_TYPE)], METRICS.text())
 }
 
 async fn ready(State(readiness): State<Readiness>) -> Response {
@@ -98,19 +111,6 @@ async fn await_readiness(
     let stage = *readiness.borrow();
     match matches!(stage, Stage::Ready | Stage::Draining) {
         true => next.run(request).await,
-        false => {
-            ([(header::RETRY_AFTER, "5")], ready(State(Readiness::default())).await).into_response()
-        }
+        false => ready(State(Readiness::default())).await,
     }
-}
-
-/// RFC 9457.
-pub fn problem(status: StatusCode, detail: &str) -> Response {
-    let body = simd_json::json!({ "status": status.as_u16(), "title": status.canonical_reason(), "detail": detail });
-    (
-        status,
-        [(header::CONTENT_TYPE, "application/problem+json")],
-        simd_json::prelude::Writable::encode(&body),
-    )
-        .into_response()
 }

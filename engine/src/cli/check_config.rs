@@ -42,6 +42,8 @@ pub fn run(options: &Options) -> Result<()> {
         list(config.settings.trusted_proxies.iter().map(ToString::to_string).collect())
     ))?;
     say(format_args!("  publishers       {}", list(publishers.collect())))?;
+    let operators = config.policy.operators.iter().map(|operator| operator.name.clone());
+    say(format_args!("  operators        {}", list(operators.collect())))?;
     say(format_args!("  gazetteer        {geocodes} geocodes, {addresses} civic addresses"))?;
     say(format_args!("  shards           {}", config.settings.shards))?;
     config.doubts().iter().for_each(|doubt| eprintln!("warning: {doubt}"));

@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::places::Places;
 use super::say;
-use super::view::Sheet;
+use super::sheet::Sheet;
 
 #[derive(clap::Args)]
 #[command(group = ArgGroup::new("place").multiple(true).required(true))]
@@ -75,7 +75,7 @@ fn describe(mapping: &Mapping, json: bool) -> String {
         },
     };
     if json {
-        return simd_json::to_string(&line).expect("strings and lists can be written");
+        return crate::views::json(&line);
     }
     let mut sheet = Sheet(String::new());
     sheet.row("provider", line.name);

@@ -4,15 +4,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
-use capcast_indexer::{Area, Point, Rect, Target};
-use capcast_protocol::cap::{Info, RemarkKind, Time};
+use capcast_protocol::cap::Info;
 use jiff::Timestamp;
-use serde::Serialize;
 use simd_json::{OwnedValue, json};
 
-use super::view::{AlertView, Sheet};
+use super::sheet::Sheet;
 use super::{reading, say};
 use crate::intake::{Draft, prepare};
+use crate::views::{Reading, Resolved, Shape};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -41,7 +40,7 @@ pub fn run(options: &Options) -> Result<()> {
     } else {
         for draft in &drafts {
             match (draft, options.json) {
-                (Ok(draft), true) => say(simd_json::to_string(&Inspection::of(draft))?)?,
+                (Ok(draft), true) => say(simd_json::to_string(&Reading::of(draft))?)?,
                 (Ok(draft), false) => say(describe(draft))?,
                 (Err(fault), true) => {
                     say(simd_json::to_string(&json!({ "error": fault.to_string() }))?)?
@@ -62,76 +61,10 @@ pub fn run(options: &Options) -> Result<()> {
     Ok(())
 }
 
-#[derive(Serialize)]
-struct Inspection<'a> {
-    #[serde(flatten)]
-    alert: AlertView<'a>,
-    channel: &'static str,
-    active_until: String,
-    /// One for each info.
-    resolved_areas: Vec<Resolved>,
-    reach: Vec<&'a str>,
-    repairs: Vec<&'a str>,
-    departures: Vec<&'a str>,
-}
-
-#[derive(Serialize)]
-struct Resolved {
-    source: &'static str,
-    polygons: usize,
-    vertices: usize,
-    /// West, south, east and north.
-    bounds: Option<[f64; 4]>,
-}
-
-impl<'a> Inspection<'a> {
-    fn of(draft: &'a Draft) -> Self {
-        let remarks = |kind| {
-            draft
-                .remarks
-                .iter()
-                .filter(|remark| remark.kind == kind)
-                .map(|remark| &*remark.text)
-                .collect()
-        };
-        Self {
-            alert: AlertView::of(&draft.alert),
-            channel: draft.channel.user(),
-            active_until: Time::from(draft.alert.end()).to_string(),
-            resolved_areas: draft
-                .alert
-                .infos
-                .iter()
-                .zip(&draft.targets)
-                .map(Resolved::of)
-                .collect(),
-            reach: remarks(RemarkKind::Reach),
-            repairs: remarks(RemarkKind::Repair),
-            departures: remarks(RemarkKind::Departure),
-        }
-    }
-}
-
-impl Resolved {
-    fn of((info, target): (&Info, &Arc<Target>)) -> Self {
-        let (area, Rect { west, south, east, north }) = (target.area(), target.area().bounds());
-        Self {
-            source: match info.areas.iter().any(|area| area.is_drawn()) {
-                _ if area.is_empty() => "none",
-                true => "shapes",
-                false => "geocodes",
-            },
-            polygons: area.polygons().count(),
-            vertices: area.polygons().flatten().map(<[Point]>::len).sum(),
-            bounds: (!area.is_empty()).then_some([west, south, east, north].map(rounded)),
-        }
-    }
-}
-
 fn describe(draft: &Draft) -> String {
-    let (mut sheet, inspection) = (Sheet::of(&draft.alert), Inspection::of(draft));
+    let (mut sheet, inspection) = (Sheet::of(&draft.alert), Reading::of(draft));
     let is_over = draft.alert.end() <= Timestamp::now();
-    sheet.row("channel", inspection.channel);
+    sheet.row("channel", inspection.channel.user());
     sheet.row(if is_over { "expired" } else { "ends" }, &inspection.active_until);
     for (label, remarks) in [
         ("reach", &inspection.reach),
@@ -169,23 +102,9 @@ fn features(draft: &Draft) -> Vec<OwnedValue> {
             json!({
                 "type": "Feature",
                 "properties": { "identifier": identifier, "infos": infos, "event": event, "severity": severity },
-                "geometry": { "type": "MultiPolygon", "coordinates": coordinates(target.area()) },
+                "geometry": Shape::new(target.area(), 0.0),
             })
         })
     };
     (1..).zip(&draft.targets).zip(&draft.alert.infos).filter_map(feature).collect()
-}
-
-fn coordinates(area: &Area) -> Vec<Vec<Vec<[f64; 2]>>> {
-    // GeoJSON wants four positions even of a ring that has collapsed.
-    let ring = |points: &[Point]| {
-        let padded =
-            points.iter().chain(points.last().into_iter().cycle()).take(points.len().max(4));
-        padded.map(|point| [point.longitude(), point.latitude()].map(rounded)).collect()
-    };
-    area.polygons().map(|rings| rings.map(ring).collect()).collect()
-}
-
-fn rounded(degrees: f64) -> f64 {
-    (degrees * 1e7).round() / 1e7
 }

@@ -4,14 +4,16 @@ mod cancel;
 mod check_config;
 mod demo;
 mod discover;
+mod generate;
 mod inspect;
 mod places;
 mod publish;
 mod reading;
 mod report;
 mod serve;
+mod sheet;
 mod signals;
-mod view;
+mod status;
 mod watch;
 
 use std::io::ErrorKind;
@@ -27,6 +29,8 @@ enum Command {
     Demo(demo::Options),
     /// Run the engine
     Serve(serve::Options),
+    /// Show how a running engine is, and how far its alerts have got
+    Status(status::Options),
     /// Send an alert to a server
     Publish(publish::Options),
     /// Subscribe, and print alerts as they arrive
@@ -41,12 +45,17 @@ enum Command {
     Inspect(inspect::Options),
     /// Check a configuration file, without starting anything
     CheckConfig(check_config::Options),
+    /// Write the man pages, a shell's completions, or the API's description
+    #[command(subcommand)]
+    Generate(generate::What),
 }
 
 pub fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Demo(options) => demo::run(&options),
         Command::Serve(options) => serve::run(&options),
+        Command::Status(options) => status::run(&options),
+        Command::Generate(what) => generate::run(&what),
         Command::Publish(options) => publish::run(&options),
         Command::Watch(options) => watch::run(options),
         Command::Discover(options) => discover::run(options),

@@ -4,12 +4,15 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use capcast_client::options::{LOCAL_PASSWORD_FILE, LOCAL_PUBLISHER};
+use crossbeam_channel::Receiver;
+use sd_notify::NotifyState;
 use tracing::Level;
 
 use super::signals;
 use crate::config::{Config, Settings};
 use crate::data_dir;
 use crate::engine::Engine;
+use crate::metrics::METRICS;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -19,13 +22,30 @@ pub struct Options {
     /// How much to log: error, warn, info or debug
     #[arg(long, value_name = "LEVEL", default_value_t = Level::INFO)]
     log: Level,
+    /// How each line of the log is written
+    #[arg(long, value_name = "FORMAT", value_enum, default_value_t = Format::Text)]
+    log_format: Format,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Format {
+    Text,
+    Json,
 }
 
 pub fn run(options: &Options) -> Result<()> {
     let (stop, stopped) = crossbeam_channel::bounded::<()>(1);
     let (hang_up, hung_up) = crossbeam_channel::bounded(1);
     signals::listen(move || drop(stop), move || _ = hang_up.try_send(()))?;
-    start_logging(options.log);
+    start_logging(options.log, options.log_format);
+    serve(options, &stopped, &hung_up).inspect_err(|error| {
+        if matches!(options.log_format, Format::Json) {
+            tracing::error!("{error:#}")
+        }
+    })
+}
+
+fn serve(options: &Options, stopped: &Receiver<()>, hung_up: &Receiver<()>) -> Result<()> {
     let load = || {
         let config = options.config.as_deref().map_or_else(local_config, Config::load)?;
         config.doubts().iter().for_each(|doubt| tracing::warn!("{doubt}"));
@@ -48,6 +68,7 @@ pub fn run(options: &Options) -> Result<()> {
             "serving, but /readyz says no until this node has caught up with the cluster"
         ),
     }
+    tell_systemd(NotifyState::Ready);
     let failures = engine.failures.clone();
     loop {
         crossbeam_channel::select! {
@@ -57,11 +78,20 @@ pub fn run(options: &Options) -> Result<()> {
         }
     }
     tracing::info!("stopping");
+    tell_systemd(NotifyState::Stopping);
     Ok(())
 }
 
+/// Without systemd this does nothing.
+fn tell_systemd(state: NotifyState) {
+    sd_notify::notify(&[state])
+        .unwrap_or_else(|error| tracing::warn!(%error, "systemd could not be told"));
+}
+
 fn reload(engine: &mut Engine, running: &Settings, config: Result<Config>) {
-    match config.and_then(|config| running.check_policy(&config.policy).map(|()| config)) {
+    let config = config.and_then(|config| running.check_policy(&config.policy).map(|()| config));
+    METRICS.reload_failed.set(config.is_err().into());
+    match config {
         Err(error) => {
             tracing::error!("not reloaded, and the old settings stay in force: {error:#}")
         }
@@ -81,7 +111,7 @@ fn reload(engine: &mut Engine, running: &Settings, config: Result<Config>) {
     }
 }
 
-fn start_logging(level: Level) {
+fn start_logging(level: Level, format: Format) {
     use tracing_subscriber::filter::{LevelFilter, Targets};
     use tracing_subscriber::prelude::*;
     // glommio warns of what it can do without, such as buffers for disk reads that we never make.
@@ -91,14 +121,18 @@ fn start_logging(level: Level) {
             "async_nats",
             if level > Level::INFO { level.into() } else { LevelFilter::OFF },
         );
-    let format = tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr);
-    tracing_subscriber::registry().with(format).with(filter).init();
+    let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr);
+    let lines = match format {
+        Format::Text => lines.boxed(),
+        Format::Json => lines.json().flatten_event(true).boxed(),
+    };
+    tracing_subscriber::registry().with(lines).with(filter).init();
 }
 
 fn local_config() -> Result<Config> {
     data_dir::secret_in(Path::new(LOCAL_PASSWORD_FILE))?;
     tracing::info!(
-        "no --config: publish as {LOCAL_PUBLISHER}, whose password is in {LOCAL_PASSWORD_FILE}"
+        "no --config: publish and log in as {LOCAL_PUBLISHER}, whose password is in {LOCAL_PASSWORD_FILE}"
     );
     let text = format!(
         r#"
@@ -108,6 +142,7 @@ fn local_config() -> Result<Config> {
         http.listen = "127.0.0.1:8080"
         admin.listen = "127.0.0.1:9090"
         publisher = [{{ name = "{LOCAL_PUBLISHER}", password_file = "{LOCAL_PASSWORD_FILE}", senders = ["*"] }}]
+        operator = [{{ name = "{LOCAL_PUBLISHER}", password_file = "{LOCAL_PASSWORD_FILE}", roles = ["publisher"], publisher = "{LOCAL_PUBLISHER}" }}]
         "#
     );
     Config::parse(&text, Path::new(""))

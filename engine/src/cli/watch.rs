@@ -15,10 +15,11 @@ use capcast_trust::signature::Signers;
 use serde::Serialize;
 
 use super::places::Places;
-use super::view::{AlertView, Sheet};
+use super::sheet::Sheet;
 use super::{say, signals};
 use crate::access::Patterns;
 use crate::bulletin::Channel;
+use crate::views::{self, AlertView};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("place").multiple(true))]
@@ -126,25 +127,18 @@ struct Line<'a> {
     document: String,
 }
 
-impl Line<'_> {
-    fn json(&self) -> String {
-        simd_json::to_string(self).expect("strings and lists can be written")
-    }
-}
-
 fn describe(
     Document { alert, bytes, charset, .. }: &Document,
     suspicious: Option<String>,
     json: bool,
 ) -> String {
     if json {
-        return Line {
+        return views::json(&Line {
             alert: Some(AlertView::of(alert)),
             error: None,
             suspicious,
             document: text_of(bytes, *charset),
-        }
-        .json();
+        });
     }
     let mut sheet = Sheet::of(alert);
     sheet.row("SUSPICIOUS", suspicious.unwrap_or_default());
@@ -164,7 +158,7 @@ fn describe_unreadable(cause: &str, bytes: &[u8], json: bool) -> String {
     let document =
         text_of(gzip::decompress(bytes, limits::ALERT_BYTES).as_deref().unwrap_or(bytes), None);
     match json {
-        true => Line { alert: None, error: Some(cause), suspicious: None, document }.json(),
+        true => views::json(&Line { alert: None, error: Some(cause), suspicious: None, document }),
         false => {
             printable(&format!("AN ALERT THAT CANNOT BE READ ({cause}): {document}")).collect()
         }

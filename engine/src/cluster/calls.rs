@@ -24,10 +24,12 @@ use crate::mail::Mail;
 use crate::metrics::METRICS;
 use crate::notifier::Answer;
 use crate::store::records::Source;
+use crate::survey::{self, Findings, Question};
 use crate::transactions::Submission;
 
 /// How long a refresh waits for the other nodes.
 const VISIT_PATIENCE: Duration = Duration::from_millis(700);
+const SURVEY_PATIENCE: Duration = Duration::from_secs(1);
 const ANSWERS_PER_CALL: usize = 8192;
 const EVERYONE: &str = "capcast.calls.all";
 
@@ -115,6 +117,27 @@ impl Cluster {
         receiver
     }
 
+    /// The other nodes' findings, and the names of those that did not answer.
+    pub async fn survey(&self, question: &Question) -> (Findings, Vec<String>) {
+        let holders: Vec<_> = self
+            .roster()
+            .others()
+            .filter(|(_, member)| !member.is_succeeded())
+            .map(|(id, member)| (id, member.status.name.clone()))
+            .collect();
+        let (call, mut all, mut silent) =
+            (&encode(&Call::Survey(question.clone())), Findings::default(), Vec::new());
+        let ask =
+            |(id, name)| async move { (timeout(SURVEY_PATIENCE, self.call(id, call)).await, name) };
+        for (answer, name) in futures_util::future::join_all(holders.into_iter().map(ask)).await {
+            match answer {
+                Ok(Ok(findings)) => all.add(findings),
+                _ => silent.push(name),
+            }
+        }
+        (all, silent)
+    }
+
     pub(super) async fn serve_calls(self: Arc<Self>, note_use: impl Fn(Use)) -> Result<()> {
         let (client, room) = (&self.bus.client, Arc::new(Semaphore::new(limits::CALLS)));
         let mut calls = select(
@@ -178,6 +201,7 @@ impl Cluster {
                 });
                 Ok(encode(&total.await??))
             }
+            Call::Survey(question) => Ok(encode(&survey::ask(&self.shards, &question).await?)),
             _ => anyhow::bail!("that call has no answer"),
         }
     }

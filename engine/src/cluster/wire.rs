@@ -115,6 +115,8 @@ pub enum Call {
     Used(Vec<crate::access::Use>),
     /// To all: there are events up to this sequence number.
     Bell(u64),
+    /// Is answered with its findings.
+    Survey(crate::survey::Question),
 }
 
 pub type Copies = Vec<Dossiers>;

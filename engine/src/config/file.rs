@@ -17,7 +17,7 @@ use serde::Deserialize;
 use tokio_xmpp::jid::BareJid;
 
 use super::peers::{Emergency, Feed, Reports, Upstream, Xmpp};
-use crate::access::Patterns;
+use crate::access::{Patterns, Role};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -30,6 +30,7 @@ pub struct File {
     pub pacing: Pacing,
     pub http: Option<Web>,
     pub admin: Option<Web>,
+    pub console: Option<Console>,
     #[serde(default)]
     pub publisher: Vec<Publisher>,
     pub tls: Option<Tls>,
@@ -148,6 +149,17 @@ pub struct Operator {
     pub name: String,
     pub password: Option<toml::Value>,
     pub password_file: Option<PathBuf>,
+    #[serde(default)]
+    pub roles: Vec<Role>,
+    pub publisher: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Console {
+    pub tiles: String,
+    #[serde(default)]
+    pub attribution: String,
 }
 
 #[derive(Deserialize)]

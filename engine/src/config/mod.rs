@@ -128,17 +128,17 @@ impl Config {
         if settings.trusted_proxies.iter().any(|network| network.prefix_len() == 0) {
             doubts.push("sip.trusted_proxies trusts everyone, which switches off the guards against amplification".into());
         }
-        if policy.operators.is_empty()
+        if !policy.operators.iter().any(|operator| operator.is_approver)
             && policy.publishers.iter().any(|known| known.guards.approve_above.is_some())
         {
             doubts.push(
-                "there is no [[operator]] to release the alerts that approve_above holds".into(),
+                "no [[operator]] has the role \"approver\", to release the alerts that approve_above holds".into(),
             );
         }
         if settings.admin.is_some_and(|admin| !admin.tls && !admin.listen.ip().is_loopback())
             && !policy.operators.is_empty()
         {
-            doubts.push("operators' passwords cross the network unprotected; set admin.tls".into());
+            doubts.push("without admin.tls, operators can log in only from loopback or through a trusted proxy".into());
         }
         doubts
     }

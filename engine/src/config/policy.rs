@@ -15,7 +15,8 @@ use capcast_trust::signature::Signers;
 use capcast_trust::{Credential, Trust, tls};
 
 use super::{file, first_repeat, read, read_text};
-use crate::access::{Account, Guards, Login, Operator, Patterns, Policy, Publisher, Tls};
+use crate::access::{Account, Guards, Login, Operator, Patterns, Policy, Publisher, Role, Tls};
+use crate::admin::Tiles;
 use crate::geography::civic_element;
 
 const NO_WAY_IN: &str = "it needs a password, a password_file, identities or client_certificates";
@@ -39,9 +40,10 @@ impl Loader<'_> {
                 .iter()
                 .map(|relay| &relay.publisher)
                 .chain(file.feed.iter().map(|relay| &relay.publisher));
-            let is_relayed = relayed.into_iter().any(|name| *name == entry.name);
+            let operated = file.operator.iter().flat_map(|operator| &operator.publisher);
+            let is_used = relayed.chain(operated).any(|name| *name == entry.name);
             let publisher = self.publisher(entry).with_context(|| context.clone())?;
-            ensure!(is_relayed || publisher.login.has_way_in(), "{context}: {NO_WAY_IN}");
+            ensure!(is_used || publisher.login.has_way_in(), "{context}: {NO_WAY_IN}");
             policy.publishers.push(Arc::new(publisher));
         }
         let names: Vec<_> = policy.publishers.iter().map(|publisher| publisher.name()).collect();
@@ -58,15 +60,12 @@ impl Loader<'_> {
                 "two subscribers have the name {name:?}"
             );
         }
-        for file::Operator { name, password, password_file } in file.operator.drain(..) {
-            let password = self
-                .password(password, password_file)
-                .and_then(|given| given.context("it needs a password or a password_file"));
-            policy.operators.push(Operator {
-                password: password.with_context(|| format!("operator {name:?}"))?,
-                name,
-            });
+        for entry in file.operator.drain(..) {
+            let context = format!("operator {:?}", entry.name);
+            policy.operators.push(self.operator(entry, &policy).context(context)?);
         }
+        let tiles = file.console.take().map(|table| Tiles::new(table.tiles, table.attribution));
+        policy.tiles = tiles.transpose()?;
         for entry in file.identity.drain(..) {
             policy.identity_signers.push((entry.identities, self.trust(&entry.certificates)?));
         }
@@ -170,6 +169,37 @@ impl Loader<'_> {
                 allow_sha1: entry.allow_sha1,
             },
             guards,
+        })
+    }
+
+    fn operator(&self, entry: file::Operator, policy: &Policy) -> Result<Operator> {
+        let file::Operator { name, password, password_file, roles, publisher } = entry;
+        let password = self
+            .password(password, password_file)?
+            .context("it needs a password or a password_file")?;
+        ensure!(
+            !name.is_empty() && !name.contains(':'),
+            "the name must not be empty or have a colon"
+        );
+        ensure!(
+            !policy.operators.iter().any(|other| other.name.eq_ignore_ascii_case(&name)),
+            "another operator has this name"
+        );
+        ensure!(
+            roles.contains(&Role::Publisher) == publisher.is_some(),
+            "the role \"publisher\" goes with the key publisher, which names the [[publisher]] whose senders and guards apply"
+        );
+        let find = |name: String| {
+            policy
+                .publisher(&name)
+                .cloned()
+                .with_context(|| format!("{name:?} is no publisher's name"))
+        };
+        Ok(Operator {
+            name,
+            password,
+            publisher: publisher.map(find).transpose()?,
+            is_approver: roles.contains(&Role::Approver),
         })
     }
 

@@ -8,9 +8,9 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::{ConnectInfo, Request, State};
-use axum::http::{StatusCode, header};
+use axum::http::StatusCode;
 use axum::middleware::{self, Next};
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 pub use feed::{Listings, Shelf};
 pub use lost::{Coverage, Directory, Peer, Provider};
 use tokio::sync::Semaphore;
@@ -18,6 +18,7 @@ pub use xmpp::Xmpp;
 
 use crate::access::LivePolicy;
 use crate::admin::{Caller, problem};
+use crate::background::Workers;
 use crate::clock::Clock;
 use crate::limits;
 use crate::quota::Quotas;
@@ -29,7 +30,8 @@ pub struct Gateway {
     clock: Clock,
     listings: Listings,
     feeds: feed::Cache,
-    workers: Arc<Semaphore>,
+    /// Strangers can ask for their work, so they are few.
+    workers: Workers,
     recursions: Arc<Semaphore>,
 }
 
@@ -39,8 +41,8 @@ pub fn routes(
     (clock, quotas): (Clock, Arc<Quotas>),
     listings: Listings,
 ) -> Router {
-    let [workers, recursions] =
-        [limits::HTTP_WORKERS, limits::LOST_RECURSIONS].map(|most| Semaphore::new(most).into());
+    let (workers, recursions) =
+        (Workers::new(limits::HTTP_WORKERS), Semaphore::new(limits::LOST_RECURSIONS).into());
     let feeds = feed::Cache::default();
     let gateway = Arc::new(Gateway {
         domain: domain.into(),
@@ -67,15 +69,5 @@ async fn limit_rate(
     {
         return next.run(request).await;
     }
-    let refusal = problem(StatusCode::TOO_MANY_REQUESTS, "too many requests from this address");
-    ([(header::RETRY_AFTER, "5")], refusal).into_response()
-}
-
-impl Gateway {
-    /// Strangers can ask for this work, so it gets only a few threads, and not the listeners'.
-    async fn work<T: Send + 'static>(&self, job: impl FnOnce() -> T + Send + 'static) -> T {
-        let permit = Arc::clone(&self.workers).acquire_owned().await;
-        let done = tokio::task::spawn_blocking(move || (job(), permit).0).await;
-        done.expect("a job neither panics nor outlives the runtime")
-    }
+    problem(StatusCode::TOO_MANY_REQUESTS, "too many requests from this address")
 }

@@ -18,17 +18,27 @@ pub type Drafts = Vec<Result<Draft, AlertFault>>;
 
 /// What a publisher asks for besides its alerts.
 #[derive(Clone, Copy)]
-pub struct Terms {
+pub struct Terms<'a> {
     /// The one that it addressed. The public one takes drills too.
     pub channel: Channel,
     pub replaces: Option<EntityTag>,
     pub expires: Option<u32>,
     pub is_dry_run: bool,
+    /// They are to be held for a second person, however few they would reach.
+    pub wants_approval: bool,
+    /// Who sends them in the publisher's name.
+    pub operator: Option<&'a str>,
 }
 
-impl Terms {
-    pub const PLAIN: Self =
-        Self { channel: Channel::Public, replaces: None, expires: None, is_dry_run: false };
+impl Terms<'_> {
+    pub const PLAIN: Self = Self {
+        channel: Channel::Public,
+        replaces: None,
+        expires: None,
+        is_dry_run: false,
+        wants_approval: false,
+        operator: None,
+    };
 }
 
 impl Intake {
@@ -53,14 +63,25 @@ impl Intake {
         outcome
     }
 
+    /// For alerts that come by HTTP, after [`catch_up`](Self::catch_up).
+    pub fn submit(
+        &mut self,
+        publisher: &Publisher,
+        terms: Terms,
+        drafts: Drafts,
+    ) -> Result<Reply<'static>, Refusal> {
+        let outcome = self.accept(publisher, terms, drafts);
+        let mut reply = outcome.inspect_err(|refusal| {
+            self.around
+                .audit
+                .record(&Entry { operator: terms.operator, ..refused(publisher, refusal) })
+        })?;
+        reply.warnings.splice(..0, self.commit().warnings());
+        Ok(reply)
+    }
+
     pub(super) fn record_refusal(&mut self, publisher: &Publisher, refusal: &Refusal) {
-        let cause = Some(format!("{} {refusal}", refusal.status().0));
-        self.around.audit.record(&Entry {
-            event: "refused",
-            publisher: Some(publisher.name()),
-            cause,
-            ..Entry::default()
-        });
+        self.around.audit.record(&refused(publisher, refusal));
     }
 
     /// Offers alerts under a publication whose tag nobody is told.
@@ -78,7 +99,7 @@ impl Intake {
         drafts: Drafts,
     ) -> Result<Reply<'static>, Refusal> {
         let (now, mut warnings) = (self.around.clock.now(), Vec::new());
-        let Terms { channel, replaces: old, expires, is_dry_run } = terms;
+        let Terms { channel, replaces: old, expires, is_dry_run, .. } = terms;
         let mut new = Publication {
             publisher: publisher.name().to_owned(),
             alerts: Vec::new(),
@@ -98,7 +119,7 @@ impl Intake {
             Some(old) if drafts.is_empty() => (new.alerts, new.end) = (old.alerts.clone(), old.end),
             None if expires == Some(0) && !drafts.is_empty() => return Err(Refusal::ExpiresAtOnce),
             _ => {
-                let take = |intake: &mut Self, draft| intake.take(publisher, draft);
+                let take = |intake: &mut Self, draft| intake.take(publisher, terms, draft);
                 let taken = self.each_draft((channel, publisher), drafts, &mut warnings, take)?;
                 let held = taken.iter().filter(|one| matches!(one, Taken::Held)).count();
                 if held > 0 {
@@ -107,10 +128,8 @@ impl Intake {
                     } else {
                         format!("{held} of the alerts are")
                     };
-                    warnings.insert(
-                        0,
-                        format!("{which} held until an operator releases it (approve_above)"),
-                    );
+                    let why = if terms.wants_approval { "" } else { " (approve_above)" };
+                    warnings.insert(0, format!("{which} held until an operator releases it{why}"));
                 }
                 if held == taken.len() {
                     return Ok(Reply { outcome: Outcome::Held, warnings });
@@ -177,4 +196,9 @@ impl Intake {
         warnings.extend(remarks.iter().map(|remark| remark.text.clone()));
         Ok(taken)
     }
+}
+
+fn refused<'a>(publisher: &'a Publisher, refusal: &Refusal) -> Entry<'a> {
+    let cause = Some(format!("{} {refusal}", refusal.status().0));
+    Entry { event: "refused", publisher: Some(publisher.name()), cause, ..Entry::default() }
 }

@@ -34,6 +34,10 @@ impl Desk {
         self.send(job).blocking_recv().map_err(|_| BUSY)
     }
 
+    pub fn waiting(&self) -> usize {
+        self.0.len()
+    }
+
     /// If the queue is full the job is dropped, and with it the sender of its answer.
     fn send<T: Send + 'static>(
         &self,

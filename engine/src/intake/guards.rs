@@ -8,7 +8,7 @@ use capcast_protocol::cap::{MessageType, Remarks};
 use foldhash::HashMap;
 
 use super::registry::{Admitted, Novelty};
-use super::{Draft, Intake};
+use super::{Draft, Intake, Terms};
 use crate::access::Publisher;
 use crate::audit::Entry;
 use crate::bulletin::{Census, Reach};
@@ -76,12 +76,14 @@ impl Intake {
     pub(super) fn take(
         &mut self,
         publisher: &Publisher,
+        terms: Terms,
         mut draft: Draft,
     ) -> Result<(Taken, Remarks), Refusal> {
         let now = self.around.clock.moment();
         let mut entry = Entry {
             alert: Some(draft.alert.key.to_string()),
             publisher: Some(publisher.name()),
+            operator: terms.operator,
             ..Entry::default()
         };
         let novelty = self.screen_draft(publisher, &draft)?;
@@ -91,15 +93,14 @@ impl Intake {
             }
             self.guards.check_rate(now.time, publisher)?;
             let guards = &publisher.guards;
-            if guards.max_recipients.or(guards.approve_above).is_some() {
+            if terms.wants_approval || guards.max_recipients.or(guards.approve_above).is_some() {
                 entry.recipients = Some(self.count_within_limit(publisher, &mut draft)?);
             }
             self.guards.count(now.time, publisher);
-            if let Some(recipients) = entry
-                .recipients
-                .filter(|&count| guards.approve_above.is_some_and(|above| count > above))
-            {
-                let id = self.hold(now, &draft, recipients)?;
+            if let Some(recipients) = entry.recipients.filter(|&count| {
+                terms.wants_approval || guards.approve_above.is_some_and(|above| count > above)
+            }) {
+                let id = self.hold(now, &draft, recipients, terms.operator)?;
                 self.around.audit.record(&Entry { event: "held", id: Some(id), ..entry });
                 return Ok((Taken::Held, draft.remarks));
             }

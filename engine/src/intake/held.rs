@@ -35,6 +35,7 @@ impl Intake {
         now: Moment,
         draft: &Draft,
         recipients: u64,
+        operator: Option<&str>,
     ) -> Result<Fingerprint, Refusal> {
         let own =
             self.held.0.values().filter(|held| held.source.publisher == draft.source.publisher);
@@ -52,6 +53,7 @@ impl Intake {
                 key: key_record(&draft.alert.key),
                 recipients,
                 until,
+                operator: operator.map(str::to_owned),
             },
         );
         self.share(|_| Event::Held(id, record.clone()));

@@ -14,6 +14,7 @@ mod guards;
 mod held;
 mod incidents;
 mod operate;
+mod overview;
 mod prepare;
 mod publications;
 mod publish;
@@ -26,7 +27,7 @@ mod stream;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use accept::Terms;
+pub use accept::{Drafts, Terms};
 use crossbeam_channel::{Receiver, never, select};
 pub use desk::{Desk, Job};
 use foldhash::HashMap;
@@ -35,7 +36,9 @@ use held::Held;
 pub use incidents::Errand;
 use incidents::Incidents;
 pub use operate::Unable;
-pub use prepare::{Draft, prepare, read_again};
+use overview::Overview;
+pub use overview::{State, Summary};
+pub use prepare::{Draft, prepare, prepare_again, read_again};
 use publications::Publications;
 pub use registry::{Novelty, Registry};
 pub use reports::{Dispatch, Report};
@@ -94,6 +97,7 @@ pub struct Intake {
     publications: Publications,
     held: Held,
     incidents: Incidents,
+    overview: Overview,
     guards: guards::State,
     recent: Recent,
     sharing: Option<Sharing>,
@@ -123,7 +127,7 @@ impl Intake {
         around.shelf.follow(resumption.before.iter().chain(&resumption.after));
         let (held, guards) = (Held::restore(saved)?, guards::State::restore(saved)?);
         let sharing = line.map(|line| Sharing::restore(line, saved, &resumption)).transpose()?;
-        let (recent, writes, overdue) = Default::default();
+        let (overview, recent, writes, overdue) = Default::default();
         // An alert of the last run is recorded again only if more of it is sent.
         let totals = registry
             .posted()
@@ -136,6 +140,7 @@ impl Intake {
                 publications,
                 held,
                 incidents,
+                overview,
                 guards,
                 recent,
                 sharing,
@@ -184,6 +189,7 @@ impl Intake {
         // Every node sees for itself that they have lapsed.
         self.store_publications(false);
         self.tend_sharing(now);
+        self.tend_overview(now.time);
         self.registry.sweep(now.time);
         self.drop_lapsed_holds(now);
         self.incidents.sweep(now.date.as_millisecond());
@@ -198,13 +204,12 @@ impl Intake {
                 .get(&alert.id)
                 .map_or((false, false), |&(old, recorded)| (old == totals, recorded));
             if is_still && !was_recorded {
-                let (id, alert, totals) =
-                    (Some(alert.fingerprint), Some(key.to_string()), Some(totals));
                 self.around.audit.record(&Entry {
                     event: "delivered",
-                    id,
-                    alert,
-                    totals,
+                    id: Some(alert.fingerprint),
+                    alert: Some(key.to_string()),
+                    totals: Some(totals),
+                    latency_ms: alert.tally.progress().percentiles(),
                     ..Entry::default()
                 });
             }

@@ -1,32 +1,12 @@
 //! What an operator can ask of the intake.
 
-use serde::Serialize;
-
 use super::Intake;
 use super::prepare::prepare_again;
-use super::saving::name_of;
 use crate::audit::Entry;
-use crate::bulletin::{Fingerprint, Readers};
+use crate::bulletin::Fingerprint;
 use crate::cluster::{Decision, Event};
 use crate::refusal::Refusal;
 use crate::store::records::{Source, Table};
-use crate::tally::Totals;
-
-#[derive(Serialize)]
-pub struct Summary {
-    id: Fingerprint,
-    name: String,
-    publisher: String,
-    /// held, active, ended, superseded or stopped.
-    state: &'static str,
-    /// Of a held alert: how many it would have reached, and its text.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    recipients: Option<u64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    document: Option<String>,
-    #[serde(flatten)]
-    totals: Option<Totals>,
-}
 
 #[derive(Debug, thiserror::Error)]
 pub enum Unable {
@@ -39,45 +19,8 @@ pub enum Unable {
 }
 
 impl Intake {
-    pub fn list(&self) -> Vec<Summary> {
-        let held = self.held.0.iter().map(|(&id, held)| Summary {
-            id,
-            name: name_of(&held.key),
-            publisher: held.source.publisher.clone(),
-            state: "held",
-            recipients: Some(held.recipients),
-            document: Some(held.source.text()),
-            totals: None,
-        });
-        let now = self.around.clock.now();
-        let posted = self
-            .registry
-            .posted()
-            .filter(|(.., posting)| !matches!(posting.alert.readers, Readers::Report(_)))
-            .map(|(key, record, posting)| Summary {
-                id: posting.alert.fingerprint,
-                name: key.to_string(),
-                publisher: posting.source.publisher.clone(),
-                state: match record.retired_by {
-                    Some(_) => "superseded",
-                    None if record.is_stopped => "stopped",
-                    None if posting.alert.audiences.iter().any(|audience| audience.until > now) => {
-                        "active"
-                    }
-                    None => "ended",
-                },
-                recipients: None,
-                document: None,
-                totals: Some(self.progress(&posting.alert).totals),
-            });
-        let mut all: Vec<_> = held.chain(posted).collect();
-        all.sort_by_key(|summary| summary.id);
-        all
-    }
-
-    /// Tells whether it is on disk.
-    pub fn decide(&mut self, operator: &str, decision: Decision) -> Result<bool, Unable> {
-        self.catch_up();
+    /// After [`catch_up`](Self::catch_up). Gives what the operator should be told besides.
+    pub fn decide(&mut self, operator: &str, decision: Decision) -> Result<Vec<String>, Unable> {
         match &decision {
             Decision::Release(id) => self.release(operator, *id)?,
             Decision::Suspend(name) => {
@@ -89,7 +32,12 @@ impl Intake {
         self.share(|_| Event::Decided(operator.to_owned(), decision));
         let kept = self.commit();
         self.around.audit.flush();
-        Ok(kept.is_stored)
+        Ok(kept.warnings().collect())
+    }
+
+    /// The operator who has suspended this publisher, if one has.
+    pub fn suspender(&self, publisher: &str) -> Option<String> {
+        self.guards.suspended.get(publisher).cloned()
     }
 
     /// The part of a decision that every node makes.
@@ -133,7 +81,8 @@ impl Intake {
         let publisher = policy
             .publisher(&held.source.publisher)
             .ok_or(Unable::Unknown("publisher any more"))?;
-        if publisher.name().eq_ignore_ascii_case(operator) {
+        let authors = [Some(publisher.name()), held.operator.as_deref()];
+        if authors.into_iter().flatten().any(|author| author.eq_ignore_ascii_case(operator)) {
             return Err(Unable::OwnAlert);
         }
         let mut draft = prepare_again(held.source.clone(), None, &policy).map_err(Refusal::from)?;

@@ -4,9 +4,7 @@ use std::sync::Arc;
 
 use capcast_indexer::Target;
 use capcast_indexer::gazetteer::Gazetteer;
-use capcast_protocol::cap::{
-    self, Alert, CapError, Dialect, Document, RemarkKind, Remarks, Scope, Status,
-};
+use capcast_protocol::cap::{self, Alert, CapError, Dialect, Document, RemarkKind, Remarks, Scope};
 use capcast_protocol::limits::ALERT_BYTES;
 use capcast_protocol::location::Location;
 use capcast_protocol::text::charset_name;
@@ -182,6 +180,6 @@ fn draft(
             );
         }
     }
-    let channel = if alert.status == Status::Actual { Channel::Public } else { Channel::Drills };
+    let channel = Channel::for_status(alert.status);
     Ok(Draft { targets, is_outside_jurisdiction, alert, channel, bodies, digest, remarks, source })
 }

@@ -10,6 +10,7 @@ use crate::access::{Policy, Proof, Publisher};
 use crate::bulletin::Channel;
 use crate::clock::Time;
 use crate::content;
+use crate::metrics::METRICS;
 use crate::refusal::Refusal;
 use crate::reply::{EntityTag, Reply};
 use crate::transactions::{RequestId, Submission, checked};
@@ -17,6 +18,7 @@ use crate::transactions::{RequestId, Submission, checked};
 impl Intake {
     pub(super) fn publish(&mut self, batch: Vec<Submission<Proof>>) {
         let (now, policy) = (self.around.clock.now(), self.around.policy.load_full());
+        let started = std::time::Instant::now();
         let fresh: Vec<_> = (batch.iter())
             .filter_map(|one| {
                 Some((
@@ -50,6 +52,7 @@ impl Intake {
             replies.push((submission, id, reply));
         }
         self.conclude(replies);
+        METRICS.publish_seconds.observe(started.elapsed(), batch.len() as u64);
     }
 
     /// Requests that came together share one sync, so that the most urgent waits for no other's.
@@ -64,7 +67,7 @@ impl Intake {
     }
 
     /// The checks come in the RFC's order.
-    fn terms(&self, request: &Request, publisher: &Publisher) -> Result<Terms, Refusal> {
+    fn terms(&self, request: &Request, publisher: &Publisher) -> Result<Terms<'static>, Refusal> {
         self.check_suspension(publisher)?;
         let replaces = self.precondition(self.around.clock.now(), request.message, publisher)?;
         let expires = request.message.number(Name::Expires)?;
@@ -76,6 +79,7 @@ impl Intake {
             replaces,
             expires,
             is_dry_run: is_dry_run(request),
+            ..Terms::PLAIN
         })
     }
 

@@ -168,7 +168,12 @@ impl Intake {
 
     /// The latest first.
     pub fn kept_reports(&self, most: usize) -> Vec<ReportRecord> {
-        self.incidents.all().take(most).cloned().collect()
+        let fits = |bytes: &mut usize, report: &ReportRecord| {
+            let had_room = *bytes < limits::LISTED_REPORT_BYTES;
+            *bytes += report.source.bytes.len();
+            had_room.then(|| report.clone())
+        };
+        self.incidents.all().take(most).scan(0, fits).collect()
     }
 
     /// Notes that a courier has done its errand.

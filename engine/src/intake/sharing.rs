@@ -90,7 +90,7 @@ impl Intake {
     }
 
     /// Learns what other nodes have answered for, before a request is judged.
-    pub(super) fn catch_up(&mut self) {
+    pub fn catch_up(&mut self) {
         let Some(sharing) = &mut self.sharing else { return };
         sharing.patience = PATIENCE;
         let Some(done) = sharing.cluster().pull() else { return };

@@ -12,6 +12,7 @@ use crate::clock::{SECOND, Time};
 use crate::cluster::NodeMark;
 use crate::flow::{LinkId, ShardId};
 use crate::limits;
+use crate::metrics::METRICS;
 use crate::tally::Count;
 
 /// All that matters of a response to a NOTIFY; small, since it may have to go to another shard.
@@ -95,7 +96,7 @@ impl Notifier {
             _ if status.is_success() => self.succeed(now, slot, rates),
             _ if status.ends_subscription() => {
                 self.count_outcome(slot, Count::Failed);
-                self.close(now, slot);
+                self.give_up(now, slot, "refused");
             }
             Status::REQUEST_TIMEOUT => self.fail(now, slot, Failure::Silence),
             _ => self.fail(now, slot, Failure::Refused { status, retry_after }),
@@ -149,7 +150,7 @@ impl Notifier {
             _ => is_silence || subscription.is(Flags::PENDING),
         };
         if is_hopeless {
-            return self.close(now, slot);
+            return self.give_up(now, slot, "never_answered");
         }
 
         let (status, retry_after) = match failure {
@@ -183,6 +184,13 @@ impl Notifier {
         }
         self.table[slot].set_sent_at(now);
         self.table[slot].wait = wait.min(limits::LONGEST_BACKOFF) as u32;
+    }
+
+    fn give_up(&mut self, now: Time, slot: Slot, cause: &'static str) {
+        if self.table[slot].stage == Stage::Active {
+            METRICS.count_loss(cause);
+        }
+        self.close(now, slot);
     }
 
     /// Whatever is still in flight is owed again.

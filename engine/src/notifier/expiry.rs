@@ -8,6 +8,7 @@ use super::subscription::{Flags, Stage};
 use super::table::Slot;
 use super::transmit::TRANSACTION_TIMEOUT;
 use crate::clock::{SECOND, Time};
+use crate::metrics::METRICS;
 
 const BLOCK_SLOTS: u32 = 256;
 const BLOCKS_PER_CALL: usize = 16;
@@ -75,6 +76,7 @@ impl Notifier {
                     (Stage::Vacant, _) => {}
                     (_, deadline) if deadline > second => self.expiries.note(slot, deadline),
                     (Stage::Active, _) => {
+                        METRICS.count_loss("expired");
                         self.begin_ending(now, slot);
                         self.settle(now, slot);
                     }

@@ -9,6 +9,7 @@ use super::ledger::Reason;
 use super::search::{SLICE_WORK, Search, Sorter};
 use super::shortcuts::is_plain;
 use super::subscription::{Flags, Stage};
+use super::survey::Survey;
 use super::table::{PREFETCH_AHEAD, Slot};
 use crate::bulletin::{AlertId, Bulletin, Rank};
 use crate::clock::Time;
@@ -26,6 +27,7 @@ pub struct Jobs {
     sorters: Vec<(Rank, Sorter)>,
     resends: VecDeque<Resend>,
     pub counts: VecDeque<Count>,
+    pub surveys: VecDeque<Survey>,
     found: Vec<Slot>,
 }
 
@@ -58,6 +60,7 @@ impl Jobs {
         self.resends.push_back(Resend { link, sent_by, next: 0 });
     }
 
+    /// Surveys do not count, since they give way to all else.
     fn is_empty(&self) -> bool {
         self.fan_outs.is_empty() && self.resends.is_empty() && self.counts.is_empty()
     }
@@ -102,14 +105,18 @@ impl Notifier {
 
     /// Does one slice of each kind of long work, and tells whether there was any.
     pub fn advance(&mut self, now: Time) -> bool {
-        let had_work = !self.jobs.is_empty();
+        if self.jobs.is_empty() {
+            let had_work = !self.jobs.surveys.is_empty();
+            self.advance_survey(now);
+            return had_work;
+        }
         let mut found = std::mem::take(&mut self.jobs.found);
         self.advance_fan_out(now, &mut found);
         // An alert that is being counted is waiting to go out, and counting sends nothing.
         (0..COUNT_SLICES).for_each(|_| self.advance_count(now, &mut found));
         self.jobs.found = found;
         self.advance_resend(now);
-        had_work
+        true
     }
 
     fn advance_fan_out(&mut self, now: Time, found: &mut Vec<Slot>) {

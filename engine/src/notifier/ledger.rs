@@ -168,8 +168,12 @@ impl Ledger {
         }
     }
 
+    pub fn get(&self, alert: AlertId) -> Option<Entry> {
+        self.0.iter().copied().find(|entry| entry.alert() == alert)
+    }
+
     pub fn has(&self, alert: AlertId) -> bool {
-        self.0.iter().any(|entry| entry.alert() == alert)
+        self.get(alert).is_some()
     }
 
     /// Puts an alert in flight, and tells whether the subscriber must be entered on its roll.

@@ -29,6 +29,7 @@ mod shortcuts;
 mod simulation;
 mod subscribe;
 mod subscription;
+mod survey;
 mod table;
 mod terms;
 mod transmit;

@@ -17,6 +17,7 @@ use crate::bulletin::Rank;
 use crate::clock::{SECOND, Time};
 use crate::flow::Flow;
 use crate::limits;
+use crate::metrics::METRICS;
 use crate::outgoing::{BufferPool, Outgoing};
 
 // RFC 3261 §17.1.2.2.
@@ -196,6 +197,8 @@ impl Notifier {
                 subscription.pace_until(now + GAP);
                 (self.journal.sent_at, self.wind_down.last_alert_at) = (Some(now), now);
             }
+        } else {
+            METRICS.retransmissions.inc();
         }
         let interval = if subscription.via != subscription.hop {
             DETOUR_PATIENCE + (size / DETOUR_BYTES_PER_MILLISECOND) as u64

@@ -97,7 +97,7 @@ impl Feed {
         }
         state.page = Some(page);
         METRICS
-            .feed_changed
+            .feed_changed_timestamp_seconds
             .get_or_create(&[("relay", inlet.relay.name.clone())])
             .set(jiff::Timestamp::now().as_second());
         Ok(())

@@ -92,6 +92,10 @@ impl Sensors {
         }))
     }
 
+    pub fn waiting(&self) -> usize {
+        self.0.iter().map(|lane| lane.max_capacity() - lane.capacity()).sum()
+    }
+
     pub fn submit(&self, submission: Submission<Errand>) -> Result<(), Refusal> {
         let lane = match submission.sender {
             Errand::Report(_) => 0,

@@ -52,6 +52,10 @@ pub struct Links {
 }
 
 impl Links {
+    pub fn connections(&self) -> usize {
+        self.connections.len()
+    }
+
     pub fn new(shard: ShardId, shared: Arc<Shared>) -> Self {
         let (connections, listed, news) = Default::default();
         Self {

@@ -20,6 +20,7 @@ pub use records::{Saved, Write};
 
 use crate::cluster::{Entry, Mirror};
 use crate::mail::{Mail, Mailbox};
+use crate::metrics::METRICS;
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(600);
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
@@ -197,7 +198,10 @@ impl Writer {
 
     fn commit(&mut self) -> bool {
         let Some(backlog) = &mut self.backlog else { return false };
+        let started = Instant::now();
         let outcome = self.folder.commit(backlog);
+        METRICS.store_commit_seconds.observe(started.elapsed(), 1);
+        METRICS.store_failing.set(outcome.is_err().into());
         match (&outcome, self.is_failing.swap(outcome.is_err(), Ordering::Relaxed)) {
             (Ok(()), true) => tracing::info!("the store works again, and has caught up"),
             (Err(error), false) => tracing::error!(

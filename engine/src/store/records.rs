@@ -261,6 +261,8 @@ pub struct HeldRecord {
     pub recipients: u64,
     /// When it is dropped if nobody has decided.
     pub until: i64,
+    /// Who submitted it, if an operator did.
+    pub operator: Option<String>,
 }
 
 #[cfg(test)]
@@ -342,7 +344,13 @@ mod tests {
             ),
             Table::Held.put(
                 &[],
-                &HeldRecord { source: source.clone(), key: key(), recipients: 1, until: 2 },
+                &HeldRecord {
+                    source: source.clone(),
+                    key: key(),
+                    recipients: 1,
+                    until: 2,
+                    operator: None,
+                },
             ),
             Table::Reports.put(
                 &[],

@@ -16,7 +16,7 @@ use crate::harness::{
     has_program, large_alert, refusal,
 };
 
-const OPERATOR: &str = "[[operator]]\nname = 'duty'\npassword = 'on call'\n";
+const OPERATOR: &str = "[[operator]]\nname = 'duty'\npassword = 'on call'\nroles = ['approver']\n";
 const DUTY: &str = "Authorization: Basic ZHV0eTpvbiBjYWxs\r\n";
 
 pub struct Nats {
@@ -208,7 +208,7 @@ fn limits_holds_and_suspensions_count_the_whole_cluster() {
     assert!(a.publish(alert("held", SQUARE)).is_held);
     assert_eq!(
         [&b, &a].map(|node| order(node, &format!("alerts/{}/release", a.alert_id(1)))),
-        [200, 404]
+        [200, 409]
     );
     watches.iter_mut().for_each(|watch| drop(watch.expect(",held,", 1)));
 
@@ -284,7 +284,7 @@ fn a_dead_nodes_subscribers_are_taken_over_and_it_stands_down_when_it_returns() 
 
     a.restart();
     a.expect_metric("capcast_subscriptions 0");
-    assert!(!a.get("/metrics").contains(r#"outcome="sent""#));
+    a.expect_metric(r#"capcast_notifies_total{outcome="sent"} 0"#);
     a.publish(cancel("old", &old));
     phone.expect("not-old", &b, &a);
 }

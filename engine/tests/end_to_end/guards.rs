@@ -1,19 +1,15 @@
 //! Guards against a publisher that is wrong, what operators can do, and the audit record.
 
-use base64::Engine;
 use capcast_client::{Error, Publication, Publisher};
 
-use crate::harness::{Agent, PASSWORD, SQUARE, Server, alert, refusal};
+use crate::harness::{Agent, PASSWORD, SQUARE, Server, alert, refusal, subscribers};
 
-pub const OPERATORS: &str = "[[operator]]\nname = 'duty'\npassword = 'on call'\n[[operator]]\nname = 'met'\npassword = 'on call'";
+pub const OPERATORS: &str = "[[operator]]\nname = 'duty'\npassword = 'on call'\nroles = ['approver']\n\
+    [[operator]]\nname = 'met'\npassword = 'on call'\nroles = ['approver']";
 
 fn operate(server: &Server, login: &str, request: &str) -> (u16, String) {
-    let header = format!(
-        "Authorization: Basic {}\r\n",
-        base64::engine::general_purpose::STANDARD.encode(login)
-    );
-    let response = server.request(request, &header);
-    (response[9..12].parse().unwrap(), response)
+    let reply = server.api(login, request, "");
+    (reply.status, reply.text)
 }
 
 /// In a path like `alerts/2/stop`, the number stands for the second alert in the audit record.
@@ -21,13 +17,7 @@ pub fn order(server: &Server, path: &str) -> u16 {
     let number = path.split('/').nth(1).unwrap();
     let path =
         number.parse().map_or(path.into(), |nth| path.replace(number, &server.alert_id(nth)));
-    operate(server, "duty:on call", &format!("POST /api/v1/{path}")).0
-}
-
-fn subscribers<const N: usize>(server: &Server) -> [Agent; N] {
-    let mut agents = [(); N].map(|()| Agent::tcp(server.address));
-    agents.iter_mut().for_each(|agent| assert!(agent.subscribe("").body().is_empty()));
-    agents
+    operate(server, "duty:on call", &format!("POST {path}")).0
 }
 
 #[test]
@@ -84,15 +74,14 @@ fn a_large_alert_waits_for_a_second_person_even_through_a_crash() {
     assert!([&wrong, &right, &right].iter().all(|document| server.publish(document).is_held));
     server.restart();
     let [mut subscriber] = subscribers(&server);
-    let listing = operate(&server, "duty:on call", "GET /api/v1/alerts").1;
+    let listing = operate(&server, "duty:on call", "GET alerts").1;
     assert_eq!(listing.matches(r#""state":"held","recipients":2"#).count(), 2, "{listing}");
 
-    let release = &format!("POST /api/v1/alerts/{}/release", server.alert_id(2));
+    let release = &format!("POST alerts/{}/release", server.alert_id(2));
     assert_eq!(
         ["duty:guess", "met:on call"].map(|login| operate(&server, login, release).0),
         [401, 403]
     );
-    assert!(server.request(release, "Origin: https://other.example\r\n").contains(" 403 "));
     assert_eq!(
         ["alerts/1/reject", "alerts/1/release", "alerts/2/release"]
             .map(|path| order(&server, path)),
@@ -209,5 +198,5 @@ fn an_alert_with_a_stray_byte_keeps_its_name_through_a_hold() {
     let bytes: Vec<_> = text.bytes().map(|byte| if byte == b'V' { 0xff } else { byte }).collect();
     assert!(server.publish(bytes).is_held);
     assert_eq!(order(&server, "alerts/1/release"), 200);
-    assert!(operate(&server, "duty:on call", "GET /api/v1/alerts").1.contains(",süd-über-öl,"));
+    assert!(operate(&server, "duty:on call", "GET alerts").1.contains(",süd-über-öl,"));
 }

@@ -4,7 +4,9 @@ use std::net::{SocketAddr, TcpStream};
 use std::process::Command;
 use std::time::Duration;
 
-use crate::harness::{Agent, PASSWORD, Process, SQUARE, Server, alert, free_port, has_program};
+use crate::harness::{
+    Agent, DEPLOY, PASSWORD, Process, SQUARE, Server, alert, free_port, has_program,
+};
 
 const PEERS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/end_to_end/peers");
 const TRUSTED: &str = "trusted_proxies = ['127.0.0.1']";
@@ -58,7 +60,7 @@ fn kamailio(address: SocketAddr, engines: &[&Server]) -> Process {
     let mut command = Command::new("kamailio");
     command
         .args(["-DD", "-E", "-M", "64", "-f"])
-        .arg(format!("{PEERS}/kamailio.cfg"))
+        .arg(format!("{DEPLOY}/kamailio/kamailio.cfg"))
         .arg("-Y")
         .arg(engines[0].folder.path());
     command.args(["-l", &format!("udp:{address}"), "-l", &format!("tcp:{address}")]);

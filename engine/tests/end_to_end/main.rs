@@ -1,8 +1,10 @@
 //! The `capcast` binary on real sockets, with real peers.
 
 mod anycast;
+mod api;
 mod cluster;
 mod command_line;
+mod console;
 mod crowds;
 mod discovery;
 mod durability;
@@ -14,6 +16,7 @@ mod identity;
 mod interop;
 mod lost;
 mod manual;
+mod monitoring;
 mod publishing;
 mod real_alerts;
 mod relays;

@@ -14,7 +14,7 @@ pub const SENSOR: &str = "[[publisher]]\nname = 'door'\npassword = 'correct hors
     senders = ['sip:door@*', 'met@agency.example']\nreports_only = true\n";
 const READERS: &str = "[[subscriber]]\nname = 'guard'\npassword = 'correct horse'\nreports = ['door']\n\
     [[subscriber]]\nname = 'other'\npassword = 'correct horse'\naddresses = ['*']\n\
-    [[operator]]\nname = 'duty'\npassword = 'x'\n";
+    [[operator]]\nname = 'duty'\npassword = 'x'\nroles = ['approver']\n";
 const DUTY: &str = "Authorization: Basic ZHV0eTp4\r\n";
 
 /// Old, without `expires`, in CAP 1.1 and out of order, as the drafts' examples are.

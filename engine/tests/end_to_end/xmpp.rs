@@ -110,9 +110,9 @@ fn public_alerts_arrive_over_xmpp_once_each_across_restarts_of_either_server() {
 
     drop(chat);
     server.command(&["cancel", "storm.xml"]).ends_with(0);
-    server.expect_metric("capcast_xmpp_current 0");
+    server.expect_metric("capcast_xmpp_stalled 1");
     let _chat = prosody(&folder, &keys, port);
-    server.expect_metric("capcast_xmpp_current 1");
+    server.expect_metric("capcast_xmpp_stalled 0");
     let items = Reader::subscribe(port).ask("get", "<items node='alerts'/>");
     assert!(
         items.matches("<alert ").count() == 2

@@ -2,6 +2,7 @@
 
 mod civic;
 mod codes;
+mod entries;
 mod geojson;
 mod overlap;
 mod template;
@@ -10,6 +11,7 @@ use std::sync::Arc;
 
 use civic::Addresses;
 use codes::Codes;
+pub use entries::Entry;
 use rayon::prelude::*;
 use sha2::{Digest, Sha256};
 use template::Template;
@@ -101,6 +103,7 @@ enum Fault {
 pub struct Gazetteer {
     codes: Codes,
     addresses: Addresses,
+    entries: Vec<Entry>,
 }
 
 /// What an `info`'s geocodes come to.
@@ -118,15 +121,22 @@ impl Gazetteer {
             Ok(features) => Ok((source, features)),
             Err(fault) => Err(GazetteerError { source_name: source.name, fault }),
         };
-        let (mut codes, mut addresses) = (Codes::default(), civic::Collector::default());
+        let (mut codes, mut addresses, mut entries) =
+            (Codes::default(), civic::Collector::default(), Vec::new());
         for (source, features) in
             sources.into_par_iter().map(read).collect::<Result<Vec<_>, _>>()?
         {
             (codes.add(&source, &features))
                 .and_then(|()| addresses.add(&source, &features))
+                .and_then(|()| entries::list(&source, &features))
+                .map(|listed| entries.extend(listed))
                 .map_err(|fault| GazetteerError { source_name: source.name, fault })?;
         }
-        Ok(Self { codes, addresses: addresses.finish() })
+        Ok(Self { codes, addresses: addresses.finish(), entries })
+    }
+
+    pub fn entries(&self) -> &[Entry] {
+        &self.entries
     }
 
     /// How many geocodes and how many civic addresses are known.

@@ -2,6 +2,7 @@
 
 mod cell;
 mod cursor;
+mod walk;
 
 use std::sync::Arc;
 
@@ -11,6 +12,7 @@ use foldhash::HashMap;
 use rstar::RTree;
 use rstar::primitives::{GeomWithData, Rectangle};
 use slab::Slab;
+pub use walk::Walk;
 
 use crate::gazetteer::{Gazetteer, Region, RegionId};
 use crate::place::{Form, Place, Target};

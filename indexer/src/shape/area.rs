@@ -91,6 +91,12 @@ impl Area {
         Some(Point { x: point.x - 360.0 * (point.x / 360.0).round(), y: point.y })
     }
 
+    /// The centre of its bounds, unless the 180th meridian makes those span the world.
+    pub(crate) fn middle(&self) -> Point {
+        let is_split = self.bounds.east - self.bounds.west > 180.0;
+        is_split.then(|| self.anchor()).flatten().unwrap_or(self.bounds.centre())
+    }
+
     pub(crate) fn parts(&self) -> impl Iterator<Item = &Part> {
         self.parts.iter().map(|part| &**part)
     }

@@ -37,9 +37,20 @@ impl Capcast {
         crowd: Makeup,
         transport: Transport,
     ) -> Result<Self> {
+        Self::start_with(machine, cores, crowd, transport, "")
+    }
+
+    /// `more` is added to its settings.
+    pub fn start_with(
+        machine: &Machine,
+        cores: &[usize],
+        crowd: Makeup,
+        transport: Transport,
+        more: &str,
+    ) -> Result<Self> {
         let (folder, address) = (machine.folder()?, free_address()?);
         let mut server = Server::at(transport, address);
-        let mut settings = settings(transport, address);
+        let mut settings = settings(transport, address) + more;
         if transport.is_secure() {
             make_certificate(&folder)?;
             settings += "tls = { certificate = 'server.pem', key = 'server.key' }\n";

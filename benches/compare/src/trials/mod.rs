@@ -1,5 +1,6 @@
 //! What is measured. Each trial prints its own tables.
 
+pub mod cluster;
 pub mod connections;
 pub mod matching;
 pub mod peers;

@@ -96,7 +96,12 @@ async fn serve_feed(
         let gzip = gzip::compress(&plain, plain.len()).map(Bytes::from);
         Body::new(plain.into(), gzip, None)
     };
-    send(&headers, tag, "application/atom+xml", cell.get_or_init(|| gateway.work(write)).await)
+    send(
+        &headers,
+        tag,
+        "application/atom+xml",
+        cell.get_or_init(|| gateway.workers.run(write)).await,
+    )
 }
 
 async fn serve_alert(

@@ -59,11 +59,11 @@ async fn serve(
     let (own, mut size) = (Arc::clone(&directory), bytes.len());
     let look_up =
         move || own.look_up(Request::read(&bytes, charset.as_deref())?, &policy.gazetteer);
-    let response = match gateway.work(look_up).await {
+    let response = match gateway.workers.run(look_up).await {
         Ok(findings) => recursion::conclude(findings, &directory, &gateway.recursions).await,
         Err(error) => lost::Response::Errors(error.raised_by(&directory.source)),
     };
-    let xml = gateway.work(move || response.to_string()).await;
+    let xml = gateway.workers.run(move || response.to_string()).await;
     size += xml.len();
     if !caller.is_trusted {
         gateway.quotas.surcharge_web(caller.address.ip(), size / limits::LOST_BYTES_PER_REQUEST);

@@ -56,7 +56,7 @@ impl Xmpp {
         loop {
             let Err(error) = self.keep_current(listings.clone(), clock, cluster.as_deref()).await;
             let cause = format!("{error:#}");
-            if METRICS.xmpp_current.set(0) == 1 || cause != last_cause {
+            if METRICS.xmpp_stalled.set(1) == 0 || cause != last_cause {
                 tracing::error!(cause, "alerts are not reaching the XMPP server");
             }
             last_cause = cause;
@@ -84,7 +84,7 @@ impl Xmpp {
                 alerts.sort_by_key(|alert| (alert.rank, alert.id));
                 is_complete &= self.update(&mut session, node, &alerts, &mut tried).await?;
             }
-            if METRICS.xmpp_current.set(is_complete.into()) == 0 && is_complete {
+            if METRICS.xmpp_stalled.set((!is_complete).into()) == 1 && is_complete {
                 tracing::info!("the XMPP server has every active alert");
             }
             if tokio::time::timeout(CHECK_INTERVAL, listings.changed()).await.is_err() {

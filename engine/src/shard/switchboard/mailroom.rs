@@ -23,6 +23,7 @@ impl Switchboard {
                 bulletins.iter().for_each(|one| self.notifier.handle_bulletin(now, one))
             }
             Mail::Census(census) => self.notifier.handle_census(census),
+            Mail::Survey(question, answer) => self.notifier.handle_survey(question, answer),
             Mail::Response { flow, bytes } => self.send_response(&flow, &bytes),
             Mail::Stored(is_stored) => {
                 self.notifier.handle_stored(now, is_stored);

@@ -5,6 +5,7 @@
 //! is for a connection to its owner: in one parcel for each shard and turn.
 
 mod mailroom;
+mod meter;
 mod sending;
 
 use std::rc::Rc;
@@ -12,6 +13,7 @@ use std::sync::Arc;
 
 use capcast_protocol::sip::{Frame, Message, Method, PlainOk, Request, Transport};
 use capcast_protocol::stun;
+use meter::Meter;
 
 use super::links::Links;
 use super::resume::{Flows, Resumed};
@@ -61,8 +63,7 @@ pub struct Switchboard {
     strays: Vec<Answer>,
     /// Until the cluster says to proceed.
     is_held: bool,
-    /// As last added to the metric.
-    subscriptions: usize,
+    meter: Meter,
 }
 
 impl Switchboard {
@@ -97,7 +98,7 @@ impl Switchboard {
             node: shared.reception.settings.node(),
             strays: Vec::new(),
             is_held: shared.cluster.is_some(),
-            subscriptions: 0,
+            meter: Meter::default(),
             shared,
         }
     }
@@ -329,6 +330,7 @@ impl Switchboard {
     }
 
     fn send_response(&mut self, flow: &Flow, bytes: &[u8]) {
+        self.meter.count_response(bytes);
         match flow {
             _ if bytes.is_empty() => {}
             Flow::Stream(link) if link.id.shard == self.id => {

@@ -7,7 +7,6 @@ use crate::clock::Time;
 use crate::flow::{Flow, ShardId};
 use crate::limits;
 use crate::mail::{Item, Mail};
-use crate::metrics::METRICS;
 use crate::notifier::Transmit;
 use crate::shard::links::News;
 use crate::shard::ring::Ring;
@@ -62,10 +61,11 @@ impl Switchboard {
     }
 
     fn tell_others(&mut self) {
-        let before = std::mem::replace(&mut self.subscriptions, self.notifier.subscriptions());
-        if before != self.subscriptions {
-            METRICS.subscriptions.inc_by(self.subscriptions as i64 - before as i64);
-        }
+        self.meter.report(
+            self.notifier.subscriptions(),
+            self.links.connections(),
+            self.notifier.unanswered(),
+        );
         match &self.shared.cluster {
             Some(cluster) if !self.strays.is_empty() => {
                 cluster.pass_on(std::mem::take(&mut self.strays))

@@ -6,10 +6,9 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::harness::{BINARY, Keys, PASSWORD, Page, Process, eventually};
+use crate::harness::{BINARY, DEPLOY, Keys, PASSWORD, Page, Process, eventually};
 
 pub const ANYCAST: &str = "192.0.2.1";
-const DEPLOY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy");
 const NUMBERS: [usize; 3] = [1, 2, 3];
 
 pub struct Site {

@@ -1,6 +1,8 @@
 //! Engines, peers and alerts for the tests. Everything stays on loopback.
 
 mod agent;
+mod api;
+mod browser;
 mod keys;
 mod process;
 mod server;
@@ -11,6 +13,8 @@ use std::net::{TcpListener, UdpSocket};
 use std::sync::atomic::{AtomicU16, Ordering};
 
 pub use agent::{Agent, Received};
+pub use api::Reply;
+pub use browser::Browser;
 use jiff::{SignedDuration, Timestamp};
 pub use keys::Keys;
 pub use process::{Process, eventually, has_program, is_available};
@@ -18,6 +22,7 @@ pub use server::{BINARY, PASSWORD, Server};
 pub use site::Site;
 pub use web::Page;
 
+pub const DEPLOY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy");
 pub const SQUARE: &str = "<polygon>49,7 49,9 51,9 51,7 49,7</polygon>";
 
 /// A live storm warning for an hour, with this content in its `area`.
@@ -74,4 +79,11 @@ pub fn free_port() -> u16 {
         TcpListener::bind(("0.0.0.0", port)).is_ok() && UdpSocket::bind(("0.0.0.0", port)).is_ok()
     };
     std::iter::repeat_with(|| first + NEXT.fetch_add(1, Ordering::Relaxed)).find(is_free).unwrap()
+}
+
+/// Each has a connection of its own, wants every alert, and answers only when it is told to.
+pub fn subscribers<const N: usize>(server: &Server) -> [Agent; N] {
+    let mut agents = [(); N].map(|()| Agent::tcp(server.address));
+    agents.iter_mut().for_each(|agent| assert!(agent.subscribe("").body().is_empty()));
+    agents
 }

@@ -118,6 +118,9 @@ impl Server {
             .args(arguments)
             .current_dir(&self.folder)
             .env("CAPCAST_SERVER", self.address.to_string());
+        if arguments[0] == "status" {
+            command.env("CAPCAST_ADMIN", self.logged("admin on "));
+        }
         Process::start(command.env("CAPCAST_USER", "met").env("CAPCAST_PASSWORD", PASSWORD))
     }
 

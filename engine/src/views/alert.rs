@@ -1,11 +1,11 @@
-//! An alert for people to read, and for programs. Its text cannot steer a terminal.
+//! What an alert says.
 
 use capcast_protocol::cap::{Alert, Info, Time};
-use capcast_protocol::text::{collapse, printable};
 use serde::Serialize;
+use utoipa::ToSchema;
 
-/// The JSON form. Text that the alert leaves out is empty.
-#[derive(Serialize)]
+/// Text that the alert leaves out is empty.
+#[derive(Serialize, ToSchema)]
 pub struct AlertView<'a> {
     sender: &'a str,
     identifier: &'a str,
@@ -19,7 +19,7 @@ pub struct AlertView<'a> {
     infos: Vec<InfoView<'a>>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 struct InfoView<'a> {
     language: &'a str,
     services: Vec<String>,
@@ -69,54 +69,6 @@ impl<'a> InfoView<'a> {
             description: &info.description,
             instruction: &info.instruction,
             areas: info.areas.iter().map(|area| &*area.description).collect(),
-        }
-    }
-}
-
-/// Lines of a label and a value.
-#[derive(Default)]
-pub struct Sheet(pub String);
-
-impl Sheet {
-    /// Starts with what names the alert.
-    pub fn of(alert: &Alert) -> Self {
-        let mut sheet = Self::default();
-        sheet.heading(&format!(
-            "{} ({}, {})",
-            alert.message_type.as_str().to_uppercase(),
-            alert.status,
-            alert.scope
-        ));
-        sheet.row("name", alert.key.to_string());
-        alert.references.iter().for_each(|key| sheet.row("references", key.to_string()));
-        sheet.row("note", &alert.note);
-        sheet
-    }
-
-    pub fn info(&mut self, alert: &Alert, info: &Info) {
-        let language =
-            if info.language.is_empty() { String::new() } else { format!(" [{}]", info.language) };
-        self.heading(&format!(
-            "- {}{language}: {}, {}, {}",
-            info.event, info.severity, info.urgency, info.certainty
-        ));
-        self.row("headline", &info.headline);
-        self.row(
-            "from",
-            info.onset.or(info.effective).map(|time| time.to_string()).unwrap_or_default(),
-        );
-        self.row("until", info.expires.unwrap_or(alert.end_of(info).into()).to_string());
-    }
-
-    pub fn heading(&mut self, text: &str) {
-        self.0.extend(printable(&collapse(text)).chain(['\n']));
-    }
-
-    /// An empty value gets no line.
-    pub fn row(&mut self, label: &str, value: impl AsRef<str>) {
-        let value: String = printable(&collapse(value.as_ref())).collect();
-        if !value.is_empty() {
-            self.0 += &format!("  {label:<12}{value}\n");
         }
     }
 }

@@ -1,0 +1,110 @@
+# Alerting rules for a scrape job named "capcast". docs/operations.md says what to do about each.
+groups:
+  - name: capcast
+    rules:
+      - alert: CapcastDown
+        expr: up{job="capcast"} == 0 or absent(up{job="capcast"})
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: capcast does not answer Prometheus.
+
+      - alert: CapcastNotReady
+        expr: capcast_ready == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: The node runs, but is not ready.
+
+      - alert: CapcastDeliveriesFail
+        expr: |
+          sum(increase(capcast_notifies_total{outcome="failed"}[5m]))
+            > 0.05 * sum(increase(capcast_notifies_total{outcome="sent"}[5m]))
+        labels: { severity: critical }
+        annotations:
+          summary: More than one NOTIFY in twenty failed.
+
+      - alert: CapcastDeliveriesSlow
+        expr: histogram_quantile(0.99, sum by (le) (rate(capcast_delivery_seconds_bucket[5m]))) > 10
+        labels: { severity: warning }
+        annotations:
+          summary: One subscriber in a hundred waited more than ten seconds for an alert.
+
+      - alert: CapcastAlertHeld
+        expr: max(capcast_alerts{state="held"}) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: An alert waits for an approver.
+
+      - alert: CapcastAlertRefused
+        expr: increase(capcast_decisions_total{event=~"refused|lapsed"}[5m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: A publisher's alert was refused, or lapsed while it was held. The audit record has the cause.
+
+      - alert: CapcastSubscribersLost
+        expr: sum(capcast_subscriptions) < 0.8 * sum(capcast_subscriptions offset 15m)
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: A fifth of the subscriptions went within a quarter of an hour.
+
+      - alert: CapcastNearlyFull
+        expr: capcast_subscriptions > 0.9 * capcast_subscriptions_limit
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The node has nine tenths of max_subscriptions.
+
+      - alert: CapcastDiskFailing
+        expr: capcast_store_failing > 0 or capcast_audit_unwritten_bytes > 0
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: The disk is full or failing. Alerts go out, but new subscriptions are refused.
+
+      - alert: CapcastQueueStuck
+        expr: min_over_time(capcast_queue_length[2m]) > 10
+        labels: { severity: warning }
+        annotations:
+          summary: The queue {{ $labels.queue }} has not been short for two minutes.
+
+      - alert: CapcastReloadRefused
+        expr: capcast_reload_failed > 0
+        labels: { severity: warning }
+        annotations:
+          summary: The configuration file is wrong, and the next start will fail.
+
+      - alert: CapcastCutOff
+        expr: capcast_cluster_connected == 0 and on (job, instance) capcast_cluster_nodes
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: The node cannot reach NATS, so alerts do not pass between it and the others.
+
+      - alert: CapcastNodeGone
+        expr: max(capcast_cluster_nodes{state=~"gone|being_replaced"}) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: A node of the cluster is down.
+
+      - alert: CapcastRelayStalled
+        expr: capcast_relay_stalled > 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: No alerts are coming from the relay {{ $labels.relay }}.
+
+      - alert: CapcastXmppStalled
+        expr: capcast_xmpp_stalled > 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: Alerts are not reaching the XMPP server.
+
+      - alert: CapcastReportsOwed
+        expr: min_over_time(capcast_reports_owed[2m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: Sensors' reports are not being taken by the webhook or the answering point.

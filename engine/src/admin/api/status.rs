@@ -1,0 +1,133 @@
+//! How the engine and its cluster are. This waits for no other thread, so it answers when they do not.
+
+use axum::extract::State;
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::login::Principal;
+use super::{Api, Json, Shared};
+use crate::admin::Stage;
+use crate::cluster::NodeView;
+use crate::metrics::METRICS;
+
+/// A queue of publications that is this long is not merely a burst.
+const LONG_QUEUE: usize = crate::limits::QUEUED_SUBMISSIONS / 2;
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Status {
+    pub domain: String,
+    pub version: String,
+    /// By the engine's clock.
+    pub time: String,
+    pub started: String,
+    /// On all nodes and both channels.
+    pub subscriptions: u64,
+    pub nodes: Vec<NodeView>,
+    /// What needs attention, as sentences. Empty if all is well.
+    pub problems: Vec<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Nodes {
+    nodes: Vec<NodeView>,
+}
+
+/// How the engine is.
+#[utoipa::path(get, path = "/status", tag = "Status", responses((status = 200, description = "Its state", body = Status)))]
+pub async fn status(State(api): Shared, _: Principal) -> Json {
+    let (now, nodes) = (api.clock.moment(), api.nodes());
+    let started = Timestamp::from_millisecond(now.date_of(Default::default())).unwrap_or_default();
+    Json::of(&Status {
+        domain: api.domain.clone(),
+        version: env!("CARGO_PKG_VERSION").into(),
+        time: format!("{:.3}", now.date),
+        started: format!("{started:.3}"),
+        subscriptions: nodes.iter().map(|node| node.subscriptions).sum(),
+        problems: api.own_problems().chain(nodes.iter().filter_map(problem_of)).collect(),
+        nodes,
+    })
+}
+
+/// List the cluster's nodes.
+///
+/// An engine with no `[cluster]` lists itself, under its domain.
+#[utoipa::path(get, path = "/nodes", tag = "Status", responses((status = 200, description = "The nodes", body = Nodes)))]
+pub async fn nodes(State(api): Shared, _: Principal) -> Json {
+    Json::of(&Nodes { nodes: api.nodes() })
+}
+
+fn problem_of(NodeView { name, state, .. }: &NodeView) -> Option<String> {
+    match &**state {
+        "cut_off" => Some(format!(
+            "{name} is cut off from NATS. What is published here reaches only its own subscribers for now."
+        )),
+        "being_replaced" => {
+            Some(format!("{name} has gone, and its subscribers are being taken over."))
+        }
+        "gone" => Some(format!("{name} is down. The other nodes have its subscribers.")),
+        _ => None,
+    }
+}
+
+impl Api {
+    fn nodes(&self) -> Vec<NodeView> {
+        if let Some(cluster) = self.cluster.get() {
+            return cluster.nodes();
+        }
+        let state = match *self.readiness.borrow() {
+            Stage::Starting => "starting",
+            Stage::Ready => "serving",
+            Stage::Draining | Stage::Stopping => "draining",
+        };
+        let subscriptions = METRICS.subscriptions.get() as u64;
+        vec![NodeView {
+            name: self.domain.clone(),
+            state: state.into(),
+            subscriptions,
+            is_this_node: true,
+        }]
+    }
+
+    fn own_problems(&self) -> impl Iterator<Item = String> {
+        let waiting =
+            METRICS.queue_length.get(&[("queue", "publications")]).map_or(0, |length| length.get());
+        let conditions = [
+            (*self.readiness.borrow() != Stage::Ready, "This node is starting or stopping."),
+            (
+                METRICS.store_failing.get() > 0,
+                "The disk is full or failing. Alerts go out, but new subscriptions are refused.",
+            ),
+            (METRICS.audit_unwritten_bytes.get() > 0, "The audit record cannot be written."),
+            (waiting >= LONG_QUEUE as i64, "Many publications are waiting to be taken in."),
+            (
+                METRICS.subscriptions.get() * 10 >= METRICS.subscriptions_limit.get() * 9,
+                "This node has nine tenths of max_subscriptions, or more.",
+            ),
+            (
+                METRICS.reload_failed.get() > 0,
+                "The last reload was refused, and the settings before it are in force.",
+            ),
+            (METRICS.xmpp_stalled.get() > 0, "Alerts are not reaching the XMPP server."),
+        ];
+        let is_stalled = |name: &String| {
+            METRICS
+                .relay_stalled
+                .get(&[("relay", name.clone())])
+                .is_some_and(|gauge| gauge.get() > 0)
+        };
+        let relays: Vec<_> = self
+            .policy
+            .load()
+            .relays
+            .iter()
+            .map(|relay| relay.name.clone())
+            .filter(is_stalled)
+            .collect();
+        let general =
+            conditions.into_iter().filter(|&(holds, _)| holds).map(|(_, text)| text.into());
+        general.chain(
+            relays.into_iter().map(|name| format!("No alerts are coming from the relay {name}.")),
+        )
+    }
+}

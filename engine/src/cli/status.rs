@@ -1,0 +1,143 @@
+//! `capcast status`
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use base64::Engine;
+use capcast_client::options::Login;
+use capcast_protocol::text::printable;
+use capcast_trust::Trust;
+use serde::de::DeserializeOwned;
+use url::Url;
+
+use super::say;
+use super::sheet::Sheet;
+use crate::admin::Problem;
+use crate::admin::api::{Listing, Status};
+use crate::bulletin::Channel;
+use crate::intake::Summary;
+use crate::tally::{Percentiles, Totals};
+use crate::views;
+
+const PATIENCE: Duration = Duration::from_secs(15);
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The engine's admin listener
+    #[arg(long, env = "CAPCAST_ADMIN", value_name = "URL", default_value = "http://127.0.0.1:9090", value_parser = address)]
+    admin: Url,
+    /// For HTTPS: the engine's certificate, or its authority's [default: the system's authorities]
+    #[arg(long, env = "CAPCAST_CA", value_name = "FILE")]
+    ca: Option<PathBuf>,
+    /// How many alerts to show
+    #[arg(short = 'n', long, value_name = "N", default_value_t = 10)]
+    alerts: u32,
+    /// Print one line of JSON, with `status` and `alerts` as the API gives them
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    login: Login,
+}
+
+fn address(text: &str) -> Result<Url, &'static str> {
+    let url =
+        Url::parse(&if text.contains("://") { text.to_owned() } else { format!("http://{text}") });
+    url.ok()
+        .filter(|url| matches!(url.scheme(), "http" | "https"))
+        .ok_or("give a URL like https://alerts.example:9090")
+}
+
+/// Fails if the engine reports a problem, so that a script can tell.
+pub fn run(options: &Options) -> Result<()> {
+    let status: Status = options.get("status")?;
+    // An engine that is in trouble may have no list to give, and its state is still worth seeing.
+    let listing = options.get::<Listing>(&format!("alerts?limit={}", options.alerts));
+    match (&listing, options.json) {
+        (Ok(listing), true) => {
+            say(views::json(&simd_json::json!({ "status": &status, "alerts": &listing.alerts })))?
+        }
+        (Err(_), true) => {}
+        (listing, false) => say(describe(&status, listing.as_ref().ok()).trim_end())?,
+    }
+    listing?;
+    ensure!(status.problems.is_empty(), "the engine needs attention");
+    Ok(())
+}
+
+impl Options {
+    fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
+        let (name, password) = self.login.credentials()?;
+        let login = base64::engine::general_purpose::STANDARD.encode(format!("{name}:{password}"));
+        let agent = capcast_client::http::agent(&Trust::load(&self.ca)?, PATIENCE);
+        let request =
+            agent.get(format!("{}/api/v1/{path}", self.admin.as_str().trim_end_matches('/')));
+        let unreachable =
+            || format!("cannot reach {}. Is that the engine's [admin] listener?", self.admin);
+        let mut response = request
+            .header("Authorization", format!("Basic {login}"))
+            .call()
+            .with_context(unreachable)?;
+        let mut body = response.body_mut().read_to_vec().with_context(unreachable)?;
+        if !response.status().is_success() {
+            let detail = simd_json::from_slice(&mut body)
+                .map_or(String::new(), |problem: Problem| problem.detail);
+            bail!("refused with {}: {}", response.status(), printable(&detail).collect::<String>());
+        }
+        simd_json::from_slice(&mut body)
+            .ok()
+            .with_context(|| format!("{} does not answer as capcast does", self.admin))
+    }
+}
+
+fn describe(status: &Status, listing: Option<&Listing>) -> String {
+    let mut sheet = Sheet::default();
+    sheet.heading(&format!(
+        "{}: capcast {}, started {}",
+        status.domain, status.version, status.started
+    ));
+    for node in &status.nodes {
+        sheet.row(
+            "node",
+            format!(
+                "{}: {}, {} subscriptions",
+                node.name,
+                node.state.replace('_', " "),
+                node.subscriptions
+            ),
+        );
+    }
+    status.problems.iter().for_each(|problem| sheet.row("PROBLEM", problem));
+    let Some(Listing { alerts, total }) = listing else { return sheet.0 };
+    sheet.row(
+        "alerts",
+        if alerts.len() < *total {
+            format!("{total}, of which {} follow", alerts.len())
+        } else {
+            total.to_string()
+        },
+    );
+    alerts.iter().for_each(|alert| describe_alert(&mut sheet, &alert.summary));
+    sheet.0
+}
+
+fn describe_alert(sheet: &mut Sheet, alert: &Summary) {
+    let channel = if alert.channel == Channel::Public { "LIVE" } else { "drill" };
+    sheet.0.push('\n');
+    sheet.heading(&format!("{channel}, {}: {}", <&str>::from(alert.state), alert.title));
+    sheet.row("id", alert.id.to_string());
+    sheet.row("name", &alert.name);
+    sheet.row("would reach", alert.recipients.map(|count| count.to_string()).unwrap_or_default());
+    if let Some(Totals { matched, sent, confirmed, failed }) = alert.totals {
+        sheet.row(
+            "delivery",
+            format!("{confirmed} of {matched} confirmed; NOTIFYs: {sent} sent, {failed} failed"),
+        );
+    }
+    if let Some(Percentiles { p50, p90, p99, last }) = alert.latency_ms {
+        sheet.row(
+            "latency",
+            format!("50% in {p50} ms, 90% in {p90} ms, 99% in {p99} ms, the last in {last} ms"),
+        );
+    }
+}

@@ -1,0 +1,28 @@
+//! Looking at the queues between threads once a second, for the metrics.
+
+use std::sync::Weak;
+use std::time::Duration;
+
+use crate::intake::Desk;
+use crate::mail::Mailbox;
+use crate::metrics::METRICS;
+use crate::shard::Shared;
+
+pub async fn watch_queues(shared: Weak<Shared>, desk: Desk) {
+    while let Some(lengths) = shared.upgrade().map(|shared| lengths(&shared, &desk)) {
+        for (queue, length) in lengths {
+            METRICS.queue_length.get_or_create(&[("queue", queue)]).set(length as i64);
+        }
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+}
+
+fn lengths(shared: &Shared, desk: &Desk) -> [(&'static str, usize); 5] {
+    [
+        ("publications", shared.intake.len()),
+        ("intake_jobs", desk.waiting()),
+        ("messages", shared.sensors.waiting()),
+        ("store", shared.store.waiting_batches()),
+        ("shards", shared.mailboxes.iter().map(Mailbox::waiting).max().unwrap_or(0)),
+    ]
+}

@@ -1,0 +1,236 @@
+//! The alerts as operators see them: held, out, or lately over.
+
+use std::cmp::Reverse;
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use capcast_indexer::Target;
+use foldhash::HashMap;
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::registry::{Posting, Record};
+use super::saving::{key_record, name_of};
+use super::{Intake, read_again};
+use crate::bulletin::{Channel, Fingerprint, Heading, Readers};
+use crate::clock::Time;
+use crate::limits;
+use crate::metrics::METRICS;
+use crate::store::records::{KeyRecord, Source};
+use crate::tally::{Percentiles, Totals};
+
+#[derive(Default)]
+pub struct Overview {
+    /// Of held alerts, so that each is read only once.
+    headings: HashMap<Fingerprint, Heading>,
+    /// Those that the shards have let go, the latest first.
+    past: VecDeque<Summary>,
+}
+
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
+pub struct Summary {
+    #[schema(value_type = String)]
+    pub id: Fingerprint,
+    /// Sender, identifier and sent.
+    pub name: String,
+    pub sender: String,
+    pub publisher: String,
+    pub channel: Channel,
+    /// CAP's `msgType`.
+    #[serde(rename = "type")]
+    pub message_type: String,
+    pub severity: Option<String>,
+    pub title: String,
+    pub state: State,
+    /// If it is held: how many it would have reached then.
+    pub recipients: Option<u64>,
+    /// If it is held: the operator who submitted it.
+    pub submitted_by: Option<String>,
+    pub accepted: Option<String>,
+    pub expires: String,
+    /// On all nodes, each since its start.
+    pub totals: Option<Totals>,
+    pub latency_ms: Option<Percentiles>,
+    /// Milliseconds, and how many had confirmed by then. Only where one alert was asked for.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(value_type = Vec<Vec<u64>>)]
+    pub curve: Vec<(u64, u64)>,
+    /// Whether its content and area can still be had.
+    pub is_kept: bool,
+}
+
+/// A Cancel is `ended` from the start, though it is still sent to those who are owed it.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema, strum::IntoStaticStr)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum State {
+    Held,
+    Active,
+    Stopped,
+    Superseded,
+    Ended,
+}
+
+impl Summary {
+    fn new(
+        id: Fingerprint,
+        key: &KeyRecord,
+        source: &Source,
+        heading: &Heading,
+        state: State,
+    ) -> Self {
+        let accepted = source.accepted_at.and_then(|date| Timestamp::from_millisecond(date).ok());
+        Self {
+            id,
+            name: name_of(key),
+            sender: key[0].clone(),
+            publisher: source.publisher.clone(),
+            channel: Channel::for_status(heading.status),
+            message_type: heading.message_type.to_string(),
+            severity: heading.severity.map(|severity| severity.to_string()),
+            title: heading.title.clone(),
+            state,
+            recipients: None,
+            submitted_by: None,
+            accepted: accepted.map(|date| format!("{date:.3}")),
+            expires: format!("{:.0}", heading.end),
+            totals: None,
+            latency_ms: None,
+            curve: Vec::new(),
+            is_kept: true,
+        }
+    }
+}
+
+fn state_of(now: Time, record: &Record, posting: &Posting) -> State {
+    match record.retired_by {
+        Some(_) => State::Superseded,
+        None if record.is_stopped => State::Stopped,
+        None if posting.alert.audiences.iter().any(|audience| audience.until > now) => {
+            State::Active
+        }
+        None => State::Ended,
+    }
+}
+
+impl Intake {
+    /// Up to `most` whose sender and channel are wanted, and how many there are. Held ones come
+    /// first, then active ones, and otherwise the latest.
+    pub fn list(
+        &mut self,
+        most: usize,
+        is_wanted: impl Fn(&str, Channel) -> bool,
+    ) -> (Vec<Summary>, usize) {
+        let (now, held) =
+            (self.around.clock.now(), self.held.0.keys().copied().collect::<Vec<_>>());
+        let mut listed: Vec<_> = held.into_iter().filter_map(|id| self.held_summary(id)).collect();
+        listed.retain(|one| is_wanted(&one.sender, one.channel));
+        let mut posted: Vec<_> = self
+            .warnings()
+            .filter(|(key, _, posting)| is_wanted(&key.sender, posting.alert.channel))
+            .collect();
+        posted.sort_by_key(|(_, record, posting)| {
+            (state_of(now, record, posting) != State::Active, Reverse(posting.alert.id))
+        });
+        let past = || self.overview.past.iter().filter(|one| is_wanted(&one.sender, one.channel));
+        let total = listed.len() + posted.len() + past().count();
+        let posted = posted
+            .iter()
+            .take(most)
+            .filter_map(|(.., posting)| self.posted_summary(posting.alert.fingerprint));
+        listed.extend(posted.map(|one| Summary { curve: Vec::new(), ..one }));
+        listed.extend(past().take(most).map(|one| Summary { curve: Vec::new(), ..one.clone() }));
+        listed.sort_by_cached_key(|one| {
+            (one.state != State::Held, one.state != State::Active, Reverse(one.accepted.clone()))
+        });
+        listed.truncate(most);
+        (listed, total)
+    }
+
+    pub fn summary(&mut self, id: Fingerprint) -> Option<Summary> {
+        (self.held_summary(id).or_else(|| self.posted_summary(id)))
+            .or_else(|| self.overview.past.iter().find(|one| one.id == id).cloned())
+    }
+
+    pub fn source(&self, id: Fingerprint) -> Option<Source> {
+        let whole = |posting: &Posting| Source {
+            bytes: posting.alert.bodies.whole.plain.to_vec(),
+            ..posting.source.clone()
+        };
+        self.registry.posting(id).map(whole).or_else(|| Some(self.held.0.get(&id)?.source.clone()))
+    }
+
+    /// The areas with which an alert is out, whatever the gazetteer has become since.
+    pub fn targets(&self, id: Fingerprint) -> Option<Vec<Arc<Target>>> {
+        Some(
+            self.registry
+                .posting(id)?
+                .alert
+                .audiences
+                .iter()
+                .map(|audience| Arc::clone(&audience.target))
+                .collect(),
+        )
+    }
+
+    /// Before the registry's sweep.
+    pub(super) fn tend_overview(&mut self, now: Time) {
+        let leaving = self
+            .warnings()
+            .filter(|(_, record, posting)| now >= posting.remove_at.min(record.forget_at));
+        let leaving: Vec<_> = leaving
+            .filter_map(|(.., posting)| self.posted_summary(posting.alert.fingerprint))
+            .collect();
+        let active = self
+            .warnings()
+            .filter(|(_, record, posting)| state_of(now, record, posting) == State::Active)
+            .count();
+        for (state, count) in [(State::Held, self.held.0.len()), (State::Active, active)] {
+            METRICS.alerts.get_or_create(&[("state", state.into())]).set(count as i64);
+        }
+        leaving
+            .into_iter()
+            .for_each(|one| self.overview.past.push_front(Summary { is_kept: false, ..one }));
+        self.overview.past.truncate(limits::PAST_ALERTS);
+        self.overview.headings.retain(|id, _| self.held.0.contains_key(id));
+    }
+
+    /// All that is posted, apart from sensors' reports.
+    fn warnings(
+        &self,
+    ) -> impl Iterator<Item = (&capcast_protocol::cap::AlertKey, &Record, &Posting)> {
+        self.registry
+            .posted()
+            .filter(|(.., posting)| !matches!(posting.alert.readers, Readers::Report(_)))
+    }
+
+    fn held_summary(&mut self, id: Fingerprint) -> Option<Summary> {
+        let (held, headings) = (self.held.0.get(&id)?, &mut self.overview.headings);
+        if let std::collections::hash_map::Entry::Vacant(room) = headings.entry(id) {
+            room.insert(Heading::of(&read_again(&held.source).ok()?.alert));
+        }
+        let summary = Summary::new(id, &held.key, &held.source, &headings[&id], State::Held);
+        Some(Summary {
+            recipients: Some(held.recipients),
+            submitted_by: held.operator.clone(),
+            ..summary
+        })
+    }
+
+    fn posted_summary(&self, id: Fingerprint) -> Option<Summary> {
+        let name = self.registry.names.get(&id).filter(|(book, _)| !book.has_reports)?;
+        let record = self.registry.records.get(name)?;
+        let posting = record.posting.as_ref()?;
+        let (state, progress) =
+            (state_of(self.around.clock.now(), record, posting), self.progress(&posting.alert));
+        let summary =
+            Summary::new(id, &key_record(&name.1), &posting.source, &posting.alert.heading, state);
+        Some(Summary {
+            totals: Some(progress.totals),
+            latency_ms: progress.percentiles(),
+            curve: progress.curve(),
+            ..summary
+        })
+    }
+}

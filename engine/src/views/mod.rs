@@ -1,0 +1,13 @@
+//! Alerts and their areas as JSON, for the commands and the API alike.
+
+mod alert;
+mod reading;
+mod shape;
+
+pub use alert::AlertView;
+pub use reading::{Reading, Resolved};
+pub use shape::Shape;
+
+pub fn json(value: &impl serde::Serialize) -> String {
+    simd_json::to_string(value).expect("strings, numbers and lists can be written")
+}

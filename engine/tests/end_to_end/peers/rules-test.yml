@@ -1,0 +1,31 @@
+rule_files: [../../../deploy/prometheus/rules.yml]
+tests:
+  - name: a sound node with no cluster sets nothing off
+    interval: 1m
+    input_series:
+      - { series: 'up{job="capcast",instance="a"}', values: 1x20 }
+      - { series: 'capcast_ready{job="capcast",instance="a"}', values: 1x20 }
+      - { series: 'capcast_cluster_connected{job="capcast",instance="a"}', values: 0x20 }
+      - { series: 'capcast_notifies_total{outcome="sent"}', values: 0x17 1000x2 }
+      - { series: 'capcast_notifies_total{outcome="failed"}', values: 0x17 10x2 }
+    promql_expr_test:
+      - { expr: ALERTS, eval_time: 20m, exp_samples: [] }
+
+  - name: troubles set their rules off
+    interval: 1m
+    input_series:
+      - { series: 'capcast_cluster_connected{job="capcast",instance="a"}', values: 0x20 }
+      - { series: 'capcast_cluster_nodes{job="capcast",instance="a",state="gone"}', values: 0x20 }
+      - { series: 'capcast_notifies_total{outcome="sent"}', values: 0x17 1000x2 }
+      - { series: 'capcast_notifies_total{outcome="failed"}', values: 0x17 100x2 }
+      - { series: 'capcast_decisions_total{event="refused"}', values: 0x17 1x2 }
+      - { series: capcast_subscriptions, values: 1000x15 700x4 }
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 20m
+        exp_samples:
+          - { labels: '{alertname="CapcastDown"}', value: 1 }
+          - { labels: '{alertname="CapcastCutOff"}', value: 1 }
+          - { labels: '{alertname="CapcastDeliveriesFail"}', value: 1 }
+          - { labels: '{alertname="CapcastAlertRefused"}', value: 1 }
+          - { labels: '{alertname="CapcastSubscribersLost"}', value: 1 }
