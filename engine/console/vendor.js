@@ -41,7 +41,9 @@ for (const { geometry, properties } of world.features) {
   /** @type {Polygon[]} */
   const given = geometry.type === "Polygon" ? [geometry.coordinates] : geometry.coordinates;
   const polygons = given.map((rings) => rings.map(unwrapped));
-  const centres = polygons.map((polygon) => polylabel(polygon, 0.05));
+  const centres = polygons.map((polygon) =>
+    polylabel(/** @type {[number, number][][]} */ (polygon), 0.05),
+  );
   const widest = centres.reduce((best, one) => (one.distance > best.distance ? one : best));
   countries.push({
     name: properties.name,

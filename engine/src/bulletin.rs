@@ -163,8 +163,11 @@ impl Heading {
             let text = texts.into_iter().find(|text| !text.trim().is_empty()).unwrap_or_default();
             collapse(&text[..text.floor_char_boundary(most)])
         };
-        let subject = first([of_info(|info| &info.headline), of_info(|info| &info.event)], 300);
-        let status = Some(alert.status.to_string()).filter(|_| alert.status != Status::Actual);
+        let event = if alert.infos.is_empty() { &alert.note } else { of_info(|info| &info.event) };
+        let subject = first([of_info(|info| &info.headline), event], 300);
+        let status = Some(alert.status.to_string()).filter(|word| {
+            alert.status != Status::Actual && !subject.starts_with(&format!("{word}:"))
+        });
         let kind = Some(alert.message_type.to_string())
             .filter(|_| alert.supersedes() || subject.is_empty());
         let title: Vec<_> = [status, kind, Some(subject)]
@@ -272,7 +275,7 @@ pub enum Bulletin {
     Retire(AlertId),
     /// No transaction can still need it.
     Remove(AlertId),
-    /// Names the roll of an alert that is over, and so was not posted in this run.
+    /// Names the roll of an alert that is over or superseded, and so was not posted in this run.
     Recall(Fingerprint, RollId),
     /// No message of this roll's chain can be referenced any more.
     Forget(RollId),

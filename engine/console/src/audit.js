@@ -4,21 +4,22 @@
 
 import * as api from "./api.js";
 import { attempt, button, el, faint, fill, quoted, row, stack, table } from "./dom.js";
-import { address, time } from "./words.js";
+import { address, duration, time } from "./words.js";
 
 /** @type {(entry: Record<string, unknown>, channel: Context["channel"]) => Node[]} */
 function cells({ time: at, event, id, alert, operator, publisher, ...rest }, channel) {
   const name = quoted(String(alert ?? id ?? ""));
-  const details = Object.entries(rest).map(([key, value]) =>
-    key === "cause" ? value : `${key} ${JSON.stringify(value).replaceAll('"', "")}`,
-  );
+  const { cause, latency_ms: latency, ...figures } = rest;
+  const last = /** @type {Schemas["Percentiles"] | undefined} */ (latency)?.last;
+  const counts = Object.entries(figures).map(([key, value]) => `${key} ${value}`);
+  const details = [cause, ...counts, last && `the last in ${duration(last)}`].filter(Boolean);
   return [
     el("time", {}, time(String(at))),
     el("b", {}, String(event)),
-    el("span", {}, [operator, publisher].filter(Boolean).join(" as ")),
+    quoted(String(operator ?? publisher ?? "")),
     el(
       "div",
-      { class: "wordy" },
+      {},
       id ? el("a", { href: address(channel, "alerts", String(id)) }, name) : name,
       faint(quoted(details.join(" · "))),
     ),

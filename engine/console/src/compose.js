@@ -103,6 +103,7 @@ export function composePage(context) {
       await showPreview(cap, () => drafts.delete(channel));
     };
     const fields = form(() => attempt(go, errors, write), ...draft.fields, errors, row(go));
+    fields.addEventListener("change", () => fill(errors));
     // The bytes are copied, so what is sent is what was previewed even if the file changes.
     const read = async () => {
       const bytes = await file.files?.[0]?.arrayBuffer();

@@ -5,7 +5,7 @@
 import * as api from "./api.js";
 import { announce, confirm } from "./dialog.js";
 import { button, card, el, facts, note, quoted, redraw, stack, table } from "./dom.js";
-import { number, time } from "./words.js";
+import { count, time } from "./words.js";
 
 const CONSEQUENCES = {
   suspend: "All its requests are refused, live ones and Cancels too. Its alerts stay in force.",
@@ -17,21 +17,21 @@ function nodes(status) {
   const rows = status.nodes.map(({ name, state, subscriptions, is_this_node: isThis }) => [
     quoted(isThis ? `${name} (this one)` : name),
     el("b", { class: state === "serving" ? "good" : "bad" }, state.replaceAll("_", " ")),
-    number(subscriptions),
+    count(subscriptions, "subscription"),
   ]);
   const about = { Domain: status.domain, Version: status.version, Started: time(status.started) };
   return [
     status.problems.length ? note("bad", "It needs attention.") : note("good", "All is well."),
-    card("Nodes", table(["Node", "State", "Subscriptions"], rows), facts(about)),
+    card("Nodes", table(["Node", "State", "Holds"], rows), facts(about)),
   ];
 }
 
 /** @type {(publisher: Schemas["PublisherView"]) => Node} */
 function suspension({ name, suspended_by: suspender }) {
-  const [action, verb] = /** @type {const} */ (
-    suspender ? ["resume", "Resume"] : ["suspend", "Suspend"]
-  );
-  const act = async () => announce("Done.", (await api.decideOnPublisher(name, action)).warnings);
+  const action = suspender ? "resume" : "suspend";
+  const verb = suspender ? "Resume" : "Suspend";
+  const done = `${name} ${suspender ? "may publish again" : "is suspended"}.`;
+  const act = async () => announce(done, (await api.decideOnPublisher(name, action)).warnings);
   const body = [el("p", {}, CONSEQUENCES[action])];
   const ask = () => confirm({ title: `${verb} ${name}?`, body, verb: `${verb} it`, act });
   return button(`${verb}…`, ask, { id: `suspension-${name}`, "aria-label": `${verb} ${name}` });

@@ -55,7 +55,7 @@ export function incidentsPage({ atlas, channel, signal }) {
       const [place, style] = [placeOf(incident), { className: "sketch", fillOpacity: 0.6 }];
       if (place) marks.addLayer(titled(L.circleMarker(place, style), titleOf(incident)));
     }
-    if (wasEmpty) atlas.fit(marks);
+    if (wasEmpty) atlas.fit(marks, 7);
     const none = el("li", {}, faint("No sensor has reported on this channel."));
     return incidents.length ? incidents.map((incident) => entry(incident, channel)) : [none];
   }

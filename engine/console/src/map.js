@@ -32,13 +32,18 @@ export class Atlas {
   #scale = el("span");
   #counted = { channel: "", at: 0 };
   #isPlaced = false;
+  /** Kept in view when the screen turns, until the map is moved. @type {(() => void) | undefined} */
+  #refit;
 
   /** @param {HTMLElement} node @param {Schemas["Identity"]["tiles"]} tiles */
   constructor(node, tiles) {
     const still = { zoomAnimation: false, fadeAnimation: false };
     this.map = L.map(node, { center: [25, 10], zoom: 2, minZoom: 1, zoomSnap: 0.25, ...still });
     this.map.attributionControl.setPrefix(false).addAttribution("Natural Earth");
-    new ResizeObserver(() => this.map.invalidateSize()).observe(node);
+    new ResizeObserver(() => (this.#refit ? this.#refit() : this.map.invalidateSize())).observe(
+      node,
+    );
+    this.map.on("movestart", () => (this.#refit = undefined));
     L.control.scale({ imperial: false }).addTo(this.map);
     // Tiles lie over the outline, which so shows wherever they fail.
     this.ground = this.#canvas("ground", 100);
@@ -61,11 +66,12 @@ export class Atlas {
   }
 
   /** With enough around it to tell where it is. @param {L.FeatureGroup} layer */
-  fit(layer) {
+  fit(layer, maxZoom = 10) {
     const bounds = layer.getBounds();
     this.map.invalidateSize();
     if (!bounds.isValid() || !this.map.getSize().y) return;
-    this.map.fitBounds(bounds.pad(0.12), { maxZoom: 10, animate: false });
+    this.map.fitBounds(bounds.pad(0.12), { maxZoom, animate: false });
+    this.#refit = () => this.fit(layer, maxZoom);
     this.#isPlaced = true;
   }
 

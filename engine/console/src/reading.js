@@ -50,6 +50,17 @@ export function extent({ coordinates: polygons }) {
   return polygons.length > 1 ? `up to ${size}, in ${count(polygons.length, "part")}` : size;
 }
 
+/** A map with no tiles says little about a small area. @type {(reading: Schemas["Reading"]) => string} */
+function centre({ resolved_areas: areas }) {
+  const [west, south, east, north] = areas.find(({ bounds }) => bounds)?.bounds ?? [];
+  if (west === undefined) return "";
+  const { lat, lng } = L.latLng((south + north) / 2, (west + east) / 2).wrap();
+  /** @type {(degrees: number, sides: string) => string} */
+  const named = (degrees, sides) =>
+    `${Math.abs(degrees).toFixed(2)}° ${sides[Number(degrees < 0)]}`;
+  return `${named(lat, "NS")}, ${named(lng, "EW")}`;
+}
+
 /** What a person should know before they send it. @type {(reading: Schemas["Reading"]) => Node[]} */
 export function doubts({ resolved_areas: areas, reach, type }) {
   const sources = type === "Cancel" ? [] : areas.map(({ source }) => source);
@@ -85,6 +96,7 @@ export function message({ reading, area, document }) {
     ...reading.infos.flatMap(infoParts),
     facts({
       Area: extent(area),
+      Around: centre(reading),
       Status: `${reading.status}, ${reading.scope}`,
       Sender: reading.sender,
       Sent: time(reading.sent),

@@ -186,6 +186,7 @@ export class Sketch {
 
   #draw() {
     this.layer.clearLayers();
+    this.#slot.dispatchEvent(new Event("change", { bubbles: true }));
     try {
       this.#tool.draw().forEach((layer) => this.layer.addLayer(layer));
     } catch {

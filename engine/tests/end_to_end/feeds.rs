@@ -82,7 +82,7 @@ fn a_cancel_replaces_its_alert_where_that_was_and_a_withdrawn_alert_goes() {
     server.publisher("alerts").publish(ending).unwrap();
 
     let here = documents(&server, "/feeds/alerts.atom?lat=50&lon=8");
-    assert!(here.len() == 1 && here[0].contains(">Cancel<"), "{here:?}");
+    assert!(here.len() == 1 && here[0].contains(">Cancel"), "{here:?}");
     assert_eq!(documents(&server, "/feeds/alerts.atom?lat=10&lon=20"), [""; 0]);
     assert_eq!(get(&server, link, "").status, 404);
 }
