@@ -158,6 +158,8 @@ pub const XMPP_ALERT_BYTES: usize = 200_000;
 /// What waits for NATS. Past these it is dropped, and all is stated afresh when NATS is back.
 pub const UNSHARED_EVENT_BYTES: usize = 512 << 20;
 pub const UNSHARED_LOG_BYTES: usize = 256 << 20;
+/// Batches of events that are set aside while the intake waits for something else.
+pub const POSTPONED_NEWS: usize = 64;
 /// What is fetched before any of it is acted on.
 pub const CATCH_UP_BYTES: usize = 256 << 20;
 /// Refreshes of other nodes' dialogs that wait, and those that one question asks about.

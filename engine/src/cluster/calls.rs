@@ -34,7 +34,11 @@ const ANSWERS_PER_CALL: usize = 8192;
 const EVERYONE: &str = "capcast.calls.all";
 
 /// A refresh of a dialog that its shard does not have, with the subscriber's account.
-pub type Visitor = (ShardId, Submission<Option<Arc<str>>>);
+pub struct Visitor {
+    pub shard: ShardId,
+    pub came: Instant,
+    pub refresh: Submission<Option<Arc<str>>>,
+}
 
 pub enum Note {
     Answers(Vec<Answer>),
@@ -85,12 +89,8 @@ impl Cluster {
 
     /// Sends a [`Poll`] at once, and a better one after each node's answer.
     pub fn count(self: &Arc<Self>, source: Source) -> crossbeam_channel::Receiver<Poll> {
-        let holders: Vec<_> = self
-            .roster()
-            .others()
-            .filter(|(_, member)| !member.is_succeeded())
-            .map(|(id, member)| (id, member.status.subscriptions))
-            .collect();
+        let holders: Vec<_> =
+            self.roster().holders().map(|(id, status)| (id, status.subscriptions)).collect();
         let ((polls, receiver), cluster) =
             (crossbeam_channel::bounded(holders.len() + 1), Arc::clone(self));
         let mut poll = Poll {
@@ -119,12 +119,8 @@ impl Cluster {
 
     /// The other nodes' findings, and the names of those that did not answer.
     pub async fn survey(&self, question: &Question) -> (Findings, Vec<String>) {
-        let holders: Vec<_> = self
-            .roster()
-            .others()
-            .filter(|(_, member)| !member.is_succeeded())
-            .map(|(id, member)| (id, member.status.name.clone()))
-            .collect();
+        let holders: Vec<_> =
+            self.roster().holders().map(|(id, status)| (id, status.name.clone())).collect();
         let (call, mut all, mut silent) =
             (&encode(&Call::Survey(question.clone())), Findings::default(), Vec::new());
         let ask =
@@ -246,15 +242,15 @@ impl Cluster {
             }
             let cluster = Arc::clone(&self);
             tokio::spawn(async move {
-                let (copies, is_certain) =
-                    cluster.find(batch.iter().map(|(_, visitor)| visitor.tag).collect()).await;
+                let tags = batch.iter().map(|visitor| visitor.refresh.tag).collect();
+                let (copies, is_certain) = cluster.find(tags, batch[0].came + VISIT_PATIENCE).await;
                 METRICS.count_transfers(
                     "dialogs_fetched",
                     copies.iter().map(|copy| copy.dialogs.len()).sum(),
                 );
                 let copies = Arc::new(copies);
-                for (shard, visitors) in by_key(batch, |(shard, _)| *shard) {
-                    let visitors = visitors.into_iter().map(|(_, visitor)| visitor).collect();
+                for (shard, visitors) in by_key(batch, |visitor| visitor.shard) {
+                    let visitors = visitors.into_iter().map(|visitor| visitor.refresh).collect();
                     cluster.shards[usize::from(shard)].send(Mail::Visitors(
                         visitors,
                         Arc::clone(&copies),
@@ -267,20 +263,15 @@ impl Cluster {
     }
 
     /// Also tells whether every node that may hold a dialog has answered.
-    async fn find(&self, mut tags: Vec<Tag>) -> (Copies, bool) {
-        let holders: Vec<_> = self
-            .roster()
-            .others()
-            .filter(|(_, member)| !member.is_succeeded())
-            .map(|(id, _)| id)
-            .collect();
-        let (call, deadline) =
-            (encode(&Call::Copy(tags.clone())), tokio::time::Instant::now() + VISIT_PATIENCE);
+    async fn find(&self, mut tags: Vec<Tag>, deadline: Instant) -> (Copies, bool) {
+        let is_complete = self.roster().is_complete();
+        let holders: Vec<_> = self.roster().holders().map(|(id, _)| id).collect();
+        let call = encode(&Call::Copy(tags.clone()));
         let mut answers: FuturesUnordered<_> =
             holders.iter().map(|&id| self.call::<Copies>(id, &call)).collect();
         let (mut copies, mut answered) = (Copies::new(), 0);
         while !tags.is_empty()
-            && let Ok(Some(answer)) = timeout_at(deadline, answers.next()).await
+            && let Ok(Some(answer)) = timeout_at(deadline.into(), answers.next()).await
         {
             let Ok(more) = answer else { continue };
             tags.retain(|&tag| {
@@ -289,7 +280,7 @@ impl Cluster {
             copies.extend(more);
             answered += 1;
         }
-        (copies, answered == holders.len())
+        (copies, is_complete && answered == holders.len())
     }
 }
 

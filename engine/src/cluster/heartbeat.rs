@@ -94,7 +94,7 @@ impl Heartbeat {
     async fn beat(&mut self, cluster: &Arc<Cluster>) -> Result<()> {
         if std::mem::replace(&mut self.generation, cluster.generation()) != self.generation {
             self.cursor = 0;
-            cluster.roster().members.clear();
+            cluster.roster().forget_all();
         }
         anyhow::ensure!(cluster.announce().await? > self.cursor, "its streams have been made anew");
         self.read(cluster).await?;

@@ -130,7 +130,11 @@ impl Cluster {
     ) -> Result<(), Refusal> {
         let can_ask = self.presence.is_connected() && !self.roster().members.is_empty();
         can_ask
-            .then(|| self.visitors.try_send((shard, refresh)).ok())
+            .then(|| {
+                self.visitors
+                    .try_send(Visitor { shard, came: std::time::Instant::now(), refresh })
+                    .ok()
+            })
             .flatten()
             .ok_or_else(owner_unknown)
     }
@@ -154,6 +158,12 @@ impl Cluster {
         let (done, is_done) = crossbeam_channel::bounded(1);
         self.requests.send(Request::Share(serial, sealed, done)).ok()?;
         self.presence.is_connected().then_some(is_done)
+    }
+
+    /// `None` while it is not known who the other nodes are.
+    pub fn subscriptions_elsewhere(&self) -> Option<u64> {
+        let roster = self.roster();
+        roster.is_complete().then(|| roster.holders().map(|(_, status)| status.subscriptions).sum())
     }
 
     pub fn last_shared(&self) -> u64 {

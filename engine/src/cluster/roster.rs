@@ -41,6 +41,8 @@ pub enum Duty {
 pub struct Roster {
     own: MemberId,
     pub members: BTreeMap<MemberId, Member>,
+    /// The heartbeats of ours for which members may be missing, after NATS has lost its data.
+    blind_for: u32,
 }
 
 impl Member {
@@ -83,7 +85,25 @@ impl Member {
 
 impl Roster {
     pub fn new(own: MemberId) -> Self {
-        Self { own, members: BTreeMap::new() }
+        Self { own, members: BTreeMap::new(), blind_for: 0 }
+    }
+
+    pub fn forget_all(&mut self) {
+        if !std::mem::take(&mut self.members).is_empty() {
+            self.blind_for = MISSED_WHEN_GONE;
+        }
+    }
+
+    /// The others who may hold dialogs.
+    pub fn holders(&self) -> impl Iterator<Item = (MemberId, &Status)> {
+        self.others()
+            .filter(|(_, member)| !member.is_succeeded())
+            .map(|(id, member)| (id, &member.status))
+    }
+
+    /// Whether [`holders`](Self::holders) are all that there are.
+    pub fn is_complete(&self) -> bool {
+        !self.members.is_empty() && self.blind_for == 0
     }
 
     pub fn others(&self) -> impl Iterator<Item = (MemberId, &Member)> {
@@ -92,6 +112,7 @@ impl Roster {
 
     pub fn note_beat(&mut self, now: Time, id: MemberId, beat: u64, status: Status) {
         if id == self.own {
+            self.blind_for = self.blind_for.saturating_sub(1);
             self.members
                 .values_mut()
                 .for_each(|member| member.missed = member.missed.saturating_add(1));
@@ -183,6 +204,17 @@ mod tests {
         assert_eq!(roster.duties(), []);
         beat(&mut roster, &[1, 2], 1);
         assert_eq!(roster.duties(), [Duty::Open { member: 3, beat: 3, replaces: 0 }]);
+    }
+
+    #[test]
+    fn after_nats_has_lost_its_data_the_others_get_time_to_be_heard() {
+        let mut roster = Roster::new(1);
+        beat(&mut roster, &[1, 2], 1);
+        roster.forget_all();
+        beat(&mut roster, &[1], 4);
+        assert!(!roster.is_complete());
+        beat(&mut roster, &[1], 1);
+        assert!(roster.is_complete());
     }
 
     #[test]

@@ -174,6 +174,9 @@ impl Intake {
                 self.sweep();
                 sweep_at = self.around.clock.now() + SWEEP_INTERVAL;
             }
+            while let Some(news) = self.postponed_news() {
+                self.take_news(news);
+            }
             self.around.audit.flush();
         }
         // Totals are recorded once they have stood still from one look to the next.

@@ -369,6 +369,9 @@ impl Registry {
             self.writes.push(Table::Bodies.put(&id.to_be_bytes(), &draft.source));
             record.posting =
                 Some(self.post(id, (audiences(now, &draft, false), draft), &record, remove_at));
+        } else {
+            // A node that was cut off may have sent it, and those who got it are owed its successor.
+            self.bulletins.push(Bulletin::Recall(draft.fingerprint(), roll));
         }
         self.changed.insert(name.clone());
         self.records.insert(name.clone(), record);

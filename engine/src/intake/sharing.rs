@@ -34,6 +34,8 @@ pub struct Sharing {
     is_changed: bool,
     /// Since the last commit.
     events: Vec<Event>,
+    /// What came during a wait. It is older than all that is still in the channel.
+    postponed: VecDeque<News>,
     /// The serial numbers and sizes of what NATS does not have yet.
     outbox: VecDeque<(u64, usize)>,
     serial: u64,
@@ -60,6 +62,7 @@ impl Sharing {
             record,
             is_changed: true,
             events: Vec::new(),
+            postponed: VecDeque::new(),
             outbox,
             serial,
             patience: PATIENCE,
@@ -96,7 +99,14 @@ impl Intake {
         let Some(done) = sharing.cluster().pull() else { return };
         let news = sharing.line.news.clone();
         self.wait_for_nats(&done);
+        while let Some(news) = self.postponed_news() {
+            self.apply(news);
+        }
         news.try_iter().for_each(|news| self.apply(news));
+    }
+
+    pub(super) fn postponed_news(&mut self) -> Option<News> {
+        self.sharing.as_mut()?.postponed.pop_front()
     }
 
     /// Gives what will say that NATS has it all, if there was anything.
@@ -154,14 +164,23 @@ impl Intake {
         outcome
     }
 
-    /// Meanwhile it answers other nodes, which may be waiting for this one in just the same way.
+    /// Meanwhile it answers other nodes, which may be waiting for this one in just the same way, and
+    /// sets news aside, since what is awaited may come after them.
     pub(super) fn wait<T>(&mut self, answer: &Receiver<T>, deadline: Instant) -> Option<T> {
-        let inquiries =
-            self.sharing.as_ref().map_or(never(), |sharing| sharing.line.inquiries.clone());
+        let (mut news, inquiries) =
+            self.sharing.as_ref().map_or((never(), never()), Sharing::channels);
         loop {
+            if self
+                .sharing
+                .as_ref()
+                .is_some_and(|one| one.postponed.len() >= limits::POSTPONED_NEWS)
+            {
+                news = never();
+            }
             select_biased! {
                 recv(answer) -> answer => return answer.ok(),
                 recv(inquiries) -> inquiry => self.answer(inquiry.ok()?),
+                recv(news) -> news => self.sharing.as_mut()?.postponed.push_back(news.ok()?),
                 default(deadline.saturating_duration_since(Instant::now())) => return None,
             }
         }
@@ -194,7 +213,13 @@ impl Intake {
         while let Some(later) = self.wait_patiently(answers, STORING) {
             poll = later;
         }
-        if poll.unasked_nodes == 0 {
+        let blind =
+            self.sharing.iter().find(|one| one.cluster().subscriptions_elsewhere().is_none());
+        let known = poll.asked_subscriptions + poll.unasked_subscriptions;
+        let unknown =
+            blind.map_or(0, |one| one.record.subscriptions_elsewhere.saturating_sub(known));
+        poll.unasked_subscriptions += unknown;
+        if poll.unasked_nodes == 0 && unknown == 0 {
             return poll.recipients;
         }
         remarks.add(
@@ -239,6 +264,14 @@ impl Intake {
                 (sharing.record.cursor, now.time + CLAIMS_SETTLE),
             );
             sharing.change().claims_cursor = settled.min(sharing.record.cursor);
+        }
+        let stored = sharing.record.subscriptions_elsewhere;
+        if let Some(count) = sharing
+            .cluster()
+            .subscriptions_elsewhere()
+            .filter(|count| count.abs_diff(stored) > stored / 100)
+        {
+            sharing.change().subscriptions_elsewhere = count;
         }
         let is_due = now.date.as_millisecond() - sharing.record.restated_at > RESTATE_AFTER as i64
             && sharing.cluster().does_chores();

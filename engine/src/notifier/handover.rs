@@ -1,42 +1,28 @@
-//! Dialogs that pass from one node of a cluster to another.
-//!
-//! A node takes a dialog over from a copy, and then publishes a [`Claim`]. Whoever else holds the
-//! dialog lets go if that claim is the stronger, and otherwise answers with a claim of its own. So
-//! a dialog may have two owners for a moment, and never none.
+//! Dialogs that pass from one node of a cluster to another, with what they have been sent.
 
+use capcast_protocol::cap::MessageType;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::board::is_for;
-use super::journal::CSEQ_STRIDE;
+use super::claims::Claim;
 use super::ledger::{Reason, State};
 use super::subscription::Flags;
 use super::table::Slot;
 use super::{FlowFor, Notifier};
-use crate::bulletin::{AlertId, Bulletin, Fingerprint, RollId};
-use crate::clock::{Moment, Time};
+use crate::bulletin::{AlertId, Bulletin, Fingerprint, PreparedAlert, RollId};
+use crate::clock::{MINUTE, Moment, Time};
 use crate::cluster::Entry;
 use crate::keys::Tag;
 use crate::limits;
 use crate::store::records::{SubscriptionRecord, decode};
 use crate::tally::Count;
 
-/// Our CSeqs come in terms of this many. An owner that may not have been the last begins a new one.
-const TERM: u32 = 4 * CSEQ_STRIDE;
-/// A stored record may lag by most of a term.
-const TERMS_SKIPPED: u32 = 2;
 /// The most that a living owner sends between giving a copy and hearing the claim.
 const CSEQS_SKIPPED: u32 = 16;
-const LAST_TERM: u32 = (1 << 31) / TERM - 2;
-
-/// The later refresh is the stronger, and after that the later term.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Claim {
-    pub tag: Tag,
-    remote_cseq: u32,
-    term: u32,
-}
+/// An alert this new may still have been owed, even if its publication has ended since.
+const RECENT_ALERT: u64 = MINUTE;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Dossiers {
@@ -64,9 +50,10 @@ pub struct Handover {
     names: HashMap<RollId, Fingerprint>,
     /// The rolls to which each Update or Cancel goes.
     followers: HashMap<AlertId, Vec<RollId>>,
-    /// Acknowledgements of alerts that a node which was cut off is about to share.
-    early: Vec<(Fingerprint, Tag)>,
-    claims: Vec<Claim>,
+    /// Deliveries of alerts that a node which was cut off is about to share, and whether each was
+    /// acknowledged.
+    early: Vec<(Fingerprint, Tag, bool)>,
+    pub(super) claims: Vec<Claim>,
     farewells: Vec<Dossiers>,
 }
 
@@ -89,8 +76,17 @@ impl Dossiers {
         }) as u32
     }
 
-    fn named<'d>(&'d self, indexes: &'d [u32]) -> impl Iterator<Item = Fingerprint> + 'd {
-        indexes.iter().filter_map(|&at| self.alerts.get(at as usize).copied())
+    /// Each alert that a dialog was sent, and whether it acknowledged that.
+    fn deliveries<'d>(
+        &'d self,
+        dossier: &'d Dossier,
+    ) -> impl Iterator<Item = (Fingerprint, bool)> + 'd {
+        let only_sent = dossier.enrolled.iter().filter(|at| !dossier.acknowledged.contains(at));
+        let all =
+            dossier.acknowledged.iter().map(|at| (at, true)).chain(only_sent.map(|at| (at, false)));
+        all.filter_map(|(&at, is_acknowledged)| {
+            Some((*self.alerts.get(at as usize)?, is_acknowledged))
+        })
     }
 }
 
@@ -101,18 +97,12 @@ impl Notifier {
             Bulletin::Post(ref alert) => {
                 state.known.insert(alert.fingerprint, (alert.roll, Some(alert.id)));
                 state.names.insert(alert.roll, alert.fingerprint);
-                let early: Vec<_> =
-                    state.early.extract_if(.., |(known, _)| *known == alert.fingerprint).collect();
-                for (fingerprint, tag) in early {
-                    self.table
-                        .find_tag(tag)
-                        .into_iter()
-                        .for_each(|slot| _ = self.credit(slot, fingerprint));
-                }
+                self.note_early_deliveries(alert.fingerprint);
             }
             Bulletin::Recall(fingerprint, roll) => {
                 state.known.insert(fingerprint, (roll, None));
                 state.names.entry(roll).or_insert(fingerprint);
+                self.note_early_deliveries(fingerprint);
             }
             Bulletin::Follow { alert, ref rolls } => {
                 _ = state.followers.insert(alert, rolls.clone())
@@ -123,6 +113,17 @@ impl Notifier {
                 state.known.retain(|_, (known, _)| *known != roll);
             }
             Bulletin::Offer { .. } => {}
+        }
+    }
+
+    fn note_early_deliveries(&mut self, alert: Fingerprint) {
+        let early: Vec<_> =
+            self.handover.early.extract_if(.., |(known, ..)| *known == alert).collect();
+        for (_, tag, is_acknowledged) in early {
+            self.table
+                .find_tag(tag)
+                .into_iter()
+                .for_each(|slot| _ = self.credit(slot, alert, is_acknowledged));
         }
     }
 
@@ -139,12 +140,6 @@ impl Notifier {
         for (dossier, &slot) in dossiers.dialogs.iter_mut().zip(&slots) {
             dossier.record =
                 postcard::to_stdvec(&self.record(now, slot)).expect("records can be written");
-        }
-        if !slots.is_empty() {
-            self.rolls.find(&slots, &self.table, |roll, at| {
-                let index = self.handover.names.get(&roll).map(|&name| dossiers.index_of(name));
-                dossiers.dialogs[at].enrolled.extend(index);
-            });
         }
         dossiers
     }
@@ -189,89 +184,47 @@ impl Notifier {
         }
     }
 
-    /// Between equal claims, the same one of the two nodes always `yields`.
-    pub fn handle_claims(&mut self, now: Time, claims: &[Claim], yields: bool) {
-        let mut lost = Vec::new();
-        for theirs in claims {
-            let Some(slot) = self.stored_slot(theirs.tag) else { continue };
-            let ours = self.claim_on(slot);
-            if (ours.remote_cseq, ours.term, !yields) < (theirs.remote_cseq, theirs.term, yields) {
-                lost.push(slot);
-            } else {
-                if theirs.term >= ours.term {
-                    self.end_transaction(slot);
-                    self.begin_term(slot, theirs.term);
-                    self.settle(now, slot);
-                }
-                self.claim(slot);
-            }
-        }
-        lost.sort_unstable();
-        lost.dedup();
-        let mut farewell = self.deliveries_of(now, &lost);
-        farewell
-            .dialogs
-            .retain(|dossier| dossier.paced_for > 0 || !dossier.acknowledged.is_empty());
-        self.handover
-            .farewells
-            .extend(Some(farewell).filter(|farewell| !farewell.dialogs.is_empty()));
-        lost.into_iter().for_each(|slot| self.release(slot));
+    /// Tells the new owners what was done here while two nodes held these dialogs.
+    pub(super) fn let_go(&mut self, now: Time, mut slots: Vec<Slot>) {
+        slots.sort_unstable();
+        slots.dedup();
+        let farewell = (!slots.is_empty()).then(|| self.deliveries_of(now, &slots));
+        self.handover.farewells.extend(farewell);
+        slots.into_iter().for_each(|slot| self.release(slot));
     }
 
-    /// What an old owner did while both of us held these dialogs.
     pub fn handle_farewell(&mut self, now: Time, dossiers: &Dossiers) {
         for dossier in &dossiers.dialogs {
             let Some(slot) = self.stored_slot(dossier.tag) else { continue };
-            for alert in dossiers.named(&dossier.acknowledged) {
-                if !self.credit(slot, alert) {
-                    let early = &mut self.handover.early;
-                    early.truncate(if early.len() < limits::EARLY_ACKNOWLEDGEMENTS {
-                        usize::MAX
-                    } else {
-                        0
-                    });
-                    early.push((alert, dossier.tag));
+            let mut rolls = SmallVec::<[_; 4]>::new();
+            for (alert, is_acknowledged) in dossiers.deliveries(dossier) {
+                match self.credit(slot, alert, is_acknowledged) {
+                    Some(roll) => rolls.push(roll),
+                    None => {
+                        let early = &mut self.handover.early;
+                        if early.len() >= limits::EARLY_ACKNOWLEDGEMENTS {
+                            early.clear();
+                        }
+                        early.push((alert, dossier.tag, is_acknowledged));
+                    }
                 }
+            }
+            self.owe_followers(slot, &rolls);
+            // Its answers to us will have landed on that node, which could not pass them on.
+            if self.table[slot].is(Flags::UNREACHABLE) {
+                self.table[slot].try_afresh();
             }
             let subscription = &mut self.table[slot];
             if !subscription.is(Flags::IN_FLIGHT) && subscription.wait == 0 {
                 subscription.set_sent_at(now);
             }
             subscription.pace_until(subscription.paced_until().max(now + dossier.paced_for.into()));
+            self.settle(now, slot);
         }
     }
 
-    /// Goes on with CSeqs above all that anyone can have used in this term, or in `other`. Each
-    /// node starts at a place of its own, since a NOTIFY with a known CSeq may pass for a copy.
-    fn begin_term(&mut self, slot: Slot, other: u32) {
-        let (cseq, place) =
-            (&mut self.table[slot].local_cseq, u32::from(self.settings.node()) % CSEQ_STRIDE);
-        *cseq = (*cseq)
-            .max(((*cseq / TERM).max(other) + 1 + TERMS_SKIPPED).min(LAST_TERM) * TERM + place);
-        self.touch(slot);
-    }
-
-    /// Another node seems to have taken the dialog over, and so to have begun a term.
-    pub(super) fn outbid(&mut self, slot: Slot) {
-        self.begin_term(slot, self.claim_on(slot).term + 1 + TERMS_SKIPPED);
-    }
-
-    fn stored_slot(&self, tag: Tag) -> Option<Slot> {
+    pub(super) fn stored_slot(&self, tag: Tag) -> Option<Slot> {
         self.table.find_tag(tag).filter(|&slot| self.table[slot].is(Flags::STORED))
-    }
-
-    fn claim_on(&self, slot: Slot) -> Claim {
-        let subscription = &self.table[slot];
-        Claim {
-            tag: subscription.tag,
-            remote_cseq: subscription.remote_cseq,
-            term: subscription.local_cseq / TERM,
-        }
-    }
-
-    fn claim(&mut self, slot: Slot) {
-        self.touch(slot);
-        self.handover.claims.push(self.claim_on(slot));
     }
 
     fn deliveries_of(&self, now: Time, slots: &[Slot]) -> Dossiers {
@@ -290,22 +243,28 @@ impl Notifier {
                 ..Dossier::default()
             });
         }
+        if !slots.is_empty() {
+            self.rolls.find(slots, &self.table, |roll, at| {
+                let index = self.handover.names.get(&roll).map(|&name| dossiers.index_of(name));
+                dossiers.dialogs[at].enrolled.extend(index);
+            });
+        }
         dossiers
     }
 
-    /// Notes that a subscriber has had an alert from another node. Tells whether it is known here.
-    fn credit(&mut self, slot: Slot, alert: Fingerprint) -> bool {
-        let Some(&(roll, id)) = self.handover.known.get(&alert) else { return false };
+    /// Notes that another node has sent a subscriber an alert. Gives its roll, if it is known here.
+    fn credit(&mut self, slot: Slot, alert: Fingerprint, is_acknowledged: bool) -> Option<RollId> {
+        let &(roll, id) = self.handover.known.get(&alert)?;
         let id = id.filter(|&id| self.board.get(id).is_some());
         if !self.table[slot].ledger.with(State::Acknowledged).any(|entry| Some(entry.alert()) == id)
         {
             self.enrol(roll, slot);
-            if let Some(id) = id {
+            if let Some(id) = id.filter(|_| is_acknowledged) {
                 self.table[slot].ledger.restore(id);
                 self.journal.acknowledge(id, self.table[slot].tag);
             }
         }
-        true
+        Some(roll)
     }
 
     /// Gives no slot if the dialog is here already, has expired, or cannot be read.
@@ -324,41 +283,54 @@ impl Notifier {
             (self.journal.run, record.is_verified || dossier.is_verified);
         let (flow, paced_until) = (flow_for(&record.flow), now.time + dossier.paced_for.into());
         let (slot, filters) = self.restore_one(now, dossier.tag, record, flow, paced_until).ok()?;
-        all.named(&dossier.acknowledged).for_each(|alert| _ = self.credit(slot, alert));
+        let mut rolls: SmallVec<[_; 4]> = all
+            .deliveries(dossier)
+            .filter_map(|(alert, is_acknowledged)| self.credit(slot, alert, is_acknowledged))
+            .collect();
         self.install(now.time, slot, filters, Reason::Matches);
 
-        let roll_of = |alert| self.handover.known.get(&alert).map(|&(roll, _)| roll);
-        let mut rolls: SmallVec<[_; 4]> =
-            all.named(&dossier.enrolled).filter_map(roll_of).collect();
-        let (channel, unrecorded) =
-            (self.table[slot].channel(), self.board.all().filter(|_| presumes));
-        let fits =
-            |alert: &&_| is_for(alert, Time::default(), &self.indexes[channel as usize], slot);
-        rolls.extend(
-            unrecorded
-                .filter(|alert| alert.channel == channel && self.may_read(slot, &alert.readers))
-                .filter(fits)
-                .map(|alert| alert.roll),
-        );
-        let credited: SmallVec<[_; 4]> =
-            all.named(&dossier.acknowledged).filter_map(roll_of).collect();
-        rolls
-            .iter()
-            .filter(|roll| !credited.contains(roll))
-            .for_each(|&roll| self.enrol(roll, slot));
-        rolls.extend(credited);
-
-        for (&id, followed) in &self.handover.followers {
-            let is_owed = followed.iter().any(|roll| rolls.contains(roll))
-                && self.board.live(id).is_some_and(|alert| self.may_read(slot, &alert.readers));
-            if is_owed
-                && self.table[slot]
-                    .ledger
-                    .owe(id, Reason::Follows, |id| self.board.live(id).is_some())
-            {
-                self.journal.count(id, Count::Matched);
+        let channel = self.table[slot].channel();
+        let fits = |alert: &&PreparedAlert| {
+            alert.channel == channel
+                && self.may_read(slot, &alert.readers)
+                && is_for(alert, Time::default(), &self.indexes[channel as usize], slot)
+        };
+        let is_recent = |alert: &PreparedAlert| {
+            now.date.as_millisecond() - alert.accepted_at < RECENT_ALERT as i64
+                && alert.heading.message_type != MessageType::Cancel
+        };
+        let candidates = self.board.all().filter(|alert| presumes || is_recent(alert));
+        let matching: SmallVec<[_; 4]> =
+            candidates.filter(fits).map(|alert| (alert.id, alert.roll, is_recent(alert))).collect();
+        for (id, roll, is_recent) in matching {
+            if presumes && !rolls.contains(&roll) {
+                self.enrol(roll, slot);
+                rolls.push(roll);
+            }
+            if is_recent {
+                self.owe_if_live(slot, id, Reason::Matches);
             }
         }
+        self.owe_followers(slot, &rolls);
         Some(slot)
+    }
+
+    /// The Updates and Cancels that have gone to these rolls already.
+    fn owe_followers(&mut self, slot: Slot, rolls: &[RollId]) {
+        let followers = self
+            .handover
+            .followers
+            .iter()
+            .filter(|(_, followed)| followed.iter().any(|roll| rolls.contains(roll)));
+        let owed: SmallVec<[_; 4]> = followers.map(|(&id, _)| id).collect();
+        owed.into_iter().for_each(|id| self.owe_if_live(slot, id, Reason::Follows));
+    }
+
+    fn owe_if_live(&mut self, slot: Slot, id: AlertId, reason: Reason) {
+        if self.board.live(id).is_some_and(|alert| self.may_read(slot, &alert.readers))
+            && self.table[slot].ledger.owe(id, reason, |id| self.board.live(id).is_some())
+        {
+            self.journal.count(id, Count::Matched);
+        }
     }
 }

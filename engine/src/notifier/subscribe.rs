@@ -14,7 +14,7 @@ use super::Notifier;
 use super::dialog::Fields;
 use super::filters::Filters;
 use super::journal::Waiting;
-use super::ledger::{Reason, State};
+use super::ledger::Reason;
 use super::pacing::RateControl;
 use super::subscription::{Flags, Peer, Stage};
 use super::table::Slot;
@@ -174,12 +174,7 @@ impl Notifier {
         let subscription = &mut self.table[slot];
         subscription.dialog = dialog;
         // A refresh shows that the subscriber is there, so everything is tried afresh.
-        subscription.flags.remove(Flags::UNREACHABLE);
-        (subscription.failures, subscription.failed_probes) = (0, 0);
-        subscription.ledger.shift(State::SetAside, State::Owed);
-        if !subscription.is(Flags::IN_FLIGHT) {
-            subscription.wait = 0;
-        }
+        subscription.try_afresh();
         filters.into_iter().for_each(|filters| self.install(now, slot, filters, Reason::Latecomer));
         self.renew(arrival, slot, &terms);
         Ok((slot, Kind::Refresh, warnings))

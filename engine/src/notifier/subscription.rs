@@ -8,7 +8,7 @@ use prefetch_index::prefetch_index;
 use super::dialog::Dialog;
 use super::filters::Filters;
 use super::hops::HopId;
-use super::ledger::Ledger;
+use super::ledger::{Ledger, State};
 use super::pacing::RateControl;
 use crate::bulletin::{Channel, Rank};
 use crate::clock::{SECOND, Time};
@@ -195,6 +195,16 @@ impl Subscription {
         let paced_until = self.paced_until();
         self.sent_at = now;
         self.pace_until(paced_until);
+    }
+
+    /// Forgets its failures, and the wait that they earned.
+    pub fn try_afresh(&mut self) {
+        self.flags.remove(Flags::UNREACHABLE);
+        (self.failures, self.failed_probes) = (0, 0);
+        self.ledger.shift(State::SetAside, State::Owed);
+        if !self.is(Flags::IN_FLIGHT) {
+            self.wait = 0;
+        }
     }
 
     pub fn paced_until(&self) -> Time {

@@ -229,6 +229,8 @@ pub struct MemberRecord {
     pub cursor: u64,
     pub claims_cursor: u64,
     pub restated_at: i64,
+    /// What the other nodes held, for estimating recipients after a start without NATS.
+    pub subscriptions_elsewhere: u64,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -375,6 +377,7 @@ mod tests {
                     cursor: 3,
                     claims_cursor: 4,
                     restated_at: 4,
+                    subscriptions_elsewhere: 5,
                 },
             ),
         ];
@@ -398,7 +401,7 @@ mod tests {
             "70017001010406",
             "680170010701016300010200017301690174010400",
             "7109090909090909090909090909090909017001070101630001020001730169017401016e0101780201010004",
-            "69016e010909090909090909090909090909090902030408",
+            "69016e01090909090909090909090909090909090203040805",
         ];
         assert_eq!(writes.map(text), expected);
     }

@@ -1,128 +1,20 @@
 //! Nodes on loopback, each with a port of its own. A test plays anycast by choosing among them.
 
-use std::net::{SocketAddr, TcpListener, UdpSocket};
-use std::process::Command;
+use std::net::{SocketAddr, TcpListener};
 use std::time::Duration;
 
 use capcast_client::Publication;
 use capcast_protocol::sip::digest::Challenge;
-use capcast_protocol::sip::{Name, Status, Value, Writer};
+use capcast_protocol::sip::{Name, Value};
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
 use crate::guards::order;
 use crate::harness::{
-    Agent, PASSWORD, Process, Received, SQUARE, Server, alert, cancel, eventually, free_port,
-    has_program, large_alert, refusal,
+    Agent, Nats, PASSWORD, Phone, SQUARE, Server, alert, cancel, eventually, large_alert, refusal,
 };
 
-const OPERATOR: &str = "[[operator]]\nname = 'duty'\npassword = 'on call'\nroles = ['approver']\n";
 const DUTY: &str = "Authorization: Basic ZHV0eTpvbiBjYWxs\r\n";
-
-pub struct Nats {
-    process: Process,
-    folder: TempDir,
-    port: u16,
-}
-
-impl Nats {
-    pub fn start() -> Option<Self> {
-        let (folder, port) = (TempDir::new().unwrap(), free_port());
-        has_program("nats-server").then(|| Self { process: Self::run(&folder, port), folder, port })
-    }
-
-    fn run(folder: &TempDir, port: u16) -> Process {
-        let arguments = format!("-js -a 127.0.0.1 -p {port} --user capcast --pass secret -sd");
-        Process::start(Command::new("nats-server").args(arguments.split(' ')).arg(folder.path()))
-    }
-
-    fn resume(&mut self) {
-        self.process = Self::run(&self.folder, self.port);
-    }
-
-    /// `more` adds lines to the publisher's table, or whole tables.
-    pub fn node(&self, name: &str, sip: &str, more: &str) -> Server {
-        let table = format!(
-            "[cluster]\nnode = '{name}'\nservers = ['nats://127.0.0.1:{}']\nreplicas = 1\ndrain = '0s'\nuser = 'capcast'\npassword = 'secret'",
-            self.port
-        );
-        Server::start_with(sip, &format!("{more}\n{OPERATOR}{table}"))
-    }
-
-    fn pair(&self, sip: &str, more: &str) -> [Server; 2] {
-        let nodes = ["a", "b"].map(|name| self.node(name, sip, more));
-        nodes
-            .iter()
-            .for_each(|node| node.expect_metric(r#"capcast_cluster_nodes{state="serving"} 2"#));
-        nodes
-    }
-}
-
-/// A subscriber on UDP, who hears every node and chooses where its datagrams land.
-struct Phone {
-    socket: UdpSocket,
-    request: String,
-    cseq: u32,
-    last_notify: u32,
-}
-
-impl Phone {
-    fn subscribe(node: &Server) -> Self {
-        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-        let request = Agent::over(socket.try_clone().unwrap().into()).compose("SUBSCRIBE", "", "");
-        let mut phone = Self { socket, request, cseq: 0, last_notify: 0 };
-        let to = phone.refresh(node).header(Name::To).to_owned();
-        phone.request =
-            phone.request.replace("To: <sip:alerts@alerts.example>", &format!("To: {to}"));
-        phone.notify(node);
-        phone
-    }
-
-    fn receive(&self) -> (Received, SocketAddr) {
-        let mut buffer = vec![0; 1 << 16];
-        let (length, source) = self.socket.recv_from(&mut buffer).expect("nothing came");
-        (Received(buffer[..length].to_vec()), source)
-    }
-
-    fn refresh(&mut self, node: &Server) -> Received {
-        self.cseq += 1;
-        let request = self
-            .request
-            .replace("CSeq: 1", &format!("CSeq: {}", self.cseq))
-            .replace("z9hG4bK", &format!("z9hG4bK{}-", self.cseq));
-        self.socket.send_to(request.as_bytes(), node.address).unwrap();
-        let (response, source) =
-            std::iter::repeat_with(|| self.receive()).find(|(one, _)| one.status() != 0).unwrap();
-        assert_eq!(source, node.address);
-        response
-    }
-
-    /// The next NOTIFY's body and source. Its answer lands on `node`.
-    #[track_caller]
-    fn notify(&mut self, node: &Server) -> (String, SocketAddr) {
-        loop {
-            let ((notify, source), mut answer) = (self.receive(), Vec::new());
-            Writer::response(&mut answer, Status::OK, &notify.message(), source, "t").finish(b"");
-            self.socket.send_to(&answer, node.address).unwrap();
-            let cseq = notify.header(Name::CSeq).split(' ').next().unwrap().parse().unwrap();
-            assert!(cseq >= self.last_notify, "CSeq went backwards");
-            if cseq > std::mem::replace(&mut self.last_notify, cseq) {
-                return (String::from_utf8_lossy(notify.body()).into_owned(), source);
-            }
-        }
-    }
-
-    #[track_caller]
-    fn expect(&mut self, name: &str, owner: &Server, lands_on: &Server) {
-        let (body, source) = std::iter::repeat_with(|| self.notify(lands_on))
-            .find(|(body, _)| !body.is_empty())
-            .unwrap();
-        assert!(
-            body.contains(&format!("<identifier>{name}<")) && source == owner.address,
-            "{body} from {source}"
-        );
-    }
-}
 
 fn await_replication(node: &Server) {
     std::thread::sleep(Duration::from_millis(1200));
@@ -312,7 +204,7 @@ fn without_nats_a_node_serves_says_so_and_catches_up_even_after_a_crash() {
     let Some(mut nats) = Nats::start() else { return };
     let [mut a, b] = nats.pair("", "max_recipients = 100");
     let [mut here, mut there] = [&a, &b].map(Phone::subscribe);
-    await_replication(&b);
+    [&b, &a, &a].into_iter().for_each(await_replication);
     nats.process.signal(Signal::SIGSTOP);
     for (node, phone, name) in [(&a, &mut here, "west"), (&b, &mut there, "east")] {
         let warnings = node.publish(alert(name, SQUARE)).warnings.concat();
@@ -326,6 +218,10 @@ fn without_nats_a_node_serves_says_so_and_catches_up_even_after_a_crash() {
     a.start_again();
     a.process.expect("/readyz says no", 1);
     assert!(a.get("/readyz").contains(" 503 "));
+    let document = alert("count", SQUARE);
+    let rehearsal =
+        Publication { document: document.as_bytes(), dry_run: true, ..Publication::default() };
+    assert_eq!(a.publisher("alerts").publish(rehearsal).unwrap().recipients, Some(2));
 
     nats.resume();
     there.expect("west", &b, &b);
@@ -355,4 +251,43 @@ fn when_nats_has_lost_everything_the_nodes_state_it_again() {
         eventually(|| Some(phone.refresh(&b).status()).filter(|&status| status != 500)),
         200
     );
+}
+
+#[test]
+fn after_a_partition_a_cancel_finds_its_recipients_and_a_connection_keeps_its_node() {
+    let Some(nats) = Nats::start() else { return };
+    let ((a, cable), mut b) = (nats.distant_node("a"), nats.node("b", "", ""));
+    let (mut phone, mut direct) = (Phone::subscribe(&a), a.watch(&[]));
+    await_replication(&a);
+    cable.set_cut(true);
+    b.process.expect("took over", 1);
+    let wrong = alert("wrong", SQUARE);
+    a.publish(&wrong);
+    phone.expect("wrong", &a, &a);
+    b.publish(cancel("wrong", &wrong));
+
+    cable.set_cut(false);
+    phone.expect("not-wrong", &b, &b);
+    direct.expect(",not-wrong,", 1);
+    [&a, &b].iter().for_each(|node| node.expect_metric("capcast_subscriptions 1"));
+}
+
+#[test]
+fn an_heir_sends_a_recent_alert_whose_publication_has_been_replaced() {
+    let Some(nats) = Nats::start() else { return };
+    let [mut a, b] = nats.pair("", "");
+    let mut phone = Phone::subscribe(&a);
+    await_replication(&a);
+    a.process.kill();
+    let (tag, other) = (
+        b.publish(alert("storm", SQUARE)).entity_tag,
+        alert("other", SQUARE).replace("Severe", "Minor"),
+    );
+    let replacement = Publication {
+        document: other.as_bytes(),
+        entity_tag: tag.as_deref(),
+        ..Publication::default()
+    };
+    b.publisher("alerts").publish(replacement).unwrap();
+    phone.expect("storm", &b, &b);
 }

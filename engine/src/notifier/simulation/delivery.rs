@@ -34,6 +34,24 @@ fn a_silent_subscriber_is_probed_and_then_gets_what_it_missed() {
 }
 
 #[test]
+fn a_subscriber_whose_answers_went_to_a_cut_off_node_is_tried_as_soon_as_that_lets_go() {
+    let mut world = World::new();
+    let client = world.join(Path::Udp, HERE, "");
+    world[client].answer = None;
+    world.warn("a", Severe);
+    world.run(4 * MINUTE);
+    world[client].answer = Some((200, None));
+    let tag = crate::keys::Tag::parse(world[client].remote_tag.as_deref().unwrap()).unwrap();
+    let dialogs = vec![crate::notifier::Dossier { tag, ..Default::default() }];
+    world
+        .notifier
+        .handle_farewell(world.now, &crate::notifier::Dossiers { alerts: Vec::new(), dialogs });
+    world.warn("b", Severe);
+    world.run(11 * SECOND);
+    assert!(world[client].alerts().ends_with('b'));
+}
+
+#[test]
 fn only_the_failures_that_rfc_6665_lists_end_a_subscription() {
     for (statuses, refresh) in [
         (&[404, 405, 410, 416, 480, 481, 485, 489, 501, 604][..], 481),
