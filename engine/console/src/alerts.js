@@ -10,9 +10,6 @@ import { briefProgress } from "./progress.js";
 import { tagsOf } from "./reading.js";
 import { address, count, time } from "./words.js";
 
-/** @type {(alert: Alert) => boolean} */
-const isCurrent = ({ state }) => state === "held" || state === "active";
-
 /** One alert's place in the list, which keeps its elements from one poll to the next. */
 class Entry {
   /** @param {Alert} alert */
@@ -35,8 +32,7 @@ class Entry {
       ...briefProgress(alert),
     ]);
     // Releasing takes the alert's own page, where its text and area are seen.
-    const isOut = alert.state === "active" || alert.state === "stopped";
-    const offered = alert.actions.filter((action) => action === "cancel" && isOut);
+    const offered = alert.actions.filter((action) => action === "cancel");
     redraw(this.actions, offered, () => actionButtons(offered, () => this.alert));
   }
 }
@@ -90,7 +86,7 @@ export function alertsPage(context) {
       alerts.forEach((alert) => entries.get(alert.id)?.update(alert));
       redraw(heading, summary(listing), (text) => [text]);
       redraw(list, [...entries.keys()], () => [...entries.values()].map(({ node }) => node));
-      await showAreas(alerts.filter(isCurrent));
+      await showAreas(alerts.filter(api.isCurrent));
     },
   };
 }

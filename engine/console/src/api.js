@@ -76,7 +76,15 @@ export async function status() {
 }
 
 /** @type {(channel: Schemas["Channel"]) => Promise<Schemas["Listing"]>} */
-export const alerts = (channel) => call("GET", "alerts", { channel });
+export async function alerts(channel) {
+  const first = await call("GET", "alerts", { channel });
+  // Only alerts that are over may be cut off.
+  const isCutShort = first.total > first.alerts.length && isCurrent(first.alerts.at(-1));
+  return isCutShort ? call("GET", "alerts", { channel, limit: first.total }) : first;
+}
+
+/** @type {(alert: Schemas["Listed"]) => boolean} */
+export const isCurrent = ({ state }) => state === "held" || state === "active";
 
 /** @type {(id: string) => Promise<Schemas["Listed"]>} */
 export const alert = (id) => call("GET", alertPath(id));

@@ -36,7 +36,7 @@ function menu(label, name, options) {
   return field(label, el("select", { name, required: true }, ...all));
 }
 
-/** @type {(context: Context) => {sketch: Sketch, fields: Node[]}} */
+/** @type {(context: Context) => {sketch: Sketch, fields: Node[], tried: Map<string, Blob>}} */
 function newDraft({ atlas, identity }) {
   const sketch = new Sketch(atlas);
   const sender = identity.senders.find((pattern) => !pattern.includes("*"));
@@ -64,7 +64,7 @@ function newDraft({ atlas, identity }) {
     ),
     line("Sender", "sender", { value: sender, placeholder: identity.senders.join(", ") }),
   );
-  return { sketch, fields: [area, text] };
+  return { sketch, fields: [area, text], tried: new Map() };
 }
 
 /** @type {(context: Context) => Page} */
@@ -87,11 +87,11 @@ export function composePage(context) {
     return { ...context, signal: AbortSignal.any([signal, step.signal]) };
   }
 
-  /** @type {(cap: Blob, sent?: () => void) => Promise<void>} */
-  async function showPreview(cap, sent) {
+  /** @type {(cap: Blob, hooks?: {onSending: () => void, onSent: () => void}) => Promise<void>} */
+  async function showPreview(cap, hooks) {
     const receipt = await api.publish(cap, { channel, dry_run: true });
     if (signal.aborted) return;
-    fill(node, preview(nextStep(), { cap, receipt, back: edit, sent }));
+    fill(node, preview(nextStep(), { cap, receipt, back: edit, ...hooks }));
     node.querySelector("h1")?.focus({ preventScroll: true });
   }
 
@@ -99,8 +99,12 @@ export function composePage(context) {
     const [errors, fileErrors] = [el("div", { role: "alert" }), el("div", { role: "alert" })];
     const go = el("button", { class: "primary" }, "Preview");
     const write = async () => {
-      const cap = writeAlert(new FormData(fields), draft.sketch.place(), channel, api.now());
-      await showPreview(cap, () => drafts.delete(channel));
+      const [values, place] = [new FormData(fields), draft.sketch.place()];
+      const key = JSON.stringify([[...values], place]);
+      // If the answer was lost, the same document is a repeat, and a new one would be a second alert.
+      const cap = draft.tried.get(key) ?? writeAlert(values, place, channel, api.now());
+      const onSending = () => (draft.tried = new Map([[key, cap]]));
+      await showPreview(cap, { onSending, onSent: () => drafts.delete(channel) });
     };
     const fields = form(() => attempt(go, errors, write), ...draft.fields, errors, row(go));
     fields.addEventListener("change", () => fill(errors));

@@ -34,9 +34,13 @@ export function confirm({ title, body, verb, channel, warnsPeople, act }) {
   const submit = () => attempt(yes, errors, () => act().then(() => dialog.close()));
   const word = channel && warnsPeople && safetyCatch(channel, yes);
   const back = button("Back", () => dialog.close(), { autofocus: !word });
+  /** @type {EventListener} */
+  const stayIfBusy = (event) => {
+    if (yes.ariaBusy) event.preventDefault();
+  };
   const dialog = el(
     "dialog",
-    { "aria-label": title, close: () => dialog.remove() },
+    { "aria-label": title, close: () => dialog.remove(), cancel: stayIfBusy },
     channel && el("p", { class: "banner" }, CHANNELS[channel].banner),
     form(submit, el("h1", {}, title), ...body, word, errors, row(yes, back)),
   );

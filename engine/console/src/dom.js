@@ -78,9 +78,12 @@ export const field = (label, control) => el("label", {}, label, control);
 /** @type {(control: HTMLElement, ...label: Child[]) => HTMLElement} */
 export const choice = (control, ...label) => el("label", { class: "choice" }, control, ...label);
 
-/** @type {(label: string, click: () => void, attributes?: Attributes) => HTMLButtonElement} */
-export const button = (label, click, attributes = {}) =>
-  el("button", { type: "button", click, ...attributes }, label);
+/** @type {(label: string, act: () => void, attributes?: Attributes) => HTMLButtonElement} */
+export function button(label, act, attributes = {}) {
+  const click = () => node.ariaBusy || act();
+  const node = el("button", { type: "button", click, ...attributes }, label);
+  return node;
+}
 
 /** @type {(submit: () => void, ...children: Child[]) => HTMLFormElement} */
 export function form(submit, ...children) {
@@ -117,14 +120,17 @@ export const causeOf = (error) => (error instanceof Error ? error.message : Stri
  */
 export async function attempt(control, errors, work) {
   if (control.ariaBusy) return;
-  control.ariaBusy = "true";
+  // What is on its way cannot be called back, and no button may suggest so.
+  const locked = [control, ...(control.form?.querySelectorAll("button") ?? [])];
+  locked.forEach((one) => (one.ariaBusy = "true"));
   fill(errors);
   try {
     await work();
   } catch (error) {
-    fill(errors, note("bad", causeOf(error)));
-    errors.scrollIntoView({ block: "nearest" });
+    const place = errors.isConnected ? errors : part("notice");
+    fill(place, note("bad", causeOf(error)));
+    place.scrollIntoView({ block: "nearest" });
   } finally {
-    control.ariaBusy = null;
+    locked.forEach((one) => (one.ariaBusy = null));
   }
 }

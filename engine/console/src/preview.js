@@ -11,9 +11,9 @@ import { address, count, share } from "./words.js";
 
 /**
  * @param {Context} context
- * @param {{cap: Blob, receipt: Schemas["Receipt"], back: () => void, sent?: () => void}} step
+ * @param {{cap: Blob, receipt: Schemas["Receipt"], back: () => void, onSending?: () => void, onSent?: () => void}} step
  */
-export function preview({ atlas, channel, signal }, { cap, receipt, back, sent }) {
+export function preview({ atlas, channel, signal }, { cap, receipt, back, onSending, onSent }) {
   const { previews, is_held: mustBeHeld } = receipt;
   const recipients = receipt.recipients ?? 0;
   const area = {
@@ -24,10 +24,12 @@ export function preview({ atlas, channel, signal }, { cap, receipt, back, sent }
   atlas.show(layer, signal);
   atlas.fit(layer);
 
+  const types = new Set(previews.map(({ reading }) => reading.type));
+  const noun = types.size === 1 && types.has("Cancel") ? "Cancel" : "alert";
   const people = count(recipients, "subscriber");
   const [go, errors] = [el("button", { class: "primary" }), el("div", { role: "alert" })];
   const name = () => {
-    const verb = channel === "drills" ? "Send drill" : "Send LIVE alert";
+    const verb = channel === "drills" ? "Send drill" : `Send LIVE ${noun}`;
     go.textContent = hold.checked ? "Submit for approval" : `${verb} to ${people}`;
   };
   const ticked = { checked: mustBeHeld, disabled: mustBeHeld };
@@ -35,9 +37,12 @@ export function preview({ atlas, channel, signal }, { cap, receipt, back, sent }
   name();
 
   async function send() {
+    onSending?.();
     const { alerts, is_held, warnings } = await api.publish(cap, { channel, hold: hold.checked });
-    const done = is_held ? "Held. An approver must release it." : "The alert is going out.";
-    sent?.();
+    const isOut = alerts.some(({ state, type }) => state === "active" || type !== "Alert");
+    const outcome = isOut ? "It has been accepted." : "It is not in force, and is not sent.";
+    const done = is_held ? "Held. An approver must release it." : outcome;
+    onSent?.();
     const only = alerts.length === 1 ? [alerts[0].id] : [];
     announce(done, warnings, address(channel, "alerts", ...only));
   }
@@ -49,7 +54,6 @@ export function preview({ atlas, channel, signal }, { cap, receipt, back, sent }
     ...reading.departures,
   ]);
   const others = receipt.warnings.filter((text) => !shown.some((said) => text.includes(said)));
-  const types = new Set(previews.map(({ reading }) => reading.type));
   return stack(
     tags(channel, ...types),
     el("h1", { tabindex: -1 }, "Check before it goes out"),
@@ -64,7 +68,11 @@ export function preview({ atlas, channel, signal }, { cap, receipt, back, sent }
     ...previews.map(message),
     form(
       () => attempt(go, errors, send),
-      choice(hold, `A second person ${mustBeHeld ? "must release one this large" : "releases it"}`),
+      !types.has("Cancel") &&
+        choice(
+          hold,
+          `A second person ${mustBeHeld ? "must release one this large" : "releases it"}`,
+        ),
       safetyCatch(channel, go),
       errors,
       row(go, button("Back", back)),

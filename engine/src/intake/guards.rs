@@ -105,7 +105,9 @@ impl Intake {
                 return Ok((Taken::Held, draft.remarks));
             }
         }
-        self.withdraw_holds(publisher, &draft);
+        if novelty != Novelty::Repeat {
+            self.withdraw_holds(publisher, &draft.bearing());
+        }
         let cause = Some(format!(
             "{} {} {}",
             draft.alert.status, draft.alert.scope, draft.alert.message_type

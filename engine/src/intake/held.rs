@@ -2,17 +2,19 @@
 
 use std::collections::BTreeMap;
 
+use capcast_protocol::cap::MessageType;
+
 use super::saving::{key_record, name_of};
 use super::{Draft, Intake};
 use crate::access::Publisher;
 use crate::audit::Entry;
-use crate::bulletin::Fingerprint;
+use crate::bulletin::{Channel, Fingerprint};
 use crate::clock::{HOUR, Moment};
 use crate::cluster::Event;
 use crate::limits;
 use crate::refusal::Refusal;
 use crate::store::Saved;
-use crate::store::records::{HeldRecord, Table, leading};
+use crate::store::records::{Bearing, HeldRecord, Table, leading};
 
 pub struct Held(pub BTreeMap<Fingerprint, HeldRecord>);
 
@@ -26,6 +28,24 @@ impl Held {
 
     pub fn has(&self, draft: &Draft) -> bool {
         self.0.contains_key(&draft.fingerprint())
+    }
+}
+
+impl Draft {
+    /// A sensor's report has no bearing on alerts.
+    pub(super) fn bearing(&self) -> Bearing {
+        let supersedes = self.alert.supersedes() && !self.book().has_reports;
+        Bearing {
+            is_drill: self.channel == Channel::Drills,
+            is_cancel: self.alert.message_type == MessageType::Cancel,
+            supersedes: self
+                .alert
+                .references
+                .iter()
+                .filter(|_| supersedes)
+                .map(key_record)
+                .collect(),
+        }
     }
 }
 
@@ -54,6 +74,7 @@ impl Intake {
                 recipients,
                 until,
                 operator: operator.map(str::to_owned),
+                bearing: draft.bearing(),
             },
         );
         self.share(|_| Event::Held(id, record.clone()));
@@ -62,19 +83,24 @@ impl Intake {
     }
 
     pub(super) fn keep_hold(&mut self, id: Fingerprint, record: HeldRecord) {
+        if let Some(publisher) = self.around.policy.load_full().publisher(&record.source.publisher)
+        {
+            self.withdraw_holds(publisher, &record.bearing);
+        }
         self.writes.push(Table::Held.put(&id.0, &record));
         self.held.0.insert(id, record);
     }
 
-    /// What its publisher has cancelled or updated is no longer for an operator to release.
-    pub(super) fn withdraw_holds(&mut self, publisher: &Publisher, draft: &Draft) {
-        let is_referenced = |held: &HeldRecord| {
-            draft.alert.references.iter().any(|key| key_record(key) == held.key)
+    /// What has been cancelled or updated is no longer for an operator to release. Nor is an Update
+    /// of what has been cancelled, which would follow the all-clear.
+    pub(super) fn withdraw_holds(&mut self, publisher: &Publisher, by: &Bearing) {
+        let is_ended = |held: &HeldRecord| {
+            let earlier = held.bearing.supersedes.iter().filter(|_| by.is_cancel);
+            publisher.speaks_for(&held.key[0])
+                && held.bearing.is_drill == by.is_drill
+                && earlier.chain([&held.key]).any(|key| by.supersedes.contains(key))
         };
-        let own = self.held.0.iter().filter(|(_, held)| held.source.publisher == publisher.name());
-        let ended = own
-            .filter(|(_, held)| draft.alert.supersedes() && is_referenced(held))
-            .map(|(&id, _)| id);
+        let ended = self.held.0.iter().filter(|(_, held)| is_ended(held)).map(|(&id, _)| id);
         ended.collect::<Vec<_>>().into_iter().for_each(|id| self.end_hold(id, "withdrawn", None));
     }
 

@@ -5,12 +5,13 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use capcast_indexer::Target;
+use capcast_protocol::cap::{Alert, AlertKey, CapError, Scope};
 use foldhash::HashMap;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::registry::{Posting, Record};
+use super::registry::{Book, Posting, Record};
 use super::saving::{key_record, name_of};
 use super::{Intake, read_again};
 use crate::bulletin::{Channel, Fingerprint, Heading, Readers};
@@ -25,7 +26,28 @@ pub struct Overview {
     /// Of held alerts, so that each is read only once.
     headings: HashMap<Fingerprint, Heading>,
     /// Those that the shards have let go, the latest first.
-    past: VecDeque<Summary>,
+    past: VecDeque<Past>,
+}
+
+struct Past {
+    summary: Summary,
+    /// As much of a Public alert as its Cancel needs.
+    outline: Option<Alert>,
+}
+
+/// What a Cancel is written from.
+pub enum Original {
+    Kept(Source),
+    Past(Box<Alert>),
+}
+
+impl Original {
+    pub fn read(self) -> Result<Alert, CapError> {
+        match self {
+            Self::Kept(source) => Ok(read_again(&source)?.alert),
+            Self::Past(outline) => Ok(*outline),
+        }
+    }
 }
 
 #[derive(Clone, Serialize, Deserialize, ToSchema)]
@@ -58,6 +80,8 @@ pub struct Summary {
     pub curve: Vec<(u64, u64)>,
     /// Whether its content and area can still be had.
     pub is_kept: bool,
+    #[serde(skip)]
+    pub can_be_cancelled: bool,
 }
 
 /// A Cancel is `ended` from the start, though it is still sent to those who are owed it.
@@ -99,6 +123,7 @@ impl Summary {
             latency_ms: None,
             curve: Vec::new(),
             is_kept: true,
+            can_be_cancelled: false,
         }
     }
 }
@@ -133,14 +158,21 @@ impl Intake {
         posted.sort_by_key(|(_, record, posting)| {
             (state_of(now, record, posting) != State::Active, Reverse(posting.alert.id))
         });
-        let past = || self.overview.past.iter().filter(|one| is_wanted(&one.sender, one.channel));
+        let past = || {
+            self.overview
+                .past
+                .iter()
+                .filter(|one| is_wanted(&one.summary.sender, one.summary.channel))
+        };
         let total = listed.len() + posted.len() + past().count();
         let posted = posted
             .iter()
             .take(most)
             .filter_map(|(.., posting)| self.posted_summary(posting.alert.fingerprint));
         listed.extend(posted.map(|one| Summary { curve: Vec::new(), ..one }));
-        listed.extend(past().take(most).map(|one| Summary { curve: Vec::new(), ..one.clone() }));
+        listed.extend(
+            past().take(most).map(|one| Summary { curve: Vec::new(), ..self.past_summary(one) }),
+        );
         listed.sort_by_cached_key(|one| {
             (one.state != State::Held, one.state != State::Active, Reverse(one.accepted.clone()))
         });
@@ -150,7 +182,12 @@ impl Intake {
 
     pub fn summary(&mut self, id: Fingerprint) -> Option<Summary> {
         (self.held_summary(id).or_else(|| self.posted_summary(id)))
-            .or_else(|| self.overview.past.iter().find(|one| one.id == id).cloned())
+            .or_else(|| self.past(id).map(|past| self.past_summary(past)))
+    }
+
+    pub fn original(&self, id: Fingerprint) -> Option<Original> {
+        let outline = || Some(Original::Past(self.past(id)?.outline.clone()?.into()));
+        self.source(id).map(Original::Kept).or_else(outline)
     }
 
     pub fn source(&self, id: Fingerprint) -> Option<Source> {
@@ -179,9 +216,18 @@ impl Intake {
         let leaving = self
             .warnings()
             .filter(|(_, record, posting)| now >= posting.remove_at.min(record.forget_at));
-        let leaving: Vec<_> = leaving
-            .filter_map(|(.., posting)| self.posted_summary(posting.alert.fingerprint))
-            .collect();
+        let as_past = |(key, _, Posting { alert, .. }): (&AlertKey, _, &Posting)| {
+            let outline = || Alert {
+                status: alert.heading.status,
+                scope: Scope::Public,
+                ..Alert::new(key.clone())
+            };
+            Some(Past {
+                summary: Summary { is_kept: false, ..self.posted_summary(alert.fingerprint)? },
+                outline: matches!(alert.readers, Readers::Everyone).then(outline),
+            })
+        };
+        let leaving: Vec<_> = leaving.filter_map(as_past).collect();
         let active = self
             .warnings()
             .filter(|(_, record, posting)| state_of(now, record, posting) == State::Active)
@@ -189,20 +235,33 @@ impl Intake {
         for (state, count) in [(State::Held, self.held.0.len()), (State::Active, active)] {
             METRICS.alerts.get_or_create(&[("state", state.into())]).set(count as i64);
         }
-        leaving
-            .into_iter()
-            .for_each(|one| self.overview.past.push_front(Summary { is_kept: false, ..one }));
+        leaving.into_iter().for_each(|one| self.overview.past.push_front(one));
         self.overview.past.truncate(limits::PAST_ALERTS);
         self.overview.headings.retain(|id, _| self.held.0.contains_key(id));
     }
 
     /// All that is posted, apart from sensors' reports.
-    fn warnings(
-        &self,
-    ) -> impl Iterator<Item = (&capcast_protocol::cap::AlertKey, &Record, &Posting)> {
+    fn warnings(&self) -> impl Iterator<Item = (&AlertKey, &Record, &Posting)> {
         self.registry
             .posted()
             .filter(|(.., posting)| !matches!(posting.alert.readers, Readers::Report(_)))
+    }
+
+    fn past(&self, id: Fingerprint) -> Option<&Past> {
+        self.overview.past.iter().find(|past| past.summary.id == id)
+    }
+
+    fn past_summary(&self, Past { summary, outline }: &Past) -> Summary {
+        let book = Book { channel: summary.channel, has_reports: false };
+        let record = outline
+            .as_ref()
+            .and_then(|alert| self.registry.records.get(&(book, alert.key.clone())));
+        let is_superseded = record.is_some_and(|record| record.retired_by.is_some());
+        Summary {
+            state: if is_superseded { State::Superseded } else { summary.state },
+            can_be_cancelled: record.is_some_and(Record::can_be_cancelled),
+            ..summary.clone()
+        }
     }
 
     fn held_summary(&mut self, id: Fingerprint) -> Option<Summary> {
@@ -230,6 +289,7 @@ impl Intake {
             totals: Some(progress.totals),
             latency_ms: progress.percentiles(),
             curve: progress.curve(),
+            can_be_cancelled: record.can_be_cancelled(),
             ..summary
         })
     }

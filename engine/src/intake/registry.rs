@@ -62,6 +62,12 @@ pub(super) struct Record {
 }
 
 impl Record {
+    /// Also once it has expired, since those who got a false alarm still need to be told.
+    pub fn can_be_cancelled(&self) -> bool {
+        let is_cancel = self.posting.as_ref().is_some_and(|posting| posting.is_cancel);
+        self.digest.is_some() && self.retired_by.is_none() && !is_cancel
+    }
+
     pub fn is_live(&self) -> bool {
         self.retired_by.is_none() && !self.is_stopped
     }
@@ -248,8 +254,7 @@ impl Registry {
             || self.posted_bytes >= limits::ACTIVE_ALERT_BYTES;
         let ends_active_alert = |key: &AlertKey| {
             let record = self.records.get(&(draft.book(), key.clone()));
-            record.is_some_and(|record| record.posting.is_some() && record.retired_by.is_none())
-                && self.may_retire(draft, key)
+            record.is_some_and(Record::can_be_cancelled) && self.may_retire(draft, key)
         };
         match alert.message_type {
             _ if alert.status == Status::Draft => Err(AlertFault::Draft.into()),

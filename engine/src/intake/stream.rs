@@ -178,7 +178,7 @@ impl Intake {
         match report {
             Some(report) => self.keep_report(now, &publisher, draft, report).map(drop),
             None => {
-                self.withdraw_holds(&publisher, &draft);
+                self.withdraw_holds(&publisher, &draft.bearing());
                 self.registry.admit(now, &publisher, draft).map(drop)
             }
         }

@@ -265,6 +265,15 @@ pub struct HeldRecord {
     pub until: i64,
     /// Who submitted it, if an operator did.
     pub operator: Option<String>,
+    pub bearing: Bearing,
+}
+
+/// What a message does to earlier ones.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Bearing {
+    pub is_drill: bool,
+    pub is_cancel: bool,
+    pub supersedes: Vec<KeyRecord>,
 }
 
 #[cfg(test)]
@@ -352,6 +361,7 @@ mod tests {
                     recipients: 1,
                     until: 2,
                     operator: None,
+                    bearing: Bearing { is_drill: true, is_cancel: false, supersedes: vec![key()] },
                 },
             ),
             Table::Reports.put(
@@ -399,7 +409,7 @@ mod tests {
             ),
             "6101000173016901740002030101730169017400010801050c",
             "70017001010406",
-            "680170010701016300010200017301690174010400",
+            "680170010701016300010200017301690174010400010001017301690174",
             "7109090909090909090909090909090909017001070101630001020001730169017401016e0101780201010004",
             "69016e01090909090909090909090909090909090203040805",
         ];

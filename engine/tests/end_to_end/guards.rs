@@ -200,3 +200,34 @@ fn an_alert_with_a_stray_byte_keeps_its_name_through_a_hold() {
     assert_eq!(order(&server, "alerts/1/release"), 200);
     assert!(operate(&server, "duty:on call", "GET alerts").1.contains(",süd-über-öl,"));
 }
+
+#[test]
+fn a_correction_withdraws_the_held_alert_and_a_cancel_the_held_update() {
+    let server = Server::start_with("", &format!("approve_above = 0\n{OPERATORS}"));
+    let (_subscriber, wrong) = (subscribers::<1>(&server), alert("wrong", SQUARE));
+    let right = referencing(&alert("right", SQUARE), "Update", &wrong);
+    server.publish(&wrong);
+    assert!(server.publish(&right).is_held);
+    server.publish(referencing(&alert("drill", ""), "Cancel", &right).replace("Actual", "Test"));
+    assert_eq!(
+        ["alerts/1/release", "alerts/2/release"].map(|path| order(&server, path)),
+        [404, 200]
+    );
+
+    assert!(server.publish(referencing(&alert("late", SQUARE), "Update", &right)).is_held);
+    let over = referencing(&alert("over", ""), "Cancel", &right);
+    assert!(!server.publish(&over).is_held);
+    assert_eq!(["alerts/4/release", "alerts/5/stop"].map(|path| order(&server, path)), [404, 409]);
+}
+
+#[test]
+fn a_cancel_of_a_cancel_passes_no_guard() {
+    let server = Server::start_with("", "max_per_minute = 1");
+    let storm = alert("storm", SQUARE);
+    let over = referencing(&alert("over", ""), "Cancel", &storm);
+    [&storm, &over].iter().for_each(|document| drop(server.publish(document)));
+    assert_eq!(
+        refusal(server.try_publish(referencing(&alert("again", ""), "Cancel", &over))).0,
+        503
+    );
+}

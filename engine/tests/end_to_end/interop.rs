@@ -59,7 +59,7 @@ fn sipp_subscribes_and_publishes_with_digest() {
 fn kamailio(address: SocketAddr, engines: &[&Server]) -> Process {
     let mut command = Command::new("kamailio");
     command
-        .args(["-DD", "-E", "-M", "64", "-f"])
+        .args(["-DD", "-E", "-M", "64", "-A", "NODES=127.0.0.1/32", "-f"])
         .arg(format!("{DEPLOY}/kamailio/kamailio.cfg"))
         .arg("-Y")
         .arg(engines[0].folder.path());
@@ -77,6 +77,13 @@ fn kamailio(address: SocketAddr, engines: &[&Server]) -> Process {
     let mut agent = Agent::tcp(address);
     let options = agent.compose("OPTIONS", "", "");
     assert_eq!(agent.exchange(options).status(), 200);
+    let stray = agent.compose("SUBSCRIBE", &format!("Route: <sip:{address};lr>"), "");
+    let stray = stray.replace("alerts.example>", "alerts.example>;tag=1").replacen(
+        "alerts.example",
+        "127.0.0.9",
+        1,
+    );
+    assert_eq!(agent.exchange(stray).status(), 403, "it must not be an open relay");
     process
 }
 

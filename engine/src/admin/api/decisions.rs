@@ -80,8 +80,9 @@ impl Action {
             (Self::Release | Self::Reject, _) => "that alert is not held",
             (_, Held) => "that alert has not been sent; reject it",
             (_, Superseded) => "a later message has superseded that alert",
+            _ if is_cancel => "that is a Cancel; to warn again, send a new alert",
+            (Self::Cancel, _) if alert.can_be_cancelled => return None,
             _ if !alert.is_kept => "that alert is over",
-            (Self::Cancel, _) if is_cancel => "that is itself a Cancel",
             (Self::Stop, Stopped) => "that alert has been stopped already",
             (Self::Stop, Ended) if alert.message_type == MessageType::Alert.as_str() => {
                 "that alert is over"

@@ -18,7 +18,7 @@ use super::{Api, Json, Shared, read_json};
 use crate::access::Publisher;
 use crate::admin::{Problem, Stage};
 use crate::bulletin::Channel;
-use crate::intake::{Drafts, Intake, Terms, Unable, prepare, read_again};
+use crate::intake::{Drafts, Intake, Terms, Unable, prepare};
 use crate::refusal::Refusal;
 use crate::reply::Outcome;
 
@@ -117,12 +117,11 @@ pub async fn cancel(
     let original = move |intake: &mut Intake| {
         let alert = find(intake, &caller, &id)?;
         Action::Cancel.check(&caller, &alert)?;
-        Ok::<_, Problem>(intake.source(alert.id).ok_or(Unable::Unknown("alert"))?)
+        Ok::<_, Problem>(intake.original(alert.id).ok_or(Unable::Unknown("alert"))?)
     };
-    let source = api.desk.ask(original.clone()).await??;
-    let write = move || {
-        read_again(&source).map(|read| read.alert.cancellation(Timestamp::now(), &note).to_xml())
-    };
+    let earlier = api.desk.ask(original.clone()).await??;
+    let write =
+        move || earlier.read().map(|alert| alert.cancellation(Timestamp::now(), &note).to_xml());
     let document =
         api.workings.writers.run(write).await.map_err(|error| Refusal::Alert(error.into()))?;
     let drafts = api.prepare(&who, document.into(), None).await?;
