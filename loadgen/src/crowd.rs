@@ -8,6 +8,7 @@ use hdrhistogram::Histogram;
 use crate::messages::{Phrasebook, acknowledge, respond};
 use crate::newcomers::Newcomers;
 use crate::scenario::Due;
+use crate::wire::Arrival;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Stage {
@@ -22,8 +23,7 @@ pub enum Stage {
 struct Member {
     stage: Stage,
     last_cseq: u32,
-    /// Milliseconds after the crowd was made, or 0.
-    last_alert_at: u32,
+    last_alert_at: Arrival,
 }
 
 /// One alert's way through the crowd.
@@ -48,6 +48,7 @@ struct Notice {
     cseq: u32,
     is_final: bool,
     content: Content,
+    arrival: Arrival,
 }
 
 #[derive(Clone, Copy)]
@@ -78,7 +79,6 @@ pub struct Crowd {
     pub refusal: Option<String>,
     pub specimen: Vec<u8>,
     pub checks_order: bool,
-    made_at: Instant,
     /// Between two alerts for one person, in milliseconds.
     pub shortest_gap: Option<u32>,
 }
@@ -138,7 +138,6 @@ impl Crowd {
             refusal: None,
             specimen: Vec::new(),
             checks_order: false,
-            made_at: Instant::now(),
             shortest_gap: None,
         }
     }
@@ -168,7 +167,7 @@ impl Crowd {
         self.members.len() as u32 - 1
     }
 
-    pub fn receive(&mut self, message: &Message, response: &mut Vec<u8>) {
+    pub fn receive(&mut self, message: &Message, arrival: Arrival, response: &mut Vec<u8>) {
         let person = self.phrasebook.person_of(message);
         match (message.start(), person.filter(|&number| (number as usize) < self.members.len())) {
             (StartLine::Request { .. }, Some(person))
@@ -188,7 +187,7 @@ impl Crowd {
             }
             (StartLine::Request { .. }, person) => {
                 acknowledge(response, message);
-                person.into_iter().for_each(|person| self.note(person, message));
+                person.into_iter().for_each(|person| self.note(person, message, arrival));
             }
             (StartLine::Response(status), Some(_)) if status.0 >= 300 => {
                 let causes: String = message.warnings().map(|text| format!(": {text}")).collect();
@@ -203,7 +202,7 @@ impl Crowd {
         }
     }
 
-    fn note(&mut self, person: u32, notify: &Message) {
+    fn note(&mut self, person: u32, notify: &Message, arrival: Arrival) {
         if person >= self.settled {
             let tag = notify.get(Name::From).and_then(Address::parse).and_then(|from| from.tag());
             self.remote_tags[person as usize] = tag.unwrap_or_default().into();
@@ -213,7 +212,7 @@ impl Crowd {
         let is_final = !is_active
             && matches!(SubscriptionState::of(notify), Ok(SubscriptionState::Terminated { .. }));
         let (cseq, content) = (cseq_of(notify), self.recognise(notify));
-        self.notices.push(Notice { person, cseq, is_final, content });
+        self.notices.push(Notice { person, cseq, is_final, content, arrival });
     }
 
     fn recognise(&mut self, notify: &Message) -> Content {
@@ -236,8 +235,7 @@ impl Crowd {
     /// Counts what has been received. In a loop of its own, many people's records are fetched from
     /// memory at once.
     pub fn take_stock(&mut self, now: Instant) {
-        let elapsed = 1 + (now - self.made_at).as_millis() as u32;
-        for Notice { person, cseq, is_final, content } in self.notices.drain(..) {
+        for Notice { person, cseq, is_final, content, arrival } in self.notices.drain(..) {
             let member = &mut self.members[person as usize];
             if member.stage != Stage::New && cseq <= member.last_cseq {
                 self.retransmissions += 1;
@@ -247,10 +245,11 @@ impl Crowd {
             (member.stage as usize..stage as usize).for_each(|left| self.at_stage[left + 1] += 1);
             (member.stage, member.last_cseq) = (stage, cseq);
             if !matches!(content, Content::Nothing)
-                && let earlier @ 1.. = std::mem::replace(&mut member.last_alert_at, elapsed)
+                && let Some(arrival) = arrival
+                && let Some(earlier) = member.last_alert_at.replace(arrival)
             {
-                self.shortest_gap =
-                    Some(self.shortest_gap.unwrap_or(u32::MAX).min(elapsed - earlier));
+                let gap = arrival.get().wrapping_sub(earlier.get());
+                self.shortest_gap = Some(self.shortest_gap.unwrap_or(u32::MAX).min(gap));
             }
             match content {
                 Content::Nothing => {}
@@ -292,7 +291,7 @@ mod tests {
             let notify = format!(
                 "NOTIFY sip:p@q SIP/2.0\r\nCall-ID: {call_id}\r\nCSeq: {cseq} NOTIFY\r\n\r\n{body}"
             );
-            crowd.receive(&Message::parse(notify.as_bytes()).unwrap(), &mut Vec::new());
+            crowd.receive(&Message::parse(notify.as_bytes()).unwrap(), None, &mut Vec::new());
         }
         crowd.take_stock(Instant::now());
         let Round { due, reached, duplicates, wrong, .. } = crowd.rounds[0];

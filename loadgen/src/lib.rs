@@ -39,7 +39,8 @@ pub struct Makeup {
     pub proxy_links: u32,
     /// For an address each: the first, and all that follow, must be this machine's.
     pub first_address: Ipv4Addr,
-    /// Whether a NOTIFY whose CSeq has gone backwards gets its 500. That slows the crowd.
+    /// Whether a NOTIFY whose CSeq has gone backwards gets its 500, and the kernel times each
+    /// person's datagrams. That slows the crowd.
     pub checks_order: bool,
     pub spread: Spread,
     /// The share of people who ask only for a service that the alert is not for.

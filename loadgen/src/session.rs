@@ -72,7 +72,8 @@ impl Session {
         self.crowd.rounds.iter().map(|round| round.due - round.reached).sum()
     }
 
-    /// The least time between two alerts for one person, since this was last called.
+    /// The least time between two alerts for one person, since this was last called. Only for
+    /// an address each over UDP, with `checks_order`.
     pub fn take_shortest_gap(&mut self) -> Option<Duration> {
         self.crowd
             .shortest_gap
@@ -158,9 +159,9 @@ impl Session {
     pub fn turn(&mut self) -> Result<()> {
         let is_expecting = self.heard_at.elapsed() < TURN;
         let (timeout, mut heard) = (if is_expecting { Duration::ZERO } else { TURN }, false);
-        self.wire.exchange(timeout, &mut |message, response| {
+        self.wire.exchange(timeout, &mut |message, arrival, response| {
             heard = true;
-            self.crowd.receive(message, response);
+            self.crowd.receive(message, arrival, response);
         })?;
         if heard {
             self.heard_at = Instant::now();

@@ -5,6 +5,7 @@
 
 use std::io::{IoSlice, IoSliceMut};
 use std::net::{Ipv4Addr, SocketAddr};
+use std::num::NonZeroU32;
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
@@ -18,6 +19,7 @@ use nix::sys::socket::{
     ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt,
     sockopt,
 };
+use nix::sys::time::{TimeVal, TimeValLike};
 use socket2::{Domain, Socket, Type};
 
 use super::{Receiver, Wire, own_address, wait};
@@ -38,7 +40,7 @@ pub struct Datagrams {
 }
 
 impl Datagrams {
-    pub fn bind(server: SocketAddr, first_address: Ipv4Addr) -> Result<Self> {
+    pub fn bind(server: SocketAddr, first_address: Ipv4Addr, is_timed: bool) -> Result<Self> {
         let (poll, mut sockets) = (Poll::new()?, Vec::new());
         for index in 0..SOCKETS {
             let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
@@ -46,13 +48,14 @@ impl Datagrams {
             socket.set_recv_buffer_size(BUFFER_BYTES)?;
             socket.set_nonblocking(true)?;
             setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
+            setsockopt(&socket, sockopt::ReceiveTimestamp, &is_timed)?;
             socket.bind(&SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0)).into())?;
             let mut socket = UdpSocket::from_std(socket.into());
             poll.registry().register(&mut socket, Token(index), Interest::READABLE)?;
             let port = socket.local_addr()?.port();
             sockets.push((socket, port));
         }
-        let (buffer, control) = (vec![0; 1 << 16], nix::cmsg_space!(in_pktinfo));
+        let (buffer, control) = (vec![0; 1 << 16], nix::cmsg_space!(in_pktinfo, TimeVal));
         Ok(Self {
             poll,
             events: Events::with_capacity(SOCKETS),
@@ -113,13 +116,18 @@ impl Wire for Datagrams {
                     Err(Errno::EAGAIN) => break,
                     received => received?,
                 };
-                let (length, control) = (received.bytes, received.cmsgs()?.next());
+                let (length, mut reached, mut arrival) = (received.bytes, None, None);
+                received.cmsgs()?.for_each(|control| match control {
+                    ControlMessageOwned::Ipv4PacketInfo(information) => reached = Some(information),
+                    ControlMessageOwned::ScmTimestamp(time) => {
+                        arrival = NonZeroU32::new(time.num_milliseconds() as u32)
+                    }
+                    _ => {}
+                });
                 self.response.clear();
                 Message::parse(&self.buffer[..length])
-                    .inspect(|message| receiver(message, &mut self.response));
-                if let (Some(ControlMessageOwned::Ipv4PacketInfo(reached)), false) =
-                    (control, self.response.is_empty())
-                {
+                    .inspect(|message| receiver(message, arrival, &mut self.response));
+                if let Some(reached) = reached.filter(|_| !self.response.is_empty()) {
                     send_from(socket, reached.ipi_addr, &self.server, &self.response)?;
                 }
             }

@@ -6,6 +6,7 @@ mod udp_proxy;
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -49,8 +50,11 @@ impl Access {
     }
 }
 
+/// When the kernel received a message, in milliseconds that wrap around, if it was asked to say.
+pub(crate) type Arrival = Option<NonZeroU32>;
+
 /// Takes a message, and appends any response to the buffer.
-pub(crate) type Receiver<'a> = dyn FnMut(&Message, &mut Vec<u8>) + 'a;
+pub(crate) type Receiver<'a> = dyn FnMut(&Message, Arrival, &mut Vec<u8>) + 'a;
 
 pub(crate) trait Wire {
     /// Where the server sees this person's messages come from.
@@ -108,7 +112,9 @@ pub(crate) fn open(named: &Server, makeup: Makeup) -> Result<Box<dyn Wire>> {
             (0..people).map(|n| Some(own_address(first_address, n))),
         )?),
         Access::UdpProxy => Box::new(udp_proxy::UdpProxy::connect(server)?),
-        Access::Udp => Box::new(datagrams::Datagrams::bind(server, first_address)?),
+        Access::Udp => {
+            Box::new(datagrams::Datagrams::bind(server, first_address, makeup.checks_order)?)
+        }
     })
 }
 

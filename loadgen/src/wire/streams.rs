@@ -150,7 +150,7 @@ impl Connection {
         let is_more = length == buffer.len();
         self.framer.feed(&buffer[..length], |frame| {
             if let Frame::Message(message) = frame {
-                receiver(message, &mut self.unwritten);
+                receiver(message, None, &mut self.unwritten);
             }
         })?;
         Ok(is_more)

@@ -115,7 +115,7 @@ impl Wire for UdpProxy {
             let [RecvMeta { len, stride, .. }] = meta;
             for message in self.buffer[..len].chunks(stride.max(1)).filter_map(Message::parse) {
                 self.response.clear();
-                receiver(&message, &mut self.response);
+                receiver(&message, None, &mut self.response);
                 if !self.response.is_empty() {
                     self.sender.push(&self.response);
                 }

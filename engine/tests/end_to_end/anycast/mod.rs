@@ -16,7 +16,8 @@ use crate::harness::{Keys, PASSWORD, eventually, has_program, is_available};
 
 const INSIDE: &str = "CAPCAST_INSIDE_NAMESPACES";
 const DRILLS: &str = "sip:drills@alerts.example";
-/// The crowd sees when it reads a NOTIFY, which on a busy machine is a while after it was sent.
+/// By the kernel's times of arrival. A node on a busy machine may wait for a core between reading
+/// its clock and sending.
 const LEAST_GAP: Duration = Duration::from_millis(4500);
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -225,7 +226,7 @@ impl Trial {
             reports.iter().map(|one| one.duplicates).sum(),
         ];
         let delay = reports.iter().map(|one| one.latency_ms.last / 1000.0).fold(0.0, f64::max);
-        let shown = gap.map_or("".into(), |gap| format!("{:.1} s", gap.as_secs_f64()));
+        let shown = gap.map_or("".into(), |gap| format!("{:.2} s", gap.as_secs_f64()));
         println!(
             "| {event} | {} | {missed} | {duplicates} | {delay:.1} s | {shown} |",
             reports.len()
