@@ -20,7 +20,7 @@ use crate::machine::{Machine, free_address};
 pub fn run(machine: &Machine, options: &Options) -> Result<()> {
     let (people, folder, address) = (options.nation / 10, machine.folder()?, free_address()?);
     let settings =
-        format!("listen: {address}\njetstream {{ store_dir: ., sync_interval: always }}\n");
+        format!("listen: {address}\njetstream {{ store_dir: store, sync_interval: always }}\n");
     std::fs::write(folder.path().join("nats.conf"), settings)?;
     let mut command = Command::new("nats-server");
     command.args(["-c", "nats.conf"]).current_dir(&folder);
