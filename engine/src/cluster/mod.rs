@@ -53,6 +53,7 @@ use crate::transactions::Submission;
 const UNPOISONED: &str = "nothing panics while it holds this";
 
 /// What a notifier needs to know of its cluster.
+#[derive(Default)]
 pub struct Presence {
     pub mark: NodeMark,
     /// A date, or the greatest number while this node is cut off.

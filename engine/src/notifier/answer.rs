@@ -178,12 +178,14 @@ impl Notifier {
         };
         let wait = retry_after.map_or(backoff, |seconds| backoff.max(u64::from(seconds) * SECOND));
         self.end_transaction(slot);
-        if status == Status::SERVER_ERROR && count <= 2 && self.settings.cluster.is_some() {
-            // That is the answer to a CSeq below one that another node has used.
-            self.outbid(slot);
-        }
         self.table[slot].set_sent_at(now);
         self.table[slot].wait = wait.min(limits::LONGEST_BACKOFF) as u32;
+        if status == Status::SERVER_ERROR && count <= 2 && self.settings.cluster.is_some() {
+            // That is the answer to a CSeq below one that another node has used. That node may be
+            // sending an alert just now, and its farewell will say so.
+            self.outbid(slot);
+            self.table[slot].pace_until(now + GAP);
+        }
     }
 
     fn give_up(&mut self, now: Time, slot: Slot, cause: &'static str) {

@@ -52,6 +52,21 @@ fn a_subscriber_whose_answers_went_to_a_cut_off_node_is_tried_as_soon_as_that_le
 }
 
 #[test]
+fn a_node_that_learns_of_a_second_owner_waits_out_that_ones_pacing() {
+    let mut world = World::with(1, |settings| settings.cluster = Some(Default::default()));
+    let client = world.join(Path::Udp, HERE, "");
+    world[client].answer = None;
+    world.warn("a", Severe);
+    world.run(7 * SECOND);
+    world[client].answer = Some((500, None));
+    world.run(SECOND);
+    world[client].answer = Some((200, None));
+    world.run(10 * SECOND);
+    let gaps = world[client].gaps(|notice| !notice.alerts.is_empty());
+    assert_eq!(gaps.iter().map(|gap| gap / 100).collect::<Vec<_>>(), [75 + 50]);
+}
+
+#[test]
 fn only_the_failures_that_rfc_6665_lists_end_a_subscription() {
     for (statuses, refresh) in [
         (&[404, 405, 410, 416, 480, 481, 485, 489, 501, 604][..], 481),
