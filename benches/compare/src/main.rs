@@ -23,7 +23,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 /// Prints Markdown.
 #[derive(Parser)]
 struct Options {
-    /// Which trials to run; all of them take about twenty minutes
+    /// Which trials to run; all of them take about 25 minutes
     #[arg(value_enum)]
     trials: Vec<Trial>,
     /// How often each figure is measured; the median is shown
