@@ -3,17 +3,18 @@
 //! One thread writes. It takes all the batches that are waiting, commits them with one sync, and
 //! then tells their senders. If the disk fails, it tells them that and keeps their writes for later.
 
+mod backlog;
 mod database;
 mod folder;
 pub mod log;
 pub mod records;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::ensure;
+use backlog::Backlog;
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 pub use folder::Folder;
 pub use records::{Saved, Write};
@@ -100,51 +101,6 @@ pub struct Writer {
     /// The shards that have yet to write their subscriptions into the newest log.
     rewriting: usize,
     warned_at: Option<Instant>,
-}
-
-/// Writes that are not on disk yet. Only the last for each key counts.
-#[derive(Default)]
-pub struct Backlog {
-    values: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
-    /// To be deleted from the disk before `values` are written.
-    prefixes: Vec<Vec<u8>>,
-    pages: Vec<Vec<u8>>,
-    /// What one shard would write to a new log, if any has asked for that.
-    new_log_bytes: Option<usize>,
-    /// The shards that have finished with the newest log.
-    rewritten: usize,
-    bytes: usize,
-}
-
-impl Backlog {
-    fn add(&mut self, write: Write) {
-        let (key, value) = match write {
-            Write::Put(key, value) => (key, Some(value)),
-            Write::Delete(key) => (key, None),
-            Write::DeletePrefix(prefix) => {
-                let matching = self
-                    .values
-                    .range_mut(prefix.clone()..)
-                    .take_while(|(key, _)| key.starts_with(&prefix));
-                matching
-                    .for_each(|(_, value)| self.bytes -= value.take().map_or(0, |old| old.len()));
-                return self.prefixes.push(prefix);
-            }
-            Write::Page(page) => {
-                self.bytes += page.capacity();
-                return self.pages.push(page);
-            }
-            Write::LogIsOutdated(bytes) => return self.new_log_bytes = Some(bytes),
-            Write::LogIsRewritten => return self.rewritten += 1,
-            Write::Shared(_) => return,
-        };
-        const OVERHEAD: usize = 100;
-        self.bytes += OVERHEAD + value.as_ref().map_or(0, Vec::len);
-        self.bytes -= self
-            .values
-            .insert(key, value)
-            .map_or(0, |old| OVERHEAD + old.map_or(0, |old| old.len()));
-    }
 }
 
 impl Writer {
