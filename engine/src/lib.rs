@@ -35,6 +35,7 @@ mod relay;
 mod reply;
 mod sensors;
 mod shard;
+mod spool;
 mod store;
 mod survey;
 mod tally;

@@ -88,6 +88,9 @@ pub const HELD_PER_PUBLISHER: usize = 16;
 /// Audit entries that wait for a disk that fails.
 pub const AUDIT_BACKLOG_BYTES: usize = 64 << 20;
 
+/// Lines of the log that wait for whoever reads standard error.
+pub const LOG_BACKLOG_BYTES: usize = 4 << 20;
+
 // For HTTP.
 pub const ADMIN_CONNECTIONS: usize = 128;
 pub const PUBLIC_CONNECTIONS: usize = 2048;

@@ -1,8 +1,8 @@
 //! What Prometheus is told. Like the log, it is there for any part of the engine to write to.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock};
-use std::time::Duration;
+use std::sync::{Arc, LazyLock, Mutex, PoisonError};
+use std::time::{Duration, Instant};
 
 use prometheus_client::encoding::{EncodeMetric, MetricEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType;
@@ -74,6 +74,10 @@ metrics! {
     store_failing: Gauge,
     /// Audit entries that the disk has not taken.
     audit_unwritten_bytes: Gauge,
+    /// Lines of the log that standard error has not taken for two seconds or more.
+    log_unwritten_bytes: Overdue,
+    /// Lines that were left out of the log, since too many were waiting.
+    log_lines_dropped: Counter,
     /// What waits in each queue between threads. For shards, in the fullest mailbox.
     queue_length: Family<Labels<1>, Gauge>,
     /// 1 if the last reload was refused.
@@ -167,5 +171,35 @@ impl EncodeMetric for Seconds {
 
     fn metric_type(&self) -> MetricType {
         MetricType::Histogram
+    }
+}
+
+/// A gauge that is 0 until a given time. A thread sets it before a call that may never return, so
+/// no other thread has to watch that one.
+#[derive(Clone, Debug, Default)]
+pub struct Overdue(Arc<Mutex<Option<(Instant, i64)>>>);
+
+impl Overdue {
+    pub fn set_from(&self, due: Instant, value: i64) {
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = Some((due, value));
+    }
+
+    pub fn clear(&self) {
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = None;
+    }
+
+    pub fn get(&self) -> i64 {
+        let set = *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        set.filter(|&(due, _)| due <= Instant::now()).map_or(0, |(_, value)| value)
+    }
+}
+
+impl EncodeMetric for Overdue {
+    fn encode(&self, mut encoder: MetricEncoder) -> std::fmt::Result {
+        encoder.encode_gauge(&self.get())
+    }
+
+    fn metric_type(&self) -> MetricType {
+        MetricType::Gauge
     }
 }

@@ -63,6 +63,13 @@ groups:
         annotations:
           summary: The disk is full or failing. Alerts go out, but new subscriptions are refused.
 
+      - alert: CapcastLogUnread
+        expr: capcast_log_unwritten_bytes > 0 or increase(capcast_log_lines_dropped_total[5m]) > 0
+        for: 30s
+        labels: { severity: warning }
+        annotations:
+          summary: The log is not being read from standard error, or lines of it were lost.
+
       - alert: CapcastQueueStuck
         expr: min_over_time(capcast_queue_length[2m]) > 10
         labels: { severity: warning }

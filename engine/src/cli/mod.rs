@@ -6,6 +6,7 @@ mod demo;
 mod discover;
 mod generate;
 mod inspect;
+mod logging;
 mod places;
 mod publish;
 mod reading;
@@ -64,7 +65,7 @@ pub fn main() -> ExitCode {
         Command::Inspect(options) => inspect::run(&options),
         Command::CheckConfig(options) => check_config::run(&options),
     };
-    match outcome {
+    let code = match outcome {
         Ok(()) => ExitCode::SUCCESS,
         // Whoever was reading our output, such as `head`, has had enough.
         Err(error)
@@ -75,10 +76,12 @@ pub fn main() -> ExitCode {
             ExitCode::SUCCESS
         }
         Err(error) => {
-            eprintln!("error: {error:#}");
+            logging::print(&format!("error: {error:#}"));
             ExitCode::FAILURE
         }
-    }
+    };
+    logging::flush();
+    code
 }
 
 /// Writes to standard output. Unlike `print!`, it does not panic when that is closed.

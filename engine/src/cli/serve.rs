@@ -8,6 +8,7 @@ use crossbeam_channel::Receiver;
 use sd_notify::NotifyState;
 use tracing::Level;
 
+use super::logging::{self, Format};
 use super::signals;
 use crate::config::{Config, Settings};
 use crate::data_dir;
@@ -27,17 +28,11 @@ pub struct Options {
     log_format: Format,
 }
 
-#[derive(Clone, Copy, clap::ValueEnum)]
-enum Format {
-    Text,
-    Json,
-}
-
 pub fn run(options: &Options) -> Result<()> {
     let (stop, stopped) = crossbeam_channel::bounded::<()>(1);
     let (hang_up, hung_up) = crossbeam_channel::bounded(1);
     signals::listen(move || drop(stop), move || _ = hang_up.try_send(()))?;
-    start_logging(options.log, options.log_format);
+    logging::start(options.log, options.log_format)?;
     serve(options, &stopped, &hung_up).inspect_err(|error| {
         if matches!(options.log_format, Format::Json) {
             tracing::error!("{error:#}")
@@ -109,24 +104,6 @@ fn reload(engine: &mut Engine, running: &Settings, config: Result<Config>) {
             }
         }
     }
-}
-
-fn start_logging(level: Level, format: Format) {
-    use tracing_subscriber::filter::{LevelFilter, Targets};
-    use tracing_subscriber::prelude::*;
-    // glommio warns of what it can do without, such as buffers for disk reads that we never make.
-    // NATS's client tells of every attempt to connect.
-    let filter =
-        Targets::new().with_default(level).with_target("glommio", Level::ERROR).with_target(
-            "async_nats",
-            if level > Level::INFO { level.into() } else { LevelFilter::OFF },
-        );
-    let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr);
-    let lines = match format {
-        Format::Text => lines.boxed(),
-        Format::Json => lines.json().flatten_event(true).boxed(),
-    };
-    tracing_subscriber::registry().with(lines).with(filter).init();
 }
 
 fn local_config() -> Result<Config> {

@@ -11,6 +11,7 @@ mod durability;
 mod emergency_calls;
 mod feeds;
 mod guards;
+mod hangs;
 mod harness;
 mod identity;
 mod interop;

@@ -99,6 +99,10 @@ impl Api {
                 "The disk is full or failing. Alerts go out, but new subscriptions are refused.",
             ),
             (METRICS.audit_unwritten_bytes.get() > 0, "The audit record cannot be written."),
+            (
+                METRICS.log_unwritten_bytes.get() > 0,
+                "The log is not being read from standard error. Alerts go out, but lines may be lost.",
+            ),
             (waiting >= LONG_QUEUE as i64, "Many publications are waiting to be taken in."),
             (
                 METRICS.subscriptions.get() * 10 >= METRICS.subscriptions_limit.get() * 9,

@@ -4,7 +4,7 @@ use base64::Engine;
 use simd_json::OwnedValue;
 use simd_json::prelude::*;
 
-use super::{Page, Server};
+use super::{Page, Server, eventually};
 
 #[derive(Debug)]
 pub struct Reply {
@@ -32,6 +32,21 @@ impl Reply {
 }
 
 impl Server {
+    /// Waits until a problem with this text is shown to the operator `eve`.
+    #[track_caller]
+    pub fn expect_problem(&self, text: &str) {
+        eventually(|| self.problems().contains(text).then_some(()));
+    }
+
+    #[track_caller]
+    pub fn expect_no_problems(&self) {
+        eventually(|| (self.problems() == "[]").then_some(()));
+    }
+
+    fn problems(&self) -> String {
+        self.api("eve:x", "GET status", "").at("problems")
+    }
+
     /// `login` is `name:password` or a token, and `request` like `GET alerts`.
     pub fn api(&self, login: &str, request: &str, body: &str) -> Reply {
         let proof = match login.contains(':') {

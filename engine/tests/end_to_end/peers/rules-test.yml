@@ -29,3 +29,13 @@ tests:
           - { labels: '{alertname="CapcastDeliveriesFail"}', value: 1 }
           - { labels: '{alertname="CapcastAlertRefused"}', value: 1 }
           - { labels: '{alertname="CapcastSubscribersLost"}', value: 1 }
+
+  - name: things that hang set their rules off
+    interval: 1m
+    input_series:
+      - { series: 'capcast_log_unwritten_bytes', values: 0x17 100x2 }
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing", alertname!="CapcastDown"})
+        eval_time: 20m
+        exp_samples:
+          - { labels: '{alertname="CapcastLogUnread"}', value: 1 }

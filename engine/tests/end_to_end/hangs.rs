@@ -1,0 +1,73 @@
+//! A disk, a log or a configuration file that hangs holds up no alert, and shows as a problem.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::process::Command;
+
+use nix::sys::stat::Mode;
+use nix::unistd::mkfifo;
+
+use crate::api::{STAFF, staffed};
+use crate::harness::{
+    Agent, BINARY, Process, SQUARE, Server, alert, eventually, free_port, subscribers,
+};
+use crate::reports::TRUSTED;
+
+/// Starts the engine again with its log going to a pipe that is full, and gives the pipe.
+fn fill_the_log(server: &mut Server, format: &str) -> File {
+    server.stop();
+    let (path, admin) = (server.folder.path().join("log"), format!("127.0.0.1:{}", free_port()));
+    server.edit_settings("127.0.0.1:0", &admin);
+    mkfifo(&path, Mode::S_IRWXU).unwrap();
+    let open =
+        |flags| File::options().read(true).write(true).custom_flags(flags).open(&path).unwrap();
+    let (pipe, mut filler) = (open(0), open(libc::O_NONBLOCK));
+    while filler.write(b"\n").is_ok() {}
+    // The harness looks for the address in the output, where the log would have had it.
+    let script = format!(
+        "echo admin on http://{admin}; exec \"$0\" serve -c capcast.toml --log debug --log-format {format} 2>log"
+    );
+    server.process = Process::start(
+        Command::new("sh").args(["-c", &script, BINARY]).current_dir(&server.folder),
+    );
+    server.process.expect(&admin, 1);
+    eventually(|| std::net::TcpStream::connect(&admin).ok());
+    eventually(|| server.get("/readyz").contains(" 200 ").then_some(()));
+    pipe
+}
+
+#[test]
+fn an_unread_log_holds_up_neither_an_alert_nor_a_stop() {
+    let mut server = staffed("");
+    let _pipe = fill_the_log(&mut server, "text");
+    let ([mut subscriber], storm) = (subscribers(&server), alert("storm", SQUARE));
+    server.publish(&storm);
+    assert_eq!(subscriber.alert(), storm);
+    server.expect_problem("log is not being read");
+    server.stop();
+}
+
+#[test]
+fn a_log_that_is_read_again_has_what_waited_and_says_what_is_missing() {
+    let mut server = Server::start_with(TRUSTED, STAFF);
+    let pipe = fill_the_log(&mut server, "json");
+    server.publish(alert("storm", SQUARE));
+    // Each refusal is a line of the debug log.
+    let mut agent = Agent::tcp(server.address);
+    let refused = agent.compose("SUBSCRIBE", "Expires: 1", "");
+    let is_dropping = (0..200).any(|_| {
+        agent.send(refused.repeat(500));
+        (0..500).for_each(|_| assert_eq!(agent.try_receive().unwrap().status(), 423));
+        !server.get("/metrics").contains("capcast_log_lines_dropped_total 0")
+    });
+    assert!(is_dropping);
+
+    let lines = BufReader::new(&pipe).lines().map(Result::unwrap).filter(|line| !line.is_empty());
+    let before: Vec<_> = lines.take_while(|line| !line.contains("lines are missing")).collect();
+    assert!(before.iter().any(|line| line.contains(",storm,")));
+    assert!(
+        before.into_iter().all(|line| simd_json::to_owned_value(&mut line.into_bytes()).is_ok())
+    );
+    server.expect_no_problems();
+}
