@@ -114,9 +114,10 @@ impl Engine {
         // Dropped before the engine if starting fails, so that no thread waits for room in them.
         let inboxes = inboxes;
         let (quotas, policy) = (Arc::new(Quotas::new()), || Arc::clone(&engine.policy));
+        let audit = Audit::start(&settings.data_dir)?;
         let api = Arc::new(Api {
             domain: settings.domain.clone(),
-            data_dir: settings.data_dir.clone(),
+            audit: audit.reader(),
             policy: policy(),
             quotas: Arc::clone(&quotas),
             clock,
@@ -156,8 +157,7 @@ impl Engine {
             engine.mailboxes.clone(),
             engine.cluster().map(|cluster| cluster.mirror.clone()),
         );
-        let (policy, shards, audit) =
-            (Arc::clone(&engine.policy), engine.mailboxes.clone(), Audit::new(&settings.data_dir));
+        let (policy, shards) = (Arc::clone(&engine.policy), engine.mailboxes.clone());
         let around = Surroundings {
             policy,
             min_expires: settings.min_expires,

@@ -85,7 +85,7 @@ pub const RECENT_REQUESTS: usize = 100_000;
 pub const RECENT_RESPONSE_BYTES: usize = 64 << 20;
 pub const WARNINGS: usize = 40;
 pub const HELD_PER_PUBLISHER: usize = 16;
-/// Audit entries that wait for a disk that fails.
+/// Audit entries that wait for a disk that fails or hangs.
 pub const AUDIT_BACKLOG_BYTES: usize = 64 << 20;
 
 /// Lines of the log that wait for whoever reads standard error.
@@ -115,7 +115,7 @@ pub const INHERITED_AUDIENCES: usize = 256;
 // For the operators' API.
 /// Requests that may wait for the intake only to look, so that they never crowd out an alert.
 pub const ONLOOKERS: usize = 8;
-/// Threads that read and describe alerts. Publishing has as many of its own.
+/// Threads that read and describe alerts. Publishing has as many of its own, and so has the audit record.
 pub const API_WORKERS: usize = 2;
 pub const OPERATOR_SESSIONS: usize = 32;
 pub const SESSION_LIFETIME: u64 = 12 * HOUR;

@@ -72,8 +72,10 @@ metrics! {
     store_commit_seconds: Seconds,
     /// 1 while the disk is full or failing.
     store_failing: Gauge,
-    /// Audit entries that the disk has not taken.
-    audit_unwritten_bytes: Gauge,
+    /// Audit entries that the disk has not taken for two seconds or more.
+    audit_unwritten_bytes: Overdue,
+    /// Entries that were left out of the audit record, since too many were waiting.
+    audit_entries_dropped: Counter,
     /// Lines of the log that standard error has not taken for two seconds or more.
     log_unwritten_bytes: Overdue,
     /// Lines that were left out of the log, since too many were waiting.

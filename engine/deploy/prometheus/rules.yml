@@ -63,6 +63,12 @@ groups:
         annotations:
           summary: The disk is full or failing. Alerts go out, but new subscriptions are refused.
 
+      - alert: CapcastAuditIncomplete
+        expr: increase(capcast_audit_entries_dropped_total[5m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: Entries were left out of the audit record. Only the log has them.
+
       - alert: CapcastLogUnread
         expr: capcast_log_unwritten_bytes > 0 or increase(capcast_log_lines_dropped_total[5m]) > 0
         for: 30s

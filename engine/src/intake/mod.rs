@@ -181,7 +181,7 @@ impl Intake {
         }
         // Totals are recorded once they have stood still from one look to the next.
         (0..2).for_each(|_| self.record_totals());
-        self.around.audit.flush();
+        self.around.audit.close();
     }
 
     fn sweep(&mut self) {
@@ -229,6 +229,7 @@ impl Intake {
         self.writes.extend(self.incidents.take_writes());
         let sharing = self.begin_sharing();
         let is_stored = self.store();
+        self.around.audit.flush();
         let bulletins: Arc<[_]> = self.registry.take_bulletins().into();
         if !bulletins.is_empty() {
             self.around

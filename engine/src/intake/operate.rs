@@ -31,7 +31,7 @@ impl Intake {
         self.carry_out(operator, &decision)?;
         self.share(|_| Event::Decided(operator.to_owned(), decision));
         let kept = self.commit();
-        self.around.audit.flush();
+        self.around.audit.sync();
         Ok(kept.warnings().collect())
     }
 

@@ -71,3 +71,28 @@ fn a_log_that_is_read_again_has_what_waited_and_says_what_is_missing() {
     );
     server.expect_no_problems();
 }
+
+#[test]
+fn an_audit_record_that_hangs_holds_up_no_alert_and_catches_up() {
+    let Some(server) = staffed("").with_stalls() else { return };
+    let ([mut subscriber], storm) = (subscribers(&server), alert("storm", SQUARE));
+    let stall = server.stall("write", "audit.log");
+    server.publish(alert("elsewhere", SQUARE).replace("Actual", "Exercise"));
+    server.publish(&storm);
+    assert_eq!(subscriber.alert(), storm);
+    server.expect_problem("audit record cannot be written");
+
+    drop(stall);
+    server.expect_no_problems();
+    assert_eq!(server.audit().matches("accepted").count(), 2);
+}
+
+#[test]
+fn reading_an_audit_record_that_hangs_holds_up_no_other_page() {
+    let Some(server) = staffed("").with_stalls() else { return };
+    server.publish(alert("storm", SQUARE));
+    let id = server.alert_id(1);
+    let _stall = server.stall("read", "audit.log");
+    (0..2).for_each(|_| server.api("eve:x", "GET audit", "").is_refusal(503, "does not answer"));
+    assert_eq!(server.api("eve:x", &format!("GET alerts/{id}/content"), "").status, 200);
+}

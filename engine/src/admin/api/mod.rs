@@ -9,7 +9,6 @@ mod publishing;
 mod records;
 mod status;
 
-use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 pub use alerts::Listing;
@@ -36,11 +35,11 @@ use crate::intake::{Desk, Intake};
 use crate::mail::Mailbox;
 use crate::quota::Quotas;
 use crate::survey::{self, Findings, Question};
-use crate::{limits, views};
+use crate::{audit, limits, views};
 
 pub struct Api {
     pub domain: String,
-    pub data_dir: PathBuf,
+    pub audit: audit::Reader,
     pub policy: LivePolicy,
     pub quotas: Arc<Quotas>,
     pub clock: Clock,
@@ -60,17 +59,20 @@ pub struct Workings {
     readers: Workers,
     /// For what is to be sent, which must not wait behind that.
     writers: Workers,
+    /// For the audit record, whose disk may hang.
+    file_readers: Workers,
 }
 
 impl Default for Workings {
     fn default() -> Self {
-        let [readers, writers] = [limits::API_WORKERS; 2].map(Workers::new);
+        let [readers, writers, file_readers] = [limits::API_WORKERS; 3].map(Workers::new);
         Self {
             sessions: Default::default(),
             densities: Default::default(),
             onlookers: Semaphore::new(limits::ONLOOKERS),
             readers,
             writers,
+            file_readers,
         }
     }
 }

@@ -1,5 +1,7 @@
 //! What has been recorded: sensors' incidents, and the audit record.
 
+use std::time::Duration;
+
 use axum::extract::{Query, State};
 use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
@@ -10,8 +12,9 @@ use utoipa::{IntoParams, ToSchema};
 use super::login::Operator;
 use super::{Answer, Json, Shared, page_size};
 use crate::admin::Problem;
-use crate::audit;
 use crate::sensors::IncidentView;
+
+const DISK_PATIENCE: Duration = Duration::from_secs(3);
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
@@ -61,9 +64,9 @@ pub async fn incidents(State(api): Shared, _: Operator, Query(latest): Query<Lat
 /// Read this node's audit record, backwards.
 #[utoipa::path(get, path = "/audit", tag = "Records", params(Page), responses((status = 200, description = "A page of it", body = Audit)))]
 pub async fn audit(State(api): Shared, _: Operator, Query(page): Query<Page>) -> Answer {
-    let data_dir = api.data_dir.clone();
+    let record = api.audit.clone();
     let read = move || {
-        let (lines, mut rest) = audit::read_back(&data_dir, page.before)?;
+        let (lines, mut rest) = record.read_back(page.before)?;
         // A crash may have cut a line short.
         let entries = lines.into_iter().rev().filter_map(|(offset, mut line)| {
             Some((offset, simd_json::to_owned_value(&mut line).ok()?))
@@ -81,5 +84,7 @@ pub async fn audit(State(api): Shared, _: Operator, Query(page): Query<Page>) ->
             format!("the audit record cannot be read: {error}"),
         )
     };
-    api.workings.readers.run(read).await.map_err(unreadable)
+    let page = tokio::time::timeout(DISK_PATIENCE, api.workings.file_readers.run(read)).await;
+    page.unwrap_or_else(|_| Err(std::io::Error::other("the disk does not answer")))
+        .map_err(unreadable)
 }

@@ -9,6 +9,7 @@ mod phone;
 mod process;
 mod server;
 mod site;
+mod stalls;
 mod web;
 
 use std::net::{TcpListener, UdpSocket};

@@ -34,8 +34,10 @@ tests:
     interval: 1m
     input_series:
       - { series: 'capcast_log_unwritten_bytes', values: 0x17 100x2 }
+      - { series: 'capcast_audit_entries_dropped_total', values: 0x17 5x2 }
     promql_expr_test:
       - expr: count by (alertname) (ALERTS{alertstate="firing", alertname!="CapcastDown"})
         eval_time: 20m
         exp_samples:
           - { labels: '{alertname="CapcastLogUnread"}', value: 1 }
+          - { labels: '{alertname="CapcastAuditIncomplete"}', value: 1 }
