@@ -176,7 +176,7 @@ impl Engine {
             (store, submit, sensors),
             open_files,
         )?);
-        engine.spawn("store", move || writer.run())?;
+        engine.spawn("store", writer)?;
         engine.spawn("intake", move || intake.run(&submissions, &jobs))?;
 
         let (past, cores) =

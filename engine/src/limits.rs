@@ -85,9 +85,13 @@ pub const RECENT_REQUESTS: usize = 100_000;
 pub const RECENT_RESPONSE_BYTES: usize = 64 << 20;
 pub const WARNINGS: usize = 40;
 pub const HELD_PER_PUBLISHER: usize = 16;
+
+// For what waits to be written.
 /// Audit entries that wait for a disk that fails or hangs.
 pub const AUDIT_BACKLOG_BYTES: usize = 64 << 20;
-
+/// Writes that wait for a disk that fails or hangs. Past this, the store is given up until the next
+/// start, and stays as it was when it failed.
+pub const STORE_BACKLOG_BYTES: usize = 1 << 30;
 /// Lines of the log that wait for whoever reads standard error.
 pub const LOG_BACKLOG_BYTES: usize = 4 << 20;
 

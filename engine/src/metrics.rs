@@ -70,8 +70,10 @@ metrics! {
     publish_seconds: Seconds,
     /// What one commit to the disk takes.
     store_commit_seconds: Seconds,
-    /// 1 while the disk is full or failing.
+    /// 1 while the disk is full, failing or hung.
     store_failing: Gauge,
+    /// 1 while commits take a second or more.
+    store_slow: Overdue,
     /// Audit entries that the disk has not taken for two seconds or more.
     audit_unwritten_bytes: Overdue,
     /// Entries that were left out of the audit record, since too many were waiting.

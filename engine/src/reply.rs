@@ -15,7 +15,7 @@ use crate::refusal::{ALLOWED_METHODS, BAD_LOCATION, Refusal};
 const AGENT: &str = "capcast";
 pub const CUT_OFF: &str =
     "this node is cut off from its cluster, whose other nodes will learn of this later";
-pub const NOT_STORED: &str = "this is not stored, since the disk is full or failing";
+pub const NOT_STORED: &str = "this is not stored, since the disk is full, failing or too slow";
 
 #[derive(Debug)]
 pub enum Outcome<'a> {

@@ -61,7 +61,14 @@ groups:
         for: 30s
         labels: { severity: critical }
         annotations:
-          summary: The disk is full or failing. Alerts go out, but new subscriptions are refused.
+          summary: The disk is full, failing or hung. Alerts go out, but new subscriptions are refused.
+
+      - alert: CapcastDiskSlow
+        expr: capcast_store_slow > 0 unless capcast_store_failing > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: The disk takes a second or more for each commit.
 
       - alert: CapcastAuditIncomplete
         expr: increase(capcast_audit_entries_dropped_total[5m]) > 0

@@ -4,6 +4,9 @@ use std::collections::BTreeMap;
 
 use super::Write;
 
+/// What a key takes in memory.
+const OVERHEAD: usize = 100;
+
 /// Writes that are not on disk yet. Only the last for each key counts.
 #[derive(Default)]
 pub struct Backlog {
@@ -19,6 +22,20 @@ pub struct Backlog {
 }
 
 impl Backlog {
+    /// Adds what came after these writes.
+    pub fn append(&mut self, later: Self) {
+        later.prefixes.into_iter().for_each(|prefix| self.add(Write::DeletePrefix(prefix)));
+        for (key, value) in later.values {
+            self.add(match value {
+                Some(value) => Write::Put(key, value),
+                None => Write::Delete(key),
+            });
+        }
+        later.pages.into_iter().for_each(|page| self.add(Write::Page(page)));
+        self.new_log_bytes = later.new_log_bytes.or(self.new_log_bytes);
+        self.rewritten += later.rewritten;
+    }
+
     pub fn add(&mut self, write: Write) {
         let (key, value) = match write {
             Write::Put(key, value) => (key, Some(value)),
@@ -30,6 +47,7 @@ impl Backlog {
                     .take_while(|(key, _)| key.starts_with(&prefix));
                 matching
                     .for_each(|(_, value)| self.bytes -= value.take().map_or(0, |old| old.len()));
+                self.bytes += OVERHEAD;
                 return self.prefixes.push(prefix);
             }
             Write::Page(page) => {
@@ -40,11 +58,41 @@ impl Backlog {
             Write::LogIsRewritten => return self.rewritten += 1,
             Write::Shared(_) => return,
         };
-        const OVERHEAD: usize = 100;
         self.bytes += OVERHEAD + value.as_ref().map_or(0, Vec::len);
         self.bytes -= self
             .values
             .insert(key, value)
             .map_or(0, |old| OVERHEAD + old.map_or(0, |old| old.len()));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn two_backlogs_come_to_the_same_as_one_wherever_they_are_cut() {
+        let put = |key: &str, value: &str| Write::Put(key.into(), value.into());
+        let writes = || {
+            [
+                put("a1", "old"),
+                put("a2", "old"),
+                put("b", "old"),
+                Write::Page("first".into()),
+                Write::DeletePrefix("a".into()),
+                put("a2", "new"),
+                Write::Delete("b".into()),
+                Write::LogIsRewritten,
+                Write::Page("second".into()),
+            ]
+        };
+        let joined_at = |cut| {
+            let mut halves = [Backlog::default(), Backlog::default()];
+            (0..).zip(writes()).for_each(|(at, write)| halves[usize::from(at >= cut)].add(write));
+            let [mut all, later] = halves;
+            all.append(later);
+            (all.values, all.prefixes, all.pages, all.rewritten, all.bytes)
+        };
+        (0..writes().len()).for_each(|cut| assert_eq!(joined_at(cut), joined_at(writes().len())));
     }
 }

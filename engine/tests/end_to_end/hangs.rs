@@ -5,12 +5,13 @@ use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::process::Command;
 
+use capcast_protocol::sip::Name;
 use nix::sys::stat::Mode;
 use nix::unistd::mkfifo;
 
 use crate::api::{STAFF, staffed};
 use crate::harness::{
-    Agent, BINARY, Process, SQUARE, Server, alert, eventually, free_port, subscribers,
+    Agent, BINARY, Phone, Process, SQUARE, Server, alert, eventually, free_port, subscribers,
 };
 use crate::reports::TRUSTED;
 
@@ -95,4 +96,59 @@ fn reading_an_audit_record_that_hangs_holds_up_no_other_page() {
     let _stall = server.stall("read", "audit.log");
     (0..2).for_each(|_| server.api("eve:x", "GET audit", "").is_refusal(503, "does not answer"));
     assert_eq!(server.api("eve:x", &format!("GET alerts/{id}/content"), "").status, 200);
+}
+
+#[test]
+fn a_disk_that_hangs_leaves_no_request_unanswered_and_loses_nothing_once_it_is_back() {
+    for calls in ["write", "sync"] {
+        let Some(mut server) = staffed("").with_stalls() else { return };
+        let (mut phone, mut newcomer) = (Phone::subscribe(&server), Agent::tcp(server.address));
+        let stall = server.stall(calls, "");
+        // The first is waiting for the disk when that is found to hang, and the second comes after.
+        for _ in 0..2 {
+            let request = newcomer.compose("SUBSCRIBE", "", "");
+            assert_eq!(newcomer.exchange(request).status(), 503);
+        }
+        server.expect_problem("failing or hung");
+        server.expect_metric("capcast_store_failing 1");
+        let refreshed = phone.refresh(&server);
+        assert!(
+            refreshed.status() == 200 && refreshed.header(Name::Warning).contains("not stored")
+        );
+        // More than the queue to the store has room for.
+        for number in 0..300 {
+            let drill = alert(&format!("drill-{number}"), SQUARE).replace("Actual", "Exercise");
+            assert!(server.publish(drill).warnings[0].contains("not stored"));
+        }
+        server.publish(alert("storm", SQUARE));
+        phone.expect("storm", &server, &server);
+
+        drop(stall);
+        server.process.expect("has caught up", 1);
+        server.expect_no_problems();
+        // The shards hand over what they have kept at their next checkpoint.
+        std::thread::sleep(std::time::Duration::from_secs(1));
+        assert!(server.publish(alert("after", SQUARE)).warnings.is_empty());
+        server.restart();
+        assert_eq!(phone.refresh(&server).status(), 200);
+        server.expect_metric("capcast_subscriptions 1");
+        server.expect_metric(r#"capcast_alerts{state="active"} 302"#);
+        assert!(server.audit().matches("accepted").count() >= 301);
+    }
+}
+
+#[test]
+fn a_disk_that_hangs_is_found_by_an_idle_engine_and_holds_up_no_stop() {
+    let Some(mut server) = staffed("").with_stalls() else { return };
+    let before = alert("before", SQUARE);
+    server.publish(&before);
+    let stall = server.stall("sync", "");
+    server.expect_problem("failing or hung");
+    server.publish(alert("during", SQUARE).replace("Actual", "Exercise"));
+    server.stop();
+    assert!(server.process.output().contains("what the disk has not taken"));
+
+    drop(stall);
+    server.restart();
+    assert_eq!(Agent::tcp(server.address).subscribe("").body(), before.as_bytes());
 }

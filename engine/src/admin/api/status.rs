@@ -96,7 +96,11 @@ impl Api {
             (*self.readiness.borrow() != Stage::Ready, "This node is starting or stopping."),
             (
                 METRICS.store_failing.get() > 0,
-                "The disk is full or failing. Alerts go out, but new subscriptions are refused.",
+                "The disk is full, failing or hung. Alerts go out, but new subscriptions are refused.",
+            ),
+            (
+                METRICS.store_slow.get() > 0 && METRICS.store_failing.get() == 0,
+                "The disk is slow. New subscriptions wait for it, and alerts for up to two seconds.",
             ),
             (METRICS.audit_unwritten_bytes.get() > 0, "The audit record cannot be written."),
             (

@@ -35,9 +35,14 @@ tests:
     input_series:
       - { series: 'capcast_log_unwritten_bytes', values: 0x17 100x2 }
       - { series: 'capcast_audit_entries_dropped_total', values: 0x17 5x2 }
+      - { series: 'capcast_store_slow{instance="a"}', values: 0x17 1x2 }
+      - { series: 'capcast_store_slow{instance="b"}', values: 0x17 1x2 }
+      - { series: 'capcast_store_failing{instance="b"}', values: 0x17 1x2 }
     promql_expr_test:
       - expr: count by (alertname) (ALERTS{alertstate="firing", alertname!="CapcastDown"})
         eval_time: 20m
         exp_samples:
           - { labels: '{alertname="CapcastLogUnread"}', value: 1 }
           - { labels: '{alertname="CapcastAuditIncomplete"}', value: 1 }
+          - { labels: '{alertname="CapcastDiskSlow"}', value: 1 }
+          - { labels: '{alertname="CapcastDiskFailing"}', value: 1 }
