@@ -2,7 +2,7 @@
 //!
 //! Alerts are prepared side by side on a rayon pool, and then admitted to the [`Registry`] one at a
 //! time, in the order of arrival, by one thread. Its output is a single ordered stream of bulletins,
-//! each of which is on disk before a shard or the publisher hears of it.
+//! each of which is on disk before a shard or the publisher hears of it, unless the disk is too slow.
 
 mod accept;
 mod areas;
@@ -22,6 +22,7 @@ mod registry;
 mod reports;
 mod saving;
 mod sharing;
+mod storing;
 mod stream;
 
 use std::sync::Arc;
@@ -44,6 +45,7 @@ pub use registry::{Novelty, Registry};
 pub use reports::{Dispatch, Report};
 pub use saving::Resumption;
 use sharing::Sharing;
+use storing::Storing;
 
 use crate::access::{LivePolicy, Proof};
 use crate::audit::{Audit, Entry};
@@ -60,8 +62,6 @@ use crate::transactions::{Recent, Submission};
 
 const BATCH: usize = 64;
 const SWEEP_INTERVAL: u64 = 2 * SECOND;
-/// How long an alert waits for a disk that does not answer.
-const STORE_PATIENCE: Duration = Duration::from_secs(2);
 
 /// What the intake works with.
 pub struct Surroundings {
@@ -103,8 +103,7 @@ pub struct Intake {
     sharing: Option<Sharing>,
     /// For the store, besides what the registry has.
     writes: Vec<Write>,
-    /// The outcome of a batch that was not there in time. Nothing waits for the disk until it is.
-    overdue: Option<Receiver<bool>>,
+    storing: Storing,
     /// Each alert's totals at the last sweep, and whether they are in the audit record.
     totals: HashMap<AlertId, (Totals, bool)>,
 }
@@ -127,7 +126,7 @@ impl Intake {
         around.shelf.follow(resumption.before.iter().chain(&resumption.after));
         let (held, guards) = (Held::restore(saved)?, guards::State::restore(saved)?);
         let sharing = line.map(|line| Sharing::restore(line, saved, &resumption)).transpose()?;
-        let (overview, recent, writes, overdue) = Default::default();
+        let (overview, recent, writes, storing) = Default::default();
         // An alert of the last run is recorded again only if more of it is sent.
         let totals = registry
             .posted()
@@ -145,7 +144,7 @@ impl Intake {
                 recent,
                 sharing,
                 writes,
-                overdue,
+                storing,
                 totals,
             },
             resumption,
@@ -178,6 +177,9 @@ impl Intake {
                 self.take_news(news);
             }
             self.around.audit.flush();
+            if submissions.is_empty() && jobs.is_empty() {
+                self.storing.renew_patience();
+            }
         }
         // Totals are recorded once they have stood still from one look to the next.
         (0..2).for_each(|_| self.record_totals());
@@ -228,7 +230,7 @@ impl Intake {
         self.writes.extend(self.registry.take_writes(now));
         self.writes.extend(self.incidents.take_writes());
         let sharing = self.begin_sharing();
-        let is_stored = self.store();
+        let is_stored = self.storing.store(&self.around.store, &mut self.writes);
         self.around.audit.flush();
         let bulletins: Arc<[_]> = self.registry.take_bulletins().into();
         if !bulletins.is_empty() {
@@ -249,20 +251,5 @@ impl Intake {
                 self.share(|intake| intake.publication_event(tag, record));
             }
         }
-    }
-
-    fn store(&mut self) -> bool {
-        self.overdue.take_if(|outcome| !outcome.is_empty());
-        let store = &self.around.store;
-        if self.writes.is_empty() || store.is_stalled() {
-            return self.writes.is_empty() && self.overdue.is_none() && store.is_sound();
-        }
-        let (done, outcome) = crossbeam_channel::bounded(1);
-        store.submit(std::mem::take(&mut self.writes), move |is_stored| _ = done.send(is_stored));
-        let patience = if self.overdue.is_some() { Duration::ZERO } else { STORE_PATIENCE };
-        outcome
-            .recv_timeout(patience)
-            .inspect_err(|_| self.overdue = Some(outcome.clone()))
-            .unwrap_or(false)
     }
 }

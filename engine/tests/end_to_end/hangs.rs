@@ -152,3 +152,22 @@ fn a_disk_that_hangs_is_found_by_an_idle_engine_and_holds_up_no_stop() {
     server.restart();
     assert_eq!(Agent::tcp(server.address).subscribe("").body(), before.as_bytes());
 }
+
+#[test]
+fn a_slow_disk_is_shown_and_a_queue_of_alerts_does_not_wait_for_it_once_for_each() {
+    let Some(server) = staffed("").with_stalls() else { return };
+    let slow = server.file("slow", "");
+    server.expect_problem("disk is slow");
+    Agent::tcp(server.address).subscribe("");
+    let publish =
+        |number| server.api("ann:x", "POST alerts", &alert(&format!("a{number}"), SQUARE));
+    let replies: Vec<_> = std::thread::scope(|scope| {
+        let threads: Vec<_> = (0..8).map(|number| scope.spawn(move || publish(number))).collect();
+        threads.into_iter().map(|thread| thread.join().unwrap()).collect()
+    });
+    assert!(replies.iter().all(|reply| reply.status == 200));
+    assert!(replies.iter().filter(|reply| reply.text.contains("not stored")).count() >= 6);
+
+    std::fs::remove_file(slow).unwrap();
+    server.expect_no_problems();
+}

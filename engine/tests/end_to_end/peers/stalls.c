@@ -1,7 +1,8 @@
 // Preloaded into an engine, to make the calls hang that would hang on a bad disk or name server.
 //
 // Each kind of call has a file in the folder $STALLS, and waits for as long as the test holds that
-// file's lock. A call on a descriptor waits only if its path starts with the file's content.
+// file's lock. A call on a descriptor waits only if its path starts with the file's content. While
+// there is a file named slow, each sync of data takes a second and a half.
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <errno.h>
@@ -34,6 +35,7 @@ int fsync(int descriptor) {
 }
 
 int fdatasync(int descriptor) {
+    if (access("slow", F_OK) == 0) usleep(1500000);
     stall("sync", descriptor);
     return syscall(SYS_fdatasync, descriptor);
 }
