@@ -86,6 +86,8 @@ metrics! {
     queue_length: Family<Labels<1>, Gauge>,
     /// 1 if the last reload was refused.
     reload_failed: Gauge,
+    /// 1 while a reload has been reading its files for five seconds or more.
+    reload_stalled: Overdue,
     /// 1 while this node reaches NATS and has nothing to catch up on.
     cluster_connected: Gauge,
     /// The nodes that this one knows of, by their state.

@@ -95,6 +95,13 @@ groups:
         annotations:
           summary: The configuration file is wrong, and the next start will fail.
 
+      - alert: CapcastReloadStalled
+        expr: capcast_reload_stalled > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: A reload cannot finish reading its files, so the old settings are in force.
+
       - alert: CapcastCutOff
         expr: capcast_cluster_connected == 0 and on (job, instance) capcast_cluster_nodes
         for: 30s

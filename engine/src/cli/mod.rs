@@ -10,6 +10,7 @@ mod logging;
 mod places;
 mod publish;
 mod reading;
+mod reloading;
 mod report;
 mod serve;
 mod sheet;

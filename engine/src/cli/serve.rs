@@ -2,14 +2,14 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use capcast_client::options::{LOCAL_PASSWORD_FILE, LOCAL_PUBLISHER};
 use crossbeam_channel::Receiver;
 use sd_notify::NotifyState;
 use tracing::Level;
 
 use super::logging::{self, Format};
-use super::signals;
+use super::{reloading, signals};
 use crate::config::{Config, Settings};
 use crate::data_dir;
 use crate::engine::Engine;
@@ -33,16 +33,17 @@ pub fn run(options: &Options) -> Result<()> {
     let (hang_up, hung_up) = crossbeam_channel::bounded(1);
     signals::listen(move || drop(stop), move || _ = hang_up.try_send(()))?;
     logging::start(options.log, options.log_format)?;
-    serve(options, &stopped, &hung_up).inspect_err(|error| {
+    serve(options, &stopped, hung_up).inspect_err(|error| {
         if matches!(options.log_format, Format::Json) {
             tracing::error!("{error:#}")
         }
     })
 }
 
-fn serve(options: &Options, stopped: &Receiver<()>, hung_up: &Receiver<()>) -> Result<()> {
-    let load = || {
-        let config = options.config.as_deref().map_or_else(local_config, Config::load)?;
+fn serve(options: &Options, stopped: &Receiver<()>, hung_up: Receiver<()>) -> Result<()> {
+    let path = options.config.clone();
+    let load = move || {
+        let config = path.as_deref().map_or_else(local_config, Config::load)?;
         config.doubts().iter().for_each(|doubt| tracing::warn!("{doubt}"));
         anyhow::Ok(config)
     };
@@ -64,11 +65,11 @@ fn serve(options: &Options, stopped: &Receiver<()>, hung_up: &Receiver<()>) -> R
         ),
     }
     tell_systemd(NotifyState::Ready);
-    let failures = engine.failures.clone();
+    let (failures, reloaded) = (engine.failures.clone(), reloading::start(hung_up, load)?);
     loop {
         crossbeam_channel::select! {
             recv(stopped) -> _ => break,
-            recv(hung_up) -> signal => if signal.is_ok() { reload(&mut engine, &settings, load()) },
+            recv(reloaded) -> config => reload(&mut engine, &settings, config.context("the reload thread failed")?),
             recv(failures) -> thread => bail!("the {} thread failed", thread?),
         }
     }

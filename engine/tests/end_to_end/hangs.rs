@@ -6,6 +6,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::process::Command;
 
 use capcast_protocol::sip::Name;
+use nix::sys::signal::Signal;
 use nix::sys::stat::Mode;
 use nix::unistd::mkfifo;
 
@@ -170,4 +171,23 @@ fn a_slow_disk_is_shown_and_a_queue_of_alerts_does_not_wait_for_it_once_for_each
 
     std::fs::remove_file(slow).unwrap();
     server.expect_no_problems();
+}
+
+#[test]
+fn a_reload_that_hangs_is_shown_and_holds_up_neither_an_alert_nor_a_stop() {
+    let mut server = staffed("");
+    let path = server.folder.path().join("capcast.toml");
+    let settings = std::fs::read(&path).unwrap();
+    std::fs::remove_file(&path).unwrap();
+    mkfifo(&path, Mode::S_IRWXU).unwrap();
+    server.process.signal(Signal::SIGHUP);
+    server.expect_problem("reload is still reading");
+    server.publish(alert("storm", SQUARE));
+    std::fs::write(&path, settings).unwrap();
+    server.process.expect(" reloaded\n", 1);
+    server.expect_no_problems();
+
+    server.process.signal(Signal::SIGHUP);
+    server.expect_metric("capcast_reload_stalled 1");
+    server.stop();
 }

@@ -116,6 +116,10 @@ impl Api {
                 METRICS.reload_failed.get() > 0,
                 "The last reload was refused, and the settings before it are in force.",
             ),
+            (
+                METRICS.reload_stalled.get() > 0,
+                "A reload is still reading its files, and the settings before it are in force.",
+            ),
             (METRICS.xmpp_stalled.get() > 0, "Alerts are not reaching the XMPP server."),
         ];
         let is_stalled = |name: &String| {

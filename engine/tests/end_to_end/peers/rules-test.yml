@@ -38,6 +38,7 @@ tests:
       - { series: 'capcast_store_slow{instance="a"}', values: 0x17 1x2 }
       - { series: 'capcast_store_slow{instance="b"}', values: 0x17 1x2 }
       - { series: 'capcast_store_failing{instance="b"}', values: 0x17 1x2 }
+      - { series: 'capcast_reload_stalled', values: 0x17 1x2 }
     promql_expr_test:
       - expr: count by (alertname) (ALERTS{alertstate="firing", alertname!="CapcastDown"})
         eval_time: 20m
@@ -46,3 +47,4 @@ tests:
           - { labels: '{alertname="CapcastAuditIncomplete"}', value: 1 }
           - { labels: '{alertname="CapcastDiskSlow"}', value: 1 }
           - { labels: '{alertname="CapcastDiskFailing"}', value: 1 }
+          - { labels: '{alertname="CapcastReloadStalled"}', value: 1 }
