@@ -110,9 +110,7 @@ impl Reception {
         }
         let is_new = request.method == Method::Publish || request.to.tag().is_none();
         match request.method {
-            _ if is_new && self.is_stopping.load(Ordering::Relaxed) => {
-                Err(Refusal::Busy("the server is stopping"))
-            }
+            _ if is_new && self.is_stopping.load(Ordering::Relaxed) => Err(Refusal::Stopping),
             Method::Publish => {
                 Ok(Route::Intake(self.authenticator.publisher(now, flow, &request)?, tag))
             }

@@ -47,6 +47,9 @@ pub enum Refusal {
     TooManyRequests,
     #[error("{0}")]
     Busy(&'static str),
+    #[error("the server is stopping")]
+    #[strum(serialize = "busy")]
+    Stopping,
     #[error("the same request has already arrived by another path")]
     Merged,
     #[error("a name and password are needed, by digest with qop=auth")]
@@ -248,6 +251,7 @@ impl Refusal {
             | Self::TooManyStrangers(_)
             | Self::NotStored
             | Self::TooManySubscriptions
+            | Self::Stopping
             | Self::Busy(_) => Status::UNAVAILABLE,
             Self::DialogTooLarge => Status::MESSAGE_TOO_LARGE,
         }
@@ -263,9 +267,40 @@ impl Refusal {
         }
     }
 
-    /// The headers that tell a program what to do differently. `spread` varies between clients, so
-    /// that those who are turned away together do not come back together.
-    pub fn write_headers(&self, writer: &mut Writer, spread: u64) {
+    /// The seconds after which the sender may try again. `spread` varies between clients, so that
+    /// those who are turned away together do not come back together.
+    pub fn wait(&self, spread: u64) -> Option<u64> {
+        match self {
+            Self::TooOften { seconds, .. } | Self::TooManyStrangers(seconds) => Some(*seconds),
+            Self::TooManyRequests | Self::TooManyGuesses | Self::Busy(_) | Self::Stopping => {
+                Some(1 + spread % 10)
+            }
+            Self::TooManySubscriptions | Self::NotStored => Some(60 + spread % 60),
+            Self::Unprocessed(cause) => cause.wait(spread),
+            _ => None,
+        }
+    }
+
+    /// The status and Retry-After for a request that a proxy has passed on.
+    ///
+    /// After a 503 a proxy tries another server, and for the time in Retry-After it sends this one
+    /// nothing from anybody (RFC 3261 §21.5.4). That would keep out Cancels, refreshes and
+    /// emergency calls, which only a node that is stopping can afford.
+    pub fn for_proxy(&self, spread: u64) -> (Status, Option<u64>) {
+        match (self, self.status()) {
+            // These limits are on the sender, who is not to be helped round them.
+            (Self::TooOften { .. } | Self::TooManyGuesses | Self::TooManyStrangers(_), _) => {
+                (Status::SERVER_ERROR, self.wait(spread))
+            }
+            (Self::Stopping, status) => (status, self.wait(spread)),
+            // Another node may have what this one is short of.
+            (_, status @ Status::UNAVAILABLE) => (status, None),
+            (_, status) => (status, self.wait(spread)),
+        }
+    }
+
+    /// The other headers that tell a program what to do differently.
+    pub fn write_headers(&self, writer: &mut Writer) {
         match self {
             Self::UnusedMethod | Self::UnknownMethod => writer.header(Name::Allow, ALLOWED_METHODS),
             Self::Extensions(tags) => writer.header(Name::Unsupported, tags),
@@ -275,15 +310,6 @@ impl Refusal {
                 writer.header(Name::Accept, (wanted, ", ", mime::MULTIPART_MIXED))
             }
             Self::Coding => writer.header(Name::AcceptEncoding, "gzip"),
-            Self::TooOften { seconds, .. } | Self::TooManyStrangers(seconds) => {
-                writer.header(Name::RetryAfter, seconds)
-            }
-            Self::TooManyRequests | Self::TooManyGuesses | Self::Busy(_) => {
-                writer.header(Name::RetryAfter, 1 + spread % 10)
-            }
-            Self::TooManySubscriptions | Self::NotStored => {
-                writer.header(Name::RetryAfter, 60 + spread % 60)
-            }
             Self::Alert(AlertFault::Signature(_)) => writer,
             Self::Alert(fault) => writer.header(Name::AlertMsgError, fault.error_header()),
             Self::Unauthenticated { challenges, as_proxy } => {
@@ -291,7 +317,7 @@ impl Refusal {
                 challenges.iter().fold(writer, |writer, one| writer.header(name, one))
             }
             Self::Unprocessed(cause) => {
-                cause.write_headers(writer, spread);
+                cause.write_headers(writer);
                 writer
             }
             Self::Routing(RoutingFault::BadLocation(_)) => {

@@ -1,7 +1,5 @@
 //! Responses: what became of a request, and how that is written.
 
-use std::net::SocketAddr;
-
 use capcast_protocol::mime;
 use capcast_protocol::sip::{DRY_RUN, EVENT_PACKAGE, Hex, Message, Name, Status, Writer};
 
@@ -77,7 +75,9 @@ impl Reply<'_> {
         let cause = match &self.outcome {
             Outcome::Refused(refusal) => {
                 METRICS.sip_refusals.get_or_create(&[("reason", refusal.reason())]).inc();
-                Some(refusal.to_string())
+                // Some responses to a proxy have no Retry-After.
+                let wait = refusal.wait(tag.0).map(|seconds| format!("; try again in {seconds} s"));
+                Some(format!("{refusal}{}", wait.unwrap_or_default()))
             }
             _ => None,
         };
@@ -85,7 +85,7 @@ impl Reply<'_> {
             cause.iter().chain(&self.warnings).take(limits::WARNINGS).collect();
         let start = out.len();
         for kept in (0..=warnings.len()).rev() {
-            self.write_with(out, request, flow.ends().peer, tag, &warnings[..kept]);
+            self.write_with(out, request, flow, tag, &warnings[..kept]);
             if out.len() - start <= allowance {
                 break;
             }
@@ -98,11 +98,17 @@ impl Reply<'_> {
         &self,
         out: &mut Vec<u8>,
         request: &Message,
-        source: SocketAddr,
+        flow: &Flow,
         tag: Tag,
         warnings: &[&String],
     ) {
-        let mut writer = Writer::response(out, self.status(), request, source, tag.text());
+        let (status, retry_after) = match &self.outcome {
+            Outcome::Refused(refusal) if is_proxied(request, flow) => refusal.for_proxy(tag.0),
+            Outcome::Refused(refusal) => (refusal.status(), refusal.wait(tag.0)),
+            _ => (self.status(), None),
+        };
+        let mut writer = Writer::response(out, status, request, flow.ends().peer, tag.text());
+        writer.optional(Name::RetryAfter, retry_after);
         match &self.outcome {
             Outcome::Options => {
                 writer
@@ -134,7 +140,7 @@ impl Reply<'_> {
                 writer.optional(Name::GeolocationError, has_bad_location.then_some(BAD_LOCATION));
             }
             Outcome::Redirected(uri) => _ = writer.header(Name::Contact, ("<", uri, ">")),
-            Outcome::Refused(refusal) => refusal.write_headers(&mut writer, tag.0),
+            Outcome::Refused(refusal) => refusal.write_headers(&mut writer),
         }
         for warning in warnings {
             writer.warning(AGENT, warning);
@@ -150,6 +156,12 @@ impl Reply<'_> {
             _ => Status::OK,
         }
     }
+}
+
+fn is_proxied(request: &Message, flow: &Flow) -> bool {
+    flow.ends().trusted
+        || request.list(Name::Via).nth(1).is_some()
+        || request.get(Name::RecordRoute).is_some()
 }
 
 /// The bytes that a response to `request` may have.

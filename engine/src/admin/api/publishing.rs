@@ -156,7 +156,7 @@ impl Api {
         precondition: impl FnOnce(&mut Intake) -> Result<(), Problem> + Send + 'static,
     ) -> Published {
         if *self.readiness.borrow() == Stage::Stopping {
-            return Err(Refusal::Busy("the server is stopping").into());
+            return Err(Refusal::Stopping.into());
         }
         let describe = move || {
             let shown = drafts.iter().flatten().filter(|_| dry_run);
