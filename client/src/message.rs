@@ -81,13 +81,14 @@ impl Acknowledgement {
     }
 }
 
-/// Sends the request that `compose` writes under a given top Via, and gives its final response.
+/// Sends the request that `compose` writes under a given top Via, and gives its final response
+/// with its status.
 /// A 503 is an error, since it says nothing of the request.
 pub fn forward(
     server: &Server,
     deadline: Instant,
     compose: impl Fn(&str) -> Vec<u8>,
-) -> Result<Vec<u8>, Error> {
+) -> Result<(Status, Vec<u8>), Error> {
     server.try_each(server.hops_or_udp(), Some(deadline), |mut connection, until| {
         let (via, branch) = via(&connection);
         let mut request = Transaction::new(
@@ -99,7 +100,7 @@ pub fn forward(
             (status @ Status::UNAVAILABLE, _) => {
                 Err(Error::Refused { status, warnings: Vec::new() })
             }
-            (_, response) => Ok(response),
+            answer => Ok(answer),
         }
     })
 }

@@ -213,7 +213,7 @@ impl Engine {
             Some(tasks) => tasks.start(shared.store.clone(), note_use, ready),
             None => ready(),
         }
-        runtime.spawn(gauges::watch_queues(Arc::downgrade(&shared), engine.desk.clone()));
+        runtime.spawn(gauges::watch(Arc::downgrade(&shared), engine.desk.clone()));
         engine.shared = Some(shared);
         engine.call_on_peers()?;
         Ok(engine)

@@ -1,17 +1,24 @@
-//! Looking at the queues between threads once a second, for the metrics.
+//! Looking at the queues between threads and at outages once a second, for the metrics.
 
 use std::sync::Weak;
 use std::time::Duration;
 
+use strum::VariantArray;
+
 use crate::intake::Desk;
 use crate::mail::Mailbox;
 use crate::metrics::METRICS;
+use crate::outages::{self, Role};
 use crate::shard::Shared;
 
-pub async fn watch_queues(shared: Weak<Shared>, desk: Desk) {
+pub async fn watch(shared: Weak<Shared>, desk: Desk) {
     while let Some(lengths) = shared.upgrade().map(|shared| lengths(&shared, &desk)) {
         for (queue, length) in lengths {
             METRICS.queue_length.get_or_create(&[("queue", queue)]).set(length as i64);
+        }
+        for &role in Role::VARIANTS {
+            let failing = outages::count(role) as i64;
+            METRICS.servers_failing.get_or_create(&[("role", role.into())]).set(failing);
         }
         tokio::time::sleep(Duration::from_secs(1)).await;
     }

@@ -27,6 +27,7 @@ mod limits;
 mod mail;
 mod metrics;
 mod notifier;
+mod outages;
 mod outgoing;
 mod quota;
 mod reception;

@@ -123,6 +123,8 @@ pub const ONLOOKERS: usize = 8;
 pub const API_WORKERS: usize = 2;
 pub const OPERATOR_SESSIONS: usize = 32;
 pub const SESSION_LIFETIME: u64 = 12 * HOUR;
+/// Failing servers of one kind that the status names.
+pub const OUTAGES_PER_ROLE: usize = 16;
 pub const JSON_BODY_BYTES: usize = 16 << 10;
 pub const LISTED_ITEMS: usize = 2000;
 pub const LISTED_REPORT_BYTES: usize = 8 << 20;

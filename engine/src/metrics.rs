@@ -98,6 +98,10 @@ metrics! {
     cluster_transfers: Family<Labels<1>, Counter>,
     /// Reports that the webhook or an answering point has yet to take.
     reports_owed: Family<Labels<1>, Gauge>,
+    /// Emergency calls for which every route failed, and escalations that were refused for good.
+    calls_failed: Counter,
+    /// Other servers whose last exchange, within a quarter of an hour, failed or was slow; by their role.
+    servers_failing: Family<Labels<1>, Gauge>,
     /// Alerts from relays, by what became of them.
     relayed: Family<Labels<2, String>, Counter>,
     /// 1 while a relay is not subscribed, or its feed cannot be read.

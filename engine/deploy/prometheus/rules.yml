@@ -135,3 +135,15 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: Sensors' reports are not being taken by the webhook or the answering point.
+
+      - alert: CapcastCallFailed
+        expr: increase(capcast_calls_failed_total[5m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: No answering point took an emergency call or an escalated report. The audit record has the cause.
+
+      - alert: CapcastServerFailing
+        expr: capcast_servers_failing > 0
+        labels: { severity: warning }
+        annotations:
+          summary: A server in the role {{ $labels.role }} fails or is slow. capcast status names it.

@@ -5,9 +5,8 @@ use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use capcast_client::Error;
 use capcast_protocol::data_only::Content;
-use capcast_protocol::sip::{Name, Status};
+use capcast_protocol::sip::Name;
 use foldhash::HashMap;
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
@@ -16,11 +15,12 @@ use tokio::task::JoinHandle;
 
 use super::routing::answering_points;
 use super::views::ReportView;
-use super::{Office, proxy};
+use super::{Office, proxy, responses};
 use crate::bulletin::AlertId;
 use crate::intake::{Dispatch, Errand};
 use crate::limits;
 use crate::metrics::METRICS;
+use crate::outages::{self, Role};
 use crate::refusal::RoutingFault;
 use crate::store::records::ReportRecord;
 
@@ -98,7 +98,7 @@ impl Office {
             return Ok("escalation has been switched off".into());
         };
         let location = report.pidf().map(|pidf| pidf.location).ok_or(RoutingFault::Unlocated);
-        let (source, from, mut failures) = (&report.source, self.uri_of("aggregator"), Vec::new());
+        let (source, from, mut results) = (&report.source, self.uri_of("aggregator"), Vec::new());
         let pidf = report.place.as_ref().map(|(pidf, _)| &**pidf);
         let content = Content {
             alert: &source.bytes,
@@ -116,25 +116,35 @@ impl Office {
                 (Name::Sender, "verified".into()),
             ];
             let to = &rule.service.to_string();
-            match (capcast_client::Report {
+            let outcome = capcast_client::Report {
                 from: &from,
                 to,
                 content,
                 headers,
                 login: None,
                 patience: proxy::PATIENCE,
-            })
-            .send(&point.server)
-            {
-                Ok(_) => return Ok(format!("taken by {}", point.uri)),
+            }
+            .send(&point.server);
+            outages::note(Role::AnsweringPoint, &point.uri, outcome.is_ok());
+            match outcome {
+                Ok(_) => {
+                    results.push(format!("taken by {}", point.uri));
+                    return Ok(results.join("; "));
+                }
                 Err(error) => {
-                    // Asking again would change nothing, and would hold up the incident's later reports.
-                    is_final &= matches!(error, Error::Refused { status: Status(400..=407 | 409..=479 | 481..=485 | 487..=499 | 600..), .. });
-                    failures.push(format!("{}: {error}", point.uri));
+                    is_final &= !responses::may_pass(&error);
+                    results.push(format!("{}: {error}", point.uri));
                 }
             }
         }
-        if is_final { Ok(failures.join("; ")) } else { Err(failures.join("; ")) }
+        let cause = results.join("; ");
+        if !is_final {
+            return Err(cause);
+        }
+        // Asking again would change nothing, and would hold up the incident's later reports.
+        METRICS.calls_failed.inc();
+        tracing::error!(cause, "every answering point has refused a report for good");
+        Ok(format!("no answering point took it: {cause}"))
     }
 }
 

@@ -6,6 +6,7 @@
 mod aggregator;
 mod couriers;
 mod proxy;
+mod responses;
 mod routing;
 mod strangers;
 mod views;

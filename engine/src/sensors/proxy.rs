@@ -2,12 +2,15 @@
 
 use std::time::{Duration, Instant};
 
+use capcast_client::Error;
 use capcast_protocol::sip::{Defect, Message, Name, Request, Status, Via, Writer};
 
 use super::routing::{AnsweringPoint, answering_points, location_of};
-use super::{Errand, Office};
+use super::{Errand, Office, responses};
 use crate::access::{Proof, origin};
 use crate::audit::Entry;
+use crate::metrics::METRICS;
+use crate::outages::{self, Role};
 use crate::refusal::{Refusal, RoutingFault};
 use crate::reply::{Outcome, Reply, allowance};
 use crate::transactions::{Submission, checked};
@@ -18,13 +21,61 @@ const TOTAL_PATIENCE: Duration = Duration::from_secs(26);
 /// A parameter of our Via, by which a request that comes back is known.
 const MARK: &str = "capcast";
 
+/// What came of sending a call to one answering point.
+struct Attempt {
+    uri: String,
+    outcome: Result<(Status, Vec<u8>), Error>,
+}
+
+impl Attempt {
+    fn status(&self) -> Option<Status> {
+        self.outcome.as_ref().ok().map(|&(status, _)| status)
+    }
+
+    fn ends_search(&self) -> bool {
+        self.status().is_some_and(responses::ends_search)
+    }
+
+    fn describe(&self) -> String {
+        match &self.outcome {
+            Ok((status, _)) => format!("{status} from {}", self.uri),
+            Err(error) => format!("{}: {error}", self.uri),
+        }
+    }
+
+    fn report(&self) {
+        let is_down = self.status().is_none_or(responses::means_down);
+        outages::note(Role::AnsweringPoint, &self.uri, !is_down);
+        if !self.ends_search() {
+            tracing::error!(cause = self.describe(), "an answering point failed");
+        }
+    }
+}
+
+/// The response that is relayed, or else why there is none.
+fn best_response(attempts: &[Attempt]) -> Result<&(Status, Vec<u8>), Refusal> {
+    let responses = attempts.iter().filter_map(|attempt| attempt.outcome.as_ref().ok());
+    let ranked =
+        responses.filter_map(|response| Some((responses::preference(response.0)?, response)));
+    let was_unavailable =
+        attempts.iter().any(|one| matches!(one.outcome, Err(Error::Refused { .. })));
+    match ranked.min_by(|a, b| a.0.cmp(&b.0)) {
+        Some((_, response)) => Ok(response),
+        // A 503 would say that this node is unavailable, so it becomes 500 (§16.7).
+        None if was_unavailable => {
+            Err(Refusal::Unprocessed(Box::new(RoutingFault::Unreachable.into())))
+        }
+        None => Err(RoutingFault::Unreachable.into()),
+    }
+}
+
 impl Office {
     /// We carry no media, so a call that has any is sent on its way.
     pub(super) fn redirect(&self, message: &Message) -> Result<Reply<'static>, Refusal> {
         Ok(Outcome::Redirected(self.points_for(&checked(message))?.swap_remove(0).uri).into())
     }
 
-    /// Gives the answering point's response.
+    /// Tries one answering point after another, and gives the best response.
     pub(super) fn route(
         &self,
         submission: &Submission<Errand>,
@@ -43,32 +94,28 @@ impl Office {
         let hops = hops.ok_or(RoutingFault::TooManyHops)?;
         self.admit(submission, &request, proof)?;
 
-        let forward = |point: &AnsweringPoint| {
-            let compose = |via: &str| self.forwarded(submission, proof, (via, &mark, hops), point);
+        let (points, mut attempts) = (self.points_for(&request)?, Vec::new());
+        for (left, point) in (1..=points.len() as u32).rev().zip(points) {
+            // However long the others took, the last route gets its turn.
+            let share = deadline.saturating_duration_since(Instant::now()) / left;
+            let compose = |via: &str| self.forwarded(submission, proof, (via, &mark, hops), &point);
             let outcome = capcast_client::forward(
                 &point.server,
-                deadline.min(Instant::now() + PATIENCE),
+                Instant::now() + share.min(PATIENCE),
                 compose,
             );
-            let response = outcome.inspect_err(|error| {
-                tracing::error!(to = point.uri, "an answering point failed: {error}")
-            });
-            Some((point.uri.clone(), response.ok()?))
-        };
-        let answered = self
-            .points_for(&request)?
-            .iter()
-            .take_while(|_| Instant::now() < deadline)
-            .find_map(forward);
-        let response = answered.as_ref().and_then(|(_, bytes)| Message::parse(bytes));
-        let status = response.as_ref().and_then(Message::status);
-        self.record_call(
-            proof,
-            answered.as_ref().zip(status).map(|((uri, _), status)| (uri, status)),
-        );
+            let attempt = Attempt { uri: point.uri, outcome };
+            attempt.report();
+            attempts.push(attempt);
+            if attempts.last().is_some_and(Attempt::ends_search) {
+                break;
+            }
+        }
+        self.record_call(proof, &attempts);
 
-        let (response, mut relayed) = (response.ok_or(RoutingFault::Unreachable)?, Vec::new());
-        let (status, source) = (status.ok_or(Defect::StartLine)?, submission.flow.ends().peer);
+        let &(status, ref bytes) = best_response(&attempts)?;
+        let (response, mut relayed) = (Message::parse(bytes).ok_or(Defect::StartLine)?, Vec::new());
+        let source = submission.flow.ends().peer;
         Writer::relay(&mut relayed, &response, &message, source);
         if relayed.len() > allowance(&message, &submission.flow) {
             relayed.clear();
@@ -131,12 +178,13 @@ impl Office {
         bytes
     }
 
-    fn record_call(&self, proof: Option<&Proof>, answer: Option<(&String, Status)>) {
+    fn record_call(&self, proof: Option<&Proof>, attempts: &[Attempt]) {
         let publisher = proof.map(|proof| proof.publisher.name().to_owned());
-        let cause = answer.map_or_else(
-            || RoutingFault::Unreachable.to_string(),
-            |(uri, status)| format!("{status} from {uri}"),
-        );
+        let mut cause = attempts.iter().map(Attempt::describe).collect::<Vec<_>>().join("; ");
+        if !attempts.iter().any(Attempt::ends_search) {
+            METRICS.calls_failed.inc();
+            cause = format!("{}: {cause}", RoutingFault::Unreachable);
+        }
         let _ = self.desk.ask_and_wait(move |intake| {
             intake.record(&Entry {
                 event: "routed",

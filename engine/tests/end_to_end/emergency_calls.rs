@@ -9,20 +9,20 @@ use crate::harness::{Agent, Process, Received, Server, eventually, free_port, ha
 use crate::lost::{lost_server, mapping, peer};
 use crate::reports::{MULTIPART, SENSOR, SOUND, multipart, place, report, sense};
 
-struct AnsweringPoint(TcpListener);
+pub struct AnsweringPoint(TcpListener);
 
 impl AnsweringPoint {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let listener = socket2::Socket::from(TcpListener::bind("127.0.0.1:0").unwrap());
         listener.set_read_timeout(Some(std::time::Duration::from_secs(20))).unwrap();
         Self(listener.into())
     }
 
-    fn uri(&self) -> String {
+    pub fn uri(&self) -> String {
         format!("sip:psap@{};transport=tcp", self.0.local_addr().unwrap())
     }
 
-    fn answer(&self, status: u16) -> Received {
+    pub fn answer(&self, status: u16) -> Received {
         let (socket, source) = self.0.accept().unwrap();
         let (mut agent, mut response) = (Agent::over(socket.into()), Vec::new());
         let request = agent.try_receive().unwrap();
@@ -35,12 +35,12 @@ impl AnsweringPoint {
     }
 }
 
-fn station(service: &str, side: &str, uri: &str) -> String {
+pub fn station(service: &str, side: &str, uri: &str) -> String {
     mapping(service, side, &format!("boundary = '{side}.json'\nuris = ['{uri}']"))
 }
 
 /// With the defects of RFC 8876's Figure 4.
-fn call(agent: &mut Agent, method: &str, headers: &str, position: &str) -> String {
+pub fn call(agent: &mut Agent, method: &str, headers: &str, position: &str) -> String {
     let body = multipart(
         SOUND,
         &[("application/cap+xml", &report("a")), ("application/pidf+xml", &place(position))],

@@ -18,6 +18,7 @@ mod interop;
 mod lost;
 mod manual;
 mod monitoring;
+mod next_route;
 mod proxied_refusals;
 mod publishing;
 mod real_alerts;

@@ -10,6 +10,7 @@ use super::{Api, Json, Shared};
 use crate::admin::Stage;
 use crate::cluster::NodeView;
 use crate::metrics::METRICS;
+use crate::outages;
 
 /// A queue of publications that is this long is not merely a burst.
 const LONG_QUEUE: usize = crate::limits::QUEUED_SUBMISSIONS / 2;
@@ -138,7 +139,7 @@ impl Api {
             .collect();
         let general =
             conditions.into_iter().filter(|&(holds, _)| holds).map(|(_, text)| text.into());
-        general.chain(
+        general.chain(outages::problems()).chain(
             relays.into_iter().map(|name| format!("No alerts are coming from the relay {name}.")),
         )
     }

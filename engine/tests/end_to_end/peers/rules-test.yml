@@ -39,6 +39,8 @@ tests:
       - { series: 'capcast_store_slow{instance="b"}', values: 0x17 1x2 }
       - { series: 'capcast_store_failing{instance="b"}', values: 0x17 1x2 }
       - { series: 'capcast_reload_stalled', values: 0x17 1x2 }
+      - { series: 'capcast_calls_failed_total', values: 0x17 1x2 }
+      - { series: 'capcast_servers_failing{role="answering_point"}', values: 0x17 1x2 }
     promql_expr_test:
       - expr: count by (alertname) (ALERTS{alertstate="firing", alertname!="CapcastDown"})
         eval_time: 20m
@@ -48,3 +50,5 @@ tests:
           - { labels: '{alertname="CapcastDiskSlow"}', value: 1 }
           - { labels: '{alertname="CapcastDiskFailing"}', value: 1 }
           - { labels: '{alertname="CapcastReloadStalled"}', value: 1 }
+          - { labels: '{alertname="CapcastCallFailed"}', value: 1 }
+          - { labels: '{alertname="CapcastServerFailing"}', value: 1 }
