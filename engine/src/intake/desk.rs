@@ -1,5 +1,7 @@
 //! How other threads have something done on the intake's.
 
+use std::time::Duration;
+
 use crossbeam_channel::{Receiver, Sender};
 use tokio::sync::oneshot;
 
@@ -32,6 +34,22 @@ impl Desk {
         job: impl FnOnce(&mut Intake) -> T + Send + 'static,
     ) -> Result<T, Refusal> {
         self.send(job).blocking_recv().map_err(|_| BUSY)
+    }
+
+    /// The job is still done if its answer comes too late.
+    pub fn ask_within<T: Send + 'static>(
+        &self,
+        patience: Duration,
+        job: impl FnOnce(&mut Intake) -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let (answer, answered) = crossbeam_channel::bounded(1);
+        self.tell(move |intake| drop(answer.send(job(intake))));
+        answered.recv_timeout(patience).map_err(|_| BUSY)
+    }
+
+    /// Waits for nothing.
+    pub fn tell(&self, job: impl FnOnce(&mut Intake) + Send + 'static) {
+        drop(self.send(job));
     }
 
     pub fn waiting(&self) -> usize {

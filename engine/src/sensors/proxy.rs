@@ -18,6 +18,8 @@ use crate::transactions::{Submission, checked};
 /// For one answering point, and for all. The caller gives up after 32 s.
 pub const PATIENCE: Duration = Duration::from_secs(8);
 const TOTAL_PATIENCE: Duration = Duration::from_secs(26);
+/// The intake may be waiting for the disk, for NATS or for a count.
+const INTAKE_PATIENCE: Duration = Duration::from_secs(1);
 /// A parameter of our Via, by which a request that comes back is known.
 const MARK: &str = "capcast";
 
@@ -142,7 +144,9 @@ impl Office {
             return strangers.admit(self.clock.now(), origin(&submission.flow, request), allowance);
         };
         // An intake that is too busy to be asked is no reason to drop a call.
-        self.desk.ask_and_wait(move |intake| intake.admit_call(&publisher)).unwrap_or(Ok(()))
+        self.desk
+            .ask_within(INTAKE_PATIENCE, move |intake| intake.admit_call(&publisher))
+            .unwrap_or(Ok(()))
     }
 
     /// The sender chooses neither the route nor what is said of who it is. A trusted proxy's word
@@ -185,7 +189,7 @@ impl Office {
             METRICS.calls_failed.inc();
             cause = format!("{}: {cause}", RoutingFault::Unreachable);
         }
-        let _ = self.desk.ask_and_wait(move |intake| {
+        self.desk.tell(move |intake| {
             intake.record(&Entry {
                 event: "routed",
                 publisher: publisher.as_deref(),
