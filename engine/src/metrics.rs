@@ -98,6 +98,8 @@ metrics! {
     cluster_transfers: Family<Labels<1>, Counter>,
     /// Reports that the webhook or an answering point has yet to take.
     reports_owed: Family<Labels<1>, Gauge>,
+    /// Of those, the ones that have been owed for three seconds or more.
+    reports_overdue: Family<Labels<1>, Gauge>,
     /// Emergency calls for which every route failed, and escalations that were refused for good.
     calls_failed: Counter,
     /// Other servers whose last exchange, within a quarter of an hour, failed or was slow; by their role.

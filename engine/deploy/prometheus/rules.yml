@@ -131,7 +131,8 @@ groups:
           summary: Alerts are not reaching the XMPP server.
 
       - alert: CapcastReportsOwed
-        expr: min_over_time(capcast_reports_owed[2m]) > 0
+        expr: capcast_reports_overdue > 0
+        for: 1m
         labels: { severity: critical }
         annotations:
           summary: Sensors' reports are not being taken by the webhook or the answering point.

@@ -24,6 +24,7 @@ use crate::outages::{self, Role};
 use crate::refusal::RoutingFault;
 use crate::store::records::ReportRecord;
 
+const OVERDUE: Duration = Duration::from_secs(3);
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
@@ -44,14 +45,21 @@ pub(super) async fn run(office: Arc<Office>, mut dispatches: mpsc::Receiver<Disp
         let (earlier, office, room) =
             (latest.remove(&key), Arc::clone(&office), Arc::clone(&rooms[errand as usize]));
         let task = tokio::spawn(async move {
-            let owed = METRICS
-                .reports_owed
-                .get_or_create_owned(&[("to", ["webhook", "answering_point"][errand as usize])]);
+            let labels = [("to", ["webhook", "answering_point"][errand as usize])];
+            let [owed, overdue] = [&METRICS.reports_owed, &METRICS.reports_overdue]
+                .map(|family| family.get_or_create_owned(&labels));
             owed.inc();
-            if let Some(earlier) = earlier {
-                let _ = earlier.await;
+            let mut delivery = std::pin::pin!(async {
+                if let Some(earlier) = earlier {
+                    let _ = earlier.await;
+                }
+                persist(office, &room, id, errand).await;
+            });
+            if tokio::time::timeout(OVERDUE, &mut delivery).await.is_err() {
+                overdue.inc();
+                delivery.await;
+                overdue.dec();
             }
-            persist(office, &room, id, errand).await;
             owed.dec();
         });
         latest.insert(key, task);

@@ -26,6 +26,7 @@ mod relays;
 mod reports;
 mod secure_transports;
 mod signatures;
+mod slow_servers;
 mod starting;
 mod transports;
 mod xmpp;

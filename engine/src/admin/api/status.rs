@@ -93,6 +93,8 @@ impl Api {
     fn own_problems(&self) -> impl Iterator<Item = String> {
         let waiting =
             METRICS.queue_length.get(&[("queue", "publications")]).map_or(0, |length| length.get());
+        let is_overdue =
+            |to| METRICS.reports_overdue.get(&[("to", to)]).is_some_and(|count| count.get() > 0);
         let conditions = [
             (*self.readiness.borrow() != Stage::Ready, "This node is starting or stopping."),
             (
@@ -122,6 +124,14 @@ impl Api {
                 "A reload is still reading its files, and the settings before it are in force.",
             ),
             (METRICS.xmpp_stalled.get() > 0, "Alerts are not reaching the XMPP server."),
+            (
+                is_overdue("webhook"),
+                "The webhook is slow or failing, and sensors' reports are waiting for it.",
+            ),
+            (
+                is_overdue("answering_point"),
+                "Escalated reports are waiting for an answering point to take them.",
+            ),
         ];
         let is_stalled = |name: &String| {
             METRICS

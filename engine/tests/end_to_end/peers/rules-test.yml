@@ -41,6 +41,7 @@ tests:
       - { series: 'capcast_reload_stalled', values: 0x17 1x2 }
       - { series: 'capcast_calls_failed_total', values: 0x17 1x2 }
       - { series: 'capcast_servers_failing{role="answering_point"}', values: 0x17 1x2 }
+      - { series: 'capcast_reports_overdue{to="webhook"}', values: 0x17 1x2 }
     promql_expr_test:
       - expr: count by (alertname) (ALERTS{alertstate="firing", alertname!="CapcastDown"})
         eval_time: 20m
@@ -52,3 +53,4 @@ tests:
           - { labels: '{alertname="CapcastReloadStalled"}', value: 1 }
           - { labels: '{alertname="CapcastCallFailed"}', value: 1 }
           - { labels: '{alertname="CapcastServerFailing"}', value: 1 }
+          - { labels: '{alertname="CapcastReportsOwed"}', value: 1 }

@@ -1,0 +1,41 @@
+//! Another server that is slow holds up nothing but what is meant for it, and shows as a problem.
+
+use std::net::TcpListener;
+
+use crate::api::STAFF;
+use crate::harness::{SQUARE, Server, Site, alert, subscribers};
+use crate::reports::{SENSOR, sense};
+
+/// The kernel accepts its connections, and nobody ever reads them.
+fn silent_server() -> (TcpListener, String) {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap().to_string();
+    (listener, address)
+}
+
+fn with_webhook(host: &str) -> Server {
+    let hook = format!("[reports]\nwebhook = 'http://{host}/hook'\nwebhook_secret = 'secret'\n");
+    Server::start_with("", &[SENSOR, &hook, STAFF].concat())
+}
+
+#[test]
+fn a_silent_webhook_holds_up_no_alert_and_is_shown() {
+    let (_webhook, host) = silent_server();
+    let server = with_webhook(&host);
+    let ([mut subscriber], storm) = (subscribers(&server), alert("storm", SQUARE));
+    (0..10).for_each(|_| drop(sense(&server, "SMOKE").ends_with(0)));
+    server.publish(&storm);
+    assert_eq!(subscriber.alert(), storm);
+    server.expect_problem("webhook is slow or failing");
+    server.expect_metric(r#"capcast_reports_overdue{to="webhook"} 10"#);
+}
+
+#[test]
+fn a_failing_webhook_is_shown_until_it_has_taken_its_reports() {
+    let site = Site::start();
+    let server = with_webhook(&site.host);
+    sense(&server, "SMOKE").ends_with(0);
+    server.expect_problem("webhook is slow or failing");
+    site.set("/hook", 204, "");
+    server.expect_no_problems();
+}
