@@ -24,6 +24,8 @@ static OUTAGES: Mutex<Outages> = Mutex::new(BTreeMap::new());
 #[strum(serialize_all = "snake_case")]
 pub enum Role {
     AnsweringPoint,
+    /// It has the alerts that sensors send by reference.
+    ReportHost,
 }
 
 /// After each exchange with a server.
@@ -43,6 +45,9 @@ pub fn problems() -> Vec<String> {
     let sentence = |(role, name): &(Role, String)| match role {
         Role::AnsweringPoint => {
             format!("The answering point {name} did not take its last emergency call.")
+        }
+        Role::ReportHost => {
+            format!("The host {name} is slow to give the alerts that sensors refer to.")
         }
     };
     current().keys().map(sentence).collect()

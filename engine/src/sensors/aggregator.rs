@@ -1,6 +1,7 @@
 //! A MESSAGE for us: from its parts to a report, and from what became of that to a response.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use capcast_protocol::cap::{Alert, AlertKey, Category, Info, Scope};
 use capcast_protocol::data_only::{self, Whereabouts};
@@ -16,11 +17,15 @@ use super::Office;
 use crate::access::{Guards, Patterns, Policy, Proof, Publisher};
 use crate::intake::{Draft, Report, prepare};
 use crate::limits;
+use crate::outages::{self, Role};
 use crate::refusal::{AlertFault, Guard, Refusal};
+use crate::relay::Fetcher;
 use crate::reply::{Outcome, Reply};
 
 const ACCEPTED: &str = "application/EmergencyCallData.cap+xml, application/cap+xml, \
     application/common-alerting-protocol+xml, application/pidf+xml";
+
+const SLOW_FETCH: Duration = Duration::from_secs(3);
 
 impl Office {
     pub(super) fn aggregate(
@@ -125,10 +130,9 @@ fn read_alert(
         Whereabouts::Uri(uri) => {
             let fetcher =
                 policy.sensors.fetcher.as_ref().ok_or("this server fetches no alerts".to_owned());
-            let page = fetcher
-                .and_then(|fetcher| fetcher.get(uri, FILTER_BYTES, None))
-                .map_err(AlertFault::NotFound)?;
-            read(&page.bytes, page.charset.as_deref())
+            let (bytes, charset) =
+                fetcher.and_then(|fetcher| fetch(fetcher, uri)).map_err(AlertFault::NotFound)?;
+            read(&bytes, charset.as_deref())
         }
         Whereabouts::Missing => {
             return Err(AlertFault::NotFound(format!("no part is {}", mime::CAP_TYPES[2])).into());
@@ -145,6 +149,24 @@ fn read_alert(
         }
         draft => Ok(draft),
     }
+}
+
+/// Whether the alert may have to be fetched, which the headers alone can tell.
+pub(super) fn needs_fetch(message: &Message) -> bool {
+    matches!(data_only::alert(message, &[]), Whereabouts::Uri(_))
+}
+
+/// Gives the alert and its charset. A quick failure may be the link's fault, and is no outage.
+fn fetch(fetcher: &Fetcher, uri: &str) -> Result<(Vec<u8>, Option<String>), String> {
+    let started = Instant::now();
+    let page = fetcher.get(uri, FILTER_BYTES, None);
+    let is_slow = started.elapsed() >= SLOW_FETCH;
+    if let Some(host) = url::Url::parse(uri).ok().as_ref().and_then(url::Url::host_str)
+        && (is_slow || page.is_ok())
+    {
+        outages::note(Role::ReportHost, host, !is_slow);
+    }
+    page.map(|page| (page.bytes, page.charset))
 }
 
 pub(super) fn locate(message: &Message, parts: &[Part]) -> Result<Option<Pidf>, String> {

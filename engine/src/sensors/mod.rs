@@ -68,7 +68,7 @@ struct Office {
     strangers: Mutex<Strangers>,
 }
 
-pub struct Sensors([mpsc::Sender<Submission<Errand>>; 4]);
+pub struct Sensors([mpsc::Sender<Submission<Errand>>; 5]);
 
 impl Sensors {
     pub fn start(
@@ -99,6 +99,7 @@ impl Sensors {
 
     pub fn submit(&self, submission: Submission<Errand>) -> Result<(), Refusal> {
         let lane = match submission.sender {
+            Errand::Report(_) if aggregator::needs_fetch(&submission.message()) => 4,
             Errand::Report(_) => 0,
             Errand::Call(Some(_)) => 1,
             Errand::Call(None) => 2,

@@ -3,8 +3,8 @@
 use std::net::TcpListener;
 
 use crate::api::STAFF;
-use crate::harness::{SQUARE, Server, Site, alert, subscribers};
-use crate::reports::{SENSOR, sense};
+use crate::harness::{Agent, SQUARE, Server, Site, alert, subscribers};
+use crate::reports::{SENSOR, TRUSTED, report, sense};
 
 /// The kernel accepts its connections, and nobody ever reads them.
 fn silent_server() -> (TcpListener, String) {
@@ -38,4 +38,25 @@ fn a_failing_webhook_is_shown_until_it_has_taken_its_reports() {
     server.expect_problem("webhook is slow or failing");
     site.set("/hook", 204, "");
     server.expect_no_problems();
+}
+
+#[test]
+fn a_silent_host_of_alerts_by_reference_holds_up_no_other_report() {
+    let (_host, address) = silent_server();
+    let server = Server::start_with(
+        TRUSTED,
+        &format!("{SENSOR}[reports]\nfetch_from = ['{address}']{STAFF}"),
+    );
+    let mut agent = Agent::tcp(server.address);
+    let mut send = |header: &str, body: &str| {
+        let headers = format!("P-Asserted-Identity: <sip:door@plant.example>\n{header}");
+        let request = agent.compose("MESSAGE", &headers, body);
+        agent.send(request);
+    };
+    let link = format!("Call-Info: <http://{address}/a>;purpose=EmergencyCallData.cap");
+    // More than there are threads for reports.
+    (0..40).for_each(|_| send(&link, ""));
+    send("Content-Type: application/cap+xml", &report("whole"));
+    assert_eq!(agent.try_receive().unwrap().status(), 200);
+    server.expect_problem("slow to give the alerts");
 }
