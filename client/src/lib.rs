@@ -7,6 +7,7 @@
 mod connection;
 mod dns;
 pub mod http;
+mod lookups;
 mod lost;
 mod message;
 pub mod options;
@@ -21,6 +22,7 @@ use std::time::Duration;
 use capcast_protocol::sip::{Message, Status};
 use capcast_protocol::text::printable;
 pub use dns::Dns;
+pub use lookups::slow_names;
 pub use lost::{LostClient, LostError, LostServer};
 pub use message::{Acknowledgement, Report, forward};
 pub use providers::{Providers, WatchAll};

@@ -31,7 +31,7 @@ pub struct Acknowledgement {
 impl Report<'_> {
     pub fn send(&self, server: &Server) -> Result<Acknowledgement, Error> {
         server.try_each(
-            server.hops_or_udp(),
+            server.hops_or_udp(Instant::now() + self.patience),
             Some(Instant::now() + self.patience),
             |connection, until| self.send_over(connection, server, until),
         )
@@ -89,7 +89,7 @@ pub fn forward(
     deadline: Instant,
     compose: impl Fn(&str) -> Vec<u8>,
 ) -> Result<(Status, Vec<u8>), Error> {
-    server.try_each(server.hops_or_udp(), Some(deadline), |mut connection, until| {
+    server.try_each(server.hops_or_udp(deadline), Some(deadline), |mut connection, until| {
         let (via, branch) = via(&connection);
         let mut request = Transaction::new(
             branch,

@@ -11,7 +11,7 @@ use rustls::{ClientConfig, ClientConnection};
 
 use crate::connection::Connection;
 use crate::dns::{Dns, Hop, is_in_dns};
-use crate::{Error, TRANSACTION_TIMEOUT};
+use crate::{Error, TRANSACTION_TIMEOUT, lookups};
 
 /// Written `[udp:|tcp:|tls:]host[:port]`. What is left out comes from the DNS, or else is TCP and
 /// the usual port.
@@ -41,7 +41,7 @@ impl Server {
         Some(Self::new(transport, uri.address))
     }
 
-    fn new(transport: Option<Transport>, HostPort { host, port }: HostPort) -> Self {
+    pub(crate) fn new(transport: Option<Transport>, HostPort { host, port }: HostPort) -> Self {
         Self { transport, host: host.to_owned(), port, tls: None, dns: Dns::default() }
     }
 
@@ -52,6 +52,19 @@ impl Server {
 
     /// Where to try, in order (RFC 3263 §4).
     pub fn hops(&self) -> io::Result<Vec<Hop>> {
+        self.hops_by(Instant::now() + TRANSACTION_TIMEOUT)
+    }
+
+    pub(crate) fn hops_by(&self, deadline: Instant) -> io::Result<Vec<Hop>> {
+        if (HostPort { host: &self.host, port: None }).ip().is_some() {
+            return self.look_up();
+        }
+        let Self { transport, host, port, dns, .. } = self;
+        let (key, server) = (format!("{transport:?} {host} {port:?} {dns:?}"), self.clone());
+        lookups::find((key, host), deadline, move || server.look_up())
+    }
+
+    fn look_up(&self) -> io::Result<Vec<Hop>> {
         let has_records = self.port.is_none() && is_in_dns(&self.host);
         let mut hops =
             if has_records { self.dns.sip_hops(&self.host, self.transport) } else { Vec::new() };
@@ -70,8 +83,8 @@ impl Server {
 
     /// The same, and then over UDP if nobody has chosen a transport: an answering point that is
     /// named by its address alone may listen on nothing else (RFC 3261 §18.1.1).
-    pub(crate) fn hops_or_udp(&self) -> io::Result<Vec<Hop>> {
-        let mut hops = self.hops()?;
+    pub(crate) fn hops_or_udp(&self, deadline: Instant) -> io::Result<Vec<Hop>> {
+        let mut hops = self.hops_by(deadline)?;
         let plain = hops
             .iter()
             .filter(|(transport, _)| self.transport.is_none() && *transport == Transport::Tcp);

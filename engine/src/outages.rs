@@ -26,6 +26,8 @@ pub enum Role {
     AnsweringPoint,
     /// It has the alerts that sensors send by reference.
     ReportHost,
+    /// The client crate keeps track of these, by the name that was looked up.
+    Dns,
 }
 
 /// After each exchange with a server.
@@ -38,7 +40,7 @@ pub fn note(role: Role, name: &str, is_well: bool) {
 }
 
 pub fn count(role: Role) -> usize {
-    count_in(&current(), role)
+    count_in(&all(), role)
 }
 
 pub fn problems() -> Vec<String> {
@@ -49,12 +51,20 @@ pub fn problems() -> Vec<String> {
         Role::ReportHost => {
             format!("The host {name} is slow to give the alerts that sensors refer to.")
         }
+        Role::Dns => format!("The DNS server is slow or silent when it is asked for {name}."),
     };
-    current().keys().map(sentence).collect()
+    all().keys().map(sentence).collect()
 }
 
 fn count_in(outages: &Outages, role: Role) -> usize {
     outages.keys().filter(|(its, _)| *its == role).count()
+}
+
+fn all() -> Outages {
+    let names = capcast_client::slow_names().into_iter().take(limits::OUTAGES_PER_ROLE);
+    let mut outages = current().clone();
+    outages.extend(names.map(|name| ((Role::Dns, excerpt(&name)), Instant::now())));
+    outages
 }
 
 fn current() -> MutexGuard<'static, Outages> {

@@ -3,7 +3,9 @@
 use std::net::TcpListener;
 
 use crate::api::STAFF;
+use crate::emergency_calls::AnsweringPoint;
 use crate::harness::{Agent, SQUARE, Server, Site, alert, subscribers};
+use crate::next_route::{place_call, router};
 use crate::reports::{SENSOR, TRUSTED, report, sense};
 
 /// The kernel accepts its connections, and nobody ever reads them.
@@ -59,4 +61,39 @@ fn a_silent_host_of_alerts_by_reference_holds_up_no_other_report() {
     send("Content-Type: application/cap+xml", &report("whole"));
     assert_eq!(agent.try_receive().unwrap().status(), 200);
     server.expect_problem("slow to give the alerts");
+}
+
+#[test]
+fn a_silent_name_server_holds_up_no_alert_and_no_emergency_call() {
+    let [west, default] = [(); 2].map(|()| AnsweringPoint::new());
+    let named = west.uri().replace("127.0.0.1", "psap.test");
+    let Some(server) = router(&named, &default.uri()).with_stalls() else { return };
+    let stall = server.stall("dns", "");
+    assert_eq!(place_call(&server, || drop(default.answer(200))), 200);
+    server.expect_problem("DNS server is slow");
+    server.expect_metric(r#"capcast_servers_failing{role="dns"} 1"#);
+    server.publish(alert("storm", SQUARE));
+
+    drop(stall);
+    (0..2).for_each(|_| assert_eq!(place_call(&server, || drop(west.answer(200))), 200));
+    server.expect_no_problems();
+    // Now that its address is known, the right answering point is reached all the same.
+    let _stall = server.stall("dns", "");
+    assert_eq!(place_call(&server, || drop(west.answer(200))), 200);
+}
+
+#[test]
+fn a_silent_name_server_keeps_no_report_from_a_webhook_that_has_been_found_before() {
+    let site = Site::start();
+    site.set("/hook", 204, "");
+    let Some(server) = with_webhook(&site.host.replace("127.0.0.1", "localhost")).with_stalls()
+    else {
+        return;
+    };
+    sense(&server, "SMOKE").ends_with(0);
+    site.expect("/hook", 204, 1);
+    let _stall = server.stall("dns", "");
+    sense(&server, "FIRE").ends_with(0);
+    site.expect("/hook", 204, 2);
+    server.expect_problem("DNS server is slow");
 }
