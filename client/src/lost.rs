@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::str::FromStr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use capcast_protocol::limits;
 use capcast_protocol::lost::{
@@ -39,15 +39,33 @@ pub enum LostError {
     Loop(ServerName),
 }
 
+impl LostError {
+    /// Whether the server failed, and would have for any question.
+    pub fn is_outage(&self) -> bool {
+        matches!(
+            self,
+            Self::NoRecord(_) | Self::Timeout(_) | Self::Unreachable(..) | Self::Status(_, 500..)
+        )
+    }
+}
+
 #[derive(Clone)]
 pub struct LostClient {
     agent: ureq::Agent,
     dns: Dns,
+    /// For each request, and for all of them.
+    timeout: Duration,
+    deadline: Option<Instant>,
 }
 
 impl LostClient {
     pub fn new(trust: &Trust, dns: Dns, timeout: Duration) -> Self {
-        Self { agent: http::agent(trust, timeout), dns }
+        Self { agent: http::agent(trust, timeout), dns, timeout, deadline: None }
+    }
+
+    /// The same client, but it gives up at this time, however many redirects and URLs are left.
+    pub fn until(&self, deadline: Instant) -> Self {
+        Self { deadline: Some(deadline), ..self.clone() }
     }
 
     /// Follows redirects, but never from HTTPS to plain HTTP.
@@ -108,8 +126,14 @@ impl LostClient {
             ureq::Error::Timeout(_) => LostError::Timeout(name()),
             error => LostError::Unreachable(name(), error),
         };
+        let left =
+            self.deadline.map_or(self.timeout, |at| at.saturating_duration_since(Instant::now()));
+        if left.is_zero() {
+            return Err(LostError::Timeout(name()));
+        }
         let post =
-            self.agent.post(url).content_type(MEDIA_TYPE).header(header::CACHE_CONTROL, "no-cache");
+            self.agent.post(url).config().timeout_global(Some(left.min(self.timeout))).build();
+        let post = post.content_type(MEDIA_TYPE).header(header::CACHE_CONTROL, "no-cache");
         let mut response = post.send(request.to_string()).map_err(failure)?;
         if !response.status().is_success() {
             return Err(LostError::Status(name(), response.status().as_u16()));

@@ -24,6 +24,7 @@ static OUTAGES: Mutex<Outages> = Mutex::new(BTreeMap::new());
 #[strum(serialize_all = "snake_case")]
 pub enum Role {
     AnsweringPoint,
+    LostPeer,
     /// It has the alerts that sensors send by reference.
     ReportHost,
     /// The client crate keeps track of these, by the name that was looked up.
@@ -48,6 +49,7 @@ pub fn problems() -> Vec<String> {
         Role::AnsweringPoint => {
             format!("The answering point {name} did not take its last emergency call.")
         }
+        Role::LostPeer => format!("The LoST peer {name} did not answer its last question."),
         Role::ReportHost => {
             format!("The host {name} is slow to give the alerts that sensors refer to.")
         }

@@ -5,6 +5,7 @@ use std::net::TcpListener;
 use crate::api::STAFF;
 use crate::emergency_calls::AnsweringPoint;
 use crate::harness::{Agent, SQUARE, Server, Site, alert, subscribers};
+use crate::lost::{lost_server, peer};
 use crate::next_route::{place_call, router};
 use crate::reports::{SENSOR, TRUSTED, report, sense};
 
@@ -96,4 +97,19 @@ fn a_silent_name_server_keeps_no_report_from_a_webhook_that_has_been_found_befor
     sense(&server, "FIRE").ends_with(0);
     site.expect("/hook", 204, 2);
     server.expect_problem("DNS server is slow");
+}
+
+#[test]
+fn a_silent_lost_peer_is_shown_and_the_call_takes_the_default_route() {
+    let ((upper, _), default) = (silent_server(), AnsweringPoint::new());
+    let rules =
+        format!("[emergency]\ndefault_route = '{}'\nunverified_per_minute = 6\n", default.uri());
+    let upper_port = upper.local_addr().unwrap().port();
+    let server = lost_server(
+        "own.example",
+        0,
+        &[peer("upper.example", upper_port, ""), rules, STAFF.into()],
+    );
+    assert_eq!(place_call(&server, || drop(default.answer(200))), 200);
+    server.expect_problem("LoST peer 'upper.example'");
 }

@@ -1,8 +1,9 @@
 //! This server's own mappings and its peers, and what they have for a request.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use capcast_client::{LostClient, LostServer};
+use capcast_client::{LostClient, LostError, LostServer};
 use capcast_indexer::gazetteer::Gazetteer;
 use capcast_protocol::limits::LOST_MAPPINGS;
 use capcast_protocol::location::Location;
@@ -14,6 +15,10 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::coverage::{Coverage, Whereabouts};
 use crate::limits;
+use crate::outages::{self, Role};
+
+/// For one peer and those that it redirects to, while an emergency call waits.
+const PEER_PATIENCE: Duration = Duration::from_secs(6);
 
 pub struct Directory {
     pub source: ServerName,
@@ -47,6 +52,18 @@ pub struct Findings {
     /// An answer with warnings is a makeshift, and gives way to a peer's.
     pub own: Result<Answer, Exception>,
     pub peers: Vec<Arc<Peer>>,
+}
+
+impl Peer {
+    /// After each question.
+    pub fn report(&self, error: Option<&LostError>) {
+        error.inspect(|error| tracing::warn!(peer = %self.name, "a LoST peer failed: {error}"));
+        outages::note(
+            Role::LostPeer,
+            &self.name.to_string(),
+            !error.is_some_and(LostError::is_outage),
+        );
+    }
 }
 
 impl Directory {
@@ -123,12 +140,10 @@ impl Directory {
                 self.look_up(Request::FindService(query, Wishes::default()), gazetteer).ok()?;
             let Request::FindService(query, wishes) = request else { return None };
             let ask = |peer: &Arc<Peer>| {
-                let answer = peer.client.find_service(&peer.server, query.clone(), wishes);
-                answer
-                    .inspect_err(
-                        |error| tracing::warn!(peer = %peer.name, "a LoST peer failed: {error}"),
-                    )
-                    .ok()
+                let client = peer.client.until(Instant::now() + PEER_PATIENCE);
+                let answer = client.find_service(&peer.server, query.clone(), wishes);
+                peer.report(answer.as_ref().err());
+                answer.ok()
             };
             Some(
                 peers.iter().take(limits::LOST_PEERS_PER_CALL).find_map(ask).into_iter().chain(own),

@@ -53,17 +53,16 @@ pub async fn conclude(
 
 /// The caller is told which peer failed, but not where that is.
 fn ask(peer: &Peer, request: &Request) -> Result<Response, Exception> {
-    let response = peer.client.ask(&peer.server, request).map_err(|error| {
-        tracing::warn!(peer = %peer.name, "a LoST peer failed: {error}");
-        match error {
-            LostError::Timeout(_) => {
-                Kind::ServerTimeout.because(format_args!("{} did not answer in time", peer.name))
-            }
-            LostError::Status(_, 401 | 403) => {
-                Kind::Forbidden.because(format_args!("{} refused to answer", peer.name))
-            }
-            _ => Kind::ServerError.because(format_args!("{} gave no usable answer", peer.name)),
+    let outcome = peer.client.ask(&peer.server, request);
+    peer.report(outcome.as_ref().err());
+    let response = outcome.map_err(|error| match error {
+        LostError::Timeout(_) => {
+            Kind::ServerTimeout.because(format_args!("{} did not answer in time", peer.name))
         }
+        LostError::Status(_, 401 | 403) => {
+            Kind::Forbidden.because(format_args!("{} refused to answer", peer.name))
+        }
+        _ => Kind::ServerError.because(format_args!("{} gave no usable answer", peer.name)),
     })?;
     match (request, &response) {
         (_, Response::Errors(_) | Response::Redirect { .. })
