@@ -5,6 +5,7 @@ use std::time::Instant;
 use capcast_protocol::sip::{Address, CSeq, Message, Name, StartLine, Status, SubscriptionState};
 use hdrhistogram::Histogram;
 
+use crate::copies::{Copies, Form};
 use crate::messages::{Phrasebook, acknowledge, respond};
 use crate::newcomers::Newcomers;
 use crate::scenario::Due;
@@ -28,7 +29,7 @@ struct Member {
 
 /// One alert's way through the crowd.
 pub struct Round {
-    pub document: Vec<u8>,
+    pub copies: Copies,
     pub started: Option<Instant>,
     /// For each person; `None` once they have it.
     waiting: Vec<Option<Due>>,
@@ -36,6 +37,9 @@ pub struct Round {
     /// Those who had to get it and did, and those near enough to be allowed it.
     pub reached: u64,
     pub borderline: u64,
+    /// Of those reached, how many got the shorter copy, and how many gzip.
+    pub shorter: u64,
+    pub gzip: u64,
     pub wrong: u64,
     pub duplicates: u64,
     /// Microseconds from the PUBLISH.
@@ -54,7 +58,7 @@ struct Notice {
 #[derive(Clone, Copy)]
 enum Content {
     Nothing,
-    Round(usize),
+    Round(usize, Form),
     Foreign,
 }
 
@@ -90,24 +94,30 @@ fn cseq_of(message: &Message) -> u32 {
 impl Round {
     pub fn new(document: Vec<u8>, due: Vec<Due>) -> Self {
         Self {
-            document,
+            copies: Copies::of(document),
             started: None,
             due: due.iter().filter(|&&due| due == Due::Yes).count() as u64,
             waiting: due.into_iter().map(Some).collect(),
             reached: 0,
             borderline: 0,
+            shorter: 0,
+            gzip: 0,
             wrong: 0,
             duplicates: 0,
             latencies: Histogram::new(3).expect("three digits are allowed"),
         }
     }
 
-    fn deliver(&mut self, person: u32) {
+    fn deliver(&mut self, person: u32, form: Form) {
         match self.waiting.get_mut(person as usize).map_or(Some(Due::No), Option::take) {
             None => self.duplicates += 1,
             Some(Due::No) => self.wrong += 1,
             Some(Due::Either) => self.borderline += 1,
-            Some(Due::Yes) => self.reached += 1,
+            Some(Due::Yes) => {
+                self.reached += 1;
+                self.shorter += u64::from(form.is_shorter);
+                self.gzip += u64::from(form.is_gzip);
+            }
         }
     }
 
@@ -219,17 +229,18 @@ impl Crowd {
         if notify.body().is_empty() {
             return Content::Nothing;
         }
-        let is_it =
-            |&at: &usize| self.rounds.get(at).is_some_and(|round| round.document == notify.body());
-        let Some(round) = std::iter::once(self.latest).chain(0..self.rounds.len()).find(is_it)
-        else {
+        let (body, all) = (notify.body(), 0..self.rounds.len());
+        let known = |at: usize| Some((at, self.rounds.get(at)?.copies.known_form(body)?));
+        let known = std::iter::once(self.latest).chain(all.clone()).find_map(known);
+        let examine = |at: usize| Some((at, self.rounds[at].copies.examine(body)?));
+        let Some((round, form)) = known.or_else(|| all.rev().find_map(examine)) else {
             return Content::Foreign;
         };
         if self.specimen.is_empty() {
             self.specimen = notify.bytes().to_vec();
         }
         self.latest = round;
-        Content::Round(round)
+        Content::Round(round, form)
     }
 
     /// Counts what has been received. In a loop of its own, many people's records are fetched from
@@ -254,7 +265,7 @@ impl Crowd {
             match content {
                 Content::Nothing => {}
                 Content::Foreign => self.foreign += 1,
-                Content::Round(round) => self.rounds[round].deliver(person),
+                Content::Round(round, form) => self.rounds[round].deliver(person, form),
             }
         }
         self.rounds.iter_mut().for_each(|round| round.time_new_arrivals(now));

@@ -7,6 +7,7 @@
 
 #![forbid(unsafe_code)]
 
+mod copies;
 mod crowd;
 mod messages;
 mod newcomers;
@@ -42,6 +43,7 @@ pub struct Makeup {
     /// Whether a NOTIFY whose CSeq has gone backwards gets its 500, and the kernel times each
     /// person's datagrams. That slows the crowd.
     pub checks_order: bool,
+    pub accepts_gzip: bool,
     pub spread: Spread,
     /// The share of people who ask only for a service that the alert is not for.
     pub other_services: f64,
@@ -61,6 +63,7 @@ impl Makeup {
             // This leaves 127.0.0.0/16 to the server and its proxies.
             first_address: Ipv4Addr::new(127, 1, 0, 1),
             checks_order: false,
+            accepts_gzip: false,
             spread: Spread::Even,
             other_services: 0.0,
             newcomers: 0,

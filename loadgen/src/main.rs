@@ -26,6 +26,9 @@ struct Options {
     /// How many proxy links they share
     #[arg(long, default_value_t = 4, value_parser = value_parser!(u32).range(1..=1024))]
     links: u32,
+    /// They accept alerts in gzip
+    #[arg(long)]
+    gzip: bool,
     /// Where they live
     #[arg(long, value_enum, default_value_t = Spread::Even)]
     spread: Spread,
@@ -90,6 +93,7 @@ fn run(options: Options) -> Result<ExitCode> {
         publisher: options.login.publisher(&options.target, "drills")?,
         crowd: Makeup {
             proxy_links: options.links,
+            accepts_gzip: options.gzip,
             spread: options.spread,
             other_services: options.other_services,
             newcomers: options.newcomers,

@@ -31,6 +31,7 @@ pub struct Phrasebook {
     run: String,
     /// Of the requests within dialogs that are being sent.
     pub cseq: u32,
+    pub accepts_gzip: bool,
 }
 
 impl Phrasebook {
@@ -40,6 +41,7 @@ impl Phrasebook {
             access,
             transport,
             cseq: 1,
+            accepts_gzip: false,
             run: format!("{:012x}", rand::random::<u64>() >> 16),
         }
     }
@@ -112,7 +114,8 @@ impl Phrasebook {
             .header(Name::CallId, (&self.run, id))
             .header(Name::CSeq, (cseq, " SUBSCRIBE"))
             .header(Name::Contact, (("<sip:p", number, "@"), phone, transport, ">"))
-            .header(Name::Event, event);
+            .header(Name::Event, event)
+            .optional(Name::AcceptEncoding, self.accepts_gzip.then_some("gzip"));
         writer
     }
 }

@@ -28,6 +28,9 @@ pub struct AlertReport {
     pub bytes: usize,
     pub due: u64,
     pub reached: u64,
+    /// Of those reached, how many got the shorter copy, and how many gzip.
+    pub shorter: u64,
+    pub gzip: u64,
     pub missed: u64,
     pub wrong: u64,
     pub duplicates: u64,
@@ -67,9 +70,11 @@ impl Latencies {
 impl AlertReport {
     pub(crate) fn of(round: &Round) -> Self {
         Self {
-            bytes: round.document.len(),
+            bytes: round.copies.document.len(),
             due: round.due,
             reached: round.reached,
+            shorter: round.shorter,
+            gzip: round.gzip,
             missed: round.due - round.reached,
             wrong: round.wrong,
             duplicates: round.duplicates,
@@ -131,7 +136,10 @@ impl fmt::Display for Report {
                 time(last),
             ])?;
         }
+        let total = |count: fn(&AlertReport) -> u64| self.alerts.iter().map(count).sum();
         for (count, what) in [
+            (total(|alert| alert.shorter), "deliveries were of the shorter copy"),
+            (total(|alert| alert.gzip), "deliveries were in gzip"),
             (self.retransmissions, "NOTIFYs were retransmissions"),
             (self.foreign, "deliveries were of other alerts"),
         ] {

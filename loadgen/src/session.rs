@@ -43,7 +43,8 @@ pub struct Session {
 impl Session {
     pub fn open(server: &Server, package: Package, makeup: Makeup) -> Result<Self> {
         let Makeup { subscribers, access, spread, other_services, seed, .. } = makeup;
-        let phrasebook = Phrasebook::new(package, access, access.transport(server));
+        let mut phrasebook = Phrasebook::new(package, access, access.transport(server));
+        phrasebook.accepts_gzip = makeup.accepts_gzip;
         let mut crowd = Crowd::new(phrasebook, subscribers);
         crowd.checks_order = makeup.checks_order;
         Ok(Self {
