@@ -6,6 +6,7 @@ use capcast_protocol::sip::{Address, CSeq, Message, Name, StartLine, Status, Sub
 use hdrhistogram::Histogram;
 
 use crate::copies::{Copies, Form};
+use crate::dialogs::may_pass;
 use crate::messages::{Phrasebook, acknowledge, respond};
 use crate::newcomers::Newcomers;
 use crate::scenario::Due;
@@ -81,6 +82,8 @@ pub struct Crowd {
     pub foreign: u64,
     /// The first refusal of a SUBSCRIBE.
     pub refusal: Option<String>,
+    /// The latest of those after which a phone behind a real proxy tries again.
+    pub passing_refusal: Option<Status>,
     pub specimen: Vec<u8>,
     pub checks_order: bool,
     /// Between two alerts for one person, in milliseconds.
@@ -146,6 +149,7 @@ impl Crowd {
             retransmissions: 0,
             foreign: 0,
             refusal: None,
+            passing_refusal: None,
             specimen: Vec::new(),
             checks_order: false,
             shortest_gap: None,
@@ -179,7 +183,11 @@ impl Crowd {
 
     pub fn receive(&mut self, message: &Message, arrival: Arrival, response: &mut Vec<u8>) {
         let person = self.phrasebook.person_of(message);
-        match (message.start(), person.filter(|&number| (number as usize) < self.members.len())) {
+        let person = person.filter(|&number| (number as usize) < self.members.len());
+        if self.phrasebook.dialogs.is_some() && !self.follow_dialog(person, message) {
+            return;
+        }
+        match (message.start(), person) {
             (StartLine::Request { .. }, Some(person))
                 if self.checks_order
                     && cseq_of(message) < self.members[person as usize].last_cseq =>
@@ -189,7 +197,8 @@ impl Crowd {
             // The server asks for patience, and a datagram is sent again anyway.
             (StartLine::Response(Status::SERVER_ERROR), _) if message.retry_after().is_some() => {}
             (StartLine::Response(Status::OK), Some(person))
-                if self.phrasebook.cseq > 1 && cseq_of(message) == self.phrasebook.cseq =>
+                if self.phrasebook.cseq > 1
+                    && cseq_of(message) == self.phrasebook.cseq_of(person, true) =>
             {
                 let stage = &mut self.members[person as usize].stage;
                 self.at_stage[Stage::Refreshed as usize] += u64::from(*stage == Stage::Subscribed);
@@ -210,6 +219,25 @@ impl Crowd {
             }
             _ => {}
         }
+    }
+
+    /// For a phone behind a real proxy. Tells whether the message is still to be counted.
+    fn follow_dialog(&mut self, person: Option<u32>, message: &Message) -> bool {
+        let Some(person) = person else { return true };
+        let is_latest = cseq_of(message) == self.phrasebook.cseq_of(person, person < self.settled);
+        let dialog = self.phrasebook.dialogs.get_or_insert_default().of(person);
+        match message.status() {
+            Some(_) if !is_latest => return false,
+            Some(status) if may_pass(status) => {
+                dialog.is_refused = true;
+                self.passing_refusal = Some(status);
+                return false;
+            }
+            Some(status) if !status.is_success() => {}
+            _ if person >= self.settled => dialog.learn(message),
+            _ => {}
+        }
+        true
     }
 
     fn note(&mut self, person: u32, notify: &Message, arrival: Arrival) {

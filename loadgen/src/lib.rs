@@ -9,8 +9,10 @@
 
 mod copies;
 mod crowd;
+mod dialogs;
 mod messages;
 mod newcomers;
+mod pace;
 mod people;
 pub mod process;
 mod progress;
@@ -23,12 +25,13 @@ mod wire;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use capcast_client::Publisher;
+use capcast_client::{Publisher, Server};
 use capcast_protocol::cap::Alert;
+use capcast_protocol::sip::Transport;
 pub use messages::{Package, acknowledge};
 pub use people::{Person, Spread, populate};
 pub use report::{AlertReport, Latencies, Report};
-pub use run::{run, run_and_stay};
+pub use run::{Setting, run, run_and_stay, run_in};
 pub use session::{PACING, Session};
 pub use wire::Access;
 
@@ -43,6 +46,10 @@ pub struct Makeup {
     /// Whether a NOTIFY whose CSeq has gone backwards gets its 500, and the kernel times each
     /// person's datagrams. That slows the crowd.
     pub checks_order: bool,
+    /// Whether these are phones behind a real proxy, who follow its route and outwait its refusals.
+    pub is_behind_proxy: bool,
+    /// The most new SUBSCRIBEs in a second. Without it, they go as fast as they are answered.
+    pub rate: Option<u32>,
     pub accepts_gzip: bool,
     pub spread: Spread,
     /// The share of people who ask only for a service that the alert is not for.
@@ -63,6 +70,8 @@ impl Makeup {
             // This leaves 127.0.0.0/16 to the server and its proxies.
             first_address: Ipv4Addr::new(127, 1, 0, 1),
             checks_order: false,
+            is_behind_proxy: false,
+            rate: None,
             accepts_gzip: false,
             spread: Spread::Even,
             other_services: 0.0,
@@ -71,10 +80,23 @@ impl Makeup {
             patience: Duration::from_secs(30),
         }
     }
+
+    /// Phones with an address each, which reach a real proxy by its transport.
+    pub fn behind(proxy: &Server, subscribers: u32) -> Self {
+        let access = if proxy.transport() == Transport::Udp { Access::Udp } else { Access::Tcp };
+        Self {
+            is_behind_proxy: true,
+            // What a Kamailio with its default memory and timers bears.
+            rate: Some(250),
+            // The server may leave an overloaded proxy alone for a minute.
+            patience: Duration::from_secs(120),
+            ..Self::new(subscribers, access)
+        }
+    }
 }
 
 pub struct Plan {
-    /// Its server is the crowd's too, and its URI is the one subscribed to.
+    /// Its server is the crowd's too, unless they have a proxy. Its URI is the one subscribed to.
     pub publisher: Publisher,
     pub crowd: Makeup,
     /// Its polygons and categories decide who should be reached.

@@ -4,12 +4,15 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
+use capcast_client::Server;
 use capcast_client::options::{Login, Target};
-use capcast_loadgen::{Access, Makeup, Plan, Spread, scenario};
+use capcast_loadgen::{Access, Makeup, Plan, Setting, Spread, scenario};
 use clap::{Parser, value_parser};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Subscribes a simulated crowd, publishes drills, and checks who was reached and how fast.
 ///
@@ -26,6 +29,13 @@ struct Options {
     /// How many proxy links they share
     #[arg(long, default_value_t = 4, value_parser = value_parser!(u32).range(1..=1024))]
     links: u32,
+    /// They are phones behind this real proxy on loopback, as udp:, tcp: or tls:HOST:PORT. Alerts
+    /// are still published to --server
+    #[arg(long, conflicts_with_all = ["access", "links"])]
+    proxy: Option<Server>,
+    /// The most who subscribe in a second [default: no limit; with --proxy, 250]
+    #[arg(long, value_parser = value_parser!(u32).range(1..))]
+    rate: Option<u32>,
     /// They accept alerts in gzip
     #[arg(long)]
     gzip: bool,
@@ -53,9 +63,9 @@ struct Options {
     /// Decides where everyone lives
     #[arg(long, default_value_t = 1)]
     seed: u64,
-    /// How long to wait when nothing more arrives
-    #[arg(long, default_value = "10s", value_parser = duration)]
-    patience: Duration,
+    /// How long to wait when nothing more arrives [default: 10s; with --proxy, 2m]
+    #[arg(long, value_parser = duration)]
+    patience: Option<Duration>,
     /// How long to listen for duplicates after the last alert
     #[arg(long, default_value = "1s", value_parser = duration)]
     linger: Duration,
@@ -89,7 +99,12 @@ fn main() -> ExitCode {
 }
 
 fn run(options: Options) -> Result<ExitCode> {
-    let report = capcast_loadgen::run(&Plan {
+    let proxy = options.proxy.map(|proxy| options.target.equip(proxy)).transpose()?;
+    let usual = match &proxy {
+        Some(proxy) => Makeup::behind(proxy, options.subscribers),
+        None => Makeup { patience: PATIENCE, ..Makeup::new(options.subscribers, options.access) },
+    };
+    let plan = Plan {
         publisher: options.login.publisher(&options.target, "drills")?,
         crowd: Makeup {
             proxy_links: options.links,
@@ -98,15 +113,17 @@ fn run(options: Options) -> Result<ExitCode> {
             other_services: options.other_services,
             newcomers: options.newcomers,
             seed: options.seed,
-            patience: options.patience,
-            ..Makeup::new(options.subscribers, options.access)
+            rate: options.rate.or(usual.rate),
+            patience: options.patience.unwrap_or(usual.patience),
+            ..usual
         },
         alert: scenario::storm(&options.sender, options.coverage),
         alert_bytes: options.alert_bytes as usize,
         alerts: options.alerts,
         linger: options.linger,
         server_pid: options.server_pid,
-    })?;
+    };
+    let report = capcast_loadgen::run_in(&Setting { proxy }, &plan)?;
     if options.json {
         println!("{}", simd_json::to_string(&report)?)
     } else {

@@ -9,6 +9,7 @@ use capcast_protocol::mime;
 use capcast_protocol::sip::{BRANCH_COOKIE, EVENT_PACKAGE, Hex, Message, Name, Transport, Writer};
 
 use crate::Access;
+use crate::dialogs::{Dialog, Dialogs};
 use crate::people::Person;
 
 pub const EXPIRES: u32 = 3600;
@@ -32,6 +33,8 @@ pub struct Phrasebook {
     /// Of the requests within dialogs that are being sent.
     pub cseq: u32,
     pub accepts_gzip: bool,
+    /// Only behind a real proxy.
+    pub dialogs: Option<Dialogs>,
 }
 
 impl Phrasebook {
@@ -42,6 +45,7 @@ impl Phrasebook {
             transport,
             cseq: 1,
             accepts_gzip: false,
+            dialogs: None,
             run: format!("{:012x}", rand::random::<u64>() >> 16),
         }
     }
@@ -50,6 +54,16 @@ impl Phrasebook {
     pub fn person_of(&self, message: &Message) -> Option<u32> {
         Hex::parse(message.get(Name::CallId)?.strip_prefix(&self.run)?)
             .map(|id| u32::from_be_bytes(id.0))
+    }
+
+    /// The CSeq of a person's latest request.
+    pub fn cseq_of(&self, number: u32, is_within_dialog: bool) -> u32 {
+        let first_try = if is_within_dialog { self.cseq } else { 1 };
+        first_try + self.dialog(number).map_or(0, |dialog| dialog.retries)
+    }
+
+    pub fn dialog(&self, number: u32) -> Option<&Dialog> {
+        self.dialogs.as_ref()?.get(number)
     }
 
     pub fn subscribe(&self, out: &mut Vec<u8>, number: u32, source: SocketAddr, person: &Person) {
@@ -89,7 +103,7 @@ impl Phrasebook {
         source: SocketAddr,
         remote_tag: Option<&str>,
     ) -> Writer<'o> {
-        let (id, cseq) = (Hex(number.to_be_bytes()), remote_tag.map_or(1, |_| self.cseq));
+        let (id, cseq) = (Hex(number.to_be_bytes()), self.cseq_of(number, remote_tag.is_some()));
         let branch = (";branch=", BRANCH_COOKIE, &self.run, id, cseq);
         let (uri, event) = match &self.package {
             Package::Alerts(uri) => (Cow::from(uri), EVENT_PACKAGE),
@@ -97,7 +111,9 @@ impl Phrasebook {
                 (format!("sip:r{}@{host}", number % resources).into(), *event)
             }
         };
-        let mut writer = Writer::request(out, "SUBSCRIBE", &*uri);
+        let dialog = remote_tag.and(self.dialog(number));
+        let target = dialog.and_then(|dialog| dialog.target.as_deref());
+        let mut writer = Writer::request(out, "SUBSCRIBE", target.unwrap_or(&uri));
         writer.header(Name::Via, ("SIP/2.0/", self.transport.upper(), " ", source, branch));
         let mut phone = source;
         if self.access.is_proxied() {
@@ -108,6 +124,7 @@ impl Phrasebook {
         let transport =
             (self.access == Access::Tcp).then_some((";transport=", self.transport.lower()));
         writer
+            .optional(Name::Route, dialog.and_then(|dialog| dialog.route.as_deref()))
             .header(Name::MaxForwards, "70")
             .header(Name::From, ("<sip:p", number, "@crowd.example>;tag=", id))
             .header(Name::To, ("<", &*uri, ">", remote_tag.map(|tag| (";tag=", tag))))

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use capcast_client::Publication;
+use capcast_client::{Publication, Server};
 
 use crate::process::{self, microseconds_each};
 use crate::report::ServerReport;
@@ -12,8 +12,19 @@ use crate::{PACING, Package, Plan, Report, Session, scenario};
 /// For the answers to the last NOTIFYs to be taken in.
 const SETTLE: Duration = Duration::from_millis(200);
 
+/// Where a run's crowd is. By default it talks to the publisher's server.
+#[derive(Default)]
+pub struct Setting {
+    /// A real proxy, through which the crowd subscribes. Alerts still go straight to the server.
+    pub proxy: Option<Server>,
+}
+
 pub fn run(plan: &Plan) -> Result<Report> {
-    let (report, session) = run_and_stay(plan)?;
+    run_in(&Setting::default(), plan)
+}
+
+pub fn run_in(setting: &Setting, plan: &Plan) -> Result<Report> {
+    let (report, session) = measure(setting, plan)?;
     if let Err(error) = session.leave(&plan.publisher) {
         eprintln!("warning: the crowd could not clean up after itself: {error:#}");
     }
@@ -22,6 +33,10 @@ pub fn run(plan: &Plan) -> Result<Report> {
 
 /// The crowd is still subscribed afterwards, and its alerts are still offered.
 pub fn run_and_stay(plan: &Plan) -> Result<(Report, Session)> {
+    measure(&Setting::default(), plan)
+}
+
+fn measure(setting: &Setting, plan: &Plan) -> Result<(Report, Session)> {
     // A wrong password or sender should show now, and not after a million have subscribed.
     let rehearsal = Publication {
         document: &scenario::document(&plan.alert, 0),
@@ -32,7 +47,8 @@ pub fn run_and_stay(plan: &Plan) -> Result<(Report, Session)> {
 
     let cpu_time = || plan.server_pid.map_or(Ok(Duration::ZERO), process::cpu_time);
     let package = Package::Alerts(plan.publisher.uri.clone());
-    let mut session = Session::open(&plan.publisher.server, package, plan.crowd)?;
+    let first_hop = setting.proxy.as_ref().unwrap_or(&plan.publisher.server);
+    let mut session = Session::open(first_hop, package, plan.crowd)?;
     let (started, cpu_at_start) = (Instant::now(), cpu_time()?);
     session.subscribe()?;
     let subscribing_seconds = started.elapsed().as_secs_f64();

@@ -4,13 +4,15 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use capcast_client::{Publication, Publisher, Server};
 use capcast_protocol::cap::Alert;
 use indicatif::HumanCount;
 
 use crate::crowd::{Crowd, Round, Stage};
+use crate::dialogs::Dialogs;
 use crate::messages::{EXPIRES, Phrasebook};
+use crate::pace::Pace;
 use crate::people::{OTHER_SERVICE, Person, populate};
 use crate::progress::Progress;
 use crate::wire::{self, Wire};
@@ -19,10 +21,13 @@ use crate::{AlertReport, Latencies, Makeup, Package, scenario};
 /// The server paces each subscriber to one alert in five seconds.
 pub const PACING: Duration = Duration::from_millis(5100);
 
-/// Requests that may be unanswered at once: fewer on UDP, where they must fit the server's buffer.
-const STREAM_WINDOW: u64 = 4096;
-const DATAGRAM_WINDOW: u64 = 128;
+/// Requests that may be unanswered at once: fewer on UDP, where they must fit the server's buffer,
+/// and behind a real proxy, which may close connections that wait too long for a worker.
+const WIDE_WINDOW: u64 = 4096;
+const NARROW_WINDOW: u64 = 128;
 const RESEND_AFTER: Duration = Duration::from_millis(500);
+/// Behind a real proxy, a request that has led to nothing after so many of those is made anew.
+const MOST_WAITS: u32 = 64;
 const TURN: Duration = Duration::from_millis(2);
 /// In the thick of things the crowd naps between looks at its sockets. If it waited on them, the
 /// server would pay for waking it, as it would not over a network.
@@ -33,11 +38,17 @@ pub struct Session {
     people: Vec<Person>,
     pub(crate) crowd: Crowd,
     wire: Box<dyn Wire>,
-    /// Requests over UDP, and when each is sent again unless it has had its NOTIFY.
-    unanswered: VecDeque<(u32, Instant)>,
+    /// Requests that may have to be repeated, unless they have had their NOTIFY.
+    unanswered: VecDeque<Unanswered>,
     request: Vec<u8>,
     heard_at: Instant,
     entity_tags: Vec<String>,
+}
+
+struct Unanswered {
+    person: u32,
+    due: Instant,
+    waits: u32,
 }
 
 impl Session {
@@ -45,6 +56,7 @@ impl Session {
         let Makeup { subscribers, access, spread, other_services, seed, .. } = makeup;
         let mut phrasebook = Phrasebook::new(package, access, access.transport(server));
         phrasebook.accepts_gzip = makeup.accepts_gzip;
+        phrasebook.dialogs = makeup.is_behind_proxy.then(Dialogs::default);
         let mut crowd = Crowd::new(phrasebook, subscribers);
         crowd.checks_order = makeup.checks_order;
         Ok(Self {
@@ -228,7 +240,9 @@ impl Session {
     /// Sends the requests of those from `next` on. One counts as done when its NOTIFY has come.
     fn await_stage(&mut self, goal: Stage, mut next: u32) -> Result<()> {
         let total = self.people.len() as u64;
-        let window = if self.makeup.access.is_udp() { DATAGRAM_WINDOW } else { STREAM_WINDOW };
+        let is_narrow = self.makeup.access.is_udp() || self.makeup.is_behind_proxy;
+        let window = if is_narrow { NARROW_WINDOW } else { WIDE_WINDOW };
+        let mut pace = self.makeup.rate.map(Pace::new);
         let mut progress =
             Progress::new(if goal == Stage::Gone { "leaving" } else { "subscribing" }, total);
         loop {
@@ -244,10 +258,18 @@ impl Session {
                 self.crowd.settled = total as u32;
                 return Ok(());
             }
-            let is_patient = progress.note(done) < self.makeup.patience;
-            ensure!(is_patient, "the server stopped answering after {} people", HumanCount(done));
+            if progress.note(done) >= self.makeup.patience {
+                let cause =
+                    self.crowd.passing_refusal.map(|last| format!("; the last refusal was {last}"));
+                bail!(
+                    "the server stopped answering after {} people{}",
+                    HumanCount(done),
+                    cause.unwrap_or_default()
+                );
+            }
             self.repeat_requests(now, goal)?;
-            let last = (done + window).clamp(next.into(), total) as u32;
+            let wanted = (done + window).clamp(next.into(), total) as u32 - next;
+            let last = next + pace.as_mut().map_or(wanted, |pace| pace.take(now, wanted));
             (next..last).try_for_each(|number| self.request(now, number, goal))?;
             next = last;
             self.turn()?;
@@ -255,15 +277,38 @@ impl Session {
     }
 
     fn repeat_requests(&mut self, now: Instant, goal: Stage) -> Result<()> {
-        while let Some((number, _)) = self.unanswered.pop_front_if(|(_, due)| *due <= now) {
-            if self.crowd.stage(number) < goal {
-                self.request(now, number, goal)?;
+        while let Some(Unanswered { person, waits, .. }) =
+            self.unanswered.pop_front_if(|request| request.due <= now)
+        {
+            if self.crowd.stage(person) >= goal {
+                continue;
+            }
+            let dialog = self.crowd.phrasebook.dialogs.as_mut().map(|all| all.of(person));
+            if let Some(dialog) = dialog.filter(|dialog| dialog.is_refused || waits >= MOST_WAITS) {
+                dialog.retry();
+                self.request(now, person, goal)?;
+                continue;
+            }
+            self.unanswered.push_back(Unanswered {
+                person,
+                due: now + RESEND_AFTER,
+                waits: waits + 1,
+            });
+            if self.makeup.access.is_udp() {
+                self.send(person, goal)?;
             }
         }
         Ok(())
     }
 
-    fn request(&mut self, now: Instant, number: u32, goal: Stage) -> Result<()> {
+    fn request(&mut self, now: Instant, person: u32, goal: Stage) -> Result<()> {
+        if self.makeup.access.is_udp() || self.makeup.is_behind_proxy {
+            self.unanswered.push_back(Unanswered { person, due: now + RESEND_AFTER, waits: 0 });
+        }
+        self.send(person, goal)
+    }
+
+    fn send(&mut self, number: u32, goal: Stage) -> Result<()> {
         let (crowd, source, out) = (&self.crowd, self.wire.source(number), &mut self.request);
         out.clear();
         match goal {
@@ -275,7 +320,6 @@ impl Session {
             }
             _ => crowd.phrasebook.subscribe(out, number, source, &self.people[number as usize]),
         }
-        self.unanswered.extend(self.makeup.access.is_udp().then_some((number, now + RESEND_AFTER)));
         self.wire.send(number, out)
     }
 }

@@ -34,6 +34,8 @@ struct Connection {
     framer: Framer,
     unwritten: Vec<u8>,
     is_busy: bool,
+    /// Until it has something to say it is left alone, so that TLS handshakes keep the requests' pace.
+    is_used: bool,
 }
 
 impl Streams {
@@ -60,6 +62,7 @@ impl Streams {
                 framer: Framer::default(),
                 unwritten: Vec::new(),
                 is_busy: false,
+                is_used: false,
             });
         }
         Ok(Self {
@@ -104,6 +107,7 @@ impl Wire for Streams {
 
     fn send(&mut self, person: u32, bytes: &[u8]) -> Result<()> {
         let index = self.index(person);
+        self.connections[index].is_used = true;
         self.connections[index].unwritten.extend_from_slice(bytes);
         self.connections[index].mark(index, &mut self.busy);
         Ok(())
@@ -129,7 +133,7 @@ impl Wire for Streams {
 
 impl Connection {
     fn mark(&mut self, index: usize, busy: &mut Vec<usize>) {
-        if !std::mem::replace(&mut self.is_busy, true) {
+        if self.is_used && !std::mem::replace(&mut self.is_busy, true) {
             busy.push(index);
         }
     }
