@@ -17,6 +17,7 @@ mod people;
 pub mod process;
 mod progress;
 mod report;
+pub mod revival;
 mod run;
 pub mod scenario;
 mod session;

@@ -1,12 +1,13 @@
 //! The `capcast-loadgen` command.
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
 use capcast_client::Server;
 use capcast_client::options::{Login, Target};
-use capcast_loadgen::{Access, Makeup, Plan, Setting, Spread, scenario};
+use capcast_loadgen::{Access, Makeup, Plan, Setting, Spread, revival, scenario};
 use clap::{Parser, value_parser};
 
 #[global_allocator]
@@ -54,6 +55,9 @@ struct Options {
     /// The size of each alert
     #[arg(long, default_value_t = 800, value_parser = value_parser!(u32).range(..=5 << 20))]
     alert_bytes: u32,
+    /// Publish drills of the alert in this CAP file, at its size, with everyone inside its area
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["alert_bytes", "coverage", "spread"])]
+    alert: Option<PathBuf>,
     /// How many alerts are published, five seconds apart
     #[arg(long, default_value_t = 1, value_parser = value_parser!(u32).range(1..=32))]
     alerts: u32,
@@ -104,6 +108,10 @@ fn run(options: Options) -> Result<ExitCode> {
         Some(proxy) => Makeup::behind(proxy, options.subscribers),
         None => Makeup { patience: PATIENCE, ..Makeup::new(options.subscribers, options.access) },
     };
+    let (alert, alert_bytes) = match &options.alert {
+        Some(file) => revival::load(file, &options.sender)?,
+        None => (scenario::storm(&options.sender, options.coverage), options.alert_bytes as usize),
+    };
     let plan = Plan {
         publisher: options.login.publisher(&options.target, "drills")?,
         crowd: Makeup {
@@ -117,13 +125,14 @@ fn run(options: Options) -> Result<ExitCode> {
             patience: options.patience.unwrap_or(usual.patience),
             ..usual
         },
-        alert: scenario::storm(&options.sender, options.coverage),
-        alert_bytes: options.alert_bytes as usize,
+        alert,
+        alert_bytes,
         alerts: options.alerts,
         linger: options.linger,
         server_pid: options.server_pid,
     };
-    let report = capcast_loadgen::run_in(&Setting { proxy }, &plan)?;
+    let setting = Setting { proxy, is_inside_alert: options.alert.is_some() };
+    let report = capcast_loadgen::run_in(&setting, &plan)?;
     if options.json {
         println!("{}", simd_json::to_string(&report)?)
     } else {

@@ -32,6 +32,10 @@ pub struct Person {
 /// A service that no alert of the crowd's is for.
 pub const OTHER_SERVICE: Category = Category::Transport;
 
+pub fn to_the_metre(degrees: f64) -> f64 {
+    (degrees * 1e5).round() / 1e5
+}
+
 pub fn populate(count: u32, spread: Spread, other_services: f64, seed: u64) -> Vec<Person> {
     let mut random = StdRng::seed_from_u64(seed);
     let anywhere =
@@ -52,7 +56,6 @@ pub fn populate(count: u32, spread: Spread, other_services: f64, seed: u64) -> V
                 (within(latitude + offset(), LATITUDES), within(longitude + offset(), LONGITUDES))
             }
         };
-        let to_the_metre = |degrees: f64| (degrees * 1e5).round() / 1e5;
         Person {
             position: Position {
                 latitude: to_the_metre(latitude),

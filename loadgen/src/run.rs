@@ -12,11 +12,13 @@ use crate::{PACING, Package, Plan, Report, Session, scenario};
 /// For the answers to the last NOTIFYs to be taken in.
 const SETTLE: Duration = Duration::from_millis(200);
 
-/// Where a run's crowd is. By default it talks to the publisher's server.
+/// Where a run's crowd is. By default it is spread over the land, and talks to the publisher's server.
 #[derive(Default)]
 pub struct Setting {
     /// A real proxy, through which the crowd subscribes. Alerts still go straight to the server.
     pub proxy: Option<Server>,
+    /// Whether everyone lives inside the alert's area.
+    pub is_inside_alert: bool,
 }
 
 pub fn run(plan: &Plan) -> Result<Report> {
@@ -49,6 +51,9 @@ fn measure(setting: &Setting, plan: &Plan) -> Result<(Report, Session)> {
     let package = Package::Alerts(plan.publisher.uri.clone());
     let first_hop = setting.proxy.as_ref().unwrap_or(&plan.publisher.server);
     let mut session = Session::open(first_hop, package, plan.crowd)?;
+    if setting.is_inside_alert {
+        session.move_into(&plan.alert)?;
+    }
     let (started, cpu_at_start) = (Instant::now(), cpu_time()?);
     session.subscribe()?;
     let subscribing_seconds = started.elapsed().as_secs_f64();

@@ -7,7 +7,7 @@ use capcast_protocol::location::Position;
 use geo::{BoundingRect, Distance, Euclidean, Intersects, Point, Polygon};
 use jiff::{SignedDuration, Timestamp};
 
-use crate::people::{LATITUDES, LONGITUDES, Person};
+use crate::people::{LATITUDES, LONGITUDES, Person, to_the_metre};
 
 /// The engine may reach people this far outside an area: 30 m, where a degree is longest.
 const TOLERANCE_DEGREES: f64 = 30.0 / 111_700.0;
@@ -22,7 +22,7 @@ pub fn storm_over(sender: &str, eastwards: Range<f64>, northwards: Range<f64>) -
     let now = Timestamp::now();
     let within = |land: Range<f64>, shares: Range<f64>| {
         let degrees = |share: f64| land.start + (land.end - land.start) * share;
-        [shares.start, shares.end].map(|share| (degrees(share) * 1e5).round() / 1e5)
+        [shares.start, shares.end].map(|share| to_the_metre(degrees(share)))
     };
     let ([west, east], [south, north]) =
         (within(LONGITUDES, eastwards), within(LATITUDES, northwards));
@@ -53,6 +53,21 @@ pub fn coastline(vertices: u32, degrees: f64) -> impl Iterator<Item = Position> 
     })
 }
 
+/// A storm warning of a little under this size that is mostly outline, as large real alerts are.
+pub fn coastal_storm(sender: &str, bytes: usize) -> Alert {
+    const VERTEX_BYTES: usize = "51.12345,10.12345 ".len();
+    let mut alert = storm(sender, 1.0);
+    let vertices = bytes.saturating_sub(document(&alert, 0).len()) / VERTEX_BYTES;
+    let rounded = |Position { latitude, longitude }| Position {
+        latitude: to_the_metre(latitude),
+        longitude: to_the_metre(longitude),
+    };
+    let mut ring: Vec<_> = coastline(vertices.max(3) as u32, 3.0).map(rounded).collect();
+    ring.push(ring[0]);
+    alert.infos[0].areas[0].polygons = vec![ring];
+    alert
+}
+
 /// A fresh drill of `alert`, padded to `bytes` if it is smaller.
 pub fn document(alert: &Alert, bytes: usize) -> Vec<u8> {
     let mut drill = alert.drill(Timestamp::now());
@@ -72,24 +87,27 @@ pub(crate) enum Due {
     Yes,
 }
 
+pub(crate) fn polygon(ring: &[Position]) -> Polygon {
+    Polygon::new(ring.iter().map(|corner| (corner.longitude, corner.latitude)).collect(), vec![])
+}
+
 pub(crate) fn who_is_due(alert: &Alert, people: &[Person]) -> Vec<Due> {
     let mut due = vec![Due::No; people.len()];
     for info in &alert.infos {
         for ring in info.areas.iter().flat_map(|area| &area.polygons) {
-            let polygon = Polygon::new(
-                ring.iter().map(|corner| (corner.longitude, corner.latitude)).collect(),
-                vec![],
-            );
+            let polygon = polygon(ring);
             let Some(bounds) = polygon.bounding_rect() else { continue };
             let (low, high, services) = (bounds.min(), bounds.max(), info.services().bits());
             let is_near = |value, low, high| {
                 (low - TOLERANCE_DEGREES..=high + TOLERANCE_DEGREES).contains(&value)
             };
-            let may_be_due = |(Person { position, services: wanted }, _): &(&Person, _)| {
-                wanted.bits() & services != 0
-                    && is_near(position.longitude, low.x, high.x)
-                    && is_near(position.latitude, low.y, high.y)
-            };
+            let may_be_due =
+                |(Person { position, services: wanted }, due): &(&Person, &mut Due)| {
+                    **due != Due::Yes
+                        && wanted.bits() & services != 0
+                        && is_near(position.longitude, low.x, high.x)
+                        && is_near(position.latitude, low.y, high.y)
+                };
             for (person, due) in people.iter().zip(&mut due).filter(may_be_due) {
                 let point = Point::new(person.position.longitude, person.position.latitude);
                 if polygon.intersects(&point) {
@@ -112,6 +130,7 @@ mod tests {
     #[test]
     fn an_alert_has_exactly_the_size_asked_for() {
         assert_eq!([800, 6000].map(|bytes| document(&storm("a@b", 0.5), bytes).len()), [800, 6000]);
+        assert_eq!(document(&coastal_storm("a@b", 100_000), 100_000).len(), 100_000);
     }
 
     #[test]

@@ -16,7 +16,7 @@ use crate::pace::Pace;
 use crate::people::{OTHER_SERVICE, Person, populate};
 use crate::progress::Progress;
 use crate::wire::{self, Wire};
-use crate::{AlertReport, Latencies, Makeup, Package, scenario};
+use crate::{AlertReport, Latencies, Makeup, Package, revival, scenario};
 
 /// The server paces each subscriber to one alert in five seconds.
 pub const PACING: Duration = Duration::from_millis(5100);
@@ -69,6 +69,11 @@ impl Session {
             heard_at: Instant::now(),
             entity_tags: Vec::new(),
         })
+    }
+
+    /// Puts everyone inside an alert's area. They must not have subscribed yet.
+    pub fn move_into(&mut self, alert: &Alert) -> Result<()> {
+        revival::move_into(alert, &mut self.people, self.makeup.seed)
     }
 
     pub fn subscribe(&mut self) -> Result<()> {
