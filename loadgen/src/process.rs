@@ -1,9 +1,10 @@
-//! A server's use of the machine.
+//! A process's use of the machine.
 
 use std::fs;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::time::clock_getcpuclockid;
 use nix::unistd::Pid;
 
@@ -20,6 +21,13 @@ pub fn peak_resident_bytes(pid: u32) -> Result<u64> {
         line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<u64>().ok()
     });
     Ok(kibibytes.context("the process has no memory")? * 1024)
+}
+
+/// Lets this process, and those that it starts, open as many files as it may. Returns that number.
+pub fn raise_file_limit() -> Result<u64> {
+    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
+    Ok(most_files)
 }
 
 pub fn microseconds_each(time: Duration, count: u64) -> f64 {

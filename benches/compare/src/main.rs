@@ -23,13 +23,13 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 /// Prints Markdown.
 #[derive(Parser)]
 struct Options {
-    /// Which trials to run; all of them take about 25 minutes
+    /// Which trials to run; all of them take about 30 minutes
     #[arg(value_enum)]
     trials: Vec<Trial>,
-    /// How often each figure is measured; the median is shown
+    /// How often each figure is measured; the median is shown. Those behind a proxy are measured once
     #[arg(long, default_value_t = 5, value_parser = value_parser!(u8).range(1..))]
     runs: u8,
-    /// The crowd of `peers`
+    /// The crowd of `peers`, and that on UDP of `edge`
     #[arg(short = 'n', long, default_value_t = 100_000, value_parser = value_parser!(u32).range(1000..=1_000_000))]
     subscribers: u32,
     /// The larger crowd of `scale`, and that of `matching`. The others are a tenth of it
@@ -41,6 +41,8 @@ struct Options {
     /// Where the plots of `peers` go
     #[arg(long, value_name = "FOLDER", default_value = "docs/plots")]
     plots: PathBuf,
+    #[command(flatten)]
+    edge: trials::edge::EdgeOptions,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -57,6 +59,10 @@ enum Trial {
     Cluster,
     /// An intricate outline against the index
     Matching,
+    /// Alerts of real sizes, to phones behind the Kamailio file that capcast ships
+    Edge,
+    /// What a phone and a NOTIFY cost that proxy
+    EdgeSizing,
 }
 
 fn main() -> Result<()> {
@@ -70,6 +76,8 @@ fn main() -> Result<()> {
             Trial::Shards => trials::shards::run(&machine, &options),
             Trial::Cluster => trials::cluster::run(&machine, &options),
             Trial::Matching => trials::matching::run(&options),
+            Trial::Edge => trials::edge::run(&machine, &options),
+            Trial::EdgeSizing => trials::edge_sizing::run(&machine, &options),
         }?;
     }
     Ok(())

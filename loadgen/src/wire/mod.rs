@@ -13,9 +13,9 @@ use anyhow::{Context, Result, ensure};
 use capcast_client::Server;
 use capcast_protocol::sip::{Message, Transport};
 use mio::{Events, Poll};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::Makeup;
+use crate::process::raise_file_limit;
 
 /// How the crowd reaches the server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
@@ -96,8 +96,7 @@ pub(crate) fn open(named: &Server, makeup: Makeup) -> Result<Box<dyn Wire>> {
         access.is_proxied() || people <= MOST_ADDRESSES,
         "loopback has room for {MOST_ADDRESSES} people"
     );
-    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
+    let most_files = raise_file_limit()?;
     ensure!(
         access != Access::Tcp || u64::from(people) + 64 < most_files,
         "{people} connections need more than the {most_files} open files allowed; raise `ulimit -n`"

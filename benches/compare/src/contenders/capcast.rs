@@ -16,6 +16,7 @@ use tempfile::TempDir;
 use super::{SENDER, Sample, Subscribing, fan_out, storm, subscribe};
 use crate::machine::{Machine, Process, binaries, free_address};
 
+pub const DRILLS: &str = "sip:drills@alerts.example";
 /// Long enough for the last acknowledgements to be stored.
 const SETTLE: Duration = Duration::from_millis(700);
 
@@ -60,7 +61,7 @@ impl Capcast {
         std::fs::write(folder.path().join("capcast.toml"), settings)?;
         let process = serve(machine, cores, &folder)?;
         let empty_bytes = peak_resident_bytes(process.id())?;
-        let uri = String::from("sip:drills@alerts.example");
+        let uri = String::from(DRILLS);
         let before = process.cpu_time()?;
         let mut session = Session::open(&server, Package::Alerts(uri.clone()), crowd)?;
         let connecting = process.cpu_time()? - before;
@@ -101,7 +102,7 @@ impl Drop for Capcast {
     }
 }
 
-fn settings(transport: Transport, address: SocketAddr) -> String {
+pub fn settings(transport: Transport, address: SocketAddr) -> String {
     format!(
         "data_dir = 'data'
         publisher = [{{ name = 'met', password = 'bench', senders = ['{SENDER}'], max_per_minute = 600 }}]
@@ -114,7 +115,7 @@ fn settings(transport: Transport, address: SocketAddr) -> String {
     )
 }
 
-fn serve(machine: &Machine, cores: &[usize], folder: &TempDir) -> Result<Process> {
+pub fn serve(machine: &Machine, cores: &[usize], folder: &TempDir) -> Result<Process> {
     let mut command = Command::new(binaries()?.join("capcast"));
     command.args(["serve", "--config", "capcast.toml"]).current_dir(folder);
     let mut process = machine.start(&mut command, cores, &folder.path().join("log"))?;
@@ -122,7 +123,7 @@ fn serve(machine: &Machine, cores: &[usize], folder: &TempDir) -> Result<Process
     Ok(process)
 }
 
-fn make_certificate(folder: &TempDir) -> Result<()> {
+pub fn make_certificate(folder: &TempDir) -> Result<()> {
     let arguments = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=server \
         -addext subjectAltName=IP:127.0.0.1 -keyout server.key -out server.pem";
     let made =

@@ -1,9 +1,11 @@
 //! The servers, and one measured fan-out from each.
 
 pub mod capcast;
+pub mod edge;
 pub mod floor;
 pub mod kamailio;
 pub mod nats;
+pub mod proxy;
 
 use std::time::{Duration, Instant};
 

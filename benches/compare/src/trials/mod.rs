@@ -2,6 +2,8 @@
 
 pub mod cluster;
 pub mod connections;
+pub mod edge;
+pub mod edge_sizing;
 pub mod matching;
 pub mod peers;
 pub mod scale;
