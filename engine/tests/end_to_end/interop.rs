@@ -1,11 +1,11 @@
 //! SIPp and Kamailio, which share no code with capcast.
 
-use std::net::{SocketAddr, TcpStream};
+use std::net::SocketAddr;
 use std::process::Command;
 use std::time::Duration;
 
 use crate::harness::{
-    Agent, DEPLOY, PASSWORD, Process, SQUARE, Server, alert, free_port, has_program,
+    Agent, Kamailio, PASSWORD, Process, SQUARE, Server, alert, free_port, has_program,
 };
 
 const PEERS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/end_to_end/peers");
@@ -56,27 +56,9 @@ fn sipp_subscribes_and_publishes_with_digest() {
     }
 }
 
-fn kamailio(address: SocketAddr, engines: &[&Server]) -> Process {
-    let mut command = Command::new("kamailio");
-    command
-        .args(["-DD", "-E", "-M", "64", "-A", "NODES=127.0.0.1/32", "-f"])
-        .arg(format!("{DEPLOY}/kamailio/kamailio.cfg"))
-        .arg("-Y")
-        .arg(engines[0].folder.path());
-    command.args(["-l", &format!("udp:{address}"), "-l", &format!("tcp:{address}")]);
-    for (name, engine) in ["ENGINE", "FORK"].into_iter().zip(engines) {
-        command.arg("-A").arg(format!("{name}=\"sip:{};transport=tcp\"", engine.address));
-    }
-    let process = Process::start(&mut command);
-    let is_listening = |_| {
-        TcpStream::connect(address)
-            .inspect_err(|_| std::thread::sleep(Duration::from_millis(50)))
-            .is_ok()
-    };
-    assert!((0..400).any(is_listening), "{}", process.output());
+fn kamailio(address: SocketAddr, engines: &[&Server]) -> Kamailio {
+    let proxy = Kamailio::start_at(address, engines, None, &[]);
     let mut agent = Agent::tcp(address);
-    let options = agent.compose("OPTIONS", "", "");
-    assert_eq!(agent.exchange(options).status(), 200);
     let stray = agent.compose("SUBSCRIBE", &format!("Route: <sip:{address};lr>"), "");
     let stray = stray.replace("alerts.example>", "alerts.example>;tag=1").replacen(
         "alerts.example",
@@ -84,7 +66,7 @@ fn kamailio(address: SocketAddr, engines: &[&Server]) -> Process {
         1,
     );
     assert_eq!(agent.exchange(stray).status(), 403, "it must not be an open relay");
-    process
+    proxy
 }
 
 fn watch_through(proxy: SocketAddr, server: &Server) -> Process {

@@ -8,6 +8,7 @@ mod console;
 mod crowds;
 mod discovery;
 mod durability;
+mod edge;
 mod emergency_calls;
 mod feeds;
 mod guards;

@@ -3,6 +3,7 @@
 mod agent;
 mod api;
 mod browser;
+mod kamailio;
 mod keys;
 mod nats;
 mod phone;
@@ -19,6 +20,7 @@ pub use agent::{Agent, Received};
 pub use api::Reply;
 pub use browser::Browser;
 use jiff::{SignedDuration, Timestamp};
+pub use kamailio::Kamailio;
 pub use keys::Keys;
 pub use nats::Nats;
 pub use phone::Phone;
