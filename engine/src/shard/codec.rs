@@ -190,7 +190,16 @@ impl WebSocket {
         loop {
             match context.read(&mut pipe) {
                 Ok(message @ (Message::Text(_) | Message::Binary(_))) => {
-                    messages.push(message.into_data())
+                    let data = message.into_data();
+                    match line_ends_alone(&data) {
+                        None => messages.push(data),
+                        Some(0 | 1) => {}
+                        // RFC 5626's ping, which RFC 7118 §6 allows here.
+                        Some(_) => context
+                            .write(&mut pipe, Message::text("\r\n"))
+                            .and_then(|()| context.flush(&mut pipe))
+                            .ok()?,
+                    }
                 }
                 Ok(_) => {}
                 Err(tungstenite::Error::Io(error)) if error.kind() == ErrorKind::WouldBlock => {
@@ -201,6 +210,12 @@ impl WebSocket {
             heard = true;
         }
     }
+}
+
+/// How many line ends a keep-alive has. `None` if there is more to the message.
+fn line_ends_alone(message: &[u8]) -> Option<usize> {
+    let is_keep_alive = message.iter().all(|byte| byte.is_ascii_whitespace() || *byte == 0);
+    is_keep_alive.then(|| memchr::memchr_iter(b'\n', message).count())
 }
 
 /// Answers the opening request, and gives its length once it is whole. `None` if it is refused.

@@ -20,6 +20,7 @@ mod lost;
 mod manual;
 mod monitoring;
 mod next_route;
+mod phones;
 mod proxied_refusals;
 mod publishing;
 mod real_alerts;

@@ -103,7 +103,8 @@ impl Progress {
             rest = &rest[skipped..];
             let used = match rest.first() {
                 None => break,
-                Some(b'\r') => 1,
+                // Phones pad their keep-alives, some with the end of a C string.
+                Some(b'\r' | b'\0' | b' ' | b'\t') => 1,
                 Some(b'\n') => {
                     self.blank_lines = (self.blank_lines + 1) % 2;
                     if self.blank_lines == 0 {

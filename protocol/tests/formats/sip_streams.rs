@@ -32,7 +32,7 @@ proptest! {
     #[test]
     fn a_stream_may_be_cut_anywhere(piece in 1_usize..500) {
         let tricky = with_body("\r\n\r\nSIP/2.0 200 OK\r\n\r\n");
-        let stream = format!("\r\n{PLAIN}\r\n\r\n{tricky}{PLAIN}\r\n{PLAIN}\r\n\r\n");
+        let stream = format!("\r\n{PLAIN}\r\n\r\n{tricky}{PLAIN}\r\n\0 \t{PLAIN}\r\n\r\n\0");
         let expected = [PLAIN, "ping", &tricky, PLAIN, PLAIN, "ping"].map(|text| Ok(text.into()));
         prop_assert_eq!(frames(stream.as_bytes().chunks(piece)), (expected.to_vec(), Ok(())));
     }
