@@ -21,6 +21,7 @@ mod ledger;
 mod logbook;
 mod marks;
 mod pacing;
+mod path;
 mod restore;
 mod rolls;
 mod schedule;

@@ -16,6 +16,7 @@ use super::filters::Filters;
 use super::journal::Waiting;
 use super::ledger::Reason;
 use super::pacing::RateControl;
+use super::path::notify_flow;
 use super::subscription::{Flags, Peer, Stage};
 use super::table::Slot;
 use super::terms::{Terms, first_route, route_set};
@@ -31,6 +32,9 @@ use crate::reply::{CUT_OFF, NOT_STORED, Outcome, Reply};
 #[derive(Clone, Copy)]
 struct Arrival<'r, 'a> {
     now: Time,
+    /// The one that it came on.
+    source: &'r Flow,
+    /// The one that NOTIFYs are to take.
     flow: &'r Flow,
     request: &'r Request<'r, 'a>,
     tag: Tag,
@@ -59,7 +63,9 @@ impl Notifier {
         (tag, account): (Tag, Option<&Arc<str>>),
         out: &mut Vec<u8>,
     ) {
-        let arrival = Arrival { now, flow, request, tag, account };
+        let onward = notify_flow(flow, request);
+        let (source, onward) = (flow, onward.as_ref().unwrap_or(flow));
+        let arrival = Arrival { now, source, flow: onward, request, tag, account };
         let known = self.table.find(tag, request.call_id, request.sender_tag());
         let reply: Reply = match request.method {
             Method::Cancel if known.is_some_and(|slot| self.is_latest(slot, request)) => {
@@ -112,7 +118,7 @@ impl Notifier {
 
     /// `replaced` is a subscription with the same Call-ID and tag, whose client is starting over.
     fn create(&mut self, arrival: Arrival, replaced: Option<Slot>) -> Accepted {
-        let Arrival { now, flow, request, tag, account } = arrival;
+        let Arrival { now, flow, request, tag, account, .. } = arrival;
         self.check_room(now, flow)?;
         let (mut terms, routes) =
             (Terms::read(request.message, &self.settings)?, route_set(request.message)?);
@@ -205,7 +211,7 @@ impl Notifier {
         mut warnings: Vec<String>,
         out: &mut Vec<u8>,
     ) {
-        let Arrival { now, flow, request, tag, .. } = arrival;
+        let Arrival { now, source: flow, request, tag, .. } = arrival;
         // A refresh is never refused for the disk's sake, nor held up by one that has stalled.
         let is_stalled = kind == Kind::Refresh && self.journal.is_overloaded();
         warnings.extend(is_stalled.then(|| NOT_STORED.to_owned()));
@@ -216,7 +222,7 @@ impl Notifier {
         let contact = self.hops[subscription.hop].contact(subscription);
         let outcome = Outcome::Subscribed { expires: subscription.expires(now), contact };
         let written = Reply { outcome, warnings }.write(out, request.message, flow, tag);
-        if flow.is_datagram() && self.is_on(slot, flow) {
+        if flow.is_datagram() && self.is_on(slot, arrival.flow) {
             let earned =
                 (limits::AMPLIFICATION * request.message.bytes().len()).saturating_sub(written);
             let subscription = &mut self.table[slot];

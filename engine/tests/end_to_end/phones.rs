@@ -37,3 +37,21 @@ fn a_double_line_end_is_answered_on_a_websocket_and_a_single_one_is_not() {
         assert_eq!(replies, [Message::text("\r\n"), Message::Pong("last".into())]);
     }
 }
+
+#[test]
+fn a_udp_phone_is_sent_to_where_it_listens_unless_it_asks_for_rport() {
+    let server = Server::start();
+    let [mut sending, mut listening, mut behind_nat] = [(); 3].map(|()| Agent::udp(server.address));
+    let request = listening.compose("SUBSCRIBE", "", "");
+    sending.send(request);
+    let request = listening.compose("SUBSCRIBE", "", "").replace(";branch", ";rport;branch");
+    behind_nat.send(request);
+    for agent in [&mut listening, &mut behind_nat] {
+        assert_eq!(agent.try_receive().unwrap().status(), 200);
+        agent.notify();
+    }
+    server.publish(alert("a", SQUARE));
+    assert!(
+        [listening, behind_nat].iter_mut().all(|agent| agent.alert().contains("Take shelter."))
+    );
+}
