@@ -20,9 +20,6 @@ pub const DIALOG_BYTES: usize = 8192;
 pub const FILTER_CURVE_VERTICES: usize = 10_000;
 /// So many vertices of a filter count as one more request against its address.
 pub const VERTICES_PER_REQUEST: usize = 8;
-/// How often the same alerts are tried before they are left until the next refresh.
-pub const NOTIFY_ATTEMPTS: u8 = 4;
-pub const LONGEST_BACKOFF: u64 = 5 * MINUTE;
 
 // For each NOTIFY.
 /// RFC 3261 §18.1.1 wants anything larger sent over a stream.

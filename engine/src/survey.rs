@@ -85,7 +85,7 @@ impl Verdict {
                 "It is due the alert, but has stopped answering. It is probed, and gets it when it answers."
             }
             Self::Refused => {
-                "It was sent the alert several times, and refused it or did not answer. It is tried again at its next refresh."
+                "It was sent the alert, and it or its proxy refused that. It is tried again within a minute."
             }
             Self::OtherChannel => {
                 "It is on the other channel. Live alerts and drills have separate subscribers."

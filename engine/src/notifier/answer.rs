@@ -4,15 +4,14 @@ use capcast_protocol::sip::{Event, Message, PlainOk, Status};
 
 use super::Notifier;
 use super::branch::Branch;
+use super::failure::Failure;
 use super::ledger::State;
-use super::pacing::{GAP, RateControl, RateSteps, rates_of, steps_of};
+use super::pacing::{RateControl, RateSteps, rates_of, steps_of};
 use super::subscription::{Flags, Stage, Subscription};
 use super::table::Slot;
 use crate::clock::{SECOND, Time};
 use crate::cluster::NodeMark;
 use crate::flow::{LinkId, ShardId};
-use crate::limits;
-use crate::metrics::METRICS;
 use crate::tally::Count;
 
 /// All that matters of a response to a NOTIFY; small, since it may have to go to another shard.
@@ -52,17 +51,6 @@ impl Answer {
     pub fn shard(&self) -> ShardId {
         self.branch.shard
     }
-}
-
-/// A failure that may leave the subscription standing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Failure {
-    /// A timeout, ours or a proxy's.
-    Silence,
-    Refused {
-        status: Status,
-        retry_after: Option<u32>,
-    },
 }
 
 impl Notifier {
@@ -113,11 +101,13 @@ impl Notifier {
         if rates.is_some() {
             self.touch(slot);
         }
+        let has_others = self.waiting(now, slot, State::SetAside).next().is_some();
         let subscription = &mut self.table[slot];
-        if subscription.ledger.shift(State::InFlight, State::Acknowledged) {
+        if subscription.ledger.shift(State::InFlight, State::Acknowledged) && !has_others {
             subscription.failures = 0;
             subscription.flags.remove(Flags::BRIEF);
         }
+        subscription.ledger.shift(State::SetAside, State::Owed);
         subscription.failed_probes = 0;
         subscription.flags.insert(Flags::VERIFIED);
         subscription.flags.remove(Flags::UNREACHABLE);
@@ -129,70 +119,6 @@ impl Notifier {
             });
         }
         self.end_transaction(slot);
-    }
-
-    pub(super) fn fail(&mut self, now: Time, slot: Slot, failure: Failure) {
-        self.count_outcome(slot, Count::Failed);
-        let subscription = &mut self.table[slot];
-        let hop = &self.hops[subscription.hop];
-        if subscription.stage == Stage::Active && hop.is_down {
-            // Not the subscriber's fault: its NOTIFY waits for the link, or for a refresh.
-            return self.end_transaction(slot);
-        }
-        let had_alerts = subscription.ledger.with(State::InFlight).next().is_some();
-        let count =
-            if had_alerts { &mut subscription.failures } else { &mut subscription.failed_probes };
-        *count = count.saturating_add(1);
-        let (count, is_silence) = (*count, failure == Failure::Silence);
-        let is_last_try = count >= limits::NOTIFY_ATTEMPTS;
-        let is_hopeless = match subscription.stage {
-            Stage::Active => !subscription.is(Flags::VERIFIED) && (is_silence || is_last_try),
-            _ => is_silence || subscription.is(Flags::PENDING),
-        };
-        if is_hopeless {
-            return self.give_up(now, slot, "never_answered");
-        }
-
-        let (status, retry_after) = match failure {
-            Failure::Silence => (Status::REQUEST_TIMEOUT, None),
-            Failure::Refused { status, retry_after } => (status, retry_after),
-        };
-        // A proxy that cannot reach the subscriber says 503, which is no fault of these alerts.
-        let is_outage = status == Status::UNAVAILABLE;
-        if is_silence || (is_outage && is_last_try) {
-            subscription.flags.insert(Flags::UNREACHABLE);
-        }
-        let is_too_large = matches!(status, Status::ENTITY_TOO_LARGE | Status::MESSAGE_TOO_LARGE);
-        if had_alerts && (is_too_large || (is_silence && count > 1)) {
-            subscription.flags.insert(Flags::BRIEF);
-        }
-        if had_alerts && is_last_try {
-            subscription.failures = 0;
-            if !is_outage {
-                subscription.ledger.shift(State::InFlight, State::SetAside);
-            }
-        }
-        let backoff = match subscription.is(Flags::UNREACHABLE) {
-            true => GAP << subscription.failed_probes.min(8),
-            false => SECOND,
-        };
-        let wait = retry_after.map_or(backoff, |seconds| backoff.max(u64::from(seconds) * SECOND));
-        self.end_transaction(slot);
-        self.table[slot].set_sent_at(now);
-        self.table[slot].wait = wait.min(limits::LONGEST_BACKOFF) as u32;
-        if status == Status::SERVER_ERROR && count <= 2 && self.settings.cluster.is_some() {
-            // That is the answer to a CSeq below one that another node has used. That node may be
-            // sending an alert just now, and its farewell will say so.
-            self.outbid(slot);
-            self.table[slot].pace_until(now + GAP);
-        }
-    }
-
-    fn give_up(&mut self, now: Time, slot: Slot, cause: &'static str) {
-        if self.table[slot].stage == Stage::Active {
-            METRICS.count_loss(cause);
-        }
-        self.close(now, slot);
     }
 
     /// Whatever is still in flight is owed again.

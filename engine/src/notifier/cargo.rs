@@ -27,11 +27,16 @@ fn in_order<'a>(alerts: impl Iterator<Item = &'a PreparedAlert>) -> Alerts<'a> {
 }
 
 impl Notifier {
-    /// What the subscriber is waiting for, less what was superseded or expired meanwhile.
+    /// The subscriber's alerts in this state, less what was superseded or expired meanwhile.
     #[inline]
-    pub(super) fn owed(&self, now: Time, slot: Slot) -> impl Iterator<Item = &PreparedAlert> {
+    pub(super) fn waiting(
+        &self,
+        now: Time,
+        slot: Slot,
+        state: State,
+    ) -> impl Iterator<Item = &PreparedAlert> {
         let index = &self.indexes[self.table[slot].channel() as usize];
-        let entries = self.table[slot].ledger.with(State::Owed);
+        let entries = self.table[slot].ledger.with(state);
         entries
             .filter_map(move |entry| self.board.still_owed(now, entry, index, slot))
             .filter(move |alert| self.may_read(slot, &alert.readers))
@@ -40,6 +45,9 @@ impl Notifier {
     /// Puts the first of the waiting alerts in flight, and as many more as may share its NOTIFY.
     #[inline]
     pub(super) fn load(&mut self, now: Time, slot: Slot) {
+        if self.waiting(now, slot, State::Owed).next().is_none() {
+            self.table[slot].ledger.shift(State::SetAside, State::Owed);
+        }
         let subscription = &self.table[slot];
         // After a failure they go singly, so that one troublesome alert takes no others with it.
         let shares = subscription.accepts.multipart()
@@ -50,11 +58,8 @@ impl Notifier {
             false => limits::MULTIPART_STREAM_BYTES,
         };
         let (mut chosen, mut bytes) = (SmallVec::<[_; 4]>::new(), 0);
-        for alert in in_order(self.owed(now, slot)).into_iter().take(if shares {
-            limits::MULTIPART_ALERTS
-        } else {
-            1
-        }) {
+        let most = if shares { limits::MULTIPART_ALERTS } else { 1 };
+        for alert in in_order(self.waiting(now, slot, State::Owed)).into_iter().take(most) {
             bytes += alert.bodies.whole.plain.len();
             if bytes > room && !chosen.is_empty() {
                 break;

@@ -155,6 +155,7 @@ impl Notifier {
                 self.journal.count(alert, tally::Count::Matched);
             }
             if !(is_new && is_plain && self.queue_at_once(now, slot, prepared.rank)) {
+                self.table[slot].hasten_probe();
                 self.settle(now, slot);
             }
         }

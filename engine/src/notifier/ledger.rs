@@ -11,7 +11,7 @@ pub enum State {
     Owed,
     InFlight,
     Acknowledged,
-    /// It failed too often, and waits for a refresh so that other alerts can pass.
+    /// It failed, and waits for another try. Alerts that are owed go first.
     SetAside,
 }
 

@@ -10,6 +10,7 @@ mod claims;
 mod detour;
 mod dialog;
 mod expiry;
+mod failure;
 mod fan_out;
 mod filters;
 mod handover;

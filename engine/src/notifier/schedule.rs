@@ -4,18 +4,23 @@
 use smallvec::SmallVec;
 
 use super::Notifier;
-use super::answer::Failure;
+use super::failure::Failure;
 use super::ledger::State;
-use super::subscription::{Flags, Stage, Subscription};
+use super::subscription::{Flags, Stage};
 use super::table::Slot;
 use super::transmit::TRANSACTION_TIMEOUT;
 use crate::bulletin::Rank;
 use crate::clock::{SECOND, Time};
+use crate::limits;
 
 const TIMERS_PER_CALL: usize = 4096;
 const TIMERS_AT_ONCE: usize = 64;
 /// How long an earlier NOTIFY may hold up the one that answers a SUBSCRIBE.
 const ANSWER_PATIENCE: u64 = 4 * SECOND;
+/// How long a NOTIFY that may have been lost for its size may hold up another alert.
+const LARGE_PATIENCE: u64 = 8 * SECOND;
+/// So many probes go as soon as the alerts that wait for them would. Later ones go last.
+const URGENT_PROBES: u8 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Step {
@@ -86,19 +91,23 @@ impl Notifier {
         match subscription.stage {
             Stage::Vacant | Stage::Closed => Step::Rest,
             _ if subscription.is(Flags::MUTED) => Step::Rest,
-            _ if subscription.is(Flags::IN_FLIGHT) => self.step_in_flight(now, subscription),
+            _ if subscription.is(Flags::IN_FLIGHT) => self.step_in_flight(now, slot),
             Stage::Ended => Step::Close,
             _ if subscription.is(Flags::OWES_ANSWER) => Step::Send(Rank::ANSWER),
-            Stage::Ending => Step::Send(self.best_owed(now, slot).unwrap_or(Rank::CHORE)),
+            Stage::Ending => Step::Send(self.best_waiting(now, slot)),
             Stage::Active if self.wind_down.is_hushed => Step::Rest,
             Stage::Active => self.step_when_idle(now, slot),
         }
     }
 
-    fn step_in_flight(&self, now: Time, subscription: &Subscription) -> Step {
-        let (patience, then) = match subscription.is(Flags::OWES_ANSWER) {
-            true => (ANSWER_PATIENCE, Step::Abandon),
-            false => (TRANSACTION_TIMEOUT, Step::Fail(Failure::Silence)),
+    fn step_in_flight(&self, now: Time, slot: Slot) -> Step {
+        let subscription = &self.table[slot];
+        let (patience, then) = match () {
+            () if subscription.is(Flags::OWES_ANSWER) => (ANSWER_PATIENCE, Step::Abandon),
+            () if self.holds_up_another(now, slot) => {
+                (LARGE_PATIENCE, Step::Fail(Failure::Overtaken))
+            }
+            () => (TRANSACTION_TIMEOUT, Step::Fail(Failure::Silence)),
         };
         let (give_up_at, send_at) =
             (subscription.sent_at() + patience, subscription.sent_at() + subscription.wait.into());
@@ -122,6 +131,19 @@ impl Notifier {
         Step::Send(if subscription.is(Flags::VERIFIED) { best } else { Rank::ANSWER })
     }
 
+    /// Whether the NOTIFY in flight may have been lost for its size, where another could pass.
+    fn holds_up_another(&self, now: Time, slot: Slot) -> bool {
+        let subscription = &self.table[slot];
+        let mut alerts = (subscription.ledger.with(State::InFlight))
+            .filter_map(|entry| self.board.get(entry.alert()));
+        let is_direct_stream = !self.hops[subscription.hop].flow().is_datagram()
+            && subscription.dialog.fields().routes.is_empty();
+        subscription.stage == Stage::Active
+            && !is_direct_stream
+            && self.best(now, slot, State::Owed).is_some()
+            && alerts.any(|alert| alert.bodies.whole.plain.len() > limits::UNFRAGMENTED_BYTES)
+    }
+
     #[inline]
     fn step_when_idle(&self, now: Time, slot: Slot) -> Step {
         let subscription = &self.table[slot];
@@ -131,25 +153,35 @@ impl Notifier {
         } else {
             now
         };
-        let (rank, due) = if !subscription.is(Flags::VERIFIED)
-            || subscription.is(Flags::UNREACHABLE)
-        {
-            (Rank::CHORE, held_until)
-        } else if let Some(rank) = self.best_owed(now, slot) {
+        let paced = |rank| {
             let skips_gap = self.settings.extreme_skips_wait && rank == Rank::EXTREME_IMMEDIATE;
             let paced_until = if skips_gap { now } else { subscription.paced_until() };
-            (rank, paced_until.max(rates.map_or(now, |rates| rates.earliest())))
+            paced_until.max(rates.map_or(now, |rates| rates.earliest()))
+        };
+        let needs_probe = !subscription.is(Flags::VERIFIED) || subscription.is(Flags::UNREACHABLE);
+        let (rank, due) = if needs_probe && subscription.failed_probes < URGENT_PROBES {
+            (self.best_waiting(now, slot), held_until)
+        } else if needs_probe {
+            (Rank::CHORE, held_until)
+        } else if let Some(rank) = self.best(now, slot, State::Owed) {
+            (rank, paced(rank))
+        } else if let Some(rank) = self.best(now, slot, State::SetAside) {
+            (rank, paced(rank).max(held_until))
         } else if let Some(due) = rates.and_then(|rates| rates.heartbeat(subscription.sent_at())) {
-            (Rank::CHORE, due)
+            (Rank::CHORE, due.max(held_until))
         } else {
             return Step::Rest;
         };
-        let due = due.max(held_until);
         if now >= due { Step::Send(rank) } else { Step::WakeAt(due) }
     }
 
     #[inline]
-    fn best_owed(&self, now: Time, slot: Slot) -> Option<Rank> {
-        self.owed(now, slot).map(|alert| alert.rank).min()
+    fn best(&self, now: Time, slot: Slot, state: State) -> Option<Rank> {
+        self.waiting(now, slot, state).map(|alert| alert.rank).min()
+    }
+
+    fn best_waiting(&self, now: Time, slot: Slot) -> Rank {
+        let ranks = [State::Owed, State::SetAside].map(|state| self.best(now, slot, state));
+        ranks.into_iter().flatten().min().unwrap_or(Rank::CHORE)
     }
 }

@@ -72,19 +72,19 @@ impl Notifier {
             Some(State::Acknowledged) => Verdict::Confirmed,
             Some(State::InFlight) => Verdict::Unanswered,
             _ if subscription.stage != Stage::Active => Verdict::Leaving,
-            Some(State::SetAside) if is_owed => Verdict::Refused,
-            Some(State::Owed) if is_owed => self.why_it_waits(now, subscription),
+            Some(state) if is_owed => self.why_it_waits(now, subscription, state),
             _ => self.why_it_is_not_due(now, slot, alert),
         };
         Some(Case { call_id: subscription.dialog.fields().call_id.to_owned(), verdict })
     }
 
-    fn why_it_waits(&self, now: Time, subscription: &Subscription) -> Verdict {
+    fn why_it_waits(&self, now: Time, subscription: &Subscription, state: State) -> Verdict {
         let own_rate = subscription.rates().map_or(now, |rates| rates.earliest());
         match () {
             () if self.hops[subscription.hop].is_down => Verdict::Disconnected,
             () if !subscription.is(Flags::VERIFIED) => Verdict::Unverified,
             () if subscription.is(Flags::UNREACHABLE) => Verdict::Unreachable,
+            () if state == State::SetAside => Verdict::Refused,
             () if subscription.paced_until().max(own_rate) > now => Verdict::Paced,
             () => Verdict::Queued,
         }

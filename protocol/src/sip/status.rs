@@ -36,6 +36,7 @@ statuses! {
     BAD_LOCATION 424 "Bad Location Information",
     BAD_ALERT_MESSAGE 425 "Bad Alert Message",
     INVALID_IDENTITY 438 "Invalid Identity Header",
+    SEND_FAILED 477 "Send Failed",
     DOES_NOT_EXIST 481 "Call/Transaction Does Not Exist",
     LOOP_DETECTED 482 "Loop Detected",
     TOO_MANY_HOPS 483 "Too Many Hops",

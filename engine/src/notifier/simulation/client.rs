@@ -45,6 +45,8 @@ pub struct Client {
     pub remote_tag: Option<String>,
     /// The status, and any headers, with which NOTIFYs are answered. `None` for silence.
     pub answer: Option<(u16, Option<(Name, &'static str)>)>,
+    /// The name of an alert that gets 400 all the same.
+    pub refuses: Option<&'static str>,
     /// To empty NOTIFYs, as `capcast watch` does.
     pub repeats_answers: bool,
     /// By CSeq.
@@ -66,6 +68,7 @@ impl Client {
             cseq: 0,
             remote_tag: None,
             answer: Some((200, None)),
+            refuses: None,
             repeats_answers: false,
             notices: BTreeMap::new(),
             last_request: Vec::new(),
@@ -144,7 +147,10 @@ impl Client {
             return None;
         }
         let (status, header) = self.answer?;
-        self.notices.get_mut(&cseq)?.has_arrived = true;
+        let notice = self.notices.get_mut(&cseq)?;
+        notice.has_arrived = true;
+        let is_refused = notice.alerts.iter().any(|name| Some(&**name) == self.refuses);
+        let status = if is_refused { 400 } else { status };
         let mut answer = Vec::new();
         let mut writer =
             Writer::response(&mut answer, Status(status), message, self.flow.ends().local, "t");

@@ -84,18 +84,56 @@ fn only_the_failures_that_rfc_6665_lists_end_a_subscription() {
 }
 
 #[test]
-fn an_alert_that_keeps_failing_lets_others_pass_and_returns_on_refresh() {
+fn an_alert_that_keeps_failing_lets_others_pass_and_is_never_given_up() {
     let mut world = World::new();
     let client = world.join(Path::Tcp, HERE, "");
-    world[client].answer = Some((500, Some((Name::RetryAfter, "7 (busy)"))));
+    world[client].refuses = Some("bad");
     world.warn("bad", Extreme);
+    world.run(10 * MINUTE);
+    let gaps = world[client].gaps(|notice| !notice.alerts.is_empty());
+    let seconds: Vec<_> = gaps.iter().map(|gap| gap / SECOND).collect();
+    assert_eq!(seconds[..8], [5, 5, 5, 8, 16, 32, 45, 45]);
+    assert_eq!(seconds.iter().max(), Some(&45));
+
     world.warn("good", Severe);
-    world.run(22 * SECOND);
-    world[client].answer = Some((200, None));
+    world.run(5 * SECOND + 100);
+    assert!(world[client].alerts().contains("good"));
+    world[client].refuses = None;
     world.run(MINUTE);
-    assert_eq!(world[client].alerts(), "bad bad bad bad good");
-    world.exchange(client, "", "");
-    assert_eq!(world[client].last().alerts, ["bad"]);
+    let sent = world[client].notices.len();
+    world.run(10 * MINUTE);
+    assert!(world[client].last().alerts == ["bad"] && world[client].notices.len() == sent);
+}
+
+#[test]
+fn retry_after_is_honoured_but_holds_up_no_other_alert() {
+    let mut world = World::new();
+    let client = world.join(Path::Tcp, HERE, "");
+    world[client].answer = Some((500, Some((Name::RetryAfter, "20 (busy)"))));
+    world.warn("a", Extreme);
+    world.run(19 * SECOND);
+    assert_eq!(world[client].alerts(), "a");
+    world.run(2 * SECOND);
+    world[client].answer = Some((200, None));
+    world.warn("b", Severe);
+    world.run(10 * SECOND);
+    assert_eq!(world[client].alerts(), "a a b a");
+}
+
+#[test]
+fn a_newcomer_whose_proxy_fails_is_kept_and_one_that_refuses_is_not() {
+    for (status, refresh) in [(477, 200), (500, 200), (400, 481)] {
+        let mut world = World::new();
+        let client = world.add_client(Path::Proxy);
+        world[client].answer = Some((status, None));
+        world.exchange(client, "", "");
+        world.warn("a", Severe);
+        world.run(5 * MINUTE);
+        world[client].answer = Some((200, None));
+        world.run(MINUTE);
+        assert_eq!(world[client].alerts() == "a", refresh == 200, "{status}");
+        assert_eq!(world.exchange(client, "", ""), refresh, "{status}");
+    }
 }
 
 #[test]

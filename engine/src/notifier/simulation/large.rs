@@ -83,3 +83,17 @@ fn a_path_that_loses_fragments_gets_a_brief_copy_in_the_end() {
     world.run(2 * MINUTE);
     assert_eq!(world[client].alerts(), "a-short");
 }
+
+#[test]
+fn an_alert_that_is_lost_for_its_size_holds_up_no_other() {
+    let mut world = World::new();
+    let client = world.join(Path::Udp, HERE, "");
+    world.network.largest_datagram = 1472;
+    world.warn_with_sound(6000, false);
+    world.run(SECOND);
+    world.warn("b", capcast_protocol::cap::Severity::Minor);
+    world.run(8 * SECOND);
+    assert_eq!(world[client].alerts(), "b");
+    world.run(MINUTE);
+    assert_eq!(world[client].alerts(), "b a-short");
+}
