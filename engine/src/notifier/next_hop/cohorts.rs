@@ -1,0 +1,183 @@
+//! What was sent to a proxy in each tenth of a second, and what became of it.
+//!
+//! Single NOTIFYs are not tracked. Those of one tick make a cohort, and an answer is booked against
+//! its cohort at the cohort's average size.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use capcast_protocol::sip::Status;
+
+use crate::clock::{SECOND, Time};
+
+pub const TICK: u64 = 100;
+/// How long a proxy keeps a NOTIFY after its answer (RFC 3261's T4), and one that gets none.
+pub const KEPT_AFTER_ANSWER: u64 = 5 * SECOND + 2 * TICK;
+const KEPT_UNANSWERED: u64 = 30 * SECOND + KEPT_AFTER_ANSWER;
+/// A proxy's own record of a transaction, as bytes of NOTIFY that would take as much room.
+const TRANSACTION_BYTES: u64 = 4096;
+
+/// What a NOTIFY of this size counts for, in windows and capacities.
+#[inline]
+pub fn cost(bytes: usize) -> u64 {
+    bytes as u64 + TRANSACTION_BYTES
+}
+
+/// What an answer says about the proxy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// It got the NOTIFY through, whatever the subscriber made of it.
+    Passed,
+    /// 477: it took the NOTIFY, and could not send it on.
+    Unsent,
+    /// 5xx: it did not take the NOTIFY.
+    Refused,
+}
+
+impl Outcome {
+    /// `None` for the proxy's word that the subscriber was silent.
+    #[inline]
+    pub fn of(status: Status) -> Option<Self> {
+        match status {
+            Status::REQUEST_TIMEOUT => None,
+            Status::SEND_FAILED => Some(Self::Unsent),
+            Status::NOT_IMPLEMENTED | Status::MESSAGE_TOO_LARGE => Some(Self::Passed),
+            Status(500..600) => Some(Self::Refused),
+            _ => Some(Self::Passed),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Counts {
+    pub sent: u32,
+    /// By [`Outcome`].
+    pub answers: [u32; 3],
+}
+
+impl Counts {
+    pub fn of(self, outcome: Outcome) -> u32 {
+        self.answers[outcome as usize]
+    }
+
+    pub fn unanswered(self) -> u32 {
+        self.sent.saturating_sub(self.answers.iter().sum())
+    }
+
+    fn add(&mut self, more: Self) {
+        self.sent += more.sent;
+        self.answers.iter_mut().zip(more.answers).for_each(|(own, more)| *own += more);
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Cohort {
+    pub tick: u64,
+    /// For subscribers in good standing, and for those who have failed before. Only the first tell
+    /// how the proxy copes.
+    pub counts: [Counts; 2],
+    pub cost: u64,
+    /// Of retransmissions, which take the proxy's time but not its memory.
+    pub repeated_cost: u64,
+    /// Of NOTIFYs whose answers came in this tick, whenever they were sent.
+    answered_cost: u64,
+}
+
+impl Cohort {
+    pub fn new(tick: u64) -> Self {
+        Self { tick, ..Self::default() }
+    }
+
+    /// The cost in each second, if this is the sum of so many ticks.
+    pub fn load(&self, ticks: u64) -> f64 {
+        ((self.cost + self.repeated_cost) * SECOND) as f64 / (ticks.max(1) * TICK) as f64
+    }
+
+    fn add(&mut self, more: &Self) {
+        self.counts.iter_mut().zip(more.counts).for_each(|(own, more)| own.add(more));
+        self.cost += more.cost;
+        self.repeated_cost += more.repeated_cost;
+    }
+
+    fn all(&self) -> Counts {
+        let mut all = self.counts[0];
+        all.add(self.counts[1]);
+        all
+    }
+
+    fn cost_of(&self, notifies: u32) -> u64 {
+        (self.cost * u64::from(notifies)).checked_div(self.all().sent.into()).unwrap_or(0)
+    }
+}
+
+/// The oldest first.
+#[derive(Default)]
+pub struct Cohorts(VecDeque<Cohort>);
+
+impl Cohorts {
+    /// Adds one shard's part of a cohort, and gives the cost of the NOTIFYs that it says passed.
+    pub fn add(&mut self, now: Time, part: &Cohort) -> u64 {
+        while self.0.pop_front_if(|old| now - Time(old.tick * TICK) > KEPT_UNANSWERED).is_some() {}
+        let (cohort, all) = (self.at(part.tick), part.all());
+        cohort.add(part);
+        let [passed, unsent] =
+            [Outcome::Passed, Outcome::Unsent].map(|it| cohort.cost_of(all.of(it)));
+        if passed + unsent > 0 {
+            self.at(now.0 / TICK).answered_cost += passed + unsent;
+        }
+        passed
+    }
+
+    fn at(&mut self, tick: u64) -> &mut Cohort {
+        let at = self.0.partition_point(|cohort| cohort.tick < tick);
+        if self.0.get(at).is_none_or(|cohort| cohort.tick != tick) {
+            self.0.insert(at, Cohort::new(tick));
+        }
+        &mut self.0[at]
+    }
+
+    fn within(&self, ticks: Range<u64>) -> impl DoubleEndedIterator<Item = &Cohort> {
+        let [start, end] =
+            [ticks.start, ticks.end].map(|tick| self.0.partition_point(|it| it.tick < tick));
+        self.0.range(start..end.max(start)).filter(|cohort| cohort.cost + cohort.repeated_cost > 0)
+    }
+
+    /// The cohorts of these ticks as one, and how many they are.
+    pub fn sum(&self, ticks: Range<u64>) -> (Cohort, u64) {
+        self.latest(ticks, u32::MAX)
+    }
+
+    /// The same for the last of them that have so many NOTIFYs for subscribers in good standing.
+    pub fn latest(&self, ticks: Range<u64>, notifies: u32) -> (Cohort, u64) {
+        let (mut sum, mut count) = (Cohort::default(), 0);
+        for cohort in self.within(ticks).rev() {
+            if sum.counts[0].sent >= notifies {
+                break;
+            }
+            sum.add(cohort);
+            count += 1;
+        }
+        (sum, count)
+    }
+
+    /// The cost of what was sent since this tick and has not passed.
+    pub fn outstanding(&self, tick: u64) -> u64 {
+        let of = |cohort: &Cohort| {
+            let all = cohort.all();
+            cohort.cost_of(all.sent.saturating_sub(all.of(Outcome::Passed)))
+        };
+        self.within(tick..u64::MAX).map(of).sum()
+    }
+
+    /// The cost of what the proxy still has in its memory, counting what is unanswered only if it
+    /// was sent before the tick `until`.
+    pub fn kept(&self, now: Time, until: u64) -> u64 {
+        let of = |cohort: &Cohort| {
+            let within = |time, cost| if now - Time(cohort.tick * TICK) <= time { cost } else { 0 };
+            let unanswered = if cohort.tick < until { cohort.all().unanswered() } else { 0 };
+            within(KEPT_AFTER_ANSWER, cohort.answered_cost)
+                + within(KEPT_UNANSWERED, cohort.cost_of(unanswered))
+        };
+        self.0.iter().map(of).sum()
+    }
+}
