@@ -247,6 +247,7 @@ impl Engine {
             takes_shortcuts: true,
             policy: policy(),
             quotas,
+            proxies: Arc::default(),
             cluster: self.cluster().map(|cluster| Arc::clone(&cluster.presence)),
         });
         let public = settings.http.map_or(0, |_| limits::PUBLIC_CONNECTIONS as u64);

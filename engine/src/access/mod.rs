@@ -4,12 +4,14 @@ mod authenticate;
 mod principals;
 mod replays;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 pub use authenticate::{Authenticator, Proof, origin};
 use capcast_indexer::gazetteer::Gazetteer;
 use capcast_trust::Trust;
 use foldhash::HashMap;
+use ipnet::IpNet;
 pub use principals::{Account, Guards, Login, Operator, Patterns, Publisher, Role};
 pub use replays::Use;
 use rustls::{ClientConfig, ServerConfig};
@@ -36,6 +38,8 @@ pub struct Policy {
     pub xmpp: Option<Arc<Xmpp>>,
     pub tiles: Option<crate::admin::Tiles>,
     pub tls: Option<Tls>,
+    /// The largest message that the proxies in each network take.
+    pub message_limits: Vec<(IpNet, usize)>,
 }
 
 pub struct Tls {
@@ -50,6 +54,12 @@ pub struct Tls {
 impl Policy {
     pub fn into_live(self) -> LivePolicy {
         Arc::new(Arc::new(self).into())
+    }
+
+    /// By the narrowest network that has this address.
+    pub fn message_limit(&self, proxy: IpAddr) -> Option<usize> {
+        let fitting = self.message_limits.iter().filter(|(network, _)| network.contains(&proxy));
+        fitting.max_by_key(|(network, _)| network.prefix_len()).map(|&(_, bytes)| bytes)
     }
 
     pub fn publisher(&self, name: &str) -> Option<&Arc<Publisher>> {

@@ -28,6 +28,8 @@ pub struct File {
     pub sip: Sip,
     #[serde(default)]
     pub pacing: Pacing,
+    #[serde(default)]
+    pub proxy: Vec<Proxy>,
     pub http: Option<Web>,
     pub admin: Option<Web>,
     pub console: Option<Console>,
@@ -77,6 +79,13 @@ pub struct Sip {
 #[serde(deny_unknown_fields, default)]
 pub struct Pacing {
     pub extreme_skips_wait: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Proxy {
+    pub address: Network,
+    pub max_message_bytes: Option<usize>,
 }
 
 #[derive(Clone, Copy, PartialEq, Deserialize)]

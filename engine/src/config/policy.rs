@@ -13,6 +13,7 @@ use capcast_protocol::location::CIVIC_ELEMENTS;
 use capcast_protocol::service::Services;
 use capcast_trust::signature::Signers;
 use capcast_trust::{Credential, Trust, tls};
+use ipnet::IpNet;
 
 use super::{file, first_repeat, read, read_text};
 use crate::access::{Account, Guards, Login, Operator, Patterns, Policy, Publisher, Role, Tls};
@@ -20,6 +21,25 @@ use crate::admin::Tiles;
 use crate::geography::civic_element;
 
 const NO_WAY_IN: &str = "it needs a password, a password_file, identities or client_certificates";
+
+/// RFC 3261 §18.1.1 counts on every path carrying this much.
+const LEAST_MESSAGE_BYTES: usize = crate::limits::UNFRAGMENTED_BYTES;
+
+fn message_limits(proxies: &[file::Proxy]) -> Result<Vec<(IpNet, usize)>> {
+    let networks: Vec<_> = proxies.iter().map(|proxy| proxy.address.0.trunc()).collect();
+    if let Some(network) = first_repeat(&networks) {
+        bail!("two [[proxy]] tables have the address {network}");
+    }
+    let limits = proxies.iter().filter_map(|one| Some((one.address.0, one.max_message_bytes?)));
+    let checked = |(network, bytes)| {
+        ensure!(
+            bytes >= LEAST_MESSAGE_BYTES,
+            "proxy {network}: max_message_bytes must be at least {LEAST_MESSAGE_BYTES}"
+        );
+        Ok((network, bytes))
+    };
+    limits.map(checked).collect()
+}
 
 /// Reads the files that the tables name.
 pub struct Loader<'a> {
@@ -31,6 +51,7 @@ impl Loader<'_> {
     pub fn policy(&mut self, file: &mut file::File) -> Result<Policy> {
         let mut policy = Policy {
             tls: file.tls.take().map(|entry| self.tls(&entry)).transpose()?,
+            message_limits: message_limits(&file.proxy)?,
             ..Policy::default()
         };
         for entry in file.publisher.drain(..) {

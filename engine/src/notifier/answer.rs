@@ -6,6 +6,7 @@ use super::Notifier;
 use super::branch::Branch;
 use super::failure::Failure;
 use super::ledger::State;
+use super::next_hop::Outcome;
 use super::pacing::{RateControl, RateSteps, rates_of, steps_of};
 use super::subscription::{Flags, Stage, Subscription};
 use super::table::Slot;
@@ -74,8 +75,15 @@ impl Notifier {
         if status.is_provisional() {
             return subscription.flags.insert(Flags::PROCEEDING);
         }
-        if subscription.is(Flags::VERIFIED) {
-            self.hops[subscription.via].window.answered(subscription.sent_at());
+        let (sent_at, is_suspect) = (subscription.sent_at(), subscription.is_suspect());
+        if !subscription.is(Flags::VERIFIED) {
+            self.hops
+                .note(subscription.via, |share| status.is_success() && share.timed(now, sent_at));
+        } else if subscription.transmissions > 0 {
+            self.hops[subscription.via].window.answered(sent_at);
+            self.hops.note(subscription.via, |share| {
+                Outcome::of(status).is_some_and(|it| share.answered(now, sent_at, it, is_suspect))
+            });
         }
         if status.is_success() && rates.is_none() && self.succeed_at_once(slot) {
             return;
@@ -154,7 +162,7 @@ impl Notifier {
     /// Its subscribers wait: for a refresh on another flow, or for a proxy's link to come back.
     pub fn handle_link_down(&mut self, now: Time, link: LinkId) {
         if let Some(hop) = self.hops.of_link(link) {
-            self.hops[hop].is_down = true;
+            self.hops[hop].set_down(true);
         }
         self.close_detour(now, link);
     }
@@ -162,7 +170,7 @@ impl Notifier {
     /// A proxy's link is back. What was in flight on it may have been lost, and is sent again.
     pub fn handle_link_up(&mut self, now: Time, link: LinkId) {
         if let Some(hop) = self.hops.of_link(link) {
-            self.hops[hop].is_down = false;
+            self.hops[hop].set_down(false);
             self.hops.schedule(hop);
             self.jobs.resend(link, now);
         }

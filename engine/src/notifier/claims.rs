@@ -10,7 +10,6 @@ use super::Notifier;
 use super::journal::CSEQ_STRIDE;
 use super::table::Slot;
 use crate::clock::Time;
-use crate::flow::Flow;
 use crate::keys::Tag;
 
 /// Our CSeqs come in terms of this many. An owner that may not have been the last begins a new one.
@@ -39,7 +38,7 @@ impl Notifier {
             // A node that was only cut off still has the subscriber's connection, and outbids.
             let has_only_way = theirs.is_stranded
                 && theirs.remote_cseq == ours.remote_cseq
-                && !self.hops[self.table[slot].hop].is_down;
+                && !self.hops[self.table[slot].hop].is_down();
             let is_weaker =
                 (ours.remote_cseq, ours.term, !yields) < (theirs.remote_cseq, theirs.term, yields);
             if is_weaker && !has_only_way {
@@ -84,8 +83,7 @@ impl Notifier {
             tag: subscription.tag,
             remote_cseq: subscription.remote_cseq,
             term: subscription.local_cseq / TERM,
-            is_stranded: hop.is_down
-                && matches!(hop.flow(), Flow::Stream(link) if link.redial.get().is_none()),
+            is_stranded: hop.is_down() && hop.cannot_be_dialled(),
         }
     }
 }

@@ -76,7 +76,8 @@ impl Notifier {
             Some(Detour::Refused) => return false,
             Some(Detour::Open { link, used_at }) => {
                 *used_at = now;
-                subscription.via = self.hops.acquire(&Flow::Stream(Arc::clone(link)));
+                let flow = Flow::Stream(Arc::clone(link));
+                subscription.via = self.hops.acquire_detour(&flow, subscription.hop);
                 return true;
             }
             Some(Detour::Dialling(waiting)) => waiting.push(slot),

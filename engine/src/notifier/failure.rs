@@ -59,7 +59,7 @@ impl Notifier {
     pub(super) fn fail(&mut self, now: Time, slot: Slot, failure: Failure) {
         self.count_outcome(slot, Count::Failed);
         let subscription = &self.table[slot];
-        if subscription.stage == Stage::Active && self.hops[subscription.hop].is_down {
+        if subscription.stage == Stage::Active && self.hops[subscription.hop].is_down() {
             // Not the subscriber's fault: its NOTIFY waits for the link, or for a refresh.
             return self.end_transaction(slot);
         }

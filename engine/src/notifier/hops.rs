@@ -1,18 +1,23 @@
-//! Next hops, each with its own queue of subscribers, so that a stuck one holds up no other.
+//! A shard's next hops, and whose turn it is.
+//!
+//! Each hop has its own queue of subscribers, so that a stuck one holds up no other. Hops that have
+//! room take turns, the one with the gravest alert first. A proxy's hop sends only with credit from
+//! the window that all its hops share.
 
-use std::cell::OnceCell;
 use std::net::SocketAddr;
 use std::ops::{Index, IndexMut};
+use std::sync::Arc;
 
-use capcast_protocol::sip::{LocalTarget, Value, via_start};
 use foldhash::HashMap;
 use slab::Slab;
 
-use super::Notifier;
+use super::hop::{Hop, Pause};
 use super::lanes::Lanes;
-use super::subscription::{Flags, Subscription};
+use super::next_hop::{COMMON_BYTES, ProxyName, Share};
 use super::table::Slot;
+use super::terms::first_route;
 use super::window::AnswerWindow;
+use super::{Notifier, Settings};
 use crate::bulletin::Rank;
 use crate::clock::Time;
 use crate::flow::{DatagramFlow, Flow, LinkId};
@@ -23,26 +28,6 @@ pub type HopId = u32;
 /// A proxy's receive buffer is usually far smaller than ours.
 const PROXY_ANSWER_WINDOW: u32 = 512;
 
-/// A connection, a trusted proxy's UDP address, or all other peers of one UDP address of ours.
-pub struct Hop {
-    flow: Flow,
-    /// Our host and port, as this hop's peers reach us.
-    host_port: String,
-    pub via_start: String,
-    /// For each channel, as `sip` and as `sips`.
-    contacts: [[OnceCell<Box<str>>; 2]; 2],
-    users: u32,
-    pub waiting: Lanes,
-    /// The lane of `Hops::ready` in which this hop waits.
-    scheduled: Rank,
-    /// Whether it is in `Hops::paused`.
-    paused: bool,
-    pub is_down: bool,
-    /// Bytes handed to a connection and not yet written.
-    pub unwritten: usize,
-    pub window: AnswerWindow,
-}
-
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Key {
     Stream(LinkId),
@@ -50,12 +35,12 @@ enum Key {
 }
 
 impl Key {
-    fn of(flow: &Flow) -> Self {
+    fn of(flow: &Flow, is_proxy: bool) -> Self {
         match flow {
             Flow::Stream(link) => Self::Stream(link.id),
             Flow::Datagram(flow) => {
                 let mut shared = *flow;
-                if !flow.ends.trusted {
+                if !is_proxy {
                     shared.ends.peer = flow.ends.local;
                 }
                 Self::Datagram(shared)
@@ -64,78 +49,90 @@ impl Key {
     }
 }
 
-impl Hop {
-    /// Where this hop is shared, the peer in this flow is just any of its users.
-    pub fn flow(&self) -> &Flow {
-        &self.flow
-    }
-
-    pub fn carries(&self, flow: &Flow) -> bool {
-        Key::of(&self.flow) == Key::of(flow)
-    }
-
-    #[inline]
-    pub fn contact(&self, subscription: &Subscription) -> &str {
-        let (channel, secure) = (subscription.channel(), subscription.is(Flags::SECURE));
-        self.contacts[channel as usize][usize::from(secure)].get_or_init(|| {
-            let (host_port, transport) = (&self.host_port, self.flow.transport());
-            LocalTarget { secure, user: channel.user(), host_port, transport }.to_text().into()
-        })
-    }
-
-    pub fn has_room(&self) -> bool {
-        !self.is_down && !self.paused && self.unwritten < limits::LINK_WINDOW_BYTES
-    }
-}
-
 pub struct Hops {
+    settings: Arc<Settings>,
     hops: Slab<Hop>,
     by_key: HashMap<Key, HopId>,
     /// Hops with someone waiting and room to send, in turn.
     ready: Lanes,
-    /// Datagram hops that wait for answers or for the kernel.
     paused: Vec<HopId>,
+    /// Hops whose proxy has yet to hear what they have sent or been answered.
+    unreported: Vec<HopId>,
     pub unsent_datagrams: usize,
-    advertise: Option<String>,
     answer_window: u32,
 }
 
 impl Hops {
-    pub fn new(advertise: Option<String>, answer_window: u32) -> Self {
-        let (hops, by_key, ready, paused) = Default::default();
-        Self { hops, by_key, ready, paused, unsent_datagrams: 0, advertise, answer_window }
+    pub fn new(settings: Arc<Settings>, answer_window: u32) -> Self {
+        let (hops, by_key, ready, paused, unreported) = Default::default();
+        Self {
+            settings,
+            hops,
+            by_key,
+            ready,
+            paused,
+            unreported,
+            unsent_datagrams: 0,
+            answer_window,
+        }
     }
 
-    /// The hop for `flow`, with one more user.
-    pub fn acquire(&mut self, flow: &Flow) -> HopId {
-        let id = *self.by_key.entry(Key::of(flow)).or_insert_with(|| {
-            let window = if flow.ends().trusted { PROXY_ANSWER_WINDOW } else { self.answer_window };
-            let local = SocketAddr::new(flow.ends().local.ip(), flow.ends().local.port());
-            let host_port = self.advertise.clone().unwrap_or_else(|| local.to_string());
-            self.hops.insert(Hop {
-                flow: flow.clone(),
-                via_start: via_start(flow.transport(), &host_port),
-                host_port,
-                contacts: Default::default(),
-                users: 0,
-                waiting: Lanes::default(),
-                scheduled: Rank::NONE,
-                paused: false,
-                is_down: false,
-                unwritten: 0,
-                window: AnswerWindow::new(window),
-            }) as HopId
+    /// The hop for a dialog with this flow and route set, with one more user.
+    pub fn acquire(&mut self, flow: &Flow, routes: &str) -> HopId {
+        let (ends, is_routed) = (flow.ends(), !routes.is_empty());
+        let is_proxy = ends.trusted || is_routed;
+        let id = self.enter(flow, is_proxy);
+        let is_listening = is_routed || flow.is_datagram();
+        let is_named = |share: &Share| share.proxy.name.is_listening || !is_listening;
+        if is_proxy && !self[id].share.as_deref().is_some_and(is_named) {
+            // All of a proxy's connections have the port of its route in common.
+            let route = first_route(routes).filter(|_| !flow.is_datagram());
+            let port = route.map_or(ends.peer.port(), |route| {
+                route.address.port.unwrap_or(flow.transport().default_port())
+            });
+            let address = SocketAddr::new(ends.peer.ip(), port);
+            let name = ProxyName { address, is_listening, is_trusted: ends.trusted };
+            let limit = given_limit(&self.settings, &self[id], name);
+            let share = Share::new(self.settings.proxies.get(name), flow.is_datagram(), limit);
+            self[id].set_share(share);
+        }
+        id
+    }
+
+    /// The hop of a connection that stands in for the datagram hop `own`, with one more user.
+    pub fn acquire_detour(&mut self, flow: &Flow, own: HopId) -> HopId {
+        let id = self.enter(flow, false);
+        if let Some(share) = self[own].share.as_ref().filter(|_| self[id].share.is_none()) {
+            let share = Share::new(Arc::clone(&share.proxy), false, share.given_limit);
+            self[id].set_share(share);
+        }
+        id
+    }
+
+    fn enter(&mut self, flow: &Flow, is_proxy: bool) -> HopId {
+        let id = *self.by_key.entry(Key::of(flow, is_proxy)).or_insert_with(|| {
+            let window = if is_proxy { PROXY_ANSWER_WINDOW } else { self.answer_window };
+            self.hops.insert(Hop::new(flow, self.settings.advertise.as_deref(), window)) as HopId
         });
-        self[id].users += 1;
+        self[id].add_user();
         id
     }
 
     pub fn release(&mut self, id: HopId) {
-        self[id].users -= 1;
-        if self[id].users == 0 {
+        if self[id].remove_user() {
             let hop = self.hops.remove(id as usize);
-            self.by_key.remove(&Key::of(&hop.flow));
-            self.paused.retain(|&paused| paused != id);
+            self.by_key.remove(&Key::of(hop.flow(), hop.share.is_some()));
+            if hop.pause.is_some() {
+                self.paused.retain(|&paused| paused != id);
+            }
+        }
+    }
+
+    pub fn follow_policy(&mut self) {
+        for (_, hop) in &mut self.hops {
+            let name = hop.share.as_ref().map(|share| share.proxy.name);
+            let limit = name.map(|name| given_limit(&self.settings, hop, name));
+            hop.share.iter_mut().zip(limit).for_each(|(share, limit)| share.given_limit = limit);
         }
     }
 
@@ -150,16 +147,16 @@ impl Hops {
     #[inline]
     pub fn enqueue(&mut self, id: HopId, rank: Rank, slot: Slot) {
         self[id].waiting.push(rank, slot);
-        if rank < self[id].scheduled {
+        if rank < self[id].scheduled && self[id].has_room(rank) {
             self.schedule(id);
         }
     }
 
     /// Gives a hop a turn, if it still exists and has use for one.
     pub fn schedule(&mut self, id: HopId) {
-        let Some(hop) = self.hops.get_mut(id as usize).filter(|hop| hop.has_room()) else { return };
+        let Some(hop) = self.hops.get_mut(id as usize) else { return };
         let best = hop.waiting.best();
-        if best < hop.scheduled {
+        if best < hop.scheduled && hop.has_room(best) {
             hop.scheduled = best;
             self.ready.push(best, id);
         }
@@ -174,31 +171,49 @@ impl Hops {
                 continue;
             };
             hop.scheduled = Rank::NONE;
-            let is_held =
-                self.unsent_datagrams >= limits::UNSENT_DATAGRAMS || !hop.window.is_open(now);
-            if hop.flow.is_datagram() && is_held {
-                hop.paused = true;
-                self.paused.push(id);
-            } else if hop.has_room() {
-                return Some(id);
+            if !hop.has_room(rank) {
+                continue;
+            }
+            match obstacle(hop, now, rank, self.unsent_datagrams) {
+                None => return Some(id),
+                pause => self
+                    .paused
+                    .extend(std::mem::replace(&mut hop.pause, pause).is_none().then_some(id)),
             }
         }
     }
 
     pub fn resume_paused(&mut self, now: Time) {
         for at in (0..self.paused.len()).rev() {
-            let id = self.paused[at];
-            if self.unsent_datagrams < limits::UNSENT_DATAGRAMS && self[id].window.is_open(now) {
+            let (id, unsent) = (self.paused[at], self.unsent_datagrams);
+            let hop = &mut self[id];
+            let rank = hop.waiting.best();
+            hop.pause = if hop.is_down() { None } else { obstacle(hop, now, rank, unsent) };
+            if hop.pause.is_none() {
                 self.paused.swap_remove(at);
-                self[id].paused = false;
-                self.schedule(id);
             }
+            self.schedule(id);
         }
     }
 
-    /// Whether no alert waits for a hop that is up.
-    pub fn are_drained(&self) -> bool {
-        self.hops.iter().all(|(_, hop)| hop.is_down || hop.waiting.best() > Rank::LEAST_ALERT)
+    /// Has a proxy's hop note something, and sees to it that this is reported.
+    #[inline]
+    pub fn note(&mut self, id: HopId, note: impl FnOnce(&mut Share) -> bool) {
+        if self.hops[id as usize].share.as_deref_mut().is_some_and(note) {
+            self.unreported.push(id);
+        }
+    }
+
+    pub fn report(&mut self, now: Time) {
+        for id in self.unreported.drain(..) {
+            let share = self.hops.get_mut(id as usize).and_then(|hop| hop.share.as_mut());
+            share.into_iter().for_each(|share| share.report(now));
+        }
+    }
+
+    /// Whether nothing of rank `worst` or better waits for a hop that is up.
+    pub fn are_drained(&self, worst: Rank) -> bool {
+        self.hops.iter().all(|(_, hop)| hop.is_down() || hop.waiting.best() > worst)
     }
 
     pub fn next_resume(&self, now: Time) -> Option<Time> {
@@ -209,6 +224,24 @@ impl Hops {
     pub fn is_empty(&self) -> bool {
         self.hops.is_empty()
     }
+}
+
+/// What keeps a hop from sending something of this rank. It takes credit if it needs that.
+#[inline]
+fn obstacle(hop: &mut Hop, now: Time, rank: Rank, unsent_datagrams: usize) -> Option<Pause> {
+    let is_datagram = hop.flow().is_datagram();
+    if is_datagram && (unsent_datagrams >= limits::UNSENT_DATAGRAMS || !hop.window.is_open(now)) {
+        return Some(Pause::ForSocket);
+    }
+    let share = hop.share.as_mut().filter(|_| rank != Rank::ANSWER && rank != Rank::NONE)?;
+    (!share.has_credit() && !share.renew(now, rank)).then_some(Pause::ForProxy)
+}
+
+/// A link that cannot be dialled is not risked to find out what its proxy takes.
+fn given_limit(settings: &Settings, hop: &Hop, name: ProxyName) -> usize {
+    let assumed =
+        if name.is_listening && hop.cannot_be_dialled() { COMMON_BYTES } else { usize::MAX };
+    settings.policy.load().message_limit(name.address.ip()).unwrap_or(assumed)
 }
 
 impl Notifier {

@@ -33,6 +33,16 @@ impl Lanes {
         Some((*rank, item))
     }
 
+    /// The same for an item from anywhere in that lane. Those of successive calls lie far apart.
+    pub fn pop_any(&mut self, worst: Rank) -> Option<(Rank, u32)> {
+        const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
+        let (_, lane) =
+            self.0.iter_mut().find(|(rank, lane)| *rank <= worst && !lane.is_empty())?;
+        let length = lane.len() as u64;
+        lane.swap(0, (((length.wrapping_mul(GOLDEN_RATIO) >> 32) * length) >> 32) as usize);
+        self.pop(worst)
+    }
+
     /// What `pop` will give after so many others, as far as one lane goes.
     #[inline]
     pub fn upcoming(&self, others: usize) -> Option<u32> {

@@ -14,6 +14,7 @@ mod failure;
 mod fan_out;
 mod filters;
 mod handover;
+mod hop;
 mod hops;
 mod interests;
 mod journal;
@@ -21,6 +22,7 @@ mod lanes;
 mod ledger;
 mod logbook;
 mod marks;
+mod next_hop;
 mod pacing;
 mod path;
 mod restore;
@@ -58,6 +60,7 @@ pub use handover::{Dossier, Dossiers};
 use hops::Hops;
 use journal::Journal;
 use logbook::Logbook;
+pub use next_hop::{Proxies, ProxyHealth};
 pub use pacing::GAP;
 pub use restore::FlowFor;
 use rolls::Rolls;
@@ -86,6 +89,7 @@ pub struct Settings {
     pub takes_shortcuts: bool,
     pub policy: LivePolicy,
     pub quotas: Arc<Quotas>,
+    pub proxies: Arc<Proxies>,
     pub cluster: Option<Arc<Presence>>,
 }
 
@@ -145,7 +149,7 @@ impl Notifier {
             board: Board::default(),
             rolls: Rolls::default(),
             jobs: Jobs::default(),
-            hops: Hops::new(settings.advertise.clone(), answer_window),
+            hops: Hops::new(Arc::clone(&settings), answer_window),
             detours: Detours::default(),
             wheel: Wheel::new(),
             expiries: Expiries::default(),
@@ -158,10 +162,11 @@ impl Notifier {
         }
     }
 
-    /// Takes up a new gazetteer's boundaries.
+    /// Takes up a new gazetteer's boundaries, and new limits for proxies.
     pub fn handle_reload(&mut self) {
         let policy = self.settings.policy.load();
         self.indexes.iter_mut().for_each(|index| index.follow(&policy.gazetteer));
+        self.hops.follow_policy();
     }
 
     /// Acts on what is due by `now`. If much is, [`poll_timeout`](Self::poll_timeout) stays due.
@@ -169,6 +174,7 @@ impl Notifier {
         self.fire_timers(now);
         self.expire_subscriptions(now);
         self.end_detour_round(now);
+        self.hops.report(now);
         self.hops.resume_paused(now);
     }
 

@@ -132,8 +132,8 @@ impl Notifier {
         let expires = now.time_at(record.expires);
 
         let slot = self.table.occupy(tag);
-        let hop = self.hops.acquire(&flow);
-        self.hops[hop].is_down = !is_up;
+        let hop = self.hops.acquire(&flow, routes);
+        self.hops[hop].set_down(!is_up);
         self.logbook.subscriptions += 1;
         if !flow.ends().trusted {
             self.settings.quotas.subscriptions.add(record.flow.peer.ip());

@@ -111,7 +111,11 @@ impl Notifier {
         };
         let (give_up_at, send_at) =
             (subscription.sent_at() + patience, subscription.sent_at() + subscription.wait.into());
-        if now >= give_up_at {
+        // One that has yet to leave, as behind a busy proxy, has not been met with silence.
+        let is_unsent = subscription.transmissions == 0
+            && subscription.is(Flags::VERIFIED)
+            && !subscription.flags.intersects(Flags::DIALLING | Flags::OWES_ANSWER);
+        if now >= give_up_at && !is_unsent {
             return then;
         }
         if subscription.is(Flags::DIALLING) {
@@ -125,7 +129,10 @@ impl Notifier {
         }
         let mut best = Rank::CHORE;
         for entry in subscription.ledger.with(State::InFlight) {
-            let Some(alert) = self.board.get(entry.alert()) else { return Step::Abandon };
+            let is_retired = is_unsent && self.board.live(entry.alert()).is_none();
+            let Some(alert) = self.board.get(entry.alert()).filter(|_| !is_retired) else {
+                return Step::Abandon;
+            };
             best = best.min(alert.rank);
         }
         Step::Send(if subscription.is(Flags::VERIFIED) { best } else { Rank::ANSWER })

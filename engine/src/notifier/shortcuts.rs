@@ -109,6 +109,7 @@ impl Notifier {
             if is_datagram {
                 hop.window.sent();
             }
+            self.hops.note(subscription.hop, |it| it.sent(now, size, subscription.is_suspect()));
             subscription.pace_until(now + GAP);
             subscription.wait = if is_datagram { T1 } else { TRANSACTION_TIMEOUT } as u32;
             subscription.transmissions = 1;

@@ -304,7 +304,7 @@ impl Notifier {
         let is_proxied = flow.ends().trusted
             || !routes.is_empty()
             || request.message.list(Name::Via).nth(1).is_some();
-        subscription.hop = self.hops.acquire(flow);
+        subscription.hop = self.hops.acquire(flow, routes);
         (subscription.via, subscription.queued) = (subscription.hop, Rank::NONE);
         subscription.credit = 0;
         subscription.flags.remove(Flags::NO_DETOUR | Flags::BRIEF);

@@ -232,6 +232,12 @@ impl Subscription {
         self.flags.contains(flags)
     }
 
+    /// Whether its last NOTIFY failed, so that another failure says nothing about its proxy.
+    #[inline]
+    pub fn is_suspect(&self) -> bool {
+        self.failures | self.failed_probes != 0
+    }
+
     pub fn channel(&self) -> Channel {
         if self.is(Flags::DRILLS) { Channel::Drills } else { Channel::Public }
     }

@@ -81,7 +81,7 @@ impl Notifier {
     fn why_it_waits(&self, now: Time, subscription: &Subscription, state: State) -> Verdict {
         let own_rate = subscription.rates().map_or(now, |rates| rates.earliest());
         match () {
-            () if self.hops[subscription.hop].is_down => Verdict::Disconnected,
+            () if self.hops[subscription.hop].is_down() => Verdict::Disconnected,
             () if !subscription.is(Flags::VERIFIED) => Verdict::Unverified,
             () if subscription.is(Flags::UNREACHABLE) => Verdict::Unreachable,
             () if state == State::SetAside => Verdict::Refused,

@@ -8,7 +8,8 @@ use capcast_protocol::sip::{Notify, SubscriptionState};
 use super::Notifier;
 use super::branch::Branch;
 use super::cargo::Cargo;
-use super::hops::{Hop, HopId};
+use super::hop::Hop;
+use super::hops::HopId;
 use super::journal::CSEQ_STRIDE;
 use super::pacing::{GAP, RateControl};
 use super::subscription::{Flags, Stage, Subscription};
@@ -50,7 +51,10 @@ impl Notifier {
         // Someone who is sent a lesser alert now would have to wait five seconds for a graver one
         // that is still being matched.
         let worst = self.jobs.best_rank();
-        let hop = self.hops.next_turn(now, worst)?;
+        let Some(hop) = self.hops.next_turn(now, worst) else {
+            self.hops.report(now);
+            return None;
+        };
         let mut flow = self.hops[hop].flow().clone();
         let wanted = match flow {
             Flow::Datagram(_) => 1,
@@ -59,8 +63,14 @@ impl Notifier {
         let expected = wanted.min(self.hops[hop].waiting.len() * TYPICAL_NOTIFY_BYTES);
         let mut bytes = Outgoing::from(pool.take(expected));
         for _ in 0..ENTRIES_PER_CALL {
-            let Some(waiting) = self.hops.get_mut(hop).map(|hop| &mut hop.waiting) else { break };
-            let Some((rank, slot)) = waiting.pop(worst) else { break };
+            let Some(Hop { waiting, share, .. }) = self.hops.get_mut(hop) else { break };
+            let next = match share {
+                Some(share) if !share.has_credit() => waiting.pop(Rank::ANSWER),
+                // Dead phones may stand together in the queue, and would pass for an outage.
+                Some(share) if share.is_failing => waiting.pop_any(worst),
+                _ => waiting.pop(worst),
+            };
+            let Some((rank, slot)) = next else { break };
             waiting.upcoming(PREFETCH_AHEAD).inspect(|&later| self.table.prefetch(later));
             waiting
                 .upcoming(PREFETCH_AHEAD / 2)
@@ -212,6 +222,13 @@ impl Notifier {
         // Forged SUBSCRIBEs are never answered, and must not close the window on alerts.
         if hop.flow().is_datagram() && subscription.is(Flags::VERIFIED) {
             hop.window.sent();
+        }
+        match subscription.transmissions {
+            _ if !subscription.is(Flags::VERIFIED) => {}
+            0 => {
+                self.hops.note(subscription.via, |it| it.sent(now, size, subscription.is_suspect()))
+            }
+            _ => self.hops.note(subscription.via, |share| share.repeated(now, size)),
         }
         subscription.wait = (now - subscription.sent_at() + interval) as u32;
         subscription.transmissions = subscription.transmissions.saturating_add(1);

@@ -25,7 +25,8 @@ impl Notifier {
     /// begun except for a new alert or a SUBSCRIBE.
     pub fn wind_down(&mut self, now: Time) -> bool {
         let state = &mut self.wind_down;
-        state.is_hushed |= self.jobs.best_rank() == Rank::NONE && self.hops.are_drained();
+        state.is_hushed |=
+            self.jobs.best_rank() == Rank::NONE && self.hops.are_drained(Rank::LEAST_ALERT);
         let is_answered = state.in_flight == 0 || now - state.last_alert_at >= ANSWER_PATIENCE;
         state.is_hushed && is_answered && !self.journal.holds_responses()
     }

@@ -73,6 +73,7 @@ impl World {
             policy: Policy { publishers: vec![publisher.clone().into()], ..Policy::default() }
                 .into_live(),
             quotas: Quotas::new().into(),
+            proxies: Arc::default(),
             cluster: None,
         };
         adjust(&mut settings);

@@ -1,0 +1,102 @@
+//! What is known of each proxy that NOTIFYs go through: how much it takes, and how large.
+//!
+//! The engine can send faster than any proxy can pass on, and a proxy has one memory however many
+//! links and shards lead to it. So all shards share one [`Proxy`] for each, behind a lock that is
+//! taken about once a turn. docs/next-hops.md gives the rules.
+
+mod capacity;
+mod cohorts;
+mod limiter;
+mod rate;
+mod share;
+mod size_limit;
+mod window;
+
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+
+pub use cohorts::Outcome;
+use foldhash::HashMap;
+use limiter::Limiter;
+pub use share::Share;
+use size_limit::SizeLimit;
+pub use size_limit::{COMMON_BYTES, Failed};
+
+use crate::clock::Time;
+
+/// Tells proxies apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ProxyName {
+    pub address: SocketAddr,
+    /// Whether the port is one that it listens on, and not just that of one connection.
+    pub is_listening: bool,
+    pub is_trusted: bool,
+}
+
+pub struct Proxy {
+    pub name: ProxyName,
+    /// Subscriptions whose link to it is down.
+    pub cut_off: AtomicUsize,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    limiter: Limiter,
+    /// For the links that it has opened, and for those that we have dialled. Kamailio may give them
+    /// read buffers of different sizes.
+    sizes: [SizeLimit; 2],
+}
+
+impl Proxy {
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// How one trusted proxy is, for people.
+pub struct ProxyHealth {
+    pub address: SocketAddr,
+    pub cut_off: usize,
+    pub is_strained: bool,
+    pub learnt_limit: Option<usize>,
+}
+
+/// Every proxy that some subscription goes through.
+#[derive(Default)]
+pub struct Proxies(Mutex<HashMap<ProxyName, Weak<Proxy>>>);
+
+impl Proxies {
+    pub fn get(&self, name: ProxyName) -> Arc<Proxy> {
+        let mut known = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if known.len() == known.capacity() {
+            known.retain(|_, proxy| proxy.strong_count() > 0);
+        }
+        let entry = known.entry(name).or_default();
+        let proxy = entry.upgrade().unwrap_or_else(|| {
+            Arc::new(Proxy { name, cut_off: 0.into(), state: Mutex::default() })
+        });
+        *entry = Arc::downgrade(&proxy);
+        proxy
+    }
+
+    /// Of the trusted ones that stay in their dialogs' paths, in the order of their addresses.
+    pub fn health(&self, now: Time) -> Vec<ProxyHealth> {
+        let known = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let listed = known.iter().filter(|(name, _)| name.is_trusted && name.is_listening);
+        let mut proxies: Vec<_> = listed.filter_map(|(_, proxy)| proxy.upgrade()).collect();
+        drop(known);
+        proxies.sort_by_key(|proxy| proxy.name.address);
+        let describe = |proxy: Arc<Proxy>| {
+            let state = proxy.state();
+            ProxyHealth {
+                address: proxy.name.address,
+                cut_off: proxy.cut_off.load(Relaxed),
+                is_strained: state.limiter.is_strained(now),
+                learnt_limit: state.sizes.iter().filter_map(SizeLimit::learnt).min(),
+            }
+        };
+        proxies.into_iter().map(describe).collect()
+    }
+}
