@@ -221,12 +221,17 @@ pub struct Audience {
 #[derive(Debug)]
 pub struct Bodies {
     pub whole: Body,
-    /// Where the whole may not fit a datagram.
-    pub short: Option<Body>,
-    /// Where the whole would be fragmented: for paths that turn out to lose large messages.
-    pub brief: Option<Body>,
+    /// Shorter copies, each smaller than the one before.
+    pub shorter: Vec<Body>,
     /// Random, and drawn after the text was fixed, so that no text can hold its boundary.
     pub boundary: u128,
+}
+
+impl Bodies {
+    /// The whole, and then the shorter copies.
+    pub fn all(&self) -> impl Iterator<Item = &Body> {
+        std::iter::once(&self.whole).chain(&self.shorter)
+    }
 }
 
 #[derive(Debug)]

@@ -27,8 +27,9 @@ pub const UNFRAGMENTED_BYTES: usize = 1300;
 pub const DATAGRAM_BYTES: usize = 65_507;
 /// The body that fits a datagram with any dialog's headers.
 pub const DATAGRAM_BODY_BYTES: usize = DATAGRAM_BYTES - DIALOG_BYTES - 2048;
-/// The body that usually fits an unfragmented datagram.
-pub const BRIEF_BODY_BYTES: usize = 800;
+/// The sizes that shorter copies are cut to: for a datagram, for the read buffers that proxies
+/// commonly have, and for what usually fits an unfragmented datagram.
+pub const SHORTER_BODY_BYTES: [usize; 4] = [DATAGRAM_BODY_BYTES, 13_000, 2800, 800];
 pub const MULTIPART_ALERTS: usize = 64;
 pub const MULTIPART_STREAM_BYTES: usize = 1 << 20;
 pub const MULTIPART_DATAGRAM_BYTES: usize = 32 << 10;

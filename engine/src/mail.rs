@@ -10,6 +10,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use tokio::sync::oneshot;
 
 use crate::bulletin::{Bulletin, Census};
+use crate::clock::Time;
 use crate::cluster::Event;
 use crate::flow::{Flow, LinkId, ShardId};
 use crate::keys::Tag;
@@ -82,7 +83,8 @@ pub enum Item {
         link: LinkId,
         bytes: usize,
     },
-    LinkDown(LinkId),
+    /// With the time, if the other end closed it.
+    LinkDown(LinkId, Option<Time>),
     LinkUp(LinkId),
     /// For the shard that owns the link.
     Response {

@@ -8,18 +8,21 @@ use crate::limits;
 
 pub fn encode(alert: &Alert, bytes: Vec<u8>, charset: Option<&'static str>) -> Bodies {
     let length = bytes.len();
-    let shortened = |limit| body(alert.shortened(limit).into_bytes(), None);
-    let (whole, (short, brief)) = rayon::join(
-        || body(bytes, charset),
-        || {
-            let short = (length > limits::DATAGRAM_BODY_BYTES)
-                .then(|| shortened(limits::DATAGRAM_BODY_BYTES));
-            let brief =
-                (length > limits::BRIEF_BODY_BYTES).then(|| shortened(limits::BRIEF_BODY_BYTES));
-            (short, brief.filter(|brief| brief.plain.len() < length))
-        },
-    );
-    Bodies { whole, short, brief, boundary: rand::random() }
+    let (whole, shorter) = rayon::join(|| body(bytes, charset), || shorter_copies(alert, length));
+    Bodies { whole, shorter, boundary: rand::random() }
+}
+
+/// One for each size that the last does not fit. A copy often fits several.
+fn shorter_copies(alert: &Alert, mut length: usize) -> Vec<Body> {
+    let mut copies = Vec::new();
+    for limit in limits::SHORTER_BODY_BYTES {
+        let copy = (length > limit).then(|| alert.shortened(limit));
+        if let Some(copy) = copy.filter(|copy| copy.len() < length) {
+            length = copy.len();
+            copies.push(body(copy.into_bytes(), None));
+        }
+    }
+    copies
 }
 
 fn body(plain: Vec<u8>, charset: Option<&'static str>) -> Body {
@@ -29,8 +32,8 @@ fn body(plain: Vec<u8>, charset: Option<&'static str>) -> Body {
 
 impl Bodies {
     pub fn bytes(&self) -> usize {
-        let bodies =
-            [Some(&self.whole), self.short.as_ref(), self.brief.as_ref()].into_iter().flatten();
-        bodies.map(|body| body.plain.len() + body.gzip.as_ref().map_or(0, |gzip| gzip.len())).sum()
+        self.all()
+            .map(|body| body.plain.len() + body.gzip.as_ref().map_or(0, |gzip| gzip.len()))
+            .sum()
     }
 }

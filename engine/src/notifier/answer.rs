@@ -102,6 +102,7 @@ impl Notifier {
 
     fn succeed(&mut self, now: Time, slot: Slot, rates: Option<Box<RateSteps>>) {
         self.count_outcome(slot, Count::Confirmed);
+        self.note_size_outcome(now, slot, None);
         if !self.table[slot].is(Flags::VERIFIED) {
             self.set_unproven(slot, false);
             self.store_verification(slot);
@@ -113,7 +114,7 @@ impl Notifier {
         let subscription = &mut self.table[slot];
         if subscription.ledger.shift(State::InFlight, State::Acknowledged) && !has_others {
             subscription.failures = 0;
-            subscription.flags.remove(Flags::BRIEF);
+            subscription.flags.remove(Flags::SHORTENING);
         }
         subscription.ledger.shift(State::SetAside, State::Owed);
         subscription.failed_probes = 0;
@@ -140,7 +141,11 @@ impl Notifier {
                 | Flags::CARRIES
                 | Flags::PENDING
                 | Flags::PROCEEDING
-                | Flags::DIALLING,
+                | Flags::DIALLING
+                | Flags::TRIAL
+                | Flags::GZIP
+                | Flags::SHORTENED
+                | Flags::COPY,
         );
         subscription.wait = 0;
         self.leave_detour(slot);
@@ -160,9 +165,15 @@ impl Notifier {
     }
 
     /// Its subscribers wait: for a refresh on another flow, or for a proxy's link to come back.
-    pub fn handle_link_down(&mut self, now: Time, link: LinkId) {
+    /// `dropped_at` is when the other end closed it, if it did.
+    pub fn handle_link_down(&mut self, now: Time, link: LinkId, dropped_at: Option<Time>) {
         if let Some(hop) = self.hops.of_link(link) {
-            self.hops[hop].set_down(true);
+            let hop = &mut self.hops[hop];
+            hop.set_down(true);
+            let is_watched = !hop.cannot_be_dialled();
+            if let Some((share, at)) = hop.share.as_mut().zip(dropped_at).filter(|_| is_watched) {
+                share.dropped(at, self.board.newest());
+            }
         }
         self.close_detour(now, link);
     }

@@ -15,6 +15,7 @@ pub struct Board {
     postings: HashMap<AlertId, Posting>,
     /// What latecomers get, and until when.
     offers: Vec<(Arc<PreparedAlert>, Time)>,
+    newest: AlertId,
 }
 
 struct Posting {
@@ -24,7 +25,12 @@ struct Posting {
 
 impl Board {
     pub fn post(&mut self, alert: Arc<PreparedAlert>) {
+        self.newest = self.newest.max(alert.id);
         self.postings.insert(alert.id, Posting { alert, retired: false });
+    }
+
+    pub fn newest(&self) -> AlertId {
+        self.newest
     }
 
     /// Returns whether the alert was not on offer until now, and so has to be matched.

@@ -18,6 +18,9 @@ use crate::tally::Count;
 
 type Alerts<'a> = SmallVec<[&'a PreparedAlert; 4]>;
 
+/// What a part of a multipart body takes besides its alert, at most.
+const PART_BYTES: usize = 160;
+
 /// By severity and urgency, then age.
 fn in_order<'a>(alerts: impl Iterator<Item = &'a PreparedAlert>) -> Alerts<'a> {
     let mut sorted = Alerts::new();
@@ -48,28 +51,35 @@ impl Notifier {
         if self.waiting(now, slot, State::Owed).next().is_none() {
             self.table[slot].ledger.shift(State::SetAside, State::Owed);
         }
-        let subscription = &self.table[slot];
+        let (subscription, alerts) =
+            (&self.table[slot], in_order(self.waiting(now, slot, State::Owed)));
+        let Some(&first) = alerts.first() else { return };
+        let (hop, ceiling) = (&self.hops[subscription.hop], self.ceiling(now, slot, first.id));
         // After a failure they go singly, so that one troublesome alert takes no others with it.
         let shares = subscription.accepts.multipart()
             && subscription.failures == 0
-            && !subscription.is(Flags::BRIEF);
-        let room = match self.hops[subscription.hop].flow().is_datagram() {
+            && !subscription.flags.intersects(Flags::SHORTENING);
+        let room = match hop.flow().is_datagram() || subscription.is(Flags::LAST_HOP_UDP) {
             true => limits::MULTIPART_DATAGRAM_BYTES,
             false => limits::MULTIPART_STREAM_BYTES,
         };
+        let room = room.min(ceiling.saturating_sub(subscription.notify_bytes(PART_BYTES)));
         let (mut chosen, mut bytes) = (SmallVec::<[_; 4]>::new(), 0);
-        let most = if shares { limits::MULTIPART_ALERTS } else { 1 };
-        for alert in in_order(self.waiting(now, slot, State::Owed)).into_iter().take(most) {
-            bytes += alert.bodies.whole.plain.len();
+        for alert in alerts.into_iter().take(if shares { limits::MULTIPART_ALERTS } else { 1 }) {
+            bytes += PART_BYTES + alert.bodies.whole.plain.len();
             if bytes > room && !chosen.is_empty() {
                 break;
             }
             chosen.push((alert.id, alert.roll));
         }
-        if !chosen.is_empty() {
-            self.table[slot].flags.insert(Flags::CARRIES);
-            self.wind_down.in_flight += 1;
+        if let [(only, _)] = chosen[..]
+            && let Some(alert) = self.board.get(only)
+        {
+            let subscription = &mut self.table[slot];
+            subscription.choose_form(&self.hops[subscription.hop], &alert.bodies, ceiling);
         }
+        self.table[slot].flags.insert(Flags::CARRIES);
+        self.wind_down.in_flight += 1;
         for (alert, roll) in chosen {
             self.journal.count(alert, Count::Sent);
             if self.table[slot].ledger.send(alert) {
@@ -110,16 +120,30 @@ impl<'a> Cargo<'a> {
             let plain = cargo(Form::One { body, gzip: None });
             let is_large =
                 datagram_head.is_some_and(|head| head + plain.size() > limits::UNFRAGMENTED_BYTES);
-            let gzip = body.gzip.as_ref().filter(|_| is_large && subscription.accepts.gzip());
-            cargo(Form::One { body, gzip })
+            let is_wanted =
+                subscription.is(Flags::GZIP) || (is_large && subscription.accepts.gzip());
+            cargo(Form::One { body, gzip: body.gzip.as_ref().filter(|_| is_wanted) })
         };
-        let brief = bodies.brief.as_ref().filter(|_| subscription.is(Flags::BRIEF));
-        let wanted = in_best_coding(brief.unwrap_or(&bodies.whole));
-        match (datagram_head, &bodies.short) {
-            (Some(head), Some(short)) if head + wanted.size() > limits::DATAGRAM_BYTES => {
-                Self { is_shortened: true, ..in_best_coding(short) }
+        let mut forms =
+            bodies.all().skip(subscription.flags.number(Flags::COPY)).map(in_best_coding);
+        let wanted = forms.next().unwrap_or_else(|| in_best_coding(&bodies.whole));
+        let fits = |form: &Self| {
+            datagram_head.is_none_or(|head| head + form.size() <= limits::DATAGRAM_BYTES)
+        };
+        match fits(&wanted) {
+            true => wanted,
+            false => forms.find(fits).map_or(wanted, |form| Self { is_shortened: true, ..form }),
+        }
+    }
+
+    pub fn body_bytes(&self) -> usize {
+        match &self.form {
+            Form::Empty => 0,
+            Form::One { body, gzip } => gzip.unwrap_or(&body.plain).len(),
+            Form::Several(alerts) => {
+                let parts = alerts.iter().map(|alert| PART_BYTES + alert.bodies.whole.plain.len());
+                PART_BYTES + parts.sum::<usize>()
             }
-            _ => wanted,
         }
     }
 
@@ -136,7 +160,6 @@ impl<'a> Cargo<'a> {
         const LENGTH: &str = "Content-Length: 1000\r\n\r\n";
         const TYPE: &str = "Content-Type: \r\n";
         const CODING: &str = "Content-Encoding: gzip\r\n";
-        const PART: usize = 160;
         let typed = |body: &Body| {
             TYPE.len() + self.media_type.len() + body.charset.map_or(0, |name| 9 + name.len())
         };
@@ -145,9 +168,7 @@ impl<'a> Cargo<'a> {
                 Form::Empty => 0,
                 Form::One { body, gzip: None } => typed(body) + body.plain.len() + 1,
                 Form::One { body, gzip: Some(gzip) } => typed(body) + CODING.len() + gzip.len() + 1,
-                Form::Several(alerts) => {
-                    PART + alerts.iter().map(|a| PART + a.bodies.whole.plain.len()).sum::<usize>()
-                }
+                Form::Several(_) => self.body_bytes(),
             }
     }
 

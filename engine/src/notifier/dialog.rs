@@ -51,6 +51,13 @@ impl Dialog {
         }
     }
 
+    /// The length of all its fields.
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        let common = self.common.as_ref().map_or(0, |common| common.text.len());
+        self.own.text.len() + usize::from(self.own.repeated) + common
+    }
+
     #[inline]
     pub fn prefetch(&self) {
         let text = self.own.text.as_bytes();

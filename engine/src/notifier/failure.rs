@@ -63,6 +63,7 @@ impl Notifier {
             // Not the subscriber's fault: its NOTIFY waits for the link, or for a refresh.
             return self.end_transaction(slot);
         }
+        self.note_size_outcome(now, slot, Some(failure));
         if subscription.is_hopeless(failure) {
             return self.give_up(now, slot, "never_answered");
         }
@@ -103,18 +104,6 @@ impl Notifier {
         (count, pause)
     }
 
-    /// Tells whether that makes the next try smaller.
-    fn shorten(&mut self, slot: Slot, _: Failure) -> bool {
-        let subscription = &mut self.table[slot];
-        let alerts = subscription.ledger.with(State::InFlight);
-        let has_copy = alerts
-            .filter_map(|entry| self.board.get(entry.alert()))
-            .any(|alert| alert.bodies.brief.is_some());
-        let is_shorter = has_copy && !subscription.is(Flags::BRIEF);
-        subscription.flags.set(Flags::BRIEF, has_copy);
-        is_shorter
-    }
-
     pub(super) fn give_up(&mut self, now: Time, slot: Slot, cause: &'static str) {
         if self.table[slot].stage == Stage::Active {
             METRICS.count_loss(cause);
@@ -139,7 +128,7 @@ impl Subscription {
     fn fail_empty(&mut self, failure: Failure) -> (u8, u64) {
         self.failed_probes = self.failed_probes.saturating_add(1);
         // Then size was not the trouble.
-        self.flags.remove(Flags::BRIEF);
+        self.flags.remove(Flags::SHORTENING);
         self.failures = self.failures.min(1);
         if failure == Failure::Silence || failure.may_be_a_proxys() {
             self.flags.insert(Flags::UNREACHABLE);

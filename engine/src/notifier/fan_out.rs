@@ -173,6 +173,12 @@ impl Notifier {
                 && subscription.sent_at() <= sent_by
             {
                 subscription.restart_transmissions(now);
+                if self.is_oversized(now, slot) {
+                    // It broke the link, and so never reached the subscriber.
+                    self.count_outcome(slot, tally::Count::Failed);
+                    self.end_transaction(slot);
+                    self.table[slot].pace_until(now);
+                }
                 self.settle(now, slot);
             }
         }

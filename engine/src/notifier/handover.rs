@@ -16,7 +16,7 @@ use crate::clock::{MINUTE, Moment, Time};
 use crate::cluster::Entry;
 use crate::keys::Tag;
 use crate::limits;
-use crate::store::records::{SubscriptionRecord, decode};
+use crate::store::records::SubscriptionRecord;
 use crate::tally::Count;
 
 /// The most that a living owner sends between giving a copy and hearing the claim.
@@ -275,7 +275,7 @@ impl Notifier {
         presumes: bool,
         flow_for: &mut FlowFor,
     ) -> Option<Slot> {
-        let mut record: SubscriptionRecord = decode(&dossier.record).ok()?;
+        let mut record = SubscriptionRecord::decode(&dossier.record).ok()?;
         if self.has_dialog(dossier.tag) || now.time_at(record.expires) <= now.time {
             return None;
         }

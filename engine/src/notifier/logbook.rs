@@ -164,6 +164,7 @@ impl Notifier {
             rates: steps_of(rates),
             account: subscription.account().map(|name| &**name),
             filters: self.filters(slot).records(),
+            is_last_hop_udp: Some(subscription.is(Flags::LAST_HOP_UDP)),
         }
     }
 }

@@ -13,6 +13,7 @@ mod expiry;
 mod failure;
 mod fan_out;
 mod filters;
+mod form;
 mod handover;
 mod hop;
 mod hops;

@@ -1,7 +1,8 @@
 //! What a SUBSCRIBE shows of the way back to its subscriber.
 
-use capcast_protocol::sip::{Address, Name, Request};
+use capcast_protocol::sip::{Address, Message, Name, Request, Transport, Uri, Via};
 
+use super::dialog::Fields;
 use crate::flow::Flow;
 
 /// The flow for NOTIFYs, if that is not the one that the request came on.
@@ -21,4 +22,19 @@ pub fn notify_flow(flow: &Flow, request: &Request) -> Option<Flow> {
     let listening = named.map_or(request.via.sent_by, |uri| uri.address).at(source.ip());
     datagram.ends.peer.set_port(listening.port());
     Some(Flow::Datagram(datagram))
+}
+
+/// Whether a proxy stands in between, and will send the subscriber datagrams.
+///
+/// The Contact's `transport` decides. Without one a proxy may still reuse the connection that the
+/// SUBSCRIBE came on, which the subscriber's own Via names.
+pub fn is_last_hop_udp(dialog: Fields, subscribe: Option<&Message>) -> bool {
+    let own_via = subscribe.and_then(|message| message.list(Name::Via).skip(1).last());
+    if own_via.is_none() && dialog.routes.is_empty() {
+        return false;
+    }
+    let Ok(contact) = Uri::parse(dialog.remote_target) else { return false };
+    let by_via = || own_via.and_then(Via::parse).map(|via| via.transport());
+    let named = contact.params.get("transport").or_else(by_via);
+    !contact.secure && named.is_none_or(|name| Transport::parse(name) == Some(Transport::Udp))
 }

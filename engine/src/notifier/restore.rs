@@ -12,6 +12,7 @@ use super::journal::CSEQ_STRIDE;
 use super::ledger::Reason;
 use super::marks::Marks;
 use super::pacing::{GAP, RateControl, rates_of};
+use super::path::is_last_hop_udp;
 use super::search::Search;
 use super::subscription::{Accepts, Flags};
 use super::table::Slot;
@@ -22,7 +23,7 @@ use crate::intake::Resumption;
 use crate::keys::Tag;
 use crate::store::Saved;
 use crate::store::log::{self, Change};
-use crate::store::records::{FlowRecord, SubscriptionRecord, Table, decode, leading};
+use crate::store::records::{FlowRecord, SubscriptionRecord, Table, leading};
 
 /// Gives a stored dialog its flow, and tells whether that can be sent on yet.
 pub type FlowFor<'f> = dyn FnMut(&FlowRecord) -> (Flow, bool) + 'f;
@@ -86,7 +87,7 @@ impl Notifier {
                         if gone.contains(&tag.0) || self.table.find_tag(tag).is_some() {
                             continue;
                         }
-                        let mut record: SubscriptionRecord = decode(record)?;
+                        let mut record = SubscriptionRecord::decode(record)?;
                         record.is_verified |= is_verified;
                         let flow = flow_for(&record.flow);
                         let (slot, filters) =
@@ -151,7 +152,9 @@ impl Notifier {
             (record.remote_cseq, record.remote_branch);
         let (media_type, multipart, gzip) = record.accepts;
         subscription.accepts = Accepts::new(media_type, multipart, gzip);
+        let by_contact = || is_last_hop_udp(subscription.dialog.fields(), None);
         let flags = [
+            (Flags::LAST_HOP_UDP, record.is_last_hop_udp.unwrap_or_else(by_contact)),
             (Flags::VERIFIED, record.is_verified),
             (Flags::DRILLS, record.is_for_drills),
             (Flags::SECURE, record.is_secure),

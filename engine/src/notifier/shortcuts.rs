@@ -26,6 +26,7 @@ const IMMATERIAL: Flags = Flags::DRILLS
     .union(Flags::STORED)
     .union(Flags::CHANGED)
     .union(Flags::UNSTORED)
+    .union(Flags::LAST_HOP_UDP)
     .union(Flags::NO_DETOUR);
 
 impl Subscription {
@@ -83,7 +84,11 @@ impl Notifier {
         let subscription = &mut self.table[slot];
         let owed = subscription.ledger.only_open().filter(|entry| entry.state() == State::Owed)?;
         let alert = self.board.live(owed.alert())?;
-        if !subscription.is_ready(now) || !is_plain(now, alert, &self.settings, &self.wind_down) {
+        if !subscription.is_ready(now)
+            || !is_plain(now, alert, &self.settings, &self.wind_down)
+            || !subscription
+                .takes_whole(&self.hops[subscription.hop], alert.bodies.whole.plain.len())
+        {
             return None;
         }
         subscription.flags.insert(AWAITING);

@@ -16,7 +16,7 @@ use super::filters::Filters;
 use super::journal::Waiting;
 use super::ledger::Reason;
 use super::pacing::RateControl;
-use super::path::notify_flow;
+use super::path::{is_last_hop_udp, notify_flow};
 use super::subscription::{Flags, Peer, Stage};
 use super::table::Slot;
 use super::terms::{Terms, first_route, route_set};
@@ -304,10 +304,12 @@ impl Notifier {
         let is_proxied = flow.ends().trusted
             || !routes.is_empty()
             || request.message.list(Name::Via).nth(1).is_some();
+        let is_last_hop_udp = is_last_hop_udp(subscription.dialog.fields(), Some(request.message));
         subscription.hop = self.hops.acquire(flow, routes);
         (subscription.via, subscription.queued) = (subscription.hop, Rank::NONE);
         subscription.credit = 0;
-        subscription.flags.remove(Flags::NO_DETOUR | Flags::BRIEF);
+        subscription.flags.remove(Flags::NO_DETOUR | Flags::SHORTENING);
+        subscription.flags.set(Flags::LAST_HOP_UDP, is_last_hop_udp);
         subscription.flags.set(Flags::VERIFIED, !flow.is_datagram() && !is_proxied);
         if !flow.ends().trusted {
             self.table.set_peer(slot, flow.ends().peer.into());

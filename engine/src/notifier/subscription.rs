@@ -47,8 +47,8 @@ bitflags::bitflags! {
         const DIALLING = 1 << 7;
         /// That address takes no connections.
         const NO_DETOUR = 1 << 8;
-        /// Large NOTIFYs do not get through.
-        const BRIEF = 1 << 9;
+        /// A proxy sends its NOTIFYs on as datagrams.
+        const LAST_HOP_UDP = 1 << 9;
         const DRILLS = 1 << 10;
         const STRICT_ROUTING = 1 << 11;
         /// The dialog was made with `sips:`.
@@ -65,6 +65,28 @@ bitflags::bitflags! {
         const UNPROVEN = 1 << 17;
         /// Its record goes into the next page of the log.
         const CHANGED = 1 << 18;
+        /// The NOTIFY in flight is larger than any that its proxy is known to take.
+        const TRIAL = 1 << 19;
+        /// Its alert is in gzip.
+        const GZIP = 1 << 20;
+        /// Its alert has gone out as a shorter copy.
+        const SHORTENED = 1 << 21;
+        /// A number: which of its alert's bodies it has.
+        const COPY = 0b111 << 22;
+        /// A number: how many of the copies' sizes have proved too large for this subscriber.
+        const SHORTENING = 0b111 << 25;
+    }
+}
+
+impl Flags {
+    /// The number in these bits.
+    pub fn number(self, bits: Self) -> usize {
+        ((self & bits).bits() >> bits.bits().trailing_zeros()) as usize
+    }
+
+    pub fn set_number(&mut self, bits: Self, number: usize) {
+        let shifted = Self::from_bits_retain((number as u32) << bits.bits().trailing_zeros());
+        *self = self.difference(bits) | (shifted & bits);
     }
 }
 

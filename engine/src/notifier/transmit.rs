@@ -169,6 +169,7 @@ impl Notifier {
         let flow = self.hops[subscription.via].flow();
         let cargo = Cargo::of(subscription, &self.board, flow.is_datagram().then_some(head));
         let (size, has_alerts) = (head + cargo.size(), !cargo.is_empty());
+        let is_shortened = cargo.is_shortened() || subscription.flags.intersects(Flags::COPY);
 
         let wants_detour = flow.is_datagram()
             && has_alerts
@@ -192,6 +193,10 @@ impl Notifier {
             self.table[slot].credit -= price as u16;
         } else {
             out.buffer().truncate(start);
+        }
+        self.table[slot].flags.set(Flags::SHORTENED, is_shortened);
+        if has_alerts && self.table[slot].transmissions == 0 {
+            self.note_size_sent(now, slot);
         }
         self.note_transmission(now, slot, size, has_alerts);
         is_paid

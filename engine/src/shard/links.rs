@@ -32,8 +32,13 @@ const SETTLED: u64 = SECOND;
 
 /// What notifiers must hear about.
 pub enum News {
-    Written { link: LinkId, shard: ShardId, bytes: usize },
-    Down(LinkId),
+    Written {
+        link: LinkId,
+        shard: ShardId,
+        bytes: usize,
+    },
+    /// With the time, if the other end closed it.
+    Down(LinkId, Option<Time>),
     Up(LinkId),
     Dialled(SocketAddr, Option<Arc<Link>>),
 }
@@ -228,7 +233,10 @@ impl Links {
         pool: &mut BufferPool,
     ) {
         let Some(connection) = current(&mut self.connections, handle) else { return };
-        let Ok(written) = result else { return self.close(now, handle.token) };
+        let Ok(written) = result else {
+            connection.phase = Phase::Draining;
+            return self.close(now, handle.token);
+        };
         connection.is_writing = false;
         connection.end_write(chunks, written, pool);
         while let Some(receipt) = connection.queue.pop_receipt() {
@@ -381,7 +389,10 @@ impl Links {
         }
         let was_open = matches!(connection.phase, Phase::Open | Phase::Draining);
         match (was_open, connection.origin) {
-            (true, _) if connection.is_in_use() => self.news.push_back(News::Down(link)),
+            (true, _) if connection.is_in_use() => {
+                let is_dropped = connection.phase == Phase::Draining;
+                self.news.push_back(News::Down(link, is_dropped.then_some(now)))
+            }
             (false, Origin::Detour) => self.news.push_back(News::Dialled(ends.peer, None)),
             _ => {}
         }

@@ -131,8 +131,10 @@ impl Saved {
 }
 
 pub fn decode<'s, R: Deserialize<'s>>(value: &'s [u8]) -> anyhow::Result<R> {
-    postcard::from_bytes(value).context("the store has a record that cannot be read")
+    postcard::from_bytes(value).context(UNREADABLE)
 }
+
+const UNREADABLE: &str = "the store has a record that cannot be read";
 
 /// The first bytes of a key.
 pub fn leading<const N: usize>(key: &[u8]) -> [u8; N] {
@@ -161,6 +163,20 @@ pub struct SubscriptionRecord<'a> {
     pub rates: [u64; 3],
     pub account: Option<&'a str>,
     pub filters: Vec<FilterRecord>,
+    /// One more byte, which may be missing, and which a reader that does not know it passes over.
+    #[serde(skip_deserializing, skip_serializing_if = "Option::is_none", serialize_with = "bare")]
+    pub is_last_hop_udp: Option<bool>,
+}
+
+impl<'a> SubscriptionRecord<'a> {
+    pub fn decode(value: &'a [u8]) -> anyhow::Result<Self> {
+        let (record, rest) = postcard::take_from_bytes::<Self>(value).context(UNREADABLE)?;
+        Ok(Self { is_last_hop_udp: rest.first().map(|byte| byte & 1 != 0), ..record })
+    }
+}
+
+fn bare<S: serde::Serializer>(flag: &Option<bool>, out: S) -> Result<S::Ok, S::Error> {
+    out.serialize_bool(*flag == Some(true))
 }
 
 #[derive(Serialize, Deserialize)]
@@ -328,7 +344,15 @@ mod tests {
                 services: 3,
                 places,
             }],
+            is_last_hop_udp: None,
         };
+        let plain = postcard::to_stdvec(&subscription).unwrap();
+        let record = SubscriptionRecord::decode(&plain).unwrap();
+        assert_eq!(record.is_last_hop_udp, None);
+        let longer = SubscriptionRecord { is_last_hop_udp: Some(true), ..record };
+        let longer = postcard::to_stdvec(&longer).unwrap();
+        assert_eq!(longer, [&plain[..], &[1]].concat());
+        assert_eq!(SubscriptionRecord::decode(&longer).unwrap().is_last_hop_udp, Some(true));
         let alert = AlertRecord {
             is_drill: true,
             is_report: false,

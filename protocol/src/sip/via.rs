@@ -72,6 +72,11 @@ impl<'a> Via<'a> {
             .then_some(Self { head, sent_by, params })
     }
 
+    pub fn transport(&self) -> &'a str {
+        let rest = self.head.splitn(3, '/').nth(2).unwrap_or_default();
+        rest.split_ascii_whitespace().next().unwrap_or_default()
+    }
+
     pub fn wants_rport(&self) -> bool {
         self.params.get("rport").is_some()
     }

@@ -216,7 +216,7 @@ fn payload(alert: &PreparedAlert) -> Result<Element> {
         copy(xml::parse(xml::decode(&body.plain, body.charset)?.text())?.root_element())
     };
     let whole = read(&alert.bodies.whole)?;
-    match alert.bodies.short.as_ref().or(alert.bodies.brief.as_ref()) {
+    match alert.bodies.shorter.first() {
         Some(shorter) if String::from(&whole).len() > limits::XMPP_ALERT_BYTES => read(shorter),
         _ => Ok(whole),
     }

@@ -179,7 +179,7 @@ impl World {
         self.network
             .in_transit
             .retain(|_, packet| !matches!(&packet.flow, Flow::Stream(over) if over.id == link.id));
-        self.notifier.handle_link_down(self.now, link.id);
+        self.notifier.handle_link_down(self.now, link.id, Some(self.now));
     }
 
     pub fn restore(&mut self, link: &Link) {

@@ -84,7 +84,9 @@ impl Switchboard {
             }
             Item::Answer(answer) => self.take_answer(now, answer),
             Item::Written { link, bytes } => self.notifier.handle_written(link, bytes),
-            Item::LinkDown(link) => self.notifier.handle_link_down(now, link),
+            Item::LinkDown(link, dropped_at) => {
+                self.notifier.handle_link_down(now, link, dropped_at)
+            }
             Item::LinkUp(link) => self.notifier.handle_link_up(now, link),
             Item::Response { link, bytes } => {
                 self.links.push_response(link, &packed[bytes], &mut self.pool)

@@ -85,9 +85,9 @@ impl Switchboard {
                 News::Written { link, shard, bytes } => {
                     self.deliver(now, shard, Item::Written { link, bytes })
                 }
-                News::Down(link) => {
-                    shards.clone().for_each(|shard| self.deliver(now, shard, Item::LinkDown(link)))
-                }
+                News::Down(link, dropped_at) => shards
+                    .clone()
+                    .for_each(|shard| self.deliver(now, shard, Item::LinkDown(link, dropped_at))),
                 News::Up(link) => {
                     shards.clone().for_each(|shard| self.deliver(now, shard, Item::LinkUp(link)))
                 }
