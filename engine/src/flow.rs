@@ -1,6 +1,7 @@
 //! The paths that messages arrive on, and that responses and NOTIFYs go back over.
 
 use std::net::SocketAddr;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
 use capcast_protocol::sip::Transport;
@@ -41,6 +42,10 @@ pub struct Link {
     pub certificates: Vec<Certificate>,
     /// Where a trusted proxy is dialled when the connection drops. The link keeps its id.
     pub redial: OnceLock<Redial>,
+    /// Whether it has carried a dialog with a route set, which makes it a proxy's.
+    pub is_routed: AtomicBool,
+    /// Whether we have had to open it ourselves.
+    pub is_dialled: AtomicBool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -60,7 +65,8 @@ pub struct LinkId {
 
 impl Link {
     pub fn new(id: LinkId, ends: Ends, transport: Transport) -> Arc<Self> {
-        Arc::new(Self { id, ends, transport, certificates: Vec::new(), redial: OnceLock::new() })
+        let (certificates, redial, is_routed, is_dialled) = Default::default();
+        Arc::new(Self { id, ends, transport, certificates, redial, is_routed, is_dialled })
     }
 }
 

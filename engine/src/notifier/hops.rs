@@ -7,6 +7,7 @@
 use std::net::SocketAddr;
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::HashMap;
 use slab::Slab;
@@ -85,6 +86,9 @@ impl Hops {
         let is_listening = is_routed || flow.is_datagram();
         let is_named = |share: &Share| share.proxy.name.is_listening || !is_listening;
         if is_proxy && !self[id].share.as_deref().is_some_and(is_named) {
+            if let Flow::Stream(link) = flow {
+                link.is_routed.fetch_or(is_routed, Relaxed);
+            }
             // All of a proxy's connections have the port of its route in common.
             let route = first_route(routes).filter(|_| !flow.is_datagram());
             let port = route.map_or(ends.peer.port(), |route| {

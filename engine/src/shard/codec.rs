@@ -10,6 +10,7 @@ use smallvec::SmallVec;
 use tungstenite::Message;
 use tungstenite::protocol::{Role, WebSocketConfig, WebSocketContext};
 
+use super::liveness::PONG;
 use crate::outgoing::{BufferPool, Chunk};
 
 const HANDSHAKE_BYTES: usize = 16 << 10;
@@ -130,16 +131,21 @@ impl Codec {
             return self.encrypt(bytes);
         };
         let mut frames = Vec::new();
-        // These are our own messages, and a closed WebSocket takes none.
+        // These are our own messages.
         let _ = framer.feed(bytes, |frame| {
             if let Frame::Message(sip) = frame {
-                let message = str::from_utf8(sip.bytes())
-                    .map_or_else(|_| Message::binary(sip.bytes().to_vec()), Message::text);
-                let pipe = &mut Pipe { input: &[], output: &mut frames };
-                let _ = context.write(pipe, message).and_then(|()| context.flush(pipe));
+                write_message(context, sip.bytes(), &mut frames);
             }
         });
         self.encrypt(&frames);
+    }
+
+    /// Puts a WebSocket message between two of the stream's.
+    pub fn send_message(&mut self, text: &[u8]) {
+        let Some(WebSocket::Open(context, _)) = &mut self.websocket else { return };
+        let mut frame = Vec::new();
+        write_message(context, text, &mut frame);
+        self.encrypt(&frame);
     }
 
     fn encrypt(&mut self, bytes: &[u8]) {
@@ -195,10 +201,7 @@ impl WebSocket {
                         None => messages.push(data),
                         Some(0 | 1) => {}
                         // RFC 5626's ping, which RFC 7118 §6 allows here.
-                        Some(_) => context
-                            .write(&mut pipe, Message::text("\r\n"))
-                            .and_then(|()| context.flush(&mut pipe))
-                            .ok()?,
+                        Some(_) => write_message(context, PONG, pipe.output),
                     }
                 }
                 Ok(_) => {}
@@ -210,6 +213,14 @@ impl WebSocket {
             heard = true;
         }
     }
+}
+
+/// A WebSocket that has closed takes none, which its next read reports.
+fn write_message(context: &mut WebSocketContext, bytes: &[u8], output: &mut Vec<u8>) {
+    let message =
+        str::from_utf8(bytes).map_or_else(|_| Message::binary(bytes.to_vec()), Message::text);
+    let pipe = &mut Pipe { input: &[], output };
+    let _ = context.write(pipe, message).and_then(|()| context.flush(pipe));
 }
 
 /// How many line ends a keep-alive has. `None` if there is more to the message.

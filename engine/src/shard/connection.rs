@@ -3,13 +3,16 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use capcast_protocol::sip::Framer;
 
 use super::codec::Codec;
+use super::liveness::{ACKNOWLEDGEMENT_PATIENCE, Due, Liveness, PING};
 use super::ring::{Chunks, Handle};
 use crate::clock::Time;
 use crate::flow::{Link, ShardId};
+use crate::limits;
 use crate::outgoing::{BufferPool, Chunk, Outgoing};
 
 /// How much one write takes from the queue.
@@ -60,6 +63,7 @@ pub struct Connection {
     pub writing_since: Time,
     pub unfinished_since: Option<Time>,
     pub failed_dials: u32,
+    pub liveness: Liveness,
 }
 
 impl Connection {
@@ -83,6 +87,7 @@ impl Connection {
             writing_since: now,
             unfinished_since: None,
             failed_dials: 0,
+            liveness: Liveness::new(now),
         }
     }
 
@@ -112,6 +117,38 @@ impl Connection {
     /// What the peer has asked for and not read yet.
     pub fn response_bytes(&self) -> usize {
         self.queue.response_bytes() + self.codec.as_ref().map_or(0, |codec| codec.reply_bytes())
+    }
+
+    /// Whether it is stuck or idle, or is due to be dialled.
+    pub fn needs_attention(&self, now: Time) -> bool {
+        let is_stuck = (self.is_writing && now - self.writing_since > limits::STALL)
+            || self.unfinished_since.is_some_and(|since| now - since > limits::STALL);
+        let is_wanted = self.is_in_use()
+            || (self.origin == Origin::Accepted
+                && (self.link.ends.trusted || now - self.heard_at < limits::IDLE));
+        match self.phase {
+            Phase::Waiting(_) => true,
+            Phase::Dialling(until) => now >= until,
+            Phase::Open | Phase::Draining => is_stuck || !is_wanted,
+        }
+    }
+
+    /// For a proxy's link. A ping that is due has been queued.
+    pub fn keep_alive(&mut self, now: Time, pool: &mut BufferPool) -> Due {
+        let is_open =
+            self.phase == Phase::Open && self.codec.as_ref().is_none_or(|it| it.is_open());
+        let is_watched = is_open && self.link.is_routed.load(Relaxed) && self.is_in_use();
+        let Some(handle) = self.handle.as_ref().filter(|_| is_watched) else { return Due::Nothing };
+        // While we do not read, its silence is our own doing.
+        let may_close = self.link.redial.get().is_some() && self.is_reading;
+        let is_unacknowledged = || handle.is_unacknowledged_for(ACKNOWLEDGEMENT_PATIENCE);
+        let due = self.liveness.poll(now, may_close, is_unacknowledged);
+        match &mut self.codec {
+            _ if due != Due::Ping => {}
+            Some(codec) if self.link.transport.is_websocket() => codec.send_message(PING),
+            _ => self.queue.push_response(PING, pool),
+        }
+        due
     }
 
     /// Whether a subscription on any shard, or a request on its way, refers to this connection.

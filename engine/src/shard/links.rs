@@ -14,6 +14,7 @@ use socket2::Socket;
 
 use super::codec::{Codec, Decoded};
 use super::connection::{Connection, Origin, Phase};
+use super::liveness::Due;
 use super::ring::{Chunks, Handle, Ring, Volume};
 use super::{Shared, sockets};
 use crate::clock::{SECOND, Time};
@@ -189,10 +190,17 @@ impl Links {
         Some(decoded)
     }
 
-    /// Lends out the framer, so that messages can be answered while they are being read.
-    pub fn begin_read(&mut self, handle: &Rc<Handle>) -> Option<(Arc<Link>, Framer)> {
+    /// Lends out the framer, so that messages can be answered while they are being read. Also gives
+    /// what it is to be fed of `stream`: two answers to our pings would look like a ping.
+    pub fn begin_read<'b>(
+        &mut self,
+        handle: &Rc<Handle>,
+        stream: &'b [u8],
+    ) -> Option<(Arc<Link>, Framer, &'b [u8])> {
         let connection = current(&mut self.connections, handle)?;
-        Some((Arc::clone(&connection.link), std::mem::take(&mut connection.framer)))
+        let is_pong = connection.liveness.hear(stream) && connection.framer.unfinished_bytes() == 0;
+        let framer = std::mem::take(&mut connection.framer);
+        Some((Arc::clone(&connection.link), framer, if is_pong { &[] } else { stream }))
     }
 
     /// `heard` is whether any frame was completed, and `goes_on` whether more can be read.
@@ -256,9 +264,10 @@ impl Links {
         }
     }
 
-    pub fn push_notifies(&mut self, link: LinkId, shard: ShardId, notifies: Outgoing) {
+    pub fn push_notifies(&mut self, now: Time, link: LinkId, shard: ShardId, notifies: Outgoing) {
         match self.writable(link) {
             Some(connection) => {
+                connection.liveness.note_notifies(now);
                 connection.queue.push_notifies(shard, notifies);
                 self.list(link.index);
             }
@@ -334,7 +343,8 @@ impl Links {
 
     fn dial(&mut self, now: Time, index: u32, ring: &mut Ring) {
         let connection = &mut self.connections[index as usize];
-        let Link { ends, redial, .. } = &*connection.link;
+        let Link { ends, redial, is_dialled, .. } = &*connection.link;
+        is_dialled.store(true, Relaxed);
         let (peer, timeout) = match (connection.origin, redial.get()) {
             (Origin::Accepted, Some(proxy)) => (proxy.address, PROXY_DIAL_TIMEOUT),
             _ => (ends.peer, DETOUR_DIAL_TIMEOUT),
@@ -354,22 +364,25 @@ impl Links {
         if self.listed.is_empty() { self.sweep_at } else { Some(now + 1) }
     }
 
-    /// Closes connections that are stuck or idle, and lists those that are due to be dialled.
-    pub fn sweep(&mut self, now: Time) {
+    /// Closes connections that are stuck, idle or silent, keeps proxies' links alive, and lists
+    /// those that are due to be dialled.
+    pub fn sweep(&mut self, now: Time, pool: &mut BufferPool) {
         if self.sweep_at.take_if(|at| *at <= now).is_none() {
             return;
         }
         self.sweep_at = (!self.connections.is_empty()).then_some(now + SWEEP_INTERVAL);
-        let indexes: Vec<_> = self
-            .connections
-            .iter()
-            .filter(|(_, c)| needs_attention(now, c))
-            .map(|(index, _)| index)
-            .collect();
-        for index in indexes {
-            match self.connections[index].phase {
-                Phase::Waiting(at) if at > now => self.sweep_at = self.sweep_at.min(Some(at)),
-                Phase::Waiting(_) => self.list(index as u32),
+        let mut look = |(index, connection): (usize, &mut Connection)| {
+            let due = connection.keep_alive(now, pool);
+            if due == Due::Close {
+                tracing::warn!(proxy = %connection.link.ends.peer.ip(), "a proxy's link has fallen silent");
+            }
+            let due = if connection.needs_attention(now) { Due::Close } else { due };
+            (due != Due::Nothing).then_some((index, due))
+        };
+        for (index, due) in self.connections.iter_mut().filter_map(&mut look).collect::<Vec<_>>() {
+            match (self.connections[index].phase, due) {
+                (Phase::Waiting(at), _) if at > now => self.sweep_at = self.sweep_at.min(Some(at)),
+                (Phase::Waiting(_), _) | (_, Due::Ping) => self.list(index as u32),
                 _ => self.close(now, index as u32),
             }
         }
@@ -423,7 +436,9 @@ impl Links {
                 Origin::Accepted,
                 Phase::Waiting(now + pause),
             );
+            let answers_pings = connection.liveness.answers_pings;
             *connection = Connection { failed_dials, ..waiting };
+            connection.liveness.answers_pings = answers_pings;
             self.sweep_at = self.sweep_at.min(Some(now + pause));
             return;
         }
@@ -444,19 +459,6 @@ fn current<'c>(
         connection.handle.as_ref().is_some_and(|own| Rc::ptr_eq(own, handle))
     };
     connections.get_mut(handle.token as usize).filter(is_current)
-}
-
-fn needs_attention(now: Time, connection: &Connection) -> bool {
-    let is_stuck = (connection.is_writing && now - connection.writing_since > limits::STALL)
-        || connection.unfinished_since.is_some_and(|since| now - since > limits::STALL);
-    let is_wanted = connection.is_in_use()
-        || (connection.origin == Origin::Accepted
-            && (connection.link.ends.trusted || now - connection.heard_at < limits::IDLE));
-    match connection.phase {
-        Phase::Waiting(_) => true,
-        Phase::Dialling(until) => now >= until,
-        Phase::Open | Phase::Draining => is_stuck || !is_wanted,
-    }
 }
 
 impl Shared {

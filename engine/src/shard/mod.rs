@@ -7,6 +7,7 @@ mod codec;
 mod connection;
 mod host;
 mod links;
+mod liveness;
 mod resume;
 mod ring;
 mod runs;

@@ -8,6 +8,7 @@
 
 mod buffers;
 mod header;
+mod tcp_state;
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};

@@ -91,7 +91,9 @@ impl Switchboard {
             Item::Response { link, bytes } => {
                 self.links.push_response(link, &packed[bytes], &mut self.pool)
             }
-            Item::Notifies { link, from, bytes } => self.links.push_notifies(link, from, bytes),
+            Item::Notifies { link, from, bytes } => {
+                self.links.push_notifies(now, link, from, bytes)
+            }
         }
     }
 

@@ -16,6 +16,7 @@ use capcast_protocol::stun;
 use meter::Meter;
 
 use super::links::Links;
+use super::liveness::PONG;
 use super::resume::{Flows, Resumed};
 use super::ring::{Envelope, Event, Handle, Ring};
 use super::{Past, Shared, Sockets};
@@ -184,17 +185,19 @@ impl Switchboard {
 
     fn handle_stream(&mut self, now: Time, handle: &Rc<Handle>, bytes: &[u8]) {
         let decoded = self.links.decode(handle, bytes);
-        let Some((link, mut framer)) = self.links.begin_read(handle) else { return };
+        let stream = decoded.as_ref().map_or(bytes, |decoded| &decoded.stream);
+        let Some((link, mut framer, stream)) = self.links.begin_read(handle, stream) else {
+            return;
+        };
         let (flow, mut heard) = (Flow::Stream(link), false);
-        let framed =
-            framer.feed(decoded.as_ref().map_or(bytes, |decoded| &decoded.stream), |frame| {
-                heard = true;
-                match frame {
-                    Frame::Message(message) => self.handle_message(now, &flow, message),
-                    Frame::PlainOk(ok) => self.route_answer(now, &flow, Answer::of_plain(ok)),
-                    Frame::Ping => self.send_response(&flow, b"\r\n"),
-                }
-            });
+        let framed = framer.feed(stream, |frame| {
+            heard = true;
+            match frame {
+                Frame::Message(message) => self.handle_message(now, &flow, message),
+                Frame::PlainOk(ok) => self.route_answer(now, &flow, Answer::of_plain(ok)),
+                Frame::Ping => self.send_response(&flow, PONG),
+            }
+        });
         for bytes in decoded.iter().flat_map(|decoded| &decoded.messages) {
             heard = true;
             Message::parse(bytes).inspect(|message| self.handle_message(now, &flow, message));

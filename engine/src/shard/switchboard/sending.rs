@@ -23,7 +23,7 @@ impl Switchboard {
     /// Does one turn's share of the work that is waiting, and tells when there will be more.
     pub fn work(&mut self, now: Time, ring: &mut Ring) -> Option<Time> {
         self.hand_over_answers(now);
-        self.links.sweep(now);
+        self.links.sweep(now, &mut self.pool);
         self.spread_news(now);
         self.notifier.handle_timeout(now);
         let has_more = !self.is_held && self.transmit(now);
