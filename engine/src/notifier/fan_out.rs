@@ -106,7 +106,7 @@ impl Notifier {
     /// Does one slice of each kind of long work, and tells whether there was any.
     pub fn advance(&mut self, now: Time) -> bool {
         if self.jobs.is_empty() {
-            let had_work = !self.jobs.surveys.is_empty();
+            let had_work = self.advance_recall(now) || !self.jobs.surveys.is_empty();
             self.advance_survey(now);
             return had_work;
         }

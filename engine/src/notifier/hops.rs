@@ -86,9 +86,6 @@ impl Hops {
         let is_listening = is_routed || flow.is_datagram();
         let is_named = |share: &Share| share.proxy.name.is_listening || !is_listening;
         if is_proxy && !self[id].share.as_deref().is_some_and(is_named) {
-            if let Flow::Stream(link) = flow {
-                link.is_routed.fetch_or(is_routed, Relaxed);
-            }
             // All of a proxy's connections have the port of its route in common.
             let route = first_route(routes).filter(|_| !flow.is_datagram());
             let port = route.map_or(ends.peer.port(), |route| {
@@ -97,7 +94,11 @@ impl Hops {
             let address = SocketAddr::new(ends.peer.ip(), port);
             let name = ProxyName { address, is_listening, is_trusted: ends.trusted };
             let limit = given_limit(&self.settings, &self[id], name);
-            let share = Share::new(self.settings.proxies.get(name), flow.is_datagram(), limit);
+            let mut share = Share::new(self.settings.proxies.get(name), flow.is_datagram(), limit);
+            if let Flow::Stream(link) = flow {
+                link.is_routed.fetch_or(is_routed, Relaxed);
+                share.is_dialled = link.is_dialled.load(Relaxed);
+            }
             self[id].set_share(share);
         }
         id
@@ -218,6 +219,12 @@ impl Hops {
     /// Whether nothing of rank `worst` or better waits for a hop that is up.
     pub fn are_drained(&self, worst: Rank) -> bool {
         self.hops.iter().all(|(_, hop)| hop.is_down() || hop.waiting.best() > worst)
+    }
+
+    /// Whether the connections that a stop loses for good have nothing more to write.
+    pub fn have_written_recalls(&self) -> bool {
+        let is_busy = |hop: &Hop| hop.unwritten > 0 || hop.waiting.best() != Rank::NONE;
+        !self.hops.iter().any(|(_, hop)| hop.cannot_be_dialled() && !hop.is_down() && is_busy(hop))
     }
 
     pub fn next_resume(&self, now: Time) -> Option<Time> {

@@ -17,6 +17,8 @@ const TIMERS_PER_CALL: usize = 4096;
 const TIMERS_AT_ONCE: usize = 64;
 /// How long an earlier NOTIFY may hold up the one that answers a SUBSCRIBE.
 const ANSWER_PATIENCE: u64 = 4 * SECOND;
+/// The same for the one that tells of a stop.
+const RECALL_PATIENCE: u64 = SECOND;
 /// How long a NOTIFY that may have been lost for its size may hold up another alert.
 const LARGE_PATIENCE: u64 = 8 * SECOND;
 /// So many probes go as soon as the alerts that wait for them would. Later ones go last.
@@ -95,6 +97,7 @@ impl Notifier {
             Stage::Ended => Step::Close,
             _ if subscription.is(Flags::OWES_ANSWER) => Step::Send(Rank::ANSWER),
             Stage::Ending => Step::Send(self.best_waiting(now, slot)),
+            Stage::Active if subscription.is(Flags::OWES_RECALL) => Step::Send(Rank::ANSWER),
             Stage::Active if self.wind_down.is_hushed => Step::Rest,
             Stage::Active => self.step_when_idle(now, slot),
         }
@@ -104,6 +107,7 @@ impl Notifier {
         let subscription = &self.table[slot];
         let (patience, then) = match () {
             () if subscription.is(Flags::OWES_ANSWER) => (ANSWER_PATIENCE, Step::Abandon),
+            () if subscription.is(Flags::OWES_RECALL) => (RECALL_PATIENCE, Step::Abandon),
             () if self.holds_up_another(now, slot) => {
                 (LARGE_PATIENCE, Step::Fail(Failure::Overtaken))
             }

@@ -118,7 +118,7 @@ impl Notifier {
             subscription.pace_until(now + GAP);
             subscription.wait = if is_datagram { T1 } else { TRANSACTION_TIMEOUT } as u32;
             subscription.transmissions = 1;
-            (self.journal.sent_at, self.wind_down.last_alert_at) = (Some(now), now);
+            (self.journal.sent_at, self.wind_down.last_sent_at) = (Some(now), now);
             true
         };
         self.reserve_cseqs(slot);

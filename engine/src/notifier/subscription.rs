@@ -14,6 +14,9 @@ use crate::bulletin::{Channel, Rank};
 use crate::clock::{SECOND, Time};
 use crate::keys::Tag;
 
+/// A recalled subscriber is told that it has from this long to twice as long.
+const RECALL_SECONDS: u32 = 20;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stage {
     /// The slot is free.
@@ -75,6 +78,10 @@ bitflags::bitflags! {
         const COPY = 0b111 << 22;
         /// A number: how many of the copies' sizes have proved too large for this subscriber.
         const SHORTENING = 0b111 << 25;
+        /// The engine is stopping and will lose its connection, so it is told to refresh soon.
+        const RECALLED = 1 << 28;
+        /// No NOTIFY has told it that yet.
+        const OWES_RECALL = 1 << 29;
     }
 }
 
@@ -266,8 +273,13 @@ impl Subscription {
 
     /// The time remaining, as announced to the subscriber.
     pub fn expires(&self, now: Time) -> u32 {
+        let left = Time(u64::from(self.deadline) * SECOND).seconds_from(now);
         match self.stage {
-            Stage::Active => Time(u64::from(self.deadline) * SECOND).seconds_from(now),
+            // Spread out, so that they do not all come back at once.
+            Stage::Active if self.is(Flags::RECALLED) => {
+                left.min(RECALL_SECONDS + self.tag.0 as u32 % RECALL_SECONDS)
+            }
+            Stage::Active => left,
             _ => 0,
         }
     }

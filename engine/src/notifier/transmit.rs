@@ -122,14 +122,18 @@ impl Notifier {
     fn begin_transaction(&mut self, now: Time, slot: Slot) {
         let subscription = &mut self.table[slot];
         let is_verified = subscription.is(Flags::VERIFIED);
-        let may_carry_alerts = is_verified && !subscription.is(Flags::UNREACHABLE);
+        // A recall alone is not exempt from pacing, as an answer to a SUBSCRIBE is.
+        let is_paced = subscription.is(Flags::OWES_RECALL)
+            && !subscription.is(Flags::OWES_ANSWER)
+            && subscription.paced_until() > now;
+        let may_carry_alerts = is_verified && !subscription.is(Flags::UNREACHABLE) && !is_paced;
         subscription.begin_notify(now);
         if subscription.is(Flags::FETCH) && !is_verified {
             subscription.flags.insert(Flags::PENDING);
         } else if subscription.stage == Stage::Ending {
             subscription.stage = Stage::Ended;
         }
-        subscription.flags.remove(Flags::OWES_ANSWER | Flags::FETCH);
+        subscription.flags.remove(Flags::OWES_ANSWER | Flags::OWES_RECALL | Flags::FETCH);
         subscription.flags.insert(Flags::IN_FLIGHT);
         if may_carry_alerts {
             if let Some(rates) =
@@ -210,7 +214,7 @@ impl Notifier {
             subscription.set_sent_at(now);
             if has_alerts {
                 subscription.pace_until(now + GAP);
-                (self.journal.sent_at, self.wind_down.last_alert_at) = (Some(now), now);
+                (self.journal.sent_at, self.wind_down.last_sent_at) = (Some(now), now);
             }
         } else {
             METRICS.retransmissions.inc();
