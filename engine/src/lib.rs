@@ -29,6 +29,7 @@ mod metrics;
 mod notifier;
 mod outages;
 mod outgoing;
+mod owed;
 mod quota;
 mod reception;
 mod refusal;

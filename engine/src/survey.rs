@@ -44,8 +44,20 @@ pub struct Case {
     pub verdict: Verdict,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    Hash,
+    Serialize,
+    Deserialize,
+    utoipa::ToSchema,
+    strum::IntoStaticStr,
+)]
 #[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
 pub enum Verdict {
     Confirmed,
     Unanswered,
@@ -64,6 +76,7 @@ pub enum Verdict {
     Retired,
     Withdrawn,
     Leaving,
+    ProxyBusy,
 }
 
 impl Verdict {
@@ -74,7 +87,7 @@ impl Verdict {
             Self::Paced => {
                 "It had another alert a moment ago, and gets this one when its pacing allows."
             }
-            Self::Queued => "It is due the alert, and waits for its turn or for another try.",
+            Self::Queued => "It is due the alert, and waits for its turn.",
             Self::Unverified => {
                 "It is due the alert, but has not answered the empty NOTIFY that proves its address."
             }
@@ -110,6 +123,9 @@ impl Verdict {
                 "It matches, but came after the publisher had withdrawn the alert from latecomers."
             }
             Self::Leaving => "Its subscription has expired or was ended.",
+            Self::ProxyBusy => {
+                "It is due the alert, and waits because its proxy can take no more at present."
+            }
         }
     }
 }

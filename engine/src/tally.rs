@@ -4,6 +4,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use serde::{Deserialize, Serialize};
 
+use crate::owed::{self, Owed, OwedByShard};
+
 /// Each doubling of a latency spans so many buckets, which makes them exact to a tenth.
 const BUCKETS_PER_DOUBLING: f64 = 8.0;
 /// Up to about an hour.
@@ -18,15 +20,39 @@ pub enum Count {
     Failed,
     /// Confirmed by someone who subscribed or moved after the alert, and so did not wait for it.
     Latecomer,
+    /// Confirmed as a shorter copy.
+    Shortened,
+    /// Still owed to a subscription as that ended.
+    Lost,
 }
 
-pub type Counts = [u64; 5];
+pub type Counts = [u64; 7];
 
 /// On all of a node's shards, since it started.
 #[derive(Debug)]
 pub struct Tally {
-    counts: [AtomicU64; 4],
+    counts: [AtomicU64; 7],
     latencies: Box<[AtomicU64]>,
+    pub owed: OwedByShard,
+}
+
+/// How far an alert's deliveries fall short. Those of several nodes add up.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct Shortfall {
+    /// Subscribers who confirmed a shorter copy, since their path does not carry the whole.
+    pub shortened: u64,
+    /// Subscribers whose subscription ended before they had confirmed it.
+    pub lost: u64,
+    /// Subscribers who have yet to confirm it, as counted a few seconds ago.
+    pub owed: Vec<Owed>,
+}
+
+impl Shortfall {
+    pub fn add(&mut self, other: &Self) {
+        self.shortened += other.shortened;
+        self.lost += other.lost;
+        self.owed = owed::sum(self.owed.iter().chain(&other.owed).cloned());
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
@@ -61,6 +87,7 @@ impl Default for Tally {
     fn default() -> Self {
         Self {
             counts: Default::default(),
+            owed: OwedByShard::default(),
             latencies: (0..BUCKETS).map(|_| AtomicU64::new(0)).collect(),
         }
     }
@@ -78,9 +105,15 @@ impl Tally {
     }
 
     pub fn totals(&self) -> Totals {
-        let [matched, sent, confirmed, failed] =
+        let [matched, sent, confirmed, failed, ..] =
             self.counts.each_ref().map(|total| total.load(Relaxed));
         Totals { matched, sent, confirmed, failed }
+    }
+
+    pub fn shortfall(&self) -> Shortfall {
+        let [shortened, lost] =
+            [Count::Shortened, Count::Lost].map(|count| self.counts[count as usize].load(Relaxed));
+        Shortfall { shortened, lost, owed: self.owed.total() }
     }
 
     pub fn progress(&self) -> Progress {
@@ -147,9 +180,9 @@ mod tests {
     #[test]
     fn percentiles_span_nodes_and_leave_latecomers_out() {
         let (here, there) = (Tally::default(), Tally::default());
-        here.add([100, 100, 50, 0, 0], 16);
-        there.add([0, 0, 49, 0, 0], 1000);
-        there.add([9, 9, 10, 0, 9], 4096);
+        here.add([100, 100, 50, 0, 0, 0, 0], 16);
+        there.add([0, 0, 49, 0, 0, 0, 0], 1000);
+        there.add([9, 9, 10, 0, 9, 0, 0], 4096);
         let mut progress = here.progress();
         progress.add(&there.progress());
         assert_eq!(

@@ -8,7 +8,7 @@ use super::failure::Failure;
 use super::ledger::State;
 use super::next_hop::Outcome;
 use super::pacing::{RateControl, RateSteps, rates_of, steps_of};
-use super::subscription::{Flags, Stage, Subscription};
+use super::subscription::{Flags, Subscription};
 use super::table::Slot;
 use crate::clock::{SECOND, Time};
 use crate::cluster::NodeMark;
@@ -102,6 +102,9 @@ impl Notifier {
 
     fn succeed(&mut self, now: Time, slot: Slot, rates: Option<Box<RateSteps>>) {
         self.count_outcome(slot, Count::Confirmed);
+        if self.table[slot].is(Flags::SHORTENED) {
+            self.count_outcome(slot, Count::Shortened);
+        }
         self.note_size_outcome(now, slot, None);
         if !self.table[slot].is(Flags::VERIFIED) {
             self.set_unproven(slot, false);
@@ -171,7 +174,7 @@ impl Notifier {
             let hop = &mut self.hops[hop];
             hop.set_down(true);
             let is_watched = !hop.cannot_be_dialled();
-            if let Some((share, at)) = hop.share.as_mut().zip(dropped_at).filter(|_| is_watched) {
+            if let Some((share, at)) = hop.share.as_ref().zip(dropped_at).filter(|_| is_watched) {
                 share.dropped(at, self.board.newest());
             }
         }
@@ -182,6 +185,7 @@ impl Notifier {
     pub fn handle_link_up(&mut self, now: Time, link: LinkId) {
         if let Some(hop) = self.hops.of_link(link) {
             self.hops[hop].set_down(false);
+            self.hops[hop].share.iter_mut().for_each(|share| share.redialled());
             self.hops.schedule(hop);
             self.jobs.resend(link, now);
         }

@@ -20,13 +20,18 @@ pub struct Board {
 
 struct Posting {
     alert: Arc<PreparedAlert>,
+    at: Time,
     retired: bool,
 }
 
 impl Board {
-    pub fn post(&mut self, alert: Arc<PreparedAlert>) {
+    pub fn post(&mut self, now: Time, alert: Arc<PreparedAlert>) {
         self.newest = self.newest.max(alert.id);
-        self.postings.insert(alert.id, Posting { alert, retired: false });
+        self.postings.insert(alert.id, Posting { alert, at: now, retired: false });
+    }
+
+    pub fn posted_at(&self, id: AlertId) -> Option<Time> {
+        self.postings.get(&id).map(|posting| posting.at)
     }
 
     pub fn newest(&self) -> AlertId {

@@ -80,7 +80,10 @@ impl Notifier {
                         self.begin_ending(now, slot);
                         self.settle(now, slot);
                     }
-                    _ => self.release(slot),
+                    _ => {
+                        self.count_lost(now, slot);
+                        self.release(slot);
+                    }
                 }
             }
         }
@@ -95,6 +98,7 @@ impl Notifier {
 
     /// Ends a subscription without a further NOTIFY.
     pub(super) fn close(&mut self, now: Time, slot: Slot) {
+        self.count_lost(now, slot);
         if !self.hops[self.table[slot].hop].flow().is_datagram() {
             return self.release(slot);
         }

@@ -73,7 +73,7 @@ impl Notifier {
                 if self.jobs.is_empty() {
                     self.rolls.prune(&self.table);
                 }
-                self.board.post(Arc::clone(alert));
+                self.board.post(now, Arc::clone(alert));
             }
             Bulletin::Follow { alert, ref rolls } => {
                 self.start_fan_out(alert, Search::rolls(rolls, &self.rolls))
@@ -105,8 +105,10 @@ impl Notifier {
 
     /// Does one slice of each kind of long work, and tells whether there was any.
     pub fn advance(&mut self, now: Time) -> bool {
+        let was_counting = self.advance_owed_count(now);
         if self.jobs.is_empty() {
-            let had_work = self.advance_recall(now) || !self.jobs.surveys.is_empty();
+            let had_work =
+                self.advance_recall(now) || was_counting || !self.jobs.surveys.is_empty();
             self.advance_survey(now);
             return had_work;
         }
@@ -153,6 +155,7 @@ impl Notifier {
                 self.table[slot].ledger.owe(alert, reason, |id| self.board.live(id).is_some());
             if is_new {
                 self.journal.count(alert, tally::Count::Matched);
+                self.owed.slots.insert(slot);
             }
             if !(is_new && is_plain && self.queue_at_once(now, slot, prepared.rank)) {
                 self.table[slot].hasten_probe();

@@ -331,6 +331,7 @@ impl Notifier {
             && self.table[slot].ledger.owe(id, reason, |id| self.board.live(id).is_some())
         {
             self.journal.count(id, Count::Matched);
+            self.owed.slots.insert(slot);
         }
     }
 }

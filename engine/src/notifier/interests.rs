@@ -65,6 +65,7 @@ impl Notifier {
                 && self.table[slot].ledger.owe(alert.id, reason, |id| board.live(id).is_some())
             {
                 self.journal.count(alert.id, Count::Matched);
+                self.owed.slots.insert(slot);
             }
         }
     }

@@ -190,8 +190,13 @@ impl Ledger {
     /// The one entry that is not acknowledged, if there is just one.
     #[inline]
     pub fn only_open(&self) -> Option<Entry> {
-        let mut open = self.0.iter().filter(|entry| entry.state() != State::Acknowledged);
-        open.next().copied().filter(|_| open.next().is_none())
+        let mut open = self.open();
+        open.next().filter(|_| open.next().is_none())
+    }
+
+    #[inline]
+    pub fn open(&self) -> impl Iterator<Item = Entry> {
+        self.0.iter().copied().filter(|entry| entry.state() != State::Acknowledged)
     }
 
     pub fn with(&self, state: State) -> impl Iterator<Item = Entry> {

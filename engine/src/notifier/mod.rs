@@ -24,6 +24,7 @@ mod ledger;
 mod logbook;
 mod marks;
 mod next_hop;
+mod owed;
 mod pacing;
 mod path;
 mod restore;
@@ -62,6 +63,7 @@ use hops::Hops;
 use journal::Journal;
 use logbook::Logbook;
 pub use next_hop::{Proxies, ProxyHealth};
+use owed::OwedCount;
 pub use pacing::GAP;
 pub use restore::FlowFor;
 use rolls::Rolls;
@@ -132,6 +134,7 @@ pub struct Notifier {
     handover: Handover,
     admission: Admission,
     wind_down: WindDown,
+    owed: OwedCount,
 }
 
 impl Notifier {
@@ -159,6 +162,7 @@ impl Notifier {
             handover: Handover::default(),
             admission: Admission::default(),
             wind_down: WindDown::default(),
+            owed: OwedCount::default(),
             settings,
         }
     }
@@ -175,6 +179,7 @@ impl Notifier {
         self.fire_timers(now);
         self.expire_subscriptions(now);
         self.end_detour_round(now);
+        self.owed.handle_timeout(now);
         self.hops.report(now);
         self.hops.resume_paused(now);
     }
@@ -185,6 +190,7 @@ impl Notifier {
             self.expiries.next(),
             self.detours.next(),
             self.journal.next(),
+            self.owed.next(now),
             self.hops.next_resume(now),
         ];
         times.into_iter().flatten().min()

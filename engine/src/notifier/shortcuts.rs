@@ -149,6 +149,7 @@ impl Notifier {
         subscription.flags.remove(AWAITING);
         (subscription.failures, subscription.failed_probes, subscription.wait) = (0, 0, 0);
         self.wind_down.in_flight -= 1;
+        self.owed.slots.remove(slot);
         self.wheel.disarm(slot, &mut subscription.armed);
         true
     }

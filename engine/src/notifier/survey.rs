@@ -7,7 +7,7 @@ use tokio::sync::oneshot;
 use super::Notifier;
 use super::ledger::State;
 use super::search::SLICE_WORK;
-use super::subscription::{Flags, Stage, Subscription};
+use super::subscription::{Stage, Subscription};
 use super::table::Slot;
 use crate::bulletin::{Audience, Fingerprint, PreparedAlert};
 use crate::clock::Time;
@@ -70,24 +70,12 @@ impl Notifier {
             entry.and_then(|entry| self.board.still_owed(now, entry, index, slot)).is_some();
         let verdict = match entry.map(|entry| entry.state()) {
             Some(State::Acknowledged) => Verdict::Confirmed,
-            Some(State::InFlight) => Verdict::Unanswered,
+            Some(State::InFlight) if !is_owed => Verdict::Unanswered,
             _ if subscription.stage != Stage::Active => Verdict::Leaving,
             Some(state) if is_owed => self.why_it_waits(now, subscription, state),
             _ => self.why_it_is_not_due(now, slot, alert),
         };
         Some(Case { call_id: subscription.dialog.fields().call_id.to_owned(), verdict })
-    }
-
-    fn why_it_waits(&self, now: Time, subscription: &Subscription, state: State) -> Verdict {
-        let own_rate = subscription.rates().map_or(now, |rates| rates.earliest());
-        match () {
-            () if self.hops[subscription.hop].is_down() => Verdict::Disconnected,
-            () if !subscription.is(Flags::VERIFIED) => Verdict::Unverified,
-            () if subscription.is(Flags::UNREACHABLE) => Verdict::Unreachable,
-            () if state == State::SetAside => Verdict::Refused,
-            () if subscription.paced_until().max(own_rate) > now => Verdict::Paced,
-            () => Verdict::Queued,
-        }
     }
 
     fn why_it_is_not_due(&self, now: Time, slot: Slot, alert: &PreparedAlert) -> Verdict {

@@ -15,6 +15,14 @@ pub enum Path {
     Tcp,
     /// Behind the one trusted proxy, on its link.
     Proxy,
+    /// Behind the same proxy, over UDP.
+    UdpProxy,
+}
+
+impl Path {
+    pub fn is_proxied(self) -> bool {
+        matches!(self, Self::Proxy | Self::UdpProxy)
+    }
 }
 
 /// One NOTIFY transaction, as the server sent it.
@@ -89,7 +97,7 @@ impl Client {
         let (transport, source) = (self.flow.transport().upper(), self.flow.ends().peer);
         let to_tag = self.remote_tag.as_ref().map(|tag| format!(";tag={tag}")).unwrap_or_default();
         let route =
-            if self.path == Path::Proxy { "Record-Route: <sip:proxy.example;lr>\r\n" } else { "" };
+            if self.path.is_proxied() { "Record-Route: <sip:proxy.example;lr>\r\n" } else { "" };
         let lines: String = headers
             .lines()
             .map(|line| if line.starts_with(';') { line.into() } else { format!("\r\n{line}") })
@@ -151,12 +159,20 @@ impl Client {
         notice.has_arrived = true;
         let is_refused = notice.alerts.iter().any(|name| Some(&**name) == self.refuses);
         let status = if is_refused { 400 } else { status };
+        Some(self.respond(message, Status(status), header))
+    }
+
+    pub fn respond(
+        &self,
+        notify: &Message,
+        status: Status,
+        header: Option<(Name, &str)>,
+    ) -> Vec<u8> {
         let mut answer = Vec::new();
-        let mut writer =
-            Writer::response(&mut answer, Status(status), message, self.flow.ends().local, "t");
+        let mut writer = Writer::response(&mut answer, status, notify, self.flow.ends().local, "t");
         header.inspect(|&(name, value)| _ = writer.header(name, value));
         writer.finish(b"");
-        Some(answer)
+        answer
     }
 
     /// What has arrived: alerts that shared a NOTIFY are joined by a plus, and others by a space.

@@ -1,29 +1,11 @@
 //! Alerts that are too large for a datagram.
 
-use capcast_protocol::cap::Resource;
+use capcast_protocol::cap::Severity;
 use capcast_protocol::sip::Transport::{Tcp, Udp};
-use rand::RngExt;
 
 use super::world::Dialling;
 use super::{HERE, Path, World};
 use crate::clock::{HOUR, MINUTE, SECOND};
-
-impl World {
-    /// Publishes "a" with a recording of this size, which gzip can shrink only if it is silent.
-    fn warn_with_sound(&mut self, bytes: usize, is_silent: bool) {
-        let mut sample =
-            || if is_silent { 'A' } else { self.network.random.random_range('A'..='Z') };
-        let embedded = (0..bytes).map(|_| sample()).collect();
-        let mut alert = self.alert("a", HERE);
-        alert.infos[0].resources.push(Resource {
-            description: "Siren".into(),
-            mime_type: "audio/mpeg".into(),
-            uri: "".into(),
-            embedded,
-        });
-        self.publish(&alert);
-    }
-}
 
 #[test]
 fn gzip_then_tcp_then_fragments_then_a_shorter_copy() {
@@ -39,7 +21,7 @@ fn gzip_then_tcp_then_fragments_then_a_shorter_copy() {
         let client =
             world.join(Path::Udp, HERE, if accepts_gzip { "Accept-Encoding: gzip" } else { "" });
         world.dialling = dialling;
-        world.warn_with_sound(bytes, true);
+        world.warn_with_sound("a", bytes, true);
         world.run(10);
         let (alerts, notice) = (world[client].alerts(), world[client].last());
         assert_eq!((&*alerts, notice.is_gzip, notice.transmissions[0].1, world.dials), expected);
@@ -53,7 +35,7 @@ fn trying_tcp_delays_a_whole_crowd_by_one_second_at_most() {
     let mut world = World::new();
     let crowd: Vec<_> = (0..2000).map(|_| world.join(Path::Udp, HERE, "")).collect();
     world.dialling = Dialling::Ignored;
-    world.warn_with_sound(6000, false);
+    world.warn_with_sound("a", 6000, false);
     let reached =
         |world: &World| crowd.iter().filter(|&&client| world[client].alerts() == "a").count();
     world.run(50);
@@ -67,7 +49,7 @@ fn a_connection_that_swallows_the_notify_is_given_up() {
     let mut world = World::new();
     let client = world.join(Path::Udp, HERE, "");
     world.dialling = Dialling::Swallowed;
-    world.warn_with_sound(6000, false);
+    world.warn_with_sound("a", 6000, false);
     world.run(2 * SECOND + 100);
     let transports: Vec<_> =
         world[client].last().transmissions.iter().map(|&(_, transport)| transport).collect();
@@ -79,7 +61,7 @@ fn a_path_that_loses_fragments_gets_a_brief_copy_in_the_end() {
     let mut world = World::new();
     let client = world.join(Path::Udp, HERE, "");
     world.network.largest_datagram = 1472;
-    world.warn_with_sound(6000, false);
+    world.warn_with_sound("a", 6000, false);
     world.run(2 * MINUTE);
     assert_eq!(world[client].alerts(), "a-short");
 }
@@ -89,9 +71,9 @@ fn an_alert_that_is_lost_for_its_size_holds_up_no_other() {
     let mut world = World::new();
     let client = world.join(Path::Udp, HERE, "");
     world.network.largest_datagram = 1472;
-    world.warn_with_sound(6000, false);
+    world.warn_with_sound("a", 6000, false);
     world.run(SECOND);
-    world.warn("b", capcast_protocol::cap::Severity::Minor);
+    world.warn("b", Severity::Minor);
     world.run(8 * SECOND);
     assert_eq!(world[client].alerts(), "b");
     world.run(MINUTE);

@@ -8,21 +8,27 @@ mod delivery;
 mod dialogs;
 mod disk;
 mod large;
+mod limiter;
 mod network;
+mod overload;
+mod owed;
 mod pacing;
+mod proxy;
 mod restarts;
+mod size_limits;
 mod world;
 
 use capcast_protocol::cap::{
-    Alert, AlertKey, Area, Category, Info, MessageType, Severity, Urgency,
+    Alert, AlertKey, Area, Category, Info, MessageType, Resource, Severity, Urgency,
 };
 use capcast_protocol::filter::Interest;
 use capcast_protocol::location::{Location, Position};
 use capcast_protocol::service::Services;
 use client::Path;
+use rand::RngExt;
 use world::World;
 
-use crate::clock::HOUR;
+use crate::clock::{HOUR, MINUTE};
 
 // Places are degrees east on the equator.
 const HERE: f64 = 10.0;
@@ -79,6 +85,40 @@ impl World {
         alert.infos[0].severity = severity;
         self.publish(&alert);
         alert
+    }
+
+    /// Publishes a severe alert for [`HERE`] with a recording of this size, which gzip can shrink
+    /// only if it is silent.
+    fn warn_with_sound(&mut self, name: &str, bytes: usize, is_silent: bool) {
+        let mut sample =
+            || if is_silent { 'A' } else { self.network.random.random_range('A'..='Z') };
+        let embedded = (0..bytes).map(|_| sample()).collect();
+        let mut alert = self.alert(name, HERE);
+        alert.infos[0].resources.push(Resource {
+            description: "Siren".into(),
+            mime_type: "audio/mpeg".into(),
+            uri: "".into(),
+            embedded,
+        });
+        self.publish(&alert);
+    }
+
+    /// So many subscribers at [`HERE`].
+    fn crowd(&mut self, path: Path, count: usize) -> Vec<usize> {
+        (0..count).map(|_| self.join(path, HERE, "")).collect()
+    }
+
+    /// The milliseconds until all these have had an alert whose name starts so.
+    #[track_caller]
+    fn time_to_reach(&mut self, clients: &[usize], name: &str) -> u64 {
+        let start = self.now;
+        for &client in clients {
+            while !self[client].alerts().split(' ').any(|had| had.starts_with(name)) {
+                assert!(self.now - start < 10 * MINUTE, "client {client} was not reached");
+                self.run(20);
+            }
+        }
+        self.now - start
     }
 
     /// A subscriber at `longitude` who has had time to be confirmed.

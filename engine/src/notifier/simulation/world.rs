@@ -12,6 +12,7 @@ use jiff::Timestamp;
 use super::client::{Client, Path};
 use super::disk::Disk;
 use super::network::{Network, Packet};
+use super::proxy::{Fate, Proxy};
 use crate::access::{Patterns, Policy, Publisher};
 use crate::clock::{Moment, SECOND, Time};
 use crate::flow::{DatagramFlow, Ends, Flow, Link, LinkId};
@@ -21,6 +22,8 @@ use crate::notifier::{Answer, Notifier, Settings, Transmit};
 use crate::outgoing::{BufferPool, Chunk};
 use crate::quota::Quotas;
 use crate::refusal::Refusal;
+
+const REDIAL: u64 = 100;
 
 /// What becomes of connections to subscribers' UDP addresses.
 #[derive(Clone, Copy, PartialEq)]
@@ -41,6 +44,10 @@ pub struct World {
     pub disk: Disk,
     pub clients: Vec<Client>,
     pub proxy: Arc<Link>,
+    /// What is at the other end of all proxied paths.
+    pub edge: Proxy,
+    /// Links that the proxy has closed, and when they have been dialled again.
+    redials: Vec<(Time, Arc<Link>)>,
     pub dialling: Dialling,
     pub dials: usize,
     /// Links that take no more bytes, with what they hold.
@@ -90,6 +97,8 @@ impl World {
                 Ends { trusted: true, ..ends(0) },
                 Transport::Tcp,
             ),
+            edge: Proxy::default(),
+            redials: Vec::new(),
             dialling: Dialling::Refused,
             dials: 0,
             stuck: Default::default(),
@@ -120,7 +129,17 @@ impl World {
                 Transport::Tcp,
             )),
             Path::Proxy => Flow::Stream(Arc::clone(&self.proxy)),
+            Path::UdpProxy => Flow::Datagram(DatagramFlow { listener: 0, ends: self.proxy.ends }),
         }
+    }
+
+    /// Another of the proxy's, which can be dialled again if the first can.
+    pub fn second_link(&self) -> Arc<Link> {
+        let (id, mut ends) = (LinkId { index: 1 << 20, ..self.proxy.id }, self.proxy.ends);
+        ends.peer.set_port(40_000);
+        let link = Link::new(id, ends, self.proxy.transport);
+        self.proxy.redial.get().inspect(|&redial| _ = link.redial.set(redial.clone()));
+        link
     }
 
     pub fn send(&mut self, client: usize, bytes: Vec<u8>) {
@@ -200,6 +219,7 @@ impl World {
             let next = [
                 self.network.next_arrival(),
                 self.disk.next_sync(),
+                self.redials.first().map(|(at, _)| *at),
                 self.notifier.poll_timeout(self.now),
             ]
             .into_iter()
@@ -214,6 +234,10 @@ impl World {
     }
 
     pub fn deliver_what_is_due(&mut self) {
+        while self.redials.first().is_some_and(|(at, _)| *at <= self.now) {
+            let (_, link) = self.redials.remove(0);
+            self.restore(&link);
+        }
         while let Some(packet) = self.network.pop(self.now) {
             self.deliver(&packet);
         }
@@ -308,12 +332,26 @@ impl World {
         }
         if !to_server {
             let is_there = client.flow.ends().peer == flow.ends().peer;
-            if let Some(bytes) = is_there.then(|| client.receive(&message)).flatten() {
+            let is_relayed = client.path.is_proxied() && message.status().is_none();
+            let link = if let Flow::Stream(link) = flow { Some(link.id) } else { None };
+            let (answer, lag) = match () {
+                () if !is_there => return,
+                () if !is_relayed => (client.receive(&message), 0),
+                () => {
+                    match self.edge.take(self.now, (bytes.len(), link), client.answer.is_none()) {
+                        Fate::Passed(lag) => (client.receive(&message), lag),
+                        Fate::Answered(status) => (Some(client.respond(&message, status, None)), 0),
+                        Fate::Lost => return,
+                        Fate::LinkClosed => return self.close_from_afar(flow),
+                    }
+                }
+            };
+            if let Some(bytes) = answer {
                 let repeats =
                     client.repeats_answers && flow.is_datagram() && message.body().is_empty();
                 for &delay in if repeats { &[0, 500, 1500, 3500][..] } else { &[0] } {
                     self.network.send(
-                        self.now + delay,
+                        self.now + lag + delay,
                         Packet { to_server: true, flow: flow.clone(), bytes: bytes.clone() },
                     );
                 }
@@ -330,6 +368,13 @@ impl World {
         let tag = Key::new(&[2; 16]).tag(request.call_id, request.sender_tag());
         self.notifier.handle_request(self.now, flow, &request, (tag, None), &mut response);
         self.emit(flow, &response);
+    }
+
+    fn close_from_afar(&mut self, flow: &Flow) {
+        if let Flow::Stream(link) = flow {
+            self.cut(link);
+            self.redials.push((self.now + REDIAL, Arc::clone(link)));
+        }
     }
 
     /// Whether the notifier holds nothing for anyone.
