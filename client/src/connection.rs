@@ -12,6 +12,8 @@ use crate::dns::Hop;
 use crate::{Server, TRANSACTION_TIMEOUT};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long the other end may take to acknowledge a keep-alive, or to answer it (RFC 5626 §4.4.1).
+const PING_PATIENCE: Duration = Duration::from_secs(10);
 
 enum Socket {
     Udp(UdpSocket),
@@ -25,6 +27,9 @@ pub(crate) struct Connection {
     pub peer: SocketAddr,
     received: VecDeque<Vec<u8>>,
     buffer: Vec<u8>,
+    /// When the first keep-alive left after anything was last heard.
+    pinged_at: Option<Instant>,
+    answers_pings: bool,
 }
 
 impl Connection {
@@ -78,6 +83,8 @@ impl Connection {
             peer: address,
             received: VecDeque::new(),
             buffer: vec![0; 1 << 16],
+            pinged_at: None,
+            answers_pings: false,
         })
     }
 
@@ -92,6 +99,15 @@ impl Connection {
         }
     }
 
+    /// Sends a keep-alive. From then on a connection that falls silent fails.
+    pub fn ping(&mut self) -> io::Result<()> {
+        if let Socket::Tcp(stream, ..) = &self.socket {
+            socket2::SockRef::from(stream).set_tcp_user_timeout(Some(PING_PATIENCE))?;
+            self.pinged_at.get_or_insert_with(Instant::now);
+        }
+        self.send(b"\r\n\r\n")
+    }
+
     /// The next message, or `None` at the deadline.
     pub fn receive(&mut self, deadline: Instant) -> io::Result<Option<Vec<u8>>> {
         while self.received.is_empty() {
@@ -102,14 +118,24 @@ impl Connection {
             };
             match self.read(left) {
                 Err(error)
-                    if matches!(
-                        error.kind(),
-                        ErrorKind::WouldBlock | ErrorKind::TimedOut | ErrorKind::Interrupted
-                    ) => {}
+                    if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
+                {
+                    self.check_pong()?
+                }
                 outcome => outcome?,
             }
         }
         Ok(self.received.pop_front())
+    }
+
+    /// Not every server answers keep-alives, but one that has done so must go on.
+    fn check_pong(&self) -> io::Result<()> {
+        match self.pinged_at {
+            Some(at) if self.answers_pings && at.elapsed() > PING_PATIENCE => {
+                Err(io::Error::other("the server has stopped answering keep-alives"))
+            }
+            _ => Ok(()),
+        }
     }
 
     fn read(&mut self, timeout: Duration) -> io::Result<()> {
@@ -135,6 +161,8 @@ impl Connection {
                 if length == 0 {
                     return Err(io::Error::other("the server closed the connection"));
                 }
+                self.answers_pings |=
+                    self.pinged_at.take().is_some() && self.buffer[..length] == *b"\r\n";
                 let keep = |frame: Frame| {
                     if let Frame::Message(message) = frame {
                         self.received.push_back(message.bytes().to_vec());

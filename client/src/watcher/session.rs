@@ -18,7 +18,9 @@ use crate::{Error, TRANSACTION_TIMEOUT};
 
 const MOST_FORKS: usize = 32;
 /// Shorter than the time for which NATs keep a UDP mapping.
-const KEEP_ALIVE: Duration = Duration::from_secs(25);
+const DATAGRAM_KEEP_ALIVE: Duration = Duration::from_secs(25);
+/// On a connection, a keep-alive is also how silence is noticed.
+const STREAM_KEEP_ALIVE: Duration = Duration::from_secs(10);
 
 /// A server may be unable to repeat the empty NOTIFY that verifies a UDP address. Were our one
 /// answer lost, it would drop a subscription that we take to be alive; so the answer is repeated.
@@ -79,7 +81,7 @@ impl<'w> Session<'w> {
             dialogs: Vec::new(),
             initial: None,
             forks_until: now,
-            keep_alive_at: now + KEEP_ALIVE,
+            keep_alive_at: now + STREAM_KEEP_ALIVE,
             echoes: Vec::new(),
         }
     }
@@ -144,8 +146,9 @@ impl<'w> Session<'w> {
     pub fn drive(&mut self, connection: &mut Connection) -> Result<Instant, Setback> {
         let now = Instant::now();
         if now >= self.keep_alive_at {
-            self.keep_alive_at = now + KEEP_ALIVE;
-            connection.send(b"\r\n\r\n")?;
+            let is_udp = connection.transport == Transport::Udp;
+            self.keep_alive_at = now + if is_udp { DATAGRAM_KEEP_ALIVE } else { STREAM_KEEP_ALIVE };
+            connection.ping()?;
         }
         for (_, answer) in self.echoes.extract_if(.., |(at, _)| *at <= now) {
             connection.send(&answer)?;
