@@ -192,6 +192,7 @@ impl WatchAll<'_> {
                 Some((server, uri)) => {
                     let (uri, interest) = (self.address(&uri), Some(self.interest.clone()));
                     let watch = Watch {
+                        is_relay: false,
                         server: (self.equip)(server)?,
                         uri,
                         interest,

@@ -156,6 +156,10 @@ pub struct Heading {
 }
 
 impl Heading {
+    pub fn supersedes(&self) -> bool {
+        matches!(self.message_type, MessageType::Update | MessageType::Cancel)
+    }
+
     pub fn of(alert: &Alert) -> Self {
         let of_info =
             |field: fn(&Info) -> &String| alert.infos.first().map_or("", |info| field(info));
@@ -278,6 +282,9 @@ pub enum Bulletin {
     Offer { alert: AlertId, until: Time },
     /// It is superseded: whoever is still waiting for it no longer gets it.
     Retire(AlertId),
+    /// After `Retire`, for a message that is all that ties its successor to what it references.
+    /// Relays still get it.
+    Link(AlertId),
     /// No transaction can still need it.
     Remove(AlertId),
     /// Names the roll of an alert that is over or superseded, and so was not posted in this run.

@@ -60,6 +60,8 @@ pub const SURVEYS: usize = 16;
 pub const EXPLAINED_DIALOGS: usize = 100;
 /// Counts of those who are owed an alert, beyond which further proxies are counted together.
 pub const OWED_COUNTS: usize = 4096;
+/// Subscribers that are sent every Update and Cancel.
+pub const DOWNSTREAM_RELAYS: usize = 256;
 pub const MAILBOX_ITEMS: usize = 256;
 /// What may wait for another shard's full mailbox before connections are no longer read.
 pub const PARCEL_BYTES: usize = 4 << 20;

@@ -1,7 +1,7 @@
 //! Responses: what became of a request, and how that is written.
 
 use capcast_protocol::mime;
-use capcast_protocol::sip::{DRY_RUN, EVENT_PACKAGE, Hex, Message, Name, Status, Writer};
+use capcast_protocol::sip::{CATCH_UP, DRY_RUN, EVENT_PACKAGE, Hex, Message, Name, Status, Writer};
 
 use crate::flow::Flow;
 use crate::keys::Tag;
@@ -23,6 +23,7 @@ pub enum Outcome<'a> {
     Subscribed {
         expires: u32,
         contact: &'a str,
+        is_relay: bool,
     },
     Published {
         entity_tag: EntityTag,
@@ -122,12 +123,13 @@ impl Reply<'_> {
                     .header(Name::Supported, DRY_RUN);
             }
             Outcome::Cancelled | Outcome::Held => {}
-            Outcome::Subscribed { expires, contact } => {
+            Outcome::Subscribed { expires, contact, is_relay } => {
                 for route in request.all(Name::RecordRoute) {
                     writer.header(Name::RecordRoute, route);
                 }
                 writer.header(Name::Contact, contact).header(Name::Expires, expires);
                 writer.header(Name::AllowEvents, EVENT_PACKAGE);
+                writer.optional(Name::Supported, is_relay.then_some(CATCH_UP));
             }
             Outcome::Published { entity_tag, expires } => {
                 writer.header(Name::SipETag, Hex(*entity_tag)).header(Name::Expires, expires);

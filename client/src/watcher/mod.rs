@@ -30,10 +30,17 @@ pub struct Watch {
     pub expires: u32,
     /// A name and password, for alerts that are not Public.
     pub account: Option<(String, String)>,
+    /// A relay asks for the Updates and Cancels that it may have missed, and is told of every
+    /// alert that a new subscription brings, even if it has had it.
+    pub is_relay: bool,
 }
 
 #[derive(Debug)]
 pub enum Update<'a> {
+    /// A subscription is about to be made, which knows nothing of what an earlier one was sent.
+    Starting,
+    /// The notifier has agreed to make up for that, as a relay asks it to.
+    CatchingUp,
     /// A notifier has confirmed. If the request was forked, each one does.
     Subscribed,
     /// Each alert once, however often and from however many notifiers it comes.
@@ -50,6 +57,7 @@ impl Watch {
     pub fn run(&self, stop: &AtomicBool, report: &mut dyn FnMut(Update)) -> Result<(), Error> {
         let (mut session, mut alerts) = (Session::new(self), Alerts::default());
         let (mut has_worked, mut pause, mut setbacks) = (false, FIRST_PAUSE, 0);
+        report(Update::Starting);
         while !stop.load(Ordering::Relaxed) {
             let mut confirmed = false;
             let mut report_and_note = |update: Update| {
@@ -77,6 +85,10 @@ impl Watch {
                 Err(Setback::Path(error)) => (error.to_string(), pause),
                 Err(Setback::Lost { cause, retry_after }) => {
                     session = Session::new(self);
+                    if self.is_relay {
+                        alerts = Alerts::default();
+                    }
+                    report(Update::Starting);
                     (
                         cause,
                         retry_after
@@ -109,6 +121,9 @@ fn attend(
                 }
                 alerts.extract(notify, report);
             })?;
+            if std::mem::take(&mut session.is_catching_up) {
+                report(Update::CatchingUp);
+            }
         }
     }
     // If this fails, the subscription merely lasts until it expires.

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use capcast_protocol::mime;
 use capcast_protocol::sip::digest::Challenge;
 use capcast_protocol::sip::{
-    Address, EVENT_PACKAGE, Event, Message, Method, Name, Request, StartLine, Status,
+    Address, CATCH_UP, EVENT_PACKAGE, Event, Message, Method, Name, Request, StartLine, Status,
     SubscriptionState, Transport, Value, Writer,
 };
 use capcast_protocol::text::excerpt;
@@ -56,6 +56,8 @@ pub struct Session<'w> {
     keep_alive_at: Instant,
     /// Answers to send again, and when.
     echoes: Vec<(Instant, Vec<u8>)>,
+    /// Set by a response that says so.
+    pub is_catching_up: bool,
 }
 
 struct Dialog {
@@ -83,6 +85,7 @@ impl<'w> Session<'w> {
             forks_until: now,
             keep_alive_at: now + STREAM_KEEP_ALIVE,
             echoes: Vec::new(),
+            is_catching_up: false,
         }
     }
 
@@ -135,6 +138,7 @@ impl<'w> Session<'w> {
                 .header(Name::Expires, self.expires)
                 .header(Name::Accept, (mime::CAP, ", ", mime::MULTIPART_MIXED))
                 .header(Name::AcceptEncoding, "gzip")
+                .optional(Name::Supported, self.watch.is_relay.then_some(CATCH_UP))
                 .optional(Name::ContentType, filter.as_ref().map(|_| mime::FILTER));
         };
         let (remote_tag, body) =
@@ -217,6 +221,7 @@ impl<'w> Session<'w> {
         response: &Message,
     ) -> Result<(), Setback> {
         let Some(status) = response.status().filter(|status| status.0 >= 300) else {
+            self.is_catching_up |= response.list(Name::Supported).any(|tag| tag == CATCH_UP);
             return Ok(());
         };
         let is_answered = |transaction: &Option<Transaction>| {

@@ -83,6 +83,7 @@ pub fn run(options: Options) -> Result<()> {
     let (mut left, mut printed) = (options.count.unwrap_or(u64::MAX), Ok(()));
     let mut report = |from: &str, update: Update| {
         let text = match update {
+            Update::Starting | Update::CatchingUp => return,
             Update::Subscribed => return eprintln!("Subscribed to {from}."),
             Update::Interrupted(cause) if options.lost.is_some() => {
                 return eprintln!("warning: {from}: {cause}");
@@ -107,8 +108,14 @@ pub fn run(options: Options) -> Result<()> {
         }
         (_, interest) => {
             let (server, account) = (target.server()?, options.login.account()?);
-            let watch =
-                Watch { uri: target.uri(channel.user()), server, account, interest, expires };
+            let watch = Watch {
+                uri: target.uri(channel.user()),
+                server,
+                account,
+                interest,
+                expires,
+                is_relay: false,
+            };
             let name = format!("{} at {}", watch.uri, watch.server);
             watch.run(&STOP, &mut |update| report(&name, update))?
         }

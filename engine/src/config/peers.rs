@@ -227,6 +227,7 @@ impl Loader<'_> {
             interest: None,
             expires: UPSTREAM_EXPIRES,
             account: entry.user.zip(password),
+            is_relay: true,
         };
         Ok(Relay {
             name: entry.name,

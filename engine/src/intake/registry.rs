@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use capcast_protocol::cap::{AlertKey, MessageType, RemarkKind, Remarks, Scope, Status};
+use capcast_protocol::cap::{Alert, AlertKey, MessageType, RemarkKind, Remarks, Scope, Status};
 use capcast_protocol::text::excerpt;
 use foldhash::{HashMap, HashSet};
 
@@ -80,6 +80,8 @@ pub(super) struct Posting {
     pub source: Source,
     pub remove_at: Time,
     pub is_cancel: bool,
+    /// What it supersedes.
+    pub references: Vec<AlertKey>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -359,7 +361,7 @@ impl Registry {
             forget_at: end + limits::ALERT_MEMORY,
         };
         for old in referenced {
-            let old = self.retire(now.time, old, (&name.1, is_public), roll);
+            let old = self.retire(now.time, old, &draft.alert, roll);
             // It must outlast what it ended, or a replay of it could reach that one's recipients.
             (record.rank, record.forget_at) =
                 (record.rank.min(old.rank), record.forget_at.max(old.forget_at));
@@ -386,13 +388,8 @@ impl Registry {
         remarks
     }
 
-    fn retire(
-        &mut self,
-        now: Time,
-        name: &Name,
-        (by, is_public): (&AlertKey, bool),
-        roll: RollId,
-    ) -> &Record {
+    fn retire(&mut self, now: Time, name: &Name, by: &Alert, roll: RollId) -> &Record {
+        let is_public = by.scope == Scope::Public;
         self.changed.insert(name.clone());
         let record = self.records.entry(name.clone()).or_insert(Record {
             digest: None,
@@ -404,11 +401,17 @@ impl Registry {
             is_public,
             forget_at: now + 2 * limits::ALERT_MEMORY,
         });
-        record.retired_by = Some(by.clone());
+        record.retired_by = Some(by.key.clone());
         record.is_public |= is_public && record.digest.is_none();
         if let Some(posting) = &mut record.posting {
-            posting.remove_at = posting.remove_at.min(now + AFTERLIFE);
+            // A relay that has missed a link needs it for as long as what it ended would last.
+            let is_link = !record.is_stopped
+                && posting.references.iter().any(|key| !by.references.contains(key));
+            let chain_end = Time(record.forget_at - Time(limits::ALERT_MEMORY));
+            let needed_until = if is_link { now.max(chain_end) } else { now };
+            posting.remove_at = posting.remove_at.min(needed_until + AFTERLIFE);
             self.bulletins.push(Bulletin::Retire(posting.alert.id));
+            self.bulletins.extend(is_link.then_some(Bulletin::Link(posting.alert.id)));
         }
         record
     }
@@ -444,6 +447,7 @@ impl Registry {
             source: Source { bytes: Vec::new(), ..draft.source },
             remove_at,
             is_cancel: draft.alert.message_type == MessageType::Cancel,
+            references: if draft.alert.supersedes() { draft.alert.references } else { Vec::new() },
         }
     }
 

@@ -155,7 +155,10 @@ impl Registry {
                         alert: id,
                         rolls: registry.chains.rolls(&[record.roll]),
                     })),
-                    false => registry.bulletins.push(Bulletin::Retire(id)),
+                    false => {
+                        let link = (follows && !record.is_stopped).then_some(Bulletin::Link(id));
+                        registry.bulletins.extend([Bulletin::Retire(id)].into_iter().chain(link));
+                    }
                 }
             }
             if let Some(digest) = record.digest.filter(|_| record.posting.is_none()) {

@@ -22,12 +22,13 @@ struct Posting {
     alert: Arc<PreparedAlert>,
     at: Time,
     retired: bool,
+    is_link: bool,
 }
 
 impl Board {
     pub fn post(&mut self, now: Time, alert: Arc<PreparedAlert>) {
         self.newest = self.newest.max(alert.id);
-        self.postings.insert(alert.id, Posting { alert, at: now, retired: false });
+        self.postings.insert(alert.id, Posting { alert, at: now, retired: false, is_link: false });
     }
 
     pub fn posted_at(&self, id: AlertId) -> Option<Time> {
@@ -51,6 +52,14 @@ impl Board {
     pub fn retire(&mut self, id: AlertId) {
         self.offers.retain(|(alert, _)| alert.id != id);
         self.postings.entry(id).and_modify(|posting| posting.retired = true);
+    }
+
+    pub fn link(&mut self, id: AlertId) {
+        self.postings.entry(id).and_modify(|posting| posting.is_link = true);
+    }
+
+    pub fn is_link(&self, id: AlertId) -> bool {
+        self.postings.get(&id).is_some_and(|posting| posting.is_link)
     }
 
     pub fn remove(&mut self, id: AlertId) {
@@ -77,6 +86,13 @@ impl Board {
         self.postings.get(&id).filter(|posting| !posting.retired).map(|posting| &posting.alert)
     }
 
+    /// Like [`live`](Self::live), but for a relay also a link of a chain.
+    #[inline]
+    pub fn sendable(&self, id: AlertId, is_for_relay: bool) -> Option<&PreparedAlert> {
+        let is_wanted = |posting: &&Posting| !posting.retired || (is_for_relay && posting.is_link);
+        self.postings.get(&id).filter(is_wanted).map(|posting| &*posting.alert)
+    }
+
     /// The alert of an entry that has been waiting, unless it was superseded or has expired.
     #[inline]
     pub fn still_owed(
@@ -84,9 +100,9 @@ impl Board {
         now: Time,
         entry: Entry,
         index: &Index,
-        slot: Slot,
+        (slot, is_relay): (Slot, bool),
     ) -> Option<&PreparedAlert> {
-        let alert = self.live(entry.alert())?;
+        let alert = self.sendable(entry.alert(), is_relay)?;
         let none_expired = || alert.audiences.iter().all(|audience| audience.until > now);
         (entry.follows() || none_expired() || is_for(alert, now, index, slot)).then_some(alert)
     }

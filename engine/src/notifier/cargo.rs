@@ -1,5 +1,7 @@
 //! What a NOTIFY carries: which alerts, and in which form.
 
+use std::cmp::Reverse;
+
 use bytes::Bytes;
 use capcast_protocol::mime::{self, multipart};
 use capcast_protocol::sip::{Hex, Name, Writer};
@@ -21,11 +23,20 @@ type Alerts<'a> = SmallVec<[&'a PreparedAlert; 4]>;
 /// What a part of a multipart body takes besides its alert, at most.
 const PART_BYTES: usize = 160;
 
-/// By severity and urgency, then age.
-fn in_order<'a>(alerts: impl Iterator<Item = &'a PreparedAlert>) -> Alerts<'a> {
+/// By severity and urgency, then age. A link of a chain comes after all its successors, so that a
+/// relay never takes it to be in force.
+fn in_order<'a>(
+    subscription: &Subscription,
+    board: &Board,
+    alerts: impl Iterator<Item = &'a PreparedAlert>,
+) -> Alerts<'a> {
     let mut sorted = Alerts::new();
     alerts.for_each(|alert| sorted.push(alert));
-    sorted.sort_unstable_by_key(|alert| (alert.rank, alert.sent, alert.id));
+    sorted.sort_unstable_by_key(|alert| {
+        let is_link = subscription.is(Flags::RELAY) && board.is_link(alert.id);
+        let link = is_link.then_some(Reverse(alert.id));
+        (link, alert.rank, alert.sent, alert.id)
+    });
     sorted
 }
 
@@ -39,20 +50,22 @@ impl Notifier {
         state: State,
     ) -> impl Iterator<Item = &PreparedAlert> {
         let index = &self.indexes[self.table[slot].channel() as usize];
-        let entries = self.table[slot].ledger.with(state);
+        let (entries, is_relay) =
+            (self.table[slot].ledger.with(state), self.table[slot].is(Flags::RELAY));
         entries
-            .filter_map(move |entry| self.board.still_owed(now, entry, index, slot))
+            .filter_map(move |entry| self.board.still_owed(now, entry, index, (slot, is_relay)))
             .filter(move |alert| self.may_read(slot, &alert.readers))
     }
 
     /// Puts the first of the waiting alerts in flight, and as many more as may share its NOTIFY.
     #[inline]
     pub(super) fn load(&mut self, now: Time, slot: Slot) {
-        if self.waiting(now, slot, State::Owed).next().is_none() {
+        // No link may overtake a successor that has failed.
+        if self.waiting(now, slot, State::Owed).all(|alert| self.board.is_link(alert.id)) {
             self.table[slot].ledger.shift(State::SetAside, State::Owed);
         }
-        let (subscription, alerts) =
-            (&self.table[slot], in_order(self.waiting(now, slot, State::Owed)));
+        let subscription = &self.table[slot];
+        let alerts = in_order(subscription, &self.board, self.waiting(now, slot, State::Owed));
         let Some(&first) = alerts.first() else { return };
         let (hop, ceiling) = (&self.hops[subscription.hop], self.ceiling(now, slot, first.id));
         // After a failure they go singly, so that one troublesome alert takes no others with it.
@@ -110,7 +123,8 @@ impl<'a> Cargo<'a> {
         let media_type = mime::CAP_TYPES[usize::from(subscription.accepts.media_type())];
         let cargo = |form| Self { media_type, form, is_shortened: false };
         let entries = subscription.ledger.with(State::InFlight);
-        let alerts = in_order(entries.filter_map(|entry| board.get(entry.alert())));
+        let alerts =
+            in_order(subscription, board, entries.filter_map(|entry| board.get(entry.alert())));
         let bodies = match alerts[..] {
             [] => return cargo(Form::Empty),
             [only] => &only.bodies,

@@ -74,6 +74,7 @@ impl Notifier {
                     self.rolls.prune(&self.table);
                 }
                 self.board.post(now, Arc::clone(alert));
+                self.owe_relays(now, alert);
             }
             Bulletin::Follow { alert, ref rolls } => {
                 self.start_fan_out(alert, Search::rolls(rolls, &self.rolls))
@@ -86,6 +87,10 @@ impl Notifier {
                 }
             }
             Bulletin::Retire(alert) => self.board.retire(alert),
+            Bulletin::Link(alert) => {
+                self.board.link(alert);
+                self.settle_relays(now);
+            }
             Bulletin::Remove(alert) => self.board.remove(alert),
             Bulletin::Recall(..) => {}
             Bulletin::Forget(roll) => self.rolls.forget(roll),
@@ -151,12 +156,7 @@ impl Notifier {
             if !is_open || !self.may_read(slot, &prepared.readers) {
                 continue;
             }
-            let is_new =
-                self.table[slot].ledger.owe(alert, reason, |id| self.board.live(id).is_some());
-            if is_new {
-                self.journal.count(alert, tally::Count::Matched);
-                self.owed.slots.insert(slot);
-            }
+            let is_new = self.owe(slot, alert, reason);
             if !(is_new && is_plain && self.queue_at_once(now, slot, prepared.rank)) {
                 self.table[slot].hasten_probe();
                 self.settle(now, slot);

@@ -17,7 +17,6 @@ use crate::cluster::Entry;
 use crate::keys::Tag;
 use crate::limits;
 use crate::store::records::SubscriptionRecord;
-use crate::tally::Count;
 
 /// The most that a living owner sends between giving a copy and hearing the claim.
 const CSEQS_SKIPPED: u32 = 16;
@@ -112,7 +111,7 @@ impl Notifier {
                 state.names.remove(&roll);
                 state.known.retain(|_, (known, _)| *known != roll);
             }
-            Bulletin::Offer { .. } => {}
+            Bulletin::Offer { .. } | Bulletin::Link(_) => {}
         }
     }
 
@@ -312,6 +311,7 @@ impl Notifier {
             }
         }
         self.owe_followers(slot, &rolls);
+        self.catch_up(slot);
         Some(slot)
     }
 
@@ -324,14 +324,5 @@ impl Notifier {
             .filter(|(_, followed)| followed.iter().any(|roll| rolls.contains(roll)));
         let owed: SmallVec<[_; 4]> = followers.map(|(&id, _)| id).collect();
         owed.into_iter().for_each(|id| self.owe_if_live(slot, id, Reason::Follows));
-    }
-
-    fn owe_if_live(&mut self, slot: Slot, id: AlertId, reason: Reason) {
-        if self.board.live(id).is_some_and(|alert| self.may_read(slot, &alert.readers))
-            && self.table[slot].ledger.owe(id, reason, |id| self.board.live(id).is_some())
-        {
-            self.journal.count(id, Count::Matched);
-            self.owed.slots.insert(slot);
-        }
     }
 }

@@ -1,13 +1,16 @@
 //! Putting a subscription's filters into the index, and getting them out again.
 
 use capcast_protocol::service::Services;
+use smallvec::SmallVec;
 
 use super::Notifier;
 use super::board::is_for;
 use super::filters::{Context, Filters, Selection};
 use super::ledger::Reason;
+use super::subscription::Flags;
 use super::table::Slot;
 use super::terms::Terms;
+use crate::bulletin::{AlertId, PreparedAlert};
 use crate::clock::Time;
 use crate::flow::Flow;
 use crate::limits;
@@ -57,16 +60,31 @@ impl Notifier {
                 || board.live(entry.alert()).is_some_and(|alert| is_for(alert, now, index, slot))
         });
         let index = &self.indexes[channel as usize];
-        for alert in board
-            .offers(now)
-            .filter(|alert| alert.channel == channel && is_for(alert, now, index, slot))
-        {
-            if self.may_read(slot, &alert.readers)
-                && self.table[slot].ledger.owe(alert.id, reason, |id| board.live(id).is_some())
-            {
-                self.journal.count(alert.id, Count::Matched);
-                self.owed.slots.insert(slot);
-            }
+        let fits =
+            |alert: &&PreparedAlert| alert.channel == channel && is_for(alert, now, index, slot);
+        let offered: SmallVec<[_; 4]> =
+            board.offers(now).filter(fits).map(|alert| alert.id).collect();
+        offered.into_iter().for_each(|id| self.owe_if_live(slot, id, reason));
+    }
+
+    pub(super) fn owe_if_live(&mut self, slot: Slot, id: AlertId, reason: Reason) {
+        let alert = self.board.sendable(id, self.table[slot].is(Flags::RELAY));
+        if alert.is_some_and(|alert| self.may_read(slot, &alert.readers)) {
+            self.owe(slot, id, reason);
         }
+    }
+
+    /// Tells whether the subscriber was not owed it, and has not had it.
+    #[inline]
+    pub(super) fn owe(&mut self, slot: Slot, id: AlertId, reason: Reason) -> bool {
+        let (subscription, board) = (&mut self.table[slot], &self.board);
+        let is_relay = subscription.is(Flags::RELAY);
+        let is_new =
+            subscription.ledger.owe(id, reason, |id| board.sendable(id, is_relay).is_some());
+        if is_new {
+            self.journal.count(id, Count::Matched);
+            self.owed.slots.insert(slot);
+        }
+        is_new
     }
 }

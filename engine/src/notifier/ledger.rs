@@ -21,6 +21,8 @@ pub enum Reason {
     Follows,
     /// It matches a subscription or a filter that is newer than the alert.
     Latecomer,
+    /// It is an Update or a Cancel, and the subscriber a relay.
+    Relayed,
 }
 
 #[derive(Clone, Copy)]
@@ -145,6 +147,7 @@ impl Ledger {
             Reason::Matches => 0,
             Reason::Follows => Entry::FOLLOWS | Entry::ENROLLED,
             Reason::Latecomer => Entry::LATECOMER,
+            Reason::Relayed => Entry::FOLLOWS | Entry::LATECOMER,
         };
         if let Some(entry) = self.0.iter_mut().find(|entry| entry.alert() == alert) {
             entry.0 |= marks & !Entry::LATECOMER;

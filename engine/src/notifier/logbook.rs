@@ -13,7 +13,7 @@ use crate::flow::Flow;
 use crate::keys::Tag;
 use crate::store::Write;
 use crate::store::log::{self, Change};
-use crate::store::records::{FlowRecord, SubscriptionRecord};
+use crate::store::records::{FlowRecord, SubscriptionRecord, Traits};
 
 /// What `Subscription::stored_size` counts in.
 const SIZE_UNIT: usize = 16;
@@ -164,7 +164,10 @@ impl Notifier {
             rates: steps_of(rates),
             account: subscription.account().map(|name| &**name),
             filters: self.filters(slot).records(),
-            is_last_hop_udp: Some(subscription.is(Flags::LAST_HOP_UDP)),
+            traits: Some(Traits {
+                is_last_hop_udp: subscription.is(Flags::LAST_HOP_UDP),
+                is_relay: subscription.is(Flags::RELAY),
+            }),
         }
     }
 }

@@ -27,6 +27,7 @@ mod next_hop;
 mod owed;
 mod pacing;
 mod path;
+mod relays;
 mod restore;
 mod rolls;
 mod schedule;
@@ -135,6 +136,8 @@ pub struct Notifier {
     admission: Admission,
     wind_down: WindDown,
     owed: OwedCount,
+    /// The slots that may have [`RELAY`](subscription::Flags::RELAY).
+    relays: Vec<table::Slot>,
 }
 
 impl Notifier {
@@ -163,6 +166,7 @@ impl Notifier {
             admission: Admission::default(),
             wind_down: WindDown::default(),
             owed: OwedCount::default(),
+            relays: Vec::new(),
             settings,
         }
     }

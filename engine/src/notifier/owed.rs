@@ -150,7 +150,7 @@ impl Notifier {
     fn unconfirmed(&self, now: Time, slot: Slot) -> impl Iterator<Item = Entry> {
         let index = &self.indexes[self.table[slot].channel() as usize];
         self.table[slot].ledger.open().filter(move |&entry| {
-            let alert = self.board.still_owed(now, entry, index, slot);
+            let alert = self.board.still_owed(now, entry, index, (slot, false));
             alert.is_some_and(|alert| self.may_read(slot, &alert.readers))
         })
     }

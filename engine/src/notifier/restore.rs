@@ -56,6 +56,8 @@ impl Notifier {
         }
         resumption.after.iter().for_each(|bulletin| self.handle_bulletin(now.time, bulletin));
         due.into_iter().for_each(|slot| self.settle(now.time, slot));
+        self.relays.clone().into_iter().for_each(|slot| self.catch_up(slot));
+        self.settle_relays(now.time);
         Ok(())
     }
 
@@ -154,7 +156,7 @@ impl Notifier {
         subscription.accepts = Accepts::new(media_type, multipart, gzip);
         let by_contact = || is_last_hop_udp(subscription.dialog.fields(), None);
         let flags = [
-            (Flags::LAST_HOP_UDP, record.is_last_hop_udp.unwrap_or_else(by_contact)),
+            (Flags::LAST_HOP_UDP, record.traits.map_or_else(by_contact, |it| it.is_last_hop_udp)),
             (Flags::VERIFIED, record.is_verified),
             (Flags::DRILLS, record.is_for_drills),
             (Flags::SECURE, record.is_secure),
@@ -168,6 +170,9 @@ impl Notifier {
             extras.rates =
                 RateControl::agree(None, rates_of(record.rates), expires - now.time, now.time);
         });
+        if record.traits.is_some_and(|traits| traits.is_relay) {
+            self.admit_relay(slot);
+        }
         // One whose address has left the gazetteer is ended, so that its client finds out.
         self.set_deadline(
             slot,

@@ -7,7 +7,7 @@ use std::hash::BuildHasher;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use capcast_protocol::sip::{Defect, Method, Name, Request};
+use capcast_protocol::sip::{CATCH_UP, Defect, Method, Name, Request};
 
 use super::Notifier;
 
@@ -150,7 +150,11 @@ impl Notifier {
         subscription.change_extras(|extras| extras.account = account.cloned());
         self.set_unproven(slot, flow.can_amplify());
         self.join_flow(arrival, slot);
+        if !flow.is_datagram() && request.message.list(Name::Supported).any(|tag| tag == CATCH_UP) {
+            self.admit_relay(slot);
+        }
         self.install(now, slot, filters, Reason::Latecomer);
+        self.catch_up(slot);
         self.renew(arrival, slot, &terms);
         Ok((slot, Kind::New, warnings))
     }
@@ -220,7 +224,11 @@ impl Notifier {
         warnings.extend(is_cut_off.then(|| CUT_OFF.to_owned()));
         let (subscription, start) = (&self.table[slot], out.len());
         let contact = self.hops[subscription.hop].contact(subscription);
-        let outcome = Outcome::Subscribed { expires: subscription.expires(now), contact };
+        let outcome = Outcome::Subscribed {
+            expires: subscription.expires(now),
+            contact,
+            is_relay: subscription.is(Flags::RELAY),
+        };
         let written = Reply { outcome, warnings }.write(out, request.message, flow, tag);
         if flow.is_datagram() && self.is_on(slot, arrival.flow) {
             let earned =

@@ -82,6 +82,8 @@ bitflags::bitflags! {
         const RECALLED = 1 << 28;
         /// No NOTIFY has told it that yet.
         const OWES_RECALL = 1 << 29;
+        /// It gets every Update and Cancel, also those that only link a chain.
+        const RELAY = 1 << 30;
     }
 }
 

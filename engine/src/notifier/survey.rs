@@ -66,8 +66,9 @@ impl Notifier {
             (self.board.all().find(|known| known.fingerprint == alert)?, &self.table[slot]);
         let entry = subscription.ledger.get(alert.id);
         let index = &self.indexes[alert.channel as usize];
-        let is_owed =
-            entry.and_then(|entry| self.board.still_owed(now, entry, index, slot)).is_some();
+        let is_owed = entry
+            .and_then(|entry| self.board.still_owed(now, entry, index, (slot, false)))
+            .is_some();
         let verdict = match entry.map(|entry| entry.state()) {
             Some(State::Acknowledged) => Verdict::Confirmed,
             Some(State::InFlight) if !is_owed => Verdict::Unanswered,

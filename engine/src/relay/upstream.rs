@@ -20,6 +20,7 @@ pub(super) fn run(watch: &Watch, inlet: &Inlet) {
     std::thread::scope(|scope| {
         scope.spawn(move || pass_on(&arrived, inlet));
         let mut report = move |update: Update| match update {
+            Update::Starting | Update::CatchingUp => {}
             Update::Subscribed => inlet.set_stalled(false),
             Update::Alert(document) => {
                 drop(arrivals.send((document.bytes.clone(), document.charset)))

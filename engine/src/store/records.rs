@@ -165,18 +165,28 @@ pub struct SubscriptionRecord<'a> {
     pub filters: Vec<FilterRecord>,
     /// One more byte, which may be missing, and which a reader that does not know it passes over.
     #[serde(skip_deserializing, skip_serializing_if = "Option::is_none", serialize_with = "bare")]
-    pub is_last_hop_udp: Option<bool>,
+    pub traits: Option<Traits>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Traits {
+    /// The lowest bit.
+    pub is_last_hop_udp: bool,
+    pub is_relay: bool,
 }
 
 impl<'a> SubscriptionRecord<'a> {
     pub fn decode(value: &'a [u8]) -> anyhow::Result<Self> {
         let (record, rest) = postcard::take_from_bytes::<Self>(value).context(UNREADABLE)?;
-        Ok(Self { is_last_hop_udp: rest.first().map(|byte| byte & 1 != 0), ..record })
+        let read = |byte| Traits { is_last_hop_udp: byte & 1 != 0, is_relay: byte & 2 != 0 };
+        Ok(Self { traits: rest.first().copied().map(read), ..record })
     }
 }
 
-fn bare<S: serde::Serializer>(flag: &Option<bool>, out: S) -> Result<S::Ok, S::Error> {
-    out.serialize_bool(*flag == Some(true))
+fn bare<S: serde::Serializer>(traits: &Option<Traits>, out: S) -> Result<S::Ok, S::Error> {
+    out.serialize_u8(
+        traits.map_or(0, |it| u8::from(it.is_last_hop_udp) | u8::from(it.is_relay) << 1),
+    )
 }
 
 #[derive(Serialize, Deserialize)]
@@ -344,15 +354,16 @@ mod tests {
                 services: 3,
                 places,
             }],
-            is_last_hop_udp: None,
+            traits: None,
         };
         let plain = postcard::to_stdvec(&subscription).unwrap();
         let record = SubscriptionRecord::decode(&plain).unwrap();
-        assert_eq!(record.is_last_hop_udp, None);
-        let longer = SubscriptionRecord { is_last_hop_udp: Some(true), ..record };
+        assert_eq!(record.traits, None);
+        let traits = Some(Traits { is_last_hop_udp: false, is_relay: true });
+        let longer = SubscriptionRecord { traits, ..record };
         let longer = postcard::to_stdvec(&longer).unwrap();
-        assert_eq!(longer, [&plain[..], &[1]].concat());
-        assert_eq!(SubscriptionRecord::decode(&longer).unwrap().is_last_hop_udp, Some(true));
+        assert_eq!(longer, [&plain[..], &[2]].concat());
+        assert_eq!(SubscriptionRecord::decode(&longer).unwrap().traits, traits);
         let alert = AlertRecord {
             is_drill: true,
             is_report: false,

@@ -40,3 +40,5 @@ pub use writer::{Hex, OneLine, Value, Writer};
 /// The option tag that makes a PUBLISH only count its recipients. It goes in Require, so that a
 /// server that does not know it refuses the request and does not send the alert.
 pub const DRY_RUN: &str = "capcast-dry-run";
+/// The option tag of a relay, which wants every Update and Cancel, and of a notifier that obliges.
+pub const CATCH_UP: &str = "capcast-catch-up";

@@ -86,7 +86,7 @@ impl Shelf {
             }
             Bulletin::Retire(alert) => self.change(alert, |listing| listing.is_retired = true),
             Bulletin::Remove(alert) => _ = self.known.remove(&alert),
-            Bulletin::Post(_) | Bulletin::Recall(..) | Bulletin::Forget(_) => {}
+            Bulletin::Post(_) | Bulletin::Link(_) | Bulletin::Recall(..) | Bulletin::Forget(_) => {}
         }
     }
 

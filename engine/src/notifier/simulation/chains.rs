@@ -184,3 +184,29 @@ fn a_restricted_cancel_that_comes_first_ends_only_what_is_not_public() {
     world.publish_and_wait(&[&public]);
     assert_eq!(world[client].alerts(), "public");
 }
+
+#[test]
+fn a_relay_gets_the_ends_that_it_missed_and_after_them_the_links_that_lead_there() {
+    const RELAY: &str = "Supported: capcast-catch-up\nAccept: */*, multipart/mixed";
+    let mut world = World::new();
+    let early = world.join(Path::Tcp, HERE, RELAY);
+    let (storm, flood) = (world.warn("storm", Severe), world.warn("flood", Minor));
+    world.run(SECOND);
+    let first = world.update("first", HERE, &[&storm]);
+    let second = world.update("second", HERE, &[&first]);
+    let (higher, over) =
+        (world.update("higher", HERE, &[&flood]), world.cancel("over", &[&second]));
+    let dry = world.cancel("dry", &[&flood, &higher]);
+    [first, second, higher, over, dry].iter().for_each(|alert| world.publish(alert));
+    world.run(10 * MINUTE);
+    assert_eq!(world[early].alerts(), "storm over+dry+second+first");
+
+    world.restart(false);
+    let [late, phone] = [RELAY, ""].map(|headers| world.join(Path::Tcp, HERE, headers));
+    world[early].flow = world.new_flow(Path::Tcp);
+    world.exchange(early, RELAY, "");
+    world.publish(&world.cancel("unknown", &[&world.alert("unseen", HERE)]));
+    world.run(MINUTE);
+    let expected = ["storm over+dry+second+first unknown", "over+dry+second+first unknown", ""];
+    assert_eq!([early, late, phone].map(|client| world[client].alerts()), expected);
+}
