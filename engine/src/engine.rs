@@ -56,6 +56,7 @@ pub struct Engine {
     clock: Clock,
     desk: Desk,
     listings: Listings,
+    proxies: Arc<notifier::Proxies>,
     /// With how long it drains.
     cluster: Option<(Arc<Cluster>, Duration)>,
     /// What a reload looks at again.
@@ -107,6 +108,7 @@ impl Engine {
             clock,
             desk: desk.clone(),
             listings: shelf.listings(),
+            proxies: Arc::default(),
             relays: Relays::default(),
             cluster: None,
             xmpp: None,
@@ -125,6 +127,8 @@ impl Engine {
             shards: engine.mailboxes.clone(),
             readiness: engine.readiness.clone(),
             cluster: Default::default(),
+            proxies: Arc::clone(&engine.proxies),
+            overdue: Default::default(),
             workings: Default::default(),
         });
         let gateway = gateway::routes(
@@ -166,6 +170,8 @@ impl Engine {
             store: store.clone(),
             audit,
             shelf,
+            proxies: Arc::clone(&engine.proxies),
+            overdue: Arc::clone(&api.overdue),
             couriers,
         };
         let (intake, resumption) = Intake::restore(around, &saved, line)?;
@@ -247,7 +253,7 @@ impl Engine {
             takes_shortcuts: true,
             policy: policy(),
             quotas,
-            proxies: Arc::default(),
+            proxies: Arc::clone(&self.proxies),
             cluster: self.cluster().map(|cluster| Arc::clone(&cluster.presence)),
         });
         let public = settings.http.map_or(0, |_| limits::PUBLIC_CONNECTIONS as u64);

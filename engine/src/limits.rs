@@ -128,6 +128,8 @@ pub const SESSION_LIFETIME: u64 = 12 * HOUR;
 /// Failing servers of one kind that the status names.
 pub const OUTAGES_PER_ROLE: usize = 16;
 pub const JSON_BODY_BYTES: usize = 16 << 10;
+/// The next hops with overdue subscribers that get a sentence of their own.
+pub const OVERDUE_HOPS_NAMED: usize = 16;
 pub const LISTED_ITEMS: usize = 2000;
 pub const LISTED_REPORT_BYTES: usize = 8 << 20;
 /// Alerts that stay in the list after the shards have let them go.
@@ -184,3 +186,5 @@ pub const INHERITED_PER_TURN: usize = 1024;
 pub const EARLY_ACKNOWLEDGEMENTS: usize = 4_000_000;
 /// The latest alerts, whose totals a heartbeat carries.
 pub const TALLIES_PER_HEARTBEAT: usize = 256;
+/// Likewise counts of those who are owed them.
+pub const OWED_PER_HEARTBEAT: usize = 2048;

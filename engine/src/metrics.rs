@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
+use arc_swap::ArcSwap;
 use prometheus_client::encoding::{EncodeMetric, MetricEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::metrics::counter::Counter;
@@ -11,7 +12,7 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
-use crate::tally::{self, Counts};
+use crate::tally::{self, Count, Counts};
 
 pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
 
@@ -58,8 +59,18 @@ metrics! {
     decisions: Family<Labels<1>, Counter>,
     /// Alerts that are active, and that are held for approval.
     alerts: Family<Labels<1>, Gauge>,
-    /// Subscribers who were matched, and NOTIFYs with an alert that were sent, confirmed or failed.
+    /// Subscribers who were matched, or lost before they confirmed; NOTIFYs with an alert that were sent, confirmed, failed, or confirmed as a shortened copy.
     notifies: Family<Labels<1>, Counter>,
+    /// Alerts in force that a subscriber has yet to confirm, counted for each subscriber, by next hop and reason.
+    alerts_owed: Gauges<2>,
+    /// Those of them for which something has failed, or which have waited too long.
+    alerts_overdue: Gauges<2>,
+    /// Subscriptions behind a trusted proxy whose link is down.
+    proxy_cut_off_subscriptions: Gauges<1>,
+    /// 1 while a trusted proxy is sent less than there is, because of how it has coped.
+    proxy_slowed: Gauges<1>,
+    /// The size above which a trusted proxy was found to take no NOTIFY.
+    proxy_learnt_limit_bytes: Gauges<1>,
     /// NOTIFYs with an alert that are in flight.
     notifies_unanswered: Gauge,
     /// NOTIFYs that were sent again for want of an answer.
@@ -114,7 +125,14 @@ metrics! {
     xmpp_stalled: Gauge,
 }
 
-const OUTCOMES: [&str; 4] = ["matched", "sent", "confirmed", "failed"];
+const OUTCOMES: [(&str, Count); 6] = [
+    ("matched", Count::Matched),
+    ("sent", Count::Sent),
+    ("confirmed", Count::Confirmed),
+    ("failed", Count::Failed),
+    ("shortened", Count::Shortened),
+    ("lost", Count::Lost),
+];
 
 impl Metrics {
     /// Prometheus sees no increase in a counter that first appears above 0, and alerts are rare.
@@ -123,8 +141,8 @@ impl Metrics {
         self.subscriptions_limit.set(max_subscriptions.into());
         OUTCOMES
             .into_iter()
-            .for_each(|outcome| drop(self.notifies.get_or_create(&[("outcome", outcome)])));
-        for event in ["accepted", "held", "refused", "lapsed", "stopped"] {
+            .for_each(|(outcome, _)| drop(self.notifies.get_or_create(&[("outcome", outcome)])));
+        for event in ["accepted", "held", "refused", "lapsed", "stopped", "missed"] {
             drop(self.decisions.get_or_create(&[("event", event)]));
         }
     }
@@ -134,7 +152,8 @@ impl Metrics {
     }
 
     pub fn count_notifies(&self, counts: Counts, milliseconds: u64) {
-        for (outcome, count) in OUTCOMES.into_iter().zip(counts).filter(|&(_, count)| count > 0) {
+        let outcomes = OUTCOMES.map(|(outcome, count)| (outcome, counts[count as usize]));
+        for (outcome, count) in outcomes.into_iter().filter(|&(_, count)| count > 0) {
             self.notifies.get_or_create(&[("outcome", outcome)]).inc_by(count);
         }
         self.delivery_seconds.observe(Duration::from_millis(milliseconds), tally::awaited(counts));
@@ -149,6 +168,29 @@ impl Metrics {
         prometheus_client::encoding::prometheus_text::encode(&mut text, &self.registry)
             .expect("writing to memory cannot fail");
         text
+    }
+}
+
+/// Gauges whose labels come and go, and which are set all at once so that no scrape sees a part.
+#[derive(Clone, Debug, Default)]
+pub struct Gauges<const N: usize>(Arc<ArcSwap<Vec<(Labels<N, String>, u64)>>>);
+
+impl<const N: usize> Gauges<N> {
+    pub fn replace(&self, values: impl Iterator<Item = (Labels<N, String>, u64)>) {
+        self.0.store(Arc::new(values.collect()));
+    }
+}
+
+impl<const N: usize> EncodeMetric for Gauges<N> {
+    fn encode(&self, mut encoder: MetricEncoder) -> std::fmt::Result {
+        let values = self.0.load();
+        values
+            .iter()
+            .try_for_each(|(labels, value)| encoder.encode_family(labels)?.encode_gauge(value))
+    }
+
+    fn metric_type(&self) -> MetricType {
+        MetricType::Gauge
     }
 }
 

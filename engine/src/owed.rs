@@ -3,7 +3,7 @@
 //! Each shard counts its own subscribers every few seconds, for as long as any is owed anything.
 //! The counts are kept with the alert, where the intake and the cluster's heartbeat read them.
 
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use serde::{Deserialize, Serialize};
 
@@ -19,6 +19,9 @@ pub struct Owed {
     /// Those of them for whom something has failed, or who have waited too long.
     pub overdue: u64,
 }
+
+/// For the status: where subscribers are overdue, as the intake last found.
+pub type OverdueSentences = Arc<arc_swap::ArcSwap<Vec<String>>>;
 
 /// The latest counts of each shard.
 #[derive(Debug, Default)]

@@ -12,17 +12,29 @@ const CONSEQUENCES = {
   resume: "It can warn the public again.",
 };
 
-/** @type {(status: Omit<Schemas["Status"], "time">) => Node[]} */
+/** @type {(proxy: Schemas["ProxyView"]) => import("./dom.js").Child[]} */
+function proxy({ address, cut_off: cutOff, is_slowed: isSlowed, max_message_bytes: limit }) {
+  const [tone, state] = cutOff
+    ? ["bad", `out of reach, with ${count(cutOff, "subscription")}`]
+    : isSlowed
+      ? ["warn", "slowed down"]
+      : ["good", "coping"];
+  return [address, el("b", { class: tone }, state), limit ? count(limit, "byte") : "none known"];
+}
+
+/** @type {(status: Omit<Schemas["Status"], "time">) => import("./dom.js").Child[]} */
 function nodes(status) {
   const rows = status.nodes.map(({ name, state, subscriptions, is_this_node: isThis }) => [
     quoted(isThis ? `${name} (this one)` : name),
     el("b", { class: state === "serving" ? "good" : "bad" }, state.replaceAll("_", " ")),
     count(subscriptions, "subscription"),
   ]);
+  const proxies = (status.proxies ?? []).map(proxy);
   const about = { Domain: status.domain, Version: status.version, Started: time(status.started) };
   return [
     status.problems.length ? note("bad", "It needs attention.") : note("good", "All is well."),
     card("Nodes", table(["Node", "State", "Holds"], rows), facts(about)),
+    proxies.length > 0 && card("Proxies", table(["Proxy", "State", "Size limit"], proxies)),
   ];
 }
 

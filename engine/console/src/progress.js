@@ -3,10 +3,39 @@
 /** @import { Alert, Schemas } from "./types" */
 /** @import { Child } from "./dom.js" */
 
-import { el, facts, faint, note, svg } from "./dom.js";
+import { el, facts, faint, note, svg, table } from "./dom.js";
 import { count, duration, number, share } from "./words.js";
 
 const [WIDTH, HEIGHT, LEFT, TOP, BOTTOM] = [440, 150, 40, 8, 22];
+
+/** @type {Partial<Record<Schemas["Verdict"], string>>} */
+const REASONS = {
+  queued: "Waiting their turn",
+  paced: "Had another alert just now",
+  proxy_busy: "The proxy is busy",
+  unanswered: "No answer yet",
+  unverified: "Address not yet proven",
+  refused: "Refused, and tried again",
+  unreachable: "Not answering",
+  disconnected: "Connection is down",
+};
+
+/** @type {(shortfall: Alert["shortfall"]) => number} */
+const overdueIn = (shortfall) => (shortfall?.owed ?? []).reduce((sum, it) => sum + it.overdue, 0);
+
+/** @type {(shortfall: Schemas["Shortfall"]) => Child[]} */
+function shortfalls({ owed, shortened, lost }) {
+  const rows = owed.map(({ next_hop: hop, reason, subscribers, overdue }) => [
+    hop,
+    REASONS[reason] ?? reason,
+    el("b", { class: overdue ? "bad" : "" }, number(subscribers)),
+  ]);
+  return [
+    rows.length > 0 && table(["Next hop", "Why", "Still owed"], rows),
+    lost > 0 && note("warn", `${count(lost, "subscriber")} left before confirming it.`),
+    shortened > 0 && note("warn", `${count(shortened, "subscriber")} got a shorter copy.`),
+  ];
+}
 
 /** @type {(totals: Schemas["Totals"]) => string} */
 const toneOf = ({ matched, confirmed, failed }) =>
@@ -19,21 +48,23 @@ function bar(totals) {
 }
 
 /** For a list. @type {(alert: Alert) => Child[]} */
-export function briefProgress({ totals, latency_ms: latency, recipients }) {
+export function briefProgress({ totals, latency_ms: latency, recipients, shortfall }) {
   if (!totals) return [el("p", { class: "warn" }, `Not sent. ${wouldReach(recipients)}`)];
   if (!totals.matched) return [el("p", { class: "warn" }, "No deliveries are on record.")];
   const { confirmed, matched } = totals;
   const verdict = el("b", { class: toneOf(totals) }, `${share(confirmed, matched)} confirmed`);
   const within = latency ? `, within ${duration(latency.last)}` : "";
   const figures = ` · ${number(confirmed)} of ${number(matched)}${within}`;
-  return [bar(totals), el("p", {}, verdict, figures)];
+  const overdue = overdueIn(shortfall);
+  const late = overdue > 0 && el("p", { class: "bad" }, `Overdue: ${count(overdue, "subscriber")}`);
+  return [bar(totals), el("p", {}, verdict, figures), late];
 }
 
 /** @type {(recipients: number | null | undefined) => string} */
 export const wouldReach = (recipients) => `It would reach ${count(recipients ?? 0, "subscriber")}.`;
 
 /** @type {(alert: Alert) => Child[]} */
-export function fullProgress({ totals, latency_ms: latency, curve, recipients }) {
+export function fullProgress({ totals, latency_ms: latency, curve, recipients, shortfall }) {
   if (!totals) {
     return [note("warn", `Not sent: it waits for a second person. ${wouldReach(recipients)}`)];
   }
@@ -50,6 +81,7 @@ export function fullProgress({ totals, latency_ms: latency, curve, recipients })
     el("p", { class: `figure ${toneOf(totals)}` }, verdict),
     bar(totals),
     confirmed < matched && faint(`Not confirmed: ${count(matched - confirmed, "subscriber")}.`),
+    ...(shortfall ? shortfalls(shortfall) : []),
     facts(counts, "figures"),
     curve && plot(curve, matched),
     latency && percentiles(latency),

@@ -30,6 +30,40 @@ groups:
         annotations:
           summary: One subscriber in a hundred waited more than ten seconds for an alert.
 
+      - alert: CapcastAlertsOverdue
+        expr: sum by (next_hop, reason) (capcast_alerts_overdue) > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: An alert in force has yet to reach subscribers by way of {{ $labels.next_hop }} ({{ $labels.reason }}).
+
+      - alert: CapcastManyOverdue
+        expr: |
+          sum(capcast_alerts_overdue) > 0.05 * sum(increase(capcast_notifies_total{outcome="matched"}[1h]))
+            and sum(increase(capcast_notifies_total{outcome="matched"}[1h])) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: More than one in twenty of those who were to be warned in the last hour are overdue.
+
+      - alert: CapcastAlertMissed
+        expr: increase(capcast_decisions_total{event="missed"}[5m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: An alert or a subscription ended before the one had reached the other. The audit record says how many.
+
+      - alert: CapcastProxyDown
+        expr: capcast_proxy_cut_off_subscriptions > 0
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: The proxy {{ $labels.proxy }} is out of reach, and its subscribers cannot be warned.
+
+      - alert: CapcastAlertsShortened
+        expr: increase(capcast_notifies_total{outcome="shortened"}[5m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: Subscribers got a shorter copy of an alert that was too large for their path.
+
       - alert: CapcastAlertHeld
         expr: max(capcast_alerts{state="held"}) > 0
         labels: { severity: critical }

@@ -17,7 +17,8 @@ use crate::admin::Problem;
 use crate::admin::api::{Listing, Status};
 use crate::bulletin::Channel;
 use crate::intake::Summary;
-use crate::tally::{Percentiles, Totals};
+use crate::owed::Owed;
+use crate::tally::{Percentiles, Shortfall, Totals};
 use crate::views;
 
 const PATIENCE: Duration = Duration::from_secs(15);
@@ -107,6 +108,15 @@ fn describe(status: &Status, listing: Option<&Listing>) -> String {
             ),
         );
     }
+    for proxy in &status.proxies {
+        let state = match () {
+            () if proxy.cut_off > 0 => "out of reach",
+            () if proxy.is_slowed => "slowed down",
+            () => "coping",
+        };
+        let limit = proxy.max_message_bytes.map(|bytes| format!(", takes up to {bytes} bytes"));
+        sheet.row("proxy", format!("{}: {state}{}", proxy.address, limit.unwrap_or_default()));
+    }
     status.problems.iter().for_each(|problem| sheet.row("PROBLEM", problem));
     let Some(Listing { alerts, total }) = listing else { return sheet.0 };
     sheet.row(
@@ -133,6 +143,22 @@ fn describe_alert(sheet: &mut Sheet, alert: &Summary) {
             "delivery",
             format!("{confirmed} of {matched} confirmed; NOTIFYs: {sent} sent, {failed} failed"),
         );
+    }
+    if let Some(Shortfall { shortened, lost, owed }) = &alert.shortfall {
+        for Owed { next_hop, reason, subscribers, overdue } in owed {
+            let (label, reason) =
+                (if *overdue > 0 { "OVERDUE" } else { "owed" }, <&str>::from(reason));
+            sheet.row(
+                label,
+                format!("{subscribers} by way of {next_hop}: {}", reason.replace('_', " ")),
+            );
+        }
+        for (label, count, text) in [
+            ("shortened", shortened, "got a shorter copy"),
+            ("lost", lost, "left before confirming it"),
+        ] {
+            sheet.row(label, if *count > 0 { format!("{count} {text}") } else { String::new() });
+        }
     }
     if let Some(Percentiles { p50, p90, p99, last }) = alert.latency_ms {
         sheet.row(

@@ -13,9 +13,11 @@ use super::bus::{Message, Stream};
 use super::roster::Duty;
 use super::wire::{Estate, MemberId, Phase, Status, decode, encode};
 use super::{Cluster, estate};
+use crate::bulletin::{Fingerprint, PreparedAlert};
 use crate::clock::{HOUR, SECOND};
 use crate::limits;
 use crate::metrics::METRICS;
+use crate::tally::Shortfall;
 
 pub const INTERVAL: u64 = SECOND;
 /// A member that has been succeeded is listed for this long.
@@ -85,9 +87,21 @@ impl Cluster {
                 .iter()
                 .map(|alert| (alert.fingerprint, alert.tally.progress()))
                 .collect(),
+            shortfalls: shortfalls(&alerts),
         };
         self.bus.append(Stream::Members, &topic("beat", self.id), &encode(&status), None).await
     }
+}
+
+fn shortfalls(alerts: &[Arc<PreparedAlert>]) -> Vec<(Fingerprint, Shortfall)> {
+    let mut room = limits::OWED_PER_HEARTBEAT;
+    let of = |alert: &Arc<PreparedAlert>| {
+        let mut shortfall = alert.tally.shortfall();
+        shortfall.owed.truncate(room);
+        room -= shortfall.owed.len();
+        (shortfall != Shortfall::default()).then_some((alert.fingerprint, shortfall))
+    };
+    alerts.iter().filter_map(of).collect()
 }
 
 impl Heartbeat {
@@ -129,7 +143,7 @@ impl Heartbeat {
             self.cursor = sequence;
             let mut roster = cluster.roster();
             let noted = match parse_topic(&topic) {
-                Some(("beat", id, _)) => decode(&bytes)
+                Some(("beat", id, _)) => Status::decode(&bytes)
                     .map(|status| roster.note_beat(cluster.clock.now(), id, sequence, status)),
                 Some(("estate", id, _)) => {
                     decode(&bytes).map(|estate| roster.note_estate(id, sequence, estate))

@@ -45,9 +45,10 @@ use crate::keys::Key;
 use crate::mail::{Mail, Mailbox};
 use crate::metrics::METRICS;
 use crate::notifier::Answer;
+use crate::owed::Owed;
 use crate::refusal::Refusal;
 use crate::store::Store;
-use crate::tally::Progress;
+use crate::tally::{Progress, Shortfall};
 use crate::transactions::Submission;
 
 const UNPOISONED: &str = "nothing panics while it holds this";
@@ -196,6 +197,23 @@ impl Cluster {
                 0
             };
         }
+    }
+
+    /// Likewise, its heirs count who is still owed.
+    pub fn add_shortfall(&self, alert: Fingerprint, sum: &mut Shortfall) {
+        for (_, member) in self.roster().others() {
+            let found = member.status.shortfalls.iter().find(|(known, _)| *known == alert);
+            let Some((_, more)) = found else { continue };
+            let owed = if member.is_succeeded() { Vec::new() } else { more.owed.clone() };
+            sum.add(&Shortfall { owed, ..*more });
+        }
+    }
+
+    pub fn owed_elsewhere(&self) -> Vec<Owed> {
+        let roster = self.roster();
+        let holders = roster.others().filter(|(_, member)| !member.is_succeeded());
+        let shortfalls = holders.flat_map(|(_, member)| &member.status.shortfalls);
+        shortfalls.flat_map(|(_, shortfall)| shortfall.owed.clone()).collect()
     }
 
     /// By name. A member that has been succeeded is left out once another has its name.

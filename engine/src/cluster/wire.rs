@@ -10,7 +10,7 @@ use crate::keys::Tag;
 use crate::notifier::{Answer, Claim, Dossiers};
 use crate::reply::EntityTag;
 use crate::store::records::{HeldRecord, PublicationRecord, ReportRecord, Source};
-use crate::tally::Progress;
+use crate::tally::{Progress, Shortfall};
 
 const VERSION: u8 = 1;
 
@@ -82,6 +82,16 @@ pub struct Status {
     /// Whether any subscriber may still be paced.
     pub was_sending: bool,
     pub progress: Vec<(Fingerprint, Progress)>,
+    /// These come last and may be missing. A node that does not know them passes them over.
+    #[serde(skip_deserializing)]
+    pub shortfalls: Vec<(Fingerprint, Shortfall)>,
+}
+
+impl Status {
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        let whole = decode(bytes).map(|(status, shortfalls)| Self { shortfalls, ..status });
+        whole.or_else(|_| decode(bytes))
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -120,3 +130,23 @@ pub enum Call {
 }
 
 pub type Copies = Vec<Dossiers>;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_heartbeat_is_read_with_its_shortfalls_and_without() {
+        let shortfalls =
+            vec![(Fingerprint([1; 16]), Shortfall { lost: 2, ..Shortfall::default() })];
+        let bytes = encode(&Status {
+            subscriptions: 7,
+            shortfalls: shortfalls.clone(),
+            ..Status::default()
+        });
+        assert_eq!(Status::decode(&bytes).unwrap().shortfalls, shortfalls);
+        let released = [VERSION, 0, 0, 0, 7, 0, 0];
+        assert!(bytes.starts_with(&released));
+        assert_eq!(Status::decode(&released).unwrap().subscriptions, 7);
+    }
+}

@@ -144,6 +144,7 @@ impl Intake {
         new.until =
             expires.map_or(new.end, |seconds| new.end.min(now + u64::from(seconds) * SECOND));
         let expires = new.until.seconds_from(now);
+        warnings.splice(..0, self.delivery_warnings(now, &new.alerts));
         let entity_tag = self.publications.replace(now, old, new, &mut self.registry);
         Ok(Reply { outcome: Outcome::Published { entity_tag, expires }, warnings })
     }

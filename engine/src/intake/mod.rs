@@ -22,6 +22,7 @@ mod registry;
 mod reports;
 mod saving;
 mod sharing;
+mod shortfalls;
 mod storing;
 mod stream;
 
@@ -45,6 +46,7 @@ pub use registry::{Novelty, Registry};
 pub use reports::{Dispatch, Report};
 pub use saving::Resumption;
 use sharing::Sharing;
+use shortfalls::Shortfalls;
 use storing::Storing;
 
 use crate::access::{LivePolicy, Proof};
@@ -54,6 +56,8 @@ use crate::clock::{Clock, SECOND, Time};
 use crate::cluster::Line;
 use crate::gateway::Shelf;
 use crate::mail::{Mail, Mailbox};
+use crate::notifier::Proxies;
+use crate::owed::OverdueSentences;
 use crate::reply::{CUT_OFF, NOT_STORED};
 use crate::store::records::Table;
 use crate::store::{Saved, Store, Write};
@@ -72,6 +76,8 @@ pub struct Surroundings {
     pub store: Store,
     pub audit: Audit,
     pub shelf: Shelf,
+    pub proxies: Arc<Proxies>,
+    pub overdue: OverdueSentences,
     pub couriers: tokio::sync::mpsc::Sender<Dispatch>,
 }
 
@@ -98,6 +104,7 @@ pub struct Intake {
     held: Held,
     incidents: Incidents,
     overview: Overview,
+    shortfalls: Shortfalls,
     guards: guards::State,
     recent: Recent,
     sharing: Option<Sharing>,
@@ -140,6 +147,7 @@ impl Intake {
                 held,
                 incidents,
                 overview,
+                shortfalls: Shortfalls::default(),
                 guards,
                 recent,
                 sharing,
@@ -194,6 +202,7 @@ impl Intake {
         // Every node sees for itself that they have lapsed.
         self.store_publications(false);
         self.tend_sharing(now);
+        self.report_shortfalls(now.time);
         self.tend_overview(now.time);
         self.registry.sweep(now.time);
         self.drop_lapsed_holds(now);

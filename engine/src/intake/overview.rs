@@ -19,7 +19,7 @@ use crate::clock::Time;
 use crate::limits;
 use crate::metrics::METRICS;
 use crate::store::records::{KeyRecord, Source};
-use crate::tally::{Percentiles, Totals};
+use crate::tally::{Percentiles, Shortfall, Totals};
 
 #[derive(Default)]
 pub struct Overview {
@@ -74,6 +74,8 @@ pub struct Summary {
     /// On all nodes, each since its start.
     pub totals: Option<Totals>,
     pub latency_ms: Option<Percentiles>,
+    /// Who has not had it, or not the whole. On all nodes, like the totals.
+    pub shortfall: Option<Shortfall>,
     /// Milliseconds, and how many had confirmed by then. Only where one alert was asked for.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schema(value_type = Vec<Vec<u64>>)]
@@ -121,6 +123,7 @@ impl Summary {
             expires: format!("{:.0}", heading.end),
             totals: None,
             latency_ms: None,
+            shortfall: None,
             curve: Vec::new(),
             is_kept: true,
             can_be_cancelled: false,
@@ -222,8 +225,10 @@ impl Intake {
                 scope: Scope::Public,
                 ..Alert::new(key.clone())
             };
+            let mut summary = self.posted_summary(alert.fingerprint)?;
+            summary.shortfall.iter_mut().for_each(|shortfall| shortfall.owed.clear());
             Some(Past {
-                summary: Summary { is_kept: false, ..self.posted_summary(alert.fingerprint)? },
+                summary: Summary { is_kept: false, ..summary },
                 outline: matches!(alert.readers, Readers::Everyone).then(outline),
             })
         };
@@ -288,6 +293,7 @@ impl Intake {
         Some(Summary {
             totals: Some(progress.totals),
             latency_ms: progress.percentiles(),
+            shortfall: Some(self.shortfall(&posting.alert)),
             curve: progress.curve(),
             can_be_cancelled: record.can_be_cancelled(),
             ..summary

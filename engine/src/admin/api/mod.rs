@@ -33,6 +33,8 @@ use crate::clock::Clock;
 use crate::cluster::Cluster;
 use crate::intake::{Desk, Intake};
 use crate::mail::Mailbox;
+use crate::notifier::Proxies;
+use crate::owed::OverdueSentences;
 use crate::quota::Quotas;
 use crate::survey::{self, Findings, Question};
 use crate::{audit, limits, views};
@@ -48,6 +50,8 @@ pub struct Api {
     pub readiness: Readiness,
     /// Once it has been joined.
     pub cluster: OnceLock<Arc<Cluster>>,
+    pub proxies: Arc<Proxies>,
+    pub overdue: OverdueSentences,
     pub workings: Workings,
 }
 

@@ -11,6 +11,7 @@ use crate::admin::Stage;
 use crate::cluster::NodeView;
 use crate::metrics::METRICS;
 use crate::outages;
+use crate::notifier::ProxyHealth;
 
 /// A queue of publications that is this long is not merely a burst.
 const LONG_QUEUE: usize = crate::limits::QUEUED_SUBMISSIONS / 2;
@@ -25,8 +26,22 @@ pub struct Status {
     /// On all nodes and both channels.
     pub subscriptions: u64,
     pub nodes: Vec<NodeView>,
+    /// This node's trusted proxies that have subscribers behind them.
+    #[serde(default)]
+    pub proxies: Vec<ProxyView>,
     /// What needs attention, as sentences. Empty if all is well.
     pub problems: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct ProxyView {
+    pub address: String,
+    /// Subscriptions whose link to it is down.
+    pub cut_off: usize,
+    /// Whether it is sent less than there is, because of how it has coped.
+    pub is_slowed: bool,
+    /// As it was learnt or configured.
+    pub max_message_bytes: Option<usize>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -39,14 +54,19 @@ pub struct Nodes {
 pub async fn status(State(api): Shared, _: Principal) -> Json {
     let (now, nodes) = (api.clock.moment(), api.nodes());
     let started = Timestamp::from_millisecond(now.date_of(Default::default())).unwrap_or_default();
+    let proxies = api.proxies();
+    let deliveries =
+        proxies.iter().filter_map(ProxyView::problem).chain(api.overdue.load().to_vec());
+    let others = api.own_problems().chain(nodes.iter().filter_map(problem_of));
     Json::of(&Status {
         domain: api.domain.clone(),
         version: env!("CARGO_PKG_VERSION").into(),
         time: format!("{:.3}", now.date),
         started: format!("{started:.3}"),
         subscriptions: nodes.iter().map(|node| node.subscriptions).sum(),
-        problems: api.own_problems().chain(nodes.iter().filter_map(problem_of)).collect(),
+        problems: deliveries.chain(others).collect(),
         nodes,
+        proxies,
     })
 }
 
@@ -71,7 +91,30 @@ fn problem_of(NodeView { name, state, .. }: &NodeView) -> Option<String> {
     }
 }
 
+impl ProxyView {
+    fn problem(&self) -> Option<String> {
+        let Self { address, cut_off, .. } = self;
+        (*cut_off > 0).then(|| {
+            format!("The proxy {address} is out of reach. Subscribers who cannot be warned until it is back: {cut_off}.")
+        })
+    }
+}
+
 impl Api {
+    fn proxies(&self) -> Vec<ProxyView> {
+        let policy = self.policy.load();
+        let view = |proxy: ProxyHealth| ProxyView {
+            address: proxy.address.to_string(),
+            cut_off: proxy.cut_off,
+            is_slowed: proxy.is_strained,
+            max_message_bytes: [proxy.learnt_limit, policy.message_limit(proxy.address.ip())]
+                .into_iter()
+                .flatten()
+                .min(),
+        };
+        self.proxies.health(self.clock.now()).into_iter().map(view).collect()
+    }
+
     fn nodes(&self) -> Vec<NodeView> {
         if let Some(cluster) = self.cluster.get() {
             return cluster.nodes();

@@ -54,3 +54,22 @@ tests:
           - { labels: '{alertname="CapcastCallFailed"}', value: 1 }
           - { labels: '{alertname="CapcastServerFailing"}', value: 1 }
           - { labels: '{alertname="CapcastReportsOwed"}', value: 1 }
+
+  - name: subscribers who are not reached set their rules off
+    interval: 1m
+    input_series:
+      - { series: 'up{job="capcast",instance="a"}', values: 1x20 }
+      - { series: 'capcast_notifies_total{outcome="matched"}', values: 0x16 1000x3 }
+      - { series: 'capcast_notifies_total{outcome="shortened"}', values: 0x17 5x2 }
+      - { series: 'capcast_decisions_total{event="missed"}', values: 0x17 1x2 }
+      - { series: 'capcast_alerts_overdue{next_hop="p",reason="refused"}', values: 0x16 100x3 }
+      - { series: 'capcast_proxy_cut_off_subscriptions{proxy="p"}', values: 0x16 9x3 }
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 20m
+        exp_samples:
+          - { labels: '{alertname="CapcastAlertsOverdue"}', value: 1 }
+          - { labels: '{alertname="CapcastManyOverdue"}', value: 1 }
+          - { labels: '{alertname="CapcastAlertMissed"}', value: 1 }
+          - { labels: '{alertname="CapcastProxyDown"}', value: 1 }
+          - { labels: '{alertname="CapcastAlertsShortened"}', value: 1 }

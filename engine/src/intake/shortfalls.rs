@@ -1,0 +1,187 @@
+//! Telling people when subscribers who should have an alert do not.
+//!
+//! The shards count who is still owed what. Each sweep turns that into metrics, into sentences for
+//! the status, and into audit entries. A publisher is warned of what is known when its alert comes.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::Intake;
+use crate::audit::Entry;
+use crate::bulletin::{AlertId, PreparedAlert};
+use crate::clock::Time;
+use crate::limits;
+use crate::metrics::METRICS;
+use crate::owed::{self, Owed};
+use crate::survey::Verdict;
+use crate::tally::Shortfall;
+
+/// What the last sweep found, for each alert that fell short.
+#[derive(Default)]
+pub struct Shortfalls(HashMap<AlertId, Seen>);
+
+#[derive(Clone, Default)]
+struct Seen {
+    owed: Vec<Owed>,
+    lost: u64,
+    was_overdue: bool,
+}
+
+impl Intake {
+    /// On all nodes.
+    pub(super) fn shortfall(&self, alert: &PreparedAlert) -> Shortfall {
+        let mut shortfall = alert.tally.shortfall();
+        if let Some(sharing) = &self.sharing {
+            sharing.cluster().add_shortfall(alert.fingerprint, &mut shortfall);
+        }
+        shortfall
+    }
+
+    /// Before the registry's sweep.
+    pub(super) fn report_shortfalls(&mut self, now: Time) {
+        let (mut earlier, mut here) = (std::mem::take(&mut self.shortfalls.0), Vec::new());
+        for (key, record, posting) in self.registry.posted() {
+            let (alert, before) =
+                (&posting.alert, earlier.remove(&posting.alert.id).unwrap_or_default());
+            let Shortfall { mut owed, lost, .. } = alert.tally.shortfall();
+            let mut audit = |event, cause| {
+                let (id, alert) = (Some(alert.fingerprint), Some(key.to_string()));
+                self.around.audit.record(&Entry {
+                    event,
+                    id,
+                    alert,
+                    cause: Some(cause),
+                    ..Entry::default()
+                })
+            };
+            // Those who had an earlier message are owed an Update or a Cancel even after its end.
+            let has_expired = match alert.heading.supersedes() {
+                true => now >= posting.remove_at,
+                false => alert.audiences.iter().all(|audience| audience.until <= now),
+            };
+            if has_expired && record.is_live() && !before.owed.is_empty() {
+                audit(
+                    "missed",
+                    format!(
+                        "it ended before it reached {}",
+                        describe(&before.owed, |it| it.subscribers)
+                    ),
+                );
+            }
+            owed.retain(|_| record.is_live() && !has_expired);
+            let is_overdue = owed.iter().any(|count| count.overdue > 0);
+            if is_overdue && !before.was_overdue {
+                audit(
+                    "overdue",
+                    format!("it has yet to reach {}", describe(&owed, |it| it.overdue)),
+                );
+            }
+            if lost > before.lost {
+                audit(
+                    "missed",
+                    format!(
+                        "{} ended before confirming it",
+                        counted(lost - before.lost, "subscription")
+                    ),
+                );
+            }
+            here.extend(owed.iter().cloned());
+            if !owed.is_empty() || lost > 0 {
+                let was_overdue = is_overdue || (before.was_overdue && !owed.is_empty());
+                self.shortfalls.0.insert(alert.id, Seen { owed, lost, was_overdue });
+            }
+        }
+        let here = owed::sum(here);
+        self.set_delivery_metrics(now, &here);
+        let elsewhere = self.sharing.iter().flat_map(|sharing| sharing.cluster().owed_elsewhere());
+        self.around.overdue.store(Arc::new(problems(owed::sum(here.into_iter().chain(elsewhere)))));
+    }
+
+    fn set_delivery_metrics(&self, now: Time, owed: &[Owed]) {
+        let labels = |it: &Owed| {
+            [("next_hop", it.next_hop.clone()), ("reason", <&str>::from(it.reason).into())]
+        };
+        METRICS.alerts_owed.replace(owed.iter().map(|it| (labels(it), it.subscribers)));
+        METRICS.alerts_overdue.replace(owed.iter().map(|it| (labels(it), it.overdue)));
+        let proxies = self.around.proxies.health(now);
+        let each = || proxies.iter().map(|proxy| ([("proxy", proxy.address.to_string())], proxy));
+        METRICS
+            .proxy_cut_off_subscriptions
+            .replace(each().map(|(name, it)| (name, it.cut_off as u64)));
+        METRICS.proxy_slowed.replace(each().map(|(name, it)| (name, it.is_strained.into())));
+        let limits = each().filter_map(|(name, it)| Some((name, it.learnt_limit? as u64)));
+        METRICS.proxy_learnt_limit_bytes.replace(limits);
+    }
+
+    /// For the publisher of these alerts.
+    pub(super) fn delivery_warnings(&self, now: Time, alerts: &[AlertId]) -> Vec<String> {
+        let postings = alerts
+            .iter()
+            .filter_map(|id| self.registry.posting(*self.registry.fingerprints.get(id)?));
+        let (mut largest, mut overdue) = (0, 0);
+        for alert in postings.map(|posting| &posting.alert) {
+            largest = largest.max(alert.bodies.whole.plain.len());
+            overdue += self.shortfall(alert).owed.iter().map(|count| count.overdue).sum::<u64>();
+        }
+        let (proxies, policy) = (self.around.proxies.health(now), self.around.policy.load());
+        let cut_off: usize = proxies.iter().map(|proxy| proxy.cut_off).sum();
+        let limits =
+            proxies.iter().flat_map(|it| [it.learnt_limit, policy.message_limit(it.address.ip())]);
+        let warnings = [
+            (cut_off > 0).then(|| {
+                let behind = counted(cut_off as u64, "subscriber");
+                format!("a proxy with {behind} is out of reach; those whom this concerns get it when that is back")
+            }),
+            limits.flatten().min().filter(|&limit| largest > limit).map(|limit| {
+                format!("a proxy takes at most {limit} bytes, so its subscribers may get a shorter copy")
+            }),
+            (overdue > 0).then(|| format!("it has yet to reach {}", counted(overdue, "subscriber"))),
+        ];
+        warnings.into_iter().flatten().collect()
+    }
+}
+
+/// One sentence for each next hop, the worst first.
+fn problems(owed: Vec<Owed>) -> Vec<String> {
+    let mut by_hop: BTreeMap<String, Vec<Owed>> = BTreeMap::new();
+    for count in owed.into_iter().filter(|count| count.overdue > 0) {
+        by_hop.entry(count.next_hop.clone()).or_default().push(count);
+    }
+    let total = |counts: &[Owed]| counts.iter().map(|count| count.overdue).sum::<u64>();
+    let mut hops: Vec<_> = by_hop.into_iter().collect();
+    hops.sort_by_key(|(_, counts)| std::cmp::Reverse(total(counts)));
+    let rest = hops.split_off(hops.len().min(limits::OVERDUE_HOPS_NAMED));
+    let sentence = |(hop, counts): (String, Vec<Owed>)| {
+        let reasons: Vec<_> =
+            counts.iter().map(|it| format!("{} {}", it.overdue, phrase(it.reason))).collect();
+        format!(
+            "Alerts in force have yet to reach subscribers by way of {hop}: {}.",
+            reasons.join(", ")
+        )
+    };
+    let more = (!rest.is_empty())
+        .then(|| format!("The same holds for {}.", counted(rest.len() as u64, "more next hop")));
+    hops.into_iter().map(sentence).chain(more).collect()
+}
+
+/// Like "3 subscribers: 2 refused (192.0.2.1:5060), 1 unreachable (direct UDP)".
+fn describe(owed: &[Owed], number: fn(&Owed) -> u64) -> String {
+    let listed = owed.iter().filter(|count| number(count) > 0).take(limits::OVERDUE_HOPS_NAMED);
+    let parts: Vec<_> = listed
+        .map(|it| format!("{} {} ({})", number(it), phrase(it.reason), it.next_hop))
+        .collect();
+    format!("{}: {}", counted(owed.iter().map(number).sum(), "subscriber"), parts.join(", "))
+}
+
+fn phrase(reason: Verdict) -> String {
+    match reason {
+        Verdict::ProxyBusy => "waiting for a busy proxy".into(),
+        other => <&str>::from(other).into(),
+    }
+}
+
+fn counted(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
