@@ -119,6 +119,8 @@ metrics! {
     relayed: Family<Labels<2, String>, Counter>,
     /// 1 while a relay is not subscribed, or its feed cannot be read.
     relay_stalled: Family<Labels<1, String>, Gauge>,
+    /// Alerts that are in force here, and that a relay's new subscription did not bring again.
+    relay_alerts_in_doubt: Family<Labels<1, String>, Gauge>,
     /// When a feed last had new content, in seconds since 1970.
     feed_changed_timestamp_seconds: Family<Labels<1, String>, Gauge>,
     /// 1 while the XMPP server is out of reach, or lacks an active alert.
@@ -173,10 +175,12 @@ impl Metrics {
 
 /// Gauges whose labels come and go, and which are set all at once so that no scrape sees a part.
 #[derive(Clone, Debug, Default)]
-pub struct Gauges<const N: usize>(Arc<ArcSwap<Vec<(Labels<N, String>, u64)>>>);
+pub struct Gauges<const N: usize>(Arc<ArcSwap<Vec<Sample<N>>>>);
+
+type Sample<const N: usize> = (Labels<N, String>, u64);
 
 impl<const N: usize> Gauges<N> {
-    pub fn replace(&self, values: impl Iterator<Item = (Labels<N, String>, u64)>) {
+    pub fn replace(&self, values: impl Iterator<Item = Sample<N>>) {
         self.0.store(Arc::new(values.collect()));
     }
 }

@@ -157,6 +157,12 @@ groups:
         annotations:
           summary: No alerts are coming from the relay {{ $labels.relay }}.
 
+      - alert: CapcastRelayInDoubt
+        expr: capcast_relay_alerts_in_doubt > 0
+        labels: { severity: critical }
+        annotations:
+          summary: The relay {{ $labels.relay }} may have missed the end of an alert that is in force here.
+
       - alert: CapcastXmppStalled
         expr: capcast_xmpp_stalled > 0
         for: 2m

@@ -183,6 +183,19 @@ impl Intake {
         (listed, total)
     }
 
+    /// This publisher's active alerts, with their names.
+    pub fn in_force_from(&self, publisher: &str, channel: Channel) -> HashMap<Fingerprint, String> {
+        let now = self.around.clock.now();
+        let is_wanted = |(_, record, posting): &(_, &Record, &Posting)| {
+            (&*posting.source.publisher, posting.alert.channel) == (publisher, channel)
+                && state_of(now, record, posting) == State::Active
+        };
+        let named = |(key, _, posting): (&AlertKey, _, &Posting)| {
+            (posting.alert.fingerprint, key.to_string())
+        };
+        self.warnings().filter(is_wanted).map(named).collect()
+    }
+
     pub fn summary(&mut self, id: Fingerprint) -> Option<Summary> {
         (self.held_summary(id).or_else(|| self.posted_summary(id)))
             .or_else(|| self.past(id).map(|past| self.past_summary(past)))

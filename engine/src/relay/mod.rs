@@ -3,6 +3,7 @@
 //! Each takes its alerts to the intake as one of the publishers, and so under that one's guards.
 //! The intake knows an alert that it has had, which is what ends loops.
 
+mod doubts;
 mod feed;
 mod fetch;
 mod upstream;
@@ -15,6 +16,7 @@ pub use feed::Feed;
 pub use fetch::{Fetcher, is_protected};
 
 use crate::access::LivePolicy;
+use crate::bulletin::Fingerprint;
 use crate::intake::{Desk, Draft, Novelty, prepare};
 use crate::metrics::METRICS;
 use crate::refusal::{AlertFault, Guard, Refusal};
@@ -40,14 +42,16 @@ struct Stop(Arc<AtomicBool>);
 
 impl Relays {
     /// Runs those of the policy in force, and no others. A subscription is not begun again
-    /// without need, since a Cancel goes only to the one that had its alert.
+    /// without need, since not every notifier tells a new one of what it has missed.
     pub fn follow(&mut self, policy: &LivePolicy, desk: &Desk) -> std::io::Result<()> {
         let wanted = policy.load().relays.clone();
         let is_unchanged =
             |old: &Relay| old.digest.is_some() && wanted.iter().any(|new| new.digest == old.digest);
         for (gone, stop) in self.0.extract_if(.., |(old, _)| !is_unchanged(old)) {
             drop(stop);
-            METRICS.relay_stalled.remove(&[("relay", gone.name.clone())]);
+            for gauges in [&METRICS.relay_stalled, &METRICS.relay_alerts_in_doubt] {
+                gauges.remove(&[("relay", gone.name.clone())]);
+            }
         }
         for relay in wanted {
             if self.0.iter().any(|(running, _)| running.name == relay.name) {
@@ -98,10 +102,21 @@ enum Fate {
 
 impl Inlet {
     fn pass_on(&self, bytes: &[u8], charset: Option<&str>) -> Fate {
+        self.pass_on_noting(bytes, charset, &mut drop)
+    }
+
+    /// `note` is told of each alert that could be read.
+    fn pass_on_noting(
+        &self,
+        bytes: &[u8],
+        charset: Option<&str>,
+        note: &mut dyn FnMut(Fingerprint),
+    ) -> Fate {
         let policy = self.policy.load_full();
         let Some(publisher) = policy.publisher(&self.relay.publisher) else { return Fate::Settled };
         let pass_on = |draft: Result<Draft, AlertFault>| {
             let publisher = Arc::clone(publisher);
+            draft.iter().for_each(|draft| note(draft.fingerprint()));
             match self.desk.ask_and_wait(move |intake| intake.relay(&publisher, draft)).flatten() {
                 Ok(Novelty::Repeat) => ("repeated", Fate::Settled),
                 Ok(_) => ("accepted", Fate::Settled),

@@ -4,9 +4,12 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use capcast_client::{Update, Watch, sleep};
+use capcast_protocol::sip::Uri;
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 
+use super::doubts::Doubts;
 use super::{Fate, Inlet};
+use crate::bulletin::Channel;
 use crate::limits;
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
@@ -14,23 +17,36 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 /// An alert's bytes and their charset.
 type Document = (Vec<u8>, Option<&'static str>);
 
+enum Arrival {
+    Document(Document),
+    Starting,
+    CatchingUp,
+    Subscribed,
+}
+
 /// The subscription has a thread to itself, so that a busy intake cannot make it lapse.
 pub(super) fn run(watch: &Watch, inlet: &Inlet) {
     let (arrivals, arrived) = crossbeam_channel::bounded(limits::RELAYED_ALERTS_WAITING);
+    let channel = Uri::parse(&watch.uri).map_or(Channel::Public, |uri| Channel::of(&uri));
     std::thread::scope(|scope| {
-        scope.spawn(move || pass_on(&arrived, inlet));
-        let mut report = move |update: Update| match update {
-            Update::Starting | Update::CatchingUp => {}
-            Update::Subscribed => inlet.set_stalled(false),
-            Update::Alert(document) => {
-                drop(arrivals.send((document.bytes.clone(), document.charset)))
-            }
-            // The publisher's own settings may make sense of it.
-            Update::Unreadable { bytes, .. } => drop(arrivals.send((bytes.to_vec(), None))),
-            Update::Interrupted(cause) => {
-                inlet.set_stalled(true);
-                inlet.warn(&cause);
-            }
+        scope.spawn(move || pass_on(&arrived, inlet, channel));
+        let mut report = move |update: Update| {
+            let arrival = match update {
+                Update::Starting => Arrival::Starting,
+                Update::CatchingUp => Arrival::CatchingUp,
+                Update::Subscribed => {
+                    inlet.set_stalled(false);
+                    Arrival::Subscribed
+                }
+                Update::Alert(alert) => Arrival::Document((alert.bytes.clone(), alert.charset)),
+                // The publisher's own settings may make sense of it.
+                Update::Unreadable { bytes, .. } => Arrival::Document((bytes.to_vec(), None)),
+                Update::Interrupted(cause) => {
+                    inlet.set_stalled(true);
+                    return inlet.warn(&cause);
+                }
+            };
+            drop(arrivals.send(arrival));
         };
         while let Err(error) = watch.run(&inlet.stop, &mut report) {
             report(Update::Interrupted(error.to_string()));
@@ -40,15 +56,25 @@ pub(super) fn run(watch: &Watch, inlet: &Inlet) {
 }
 
 /// What has to wait holds back nothing that comes after it, least of all its own Cancel.
-fn pass_on(arrived: &Receiver<Document>, inlet: &Inlet) {
-    let must_wait = |(bytes, charset): &Document| inlet.pass_on(bytes, *charset) == Fate::Deferred;
+fn pass_on(arrived: &Receiver<Arrival>, inlet: &Inlet, channel: Channel) {
     let (mut waiting, mut retry_at) = (VecDeque::new(), Instant::now());
+    let mut doubts = Doubts::default();
     loop {
         match arrived.recv_deadline(retry_at) {
-            Ok(document) => waiting.extend(Some(document).filter(must_wait)),
+            Ok(Arrival::Document((bytes, charset))) => {
+                let fate = inlet.pass_on_noting(&bytes, charset, &mut |it| doubts.note_alert(it));
+                waiting.extend((fate == Fate::Deferred).then_some((bytes, charset)));
+            }
+            Ok(Arrival::Starting) => doubts.begin(inlet, channel),
+            Ok(Arrival::CatchingUp) => doubts.note_catching_up(),
+            Ok(Arrival::Subscribed) => doubts.note_subscribed(),
             Err(RecvTimeoutError::Disconnected) => return,
             Err(RecvTimeoutError::Timeout) => {
-                while waiting.pop_front_if(|document| !must_wait(document)).is_some() {}
+                let is_done = |(bytes, charset): &mut Document| {
+                    inlet.pass_on(bytes, *charset) != Fate::Deferred
+                };
+                while waiting.pop_front_if(is_done).is_some() {}
+                doubts.report(inlet, channel);
                 retry_at = Instant::now() + RETRY_INTERVAL;
             }
         }

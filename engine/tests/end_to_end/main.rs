@@ -22,6 +22,7 @@ mod monitoring;
 mod next_route;
 mod phones;
 mod proxied_refusals;
+mod proxies;
 mod publishing;
 mod real_alerts;
 mod relays;

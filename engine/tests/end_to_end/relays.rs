@@ -2,9 +2,10 @@
 
 use nix::sys::signal::Signal;
 
-use crate::harness::{SQUARE, Server, Site, alert, cancel, large_alert};
+use crate::harness::{SQUARE, Server, Site, Wire, alert, cancel, large_alert};
 
 const RELAYED: &str = "[[publisher]]\nname = 'abroad'\nsenders = ['met@agency.example']\n";
+const OPERATOR: &str = "[[operator]]\nname = 'duty'\npassword = 'word'\n";
 
 fn upstream(server: &Server) -> String {
     format!(
@@ -40,6 +41,59 @@ fn two_notifiers_that_relay_each_other_pass_on_each_alert_once() {
     assert!(!watches[1].output().contains("foreign"));
     drop(first);
     second.expect_metric(r#"capcast_relay_stalled{relay="up"} 1"#);
+}
+
+#[test]
+fn a_relay_that_was_away_learns_of_a_cancel_that_names_only_an_update_it_never_saw() {
+    let source = Server::start();
+    let mut relay = Server::start_with("", &[RELAYED, &upstream(&source)].concat());
+    let mut watch = relay.watch(&["--at", "50,8"]);
+    let storm = alert("storm", SQUARE);
+    source.publish(&storm);
+    watch.expect(",storm,", 1);
+    relay.stop();
+    let worse =
+        cancel("storm", &storm).replace(">Cancel<", ">Update<").replace("not-storm", "worse");
+    let worse = worse.replace("</areaDesc>", &format!("</areaDesc>{SQUARE}"));
+    source.publish(&worse);
+    source.publish(cancel("worse", &worse));
+    relay.start_again();
+    assert!(!watch.expect(",not-worse,", 1).contains("UPDATE"));
+    relay.expect_metric(r#"capcast_alerts{state="active"} 0"#);
+}
+
+#[test]
+fn a_relay_whose_link_falls_silent_dials_again_and_misses_no_cancel() {
+    let source = Server::start();
+    let wire = Wire::to(source.address);
+    let table = upstream(&source).replace(&source.address.to_string(), &wire.address.to_string());
+    let relay = Server::start_with("", &[RELAYED, &table].concat());
+    let mut watch = relay.watch(&["--at", "50,8"]);
+    let storm = alert("storm", SQUARE);
+    source.publish(&storm);
+    watch.expect(",storm,", 1);
+    wire.fall_silent();
+    source.publish(cancel("storm", &storm));
+    watch.expect(",not-storm,", 1);
+}
+
+#[test]
+fn a_person_is_told_when_another_makers_notifier_no_longer_has_an_alert() {
+    let source = Server::start();
+    let wire = Wire::rewriting(source.address, ("capcast-catch-up", "someone-elses-up"));
+    let table = upstream(&source).replace(&source.address.to_string(), &wire.address.to_string());
+    let mut relay = Server::start_with("", &[RELAYED, &table, OPERATOR].concat());
+    let storm = alert("storm", SQUARE);
+    source.publish(&storm);
+    source.publish(alert("flood", SQUARE));
+    relay.expect_metric(&relayed("accepted", 2));
+    relay.stop();
+    source.publish(cancel("storm", &storm));
+    relay.start_again();
+    let log = relay.process.expect("no longer upstream", 1);
+    assert!(log.contains(",storm,") && !log.contains(",flood,"), "{log}");
+    relay.expect_metric(r#"capcast_relay_alerts_in_doubt{relay="up"} 1"#);
+    assert!(relay.api("duty:word", "GET status", "").text.contains("may have been cancelled"));
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! How the engine and its cluster are. This waits for no other thread, so it answers when they do not.
 
+use std::sync::Arc;
+
 use axum::extract::State;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -10,8 +12,9 @@ use super::{Api, Json, Shared};
 use crate::admin::Stage;
 use crate::cluster::NodeView;
 use crate::metrics::METRICS;
-use crate::outages;
 use crate::notifier::ProxyHealth;
+use crate::outages;
+use crate::relay::Relay;
 
 /// A queue of publications that is this long is not merely a burst.
 const LONG_QUEUE: usize = crate::limits::QUEUED_SUBMISSIONS / 2;
@@ -57,7 +60,8 @@ pub async fn status(State(api): Shared, _: Principal) -> Json {
     let proxies = api.proxies();
     let deliveries =
         proxies.iter().filter_map(ProxyView::problem).chain(api.overdue.load().to_vec());
-    let others = api.own_problems().chain(nodes.iter().filter_map(problem_of));
+    let others =
+        api.own_problems().chain(api.relay_doubts()).chain(nodes.iter().filter_map(problem_of));
     Json::of(&Status {
         domain: api.domain.clone(),
         version: env!("CARGO_PKG_VERSION").into(),
@@ -131,6 +135,20 @@ impl Api {
             subscriptions,
             is_this_node: true,
         }]
+    }
+
+    fn relay_doubts(&self) -> Vec<String> {
+        let sentence = |relay: &Arc<Relay>| {
+            let (name, gauges) = (&relay.name, &METRICS.relay_alerts_in_doubt);
+            let count = gauges
+                .get(&[("relay", name.clone())])
+                .map(|gauge| gauge.get())
+                .filter(|&count| count > 0)?;
+            Some(format!(
+                "Alerts that the relay {name} no longer finds upstream are still in force here: {count}. They may have been cancelled while it was away. The log names them."
+            ))
+        };
+        self.policy.load().relays.iter().filter_map(sentence).collect()
     }
 
     fn own_problems(&self) -> impl Iterator<Item = String> {

@@ -12,6 +12,7 @@ mod server;
 mod site;
 mod stalls;
 mod web;
+mod wire;
 
 use std::net::{TcpListener, UdpSocket};
 use std::sync::atomic::{AtomicU16, Ordering};
@@ -28,6 +29,7 @@ pub use process::{Process, eventually, has_program, is_available};
 pub use server::{BINARY, PASSWORD, Server};
 pub use site::Site;
 pub use web::Page;
+pub use wire::{Wire, fall_silent};
 
 pub const DEPLOY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy");
 pub const SQUARE: &str = "<polygon>49,7 49,9 51,9 51,7 49,7</polygon>";
