@@ -232,6 +232,15 @@ impl Links {
         self.list(index);
     }
 
+    /// The other end has finished. A client may still read its responses, but a proxy that has shut
+    /// a link down leaves it unread, and what is queued for it would wait there in vain.
+    pub fn hung_up(&mut self, now: Time, handle: &Rc<Handle>) {
+        if current(&mut self.connections, handle).is_some_and(|it| it.link.is_routed.load(Relaxed))
+        {
+            self.close(now, handle.token);
+        }
+    }
+
     pub fn sent(
         &mut self,
         now: Time,

@@ -42,6 +42,31 @@ fn crowds_on_udp_and_tcp_are_reached_within_the_default_memory() {
 }
 
 #[test]
+fn a_burst_that_the_proxys_memory_cannot_hold_reaches_everyone_whole() {
+    let Some(server) = engine() else { return };
+    let proxy = Kamailio::start(&server, None, &["RESERVE=40"]);
+    warn_a_crowd(&server, &capcast_client::Server::at(Transport::Udp, proxy.address), 3000);
+    assert!(!server.get("/metrics").contains("capcast_notifies_total{outcome=\"failed\"} 0\n"));
+}
+
+#[test]
+fn an_alert_that_breaks_the_link_arrives_as_the_shorter_copy_and_holds_up_no_other() {
+    let Some(server) = engine() else { return };
+    let proxy = Kamailio::start(&server, None, &["LINK_READ_BUFFER=16384"]);
+    let mut phone = Agent::tcp(proxy.address);
+    subscribe_hidden(&mut phone, "");
+    server.publish(large_alert("siren", 30_000));
+    let (short, storm) = (phone.alert(), large_alert("storm", 10_000));
+    assert!(short.contains("capcast:shortened") && short.contains("Take shelter."));
+    server.publish(&storm);
+    assert!(phone.alert() == storm);
+    server.expect_metric(&format!(
+        r#"capcast_proxy_learnt_limit_bytes{{proxy="{}"}} 16000"#,
+        proxy.address
+    ));
+}
+
+#[test]
 fn a_crowd_on_tls_is_reached_within_the_default_memory() {
     let Some((server, keys)) = engine().and_then(|server| Some((server, keys()?))) else { return };
     let proxy = Kamailio::start(&server, Some(&keys), &[]);

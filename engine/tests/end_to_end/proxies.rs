@@ -43,6 +43,17 @@ fn a_link_that_falls_silent_is_dialled_again_and_one_that_is_merely_not_read_is_
 }
 
 #[test]
+fn a_link_that_is_shut_down_and_left_unread_is_dialled_again_at_once() {
+    let server = Server::start_with(TRUSTED, "");
+    let (link, listener) = proxy(&server, 200);
+    let document = large_alert("a", 50_000);
+    server.publish(&document);
+    std::thread::sleep(std::time::Duration::from_millis(500));
+    link.socket.shutdown(std::net::Shutdown::Write).unwrap();
+    assert!(accept(&listener).alert() == document);
+}
+
+#[test]
 fn an_untrusted_proxys_link_is_kept_from_idling_out_and_a_phones_is_left_alone() {
     let server = Server::start();
     let mut phone = Agent::tcp(server.address);

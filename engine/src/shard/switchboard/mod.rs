@@ -206,6 +206,9 @@ impl Switchboard {
         let goes_on =
             framed.is_ok() && !bytes.is_empty() && decoded.is_none_or(|decoded| !decoded.has_ended);
         self.links.end_read(now, handle.token, framer, heard, goes_on);
+        if !goes_on && framed.is_ok() {
+            self.links.hung_up(now, handle);
+        }
     }
 
     #[inline]
