@@ -173,6 +173,7 @@ impl Notifier {
         if let Some(hop) = self.hops.of_link(link) {
             let hop = &mut self.hops[hop];
             hop.set_down(true);
+            hop.down_at = now;
             let is_watched = !hop.cannot_be_dialled();
             if let Some((share, at)) = hop.share.as_ref().zip(dropped_at).filter(|_| is_watched) {
                 share.dropped(at, self.board.newest());
@@ -182,12 +183,12 @@ impl Notifier {
     }
 
     /// A proxy's link is back. What was in flight on it may have been lost, and is sent again.
-    pub fn handle_link_up(&mut self, now: Time, link: LinkId) {
+    pub fn handle_link_up(&mut self, link: LinkId) {
         if let Some(hop) = self.hops.of_link(link) {
             self.hops[hop].set_down(false);
             self.hops[hop].share.iter_mut().for_each(|share| share.redialled());
             self.hops.schedule(hop);
-            self.jobs.resend(link, now);
+            self.jobs.resend(link, self.hops[hop].down_at);
         }
     }
 }

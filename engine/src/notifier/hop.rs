@@ -11,6 +11,7 @@ use super::next_hop::Share;
 use super::subscription::{Flags, Subscription};
 use super::window::AnswerWindow;
 use crate::bulletin::Rank;
+use crate::clock::Time;
 use crate::flow::Flow;
 use crate::limits;
 
@@ -29,6 +30,8 @@ pub struct Hop {
     /// While there is one, it is in `Hops::paused`.
     pub pause: Option<Pause>,
     is_down: bool,
+    /// When it last went down. Nothing that was sent later can have been lost by that.
+    pub down_at: Time,
     /// Bytes handed to a connection and not yet written.
     pub unwritten: usize,
     pub window: AnswerWindow,
@@ -58,6 +61,7 @@ impl Hop {
             scheduled: Rank::NONE,
             pause: None,
             is_down: false,
+            down_at: Time::default(),
             unwritten: 0,
             window: AnswerWindow::new(answer_window),
             share: None,

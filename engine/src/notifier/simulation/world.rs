@@ -133,13 +133,11 @@ impl World {
         }
     }
 
-    /// Another of the proxy's, which can be dialled again if the first can.
+    /// Another of the proxy's.
     pub fn second_link(&self) -> Arc<Link> {
         let (id, mut ends) = (LinkId { index: 1 << 20, ..self.proxy.id }, self.proxy.ends);
         ends.peer.set_port(40_000);
-        let link = Link::new(id, ends, self.proxy.transport);
-        self.proxy.redial.get().inspect(|&redial| _ = link.redial.set(redial.clone()));
-        link
+        Link::new(id, ends, self.proxy.transport)
     }
 
     pub fn send(&mut self, client: usize, bytes: Vec<u8>) {
@@ -203,7 +201,7 @@ impl World {
 
     pub fn restore(&mut self, link: &Link) {
         self.down.remove(&link.id);
-        self.notifier.handle_link_up(self.now, link.id);
+        self.notifier.handle_link_up(link.id);
     }
 
     pub fn unstick(&mut self, link: LinkId) {

@@ -87,7 +87,7 @@ impl Switchboard {
             Item::LinkDown(link, dropped_at) => {
                 self.notifier.handle_link_down(now, link, dropped_at)
             }
-            Item::LinkUp(link) => self.notifier.handle_link_up(now, link),
+            Item::LinkUp(link) => self.notifier.handle_link_up(link),
             Item::Response { link, bytes } => {
                 self.links.push_response(link, &packed[bytes], &mut self.pool)
             }
