@@ -16,8 +16,11 @@ const SAFE_BYTES: usize = 4000;
 const SLACK_BYTES: usize = 512;
 /// A link that drops later than this after a trial has dropped for some other reason.
 const SUSPICION: u64 = 10 * SECOND;
-/// So many trials must fail, with none passing, since any one of them may be for a dead phone.
-const FAILURES: u8 = 8;
+/// So many trials must fail, and nearly all that were sent. Those for dead phones fail too, and
+/// often sooner than the others are answered.
+const FAILURES: u32 = 8;
+/// By then a trial has ended, one way or another.
+const LONGEST_TRIAL: u64 = 40 * SECOND;
 /// How long a first limit stands. A trial that fails by silence costs far more than any other.
 const FIRST_TERM: u64 = 10 * SECOND;
 const FIRST_TERM_AFTER_SILENCE: u64 = 10 * MINUTE;
@@ -27,14 +30,21 @@ const LONGEST_TERM: u64 = HOUR;
 pub struct SizeLimit {
     /// The largest that has passed since the link last dropped.
     passed: usize,
-    /// The largest trial that is under way, and when the last was sent.
-    trial: Option<(usize, Time)>,
-    failures: u8,
+    trials: Option<Trials>,
     doubt: Doubt,
     learnt: Option<Learnt>,
     dropped_at: Option<Time>,
     /// How often in a row a limit was learnt again.
     repeats: u32,
+}
+
+/// Those since the last that showed anything.
+#[derive(Clone, Copy, Default)]
+struct Trials {
+    largest: usize,
+    last_at: Time,
+    sent: u32,
+    failed: u32,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -80,7 +90,10 @@ impl SizeLimit {
 
     pub fn note_trial(&mut self, now: Time, bytes: usize) {
         if bytes > SAFE_BYTES.max(self.passed) {
-            self.trial = Some((self.trial.map_or(bytes, |(largest, _)| largest.max(bytes)), now));
+            let so_far =
+                self.trials.filter(|it| now - it.last_at < LONGEST_TRIAL).unwrap_or_default();
+            let (largest, sent) = (so_far.largest.max(bytes), so_far.sent.saturating_add(1));
+            self.trials = Some(Trials { largest, last_at: now, sent, ..so_far });
         }
     }
 
@@ -95,9 +108,9 @@ impl SizeLimit {
             self.repeats = 0;
         }
         self.passed = (bytes + SLACK_BYTES).min(self.learnt().unwrap_or(usize::MAX));
-        self.trial.take_if(|&mut (largest, _)| largest <= bytes + SLACK_BYTES);
-        if self.trial.is_none() {
-            (self.failures, self.doubt) = (0, Doubt::None);
+        self.trials.take_if(|trials| trials.largest <= bytes + SLACK_BYTES);
+        if self.trials.is_none() {
+            self.doubt = Doubt::None;
         }
     }
 
@@ -106,11 +119,12 @@ impl SizeLimit {
         if is_known || bytes <= self.proven() || self.doubt == Doubt::Checking {
             return;
         }
-        self.failures += 1;
-        if self.failures < FAILURES {
+        let Some(Trials { sent, failed, .. }) = &mut self.trials else { return };
+        *failed += 1;
+        if *failed < FAILURES.max(*sent - *sent / 20) {
             return;
         }
-        self.failures = 0;
+        self.trials = None;
         match (kind, self.doubt) {
             (Failed::AsTooLarge, _) | (Failed::Otherwise, Doubt::AfterFailures) => {
                 self.learn(now, bytes, FIRST_TERM, newest_alert)
@@ -128,8 +142,10 @@ impl SizeLimit {
             return;
         }
         let last = self.dropped_at.replace(at);
-        match self.trial.take().filter(|&(_, sent_at)| at - sent_at < SUSPICION) {
-            Some((bytes, _)) if self.doubt == Doubt::AfterDrop || self.learnt.is_some() => {
+        match self.trials.take().filter(|trials| at - trials.last_at < SUSPICION) {
+            Some(Trials { largest: bytes, .. })
+                if self.doubt == Doubt::AfterDrop || self.learnt.is_some() =>
+            {
                 self.learn(at, bytes, FIRST_TERM, newest_alert)
             }
             Some(_) => self.doubt = Doubt::AfterDrop,
@@ -146,7 +162,6 @@ impl SizeLimit {
         let bytes = if self.passed < failed { step.max(self.passed) } else { step };
         self.repeats += u32::from(self.learnt().is_none_or(|earlier| earlier <= bytes));
         (self.learnt, self.doubt) = (Some(Learnt { bytes, until, newest_alert }), Doubt::None);
-        self.trial = None;
     }
 }
 

@@ -5,19 +5,11 @@ use std::sync::Arc;
 use super::{HERE, Path, World};
 use crate::access::Policy;
 use crate::clock::{MINUTE, SECOND};
-use crate::flow::{Flow, Redial};
-
-/// With a proxy whose link is dialled again.
-fn world() -> World {
-    let world = World::new();
-    let redial = Redial { address: world.proxy.ends.peer, host: "proxy.example".into() };
-    world.proxy.redial.set(redial).unwrap();
-    world
-}
+use crate::flow::Flow;
 
 #[test]
 fn a_link_that_drops_teaches_the_limit_and_a_proxy_that_has_recovered_gets_whole_alerts() {
-    let mut world = world();
+    let mut world = World::new();
     let crowd = world.crowd(Path::Proxy, 200);
     world.edge.largest = 16_384;
     world.warn_with_sound("a", 30_000, false);
@@ -37,7 +29,7 @@ fn a_link_that_drops_teaches_the_limit_and_a_proxy_that_has_recovered_gets_whole
 
 #[test]
 fn a_proxy_whose_own_links_take_more_than_those_that_we_dial_gets_each_its_due() {
-    let mut world = world();
+    let mut world = World::new();
     let (old, own) = (world.join(Path::Proxy, HERE, ""), world.second_link());
     let new = world.add_client(Path::Proxy);
     world[new].flow = Flow::Stream(Arc::clone(&own));
@@ -53,7 +45,7 @@ fn a_proxy_whose_own_links_take_more_than_those_that_we_dial_gets_each_its_due()
 
 #[test]
 fn one_drop_teaches_nothing() {
-    let mut world = world();
+    let mut world = World::new();
     let client = world.join(Path::Proxy, HERE, "");
     world.edge.largest = 0;
     world.warn_with_sound("a", 30_000, false);
@@ -66,7 +58,7 @@ fn one_drop_teaches_nothing() {
 #[test]
 fn refusals_of_large_notifies_teach_the_limit_too() {
     for status in [413, 513, 477, 500] {
-        let mut world = world();
+        let mut world = World::new();
         let crowd = world.crowd(Path::Proxy, 600);
         (world.edge.largest, world.edge.too_large) = (20_000, Some(status));
         world.warn_with_sound("a", 30_000, false);
@@ -77,7 +69,7 @@ fn refusals_of_large_notifies_teach_the_limit_too() {
 
 #[test]
 fn a_lone_subscriber_gets_the_shorter_copy_if_only_large_notifies_fail() {
-    let mut world = world();
+    let mut world = World::new();
     let client = world.join(Path::Proxy, HERE, "");
     (world.edge.largest, world.edge.too_large) = (20_000, Some(477));
     world.warn_with_sound("a", 30_000, false);
@@ -90,11 +82,11 @@ fn a_lone_subscriber_gets_the_shorter_copy_if_only_large_notifies_fail() {
 
 #[test]
 fn a_stated_limit_is_kept_from_the_start_and_so_is_a_safe_one_on_a_link_that_cannot_be_dialled() {
-    for (mut world, limit, expected) in [
-        (world(), Some(20_000), "a-short"),
-        (World::new(), None, "a-short"),
-        (World::new(), Some(40_000), "a"),
-    ] {
+    for (is_trusted, limit, expected) in
+        [(true, Some(20_000), "a-short"), (false, None, "a-short"), (false, Some(40_000), "a")]
+    {
+        let mut world = World::new();
+        Arc::get_mut(&mut world.proxy).unwrap().ends.trusted = is_trusted;
         let client = world.join(Path::Proxy, HERE, "Accept: */*, multipart/mixed");
         let network = world.proxy.ends.peer.ip().into();
         let message_limits = limit.map(|bytes| (network, bytes)).into_iter().collect();
@@ -114,7 +106,7 @@ fn a_stated_limit_is_kept_from_the_start_and_so_is_a_safe_one_on_a_link_that_can
 
 #[test]
 fn the_form_suits_the_last_hop_also_after_a_restart() {
-    let mut world = world();
+    let mut world = World::new();
     let paths = [("", "UDP"), (";transport=udp", "TCP"), (";transport=tcp", "UDP"), ("", "TLS")];
     let clients = paths.map(|(parameter, own_via)| {
         let client = world.add_client(Path::Proxy);
@@ -132,4 +124,16 @@ fn the_form_suits_the_last_hop_also_after_a_restart() {
     world.run(6 * SECOND);
     let expected = ["a b-short", "a b-short", "a b", "a b"];
     assert_eq!(clients.map(|client| world[client].alerts()), expected);
+}
+
+#[test]
+fn dead_phones_that_fail_before_the_living_answer_teach_no_limit() {
+    let mut world = World::new();
+    let crowd = world.crowd(Path::Proxy, 900);
+    let (dead, living): (Vec<_>, Vec<_>) = crowd.into_iter().partition(|client| client % 3 == 0);
+    dead.into_iter().for_each(|client| world[client].answer = None);
+    (world.edge.for_dead_phones, world.edge.round_trip) = (Some(477), 800);
+    world.warn_with_sound("a", 6000, false);
+    world.time_to_reach(&living, "a");
+    assert!(living.into_iter().all(|client| world[client].alerts() == "a"));
 }
