@@ -13,9 +13,12 @@ use super::prepare::prepare_again;
 use super::registry::{Book, Name, Record, Registry};
 use crate::access::Policy;
 use crate::bulletin::{AlertId, Bulletin, Channel, Fingerprint, Rank};
-use crate::clock::Moment;
+use crate::clock::{MINUTE, Moment};
 use crate::store::records::{AlertRecord, KeyRecord, Table, decode, leading};
 use crate::store::{Saved, Write};
+
+/// This allows for a publisher's clock, and for the time that the engine was down.
+const LONG_AGO: i64 = 30 * MINUTE as i64;
 
 /// The bulletins with which a shard takes up the last run's work.
 #[derive(Default)]
@@ -146,7 +149,13 @@ impl Registry {
                 );
             } else if let Some((id, remove_at, Ok(draft))) = posting {
                 // Expired ones still tell who may have been sent it just before a crash.
-                let audiences = audiences(now, &draft, !saved.is_complete);
+                let mut audiences = audiences(now, &draft, !saved.is_complete);
+                // Not so one that was superseded long before, and is kept only as a link.
+                let ended_at =
+                    record.retired_by.as_ref().map(|by| by.sent.instant().as_millisecond());
+                audiences.retain(|_| {
+                    ended_at.is_none_or(|at| now.date.as_millisecond() - at < LONG_AGO)
+                });
                 let follows = draft.alert.supersedes();
                 record.posting =
                     Some(registry.post(id, (audiences, draft), &record, now.time_at(remove_at)));

@@ -22,13 +22,14 @@ struct Posting {
     alert: Arc<PreparedAlert>,
     at: Time,
     retired: bool,
-    is_link: bool,
+    /// When it was superseded, if it is kept as a link of its chain.
+    linked_at: Option<Time>,
 }
 
 impl Board {
     pub fn post(&mut self, now: Time, alert: Arc<PreparedAlert>) {
         self.newest = self.newest.max(alert.id);
-        self.postings.insert(alert.id, Posting { alert, at: now, retired: false, is_link: false });
+        self.postings.insert(alert.id, Posting { alert, at: now, retired: false, linked_at: None });
     }
 
     pub fn posted_at(&self, id: AlertId) -> Option<Time> {
@@ -54,12 +55,16 @@ impl Board {
         self.postings.entry(id).and_modify(|posting| posting.retired = true);
     }
 
-    pub fn link(&mut self, id: AlertId) {
-        self.postings.entry(id).and_modify(|posting| posting.is_link = true);
+    pub fn link(&mut self, now: Time, id: AlertId) {
+        self.postings.entry(id).and_modify(|posting| posting.linked_at = Some(now));
+    }
+
+    pub fn linked_at(&self, id: AlertId) -> Option<Time> {
+        self.postings.get(&id)?.linked_at
     }
 
     pub fn is_link(&self, id: AlertId) -> bool {
-        self.postings.get(&id).is_some_and(|posting| posting.is_link)
+        self.linked_at(id).is_some()
     }
 
     pub fn remove(&mut self, id: AlertId) {
@@ -89,7 +94,8 @@ impl Board {
     /// Like [`live`](Self::live), but for a relay also a link of a chain.
     #[inline]
     pub fn sendable(&self, id: AlertId, is_for_relay: bool) -> Option<&PreparedAlert> {
-        let is_wanted = |posting: &&Posting| !posting.retired || (is_for_relay && posting.is_link);
+        let is_wanted =
+            |posting: &&Posting| !posting.retired || (is_for_relay && posting.linked_at.is_some());
         self.postings.get(&id).filter(is_wanted).map(|posting| &*posting.alert)
     }
 

@@ -88,7 +88,7 @@ impl Notifier {
             }
             Bulletin::Retire(alert) => self.board.retire(alert),
             Bulletin::Link(alert) => {
-                self.board.link(alert);
+                self.board.link(now, alert);
                 self.settle_relays(now);
             }
             Bulletin::Remove(alert) => self.board.remove(alert),

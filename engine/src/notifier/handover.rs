@@ -298,7 +298,12 @@ impl Notifier {
             now.date.as_millisecond() - alert.accepted_at < RECENT_ALERT as i64
                 && alert.heading.message_type != MessageType::Cancel
         };
-        let candidates = self.board.all().filter(|alert| presumes || is_recent(alert));
+        let was_lately_live =
+            |id| self.board.linked_at(id).is_none_or(|at| now.time - at < RECENT_ALERT);
+        let candidates = self
+            .board
+            .all()
+            .filter(|alert| (presumes && was_lately_live(alert.id)) || is_recent(alert));
         let matching: SmallVec<[_; 4]> =
             candidates.filter(fits).map(|alert| (alert.id, alert.roll, is_recent(alert))).collect();
         for (id, roll, is_recent) in matching {
