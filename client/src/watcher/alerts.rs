@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 
 use capcast_protocol::cap::{self, AlertKey, Dialect, Document, SHORTENED_CODE};
 use capcast_protocol::mime::Part;
-use capcast_protocol::sip::Message;
+use capcast_protocol::sip::{Message, Name};
 
 use super::Update;
 
@@ -28,6 +28,7 @@ impl Alerts {
                 });
             }
         };
+        let are_links = notify.get(Name::Superseded).is_some();
         for part in parts.iter().filter(|part| part.media_type.is_cap() && !part.content.is_empty())
         {
             let read = cap::read(
@@ -37,8 +38,12 @@ impl Alerts {
             );
             for document in read.unwrap_or_else(|error| vec![Err(error)]) {
                 match document {
+                    Ok(document) if are_links => {
+                        report(Update::Link(&document.bytes, document.charset))
+                    }
                     Ok(document) if self.is_news(&document) => report(Update::Alert(&document)),
                     Ok(_) => {}
+                    Err(_) if are_links => report(Update::Link(part.content, None)),
                     Err(error) => {
                         report(Update::Unreadable { cause: error.to_string(), bytes: part.content })
                     }

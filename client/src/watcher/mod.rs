@@ -45,6 +45,9 @@ pub enum Update<'a> {
     Subscribed,
     /// Each alert once, however often and from however many notifiers it comes.
     Alert(&'a Document),
+    /// For a relay: a message that is not in force, but ties a later one to an earlier.
+    /// It comes as its bytes and their charset.
+    Link(&'a [u8], Option<&'static str>),
     /// Somebody may still be able to read it.
     Unreadable { cause: String, bytes: &'a [u8] },
     /// Alerts may be late until the next `Subscribed`.

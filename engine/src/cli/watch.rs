@@ -83,7 +83,7 @@ pub fn run(options: Options) -> Result<()> {
     let (mut left, mut printed) = (options.count.unwrap_or(u64::MAX), Ok(()));
     let mut report = |from: &str, update: Update| {
         let text = match update {
-            Update::Starting | Update::CatchingUp => return,
+            Update::Starting | Update::CatchingUp | Update::Link(..) => return,
             Update::Subscribed => return eprintln!("Subscribed to {from}."),
             Update::Interrupted(cause) if options.lost.is_some() => {
                 return eprintln!("warning: {from}: {cause}");

@@ -63,6 +63,11 @@ impl Intake {
         outcome
     }
 
+    /// Whether taking it in would put nothing in force.
+    pub fn is_known_or_superseded(&self, draft: &Draft) -> bool {
+        self.registry.is_known_or_superseded(draft)
+    }
+
     /// For alerts that come by HTTP, after [`catch_up`](Self::catch_up).
     pub fn submit(
         &mut self,

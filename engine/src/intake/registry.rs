@@ -324,6 +324,11 @@ impl Registry {
             .filter(|_| unseen.is_public || draft.alert.scope != Scope::Public)
     }
 
+    pub fn is_known_or_superseded(&self, draft: &Draft) -> bool {
+        let record = self.records.get(&(draft.book(), draft.alert.key.clone()));
+        record.is_some_and(|record| record.digest.is_some()) || self.successor(draft).is_some()
+    }
+
     fn known_rolls(&self, names: &[Name]) -> Vec<RollId> {
         names.iter().filter_map(|name| Some(self.records.get(name)?.roll)).collect()
     }
@@ -405,8 +410,7 @@ impl Registry {
         record.is_public |= is_public && record.digest.is_none();
         if let Some(posting) = &mut record.posting {
             // A relay that has missed a link needs it for as long as what it ended would last.
-            let is_link = !record.is_stopped
-                && posting.references.iter().any(|key| !by.references.contains(key));
+            let is_link = posting.references.iter().any(|key| !by.references.contains(key));
             let chain_end = Time(record.forget_at - Time(limits::ALERT_MEMORY));
             let needed_until = if is_link { now.max(chain_end) } else { now };
             posting.remove_at = posting.remove_at.min(needed_until + AFTERLIFE);

@@ -165,7 +165,8 @@ impl Registry {
                         rolls: registry.chains.rolls(&[record.roll]),
                     })),
                     false => {
-                        let link = (follows && !record.is_stopped).then_some(Bulletin::Link(id));
+                        let link =
+                            (follows && record.retired_by.is_some()).then_some(Bulletin::Link(id));
                         registry.bulletins.extend([Bulletin::Retire(id)].into_iter().chain(link));
                     }
                 }

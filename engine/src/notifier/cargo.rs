@@ -78,7 +78,14 @@ impl Notifier {
         };
         let room = room.min(ceiling.saturating_sub(subscription.notify_bytes(PART_BYTES)));
         let (mut chosen, mut bytes) = (SmallVec::<[_; 4]>::new(), 0);
-        for alert in alerts.into_iter().take(if shares { limits::MULTIPART_ALERTS } else { 1 }) {
+        // Links go in NOTIFYs of their own, which are marked.
+        let is_alike =
+            |it: &&PreparedAlert| self.board.is_link(it.id) == self.board.is_link(first.id);
+        for alert in alerts.into_iter().take_while(is_alike).take(if shares {
+            limits::MULTIPART_ALERTS
+        } else {
+            1
+        }) {
             bytes += PART_BYTES + alert.bodies.whole.plain.len();
             if bytes > room && !chosen.is_empty() {
                 break;

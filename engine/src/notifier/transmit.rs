@@ -3,7 +3,7 @@
 //! A NOTIFY is not kept. It is written from its subscription's slot, and written again, the same
 //! to the byte, for each retransmission.
 
-use capcast_protocol::sip::{Notify, SubscriptionState};
+use capcast_protocol::sip::{Name, Notify, SubscriptionState, Writer};
 
 use super::Notifier;
 use super::branch::Branch;
@@ -11,6 +11,7 @@ use super::cargo::Cargo;
 use super::hop::Hop;
 use super::hops::HopId;
 use super::journal::CSEQ_STRIDE;
+use super::ledger::{Entry, State};
 use super::pacing::{GAP, RateControl};
 use super::subscription::{Flags, Stage, Subscription};
 use super::table::{PREFETCH_AHEAD, Slot};
@@ -158,6 +159,12 @@ impl Notifier {
         let (subscription, start) = (&self.table[slot], out.buffer().len());
         let hops = [subscription.via, subscription.hop].map(|hop| &self.hops[hop]);
         subscription.write_head(self.sealer.branch(slot, subscription), hops, out.buffer());
+        let is_link = |entry: Entry| self.board.is_link(entry.alert());
+        if subscription.is(Flags::RELAY | Flags::CARRIES)
+            && subscription.ledger.with(State::InFlight).all(is_link)
+        {
+            Writer::resume(out.buffer()).header(Name::Superseded, "true");
+        }
         self.add_cargo(now, slot, start, out)
     }
 

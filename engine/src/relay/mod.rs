@@ -6,6 +6,7 @@
 mod doubts;
 mod feed;
 mod fetch;
+mod links;
 mod upstream;
 
 use std::sync::Arc;

@@ -8,6 +8,7 @@ use capcast_protocol::sip::Uri;
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 
 use super::doubts::Doubts;
+use super::links::Links;
 use super::{Fate, Inlet};
 use crate::bulletin::Channel;
 use crate::limits;
@@ -19,6 +20,7 @@ type Document = (Vec<u8>, Option<&'static str>);
 
 enum Arrival {
     Document(Document),
+    Link(Document),
     Starting,
     CatchingUp,
     Subscribed,
@@ -39,6 +41,7 @@ pub(super) fn run(watch: &Watch, inlet: &Inlet) {
                     Arrival::Subscribed
                 }
                 Update::Alert(alert) => Arrival::Document((alert.bytes.clone(), alert.charset)),
+                Update::Link(bytes, charset) => Arrival::Link((bytes.to_vec(), charset)),
                 // The publisher's own settings may make sense of it.
                 Update::Unreadable { bytes, .. } => Arrival::Document((bytes.to_vec(), None)),
                 Update::Interrupted(cause) => {
@@ -58,13 +61,14 @@ pub(super) fn run(watch: &Watch, inlet: &Inlet) {
 /// What has to wait holds back nothing that comes after it, least of all its own Cancel.
 fn pass_on(arrived: &Receiver<Arrival>, inlet: &Inlet, channel: Channel) {
     let (mut waiting, mut retry_at) = (VecDeque::new(), Instant::now());
-    let mut doubts = Doubts::default();
+    let (mut doubts, mut links) = (Doubts::default(), Links::default());
     loop {
         match arrived.recv_deadline(retry_at) {
             Ok(Arrival::Document((bytes, charset))) => {
                 let fate = inlet.pass_on_noting(&bytes, charset, &mut |it| doubts.note_alert(it));
                 waiting.extend((fate == Fate::Deferred).then_some((bytes, charset)));
             }
+            Ok(Arrival::Link((bytes, charset))) => links.take(inlet, bytes, charset),
             Ok(Arrival::Starting) => doubts.begin(inlet, channel),
             Ok(Arrival::CatchingUp) => doubts.note_catching_up(),
             Ok(Arrival::Subscribed) => doubts.note_subscribed(),
@@ -74,6 +78,7 @@ fn pass_on(arrived: &Receiver<Arrival>, inlet: &Inlet, channel: Channel) {
                     inlet.pass_on(bytes, *charset) != Fate::Deferred
                 };
                 while waiting.pop_front_if(is_done).is_some() {}
+                links.retry(inlet);
                 doubts.report(inlet, channel);
                 retry_at = Instant::now() + RETRY_INTERVAL;
             }

@@ -14,6 +14,14 @@ fn upstream(server: &Server) -> String {
     )
 }
 
+/// With the same area as the [`alert`] that it references.
+fn update(name: &str, (old_name, old): (&str, &str)) -> String {
+    let update = cancel(old_name, old).replace(">Cancel<", ">Update<");
+    update
+        .replace(&format!("not-{old_name}"), name)
+        .replace("</areaDesc>", &format!("</areaDesc>{SQUARE}"))
+}
+
 fn relayed(outcome: &str, count: u32) -> String {
     format!(r#"capcast_relayed_total{{relay="up",outcome="{outcome}"}} {count}"#)
 }
@@ -52,14 +60,35 @@ fn a_relay_that_was_away_learns_of_a_cancel_that_names_only_an_update_it_never_s
     source.publish(&storm);
     watch.expect(",storm,", 1);
     relay.stop();
-    let worse =
-        cancel("storm", &storm).replace(">Cancel<", ">Update<").replace("not-storm", "worse");
-    let worse = worse.replace("</areaDesc>", &format!("</areaDesc>{SQUARE}"));
+    let worse = update("worse", ("storm", &storm));
     source.publish(&worse);
     source.publish(cancel("worse", &worse));
     relay.start_again();
     assert!(!watch.expect(",not-worse,", 1).contains("UPDATE"));
     relay.expect_metric(r#"capcast_alerts{state="active"} 0"#);
+}
+
+#[test]
+fn a_relay_never_puts_a_superseded_update_in_force_even_if_its_successor_does_not_come() {
+    let source = Server::start_with(
+        "",
+        "[[operator]]\nname = 'duty'\npassword = 'word'\nroles = ['approver']",
+    );
+    let storm = alert("storm", SQUARE);
+    let worse = update("worse", ("storm", &storm));
+    let wrong = update("wrong", ("worse", &worse));
+    for document in [&storm, &worse, &wrong] {
+        source.publish(document);
+    }
+    assert_eq!(
+        source.api("duty:word", &format!("POST alerts/{}/stop", source.alert_id(3)), "").status,
+        200
+    );
+    let relay = Server::start_with("", &[RELAYED, &upstream(&source)].concat());
+    let mut watch = relay.watch(&["--at", "50,8"]);
+    relay.expect_metric(r#"capcast_relay_stalled{relay="up"} 0"#);
+    source.publish(alert("flood", SQUARE));
+    assert!(!watch.expect(",flood,", 1).contains(",worse,"));
 }
 
 #[test]

@@ -73,6 +73,8 @@ names! {
     Require "Require",
     RetryAfter "Retry-After",
     Sender "Capcast-Sender",
+    // On a NOTIFY to a relay: its alerts only link their chains, and are not in force.
+    Superseded "Capcast-Superseded",
     SipETag "SIP-ETag",
     SipIfMatch "SIP-If-Match",
     Supported "Supported" "k",

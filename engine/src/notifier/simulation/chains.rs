@@ -199,7 +199,7 @@ fn a_relay_gets_the_ends_that_it_missed_and_after_them_the_links_that_lead_there
     let dry = world.cancel("dry", &[&flood, &higher]);
     [first, second, higher, over, dry].iter().for_each(|alert| world.publish(alert));
     world.run(10 * MINUTE);
-    assert_eq!(world[early].alerts(), "storm over+dry+second+first");
+    assert_eq!(world[early].alerts(), "storm over+dry second+first");
 
     world.restart(false);
     let [late, phone] = [RELAY, ""].map(|headers| world.join(Path::Tcp, HERE, headers));
@@ -207,6 +207,6 @@ fn a_relay_gets_the_ends_that_it_missed_and_after_them_the_links_that_lead_there
     world.exchange(early, RELAY, "");
     world.publish(&world.cancel("unknown", &[&world.alert("unseen", HERE)]));
     world.run(MINUTE);
-    let expected = ["storm over+dry+second+first unknown", "over+dry+second+first unknown", ""];
+    let expected = ["storm over+dry second+first unknown", "over+dry second+first unknown", ""];
     assert_eq!([early, late, phone].map(|client| world[client].alerts()), expected);
 }

@@ -1,0 +1,57 @@
+//! Superseded messages that an upstream sends only because they tie a later one to an earlier.
+//!
+//! One may be taken in only once its successor has been, or it would be in force here. That
+//! successor may have been deferred or refused, so a link waits for it, for a while.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use super::{Fate, Inlet};
+use crate::intake::prepare;
+use crate::limits;
+
+const PATIENCE: Duration = Duration::from_secs(3600);
+
+#[derive(Default)]
+pub struct Links(VecDeque<Link>);
+
+struct Link {
+    bytes: Vec<u8>,
+    charset: Option<&'static str>,
+    came_at: Instant,
+}
+
+impl Links {
+    pub fn take(&mut self, inlet: &Inlet, bytes: Vec<u8>, charset: Option<&'static str>) {
+        let link = Link { bytes, charset, came_at: Instant::now() };
+        self.0.extend(Some(link).filter(|link| link.must_wait(inlet)));
+        self.drop_stale(inlet);
+    }
+
+    pub fn retry(&mut self, inlet: &Inlet) {
+        self.0.retain(|link| link.must_wait(inlet));
+        self.drop_stale(inlet);
+    }
+
+    fn drop_stale(&mut self, inlet: &Inlet) {
+        while self.0.len() > limits::RELAYED_ALERTS_WAITING
+            || self.0.front().is_some_and(|link| link.came_at.elapsed() > PATIENCE)
+        {
+            self.0.pop_front();
+            inlet.count("dropped");
+            inlet.warn("a superseded Update was dropped, since its successor was not taken in");
+        }
+    }
+}
+
+impl Link {
+    fn must_wait(&self, inlet: &Inlet) -> bool {
+        let policy = inlet.policy.load_full();
+        let Some(publisher) = policy.publisher(&inlet.relay.publisher) else { return false };
+        let drafts = prepare(&self.bytes, self.charset, publisher, &policy.gazetteer);
+        let is_harmless = inlet.desk.ask_and_wait(move |intake| {
+            drafts.iter().flatten().all(|draft| intake.is_known_or_superseded(draft))
+        });
+        !is_harmless.unwrap_or(false) || inlet.pass_on(&self.bytes, self.charset) == Fate::Deferred
+    }
+}
