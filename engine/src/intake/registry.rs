@@ -68,6 +68,11 @@ impl Record {
         self.digest.is_some() && self.retired_by.is_none() && !is_cancel
     }
 
+    /// When the last of it and all that it supersedes would have expired.
+    fn chain_end(&self) -> Time {
+        Time(self.forget_at - Time(limits::ALERT_MEMORY))
+    }
+
     pub fn is_live(&self) -> bool {
         self.retired_by.is_none() && !self.is_stopped
     }
@@ -372,15 +377,22 @@ impl Registry {
                 (record.rank.min(old.rank), record.forget_at.max(old.forget_at));
         }
         let remarks = std::mem::take(&mut draft.remarks);
-        if will_be_sent {
+        // One that has come after its successor is still needed by relays that have missed it.
+        let is_link = !will_be_sent && !referenced.is_empty();
+        if will_be_sent || is_link {
             // Those who are out of reach for now are owed an all-clear for as long as it is known.
-            let remove_at =
-                if draft.alert.supersedes() { record.forget_at } else { end + AFTERLIFE };
+            let remove_at = match draft.alert.supersedes() {
+                true if is_link => record.chain_end().max(now.time) + AFTERLIFE,
+                true => record.forget_at,
+                false => end + AFTERLIFE,
+            };
             let id = self.new_id();
             draft.source.accepted_at.get_or_insert(now.date.as_millisecond());
             self.writes.push(Table::Bodies.put(&id.to_be_bytes(), &draft.source));
             record.posting =
                 Some(self.post(id, (audiences(now, &draft, false), draft), &record, remove_at));
+            self.bulletins
+                .extend([Bulletin::Retire(id), Bulletin::Link(id)].into_iter().filter(|_| is_link));
         } else {
             // A node that was cut off may have sent it, and those who got it are owed its successor.
             self.bulletins.push(Bulletin::Recall(draft.fingerprint(), roll));
@@ -408,10 +420,10 @@ impl Registry {
         });
         record.retired_by = Some(by.key.clone());
         record.is_public |= is_public && record.digest.is_none();
+        let chain_end = record.chain_end();
         if let Some(posting) = &mut record.posting {
             // A relay that has missed a link needs it for as long as what it ended would last.
             let is_link = posting.references.iter().any(|key| !by.references.contains(key));
-            let chain_end = Time(record.forget_at - Time(limits::ALERT_MEMORY));
             let needed_until = if is_link { now.max(chain_end) } else { now };
             posting.remove_at = posting.remove_at.min(needed_until + AFTERLIFE);
             self.bulletins.push(Bulletin::Retire(posting.alert.id));

@@ -210,3 +210,18 @@ fn a_relay_gets_the_ends_that_it_missed_and_after_them_the_links_that_lead_there
     let expected = ["storm over+dry second+first unknown", "over+dry second+first unknown", ""];
     assert_eq!([early, late, phone].map(|client| world[client].alerts()), expected);
 }
+
+#[test]
+fn a_link_that_comes_after_its_successor_is_passed_on_to_relays_and_to_nobody_else() {
+    let mut world = World::new();
+    let [relay, phone] =
+        ["Supported: capcast-catch-up", ""].map(|it| world.join(Path::Tcp, HERE, it));
+    let storm = world.warn("storm", Severe);
+    let worse = world.update("worse", HERE, &[&storm]);
+    for alert in [world.cancel("over", &[&worse]), worse] {
+        world.run(MINUTE);
+        world.publish(&alert);
+    }
+    world.run(MINUTE);
+    assert_eq!([relay, phone].map(|it| world[it].alerts()), ["storm over worse", "storm over"]);
+}
