@@ -4,6 +4,8 @@ use crate::clock::{HOUR, MINUTE, SECOND};
 
 // For each untrusted address; an IPv6 /64 counts as one.
 pub const ADDRESS_SUBSCRIPTIONS: u32 = 4096;
+/// Subscribers that are sent every Update and Cancel, on each shard.
+pub const ADDRESS_RELAYS: usize = 4;
 pub const ADDRESS_CONNECTIONS: u32 = 4096;
 pub const ADDRESS_REQUEST_BURST: u64 = 4096;
 pub const ADDRESS_REQUESTS_PER_SECOND: u64 = 500;

@@ -65,7 +65,10 @@ impl Notifier {
             self.table[slot].ledger.shift(State::SetAside, State::Owed);
         }
         let subscription = &self.table[slot];
-        let alerts = in_order(subscription, &self.board, self.waiting(now, slot, State::Owed));
+        let mut alerts = in_order(subscription, &self.board, self.waiting(now, slot, State::Owed));
+        if subscription.is(Flags::RELAY) {
+            self.put_backlog_last(slot, &mut alerts);
+        }
         let Some(&first) = alerts.first() else { return };
         let (hop, ceiling) = (&self.hops[subscription.hop], self.ceiling(now, slot, first.id));
         // After a failure they go singly, so that one troublesome alert takes no others with it.

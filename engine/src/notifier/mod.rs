@@ -136,8 +136,8 @@ pub struct Notifier {
     admission: Admission,
     wind_down: WindDown,
     owed: OwedCount,
-    /// The slots that may have [`RELAY`](subscription::Flags::RELAY).
-    relays: Vec<table::Slot>,
+    /// The subscriptions that may have [`RELAY`](subscription::Flags::RELAY).
+    relays: Vec<relays::Relay>,
 }
 
 impl Notifier {

@@ -56,7 +56,7 @@ impl Notifier {
         }
         resumption.after.iter().for_each(|bulletin| self.handle_bulletin(now.time, bulletin));
         due.into_iter().for_each(|slot| self.settle(now.time, slot));
-        self.relays.clone().into_iter().for_each(|slot| self.catch_up(slot));
+        self.relays.clone().into_iter().for_each(|relay| self.catch_up(relay.slot));
         self.settle_relays(now.time);
         Ok(())
     }

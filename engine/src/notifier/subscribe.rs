@@ -150,7 +150,8 @@ impl Notifier {
         subscription.change_extras(|extras| extras.account = account.cloned());
         self.set_unproven(slot, flow.can_amplify());
         self.join_flow(arrival, slot);
-        if !flow.is_datagram() && request.message.list(Name::Supported).any(|tag| tag == CATCH_UP) {
+        let is_relay = request.message.list(Name::Supported).any(|tag| tag == CATCH_UP);
+        if is_relay && !flow.is_datagram() && terms.expires > 0 {
             self.admit_relay(slot);
         }
         self.install(now, slot, filters, Reason::Latecomer);

@@ -207,7 +207,7 @@ fn a_relay_gets_the_ends_that_it_missed_and_after_them_the_links_that_lead_there
     world.exchange(early, RELAY, "");
     world.publish(&world.cancel("unknown", &[&world.alert("unseen", HERE)]));
     world.run(MINUTE);
-    let expected = ["storm over+dry second+first unknown", "over+dry second+first unknown", ""];
+    let expected = ["storm over+dry second+first unknown", "over+dry unknown second+first", ""];
     assert_eq!([early, late, phone].map(|client| world[client].alerts()), expected);
 }
 
@@ -224,4 +224,17 @@ fn a_link_that_comes_after_its_successor_is_passed_on_to_relays_and_to_nobody_el
     }
     world.run(MINUTE);
     assert_eq!([relay, phone].map(|it| world[it].alerts()), ["storm over worse", "storm over"]);
+}
+
+#[test]
+fn a_new_alert_goes_before_what_a_relay_has_to_catch_up_on() {
+    let mut world = World::new();
+    for name in ["a", "b", "c"] {
+        let old = world.warn(name, Extreme);
+        world.publish(&world.cancel(&format!("not-{name}"), &[&old]));
+    }
+    let relay = world.join(Path::Tcp, HERE, "Supported: capcast-catch-up");
+    world.warn("new", Minor);
+    world.run(MINUTE);
+    assert_eq!(world[relay].alerts(), "not-c new not-b not-a");
 }
