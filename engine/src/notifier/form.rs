@@ -8,7 +8,7 @@ use super::Notifier;
 use super::cargo::Cargo;
 use super::failure::Failure;
 use super::hop::Hop;
-use super::ledger::State;
+use super::ledger::{Entry, State};
 use super::next_hop::Failed;
 use super::subscription::{Flags, Subscription};
 use super::table::Slot;
@@ -109,7 +109,9 @@ impl Notifier {
         let Some(share) = share.filter(|_| subscription.is(Flags::TRIAL)) else { return };
         let bytes = self.bytes_in_flight(slot);
         let failed = match failure {
-            None => return share.with_sizes(|sizes| sizes.note_passed(bytes)),
+            None => return share.with_sizes(|sizes| sizes.note_passed(now, bytes)),
+            // Anyone can subscribe where a large alert is in force, and refuse it.
+            Some(_) if subscription.ledger.with(State::InFlight).any(Entry::is_latecomer) => return,
             Some(failure) if failure.is_for_size() => Failed::AsTooLarge,
             Some(Failure::Silence | Failure::Overtaken) => Failed::BySilence,
             Some(Failure::Refused { .. }) => Failed::Otherwise,

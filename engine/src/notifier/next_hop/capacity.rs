@@ -6,7 +6,7 @@
 //! left, which lets a small fan-out through quickly and evens out a large one.
 
 use super::cohorts::{KEPT_AFTER_ANSWER, TICK};
-use crate::clock::{HOUR, Time};
+use crate::clock::{MINUTE, Time};
 
 /// A proxy that fails while it holds less than this has some other trouble.
 const LEAST_BYTES: u64 = 4 << 20;
@@ -16,7 +16,8 @@ const TICKS_TO_FILL: u64 = 5;
 /// A full proxy is still sent this fraction of its capacity in each tick, to see if it is true.
 const TRICKLE_DIVISOR: u64 = 400;
 const FIRST_RAISE_PERCENT: u64 = 2;
-const MEMORY: u64 = HOUR;
+/// Subscribers' own 5xx can pass for the proxy's, so the figure is not kept for long.
+const MEMORY: u64 = 10 * MINUTE;
 
 #[derive(Default)]
 pub struct Capacity {

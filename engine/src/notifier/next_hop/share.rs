@@ -65,7 +65,7 @@ impl Share {
         let shares = Arc::strong_count(&self.proxy).min(MOST_SHARES) as u64;
         let mut state = self.proxy.state();
         self.credit = state.limiter.room(now, rank, self.is_lossy).div_ceil(shares);
-        self.proven_bytes = state.sizes[usize::from(self.is_dialled)].proven();
+        self.proven_bytes = state.sizes[usize::from(self.is_dialled)].proven(now);
         (self.is_strained, self.is_failing) =
             (state.limiter.is_strained(now), state.limiter.is_failing(now));
         self.credit > 0

@@ -51,8 +51,8 @@ struct Trials {
 enum Doubt {
     #[default]
     None,
-    /// Trials have failed. Only small NOTIFYs go, until one shows that the proxy works at all.
-    Checking,
+    /// Trials failed at this time. Only small NOTIFYs go, until one shows that the proxy works.
+    Checking(Time),
     /// One more failure of the same kind settles it.
     AfterFailures,
     AfterDrop,
@@ -68,19 +68,20 @@ struct Learnt {
 
 impl SizeLimit {
     /// Up to this size a NOTIFY is no trial.
-    pub fn proven(&self) -> usize {
-        match self.doubt {
-            Doubt::Checking => 0,
-            _ => SAFE_BYTES.max(self.passed),
-        }
+    pub fn proven(&self, now: Time) -> usize {
+        if self.is_checking(now) { 0 } else { SAFE_BYTES.max(self.passed) }
     }
 
     pub fn limit(&self, now: Time, alert: AlertId) -> Option<usize> {
         let holds = |learnt: &Learnt| now < learnt.until || alert <= learnt.newest_alert;
-        match self.doubt {
-            Doubt::Checking => Some(SAFE_BYTES.max(self.passed)),
-            _ => self.learnt.filter(holds).map(|learnt| learnt.bytes),
+        match self.is_checking(now) {
+            true => Some(SAFE_BYTES.max(self.passed)),
+            false => self.learnt.filter(holds).map(|learnt| learnt.bytes),
         }
+    }
+
+    fn is_checking(&self, now: Time) -> bool {
+        matches!(self.doubt, Doubt::Checking(since) if now - since < LONGEST_TRIAL)
     }
 
     /// The last limit that was found, unless something larger has passed since.
@@ -97,8 +98,8 @@ impl SizeLimit {
         }
     }
 
-    pub fn note_passed(&mut self, bytes: usize) {
-        if self.doubt == Doubt::Checking {
+    pub fn note_passed(&mut self, now: Time, bytes: usize) {
+        if self.is_checking(now) {
             self.doubt = Doubt::AfterFailures;
         }
         if bytes <= SAFE_BYTES.max(self.passed) {
@@ -116,7 +117,7 @@ impl SizeLimit {
 
     pub fn note_failed(&mut self, now: Time, bytes: usize, kind: Failed, newest_alert: AlertId) {
         let is_known = self.limit(now, newest_alert).is_some_and(|limit| bytes > limit);
-        if is_known || bytes <= self.proven() || self.doubt == Doubt::Checking {
+        if is_known || bytes <= self.proven(now) || self.is_checking(now) {
             return;
         }
         let Some(Trials { sent, failed, .. }) = &mut self.trials else { return };
@@ -132,7 +133,7 @@ impl SizeLimit {
             (Failed::BySilence, Doubt::AfterFailures) => {
                 self.learn(now, bytes, FIRST_TERM_AFTER_SILENCE, newest_alert)
             }
-            _ => self.doubt = Doubt::Checking,
+            _ => self.doubt = Doubt::Checking(now),
         }
     }
 

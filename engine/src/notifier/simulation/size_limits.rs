@@ -137,3 +137,15 @@ fn dead_phones_that_fail_before_the_living_answer_teach_no_limit() {
     world.time_to_reach(&living, "a");
     assert!(living.into_iter().all(|client| world[client].alerts() == "a"));
 }
+
+#[test]
+fn latecomers_who_refuse_a_large_alert_shorten_it_for_nobody_else() {
+    let mut world = World::new();
+    world.warn_with_sound("a", 30_000, false);
+    (world.edge.largest, world.edge.too_large) = (20_000, Some(413));
+    world.crowd(Path::Proxy, 20);
+    world.edge.largest = usize::MAX;
+    let other = world.join(Path::Proxy, HERE, "");
+    world.run(SECOND);
+    assert_eq!(world[other].alerts(), "a");
+}
