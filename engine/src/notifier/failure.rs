@@ -143,8 +143,11 @@ impl Subscription {
 
     /// A new alert is a reason not to wait for the next probe.
     pub fn hasten_probe(&mut self) {
-        if self.is(Flags::UNREACHABLE) && !self.is(Flags::IN_FLIGHT) {
-            self.wait = self.wait.min(GAP as u32);
+        match (self.is(Flags::UNREACHABLE), self.is(Flags::IN_FLIGHT)) {
+            (false, _) => {}
+            (true, false) => self.wait = self.wait.min(GAP as u32),
+            // The pause that follows this probe is a short one again.
+            (true, true) => self.failed_probes = self.failed_probes.min(1),
         }
     }
 }

@@ -34,6 +34,20 @@ fn a_silent_subscriber_is_probed_and_then_gets_what_it_missed() {
 }
 
 #[test]
+fn a_new_alert_does_not_wait_out_the_pause_of_a_long_silence() {
+    for offset in (0..200).step_by(25) {
+        let mut world = World::new();
+        let client = world.join(Path::Proxy, HERE, "");
+        world[client].answer = None;
+        world.warn("a", Severe);
+        world.run(20 * MINUTE + offset * SECOND);
+        world.warn("b", Extreme);
+        world[client].answer = Some((200, None));
+        assert!(world.time_to_reach(&[client], "b") < MINUTE, "{offset}");
+    }
+}
+
+#[test]
 fn a_subscriber_whose_answers_went_to_a_cut_off_node_is_tried_as_soon_as_that_lets_go() {
     let mut world = World::new();
     let client = world.join(Path::Udp, HERE, "");
