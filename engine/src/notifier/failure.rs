@@ -86,8 +86,14 @@ impl Notifier {
 
     /// Gives the number of such failures in a row, and the pause that they earn.
     fn fail_alerts(&mut self, slot: Slot, failure: Failure) -> (u8, u64) {
-        let count = self.table[slot].failures.saturating_add(1);
-        let may_be_for_size = count > 1 && failure.retry_after().is_none();
+        let subscription = &self.table[slot];
+        let count = subscription.failures.saturating_add(1);
+        // An overloaded proxy also refuses sizes that it is known to take.
+        let may_be_overload = failure.may_be_a_proxys()
+            && !subscription.is(Flags::TRIAL)
+            && self.hops[subscription.hop].share.as_ref().is_some_and(|share| share.is_strained);
+        let enough = if may_be_overload { 4 } else { 2 };
+        let may_be_for_size = count >= enough && failure.retry_after().is_none();
         let is_shortened =
             (failure.is_for_size() || may_be_for_size) && self.shorten(slot, failure);
         // Size is the cause only if an empty NOTIFY gets through where this one did not.

@@ -35,6 +35,25 @@ fn all_links_of_a_proxy_share_its_memory_and_the_gravest_alert_goes_first_on_any
 }
 
 #[test]
+fn two_refusals_behind_an_overloaded_proxy_do_not_shorten_the_alert() {
+    let mut world = World::new();
+    let unlucky = world.crowd(Path::Proxy, 1800)[0];
+    world.edge.memory = 16 << 20;
+    world.warn_with_sound("a", 10_000, false);
+    world.run(MINUTE);
+    world.edge.memory = usize::MAX;
+    world[unlucky].answer = Some((500, None));
+    world.warn_with_sound("b", 10_000, false);
+    while world[unlucky].alerts() != "a b b" {
+        assert!(world[unlucky].notices.len() < 6, "{}", world[unlucky].alerts());
+        world.run(SECOND);
+    }
+    world[unlucky].answer = Some((200, None));
+    world.run(MINUTE);
+    assert_eq!(world[unlucky].alerts(), "a b b b");
+}
+
+#[test]
 fn dead_phones_that_stand_together_do_not_pass_for_an_outage() {
     for (path, answer) in [(Path::UdpProxy, None), (Path::Proxy, Some(477))] {
         let mut world = World::new();
