@@ -16,6 +16,8 @@ const TICKS_TO_FILL: u64 = 5;
 /// A full proxy is still sent this fraction of its capacity in each tick, to see if it is true.
 const TRICKLE_DIVISOR: u64 = 400;
 const FIRST_RAISE_PERCENT: u64 = 2;
+/// What it holds is an estimate, so a few good samples above the capacity prove nothing.
+const REFUTATIONS: u8 = 4;
 /// Subscribers' own 5xx can pass for the proxy's, so the figure is not kept for long.
 const MEMORY: u64 = 10 * MINUTE;
 
@@ -93,7 +95,7 @@ impl Capacity {
         let Some(known) = &mut self.known else { return };
         let should_be_full = self.kept >= known.bytes / USED_PERCENT * 100;
         known.refutations = if should_be_full { known.refutations + 1 } else { 0 };
-        if known.refutations == 2 {
+        if known.refutations == REFUTATIONS {
             self.known = None;
         } else if known.has_limited && now - known.raised_at > KEPT_AFTER_ANSWER {
             known.bytes += known.bytes / 100 * known.raise_percent;
