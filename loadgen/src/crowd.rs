@@ -28,6 +28,14 @@ struct Member {
     last_alert_at: Arrival,
 }
 
+impl Member {
+    /// Never goes back. `at_stage` counts those who have come at least as far as each stage.
+    fn advance(&mut self, stage: Stage, at_stage: &mut [u64]) {
+        (self.stage as usize..stage as usize).for_each(|left| at_stage[left + 1] += 1);
+        self.stage = stage.max(self.stage);
+    }
+}
+
 /// One alert's way through the crowd.
 pub struct Round {
     pub copies: Copies,
@@ -86,6 +94,7 @@ pub struct Crowd {
     pub passing_refusal: Option<Status>,
     pub specimen: Vec<u8>,
     pub checks_order: bool,
+    pub is_leaving: bool,
     /// Between two alerts for one person, in milliseconds.
     pub shortest_gap: Option<u32>,
 }
@@ -152,6 +161,7 @@ impl Crowd {
             passing_refusal: None,
             specimen: Vec::new(),
             checks_order: false,
+            is_leaving: false,
             shortest_gap: None,
         }
     }
@@ -233,7 +243,13 @@ impl Crowd {
                 self.passing_refusal = Some(status);
                 return false;
             }
+            // It has asked again because the proxy refused its last NOTIFY.
+            Some(Status::DOES_NOT_EXIST) if dialog.has_left => {
+                self.members[person as usize].advance(Stage::Gone, &mut self.at_stage);
+                return false;
+            }
             Some(status) if !status.is_success() => {}
+            Some(_) if self.is_leaving => dialog.has_left = true,
             _ if person >= self.settled => dialog.learn(message),
             _ => {}
         }
@@ -280,9 +296,9 @@ impl Crowd {
                 self.retransmissions += 1;
                 continue;
             }
-            let stage = member.stage.max(if is_final { Stage::Gone } else { Stage::Subscribed });
-            (member.stage as usize..stage as usize).for_each(|left| self.at_stage[left + 1] += 1);
-            (member.stage, member.last_cseq) = (stage, cseq);
+            let stage = if is_final { Stage::Gone } else { Stage::Subscribed };
+            member.advance(stage, &mut self.at_stage);
+            member.last_cseq = cseq;
             if !matches!(content, Content::Nothing)
                 && let Some(arrival) = arrival
                 && let Some(earlier) = member.last_alert_at.replace(arrival)

@@ -20,6 +20,8 @@ pub struct Dialog {
     pub retries: u32,
     /// Whether the latest request was refused for a reason that may pass.
     pub is_refused: bool,
+    /// Whether the server has accepted its request to leave.
+    pub has_left: bool,
 }
 
 impl Dialogs {

@@ -197,6 +197,7 @@ impl Session {
             publisher.publish(Publication { entity_tag, expires, ..Publication::default() })?;
         }
         self.crowd.begin_refreshing();
+        self.crowd.is_leaving = true;
         self.move_everyone_to(Stage::Gone)?;
         self.turn()
     }
