@@ -72,12 +72,12 @@ fn a_large_alert_waits_for_a_second_person_even_through_a_crash() {
     let [_first, _second] = subscribers(&server);
     let [wrong, right] = ["wrong", "right"].map(|name| alert(name, SQUARE));
     assert!([&wrong, &right, &right].iter().all(|document| server.publish(document).is_held));
+    let release = &format!("POST alerts/{}/release", server.alert_id(2));
     server.restart();
     let [mut subscriber] = subscribers(&server);
     let listing = operate(&server, "duty:on call", "GET alerts").1;
     assert_eq!(listing.matches(r#""state":"held","recipients":2"#).count(), 2, "{listing}");
 
-    let release = &format!("POST alerts/{}/release", server.alert_id(2));
     assert_eq!(
         ["duty:guess", "met:on call"].map(|login| operate(&server, login, release).0),
         [401, 403]

@@ -189,7 +189,9 @@ fn a_held_alert_is_not_released_once_its_signer_has_been_taken_out() {
     let mut server = signing.server("rsa.pem", &format!("approve_above = 0\n{OPERATORS}"));
     let _watch = server.watch(&[]);
     assert!(server.publish(signing.by("rsa", "a")).is_held);
+    // The audit record, which has the id, may lose its last line in the crash.
+    let release = format!("alerts/{}/release", server.alert_id(1));
     server.edit_settings("/rsa.pem", "/server.pem");
     server.restart();
-    assert_eq!(order(&server, "alerts/1/release"), 409);
+    assert_eq!(order(&server, &release), 409);
 }
