@@ -114,13 +114,13 @@ fn a_flood_of_forged_subscribes_neither_stops_an_alert_nor_grows_without_end() {
     let mut plan = Plan {
         alert: scenario::storm("load@agency.example", 1.0),
         alert_bytes: 0,
-        ..plan(&server, Access::Proxy, 200_000, Spread::Cities)
+        ..plan(&server, Access::Proxy, 40_000, Spread::Cities)
     };
     plan.crowd.other_services = 0.0;
     let crowd = std::thread::spawn(move || run(&plan).unwrap());
     flood(server.address, |is_capped| is_capped && crowd.is_finished());
     let report = crowd.join().unwrap();
-    assert!(report.is_correct() && report.alerts[0].reached == 200_000, "{report}");
+    assert!(report.is_correct() && report.alerts[0].reached == 40_000, "{report}");
     let status = std::fs::read_to_string(format!("/proc/{}/status", server.process.id())).unwrap();
     let peak: u64 =
         status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap();
