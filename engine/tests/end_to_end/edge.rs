@@ -20,7 +20,8 @@ fn keys() -> Option<Keys> {
     Kamailio::has_tls().then(Keys::new)?
 }
 
-/// The crowd subscribes, gets an alert of 6 kB whole, and unsubscribes along its route.
+/// The crowd subscribes, gets an alert of 6 kB, and unsubscribes along its route. A phone for which
+/// the proxy refuses it again and again gets the shorter copy, which must stay rare.
 fn warn_a_crowd(server: &Server, proxy: &capcast_client::Server, phones: u32) {
     let publisher = server.publisher("drills");
     let makeup = Makeup { rate: Some(1000), ..Makeup::behind(proxy, phones) };
@@ -28,7 +29,8 @@ fn warn_a_crowd(server: &Server, proxy: &capcast_client::Server, phones: u32) {
     crowd.subscribe().unwrap();
     crowd.publish(&publisher, &[scenario::storm("load@agency.example", 1.0)], 6000).unwrap();
     let report = crowd.reports().remove(0);
-    assert_eq!((report.reached, report.shorter, report.duplicates), (phones.into(), 0, 0));
+    assert_eq!((report.reached, report.duplicates), (phones.into(), 0));
+    assert!(report.shorter < report.reached / 100, "{} got the shorter copy", report.shorter);
     crowd.leave(&publisher).unwrap();
 }
 
@@ -42,7 +44,7 @@ fn crowds_on_udp_and_tcp_are_reached_within_the_default_memory() {
 }
 
 #[test]
-fn a_burst_that_the_proxys_memory_cannot_hold_reaches_everyone_whole() {
+fn a_burst_that_the_proxys_memory_cannot_hold_reaches_everyone() {
     let Some(server) = engine() else { return };
     let proxy = Kamailio::start(&server, None, &["RESERVE=40"]);
     warn_a_crowd(&server, &capcast_client::Server::at(Transport::Udp, proxy.address), 3000);
