@@ -10,7 +10,6 @@ use capcast_protocol::sip::{
 use crate::access::{Authenticator, Proof};
 use crate::clock::Time;
 use crate::flow::Flow;
-
 use crate::keys::{Key, Tag};
 use crate::notifier::{self, Answer};
 use crate::refusal::Refusal;

@@ -6,10 +6,9 @@ use capcast_protocol::filter::{Filter, Interest};
 use capcast_protocol::location::Location;
 use capcast_protocol::service::Services;
 
-use crate::geography;
-use crate::limits;
 use crate::refusal::FilterFault;
 use crate::store::records::FilterRecord;
+use crate::{geography, limits};
 
 /// What a filter selects, as the index holds it.
 #[derive(Clone)]

@@ -52,7 +52,6 @@ pub use answer::Answer;
 use board::Board;
 use branch::Sealer;
 use capcast_indexer::Index;
-
 pub use claims::Claim;
 use detour::Detours;
 use dialog::Dialogs;

@@ -10,7 +10,6 @@ use std::sync::Arc;
 use capcast_protocol::sip::{CATCH_UP, Defect, Method, Name, Request};
 
 use super::Notifier;
-
 use super::dialog::Fields;
 use super::filters::Filters;
 use super::journal::Waiting;

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use capcast_indexer::Place;
 use capcast_protocol::service::Services;
-
 use jiff::{SignedDuration, Timestamp};
 use tokio::sync::watch;
 

@@ -3,6 +3,8 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
+use capcast_protocol::sip::{Message, Request};
+
 use super::Switchboard;
 use crate::clock::Time;
 use crate::cluster::{self, Event};
@@ -11,7 +13,6 @@ use crate::mail::{Item, Mail, Parcel};
 use crate::notifier::{Dossiers, Notifier};
 use crate::reply::return_flow;
 use crate::transactions::{Submission, checked};
-use capcast_protocol::sip::{Message, Request};
 
 impl Switchboard {
     pub fn handle_mail(&mut self, now: Time, mail: Mail) -> ControlFlow<()> {
