@@ -16,8 +16,8 @@ use capcast_protocol::text::collapse;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::clock::Time;
 use crate::tally::Tally;
+use crate::time::Time;
 
 /// One node's own number for an alert. It counts up from 1, and is never used again.
 pub type AlertId = u32;

@@ -41,6 +41,7 @@ mod spool;
 mod store;
 mod survey;
 mod tally;
+mod time;
 mod transactions;
 mod views;
 

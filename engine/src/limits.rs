@@ -1,6 +1,6 @@
 //! The limits of the engine's queues and tables. Those of parsers are in `capcast_protocol::limits`.
 
-use crate::clock::{HOUR, MINUTE, SECOND};
+use crate::time::{HOUR, MINUTE, SECOND};
 
 // For each untrusted address; an IPv6 /64 counts as one.
 pub const ADDRESS_SUBSCRIPTIONS: u32 = 4096;

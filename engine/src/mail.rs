@@ -10,7 +10,6 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use tokio::sync::oneshot;
 
 use crate::bulletin::{Bulletin, Census};
-use crate::clock::Time;
 use crate::cluster::Event;
 use crate::flow::{Flow, LinkId, ShardId};
 use crate::keys::Tag;
@@ -18,6 +17,7 @@ use crate::limits;
 use crate::notifier::{Answer, Dossiers};
 use crate::outgoing::Outgoing;
 use crate::survey::{Findings, Question};
+use crate::time::Time;
 use crate::transactions::Submission;
 
 pub enum Mail {

@@ -7,10 +7,10 @@ use std::net::IpAddr;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
-use crate::clock::{SECOND, Time};
 use crate::flow::Flow;
 use crate::keys::Key;
 use crate::limits;
+use crate::time::{SECOND, Time};
 
 const CELLS: usize = 1 << 18;
 /// After an address's cells for SIP over streams and over datagrams.

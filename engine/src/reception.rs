@@ -8,14 +8,15 @@ use capcast_protocol::sip::{
 };
 
 use crate::access::{Authenticator, Proof};
-use crate::clock::Time;
 use crate::flow::Flow;
 use crate::keys::{Key, Tag};
-use crate::notifier::{self, Answer};
+use crate::notifier;
+use crate::notifier::Answer;
 use crate::refusal::Refusal;
 use crate::reply::Outcome;
 use crate::sensors::Errand;
 use crate::store::Store;
+use crate::time::Time;
 
 /// Shared by all shards.
 pub struct Reception {

@@ -4,13 +4,13 @@ use capcast_protocol::sip::{Message, Request};
 use foldhash::HashMap;
 use sha2::{Digest, Sha256};
 
-use crate::clock::{SECOND, Time};
 use crate::flow::Flow;
 use crate::keys::Tag;
 use crate::limits;
 use crate::mail::{Mail, Mailbox};
 use crate::refusal::Refusal;
 use crate::reply::{Reply, return_flow};
+use crate::time::{SECOND, Time};
 
 /// RFC 3261 §17.2.2.
 const TIMER_J: u64 = 32 * SECOND;

@@ -6,18 +6,19 @@ use std::sync::Arc;
 
 use capcast_protocol::sip::digest::{Algorithm, Challenge, Credentials};
 use capcast_protocol::sip::{Address, Name, Request, Via, canonical_identity};
-use capcast_trust::passport::{self, PassportError};
+use capcast_trust::passport;
+use capcast_trust::passport::PassportError;
 use jiff::Timestamp;
 
 use super::replays::{Replays, Use};
 use super::{LivePolicy, Login, Policy, Publisher};
-use crate::clock::{Moment, Time};
 use crate::cluster::Cluster;
 use crate::flow::Flow;
 use crate::keys::Key;
 use crate::limits;
 use crate::quota::Quotas;
 use crate::refusal::Refusal;
+use crate::time::{Moment, Time};
 
 /// Checking an Identity header takes about as long as so many requests.
 const PASSPORT_WORK: usize = 16;

@@ -6,9 +6,9 @@ use capcast_protocol::sip::{Method, Name, Request};
 use foldhash::HashMap;
 use sha2::{Digest, Sha256};
 
-use crate::clock::{SECOND, Time};
 use crate::flow::Flow;
 use crate::limits;
+use crate::time::{SECOND, Time};
 
 /// A little less than the time for which a response is kept for retransmissions.
 const COPY_WINDOW: u64 = 30 * SECOND;

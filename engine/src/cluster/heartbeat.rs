@@ -14,10 +14,10 @@ use super::roster::Duty;
 use super::wire::{Estate, MemberId, Phase, Status, decode, encode};
 use super::{Cluster, estate};
 use crate::bulletin::{Fingerprint, PreparedAlert};
-use crate::clock::{HOUR, SECOND};
 use crate::limits;
 use crate::metrics::METRICS;
 use crate::tally::Shortfall;
+use crate::time::{HOUR, SECOND};
 
 pub const INTERVAL: u64 = SECOND;
 /// A member that has been succeeded is listed for this long.

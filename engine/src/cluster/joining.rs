@@ -13,10 +13,12 @@ use tokio::time::{sleep, timeout};
 
 use super::bus::{Bus, Stream};
 use super::calls::{Note, Visitor};
-use super::events::{self, Follower, Request};
+use super::events::{Follower, Request};
 use super::roster::Roster;
 use super::wire::{MemberId, NodeMark, Phase};
-use super::{Cluster, Inquiry, Mirror, News, Presence, Settings, UNPOISONED, heartbeat, mirror};
+use super::{
+    Cluster, Inquiry, Mirror, News, Presence, Settings, UNPOISONED, events, heartbeat, mirror,
+};
 use crate::access::Use;
 use crate::clock::Clock;
 use crate::keys::Key;

@@ -13,10 +13,11 @@ use super::bus::{MESSAGE_BYTES, Stream};
 use super::heartbeat::topic;
 use super::wire::{Event, encode};
 use crate::bulletin::Fingerprint;
-use crate::clock::{Clock, Time};
+use crate::clock::Clock;
 use crate::limits;
 use crate::metrics::METRICS;
 use crate::notifier::{Claim, Dossiers, GAP};
+use crate::time::Time;
 
 /// How long changes wait for company.
 const GATHERING: Duration = Duration::from_millis(50);

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use super::wire::{Estate, MemberId, Phase, Status};
-use crate::clock::Time;
+use crate::time::Time;
 
 /// Heartbeats come once a second.
 const MISSED_WHEN_GONE: u32 = 5;

@@ -6,11 +6,11 @@ mod xmpp;
 
 use std::sync::Arc;
 
-use axum::Router;
 use axum::extract::{ConnectInfo, Request, State};
 use axum::http::StatusCode;
-use axum::middleware::{self, Next};
+use axum::middleware::Next;
 use axum::response::Response;
+use axum::{Router, middleware};
 pub use feed::{Listings, Shelf};
 pub use lost::{Coverage, Directory, Peer, Provider};
 use tokio::sync::Semaphore;

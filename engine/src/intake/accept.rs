@@ -10,9 +10,9 @@ use super::{Draft, Intake};
 use crate::access::Publisher;
 use crate::audit::Entry;
 use crate::bulletin::{AlertId, Channel};
-use crate::clock::{SECOND, Time};
 use crate::refusal::{AlertFault, Refusal};
 use crate::reply::{EntityTag, Outcome, Reply};
+use crate::time::{SECOND, Time};
 
 pub type Drafts = Vec<Result<Draft, AlertFault>>;
 

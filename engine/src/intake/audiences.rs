@@ -6,7 +6,7 @@ use capcast_protocol::cap::MessageType;
 
 use super::Draft;
 use crate::bulletin::{Audience, Rank};
-use crate::clock::Moment;
+use crate::time::Moment;
 
 /// The rank of the gravest `info` that has not expired, or else of any.
 pub(super) fn own_rank(now: Moment, Draft { alert, .. }: &Draft) -> Rank {

@@ -12,12 +12,12 @@ use super::{Draft, Intake, Terms};
 use crate::access::Publisher;
 use crate::audit::Entry;
 use crate::bulletin::{Census, Reach};
-use crate::clock::{MINUTE, Moment, SECOND, Time};
 use crate::cluster::Event;
 use crate::mail::Mail;
 use crate::refusal::{Guard, Refusal};
 use crate::store::Saved;
 use crate::store::records::Table;
+use crate::time::{MINUTE, Moment, SECOND, Time};
 
 const CENSUS_TIMEOUT: Duration = Duration::from_secs(10);
 

@@ -9,12 +9,12 @@ use super::{Draft, Intake};
 use crate::access::Publisher;
 use crate::audit::Entry;
 use crate::bulletin::{Channel, Fingerprint};
-use crate::clock::{HOUR, Moment};
 use crate::cluster::Event;
 use crate::limits;
 use crate::refusal::Refusal;
 use crate::store::Saved;
 use crate::store::records::{Bearing, HeldRecord, Table, leading};
+use crate::time::{HOUR, Moment};
 
 pub struct Held(pub BTreeMap<Fingerprint, HeldRecord>);
 

@@ -52,7 +52,7 @@ use storing::Storing;
 use crate::access::{LivePolicy, Proof};
 use crate::audit::{Audit, Entry};
 use crate::bulletin::AlertId;
-use crate::clock::{Clock, SECOND, Time};
+use crate::clock::Clock;
 use crate::cluster::Line;
 use crate::gateway::Shelf;
 use crate::mail::{Mail, Mailbox};
@@ -62,6 +62,7 @@ use crate::reply::{CUT_OFF, NOT_STORED};
 use crate::store::records::Table;
 use crate::store::{Saved, Store, Write};
 use crate::tally::Totals;
+use crate::time::{SECOND, Time};
 use crate::transactions::{Recent, Submission};
 
 const BATCH: usize = 64;

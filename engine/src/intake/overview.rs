@@ -15,11 +15,11 @@ use super::registry::{Book, Posting, Record};
 use super::saving::{key_record, name_of};
 use super::{Intake, read_again};
 use crate::bulletin::{Channel, Fingerprint, Heading, Readers};
-use crate::clock::Time;
 use crate::limits;
 use crate::metrics::METRICS;
 use crate::store::records::{KeyRecord, Source};
 use crate::tally::{Percentiles, Shortfall, Totals};
+use crate::time::Time;
 
 #[derive(Default)]
 pub struct Overview {

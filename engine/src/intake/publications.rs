@@ -4,11 +4,11 @@ use foldhash::HashMap;
 
 use super::Registry;
 use crate::bulletin::AlertId;
-use crate::clock::{Moment, Time};
 use crate::limits;
 use crate::reply::EntityTag;
 use crate::store::Saved;
 use crate::store::records::{PublicationRecord, Table, leading};
+use crate::time::{Moment, Time};
 
 #[derive(Default)]
 pub struct Publications {

@@ -1,6 +1,7 @@
 //! PUBLISH (RFC 3903 §6), from the point where its sender is known.
 
-use capcast_protocol::mime::{self, MediaType};
+use capcast_protocol::mime;
+use capcast_protocol::mime::MediaType;
 use capcast_protocol::sip::{DRY_RUN, Defect, Message, Name, Request};
 use rayon::prelude::*;
 
@@ -8,11 +9,11 @@ use super::accept::Drafts;
 use super::{Intake, Terms, prepare};
 use crate::access::{Policy, Proof, Publisher};
 use crate::bulletin::Channel;
-use crate::clock::Time;
 use crate::content;
 use crate::metrics::METRICS;
 use crate::refusal::Refusal;
 use crate::reply::{EntityTag, Reply};
+use crate::time::Time;
 use crate::transactions::{RequestId, Submission, checked};
 
 impl Intake {

@@ -13,12 +13,12 @@ use crate::access::Publisher;
 use crate::bulletin::{
     AlertId, Audience, Bulletin, Channel, Fingerprint, Heading, PreparedAlert, Rank, Reach, RollId,
 };
-use crate::clock::{MINUTE, Moment, Time};
 use crate::limits;
 use crate::refusal::{AlertFault, Refusal};
 use crate::store::Write;
 use crate::store::records::{Source, Table};
 use crate::tally::Tally;
+use crate::time::{MINUTE, Moment, Time};
 
 /// How long shards keep an alert that is over, for the retransmissions of its last NOTIFYs.
 const AFTERLIFE: u64 = 2 * MINUTE;

@@ -10,11 +10,11 @@ use super::{Draft, Errand, Intake};
 use crate::access::Publisher;
 use crate::audit::Entry;
 use crate::bulletin::AlertId;
-use crate::clock::{HOUR, MINUTE, Moment};
 use crate::cluster::Event;
 use crate::limits;
 use crate::refusal::Refusal;
 use crate::store::records::ReportRecord;
+use crate::time::{HOUR, MINUTE, Moment};
 
 /// How long an account that subscribes later is still sent a report.
 const OFFER: u64 = 10 * MINUTE;

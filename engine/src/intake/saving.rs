@@ -13,9 +13,9 @@ use super::prepare::prepare_again;
 use super::registry::{Book, Name, Record, Registry};
 use crate::access::Policy;
 use crate::bulletin::{AlertId, Bulletin, Channel, Fingerprint, Rank};
-use crate::clock::{MINUTE, Moment};
 use crate::store::records::{AlertRecord, KeyRecord, Table, decode, leading};
 use crate::store::{Saved, Write};
+use crate::time::{MINUTE, Moment};
 
 /// This allows for a publisher's clock, and for the time that the engine was down.
 const LONG_AGO: i64 = 30 * MINUTE as i64;

@@ -10,7 +10,6 @@ use crossbeam_channel::{Receiver, never, select_biased};
 use super::prepare::prepare_again;
 use super::{Draft, Intake, Resumption};
 use crate::bulletin::PreparedAlert;
-use crate::clock::{HOUR, Moment, SECOND, Time};
 use crate::cluster::{Cluster, Decision, Event, Inquiry, Line, News, Poll};
 use crate::limits;
 use crate::metrics::METRICS;
@@ -18,6 +17,7 @@ use crate::reply::EntityTag;
 use crate::store::Saved;
 use crate::store::records::{MemberRecord, PublicationRecord, Source, Table, leading};
 use crate::tally::Progress;
+use crate::time::{HOUR, Moment, SECOND, Time};
 
 /// All that one request waits for NATS and for other nodes.
 const PATIENCE: Duration = Duration::from_millis(900);

@@ -11,12 +11,12 @@ use foldhash::HashMap;
 use super::Intake;
 use crate::audit::Entry;
 use crate::bulletin::{AlertId, PreparedAlert};
-use crate::clock::Time;
-use crate::limits;
 use crate::metrics::METRICS;
-use crate::owed::{self, Owed};
+use crate::owed::Owed;
 use crate::survey::Verdict;
 use crate::tally::Shortfall;
+use crate::time::Time;
+use crate::{limits, owed};
 
 /// What the last sweep found, for each alert that fell short.
 #[derive(Default)]

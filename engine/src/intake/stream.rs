@@ -11,12 +11,12 @@ use super::registry::Novelty;
 use super::{Draft, Intake};
 use crate::access::{Policy, Publisher};
 use crate::audit::Entry;
-use crate::clock::{MINUTE, Moment};
 use crate::cluster::{Decision, Envelope, Event, News};
 use crate::mail::Mail;
 use crate::metrics::METRICS;
 use crate::refusal::{AlertFault, Refusal};
 use crate::store::records::{PublicationRecord, ReportRecord};
+use crate::time::{MINUTE, Moment};
 
 impl Intake {
     pub(super) fn take_news(&mut self, news: News) {

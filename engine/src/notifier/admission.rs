@@ -6,10 +6,10 @@ use super::Notifier;
 use super::subscription::Flags;
 use super::table::Slot;
 use crate::bulletin::{Rank, Readers};
-use crate::clock::{SECOND, Time};
 use crate::flow::Flow;
 use crate::limits;
 use crate::refusal::Refusal;
+use crate::time::{SECOND, Time};
 
 const PERIOD: u64 = SECOND / 10;
 

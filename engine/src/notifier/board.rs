@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use super::ledger::Entry;
 use super::table::Slot;
 use crate::bulletin::{AlertId, PreparedAlert};
-use crate::clock::Time;
+use crate::time::Time;
 
 #[derive(Default)]
 pub struct Board {

@@ -3,7 +3,8 @@
 use std::cmp::Reverse;
 
 use bytes::Bytes;
-use capcast_protocol::mime::{self, multipart};
+use capcast_protocol::mime;
+use capcast_protocol::mime::multipart;
 use capcast_protocol::sip::{Hex, Name, Writer};
 use smallvec::SmallVec;
 
@@ -13,10 +14,10 @@ use super::ledger::State;
 use super::subscription::{Flags, Subscription};
 use super::table::Slot;
 use crate::bulletin::{Body, PreparedAlert};
-use crate::clock::Time;
 use crate::limits;
 use crate::outgoing::Outgoing;
 use crate::tally::Count;
+use crate::time::Time;
 
 type Alerts<'a> = SmallVec<[&'a PreparedAlert; 4]>;
 

@@ -8,7 +8,7 @@ use super::search::{SLICE_WORK, Search};
 use super::subscription::Stage;
 use super::table::Slot;
 use crate::bulletin::Census;
-use crate::clock::Time;
+use crate::time::Time;
 
 pub struct Count {
     census: Arc<Census>,

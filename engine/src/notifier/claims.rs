@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 use super::Notifier;
 use super::journal::CSEQ_STRIDE;
 use super::table::Slot;
-use crate::clock::Time;
 use crate::keys::Tag;
+use crate::time::Time;
 
 /// Our CSeqs come in terms of this many. An owner that may not have been the last begins a new one.
 const TERM: u32 = 4 * CSEQ_STRIDE;

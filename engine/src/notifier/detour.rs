@@ -13,9 +13,9 @@ use super::Notifier;
 use super::subscription::Flags;
 use super::table::Slot;
 use crate::bulletin::Rank;
-use crate::clock::{SECOND, Time};
 use crate::flow::{Ends, Flow, Link, LinkId};
 use crate::limits;
+use crate::time::{SECOND, Time};
 
 const ROUND: u64 = SECOND;
 /// How long an open connection is kept after its last use.

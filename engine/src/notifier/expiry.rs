@@ -7,8 +7,8 @@ use super::Notifier;
 use super::subscription::{Flags, Stage};
 use super::table::Slot;
 use super::transmit::TRANSACTION_TIMEOUT;
-use crate::clock::{SECOND, Time};
 use crate::metrics::METRICS;
+use crate::time::{SECOND, Time};
 
 const BLOCK_SLOTS: u32 = 256;
 const BLOCKS_PER_CALL: usize = 16;

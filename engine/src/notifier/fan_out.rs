@@ -12,9 +12,9 @@ use super::subscription::{Flags, Stage};
 use super::survey::Survey;
 use super::table::{PREFETCH_AHEAD, Slot};
 use crate::bulletin::{AlertId, Bulletin, Rank};
-use crate::clock::Time;
 use crate::flow::LinkId;
 use crate::tally;
+use crate::time::Time;
 
 const COUNT_SLICES: usize = 8;
 

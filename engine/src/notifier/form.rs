@@ -13,8 +13,8 @@ use super::next_hop::Failed;
 use super::subscription::{Flags, Subscription};
 use super::table::Slot;
 use crate::bulletin::{AlertId, Bodies};
-use crate::clock::Time;
 use crate::limits::{DATAGRAM_BYTES, SHORTER_BODY_BYTES, UNFRAGMENTED_BYTES};
+use crate::time::Time;
 
 /// The headers of a NOTIFY have no more than this besides their dialog's text.
 const FIXED_HEAD_BYTES: usize = 700;

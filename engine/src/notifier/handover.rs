@@ -12,11 +12,11 @@ use super::subscription::Flags;
 use super::table::Slot;
 use super::{FlowFor, Notifier};
 use crate::bulletin::{AlertId, Bulletin, Fingerprint, PreparedAlert, RollId};
-use crate::clock::{MINUTE, Moment, Time};
 use crate::cluster::Entry;
 use crate::keys::Tag;
 use crate::limits;
 use crate::store::records::SubscriptionRecord;
+use crate::time::{MINUTE, Moment, Time};
 
 /// The most that a living owner sends between giving a copy and hearing the claim.
 const CSEQS_SKIPPED: u32 = 16;

@@ -11,9 +11,9 @@ use super::next_hop::Share;
 use super::subscription::{Flags, Subscription};
 use super::window::AnswerWindow;
 use crate::bulletin::Rank;
-use crate::clock::Time;
 use crate::flow::Flow;
 use crate::limits;
+use crate::time::Time;
 
 /// A connection, a proxy's UDP address, or all other peers of one UDP address of ours.
 pub struct Hop {

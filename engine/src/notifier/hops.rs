@@ -20,9 +20,9 @@ use super::terms::first_route;
 use super::window::AnswerWindow;
 use super::{Notifier, Settings};
 use crate::bulletin::Rank;
-use crate::clock::Time;
 use crate::flow::{DatagramFlow, Flow, LinkId};
 use crate::limits;
+use crate::time::Time;
 
 pub type HopId = u32;
 

@@ -11,11 +11,11 @@ use super::subscription::Flags;
 use super::table::Slot;
 use super::terms::Terms;
 use crate::bulletin::{AlertId, PreparedAlert};
-use crate::clock::Time;
 use crate::flow::Flow;
 use crate::limits;
 use crate::refusal::Refusal;
 use crate::tally::Count;
+use crate::time::Time;
 
 impl Notifier {
     pub(super) fn filters(&self, slot: Slot) -> Filters {

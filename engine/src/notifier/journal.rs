@@ -6,12 +6,11 @@ use std::collections::VecDeque;
 
 use capcast_protocol::sip::Message;
 
-use super::Notifier;
-use super::ledger::{self, State};
+use super::ledger::State;
 use super::subscription::{Flags, Stage};
 use super::table::Slot;
+use super::{Notifier, ledger};
 use crate::bulletin::{AlertId, RollId};
-use crate::clock::{Moment, Time};
 use crate::cluster::Entry;
 use crate::flow::Flow;
 use crate::keys::Tag;
@@ -21,6 +20,7 @@ use crate::reply::{NOT_STORED, Reply, add_warning};
 use crate::store::Write;
 use crate::store::records::Table;
 use crate::tally::{Count, Counts};
+use crate::time::{Moment, Time};
 
 /// After each restart a dialog's CSeq goes on this much above the stored one. It is stored again
 /// halfway there, and so never goes backwards, with no write for each NOTIFY.

@@ -8,12 +8,12 @@ use super::pacing::steps_of;
 use super::subscription::Flags;
 use super::table::Slot;
 use crate::bulletin::Rank;
-use crate::clock::{Moment, SECOND, Time};
 use crate::flow::Flow;
 use crate::keys::Tag;
-use crate::store::Write;
-use crate::store::log::{self, Change};
+use crate::store::log::Change;
 use crate::store::records::{FlowRecord, SubscriptionRecord, Traits};
+use crate::store::{Write, log};
+use crate::time::{Moment, SECOND, Time};
 
 /// What `Subscription::stored_size` counts in.
 const SIZE_UNIT: usize = 16;

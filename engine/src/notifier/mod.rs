@@ -73,10 +73,10 @@ use wheel::Wheel;
 use wind_down::WindDown;
 
 use crate::access::LivePolicy;
-use crate::clock::Time;
 use crate::cluster::{NodeMark, Presence};
 use crate::flow::ShardId;
 use crate::quota::Quotas;
+use crate::time::Time;
 
 /// What all shards' notifiers have in common.
 pub struct Settings {

@@ -17,11 +17,11 @@ use super::search::SLICE_WORK;
 use super::subscription::{Flags, Subscription};
 use super::table::Slot;
 use crate::bulletin::{AlertId, PreparedAlert, Rank};
-use crate::clock::{SECOND, Time};
 use crate::limits;
 use crate::owed::Owed;
 use crate::survey::Verdict;
 use crate::tally::Count;
+use crate::time::{SECOND, Time};
 
 /// Most fan-outs are over by then, and need no count.
 const FIRST_DELAY: u64 = 2 * SECOND;

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use capcast_protocol::sip::{Rate, Rates};
 
-use crate::clock::{SECOND, Time};
+use crate::time::{SECOND, Time};
 
 /// Between two NOTIFYs with alerts.
 pub const GAP: u64 = 5 * SECOND;

@@ -12,8 +12,8 @@ use super::ledger::Reason;
 use super::subscription::{Flags, Stage};
 use super::table::Slot;
 use crate::bulletin::{AlertId, PreparedAlert};
-use crate::clock::Time;
 use crate::limits;
+use crate::time::Time;
 
 #[derive(Clone, Copy)]
 pub struct Relay {

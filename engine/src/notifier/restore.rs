@@ -17,13 +17,13 @@ use super::search::Search;
 use super::subscription::{Accepts, Flags};
 use super::table::Slot;
 use crate::bulletin::Bulletin;
-use crate::clock::{Moment, SECOND, Time};
 use crate::flow::{Flow, ShardId};
 use crate::intake::Resumption;
 use crate::keys::Tag;
-use crate::store::Saved;
-use crate::store::log::{self, Change};
+use crate::store::log::Change;
 use crate::store::records::{FlowRecord, SubscriptionRecord, Table, leading};
+use crate::store::{Saved, log};
+use crate::time::{Moment, SECOND, Time};
 
 /// Gives a stored dialog its flow, and tells whether that can be sent on yet.
 pub type FlowFor<'f> = dyn FnMut(&FlowRecord) -> (Flow, bool) + 'f;

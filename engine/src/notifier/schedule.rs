@@ -10,8 +10,8 @@ use super::subscription::{Flags, Stage};
 use super::table::Slot;
 use super::transmit::TRANSACTION_TIMEOUT;
 use crate::bulletin::Rank;
-use crate::clock::{SECOND, Time};
 use crate::limits;
+use crate::time::{SECOND, Time};
 
 const TIMERS_PER_CALL: usize = 4096;
 const TIMERS_AT_ONCE: usize = 64;

@@ -6,7 +6,7 @@ use super::marks::Marks;
 use super::rolls::{Reading, Rolls};
 use super::table::{Slot, Table};
 use crate::bulletin::{Audience, RollId};
-use crate::clock::Time;
+use crate::time::Time;
 
 /// In units of one subscriber found. Small enough that those found are still in the cache when
 /// their NOTIFYs are written.

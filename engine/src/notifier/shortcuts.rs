@@ -11,10 +11,10 @@ use super::transmit::{T1, TRANSACTION_TIMEOUT};
 use super::wind_down::WindDown;
 use super::{Notifier, Settings};
 use crate::bulletin::{PreparedAlert, Rank, Readers};
-use crate::clock::Time;
 use crate::limits;
 use crate::outgoing::Outgoing;
 use crate::tally::Count;
+use crate::time::Time;
 
 /// The general steps reckon with a few bytes more than a NOTIFY has.
 const SURELY_UNFRAGMENTED_BYTES: usize = limits::UNFRAGMENTED_BYTES - 4;

@@ -20,12 +20,12 @@ use super::subscription::{Flags, Peer, Stage};
 use super::table::Slot;
 use super::terms::{Terms, first_route, route_set};
 use crate::bulletin::{Channel, Rank};
-use crate::clock::{SECOND, Time};
 use crate::flow::{Flow, Redial};
 use crate::keys::Tag;
 use crate::limits;
 use crate::refusal::Refusal;
 use crate::reply::{CUT_OFF, NOT_STORED, Outcome, Reply};
+use crate::time::{SECOND, Time};
 
 /// A request, with all that came with it.
 #[derive(Clone, Copy)]

@@ -11,8 +11,8 @@ use super::hops::HopId;
 use super::ledger::{Ledger, State};
 use super::pacing::RateControl;
 use crate::bulletin::{Channel, Rank};
-use crate::clock::{SECOND, Time};
 use crate::keys::Tag;
+use crate::time::{SECOND, Time};
 
 /// A recalled subscriber is told that it has from this long to twice as long.
 const RECALL_SECONDS: u32 = 20;

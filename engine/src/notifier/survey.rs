@@ -10,9 +10,9 @@ use super::search::SLICE_WORK;
 use super::subscription::{Stage, Subscription};
 use super::table::Slot;
 use crate::bulletin::{Audience, Fingerprint, PreparedAlert};
-use crate::clock::Time;
 use crate::limits;
 use crate::survey::{Case, Findings, Question, Square, Verdict};
+use crate::time::Time;
 
 pub struct Survey {
     question: Question,

@@ -16,11 +16,11 @@ use super::pacing::{GAP, RateControl};
 use super::subscription::{Flags, Stage, Subscription};
 use super::table::{PREFETCH_AHEAD, Slot};
 use crate::bulletin::Rank;
-use crate::clock::{SECOND, Time};
 use crate::flow::Flow;
 use crate::limits;
 use crate::metrics::METRICS;
 use crate::outgoing::{BufferPool, Outgoing};
+use crate::time::{SECOND, Time};
 
 // RFC 3261 §17.1.2.2.
 pub const T1: u64 = 500;

@@ -5,7 +5,7 @@
 
 use super::marks::Marks;
 use super::table::Slot;
-use crate::clock::{SECOND, Time};
+use crate::time::{SECOND, Time};
 
 const TICK: u64 = 10;
 /// Timers that are further off share fewer ticks, since nearly all would wake the shard for nothing.

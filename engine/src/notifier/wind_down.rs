@@ -11,7 +11,7 @@ use super::search::SLICE_WORK;
 use super::subscription::{Flags, Stage};
 use super::table::Slot;
 use crate::bulletin::Rank;
-use crate::clock::{SECOND, Time};
+use crate::time::{SECOND, Time};
 
 /// How long after the last alert or recall it is waited for.
 const ANSWER_PATIENCE: u64 = 2 * SECOND;

@@ -24,12 +24,13 @@ use tokio::sync::{Semaphore, mpsc};
 pub use views::IncidentView;
 
 use crate::access::{LivePolicy, Proof};
-use crate::clock::{Clock, SECOND, Time};
+use crate::clock::Clock;
 use crate::intake::{Desk, Dispatch};
 use crate::keys::Key;
 use crate::limits;
 use crate::refusal::Refusal;
 use crate::relay::Fetcher;
+use crate::time::{SECOND, Time};
 use crate::transactions::{Recent, Submission};
 
 #[derive(Default)]

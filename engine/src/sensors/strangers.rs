@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv6Addr};
 
-use crate::clock::{MINUTE, SECOND, Time};
 use crate::refusal::Refusal;
+use crate::time::{MINUTE, SECOND, Time};
 
 /// Calls in any minute.
 #[derive(Clone, Copy)]

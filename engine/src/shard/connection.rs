@@ -10,10 +10,10 @@ use capcast_protocol::sip::Framer;
 use super::codec::Codec;
 use super::liveness::{ACKNOWLEDGEMENT_PATIENCE, Due, Liveness, PING};
 use super::ring::{Chunks, Handle};
-use crate::clock::Time;
 use crate::flow::{Link, ShardId};
 use crate::limits;
 use crate::outgoing::{BufferPool, Chunk, Outgoing};
+use crate::time::Time;
 
 /// How much one write takes from the queue.
 const WRITE_CHUNKS: usize = 64;

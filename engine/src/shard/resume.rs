@@ -8,9 +8,9 @@ use foldhash::HashMap;
 
 use super::Shared;
 use super::links::Links;
-use crate::clock::Time;
 use crate::flow::{DatagramFlow, Ends, Flow, Link, LinkId, Redial, ShardId};
 use crate::store::records::FlowRecord;
+use crate::time::Time;
 
 /// The links that have been made for stored dialogs, by transport, local address and proxy.
 #[derive(Default)]

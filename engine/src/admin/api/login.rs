@@ -15,11 +15,11 @@ use subtle::ConstantTimeEq;
 use utoipa::ToSchema;
 
 use super::{Answer, Api, Json, Shared, read_json};
-use crate::access::{self, Publisher, Role};
+use crate::access::{Publisher, Role};
 use crate::admin::{Caller, Problem, Tiles};
-use crate::clock::Time;
-use crate::limits;
 use crate::refusal::{Guard, Refusal};
+use crate::time::Time;
+use crate::{access, limits};
 
 type Hash = [u8; 32];
 

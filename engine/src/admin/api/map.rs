@@ -9,10 +9,10 @@ use utoipa::{IntoParams, ToSchema};
 use super::login::Operator;
 use super::{Answer, Json, Shared};
 use crate::bulletin::Channel;
-use crate::clock::{SECOND, Time};
-use crate::limits;
 use crate::survey::{Question, SQUARE_DEGREES, Square};
-use crate::views::{self, Shape};
+use crate::time::{SECOND, Time};
+use crate::views::Shape;
+use crate::{limits, views};
 
 /// However many consoles are open, the shards are asked no more often than this.
 const FRESHNESS: u64 = 30 * SECOND;

@@ -12,13 +12,13 @@ mod status;
 use std::sync::{Arc, OnceLock};
 
 pub use alerts::Listing;
-use axum::Router;
 use axum::body::Bytes;
 use axum::extract::{DefaultBodyLimit, Request};
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
-use axum::middleware::{self, Next};
+use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
+use axum::{Router, middleware};
 use capcast_protocol::limits::ALERT_BYTES;
 pub use openapi::description;
 use serde::Serialize;
@@ -36,8 +36,8 @@ use crate::mail::Mailbox;
 use crate::notifier::Proxies;
 use crate::owed::OverdueSentences;
 use crate::quota::Quotas;
-use crate::survey::{self, Findings, Question};
-use crate::{audit, limits, views};
+use crate::survey::{Findings, Question};
+use crate::{audit, limits, survey, views};
 
 pub struct Api {
     pub domain: String,

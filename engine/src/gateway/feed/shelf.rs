@@ -9,8 +9,8 @@ use jiff::{SignedDuration, Timestamp};
 use tokio::sync::watch;
 
 use crate::bulletin::{AlertId, Audience, Bulletin, PreparedAlert, Readers, RollId};
-use crate::clock::Time;
 use crate::limits;
+use crate::time::Time;
 
 /// The public alerts that are not superseded, the newest first.
 pub type Listings = watch::Receiver<Arc<Vec<Listing>>>;

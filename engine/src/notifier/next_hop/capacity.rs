@@ -6,7 +6,7 @@
 //! left, which lets a small fan-out through quickly and evens out a large one.
 
 use super::cohorts::{KEPT_AFTER_ANSWER, TICK};
-use crate::clock::{MINUTE, Time};
+use crate::time::{MINUTE, Time};
 
 /// A proxy that fails while it holds less than this has some other trouble.
 const LEAST_BYTES: u64 = 4 << 20;

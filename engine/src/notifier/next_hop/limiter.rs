@@ -9,7 +9,7 @@ use super::cohorts::{Cohort, Cohorts, Counts, Outcome, TICK};
 use super::rate::{Rate, Sample};
 use super::window::Window;
 use crate::bulletin::Rank;
-use crate::clock::{SECOND, Time};
+use crate::time::{SECOND, Time};
 
 /// Fewer NOTIFYs than this say nothing about the proxy.
 const SAMPLE: u32 = 16;

@@ -24,7 +24,7 @@ pub use share::Share;
 use size_limit::SizeLimit;
 pub use size_limit::{COMMON_BYTES, Failed};
 
-use crate::clock::Time;
+use crate::time::Time;
 
 /// Tells proxies apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

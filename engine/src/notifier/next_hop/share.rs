@@ -11,7 +11,7 @@ use super::Proxy;
 use super::cohorts::{Cohort, Outcome, TICK, cost};
 use super::size_limit::SizeLimit;
 use crate::bulletin::{AlertId, Rank};
-use crate::clock::Time;
+use crate::time::Time;
 
 /// The room in a window is divided among its users, but no further than this.
 const MOST_SHARES: usize = 8;

@@ -5,7 +5,7 @@
 //! is learnt only at the second failure, and only for a time: a later alert tries again.
 
 use crate::bulletin::AlertId;
-use crate::clock::{HOUR, MINUTE, SECOND, Time};
+use crate::time::{HOUR, MINUTE, SECOND, Time};
 
 /// The limits that are assumed in turn. They are just under the largest datagram, and under
 /// Kamailio's read buffer as it is by default and as it used to be.

@@ -6,7 +6,7 @@
 //! sending less does not make them quicker: then the cut is taken back.
 
 use super::cohorts::TICK;
-use crate::clock::{SECOND, Time};
+use crate::time::{SECOND, Time};
 
 const FIRST_BYTES: u64 = 2 << 20;
 const LEAST_BYTES: u64 = 128 << 10;

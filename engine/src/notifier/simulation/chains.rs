@@ -4,7 +4,7 @@ use capcast_protocol::cap::Severity::{Extreme, Minor, Severe};
 use capcast_protocol::cap::{Alert, Scope};
 
 use super::{ELSEWHERE, HERE, Path, World, filter};
-use crate::clock::{HOUR, MINUTE, SECOND};
+use crate::time::{HOUR, MINUTE, SECOND};
 
 fn world_with_two() -> (World, [usize; 2]) {
     let mut world = World::new();

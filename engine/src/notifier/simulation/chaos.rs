@@ -8,7 +8,7 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use super::{Path, World, filter};
-use crate::clock::{HOUR, MINUTE, SECOND, Time};
+use crate::time::{HOUR, MINUTE, SECOND, Time};
 
 const CLIENTS: usize = 40;
 const PLACES: [f64; 3] = [10.0, 30.0, 50.0];

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use capcast_protocol::cap::{self, Dialect, SHORTENED_CODE};
+use capcast_protocol::cap;
+use capcast_protocol::cap::{Dialect, SHORTENED_CODE};
 use capcast_protocol::mime::Part;
 use capcast_protocol::sip::{Address, CSeq, Message, Name, Status, Transport, Writer};
 
-use crate::clock::Time;
 use crate::flow::Flow;
+use crate::time::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Path {

@@ -3,7 +3,7 @@
 use capcast_protocol::cap::Severity;
 
 use super::{ELSEWHERE, HERE, Path, World, filter};
-use crate::clock::{MINUTE, SECOND};
+use crate::time::{MINUTE, SECOND};
 
 /// Gives the world with the storm's recipients all found, and the last of them not yet sent to.
 fn halfway() -> (World, usize) {

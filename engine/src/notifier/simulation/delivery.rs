@@ -6,9 +6,9 @@ use capcast_protocol::cap::Severity::{Extreme, Severe};
 use capcast_protocol::sip::Name;
 
 use super::{HERE, Path, World};
-use crate::clock::{HOUR, MINUTE, SECOND};
 use crate::flow::Flow;
 use crate::limits;
+use crate::time::{HOUR, MINUTE, SECOND};
 
 #[test]
 fn a_silent_subscriber_is_probed_and_then_gets_what_it_missed() {

@@ -7,12 +7,12 @@ use capcast_protocol::sip::Transport;
 
 use super::{Path, World};
 use crate::bulletin::{AlertId, Bulletin};
-use crate::clock::Time;
 use crate::flow::{DatagramFlow, Ends, Flow, Link, LinkId};
 use crate::intake::Registry;
 use crate::notifier::Notifier;
 use crate::store::records::FlowRecord;
 use crate::store::{Saved, Write};
+use crate::time::Time;
 
 #[derive(Default)]
 pub struct Disk {

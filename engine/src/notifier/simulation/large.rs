@@ -5,7 +5,7 @@ use capcast_protocol::sip::Transport::{Tcp, Udp};
 
 use super::world::Dialling;
 use super::{HERE, Path, World};
-use crate::clock::{HOUR, MINUTE, SECOND};
+use crate::time::{HOUR, MINUTE, SECOND};
 
 #[test]
 fn gzip_then_tcp_then_fragments_then_a_shorter_copy() {

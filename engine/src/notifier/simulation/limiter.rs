@@ -10,8 +10,8 @@ use rand::{RngExt, SeedableRng};
 
 use super::proxy::{Fate, Proxy};
 use crate::bulletin::Rank;
-use crate::clock::{MINUTE, SECOND, Time};
 use crate::notifier::next_hop::{Outcome, Proxies, ProxyName, Share};
+use crate::time::{MINUTE, SECOND, Time};
 
 const MEGABYTE: usize = 1 << 20;
 /// What the sender itself can do, in each millisecond.

@@ -28,7 +28,7 @@ use client::Path;
 use rand::RngExt;
 use world::World;
 
-use crate::clock::{HOUR, MINUTE};
+use crate::time::{HOUR, MINUTE};
 
 // Places are degrees east on the equator.
 const HERE: f64 = 10.0;

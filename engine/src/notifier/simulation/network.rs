@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use crate::clock::Time;
 use crate::flow::Flow;
+use crate::time::Time;
 
 #[derive(Clone)]
 pub struct Packet {

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use capcast_protocol::cap::Severity::{Extreme, Severe};
 
 use super::{HERE, Path, World, filter};
-use crate::clock::{MINUTE, SECOND};
 use crate::flow::Flow;
+use crate::time::{MINUTE, SECOND};
 
 #[test]
 fn all_links_of_a_proxy_share_its_memory_and_the_gravest_alert_goes_first_on_any() {

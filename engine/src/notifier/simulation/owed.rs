@@ -5,9 +5,9 @@ use std::sync::Arc;
 use capcast_protocol::cap::Severity::Severe;
 
 use super::{HERE, Path, World};
-use crate::clock::{MINUTE, SECOND};
 use crate::flow::Flow;
 use crate::tally::Shortfall;
+use crate::time::{MINUTE, SECOND};
 
 impl World {
     fn shortfall(&self) -> Shortfall {

@@ -4,7 +4,7 @@ use capcast_protocol::cap::Severity::{Extreme, Minor, Moderate, Severe};
 use capcast_protocol::sip::Name;
 
 use super::{ELSEWHERE, HERE, Path, World};
-use crate::clock::{HOUR, MINUTE, SECOND};
+use crate::time::{HOUR, MINUTE, SECOND};
 
 /// In whole seconds, since timers may be a few milliseconds late.
 fn gaps(world: &World, client: usize, only_alerts: bool) -> Vec<u64> {

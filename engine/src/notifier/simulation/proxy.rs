@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use capcast_protocol::sip::Status;
 
-use crate::clock::{SECOND, Time};
 use crate::flow::LinkId;
+use crate::time::{SECOND, Time};
 
 /// What a transaction takes besides its two copies of the NOTIFY.
 const TRANSACTION_BYTES: usize = 9000;

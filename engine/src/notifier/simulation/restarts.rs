@@ -3,8 +3,8 @@
 use capcast_protocol::cap::Severity;
 
 use super::{ELSEWHERE, HERE, Path, World, filter};
-use crate::clock::{HOUR, MINUTE, SECOND};
 use crate::notifier::journal::CSEQ_STRIDE;
+use crate::time::{HOUR, MINUTE, SECOND};
 
 #[test]
 fn neither_the_200_nor_a_notify_goes_before_the_sync() {

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::{HERE, Path, World};
 use crate::access::Policy;
-use crate::clock::{MINUTE, SECOND};
 use crate::flow::Flow;
+use crate::time::{MINUTE, SECOND};
 
 #[test]
 fn a_link_that_drops_teaches_the_limit_and_a_proxy_that_has_recovered_gets_whole_alerts() {

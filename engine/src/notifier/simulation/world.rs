@@ -4,7 +4,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 
-use capcast_protocol::cap::{self, Alert};
+use capcast_protocol::cap;
+use capcast_protocol::cap::Alert;
 use capcast_protocol::sip::{Frame, Framer, Message, PlainOk, Request, Transport};
 use foldhash::HashSet;
 use jiff::Timestamp;
@@ -14,7 +15,6 @@ use super::disk::Disk;
 use super::network::{Network, Packet};
 use super::proxy::{Fate, Proxy};
 use crate::access::{Patterns, Policy, Publisher};
-use crate::clock::{Moment, SECOND, Time};
 use crate::flow::{DatagramFlow, Ends, Flow, Link, LinkId};
 use crate::intake::{Registry, prepare};
 use crate::keys::Key;
@@ -22,6 +22,7 @@ use crate::notifier::{Answer, Notifier, Settings, Transmit};
 use crate::outgoing::{BufferPool, Chunk};
 use crate::quota::Quotas;
 use crate::refusal::Refusal;
+use crate::time::{Moment, SECOND, Time};
 
 const REDIAL: u64 = 100;
 

@@ -20,10 +20,10 @@ use super::codec::{Codec, Decoded};
 use super::connection::{Connection, Origin, Phase};
 use super::liveness::Due;
 use super::ring::{Chunks, Handle, Ring, Volume};
-use crate::clock::{SECOND, Time};
 use crate::flow::{Ends, Link, LinkId, ShardId};
 use crate::limits;
 use crate::outgoing::{BufferPool, Outgoing};
+use crate::time::{SECOND, Time};
 
 const SWEEP_INTERVAL: u64 = SECOND;
 

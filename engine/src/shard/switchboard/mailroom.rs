@@ -6,12 +6,13 @@ use std::sync::Arc;
 use capcast_protocol::sip::{Message, Request};
 
 use super::Switchboard;
-use crate::clock::Time;
-use crate::cluster::{self, Event};
+use crate::cluster;
+use crate::cluster::Event;
 use crate::flow::ShardId;
 use crate::mail::{Item, Mail, Parcel};
 use crate::notifier::{Dossiers, Notifier};
 use crate::reply::return_flow;
+use crate::time::Time;
 use crate::transactions::{Submission, checked};
 
 impl Switchboard {

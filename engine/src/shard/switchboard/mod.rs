@@ -20,7 +20,6 @@ use super::liveness::PONG;
 use super::resume::{Flows, Resumed};
 use super::ring::{Envelope, Event, Handle, Ring};
 use super::{Past, Shared, Sockets};
-use crate::clock::{SECOND, Time};
 use crate::cluster::NodeMark;
 use crate::flow::{DatagramFlow, Flow, ShardId};
 use crate::keys::Tag;
@@ -31,6 +30,7 @@ use crate::outgoing::{BufferPool, Outgoing};
 use crate::reception::Route;
 use crate::refusal::Refusal;
 use crate::reply::{Reply, return_flow};
+use crate::time::{SECOND, Time};
 use crate::transactions::Submission;
 
 const ANSWERS_AT_ONCE: usize = 64;

@@ -3,14 +3,15 @@
 use std::rc::Rc;
 
 use super::Switchboard;
-use crate::clock::Time;
 use crate::flow::{Flow, ShardId};
 use crate::limits;
 use crate::mail::{Item, Mail};
 use crate::notifier::Transmit;
 use crate::shard::links::News;
 use crate::shard::ring::Ring;
-use crate::shard::runs::{self, Run};
+use crate::shard::runs;
+use crate::shard::runs::Run;
+use crate::time::Time;
 
 // What one turn may do before the sockets are looked at again.
 const TRANSMITS_PER_TURN: usize = 64;
