@@ -3,7 +3,8 @@
 //! The intake collects the lines and hands them to a [`Spool`], so a disk that hangs holds up no alert.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io;
+use std::io::Write;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -11,7 +12,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::bulletin::Fingerprint;
+use crate::alert::Fingerprint;
 use crate::limits;
 use crate::metrics::METRICS;
 use crate::spool::{Sink, Spool};

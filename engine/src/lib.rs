@@ -6,9 +6,9 @@
 
 mod access;
 mod admin;
+mod alert;
 mod audit;
 mod background;
-mod bulletin;
 #[doc(hidden)]
 pub mod cli;
 mod clock;

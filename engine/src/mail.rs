@@ -9,7 +9,7 @@ use crossbeam_channel::{Receiver, Sender, TrySendError};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use tokio::sync::oneshot;
 
-use crate::bulletin::{Bulletin, Census};
+use crate::alert::{Bulletin, Census};
 use crate::cluster::Event;
 use crate::flow::{Flow, LinkId, ShardId};
 use crate::keys::Tag;

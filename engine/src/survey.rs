@@ -6,7 +6,7 @@ use capcast_indexer::Point;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
-use crate::bulletin::{Channel, Fingerprint};
+use crate::alert::{Channel, Fingerprint};
 use crate::limits;
 use crate::mail::{Mail, Mailbox};
 use crate::refusal::Refusal;

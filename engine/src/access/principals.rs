@@ -8,7 +8,7 @@ use capcast_protocol::service::Services;
 use capcast_trust::Trust;
 use capcast_trust::signature::Signers;
 
-use crate::bulletin::Readers;
+use crate::alert::Readers;
 
 /// The ways in which someone can show who they are. Any one is enough.
 #[derive(Clone, Default)]

@@ -10,7 +10,7 @@ use capcast_protocol::text::printable;
 use jiff::Timestamp;
 
 use super::{publish, reading, say};
-use crate::bulletin::Channel;
+use crate::alert::Channel;
 
 #[derive(clap::Args)]
 pub struct Options {

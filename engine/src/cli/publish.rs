@@ -9,7 +9,7 @@ use capcast_protocol::cap::MessageType;
 use jiff::Timestamp;
 
 use super::{reading, say};
-use crate::bulletin::Channel;
+use crate::alert::Channel;
 
 #[derive(clap::Args)]
 pub struct Options {

@@ -15,7 +15,7 @@ use super::say;
 use super::sheet::Sheet;
 use crate::admin::Problem;
 use crate::admin::api::{Listing, Status};
-use crate::bulletin::Channel;
+use crate::alert::Channel;
 use crate::intake::Summary;
 use crate::owed::Owed;
 use crate::tally::{Percentiles, Shortfall, Totals};

@@ -18,8 +18,9 @@ use super::places::Places;
 use super::sheet::Sheet;
 use super::{say, signals};
 use crate::access::Patterns;
-use crate::bulletin::Channel;
-use crate::views::{self, AlertView};
+use crate::alert::Channel;
+use crate::views;
+use crate::views::AlertView;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("place").multiple(true))]

@@ -7,18 +7,19 @@ use anyhow::{Context, Result};
 use foldhash::HashMap;
 use tokio::sync::oneshot;
 
-use super::Cluster;
 use super::bus::{Message, Stream};
-use super::heartbeat::{self, topic};
+use super::heartbeat::topic;
 use super::wire::{MemberId, Phase, decode, encode};
-use crate::bulletin::Fingerprint;
+use super::{Cluster, heartbeat};
+use crate::alert::Fingerprint;
 use crate::flow::ShardId;
 use crate::keys::Tag;
 use crate::limits;
 use crate::mail::Mail;
 use crate::metrics::METRICS;
 use crate::notifier::{Dossier, Dossiers, GAP};
-use crate::store::log::{self, Change};
+use crate::store::log;
+use crate::store::log::Change;
 
 /// If this fails, the next heartbeat begins it again.
 pub async fn inherit(cluster: Arc<Cluster>, member: MemberId, share: usize, estate: u64) {

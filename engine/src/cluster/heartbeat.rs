@@ -13,7 +13,7 @@ use super::bus::{Message, Stream};
 use super::roster::Duty;
 use super::wire::{Estate, MemberId, Phase, Status, decode, encode};
 use super::{Cluster, estate};
-use crate::bulletin::{Fingerprint, PreparedAlert};
+use crate::alert::{Fingerprint, PreparedAlert};
 use crate::limits;
 use crate::metrics::METRICS;
 use crate::tally::Shortfall;

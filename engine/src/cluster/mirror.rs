@@ -12,7 +12,7 @@ use super::Cluster;
 use super::bus::{MESSAGE_BYTES, Stream};
 use super::heartbeat::topic;
 use super::wire::{Event, encode};
-use crate::bulletin::Fingerprint;
+use crate::alert::Fingerprint;
 use crate::clock::Clock;
 use crate::limits;
 use crate::metrics::METRICS;

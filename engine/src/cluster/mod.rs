@@ -39,7 +39,7 @@ pub use wire::{Decision, Envelope, Event, NodeMark};
 use wire::{MemberId, Phase};
 
 use crate::access::Use;
-use crate::bulletin::{AlertId, Bulletin, Fingerprint, PreparedAlert};
+use crate::alert::{AlertId, Bulletin, Fingerprint, PreparedAlert};
 use crate::clock::Clock;
 use crate::flow::ShardId;
 use crate::keys::Key;

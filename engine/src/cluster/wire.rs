@@ -5,7 +5,7 @@ use anyhow::{Context, Result, bail};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::bulletin::Fingerprint;
+use crate::alert::Fingerprint;
 use crate::keys::Tag;
 use crate::notifier::{Answer, Claim, Dossiers};
 use crate::reply::EntityTag;

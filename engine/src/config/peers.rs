@@ -18,10 +18,10 @@ use super::file::{File, Jid, Seconds, Service, SeverityName, SipUri, WebUrl};
 use super::first_repeat;
 use super::policy::Loader;
 use crate::access::{Patterns, Policy};
-use crate::bulletin::Channel;
-use crate::gateway;
-use crate::relay::{self, Fetcher, Relay, Source};
-use crate::sensors::{self, Allowance, Escalation, Rules};
+use crate::alert::Channel;
+use crate::relay::{Fetcher, Relay, Source};
+use crate::sensors::{Allowance, Escalation, Rules};
+use crate::{gateway, relay, sensors};
 
 const HTTP_TIMEOUT: Duration = Duration::from_secs(10);
 const DEFAULT_INTERVAL: u32 = 30;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use capcast_protocol::cap::MessageType;
 
 use super::Draft;
-use crate::bulletin::{Audience, Rank};
+use crate::alert::{Audience, Rank};
 use crate::time::Moment;
 
 /// The rank of the gravest `info` that has not expired, or else of any.

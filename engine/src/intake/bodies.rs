@@ -3,7 +3,7 @@
 use capcast_protocol::cap::Alert;
 use capcast_protocol::gzip;
 
-use crate::bulletin::{Bodies, Body};
+use crate::alert::{Bodies, Body};
 use crate::limits;
 
 pub fn encode(alert: &Alert, bytes: Vec<u8>, charset: Option<&'static str>) -> Bodies {
@@ -28,12 +28,4 @@ fn shorter_copies(alert: &Alert, mut length: usize) -> Vec<Body> {
 fn body(plain: Vec<u8>, charset: Option<&'static str>) -> Body {
     let gzip = gzip::compress(&plain, plain.len().min(limits::DATAGRAM_BODY_BYTES));
     Body::new(plain.into(), gzip.map(Into::into), charset)
-}
-
-impl Bodies {
-    pub fn bytes(&self) -> usize {
-        self.all()
-            .map(|body| body.plain.len() + body.gzip.as_ref().map_or(0, |gzip| gzip.len()))
-            .sum()
-    }
 }

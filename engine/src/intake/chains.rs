@@ -2,7 +2,7 @@
 
 use foldhash::{HashMap, HashSet};
 
-use crate::bulletin::RollId;
+use crate::alert::RollId;
 
 /// Each chain starts with a roll of its own and keeps it, so a roll also names its chain. When a
 /// message references several chains they become one, with all their rolls.

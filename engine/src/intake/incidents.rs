@@ -8,7 +8,7 @@ use capcast_protocol::pidf::Pidf;
 
 use super::Dispatch;
 use super::saving::{alert_key, key_record};
-use crate::bulletin::AlertId;
+use crate::alert::AlertId;
 use crate::limits;
 use crate::refusal::Refusal;
 use crate::store::records::{ReportRecord, Table, leading};

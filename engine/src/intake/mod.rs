@@ -44,14 +44,13 @@ pub use prepare::{Draft, prepare, prepare_again, read_again};
 use publications::Publications;
 pub use registry::{Novelty, Registry};
 pub use reports::{Dispatch, Report};
-pub use saving::Resumption;
 use sharing::Sharing;
 use shortfalls::Shortfalls;
 use storing::Storing;
 
 use crate::access::{LivePolicy, Proof};
+use crate::alert::{AlertId, Resumption};
 use crate::audit::{Audit, Entry};
-use crate::bulletin::AlertId;
 use crate::clock::Clock;
 use crate::cluster::Line;
 use crate::gateway::Shelf;

@@ -2,8 +2,8 @@
 
 use super::Intake;
 use super::prepare::prepare_again;
+use crate::alert::Fingerprint;
 use crate::audit::Entry;
-use crate::bulletin::Fingerprint;
 use crate::cluster::{Decision, Event};
 use crate::refusal::Refusal;
 use crate::store::records::{Source, Table};

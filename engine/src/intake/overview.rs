@@ -14,7 +14,7 @@ use utoipa::ToSchema;
 use super::registry::{Book, Posting, Record};
 use super::saving::{key_record, name_of};
 use super::{Intake, read_again};
-use crate::bulletin::{Channel, Fingerprint, Heading, Readers};
+use crate::alert::{Channel, Fingerprint, Heading, Readers};
 use crate::limits;
 use crate::metrics::METRICS;
 use crate::store::records::{KeyRecord, Source};

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use capcast_indexer::Target;
 use capcast_indexer::gazetteer::Gazetteer;
-use capcast_protocol::cap::{self, Alert, CapError, Dialect, Document, RemarkKind, Remarks, Scope};
+use capcast_protocol::cap;
+use capcast_protocol::cap::{Alert, CapError, Dialect, Document, RemarkKind, Remarks, Scope};
 use capcast_protocol::limits::ALERT_BYTES;
 use capcast_protocol::location::Location;
 use capcast_protocol::text::charset_name;
@@ -15,7 +16,7 @@ use sha2::{Digest, Sha256};
 use super::registry::Book;
 use super::{areas, bodies};
 use crate::access::{Policy, Publisher};
-use crate::bulletin::{Bodies, Channel, Fingerprint, Readers};
+use crate::alert::{Bodies, Channel, Fingerprint, Readers};
 use crate::geography;
 use crate::refusal::AlertFault;
 use crate::store::records::Source;

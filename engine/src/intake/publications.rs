@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 
 use super::Registry;
-use crate::bulletin::AlertId;
+use crate::alert::AlertId;
 use crate::limits;
 use crate::reply::EntityTag;
 use crate::store::Saved;

@@ -8,7 +8,7 @@ use rayon::prelude::*;
 use super::accept::Drafts;
 use super::{Intake, Terms, prepare};
 use crate::access::{Policy, Proof, Publisher};
-use crate::bulletin::Channel;
+use crate::alert::Channel;
 use crate::content;
 use crate::metrics::METRICS;
 use crate::refusal::Refusal;

@@ -10,7 +10,7 @@ use super::Draft;
 use super::audiences::{audiences, own_rank};
 use super::chains::Chains;
 use crate::access::Publisher;
-use crate::bulletin::{
+use crate::alert::{
     AlertId, Audience, Bulletin, Channel, Fingerprint, Heading, PreparedAlert, Rank, Reach, RollId,
 };
 use crate::limits;

@@ -12,22 +12,13 @@ use super::chains::Chains;
 use super::prepare::prepare_again;
 use super::registry::{Book, Name, Record, Registry};
 use crate::access::Policy;
-use crate::bulletin::{AlertId, Bulletin, Channel, Fingerprint, Rank};
+use crate::alert::{AlertId, Bulletin, Channel, Fingerprint, Rank, Resumption};
 use crate::store::records::{AlertRecord, KeyRecord, Table, decode, leading};
 use crate::store::{Saved, Write};
 use crate::time::{MINUTE, Moment};
 
 /// This allows for a publisher's clock, and for the time that the engine was down.
 const LONG_AGO: i64 = 30 * MINUTE as i64;
-
-/// The bulletins with which a shard takes up the last run's work.
-#[derive(Default)]
-pub struct Resumption {
-    /// Before it restores its subscriptions: the alerts that they refer to.
-    pub before: Vec<Bulletin>,
-    /// After that: whom those alerts are still to be sent to.
-    pub after: Vec<Bulletin>,
-}
 
 pub fn key_record(key: &AlertKey) -> KeyRecord {
     [key.sender.clone(), key.identifier.clone(), key.sent.to_string()]

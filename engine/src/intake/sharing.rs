@@ -8,8 +8,8 @@ use capcast_protocol::cap::{RemarkKind, Remarks};
 use crossbeam_channel::{Receiver, never, select_biased};
 
 use super::prepare::prepare_again;
-use super::{Draft, Intake, Resumption};
-use crate::bulletin::PreparedAlert;
+use super::{Draft, Intake};
+use crate::alert::{PreparedAlert, Resumption};
 use crate::cluster::{Cluster, Decision, Event, Inquiry, Line, News, Poll};
 use crate::limits;
 use crate::metrics::METRICS;

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::Intake;
+use crate::alert::{AlertId, PreparedAlert};
 use crate::audit::Entry;
-use crate::bulletin::{AlertId, PreparedAlert};
 use crate::metrics::METRICS;
 use crate::owed::Owed;
 use crate::survey::Verdict;

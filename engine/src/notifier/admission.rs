@@ -5,7 +5,7 @@
 use super::Notifier;
 use super::subscription::Flags;
 use super::table::Slot;
-use crate::bulletin::{Rank, Readers};
+use crate::alert::{Rank, Readers};
 use crate::flow::Flow;
 use crate::limits;
 use crate::refusal::Refusal;

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 
 use super::ledger::Entry;
 use super::table::Slot;
-use crate::bulletin::{AlertId, PreparedAlert};
+use crate::alert::{AlertId, PreparedAlert};
 use crate::time::Time;
 
 #[derive(Default)]

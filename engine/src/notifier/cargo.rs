@@ -13,7 +13,7 @@ use super::board::Board;
 use super::ledger::State;
 use super::subscription::{Flags, Subscription};
 use super::table::Slot;
-use crate::bulletin::{Body, PreparedAlert};
+use crate::alert::{Body, PreparedAlert};
 use crate::limits;
 use crate::outgoing::Outgoing;
 use crate::tally::Count;

@@ -7,7 +7,7 @@ use super::marks::Marks;
 use super::search::{SLICE_WORK, Search};
 use super::subscription::Stage;
 use super::table::Slot;
-use crate::bulletin::Census;
+use crate::alert::Census;
 use crate::time::Time;
 
 pub struct Count {

@@ -12,7 +12,7 @@ use foldhash::HashMap;
 use super::Notifier;
 use super::subscription::Flags;
 use super::table::Slot;
-use crate::bulletin::Rank;
+use crate::alert::Rank;
 use crate::flow::{Ends, Flow, Link, LinkId};
 use crate::limits;
 use crate::time::{SECOND, Time};

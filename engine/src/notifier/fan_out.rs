@@ -11,7 +11,7 @@ use super::shortcuts::is_plain;
 use super::subscription::{Flags, Stage};
 use super::survey::Survey;
 use super::table::{PREFETCH_AHEAD, Slot};
-use crate::bulletin::{AlertId, Bulletin, Rank};
+use crate::alert::{AlertId, Bulletin, Rank};
 use crate::flow::LinkId;
 use crate::tally;
 use crate::time::Time;

@@ -12,7 +12,7 @@ use super::ledger::{Entry, State};
 use super::next_hop::Failed;
 use super::subscription::{Flags, Subscription};
 use super::table::Slot;
-use crate::bulletin::{AlertId, Bodies};
+use crate::alert::{AlertId, Bodies};
 use crate::limits::{DATAGRAM_BYTES, SHORTER_BODY_BYTES, UNFRAGMENTED_BYTES};
 use crate::time::Time;
 

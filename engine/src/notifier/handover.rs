@@ -11,7 +11,7 @@ use super::ledger::{Reason, State};
 use super::subscription::Flags;
 use super::table::Slot;
 use super::{FlowFor, Notifier};
-use crate::bulletin::{AlertId, Bulletin, Fingerprint, PreparedAlert, RollId};
+use crate::alert::{AlertId, Bulletin, Fingerprint, PreparedAlert, RollId};
 use crate::cluster::Entry;
 use crate::keys::Tag;
 use crate::limits;

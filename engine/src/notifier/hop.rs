@@ -10,7 +10,7 @@ use super::lanes::Lanes;
 use super::next_hop::Share;
 use super::subscription::{Flags, Subscription};
 use super::window::AnswerWindow;
-use crate::bulletin::Rank;
+use crate::alert::Rank;
 use crate::flow::Flow;
 use crate::limits;
 use crate::time::Time;

@@ -19,7 +19,7 @@ use super::table::Slot;
 use super::terms::first_route;
 use super::window::AnswerWindow;
 use super::{Notifier, Settings};
-use crate::bulletin::Rank;
+use crate::alert::Rank;
 use crate::flow::{DatagramFlow, Flow, LinkId};
 use crate::limits;
 use crate::time::Time;

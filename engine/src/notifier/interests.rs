@@ -10,7 +10,7 @@ use super::ledger::Reason;
 use super::subscription::Flags;
 use super::table::Slot;
 use super::terms::Terms;
-use crate::bulletin::{AlertId, PreparedAlert};
+use crate::alert::{AlertId, PreparedAlert};
 use crate::flow::Flow;
 use crate::limits;
 use crate::refusal::Refusal;

@@ -10,7 +10,7 @@ use super::ledger::State;
 use super::subscription::{Flags, Stage};
 use super::table::Slot;
 use super::{Notifier, ledger};
-use crate::bulletin::{AlertId, RollId};
+use crate::alert::{AlertId, RollId};
 use crate::cluster::Entry;
 use crate::flow::Flow;
 use crate::keys::Tag;

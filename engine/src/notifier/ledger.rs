@@ -4,7 +4,7 @@ use std::ops::{Deref, DerefMut};
 
 use smallvec::SmallVec;
 
-use crate::bulletin::AlertId;
+use crate::alert::AlertId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {

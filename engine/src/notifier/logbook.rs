@@ -7,7 +7,7 @@ use super::Notifier;
 use super::pacing::steps_of;
 use super::subscription::Flags;
 use super::table::Slot;
-use crate::bulletin::Rank;
+use crate::alert::Rank;
 use crate::flow::Flow;
 use crate::keys::Tag;
 use crate::store::log::Change;

@@ -16,7 +16,7 @@ use super::marks::Marks;
 use super::search::SLICE_WORK;
 use super::subscription::{Flags, Subscription};
 use super::table::Slot;
-use crate::bulletin::{AlertId, PreparedAlert, Rank};
+use crate::alert::{AlertId, PreparedAlert, Rank};
 use crate::limits;
 use crate::owed::Owed;
 use crate::survey::Verdict;

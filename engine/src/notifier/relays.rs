@@ -11,7 +11,7 @@ use super::Notifier;
 use super::ledger::Reason;
 use super::subscription::{Flags, Stage};
 use super::table::Slot;
-use crate::bulletin::{AlertId, PreparedAlert};
+use crate::alert::{AlertId, PreparedAlert};
 use crate::limits;
 use crate::time::Time;
 

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 
 use super::marks::Marks;
 use super::table::{Slot, Table};
-use crate::bulletin::RollId;
+use crate::alert::RollId;
 
 /// Every subscriber who leaves is struck off all rolls that have bits, so those must be few.
 const MOST_WITH_BITS: usize = 256;

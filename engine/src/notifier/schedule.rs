@@ -9,7 +9,7 @@ use super::ledger::State;
 use super::subscription::{Flags, Stage};
 use super::table::Slot;
 use super::transmit::TRANSACTION_TIMEOUT;
-use crate::bulletin::Rank;
+use crate::alert::Rank;
 use crate::limits;
 use crate::time::{SECOND, Time};
 

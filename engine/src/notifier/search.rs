@@ -5,7 +5,7 @@ use capcast_indexer::{Cursor, Index};
 use super::marks::Marks;
 use super::rolls::{Reading, Rolls};
 use super::table::{Slot, Table};
-use crate::bulletin::{Audience, RollId};
+use crate::alert::{Audience, RollId};
 use crate::time::Time;
 
 /// In units of one subscriber found. Small enough that those found are still in the cache when

@@ -10,7 +10,7 @@ use super::table::Slot;
 use super::transmit::{T1, TRANSACTION_TIMEOUT};
 use super::wind_down::WindDown;
 use super::{Notifier, Settings};
-use crate::bulletin::{PreparedAlert, Rank, Readers};
+use crate::alert::{PreparedAlert, Rank, Readers};
 use crate::limits;
 use crate::outgoing::Outgoing;
 use crate::tally::Count;

@@ -19,7 +19,7 @@ use super::path::{is_last_hop_udp, notify_flow};
 use super::subscription::{Flags, Peer, Stage};
 use super::table::Slot;
 use super::terms::{Terms, first_route, route_set};
-use crate::bulletin::{Channel, Rank};
+use crate::alert::{Channel, Rank};
 use crate::flow::{Flow, Redial};
 use crate::keys::Tag;
 use crate::limits;

@@ -10,7 +10,7 @@ use super::filters::Filters;
 use super::hops::HopId;
 use super::ledger::{Ledger, State};
 use super::pacing::RateControl;
-use crate::bulletin::{Channel, Rank};
+use crate::alert::{Channel, Rank};
 use crate::keys::Tag;
 use crate::time::{SECOND, Time};
 

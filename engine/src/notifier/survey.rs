@@ -9,7 +9,7 @@ use super::ledger::State;
 use super::search::SLICE_WORK;
 use super::subscription::{Stage, Subscription};
 use super::table::Slot;
-use crate::bulletin::{Audience, Fingerprint, PreparedAlert};
+use crate::alert::{Audience, Fingerprint, PreparedAlert};
 use crate::limits;
 use crate::survey::{Case, Findings, Question, Square, Verdict};
 use crate::time::Time;

@@ -15,7 +15,7 @@ use super::ledger::{Entry, State};
 use super::pacing::{GAP, RateControl};
 use super::subscription::{Flags, Stage, Subscription};
 use super::table::{PREFETCH_AHEAD, Slot};
-use crate::bulletin::Rank;
+use crate::alert::Rank;
 use crate::flow::Flow;
 use crate::limits;
 use crate::metrics::METRICS;

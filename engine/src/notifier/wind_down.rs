@@ -10,7 +10,7 @@ use super::hop::Hop;
 use super::search::SLICE_WORK;
 use super::subscription::{Flags, Stage};
 use super::table::Slot;
-use crate::bulletin::Rank;
+use crate::alert::Rank;
 use crate::time::{SECOND, Time};
 
 /// How long after the last alert or recall it is waited for.

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 
 use super::Inlet;
-use crate::bulletin::{Channel, Fingerprint};
+use crate::alert::{Channel, Fingerprint};
 use crate::metrics::METRICS;
 
 /// A notifier sends what is in force a little at a time, five seconds apart.

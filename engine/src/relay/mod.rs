@@ -17,7 +17,7 @@ pub use feed::Feed;
 pub use fetch::{Fetcher, is_protected};
 
 use crate::access::LivePolicy;
-use crate::bulletin::Fingerprint;
+use crate::alert::Fingerprint;
 use crate::intake::{Desk, Draft, Novelty, prepare};
 use crate::metrics::METRICS;
 use crate::refusal::{AlertFault, Guard, Refusal};

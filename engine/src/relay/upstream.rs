@@ -10,7 +10,7 @@ use crossbeam_channel::{Receiver, RecvTimeoutError};
 use super::doubts::Doubts;
 use super::links::Links;
 use super::{Fate, Inlet};
-use crate::bulletin::Channel;
+use crate::alert::Channel;
 use crate::limits;
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);

@@ -16,13 +16,13 @@ use tokio::task::JoinHandle;
 use super::routing::answering_points;
 use super::views::ReportView;
 use super::{Office, proxy, responses};
-use crate::bulletin::AlertId;
+use crate::alert::AlertId;
 use crate::intake::{Dispatch, Errand};
-use crate::limits;
 use crate::metrics::METRICS;
-use crate::outages::{self, Role};
+use crate::outages::Role;
 use crate::refusal::RoutingFault;
 use crate::store::records::ReportRecord;
+use crate::{limits, outages};
 
 const OVERDUE: Duration = Duration::from_secs(3);
 const FIRST_PAUSE: Duration = Duration::from_secs(1);

@@ -34,10 +34,10 @@ pub use sockets::{Sockets, bind, bind_tcp};
 use switchboard::Switchboard;
 
 use crate::access::Proof;
+use crate::alert::Resumption;
 use crate::clock::Clock;
 use crate::cluster::Cluster;
 use crate::flow::ShardId;
-use crate::intake::Resumption;
 use crate::mail::{Inbox, Mailbox};
 use crate::reception::Reception;
 use crate::sensors::Sensors;

@@ -10,7 +10,7 @@ use capcast_indexer::PlaceRecord;
 use serde::{Deserialize, Serialize};
 
 use super::log::Pages;
-use crate::bulletin::Fingerprint;
+use crate::alert::Fingerprint;
 
 /// The first byte of each key. What follows it is big-endian.
 #[derive(Clone, Copy, Debug)]
@@ -306,7 +306,8 @@ pub struct Bearing {
 mod tests {
     use super::*;
     use crate::keys::Tag;
-    use crate::store::log::{self, Change};
+    use crate::store::log;
+    use crate::store::log::Change;
 
     /// Stores in this format exist. If this fails, the change needs a new version and a migration.
     #[test]

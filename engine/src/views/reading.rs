@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 
 use super::AlertView;
 use super::shape::rounded;
-use crate::bulletin::Channel;
+use crate::alert::Channel;
 use crate::intake::Draft;
 
 #[derive(Serialize, ToSchema)]

@@ -10,9 +10,10 @@ use super::alerts::find;
 use super::login::{Operator, Principal};
 use super::{Answer, Api, Json, Shared};
 use crate::admin::Problem;
-use crate::bulletin::Fingerprint;
+use crate::alert::Fingerprint;
 use crate::cluster::Decision;
-use crate::intake::{self, Intake, Summary, Unable};
+use crate::intake;
+use crate::intake::{Intake, Summary, Unable};
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]

@@ -8,7 +8,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::login::Operator;
 use super::{Answer, Json, Shared};
-use crate::bulletin::Channel;
+use crate::alert::Channel;
 use crate::survey::{Question, SQUARE_DEGREES, Square};
 use crate::time::{SECOND, Time};
 use crate::views::Shape;

@@ -6,7 +6,7 @@ use utoipa::openapi::{Content, Ref, ResponseBuilder};
 
 use super::{alerts, decisions, login, map, publishing, records, status};
 use crate::admin::{Problem, problem};
-use crate::bulletin::Channel;
+use crate::alert::Channel;
 
 #[derive(OpenApi)]
 #[openapi(

@@ -8,7 +8,7 @@ use capcast_protocol::service::Services;
 use capcast_protocol::xml::Escaped;
 use jiff::Timestamp;
 
-use crate::bulletin::{Channel, PreparedAlert};
+use crate::alert::{Channel, PreparedAlert};
 use crate::geography::position;
 
 /// A more intricate area is given as a box. The alert itself has the outline.

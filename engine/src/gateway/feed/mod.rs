@@ -28,7 +28,7 @@ use tokio::sync::OnceCell;
 
 use super::Gateway;
 use crate::admin::problem;
-use crate::bulletin::{Body, Channel};
+use crate::alert::{Body, Channel};
 use crate::geography::point;
 use crate::limits;
 

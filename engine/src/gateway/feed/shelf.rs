@@ -8,7 +8,7 @@ use capcast_protocol::service::Services;
 use jiff::{SignedDuration, Timestamp};
 use tokio::sync::watch;
 
-use crate::bulletin::{AlertId, Audience, Bulletin, PreparedAlert, Readers, RollId};
+use crate::alert::{AlertId, Audience, Bulletin, PreparedAlert, Readers, RollId};
 use crate::limits;
 use crate::time::Time;
 

@@ -18,7 +18,7 @@ use tokio_xmpp::minidom::rxml::{Namespace, NcName};
 use tokio_xmpp::minidom::{Element, Node};
 
 use super::Listings;
-use crate::bulletin::{Body, Channel, Fingerprint, PreparedAlert};
+use crate::alert::{Body, Channel, Fingerprint, PreparedAlert};
 use crate::clock::Clock;
 use crate::cluster::Cluster;
 use crate::limits;

@@ -8,7 +8,7 @@ use super::capacity::Capacity;
 use super::cohorts::{Cohort, Cohorts, Counts, Outcome, TICK};
 use super::rate::{Rate, Sample};
 use super::window::Window;
-use crate::bulletin::Rank;
+use crate::alert::Rank;
 use crate::time::{SECOND, Time};
 
 /// Fewer NOTIFYs than this say nothing about the proxy.

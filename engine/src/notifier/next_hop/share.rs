@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use super::Proxy;
 use super::cohorts::{Cohort, Outcome, TICK, cost};
 use super::size_limit::SizeLimit;
-use crate::bulletin::{AlertId, Rank};
+use crate::alert::{AlertId, Rank};
 use crate::time::Time;
 
 /// The room in a window is divided among its users, but no further than this.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use capcast_protocol::sip::Transport;
 
 use super::{Path, World};
-use crate::bulletin::{AlertId, Bulletin};
+use crate::alert::{AlertId, Bulletin};
 use crate::flow::{DatagramFlow, Ends, Flow, Link, LinkId};
 use crate::intake::Registry;
 use crate::notifier::Notifier;

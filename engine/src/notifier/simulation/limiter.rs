@@ -9,7 +9,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::proxy::{Fate, Proxy};
-use crate::bulletin::Rank;
+use crate::alert::Rank;
 use crate::notifier::next_hop::{Outcome, Proxies, ProxyName, Share};
 use crate::time::{MINUTE, SECOND, Time};
 

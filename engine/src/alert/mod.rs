@@ -1,0 +1,48 @@
+//! An alert as the engine holds it once it has been read: its names, whom it is for, and its
+//! encoded bodies.
+//!
+//! The intake makes one [`PreparedAlert`] for each, and all threads share that.
+
+mod audience;
+mod bodies;
+mod change;
+mod heading;
+mod names;
+mod rank;
+
+pub use audience::{Audience, Reach, Readers};
+pub use bodies::{Bodies, Body};
+pub use change::{Bulletin, Resumption};
+pub use heading::Heading;
+use jiff::Timestamp;
+pub use names::{AlertId, Channel, Fingerprint, RollId};
+pub use rank::Rank;
+
+use crate::tally::Tally;
+
+/// An alert, ready to be matched and sent. All shards share one.
+#[derive(Debug)]
+pub struct PreparedAlert {
+    pub id: AlertId,
+    pub fingerprint: Fingerprint,
+    /// In milliseconds since 1970, by the node that took it.
+    pub accepted_at: i64,
+    pub channel: Channel,
+    pub rank: Rank,
+    pub sent: Timestamp,
+    /// Where its recipients are entered.
+    pub roll: RollId,
+    pub audiences: Vec<Audience>,
+    pub readers: Readers,
+    pub bodies: Bodies,
+    pub heading: Heading,
+    pub tally: Tally,
+}
+
+/// A question to every shard: how many would this alert reach?
+#[derive(Debug)]
+pub struct Census {
+    pub reach: Reach,
+    /// Has room for every shard's answer.
+    pub answers: crossbeam_channel::Sender<u64>,
+}
