@@ -13,10 +13,10 @@ use std::time::Duration;
 use serde::Serialize;
 
 use crate::alert::Fingerprint;
+use crate::delivery::{Percentiles, Totals};
 use crate::limits;
 use crate::metrics::METRICS;
 use crate::spool::{Sink, Spool};
-use crate::tally::{Percentiles, Totals};
 
 const FILE: &str = "audit.log";
 /// How long an operator's request waits for the latest entries to be written, and how long a stop does.

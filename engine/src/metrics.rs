@@ -13,7 +13,8 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
-use crate::tally::{self, Count, Counts};
+use crate::delivery;
+use crate::delivery::{Count, Counts};
 
 pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
 
@@ -159,7 +160,8 @@ impl Metrics {
         for (outcome, count) in outcomes.into_iter().filter(|&(_, count)| count > 0) {
             self.notifies.get_or_create(&[("outcome", outcome)]).inc_by(count);
         }
-        self.delivery_seconds.observe(Duration::from_millis(milliseconds), tally::awaited(counts));
+        self.delivery_seconds
+            .observe(Duration::from_millis(milliseconds), delivery::awaited(counts));
     }
 
     pub fn count_transfers(&self, kind: &'static str, count: usize) {

@@ -18,7 +18,7 @@ use jiff::Timestamp;
 pub use names::{AlertId, Channel, Fingerprint, RollId};
 pub use rank::Rank;
 
-use crate::tally::Tally;
+use crate::delivery::Tally;
 
 /// An alert, ready to be matched and sent. All shards share one.
 #[derive(Debug)]

@@ -16,9 +16,8 @@ use super::sheet::Sheet;
 use crate::admin::Problem;
 use crate::admin::api::{Listing, Status};
 use crate::alert::Channel;
+use crate::delivery::{Owed, Percentiles, Shortfall, Totals};
 use crate::intake::Summary;
-use crate::owed::Owed;
-use crate::tally::{Percentiles, Shortfall, Totals};
 use crate::views;
 
 const PATIENCE: Duration = Duration::from_secs(15);

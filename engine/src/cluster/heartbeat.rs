@@ -14,9 +14,9 @@ use super::roster::Duty;
 use super::wire::{Estate, MemberId, Phase, Status, decode, encode};
 use super::{Cluster, estate};
 use crate::alert::{Fingerprint, PreparedAlert};
+use crate::delivery::Shortfall;
 use crate::limits;
 use crate::metrics::METRICS;
-use crate::tally::Shortfall;
 use crate::time::{HOUR, SECOND};
 
 pub const INTERVAL: u64 = SECOND;

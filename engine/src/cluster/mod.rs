@@ -41,15 +41,14 @@ use wire::{MemberId, Phase};
 use crate::access::Use;
 use crate::alert::{AlertId, Bulletin, Fingerprint, PreparedAlert};
 use crate::clock::Clock;
+use crate::delivery::{Owed, Progress, Shortfall};
 use crate::flow::ShardId;
 use crate::keys::Key;
 use crate::mail::{Mail, Mailbox};
 use crate::metrics::METRICS;
 use crate::notifier::Answer;
-use crate::owed::Owed;
 use crate::refusal::Refusal;
 use crate::store::Store;
-use crate::tally::{Progress, Shortfall};
 use crate::transactions::Submission;
 
 const UNPOISONED: &str = "nothing panics while it holds this";

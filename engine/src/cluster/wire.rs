@@ -6,11 +6,11 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::alert::Fingerprint;
+use crate::delivery::{Progress, Shortfall};
 use crate::keys::Tag;
 use crate::notifier::{Answer, Claim, Dossiers};
 use crate::reply::EntityTag;
 use crate::store::records::{HeldRecord, PublicationRecord, ReportRecord, Source};
-use crate::tally::{Progress, Shortfall};
 
 const VERSION: u8 = 1;
 

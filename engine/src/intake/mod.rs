@@ -45,6 +45,7 @@ use publications::Publications;
 pub use registry::{Novelty, Registry};
 pub use reports::{Dispatch, Report};
 use sharing::Sharing;
+pub use shortfalls::OverdueSentences;
 use shortfalls::Shortfalls;
 use storing::Storing;
 
@@ -53,14 +54,13 @@ use crate::alert::{AlertId, Resumption};
 use crate::audit::{Audit, Entry};
 use crate::clock::Clock;
 use crate::cluster::Line;
+use crate::delivery::Totals;
 use crate::gateway::Shelf;
 use crate::mail::{Mail, Mailbox};
 use crate::notifier::Proxies;
-use crate::owed::OverdueSentences;
 use crate::reply::{CUT_OFF, NOT_STORED};
 use crate::store::records::Table;
 use crate::store::{Saved, Store, Write};
-use crate::tally::Totals;
 use crate::time::{SECOND, Time};
 use crate::transactions::{Recent, Submission};
 

@@ -15,10 +15,10 @@ use super::registry::{Book, Posting, Record};
 use super::saving::{key_record, name_of};
 use super::{Intake, read_again};
 use crate::alert::{Channel, Fingerprint, Heading, Readers};
+use crate::delivery::{Percentiles, Shortfall, Totals};
 use crate::limits;
 use crate::metrics::METRICS;
 use crate::store::records::{KeyRecord, Source};
-use crate::tally::{Percentiles, Shortfall, Totals};
 use crate::time::Time;
 
 #[derive(Default)]

@@ -13,11 +13,11 @@ use crate::access::Publisher;
 use crate::alert::{
     AlertId, Audience, Bulletin, Channel, Fingerprint, Heading, PreparedAlert, Rank, Reach, RollId,
 };
+use crate::delivery::Tally;
 use crate::limits;
 use crate::refusal::{AlertFault, Refusal};
 use crate::store::Write;
 use crate::store::records::{Source, Table};
-use crate::tally::Tally;
 use crate::time::{MINUTE, Moment, Time};
 
 /// How long shards keep an alert that is over, for the retransmissions of its last NOTIFYs.

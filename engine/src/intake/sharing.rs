@@ -11,12 +11,12 @@ use super::prepare::prepare_again;
 use super::{Draft, Intake};
 use crate::alert::{PreparedAlert, Resumption};
 use crate::cluster::{Cluster, Decision, Event, Inquiry, Line, News, Poll};
+use crate::delivery::Progress;
 use crate::limits;
 use crate::metrics::METRICS;
 use crate::reply::EntityTag;
 use crate::store::Saved;
 use crate::store::records::{MemberRecord, PublicationRecord, Source, Table, leading};
-use crate::tally::Progress;
 use crate::time::{HOUR, Moment, SECOND, Time};
 
 /// All that one request waits for NATS and for other nodes.

@@ -11,12 +11,13 @@ use foldhash::HashMap;
 use super::Intake;
 use crate::alert::{AlertId, PreparedAlert};
 use crate::audit::Entry;
+use crate::delivery::{Owed, Shortfall, Verdict, owed};
+use crate::limits;
 use crate::metrics::METRICS;
-use crate::owed::Owed;
-use crate::survey::Verdict;
-use crate::tally::Shortfall;
 use crate::time::Time;
-use crate::{limits, owed};
+
+/// For the status: where subscribers are overdue, as the intake last found.
+pub type OverdueSentences = Arc<arc_swap::ArcSwap<Vec<String>>>;
 
 /// What the last sweep found, for each alert that fell short.
 #[derive(Default)]

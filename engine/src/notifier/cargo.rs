@@ -14,9 +14,9 @@ use super::ledger::State;
 use super::subscription::{Flags, Subscription};
 use super::table::Slot;
 use crate::alert::{Body, PreparedAlert};
+use crate::delivery::Count;
 use crate::limits;
 use crate::outgoing::Outgoing;
-use crate::tally::Count;
 use crate::time::Time;
 
 type Alerts<'a> = SmallVec<[&'a PreparedAlert; 4]>;

@@ -11,8 +11,8 @@ use super::ledger::State;
 use super::pacing::GAP;
 use super::subscription::{Flags, Stage, Subscription};
 use super::table::Slot;
+use crate::delivery::Count;
 use crate::metrics::METRICS;
-use crate::tally::Count;
 use crate::time::{MINUTE, SECOND, Time};
 
 /// With the five seconds of pacing and a slow answer, a try is still within a minute of the last.

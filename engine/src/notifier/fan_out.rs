@@ -12,8 +12,8 @@ use super::subscription::{Flags, Stage};
 use super::survey::Survey;
 use super::table::{PREFETCH_AHEAD, Slot};
 use crate::alert::{AlertId, Bulletin, Rank};
+use crate::delivery;
 use crate::flow::LinkId;
-use crate::tally;
 use crate::time::Time;
 
 const COUNT_SLICES: usize = 8;
@@ -178,7 +178,7 @@ impl Notifier {
                 subscription.restart_transmissions(now);
                 if self.is_oversized(now, slot) {
                     // It broke the link, and so never reached the subscriber.
-                    self.count_outcome(slot, tally::Count::Failed);
+                    self.count_outcome(slot, delivery::Count::Failed);
                     self.end_transaction(slot);
                     self.table[slot].pace_until(now);
                 }

@@ -11,10 +11,10 @@ use super::subscription::Flags;
 use super::table::Slot;
 use super::terms::Terms;
 use crate::alert::{AlertId, PreparedAlert};
+use crate::delivery::Count;
 use crate::flow::Flow;
 use crate::limits;
 use crate::refusal::Refusal;
-use crate::tally::Count;
 use crate::time::Time;
 
 impl Notifier {

@@ -12,6 +12,7 @@ use super::table::Slot;
 use super::{Notifier, ledger};
 use crate::alert::{AlertId, RollId};
 use crate::cluster::Entry;
+use crate::delivery::{Count, Counts};
 use crate::flow::Flow;
 use crate::keys::Tag;
 use crate::metrics::METRICS;
@@ -19,7 +20,6 @@ use crate::refusal::Refusal;
 use crate::reply::{NOT_STORED, Reply, add_warning};
 use crate::store::Write;
 use crate::store::records::Table;
-use crate::tally::{Count, Counts};
 use crate::time::{Moment, Time};
 
 /// After each restart a dialog's CSeq goes on this much above the stored one. It is stored again

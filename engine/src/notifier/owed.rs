@@ -17,10 +17,8 @@ use super::search::SLICE_WORK;
 use super::subscription::{Flags, Subscription};
 use super::table::Slot;
 use crate::alert::{AlertId, PreparedAlert, Rank};
+use crate::delivery::{Count, Owed, Verdict};
 use crate::limits;
-use crate::owed::Owed;
-use crate::survey::Verdict;
-use crate::tally::Count;
 use crate::time::{SECOND, Time};
 
 /// Most fan-outs are over by then, and need no count.

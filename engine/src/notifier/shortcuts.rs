@@ -11,9 +11,9 @@ use super::transmit::{T1, TRANSACTION_TIMEOUT};
 use super::wind_down::WindDown;
 use super::{Notifier, Settings};
 use crate::alert::{PreparedAlert, Rank, Readers};
+use crate::delivery::Count;
 use crate::limits;
 use crate::outgoing::Outgoing;
-use crate::tally::Count;
 use crate::time::Time;
 
 /// The general steps reckon with a few bytes more than a NOTIFY has.

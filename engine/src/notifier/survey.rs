@@ -10,8 +10,9 @@ use super::search::SLICE_WORK;
 use super::subscription::{Stage, Subscription};
 use super::table::Slot;
 use crate::alert::{Audience, Fingerprint, PreparedAlert};
+use crate::delivery::Verdict;
 use crate::limits;
-use crate::survey::{Case, Findings, Question, Square, Verdict};
+use crate::survey::{Case, Findings, Question, Square};
 use crate::time::Time;
 
 pub struct Survey {

@@ -11,11 +11,12 @@ use super::{Answer, Api, Json, Shared, page_size};
 use crate::admin::Problem;
 use crate::alert::{Channel, Fingerprint};
 use crate::audit::Entry;
+use crate::delivery::Verdict;
 use crate::intake;
 use crate::intake::{Draft, Summary, Unable, prepare_again};
 use crate::refusal::Refusal;
 use crate::store::records::Source;
-use crate::survey::{Question, Verdict};
+use crate::survey::Question;
 use crate::views::{Reading, Shape};
 
 #[derive(Deserialize, IntoParams)]

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use capcast_protocol::cap::Severity::Severe;
 
 use super::{HERE, Path, World};
+use crate::delivery::Shortfall;
 use crate::flow::Flow;
-use crate::tally::Shortfall;
 use crate::time::{MINUTE, SECOND};
 
 impl World {

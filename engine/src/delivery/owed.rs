@@ -3,12 +3,12 @@
 //! Each shard counts its own subscribers every few seconds, for as long as any is owed anything.
 //! The counts are kept with the alert, where the intake and the cluster's heartbeat read them.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Mutex, PoisonError};
 
 use serde::{Deserialize, Serialize};
 
+use super::verdict::Verdict;
 use crate::flow::ShardId;
-use crate::survey::Verdict;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Owed {
@@ -19,9 +19,6 @@ pub struct Owed {
     /// Those of them for whom something has failed, or who have waited too long.
     pub overdue: u64,
 }
-
-/// For the status: where subscribers are overdue, as the intake last found.
-pub type OverdueSentences = Arc<arc_swap::ArcSwap<Vec<String>>>;
 
 /// The latest counts of each shard.
 #[derive(Debug, Default)]

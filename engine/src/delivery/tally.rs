@@ -5,7 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
-use crate::owed::{self, Owed, OwedByShard};
+use super::owed;
+use super::owed::{Owed, OwedByShard};
 
 /// Each doubling of a latency spans so many buckets, which makes them exact to a tenth.
 const BUCKETS_PER_DOUBLING: f64 = 8.0;
