@@ -115,7 +115,8 @@ impl Engine {
         };
         // Dropped before the engine if starting fails, so that no thread waits for room in them.
         let inboxes = inboxes;
-        let (quotas, policy) = (Arc::new(Quotas::new()), || Arc::clone(&engine.policy));
+        let (quotas, policy) =
+            (Arc::new(Quotas::new(rand::random())), || Arc::clone(&engine.policy));
         let audit = Audit::start(&settings.data_dir)?;
         let api = Arc::new(Api {
             domain: settings.domain.clone(),

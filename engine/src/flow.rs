@@ -5,7 +5,6 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
 use capcast_protocol::sip::Transport;
-use capcast_trust::Certificate;
 
 pub type ShardId = u16;
 
@@ -38,8 +37,9 @@ pub struct Link {
     pub id: LinkId,
     pub ends: Ends,
     pub transport: Transport,
-    /// The chain that a TLS client presented, its own certificate first. Nobody has vouched for it.
-    pub certificates: Vec<Certificate>,
+    /// The chain that a TLS client presented, in DER, its own certificate first. Nobody has
+    /// vouched for it.
+    pub certificates: Vec<Vec<u8>>,
     /// Where a trusted proxy is dialled when the connection drops. The link keeps its id.
     pub redial: OnceLock<Redial>,
     /// Whether it has carried a dialog with a route set, which makes it a proxy's.

@@ -15,10 +15,6 @@ impl Key {
         Self(SipHasher13::new_with_key(secret))
     }
 
-    pub fn random() -> Self {
-        Self::new(&rand::random())
-    }
-
     #[inline(always)]
     pub fn hash_numbers(&self, [first, second, third]: [u32; 3]) -> u64 {
         let mut hasher = self.0;

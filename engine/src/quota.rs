@@ -27,16 +27,26 @@ pub struct Quotas {
 }
 
 impl Quotas {
-    pub fn new() -> Self {
+    /// `secret` must be random, or a stranger could choose addresses that share a victim's cells.
+    pub fn new(secret: [u8; 16]) -> Self {
+        // With a key for each table, two addresses that collide in one do not in the others.
+        let [subscriptions, connections, web_connections, guesses, requests] = [0, 1, 2, 3, 4]
+            .map(|table| Key::new(&(u128::from_le_bytes(secret) ^ table).to_le_bytes()));
         Self {
-            subscriptions: Counts { table: Table::new(), limit: limits::ADDRESS_SUBSCRIPTIONS },
-            connections: Counts { table: Table::new(), limit: limits::ADDRESS_CONNECTIONS },
+            subscriptions: Counts {
+                table: Table::new(subscriptions),
+                limit: limits::ADDRESS_SUBSCRIPTIONS,
+            },
+            connections: Counts {
+                table: Table::new(connections),
+                limit: limits::ADDRESS_CONNECTIONS,
+            },
             web_connections: Counts {
-                table: Table::new(),
+                table: Table::new(web_connections),
                 limit: limits::ADDRESS_HTTP_CONNECTIONS,
             },
-            guesses: Guesses(Table::new()),
-            requests: Table::new(),
+            guesses: Guesses(Table::new(guesses)),
+            requests: Table::new(requests),
         }
     }
 
@@ -122,8 +132,8 @@ struct Table<T> {
 }
 
 impl<T: Default> Table<T> {
-    fn new() -> Self {
-        Self { key: Key::random(), cells: std::iter::repeat_with(T::default).take(CELLS).collect() }
+    fn new(key: Key) -> Self {
+        Self { key, cells: std::iter::repeat_with(T::default).take(CELLS).collect() }
     }
 
     fn cell(&self, address: IpAddr, offset: u64) -> &T {
@@ -142,7 +152,7 @@ mod tests {
 
     #[test]
     fn an_ipv6_network_shares_one_allowance() {
-        let counts = Quotas::new().subscriptions;
+        let counts = Quotas::new([1; 16]).subscriptions;
         let host = |number: u32| format!("2001:db8::{number:x}").parse().unwrap();
         assert_eq!((0..5000).filter(|&number| counts.acquire(host(number))).count(), 4096);
         counts.release(host(1));
@@ -151,7 +161,7 @@ mod tests {
 
     #[test]
     fn a_burst_is_allowed_and_then_a_steady_rate() {
-        let (quotas, address) = (Quotas::new(), "192.0.2.1:5060".parse().unwrap());
+        let (quotas, address) = (Quotas::new([1; 16]), "192.0.2.1:5060".parse().unwrap());
         let admitted = |now, trusted| {
             let ends = Ends { local: address, peer: address, trusted };
             let flow = Flow::Datagram(DatagramFlow { listener: 0, ends });

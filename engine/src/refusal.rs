@@ -4,12 +4,11 @@ use capcast_indexer::TooLarge;
 use capcast_protocol::cap::{CapError, Category, Time};
 use capcast_protocol::filter::FilterError;
 use capcast_protocol::gzip::GzipError;
-use capcast_protocol::mime::{self, MimeError};
+use capcast_protocol::mime;
+use capcast_protocol::mime::MimeError;
 use capcast_protocol::sip::digest::Challenge;
 use capcast_protocol::sip::{Defect, EVENT_PACKAGE, Name, Status, Writer};
 use capcast_protocol::xml::XmlError;
-use capcast_trust::passport::PassportError;
-use capcast_trust::signature::SignatureError;
 
 use crate::limits;
 
@@ -56,8 +55,8 @@ pub enum Refusal {
     Unauthenticated { challenges: Vec<Challenge<'static>>, as_proxy: bool },
     #[error("too many wrong passwords for this name from this address")]
     TooManyGuesses,
-    #[error(transparent)]
-    Identity(#[from] PassportError),
+    #[error("{cause}")]
+    Identity { cause: String, is_stale: bool },
 
     // SUBSCRIBE and CANCEL.
     #[error("the server cannot store new subscriptions at present")]
@@ -183,8 +182,8 @@ pub enum AlertFault {
     TooLarge(#[from] TooLarge),
     #[error("the alert's shapes come to more than {} vertices", limits::DRAWN_VERTICES)]
     TooIntricate,
-    #[error(transparent)]
-    Signature(#[from] SignatureError),
+    #[error("{0}")]
+    Signature(String),
     #[error("the alert that Call-Info names cannot be had: {0}")]
     NotFound(String),
     #[error("the report has no <info>")]
@@ -216,11 +215,9 @@ impl Refusal {
             }
             Self::Routing(RoutingFault::Unreachable) => Status::SERVER_TIMEOUT,
             Self::Routing(RoutingFault::TooManyHops) => Status::TOO_MANY_HOPS,
-            Self::Identity(PassportError::Invalid | PassportError::Untrusted) => {
-                Status::INVALID_IDENTITY
-            }
+            Self::Identity { is_stale: false, .. } => Status::INVALID_IDENTITY,
             Self::SecondSubscription
-            | Self::Identity(PassportError::Stale)
+            | Self::Identity { is_stale: true, .. }
             | Self::Downgrade
             | Self::Guard(_)
             | Self::Alert(AlertFault::Signature(_))

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use capcast_protocol::sip::digest::{Algorithm, Challenge, Credentials};
 use capcast_protocol::sip::{Address, Name, Request, Via, canonical_identity};
-use capcast_trust::passport;
 use capcast_trust::passport::PassportError;
+use capcast_trust::{Certificate, passport};
 use jiff::Timestamp;
 
 use super::replays::{Replays, Use};
@@ -63,7 +63,8 @@ impl Authenticator {
         quotas: Arc<Quotas>,
         (now, cluster): (Moment, Option<Arc<Cluster>>),
     ) -> Self {
-        let key = cluster.as_ref().map_or_else(Key::random, |cluster| cluster.nonce_key);
+        let key =
+            cluster.as_ref().map_or_else(|| Key::new(&rand::random()), |cluster| cluster.nonce_key);
         let (run, epoch) = (rand::random(), now.date_of(Time::default()) as u64);
         Self {
             realm,
@@ -179,10 +180,13 @@ impl Authenticator {
         // A proxy's certificate says nothing of those behind it.
         } else if let Flow::Stream(link) = flow
             && !link.certificates.is_empty()
-            && let Some(login) =
-                first(&|login| login.certificates.accepts(&link.certificates, Timestamp::now()))
         {
-            return Ok(Some(login));
+            let chain: Vec<_> = link.certificates.iter().cloned().map(Certificate::from).collect();
+            if let Some(login) =
+                first(&|login| login.certificates.accepts(&chain, Timestamp::now()))
+            {
+                return Ok(Some(login));
+            }
         }
         let claimed =
             request.message.get(Name::Identity).and_then(|_| canonical_identity(request.from.uri));
@@ -204,9 +208,11 @@ impl Authenticator {
             .collect();
         // Every valid one is used up, or the next could be replayed without the first.
         for token in outcomes.iter().flatten() {
-            self.is_first_use(claim, token)?.then_some(()).ok_or(PassportError::Stale)?;
+            if !self.is_first_use(claim, token)? {
+                return Err(refuse(PassportError::Stale));
+            }
         }
-        Ok(outcomes.into_iter().reduce(Result::or).transpose()?.is_some())
+        Ok(outcomes.into_iter().reduce(Result::or).transpose().map_err(refuse)?.is_some())
     }
 
     /// The `uri` in the credentials is not compared with the Request-URI, which proxies rewrite.
@@ -306,4 +312,8 @@ pub fn origin(flow: &Flow, request: &Request) -> IpAddr {
         via.params.get("received").and_then(|ip| ip.parse().ok()).or(via.sent_by.ip())
     });
     seen.unwrap_or(flow.ends().peer.ip())
+}
+
+fn refuse(error: PassportError) -> Refusal {
+    Refusal::Identity { cause: error.to_string(), is_stale: error == PassportError::Stale }
 }

@@ -9,6 +9,7 @@ use capcast_trust::Trust;
 use capcast_trust::signature::Signers;
 
 use crate::alert::Readers;
+use crate::refusal::AlertFault;
 
 /// The ways in which someone can show who they are. Any one is enough.
 #[derive(Clone, Default)]
@@ -55,6 +56,13 @@ impl Publisher {
 
     pub fn speaks_for(&self, sender: &str) -> bool {
         self.senders.cover(sender)
+    }
+
+    /// Any document passes if this publisher has no `signers`.
+    pub fn check_signature(&self, bytes: &[u8], charset: Option<&str>) -> Result<(), AlertFault> {
+        self.signers
+            .enforce(bytes, charset)
+            .map_err(|error| AlertFault::Signature(error.to_string()))
     }
 }
 

@@ -87,10 +87,7 @@ impl Intake {
         }
         let mut draft = prepare_again(held.source.clone(), None, &policy).map_err(Refusal::from)?;
         let Source { bytes, charset, .. } = &draft.source;
-        publisher
-            .signers
-            .enforce(bytes, charset.as_deref())
-            .map_err(|error| Refusal::Alert(error.into()))?;
+        publisher.check_signature(bytes, charset.as_deref()).map_err(Refusal::from)?;
         let novelty = self.screen_draft(publisher, &draft)?;
         if publisher.guards.max_recipients.is_some() {
             self.count_within_limit(publisher, &mut draft)?;

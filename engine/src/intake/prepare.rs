@@ -87,7 +87,7 @@ pub fn prepare(
     let has_dialect = time_zone.is_some() || *buddhist_era || *longitude_first;
     let check_and_draft = |document: Result<Document, CapError>| {
         let Document { alert, bytes, charset, remarks } = document?;
-        publisher.signers.enforce(&bytes, charset)?;
+        publisher.check_signature(&bytes, charset)?;
         // A label for receivers need not give the text that was read here, as with stray bytes.
         let plain = (has_dialect || charset.is_some()).then(|| alert.to_xml());
         // What is stored must be readable again, and may have grown by being written as UTF-8.

@@ -83,7 +83,7 @@ impl Sensors {
             policy,
             clock,
             desk,
-            key: Key::random(),
+            key: Key::new(&rand::random()),
             strangers: Mutex::default(),
         });
         runtime.spawn(couriers::run(Arc::clone(&office), dispatches));

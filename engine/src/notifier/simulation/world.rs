@@ -80,7 +80,7 @@ impl World {
             takes_shortcuts: true,
             policy: Policy { publishers: vec![publisher.clone().into()], ..Policy::default() }
                 .into_live(),
-            quotas: Quotas::new().into(),
+            quotas: Quotas::new([3; 16]).into(),
             proxies: Arc::default(),
             cluster: None,
         };

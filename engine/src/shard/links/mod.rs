@@ -129,12 +129,13 @@ impl Links {
         match (!was_open && codec.is_open(), Arc::get_mut(&mut connection.link)) {
             (false, _) => {}
             (true, Some(link)) if link.redial.get().is_none() => {
-                link.certificates = codec.peer_certificates().to_vec();
+                let chain = codec.peer_certificates();
+                link.certificates = chain.iter().map(|certificate| certificate.to_vec()).collect();
                 let policy = self.shared.reception.settings.policy.load();
                 link.ends.trusted |= policy
                     .tls
                     .as_ref()
-                    .is_some_and(|tls| tls.proxies.accepts(&link.certificates, Timestamp::now()));
+                    .is_some_and(|tls| tls.proxies.accepts(chain, Timestamp::now()));
             }
             (true, _) => self.news.push_back(back_up(&connection.link)),
         }
