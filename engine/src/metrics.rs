@@ -151,6 +151,10 @@ impl Metrics {
         }
     }
 
+    pub fn count_refusal(&self, reason: &'static str) {
+        self.sip_refusals.get_or_create(&[("reason", reason)]).inc();
+    }
+
     pub fn count_loss(&self, cause: &'static str) {
         self.subscriptions_lost.get_or_create(&[("cause", cause)]).inc();
     }

@@ -6,7 +6,6 @@ use capcast_protocol::sip::{CATCH_UP, DRY_RUN, EVENT_PACKAGE, Hex, Message, Name
 use crate::flow::Flow;
 use crate::keys::Tag;
 use crate::limits;
-use crate::metrics::METRICS;
 use crate::refusal::{ALLOWED_METHODS, BAD_LOCATION, Refusal};
 
 /// How warnings are signed.
@@ -73,15 +72,11 @@ impl Reply<'_> {
     /// left out to keep to that, and in the end the whole response.
     pub fn write(&self, out: &mut Vec<u8>, request: &Message, flow: &Flow, tag: Tag) -> usize {
         let allowance = allowance(request, flow);
-        let cause = match &self.outcome {
-            Outcome::Refused(refusal) => {
-                METRICS.sip_refusals.get_or_create(&[("reason", refusal.reason())]).inc();
-                // Some responses to a proxy have no Retry-After.
-                let wait = refusal.wait(tag.0).map(|seconds| format!("; try again in {seconds} s"));
-                Some(format!("{refusal}{}", wait.unwrap_or_default()))
-            }
-            _ => None,
-        };
+        let cause = self.refusal().map(|refusal| {
+            // Some responses to a proxy have no Retry-After.
+            let wait = refusal.wait(tag.0).map(|seconds| format!("; try again in {seconds} s"));
+            format!("{refusal}{}", wait.unwrap_or_default())
+        });
         let warnings: Vec<&String> =
             cause.iter().chain(&self.warnings).take(limits::WARNINGS).collect();
         let start = out.len();
@@ -148,6 +143,10 @@ impl Reply<'_> {
             writer.warning(AGENT, warning);
         }
         writer.finish_head(0);
+    }
+
+    pub fn refusal(&self) -> Option<&Refusal> {
+        if let Outcome::Refused(refusal) = &self.outcome { Some(refusal) } else { None }
     }
 
     pub fn status(&self) -> Status {

@@ -8,6 +8,7 @@ use crate::flow::Flow;
 use crate::keys::Tag;
 use crate::limits;
 use crate::mail::{Mail, Mailbox};
+use crate::metrics::METRICS;
 use crate::refusal::Refusal;
 use crate::reply::{Reply, return_flow};
 use crate::time::{SECOND, Time};
@@ -34,6 +35,7 @@ impl<Sender> Submission<Sender> {
     }
 
     pub fn response(&self, reply: &Reply) -> Vec<u8> {
+        reply.refusal().inspect(|refusal| METRICS.count_refusal(refusal.reason()));
         let mut response = Vec::new();
         reply.write(&mut response, &self.message(), &self.flow, self.tag);
         response

@@ -7,7 +7,6 @@ use super::Notifier;
 use super::subscription::{Flags, Stage};
 use super::table::Slot;
 use super::transmit::TRANSACTION_TIMEOUT;
-use crate::metrics::METRICS;
 use crate::time::{SECOND, Time};
 
 const BLOCK_SLOTS: u32 = 256;
@@ -76,7 +75,7 @@ impl Notifier {
                     (Stage::Vacant, _) => {}
                     (_, deadline) if deadline > second => self.expiries.note(slot, deadline),
                     (Stage::Active, _) => {
-                        METRICS.count_loss("expired");
+                        self.statistics.losses.push("expired");
                         self.begin_ending(now, slot);
                         self.settle(now, slot);
                     }

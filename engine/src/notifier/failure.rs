@@ -12,7 +12,6 @@ use super::pacing::GAP;
 use super::subscription::{Flags, Stage, Subscription};
 use super::table::Slot;
 use crate::delivery::Count;
-use crate::metrics::METRICS;
 use crate::time::{MINUTE, SECOND, Time};
 
 /// With the five seconds of pacing and a slow answer, a try is still within a minute of the last.
@@ -112,7 +111,7 @@ impl Notifier {
 
     pub(super) fn give_up(&mut self, now: Time, slot: Slot, cause: &'static str) {
         if self.table[slot].stage == Stage::Active {
-            METRICS.count_loss(cause);
+            self.statistics.losses.push(cause);
         }
         self.close(now, slot);
     }

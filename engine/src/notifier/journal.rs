@@ -15,7 +15,6 @@ use crate::cluster::Entry;
 use crate::delivery::{Count, Counts};
 use crate::flow::Flow;
 use crate::keys::Tag;
-use crate::metrics::METRICS;
 use crate::refusal::Refusal;
 use crate::reply::{NOT_STORED, Reply, add_warning};
 use crate::store::Write;
@@ -124,7 +123,7 @@ impl Notifier {
             let milliseconds =
                 u64::try_from(now.date.as_millisecond() - alert.accepted_at).unwrap_or(0);
             alert.tally.add(counts, milliseconds);
-            METRICS.count_notifies(counts, milliseconds);
+            self.statistics.notifies.push((counts, milliseconds));
         }
         let (may_rewrite, journal) = (is_sound && self.may_rewrite(), &mut self.journal);
         let has_chores = journal.sent_at.is_some()
@@ -218,6 +217,7 @@ impl Notifier {
                 Message::parse(&confirmation).map(|echo| {
                     Reply::from(Refusal::NotStored).write(&mut response, &echo, &flow, tag)
                 });
+                self.statistics.count_refusal(&Refusal::NotStored);
                 self.release(slot);
             } else if is_latest {
                 subscription.flags.remove(Flags::UNSTORED | Flags::MUTED);

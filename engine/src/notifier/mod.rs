@@ -35,6 +35,7 @@ mod search;
 mod shortcuts;
 #[cfg(test)]
 mod simulation;
+mod statistics;
 mod subscribe;
 mod subscription;
 mod survey;
@@ -67,6 +68,7 @@ use owed::OwedCount;
 pub use pacing::GAP;
 pub use restore::FlowFor;
 use rolls::Rolls;
+pub use statistics::Statistics;
 use table::Table;
 pub use transmit::Transmit;
 use wheel::Wheel;
@@ -111,7 +113,8 @@ impl Settings {
 /// 3. Take what is to be sent from [`poll_transmit`](Self::poll_transmit) and
 ///    [`poll_dial`](Self::poll_dial). When there is nothing, call [`advance`](Self::advance) to
 ///    match some more. Stop at any point.
-/// 4. Give the store what [`poll_writes`](Self::poll_writes) has.
+/// 4. Give the store what [`poll_writes`](Self::poll_writes) has, and the metrics what
+///    [`take_statistics`](Self::take_statistics) has.
 /// 5. If both had nothing left, sleep until [`poll_timeout`](Self::poll_timeout) or the next event.
 ///
 /// Every call does a bounded amount of work.
@@ -135,6 +138,7 @@ pub struct Notifier {
     admission: Admission,
     wind_down: WindDown,
     owed: OwedCount,
+    statistics: Statistics,
     /// The subscriptions that may have [`RELAY`](subscription::Flags::RELAY).
     relays: Vec<relays::Relay>,
 }
@@ -165,6 +169,7 @@ impl Notifier {
             admission: Admission::default(),
             wind_down: WindDown::default(),
             owed: OwedCount::default(),
+            statistics: Statistics::default(),
             relays: Vec::new(),
             settings,
         }

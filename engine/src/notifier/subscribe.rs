@@ -77,12 +77,10 @@ impl Notifier {
                 Ok((slot, kind, warnings)) => {
                     return self.confirm(arrival, (slot, kind), warnings, out);
                 }
-                Err(refusal) => {
-                    tracing::debug!(status = refusal.status().0, "SUBSCRIBE refused");
-                    refusal.into()
-                }
+                Err(refusal) => refusal.into(),
             },
         };
+        reply.refusal().inspect(|refusal| self.statistics.count_refusal(refusal));
         reply.write(out, request.message, flow, tag);
     }
 

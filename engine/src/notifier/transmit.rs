@@ -18,7 +18,6 @@ use super::table::{PREFETCH_AHEAD, Slot};
 use crate::alert::Rank;
 use crate::flow::Flow;
 use crate::limits;
-use crate::metrics::METRICS;
 use crate::outgoing::{BufferPool, Outgoing};
 use crate::time::{SECOND, Time};
 
@@ -224,7 +223,7 @@ impl Notifier {
                 (self.journal.sent_at, self.wind_down.last_sent_at) = (Some(now), now);
             }
         } else {
-            METRICS.retransmissions.inc();
+            self.statistics.retransmissions += 1;
         }
         let interval = if subscription.via != subscription.hop {
             DETOUR_PATIENCE + (size / DETOUR_BYTES_PER_MILLISECOND) as u64

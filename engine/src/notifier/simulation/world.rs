@@ -228,6 +228,7 @@ impl World {
             self.now = self.now.max(next);
         }
         self.now = end;
+        self.notifier.take_statistics();
         self.registry.sweep(end);
         self.announce();
     }

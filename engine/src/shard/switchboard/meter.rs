@@ -3,6 +3,7 @@
 use memchr::memmem;
 
 use crate::metrics::METRICS;
+use crate::notifier::Statistics;
 
 /// Any other counts as `other`, since a stranger chooses it.
 const METHODS: [&str; 6] = ["SUBSCRIBE", "PUBLISH", "MESSAGE", "OPTIONS", "CANCEL", "INVITE"];
@@ -45,5 +46,19 @@ impl Meter {
         for ((gauge, level), before) in changes.filter(|&((_, level), before)| level != before) {
             gauge.inc_by(level as i64 - before as i64);
         }
+    }
+}
+
+pub fn report_statistics(Statistics { notifies, retransmissions, losses, refusals }: Statistics) {
+    for (counts, milliseconds) in notifies {
+        METRICS.count_notifies(counts, milliseconds);
+    }
+    if retransmissions > 0 {
+        METRICS.retransmissions.inc_by(retransmissions);
+    }
+    losses.into_iter().for_each(|cause| METRICS.count_loss(cause));
+    for (reason, status) in refusals {
+        METRICS.count_refusal(reason);
+        tracing::debug!(status = status.0, "SUBSCRIBE refused");
     }
 }

@@ -25,6 +25,7 @@ use crate::flow::{DatagramFlow, Flow, ShardId};
 use crate::keys::Tag;
 use crate::limits;
 use crate::mail::{Item, Parcel};
+use crate::metrics::METRICS;
 use crate::notifier::{Answer, FlowFor, Notifier};
 use crate::outgoing::{BufferPool, Outgoing};
 use crate::reception::Route;
@@ -317,6 +318,7 @@ impl Switchboard {
     }
 
     fn reply(&mut self, flow: &Flow, request: &Message, reply: Reply, tag: Tag) {
+        reply.refusal().inspect(|refusal| METRICS.count_refusal(refusal.reason()));
         self.respond(flow, request, |_, out| {
             reply.write(out, request, flow, tag);
         });

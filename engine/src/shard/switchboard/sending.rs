@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use super::Switchboard;
+use super::meter::report_statistics;
 use crate::flow::{Flow, ShardId};
 use crate::limits;
 use crate::mail::{Item, Mail};
@@ -37,6 +38,7 @@ impl Switchboard {
                 .store
                 .submit(writes, move |is_stored| mailbox.send(Mail::Stored(is_stored)));
         }
+        report_statistics(self.notifier.take_statistics());
         while let Some(ends) = self.notifier.poll_dial() {
             self.links.dial_detour(now, ends);
         }
