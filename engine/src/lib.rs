@@ -30,6 +30,7 @@ mod metrics;
 mod notifier;
 mod outages;
 mod outgoing;
+mod questions;
 mod quota;
 mod reception;
 mod refusal;

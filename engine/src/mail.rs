@@ -9,12 +9,12 @@ use crossbeam_channel::{Receiver, Sender, TrySendError};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use tokio::sync::oneshot;
 
-use crate::alert::{Bulletin, Census};
+use crate::alert::{Bulletin, Reach};
 use crate::cluster::Event;
 use crate::flow::{Flow, LinkId, ShardId};
 use crate::keys::Tag;
 use crate::limits;
-use crate::notifier::{Answer, Dossiers};
+use crate::notifier::{Answer, Asker, Dossiers};
 use crate::outgoing::Outgoing;
 use crate::survey::{Findings, Question};
 use crate::time::Time;
@@ -23,8 +23,8 @@ use crate::transactions::Submission;
 pub enum Mail {
     Parcel(Parcel),
     Bulletins(Arc<[Bulletin]>),
-    Census(Arc<Census>),
-    Survey(Question, oneshot::Sender<Findings>),
+    Census(Arc<Reach>, Box<dyn Asker<u64> + Send>),
+    Survey(Question, Box<dyn Asker<Findings> + Send>),
     /// From the intake, for the flow that a PUBLISH came on.
     Response {
         flow: Flow,

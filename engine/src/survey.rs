@@ -1,19 +1,11 @@
 //! Operators' questions that take a look at every subscription.
 
-use std::time::Duration;
-
 use capcast_indexer::Point;
 use serde::{Deserialize, Serialize};
-use tokio::sync::oneshot;
 
 use crate::alert::{Channel, Fingerprint};
 use crate::delivery::Verdict;
 use crate::limits;
-use crate::mail::{Mail, Mailbox};
-use crate::refusal::Refusal;
-
-/// A shard answers only when no alert is being matched.
-const PATIENCE: Duration = Duration::from_secs(15);
 
 pub const SQUARE_DEGREES: f64 = 0.1;
 
@@ -61,20 +53,4 @@ impl Findings {
         self.cases.extend(more.cases);
         self.cases.truncate(limits::EXPLAINED_DIALOGS);
     }
-}
-
-/// Asks this node's shards.
-pub async fn ask(shards: &[Mailbox], question: &Question) -> Result<Findings, Refusal> {
-    let send = |shard: &Mailbox| {
-        let (answer, answered) = oneshot::channel();
-        shard.send(Mail::Survey(question.clone(), answer));
-        answered
-    };
-    let answers = futures_util::future::try_join_all(shards.iter().map(send));
-    let Ok(Ok(answers)) = tokio::time::timeout(PATIENCE, answers).await else {
-        return Err(Refusal::Busy("the shards are busy with alerts"));
-    };
-    let mut all = Findings::default();
-    answers.into_iter().for_each(|more| all.add(more));
-    Ok(all)
 }

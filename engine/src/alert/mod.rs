@@ -38,11 +38,3 @@ pub struct PreparedAlert {
     pub heading: Heading,
     pub tally: Tally,
 }
-
-/// A question to every shard: how many would this alert reach?
-#[derive(Debug)]
-pub struct Census {
-    pub reach: Reach,
-    /// Has room for every shard's answer.
-    pub answers: crossbeam_channel::Sender<u64>,
-}

@@ -11,21 +11,21 @@ use serde::de::DeserializeOwned;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::{timeout, timeout_at};
 
-use super::Cluster;
-use super::bus::{self, Stream};
+use super::bus::Stream;
 use super::events::Request;
 use super::wire::{Call, Copies, MemberId, NodeMark, decode, encode};
+use super::{Cluster, bus};
 use crate::access::Use;
 use crate::flow::ShardId;
-use crate::intake::Counting;
 use crate::keys::Tag;
-use crate::limits;
 use crate::mail::Mail;
 use crate::metrics::METRICS;
 use crate::notifier::Answer;
+use crate::questions::Counting;
 use crate::store::records::Source;
-use crate::survey::{self, Findings, Question};
+use crate::survey::{Findings, Question};
 use crate::transactions::Submission;
+use crate::{limits, questions};
 
 /// How long a refresh waits for the other nodes.
 const VISIT_PATIENCE: Duration = Duration::from_millis(700);
@@ -197,7 +197,9 @@ impl Cluster {
                 });
                 Ok(encode(&total.await??))
             }
-            Call::Survey(question) => Ok(encode(&survey::ask(&self.shards, &question).await?)),
+            Call::Survey(question) => {
+                Ok(encode(&questions::survey(&self.shards, &question).await?))
+            }
             _ => anyhow::bail!("that call has no answer"),
         }
     }

@@ -1,7 +1,6 @@
 //! The guards between an authenticated publisher and the public.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use capcast_protocol::cap::{MessageType, Remarks};
@@ -10,10 +9,9 @@ use foldhash::HashMap;
 use super::registry::{Admitted, Novelty};
 use super::{Draft, Intake, Terms};
 use crate::access::Publisher;
-use crate::alert::{Census, Reach};
 use crate::audit::Entry;
 use crate::cluster::Event;
-use crate::mail::Mail;
+use crate::questions::Counting;
 use crate::refusal::{Guard, Refusal};
 use crate::store::Saved;
 use crate::store::records::Table;
@@ -195,20 +193,13 @@ impl Intake {
         else {
             return Ok(0);
         };
-        let (elsewhere, counting) = (self.ask_for_counts(draft), self.begin_count(reach));
+        let (elsewhere, counting) =
+            (self.ask_for_counts(draft), Counting::begin(&self.around.shards, reach));
         let deadline = Instant::now() + CENSUS_TIMEOUT;
         let own: Option<u64> =
             (0..counting.shards).map(|_| self.wait(&counting.counts, deadline)).sum();
         let own = own.ok_or(Refusal::Busy("the recipients could not be counted in time"))?;
         Ok(own + elsewhere.map_or(0, |answer| self.await_counts(&answer, own, &mut draft.remarks)))
-    }
-
-    pub(super) fn begin_count(&self, reach: Reach) -> Counting {
-        let shards = &self.around.shards;
-        let (answers, counts) = crossbeam_channel::bounded(shards.len());
-        let census = Arc::new(Census { reach, answers });
-        shards.iter().for_each(|shard| shard.send(Mail::Census(Arc::clone(&census))));
-        Counting { counts, shards: shards.len() }
     }
 
     /// Enters a draft that has passed the guards, here and on the other nodes.
@@ -225,10 +216,4 @@ impl Intake {
         }
         self.registry.admit(now, publisher, draft)
     }
-}
-
-/// Each shard sends one count.
-pub struct Counting {
-    pub counts: crossbeam_channel::Receiver<u64>,
-    pub shards: usize,
 }

@@ -33,7 +33,6 @@ pub use accept::{Drafts, Terms};
 use crossbeam_channel::{Receiver, never, select};
 pub use desk::{Desk, Job};
 use foldhash::HashMap;
-pub use guards::Counting;
 use held::Held;
 pub use incidents::Errand;
 use incidents::Incidents;

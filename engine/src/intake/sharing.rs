@@ -14,6 +14,7 @@ use crate::cluster::{Cluster, Decision, Event, Inquiry, Line, News, Poll};
 use crate::delivery::Progress;
 use crate::limits;
 use crate::metrics::METRICS;
+use crate::questions::Counting;
 use crate::reply::EntityTag;
 use crate::store::Saved;
 use crate::store::records::{MemberRecord, PublicationRecord, Source, Table, leading};
@@ -194,7 +195,7 @@ impl Intake {
         if let Ok(reach) = self.registry.rehearse(self.around.clock.moment(), publisher, &mut draft)
         {
             // The other node may have stopped waiting.
-            let _ = answer.send(reach.map(|reach| self.begin_count(reach)));
+            let _ = answer.send(reach.map(|reach| Counting::begin(&self.around.shards, reach)));
         }
     }
 

@@ -3,15 +3,17 @@
 use std::sync::Arc;
 
 use super::Notifier;
+use super::asker::Asker;
 use super::marks::Marks;
 use super::search::{SLICE_WORK, Search};
 use super::subscription::Stage;
 use super::table::Slot;
-use crate::alert::Census;
+use crate::alert::Reach;
 use crate::time::Time;
 
 pub struct Count {
-    census: Arc<Census>,
+    reach: Arc<Reach>,
+    asker: Box<dyn Asker<u64>>,
     searches: Vec<Search>,
     /// Those found, since a search may find one twice.
     marks: Marks,
@@ -19,18 +21,16 @@ pub struct Count {
 }
 
 impl Notifier {
-    pub fn handle_census(&mut self, census: Arc<Census>) {
-        let searches = vec![
-            Search::rolls(&census.reach.rolls, &self.rolls),
-            Search::audiences(&census.reach.audiences),
-        ];
+    pub fn handle_census(&mut self, reach: Arc<Reach>, asker: Box<dyn Asker<u64>>) {
+        let searches =
+            vec![Search::rolls(&reach.rolls, &self.rolls), Search::audiences(&reach.audiences)];
         let marks = Marks::new(self.table.end());
-        self.jobs.counts.push_back(Count { census, searches, marks, total: 0 });
+        self.jobs.counts.push_back(Count { reach, asker, searches, marks, total: 0 });
     }
 
     pub(super) fn advance_count(&mut self, now: Time, found: &mut Vec<Slot>) {
         let Some(mut count) = self.jobs.counts.pop_front() else { return };
-        let reach = &count.census.reach;
+        let reach = &count.reach;
         if count.searches.is_empty() {
             count.marks.drain(SLICE_WORK, found);
             let is_reached = |&slot: &Slot| {
@@ -43,8 +43,7 @@ impl Notifier {
             found.drain(..).for_each(|slot| count.marks.insert(slot));
         }
         if count.searches.is_empty() && count.marks.is_empty() {
-            // The intake may have stopped waiting.
-            let _ = count.census.answers.try_send(count.total);
+            count.asker.answer(count.total);
         } else {
             self.jobs.counts.push_front(count);
         }

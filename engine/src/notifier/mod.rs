@@ -2,6 +2,7 @@
 
 mod admission;
 mod answer;
+mod asker;
 mod board;
 mod branch;
 mod cargo;
@@ -50,6 +51,7 @@ use std::sync::Arc;
 
 use admission::Admission;
 pub use answer::Answer;
+pub use asker::Asker;
 use board::Board;
 use branch::Sealer;
 use capcast_indexer::Index;

@@ -2,9 +2,9 @@
 
 use capcast_indexer::Walk;
 use capcast_protocol::cap::MessageType;
-use tokio::sync::oneshot;
 
 use super::Notifier;
+use super::asker::Asker;
 use super::ledger::State;
 use super::search::SLICE_WORK;
 use super::subscription::{Stage, Subscription};
@@ -17,7 +17,7 @@ use crate::time::Time;
 
 pub struct Survey {
     question: Question,
-    answer: oneshot::Sender<Findings>,
+    asker: Box<dyn Asker<Findings>>,
     findings: Findings,
     walk: Walk,
     next: Slot,
@@ -25,13 +25,13 @@ pub struct Survey {
 
 impl Notifier {
     /// One too many is dropped, which tells whoever asked.
-    pub fn handle_survey(&mut self, question: Question, answer: oneshot::Sender<Findings>) {
+    pub fn handle_survey(&mut self, question: Question, asker: Box<dyn Asker<Findings>>) {
         let surveys = &mut self.jobs.surveys;
-        surveys.retain(|survey| !survey.answer.is_closed());
+        surveys.retain(|survey| survey.asker.is_waiting());
         if surveys.len() < limits::SURVEYS {
             surveys.push_back(Survey {
                 question,
-                answer,
+                asker,
                 findings: Findings::default(),
                 walk: Walk::default(),
                 next: 0,
@@ -57,7 +57,7 @@ impl Notifier {
             }
         };
         match is_finished {
-            true => drop(survey.answer.send(survey.findings)),
+            true => survey.asker.answer(survey.findings),
             false => self.jobs.surveys.push_front(survey),
         }
     }

@@ -36,7 +36,7 @@ use crate::mail::Mailbox;
 use crate::notifier::Proxies;
 use crate::quota::Quotas;
 use crate::survey::{Findings, Question};
-use crate::{audit, limits, survey, views};
+use crate::{audit, limits, questions, views};
 
 pub struct Api {
     pub domain: String,
@@ -202,7 +202,7 @@ impl Api {
             }
         };
         let (own, (mut findings, silent)) =
-            tokio::join!(survey::ask(&self.shards, &question), elsewhere);
+            tokio::join!(questions::survey(&self.shards, &question), elsewhere);
         findings.add(own?);
         Ok((findings, silent))
     }

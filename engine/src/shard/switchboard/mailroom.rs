@@ -24,8 +24,8 @@ impl Switchboard {
             Mail::Bulletins(bulletins) => {
                 bulletins.iter().for_each(|one| self.notifier.handle_bulletin(now, one))
             }
-            Mail::Census(census) => self.notifier.handle_census(census),
-            Mail::Survey(question, answer) => self.notifier.handle_survey(question, answer),
+            Mail::Census(reach, asker) => self.notifier.handle_census(reach, asker),
+            Mail::Survey(question, asker) => self.notifier.handle_survey(question, asker),
             Mail::Response { flow, bytes } => self.send_response(&flow, &bytes),
             Mail::Stored(is_stored) => {
                 self.notifier.handle_stored(now, is_stored);
