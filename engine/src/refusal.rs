@@ -200,7 +200,25 @@ pub enum AlertFault {
     NameTaken,
 }
 
+/// Why an operator's decision is not carried out.
+#[derive(Debug, thiserror::Error)]
+pub enum Unable {
+    #[error("there is no such {0}")]
+    Unknown(&'static str),
+    #[error("nobody releases their own alert")]
+    OwnAlert,
+    #[error("the alert can no longer be sent: {0}")]
+    Refused(#[from] Refusal),
+}
+
 impl Refusal {
+    /// In place of a 481, which would end a subscription that may well exist.
+    pub fn owner_unknown() -> Self {
+        Self::Unprocessed(
+            Self::Busy("the node that has this subscription cannot be asked at present").into(),
+        )
+    }
+
     pub fn status(&self) -> Status {
         match self {
             Self::Malformed(defect) => defect.status(),

@@ -12,11 +12,12 @@ use capcast_indexer::gazetteer::Gazetteer;
 use capcast_trust::Trust;
 use foldhash::HashMap;
 use ipnet::IpNet;
-pub use principals::{Account, Guards, Login, Operator, Patterns, Publisher, Role};
+pub use principals::{Account, Guards, Login, Operator, Publisher, Role};
 pub use replays::Use;
 use rustls::{ClientConfig, ServerConfig};
 
 use crate::gateway::{Directory, Xmpp};
+use crate::patterns::Patterns;
 use crate::relay::Relay;
 use crate::sensors;
 

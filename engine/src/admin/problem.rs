@@ -5,8 +5,7 @@ use axum::response::{IntoResponse, Response};
 use capcast_protocol::cap::CapError;
 use serde::{Deserialize, Serialize};
 
-use crate::intake::Unable;
-use crate::refusal::{AlertFault, Refusal};
+use crate::refusal::{AlertFault, Refusal, Unable};
 use crate::views;
 
 pub const MEDIA_TYPE: &str = "application/problem+json";

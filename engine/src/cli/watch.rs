@@ -17,8 +17,8 @@ use serde::Serialize;
 use super::places::Places;
 use super::sheet::Sheet;
 use super::{say, signals};
-use crate::access::Patterns;
 use crate::alert::Channel;
+use crate::patterns::Patterns;
 use crate::views;
 use crate::views::AlertView;
 

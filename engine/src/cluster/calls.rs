@@ -13,13 +13,14 @@ use tokio::time::{timeout, timeout_at};
 
 use super::bus::Stream;
 use super::events::Request;
-use super::wire::{Call, Copies, MemberId, NodeMark, decode, encode};
+use super::wire::{Call, Copies, MemberId, decode, encode};
 use super::{Cluster, bus};
 use crate::access::Use;
 use crate::flow::ShardId;
 use crate::keys::Tag;
 use crate::mail::Mail;
 use crate::metrics::METRICS;
+use crate::node::NodeMark;
 use crate::notifier::Answer;
 use crate::questions::Counting;
 use crate::store::records::Source;

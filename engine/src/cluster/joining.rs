@@ -15,15 +15,14 @@ use super::bus::{Bus, Stream};
 use super::calls::{Note, Visitor};
 use super::events::{Follower, Request};
 use super::roster::Roster;
-use super::wire::{MemberId, NodeMark, Phase};
-use super::{
-    Cluster, Inquiry, Mirror, News, Presence, Settings, UNPOISONED, events, heartbeat, mirror,
-};
+use super::wire::{MemberId, Phase};
+use super::{Cluster, Inquiry, Mirror, News, Settings, UNPOISONED, events, heartbeat, mirror};
 use crate::access::Use;
 use crate::clock::Clock;
 use crate::keys::Key;
 use crate::limits;
 use crate::mail::{Mail, Mailbox};
+use crate::node::{NodeMark, Presence};
 use crate::store::records::{MemberRecord, Table, leading};
 use crate::store::{Saved, Store};
 
@@ -78,7 +77,7 @@ pub fn join(
     let ((news, new), (inquiries, inquired)) =
         (crossbeam_channel::bounded(4), crossbeam_channel::bounded(limits::CALLS));
     let cluster = Arc::new(Cluster {
-        presence: Presence { mark: record.id as NodeMark, connected_since: u64::MAX.into() }.into(),
+        presence: Presence::new(record.id as NodeMark).into(),
         nonce_key: Key::new(&leading(&Sha256::digest(record.dialog_key))),
         mirror,
         id: record.id,

@@ -35,7 +35,7 @@ use serde::Serialize;
 pub use settings::Settings;
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot, watch};
-pub use wire::{Decision, Envelope, Event, NodeMark};
+pub use wire::{Decision, Envelope, Event};
 use wire::{MemberId, Phase};
 
 use crate::access::Use;
@@ -46,30 +46,13 @@ use crate::flow::ShardId;
 use crate::keys::Key;
 use crate::mail::{Mail, Mailbox};
 use crate::metrics::METRICS;
+use crate::node::Presence;
 use crate::notifier::Answer;
 use crate::refusal::Refusal;
 use crate::store::Store;
 use crate::transactions::Submission;
 
 const UNPOISONED: &str = "nothing panics while it holds this";
-
-/// What a notifier needs to know of its cluster.
-#[derive(Default)]
-pub struct Presence {
-    pub mark: NodeMark,
-    /// A date, or the greatest number while this node is cut off.
-    connected_since: AtomicU64,
-}
-
-impl Presence {
-    pub fn is_connected(&self) -> bool {
-        self.connected_since.load(Relaxed) != u64::MAX
-    }
-
-    pub fn is_connected_since(&self, date: u64) -> bool {
-        self.connected_since.load(Relaxed) <= date && self.is_connected()
-    }
-}
 
 pub struct Cluster {
     pub presence: Arc<Presence>,
@@ -108,13 +91,6 @@ pub struct NodeView {
     pub is_this_node: bool,
 }
 
-/// In place of a 481, which would end a subscription that may well exist.
-pub fn owner_unknown() -> Refusal {
-    Refusal::Unprocessed(
-        Refusal::Busy("the node that has this subscription cannot be asked at present").into(),
-    )
-}
-
 impl Cluster {
     pub fn pass_on(&self, answers: Vec<Answer>) {
         drop(self.notes.try_send(Note::Answers(answers)));
@@ -138,7 +114,7 @@ impl Cluster {
                     .ok()
             })
             .flatten()
-            .ok_or_else(owner_unknown)
+            .ok_or_else(Refusal::owner_unknown)
     }
 
     /// Has the intake sent all events so far. Gives nothing to wait for while NATS is away.
@@ -257,7 +233,7 @@ impl Cluster {
     }
 
     pub fn lose_touch(&self, cause: &dyn Display) {
-        self.presence.connected_since.store(u64::MAX, Relaxed);
+        self.presence.set_connected_since(None);
         METRICS.cluster_connected.set(0);
         let mut trouble = self.trouble.lock().expect(UNPOISONED);
         if trouble.is_empty() {
@@ -267,9 +243,7 @@ impl Cluster {
     }
 
     fn regain_touch(&self) {
-        self.presence
-            .connected_since
-            .store(self.clock.moment().date.as_millisecond() as u64, Relaxed);
+        self.presence.set_connected_since(Some(self.clock.moment().date.as_millisecond() as u64));
         METRICS.cluster_connected.set(1);
         self.trouble.lock().expect(UNPOISONED).clear();
         tracing::info!("caught up with the cluster");

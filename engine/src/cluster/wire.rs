@@ -15,8 +15,6 @@ use crate::store::records::{HeldRecord, PublicationRecord, ReportRecord, Source}
 const VERSION: u8 = 1;
 
 pub type MemberId = u64;
-/// The end of a [`MemberId`], which a NOTIFY's branch has room for.
-pub type NodeMark = u16;
 
 pub fn encode(message: &impl Serialize) -> Vec<u8> {
     postcard::to_extend(message, vec![VERSION]).expect("messages can be written")

@@ -17,7 +17,8 @@ use serde::Deserialize;
 use tokio_xmpp::jid::BareJid;
 
 use super::peers::{Emergency, Feed, Reports, Upstream, Xmpp};
-use crate::access::{Patterns, Role};
+use crate::access::Role;
+use crate::patterns::Patterns;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use capcast_client::options::password_in;
-use capcast_indexer::Area;
-use capcast_indexer::gazetteer::{self, CivicElement, Gazetteer, Source};
+use capcast_indexer::gazetteer::{CivicElement, Gazetteer, Source};
+use capcast_indexer::{Area, gazetteer};
 use capcast_protocol::cap::Dialect;
 use capcast_protocol::location::CIVIC_ELEMENTS;
 use capcast_protocol::service::Services;
@@ -16,9 +16,10 @@ use capcast_trust::{Credential, Trust, tls};
 use ipnet::IpNet;
 
 use super::{file, first_repeat, read, read_text};
-use crate::access::{Account, Guards, Login, Operator, Patterns, Policy, Publisher, Role, Tls};
+use crate::access::{Account, Guards, Login, Operator, Policy, Publisher, Role, Tls};
 use crate::admin::Tiles;
 use crate::geography::civic_element;
+use crate::patterns::Patterns;
 
 const NO_WAY_IN: &str = "it needs a password, a password_file, identities or client_certificates";
 

@@ -36,7 +36,6 @@ use foldhash::HashMap;
 use held::Held;
 pub use incidents::Errand;
 use incidents::Incidents;
-pub use operate::Unable;
 use overview::Overview;
 pub use overview::{State, Summary};
 pub use prepare::{Draft, prepare, prepare_again, read_again};

@@ -5,18 +5,8 @@ use super::prepare::prepare_again;
 use crate::alert::Fingerprint;
 use crate::audit::Entry;
 use crate::cluster::{Decision, Event};
-use crate::refusal::Refusal;
+use crate::refusal::{Refusal, Unable};
 use crate::store::records::{Source, Table};
-
-#[derive(Debug, thiserror::Error)]
-pub enum Unable {
-    #[error("there is no such {0}")]
-    Unknown(&'static str),
-    #[error("nobody releases their own alert")]
-    OwnAlert,
-    #[error("the alert can no longer be sent: {0}")]
-    Refused(#[from] Refusal),
-}
 
 impl Intake {
     /// After [`catch_up`](Self::catch_up). Gives what the operator should be told besides.

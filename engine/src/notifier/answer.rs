@@ -10,9 +10,9 @@ use super::next_hop::Outcome;
 use super::pacing::{RateControl, RateSteps, rates_of, steps_of};
 use super::subscription::{Flags, Subscription};
 use super::table::Slot;
-use crate::cluster::NodeMark;
 use crate::delivery::Count;
 use crate::flow::{LinkId, ShardId};
+use crate::node::NodeMark;
 use crate::time::{SECOND, Time};
 
 /// All that matters of a response to a NOTIFY; small, since it may have to go to another shard.

@@ -4,9 +4,9 @@ use capcast_protocol::sip::{BRANCH_COOKIE, Hex, Value};
 
 use super::subscription::Subscription;
 use super::table::Slot;
-use crate::cluster::NodeMark;
 use crate::flow::ShardId;
 use crate::keys::Key;
+use crate::node::NodeMark;
 
 /// The seal has this many bits, and the node's mark stands above them.
 const SEAL_BITS: u32 = 48;

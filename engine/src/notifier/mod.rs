@@ -77,8 +77,8 @@ use wheel::Wheel;
 use wind_down::WindDown;
 
 use crate::access::LivePolicy;
-use crate::cluster::{NodeMark, Presence};
 use crate::flow::ShardId;
+use crate::node::{NodeMark, Presence};
 use crate::quota::Quotas;
 use crate::time::Time;
 

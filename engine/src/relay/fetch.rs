@@ -8,8 +8,8 @@ use capcast_protocol::text::excerpt;
 use ureq::http::{StatusCode, header};
 use url::{Host, Position, Url};
 
-use crate::access::Patterns;
 use crate::limits;
+use crate::patterns::Patterns;
 
 pub struct Fetcher {
     pub agent: ureq::Agent,

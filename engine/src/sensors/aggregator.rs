@@ -4,23 +4,25 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use capcast_protocol::cap::{Alert, AlertKey, Category, Info, Scope};
-use capcast_protocol::data_only::{self, Whereabouts};
+use capcast_protocol::data_only::Whereabouts;
 use capcast_protocol::gzip::GzipError;
 use capcast_protocol::limits::FILTER_BYTES;
-use capcast_protocol::mime::{self, Part};
+use capcast_protocol::mime::Part;
 use capcast_protocol::pidf::Pidf;
 use capcast_protocol::sip::Message;
+use capcast_protocol::{data_only, mime};
 use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 
 use super::Office;
-use crate::access::{Guards, Patterns, Policy, Proof, Publisher};
+use crate::access::{Guards, Policy, Proof, Publisher};
 use crate::intake::{Draft, Report, prepare};
-use crate::limits;
-use crate::outages::{self, Role};
+use crate::outages::Role;
+use crate::patterns::Patterns;
 use crate::refusal::{AlertFault, Guard, Refusal};
 use crate::relay::Fetcher;
 use crate::reply::{Outcome, Reply};
+use crate::{limits, outages};
 
 const ACCEPTED: &str = "application/EmergencyCallData.cap+xml, application/cap+xml, \
     application/common-alerting-protocol+xml, application/pidf+xml";

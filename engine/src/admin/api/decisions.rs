@@ -13,7 +13,8 @@ use crate::admin::Problem;
 use crate::alert::Fingerprint;
 use crate::cluster::Decision;
 use crate::intake;
-use crate::intake::{Intake, Summary, Unable};
+use crate::intake::{Intake, Summary};
+use crate::refusal::Unable;
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]

@@ -19,8 +19,8 @@ use super::{Api, Json, Shared, read_json};
 use crate::access::Publisher;
 use crate::admin::{Problem, Stage};
 use crate::alert::Channel;
-use crate::intake::{Drafts, Intake, Terms, Unable, prepare};
-use crate::refusal::Refusal;
+use crate::intake::{Drafts, Intake, Terms, prepare};
+use crate::refusal::{Refusal, Unable};
 use crate::reply::Outcome;
 
 const DEFAULT_NOTE: &str = "This alert has been cancelled.";

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use capcast_protocol::sip::{Message, Request};
 
 use super::Switchboard;
-use crate::cluster;
 use crate::cluster::Event;
 use crate::flow::ShardId;
 use crate::mail::{Item, Mail, Parcel};
 use crate::notifier::{Dossiers, Notifier};
+use crate::refusal::Refusal;
 use crate::reply::return_flow;
 use crate::time::Time;
 use crate::transactions::{Submission, checked};
@@ -129,7 +129,7 @@ impl Switchboard {
                 notifier.host(moment, copy, flow_for, serve)
             }),
             None if is_certain || self.notifier.has_dialog(*tag) => serve(&mut self.notifier),
-            None => response = visitor.response(&cluster::owner_unknown().into()),
+            None => response = visitor.response(&Refusal::owner_unknown().into()),
         }
         self.send_response(&return_flow(&message, flow), &response);
     }
