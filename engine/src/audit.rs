@@ -10,11 +10,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use capcast_model::alert::Fingerprint;
+use capcast_model::delivery::{Percentiles, Totals};
+use capcast_model::limits;
 use serde::Serialize;
 
-use crate::alert::Fingerprint;
-use crate::delivery::{Percentiles, Totals};
-use crate::limits;
 use crate::metrics::METRICS;
 use crate::spool::{Sink, Spool};
 

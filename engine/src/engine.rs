@@ -7,6 +7,10 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use capcast_clock::Clock;
+use capcast_model::keys::Key;
+use capcast_model::limits;
+use capcast_model::quota::Quotas;
 use capcast_protocol::sip::Transport;
 use crossbeam_channel::{Receiver, Sender};
 
@@ -14,22 +18,19 @@ use crate::access::{Authenticator, LivePolicy, Policy, Proof};
 use crate::admin::{Api, Readiness, Site, Stage};
 use crate::audit::Audit;
 use crate::background::Background;
-use crate::clock::Clock;
 use crate::cluster::Cluster;
 use crate::config::{Config, Settings};
 use crate::gateway::{Listings, Shelf};
 use crate::intake::{Desk, Intake, Surroundings};
-use crate::keys::Key;
 use crate::mail::{Mail, Mailbox};
 use crate::metrics::METRICS;
-use crate::quota::Quotas;
 use crate::reception::Reception;
 use crate::relay::Relays;
 use crate::sensors::Sensors;
 use crate::shard::{Plan, Shared, Sockets};
 use crate::store::{Folder, Store};
 use crate::transactions::Submission;
-use crate::{admin, cluster, config, data_dir, gateway, gauges, limits, mail, notifier, shard};
+use crate::{admin, cluster, config, data_dir, gateway, gauges, mail, notifier, shard};
 
 /// Descriptors kept back from untrusted connections, for trusted ones and for the engine itself.
 const RESERVED_FILES: u64 = 256 + limits::ADMIN_CONNECTIONS as u64;

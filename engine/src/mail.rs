@@ -5,19 +5,19 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering, fence};
 
+use capcast_model::alert::{Bulletin, Reach};
+use capcast_model::flow::{Flow, LinkId, ShardId};
+use capcast_model::keys::Tag;
+use capcast_model::limits;
+use capcast_model::survey::{Findings, Question};
+use capcast_model::time::Time;
 use crossbeam_channel::{Receiver, Sender, TrySendError};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use tokio::sync::oneshot;
 
-use crate::alert::{Bulletin, Reach};
 use crate::cluster::Event;
-use crate::flow::{Flow, LinkId, ShardId};
-use crate::keys::Tag;
-use crate::limits;
 use crate::notifier::{Answer, Asker, Dossiers};
 use crate::outgoing::Outgoing;
-use crate::survey::{Findings, Question};
-use crate::time::Time;
 use crate::transactions::Submission;
 
 pub enum Mail {

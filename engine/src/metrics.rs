@@ -6,15 +6,14 @@ use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
+use capcast_model::delivery;
+use capcast_model::delivery::{Count, Counts};
 use prometheus_client::encoding::{EncodeMetric, MetricEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
-
-use crate::delivery;
-use crate::delivery::{Count, Counts};
 
 pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
 

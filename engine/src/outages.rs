@@ -7,9 +7,8 @@ use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use capcast_model::limits;
 use capcast_protocol::text::excerpt;
-
-use crate::limits;
 
 const MEMORY: Duration = Duration::from_secs(15 * 60);
 

@@ -7,13 +7,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use capcast_model::alert::Reach;
+use capcast_model::refusal::Refusal;
+use capcast_model::survey::{Findings, Question};
 use tokio::sync::oneshot;
 
-use crate::alert::Reach;
 use crate::mail::{Mail, Mailbox};
 use crate::notifier::Asker;
-use crate::refusal::Refusal;
-use crate::survey::{Findings, Question};
 
 /// A shard answers only when no alert is being matched.
 const PATIENCE: Duration = Duration::from_secs(15);

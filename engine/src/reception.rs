@@ -3,20 +3,20 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use capcast_model::flow::Flow;
+use capcast_model::keys::{Key, Tag};
+use capcast_model::refusal::Refusal;
+use capcast_model::reply::Outcome;
+use capcast_model::time::Time;
 use capcast_protocol::sip::{
     DRY_RUN, Defect, EVENT_PACKAGE, Event, HostPort, Message, Method, Name, Request, StartLine,
 };
 
 use crate::access::{Authenticator, Proof};
-use crate::flow::Flow;
-use crate::keys::{Key, Tag};
 use crate::notifier;
 use crate::notifier::Answer;
-use crate::refusal::Refusal;
-use crate::reply::Outcome;
 use crate::sensors::Errand;
 use crate::store::Store;
-use crate::time::Time;
 
 /// Shared by all shards.
 pub struct Reception {

@@ -1,17 +1,17 @@
 //! Requests that a shard hands to another thread, and their responses, kept for retransmissions.
 
+use capcast_model::flow::Flow;
+use capcast_model::keys::Tag;
+use capcast_model::limits;
+use capcast_model::refusal::Refusal;
+use capcast_model::reply::{Reply, return_flow};
+use capcast_model::time::{SECOND, Time};
 use capcast_protocol::sip::{Message, Request};
 use foldhash::HashMap;
 use sha2::{Digest, Sha256};
 
-use crate::flow::Flow;
-use crate::keys::Tag;
-use crate::limits;
 use crate::mail::{Mail, Mailbox};
 use crate::metrics::METRICS;
-use crate::refusal::Refusal;
-use crate::reply::{Reply, return_flow};
-use crate::time::{SECOND, Time};
 
 /// RFC 3261 §17.2.2.
 const TIMER_J: u64 = 32 * SECOND;

@@ -4,6 +4,12 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use capcast_model::flow::Flow;
+use capcast_model::keys::Key;
+use capcast_model::limits;
+use capcast_model::quota::Quotas;
+use capcast_model::refusal::Refusal;
+use capcast_model::time::{Moment, Time};
 use capcast_protocol::sip::digest::{Algorithm, Challenge, Credentials};
 use capcast_protocol::sip::{Address, Name, Request, Via, canonical_identity};
 use capcast_trust::passport::PassportError;
@@ -13,12 +19,6 @@ use jiff::Timestamp;
 use super::replays::{Replays, Use};
 use super::{LivePolicy, Login, Policy, Publisher};
 use crate::cluster::Cluster;
-use crate::flow::Flow;
-use crate::keys::Key;
-use crate::limits;
-use crate::quota::Quotas;
-use crate::refusal::Refusal;
-use crate::time::{Moment, Time};
 
 /// Checking an Identity header takes about as long as so many requests.
 const PASSPORT_WORK: usize = 16;

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 pub use authenticate::{Authenticator, Proof, origin};
 use capcast_indexer::gazetteer::Gazetteer;
+use capcast_model::patterns::Patterns;
 use capcast_trust::Trust;
 use foldhash::HashMap;
 use ipnet::IpNet;
@@ -17,7 +18,6 @@ pub use replays::Use;
 use rustls::{ClientConfig, ServerConfig};
 
 use crate::gateway::{Directory, Xmpp};
-use crate::patterns::Patterns;
 use crate::relay::Relay;
 use crate::sensors;
 

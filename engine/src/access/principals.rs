@@ -3,14 +3,13 @@
 use std::sync::Arc;
 
 use capcast_indexer::Area;
+use capcast_model::alert::Readers;
+use capcast_model::patterns::Patterns;
+use capcast_model::refusal::AlertFault;
 use capcast_protocol::cap::Dialect;
 use capcast_protocol::service::Services;
 use capcast_trust::Trust;
 use capcast_trust::signature::Signers;
-
-use crate::alert::Readers;
-use crate::patterns::Patterns;
-use crate::refusal::AlertFault;
 
 /// The ways in which someone can show who they are. Any one is enough.
 #[derive(Clone, Default)]

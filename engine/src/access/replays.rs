@@ -2,13 +2,12 @@
 
 use std::sync::Mutex;
 
+use capcast_model::flow::Flow;
+use capcast_model::limits;
+use capcast_model::time::{SECOND, Time};
 use capcast_protocol::sip::{Method, Name, Request};
 use foldhash::HashMap;
 use sha2::{Digest, Sha256};
-
-use crate::flow::Flow;
-use crate::limits;
-use crate::time::{SECOND, Time};
 
 /// A little less than the time for which a response is kept for retransmissions.
 const COPY_WINDOW: u64 = 30 * SECOND;

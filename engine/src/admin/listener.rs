@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use axum::extract::connect_info::Connected;
 use axum::serve::IncomingStream;
+use capcast_model::quota::Quotas;
 use ipnet::IpNet;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpListener;
@@ -18,7 +19,6 @@ use tokio::time::{Sleep, sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
 use crate::access::LivePolicy;
-use crate::quota::Quotas;
 
 const HANDSHAKE: Duration = Duration::from_secs(10);
 /// After this a connection is read no further, which ends one that sends its request slowly.

@@ -9,12 +9,13 @@ use std::net::TcpListener;
 use std::sync::Arc;
 
 pub use api::Api;
-use axum::Router;
 use axum::extract::{Request, State};
 use axum::http::{StatusCode, header};
-use axum::middleware::{self, Next};
+use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
+use axum::{Router, middleware};
+use capcast_model::limits;
 pub use console::Tiles;
 use ipnet::IpNet;
 pub use listener::Caller;
@@ -22,7 +23,6 @@ use listener::{Door, Listener};
 pub use problem::{Problem, problem};
 use prometheus_client::encoding::prometheus_text;
 
-use crate::limits;
 use crate::metrics::METRICS;
 
 #[derive(Clone, Copy, Default, PartialEq)]

@@ -2,10 +2,10 @@
 
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use capcast_model::refusal::{AlertFault, Refusal, Unable};
 use capcast_protocol::cap::CapError;
 use serde::{Deserialize, Serialize};
 
-use crate::refusal::{AlertFault, Refusal, Unable};
 use crate::views;
 
 pub const MEDIA_TYPE: &str = "application/problem+json";

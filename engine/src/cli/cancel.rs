@@ -5,12 +5,12 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use capcast_client::Publication;
 use capcast_client::options::{Login, Target};
+use capcast_model::alert::Channel;
 use capcast_protocol::cap::{Alert, AlertKey, MessageType, Status};
 use capcast_protocol::text::printable;
 use jiff::Timestamp;
 
 use super::{publish, reading, say};
-use crate::alert::Channel;
 
 #[derive(clap::Args)]
 pub struct Options {

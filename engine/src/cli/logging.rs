@@ -4,16 +4,17 @@
 //! says there goes through a [`Spool`], and that includes panics and its last error.
 
 use std::backtrace::{Backtrace, BacktraceStatus};
-use std::io::{self, Write};
+use std::io;
+use std::io::Write;
 use std::panic::PanicHookInfo;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use capcast_model::limits;
 use tracing::Level;
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
-use crate::limits;
 use crate::metrics::METRICS;
 use crate::spool::{Sink, Spool};
 

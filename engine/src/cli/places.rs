@@ -1,10 +1,9 @@
 //! The options that say where someone is, and what they want to hear about.
 
+use capcast_model::geography::civic_element;
 use capcast_protocol::filter::Interest;
 use capcast_protocol::location::{CIVIC_ELEMENTS, Location, Position};
 use capcast_protocol::service::Services;
-
-use crate::geography::civic_element;
 
 #[derive(clap::Args)]
 #[group(skip)]

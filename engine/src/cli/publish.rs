@@ -5,11 +5,11 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use capcast_client::options::{Login, Target};
 use capcast_client::{Publication, Publisher, Receipt};
+use capcast_model::alert::Channel;
 use capcast_protocol::cap::MessageType;
 use jiff::Timestamp;
 
 use super::{reading, say};
-use crate::alert::Channel;
 
 #[derive(clap::Args)]
 pub struct Options {

@@ -6,6 +6,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use base64::Engine;
 use capcast_client::options::Login;
+use capcast_model::alert::Channel;
+use capcast_model::delivery::{Owed, Percentiles, Shortfall, Totals};
 use capcast_protocol::text::printable;
 use capcast_trust::Trust;
 use serde::de::DeserializeOwned;
@@ -15,8 +17,6 @@ use super::say;
 use super::sheet::Sheet;
 use crate::admin::Problem;
 use crate::admin::api::{Listing, Status};
-use crate::alert::Channel;
-use crate::delivery::{Owed, Percentiles, Shortfall, Totals};
 use crate::intake::Summary;
 use crate::views;
 

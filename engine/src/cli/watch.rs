@@ -6,6 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use anyhow::Result;
 use capcast_client::options::{Login, Target};
 use capcast_client::{LostServer, Update, Watch, WatchAll};
+use capcast_model::alert::Channel;
+use capcast_model::patterns::Patterns;
 use capcast_protocol::cap::Document;
 use capcast_protocol::service::Services;
 use capcast_protocol::text::printable;
@@ -17,8 +19,6 @@ use serde::Serialize;
 use super::places::Places;
 use super::sheet::Sheet;
 use super::{say, signals};
-use crate::alert::Channel;
-use crate::patterns::Patterns;
 use crate::views;
 use crate::views::AlertView;
 

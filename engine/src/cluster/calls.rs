@@ -5,6 +5,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use async_nats::{Message, Subject};
+use capcast_model::flow::ShardId;
+use capcast_model::keys::Tag;
+use capcast_model::limits;
+use capcast_model::node::NodeMark;
+use capcast_model::survey::{Findings, Question};
 use foldhash::HashMap;
 use futures_util::stream::{FuturesUnordered, StreamExt, select};
 use serde::de::DeserializeOwned;
@@ -16,17 +21,13 @@ use super::events::Request;
 use super::wire::{Call, Copies, MemberId, decode, encode};
 use super::{Cluster, bus};
 use crate::access::Use;
-use crate::flow::ShardId;
-use crate::keys::Tag;
 use crate::mail::Mail;
 use crate::metrics::METRICS;
-use crate::node::NodeMark;
 use crate::notifier::Answer;
+use crate::questions;
 use crate::questions::Counting;
 use crate::store::records::Source;
-use crate::survey::{Findings, Question};
 use crate::transactions::Submission;
-use crate::{limits, questions};
 
 /// How long a refresh waits for the other nodes.
 const VISIT_PATIENCE: Duration = Duration::from_millis(700);

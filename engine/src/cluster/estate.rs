@@ -4,6 +4,10 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use capcast_model::alert::Fingerprint;
+use capcast_model::flow::ShardId;
+use capcast_model::keys::Tag;
+use capcast_model::limits;
 use foldhash::HashMap;
 use tokio::sync::oneshot;
 
@@ -11,10 +15,6 @@ use super::bus::{Message, Stream};
 use super::heartbeat::topic;
 use super::wire::{MemberId, Phase, decode, encode};
 use super::{Cluster, heartbeat};
-use crate::alert::Fingerprint;
-use crate::flow::ShardId;
-use crate::keys::Tag;
-use crate::limits;
 use crate::mail::Mail;
 use crate::metrics::METRICS;
 use crate::notifier::{Dossier, Dossiers, GAP};

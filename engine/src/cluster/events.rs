@@ -7,14 +7,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use capcast_model::limits;
 use crossbeam_channel::{Sender, TrySendError};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
-use super::Cluster;
-use super::bus::{self, Bus, Message, Stream};
+use super::bus::{Bus, Message, Stream};
 use super::wire::{Charter, Envelope, Event, decode, encode};
-use crate::limits;
+use super::{Cluster, bus};
 
 /// A bell may get lost, so the stream is looked at this often without one.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);

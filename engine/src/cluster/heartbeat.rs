@@ -5,6 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use capcast_model::alert::{Fingerprint, PreparedAlert};
+use capcast_model::delivery::Shortfall;
+use capcast_model::limits;
+use capcast_model::time::{HOUR, SECOND};
 use foldhash::HashMap;
 use tokio::task::JoinHandle;
 use tokio::time::{MissedTickBehavior, interval};
@@ -13,11 +17,7 @@ use super::bus::{Message, Stream};
 use super::roster::Duty;
 use super::wire::{Estate, MemberId, Phase, Status, decode, encode};
 use super::{Cluster, estate};
-use crate::alert::{Fingerprint, PreparedAlert};
-use crate::delivery::Shortfall;
-use crate::limits;
 use crate::metrics::METRICS;
-use crate::time::{HOUR, SECOND};
 
 pub const INTERVAL: u64 = SECOND;
 /// A member that has been succeeded is listed for this long.

@@ -5,6 +5,10 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use capcast_clock::Clock;
+use capcast_model::keys::Key;
+use capcast_model::limits;
+use capcast_model::node::{NodeMark, Presence};
 use crossbeam_channel::Receiver;
 use sha2::{Digest, Sha256};
 use tokio::runtime::Handle;
@@ -18,11 +22,7 @@ use super::roster::Roster;
 use super::wire::{MemberId, Phase};
 use super::{Cluster, Inquiry, Mirror, News, Settings, UNPOISONED, events, heartbeat, mirror};
 use crate::access::Use;
-use crate::clock::Clock;
-use crate::keys::Key;
-use crate::limits;
 use crate::mail::{Mail, Mailbox};
-use crate::node::{NodeMark, Presence};
 use crate::store::records::{MemberRecord, Table, leading};
 use crate::store::{Saved, Store};
 

@@ -6,18 +6,18 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use anyhow::Result;
+use capcast_clock::Clock;
+use capcast_model::alert::Fingerprint;
+use capcast_model::limits;
+use capcast_model::time::Time;
 use tokio::sync::{mpsc, oneshot};
 
 use super::Cluster;
 use super::bus::{MESSAGE_BYTES, Stream};
 use super::heartbeat::topic;
 use super::wire::{Event, encode};
-use crate::alert::Fingerprint;
-use crate::clock::Clock;
-use crate::limits;
 use crate::metrics::METRICS;
 use crate::notifier::{Claim, Dossiers, GAP};
-use crate::time::Time;
 
 /// How long changes wait for company.
 const GATHERING: Duration = Duration::from_millis(50);

@@ -5,8 +5,9 @@
 
 use std::collections::BTreeMap;
 
+use capcast_model::time::Time;
+
 use super::wire::{Estate, MemberId, Phase, Status};
-use crate::time::Time;
 
 /// Heartbeats come once a second.
 const MISSED_WHEN_GONE: u32 = 5;

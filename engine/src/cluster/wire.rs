@@ -2,14 +2,14 @@
 //! two releases run side by side: **a change needs a new [`VERSION`], and must read the old.**
 
 use anyhow::{Context, Result, bail};
+use capcast_model::alert::Fingerprint;
+use capcast_model::delivery::{Progress, Shortfall};
+use capcast_model::keys::Tag;
+use capcast_model::reply::EntityTag;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::alert::Fingerprint;
-use crate::delivery::{Progress, Shortfall};
-use crate::keys::Tag;
 use crate::notifier::{Answer, Claim, Dossiers};
-use crate::reply::EntityTag;
 use crate::store::records::{HeldRecord, PublicationRecord, ReportRecord, Source};
 
 const VERSION: u8 = 1;
@@ -124,7 +124,7 @@ pub enum Call {
     /// To all: there are events up to this sequence number.
     Bell(u64),
     /// Is answered with its findings.
-    Survey(crate::survey::Question),
+    Survey(capcast_model::survey::Question),
 }
 
 pub type Copies = Vec<Dossiers>;

@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use capcast_client::{LostServer, Server};
+use capcast_model::patterns::Patterns;
 use capcast_protocol::cap::{Category, Severity};
 use capcast_protocol::lost::ServerName;
 use capcast_protocol::sip::digest::Algorithm;
@@ -18,7 +19,6 @@ use tokio_xmpp::jid::BareJid;
 
 use super::peers::{Emergency, Feed, Reports, Upstream, Xmpp};
 use crate::access::Role;
-use crate::patterns::Patterns;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -8,6 +8,8 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use capcast_client::options::password_in;
 use capcast_indexer::gazetteer::{CivicElement, Gazetteer, Source};
 use capcast_indexer::{Area, gazetteer};
+use capcast_model::geography::civic_element;
+use capcast_model::patterns::Patterns;
 use capcast_protocol::cap::Dialect;
 use capcast_protocol::location::CIVIC_ELEMENTS;
 use capcast_protocol::service::Services;
@@ -18,13 +20,11 @@ use ipnet::IpNet;
 use super::{file, first_repeat, read, read_text};
 use crate::access::{Account, Guards, Login, Operator, Policy, Publisher, Role, Tls};
 use crate::admin::Tiles;
-use crate::geography::civic_element;
-use crate::patterns::Patterns;
 
 const NO_WAY_IN: &str = "it needs a password, a password_file, identities or client_certificates";
 
 /// RFC 3261 §18.1.1 counts on every path carrying this much.
-const LEAST_MESSAGE_BYTES: usize = crate::limits::UNFRAGMENTED_BYTES;
+const LEAST_MESSAGE_BYTES: usize = capcast_model::limits::UNFRAGMENTED_BYTES;
 
 fn message_limits(proxies: &[file::Proxy]) -> Result<Vec<(IpNet, usize)>> {
     let networks: Vec<_> = proxies.iter().map(|proxy| proxy.address.0.trunc()).collect();

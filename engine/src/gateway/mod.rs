@@ -11,6 +11,9 @@ use axum::http::StatusCode;
 use axum::middleware::Next;
 use axum::response::Response;
 use axum::{Router, middleware};
+use capcast_clock::Clock;
+use capcast_model::limits;
+use capcast_model::quota::Quotas;
 pub use feed::{Listings, Shelf};
 pub use lost::{Coverage, Directory, Peer, Provider};
 use tokio::sync::Semaphore;
@@ -19,9 +22,6 @@ pub use xmpp::Xmpp;
 use crate::access::LivePolicy;
 use crate::admin::{Caller, problem};
 use crate::background::Workers;
-use crate::clock::Clock;
-use crate::limits;
-use crate::quota::Quotas;
 
 pub struct Gateway {
     domain: Arc<str>,

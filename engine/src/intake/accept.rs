@@ -1,5 +1,9 @@
 //! Taking a publisher's alerts, whatever carried them.
 
+use capcast_model::alert::{AlertId, Channel};
+use capcast_model::refusal::{AlertFault, Refusal};
+use capcast_model::reply::{EntityTag, Outcome, Reply};
+use capcast_model::time::{SECOND, Time};
 use capcast_protocol::cap::Remarks;
 use capcast_protocol::text::excerpt;
 
@@ -8,11 +12,7 @@ use super::publications::Publication;
 use super::registry::Novelty;
 use super::{Draft, Intake};
 use crate::access::Publisher;
-use crate::alert::{AlertId, Channel};
 use crate::audit::Entry;
-use crate::refusal::{AlertFault, Refusal};
-use crate::reply::{EntityTag, Outcome, Reply};
-use crate::time::{SECOND, Time};
 
 pub type Drafts = Vec<Result<Draft, AlertFault>>;
 

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use capcast_indexer::gazetteer::Gazetteer;
 use capcast_indexer::{AreaBuilder, Target};
+use capcast_model::geography::{point, ring};
+use capcast_model::limits;
+use capcast_model::refusal::AlertFault;
 use capcast_protocol::cap::{Alert, Area, Info, MessageType, RemarkKind, Remarks};
 use capcast_protocol::text::excerpt;
 
 use crate::access::Publisher;
-use crate::geography::{point, ring};
-use crate::limits;
-use crate::refusal::AlertFault;
 
 /// How many unknown codes a remark spells out.
 const NAMED_CODES: usize = 20;

@@ -1,10 +1,9 @@
 //! Encoding an alert, once, in each form that a NOTIFY may need.
 
+use capcast_model::alert::{Bodies, Body};
+use capcast_model::limits;
 use capcast_protocol::cap::Alert;
 use capcast_protocol::gzip;
-
-use crate::alert::{Bodies, Body};
-use crate::limits;
 
 pub fn encode(alert: &Alert, bytes: Vec<u8>, charset: Option<&'static str>) -> Bodies {
     let length = bytes.len();

@@ -1,8 +1,7 @@
 //! Which alerts belong together through their references, and where their recipients are listed.
 
+use capcast_model::alert::RollId;
 use foldhash::{HashMap, HashSet};
-
-use crate::alert::RollId;
 
 /// Each chain starts with a roll of its own and keeps it, so a roll also names its chain. When a
 /// message references several chains they become one, with all their rolls.

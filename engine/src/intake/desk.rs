@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
+use capcast_model::limits;
+use capcast_model::refusal::Refusal;
 use crossbeam_channel::{Receiver, Sender};
 use tokio::sync::oneshot;
 
 use super::Intake;
-use crate::limits;
-use crate::refusal::Refusal;
 
 const BUSY: Refusal = Refusal::Busy("the engine is busy or stopping");
 

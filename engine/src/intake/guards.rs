@@ -3,6 +3,8 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use capcast_model::refusal::{Guard, Refusal};
+use capcast_model::time::{MINUTE, Moment, SECOND, Time};
 use capcast_protocol::cap::{MessageType, Remarks};
 use foldhash::HashMap;
 
@@ -12,10 +14,8 @@ use crate::access::Publisher;
 use crate::audit::Entry;
 use crate::cluster::Event;
 use crate::questions::Counting;
-use crate::refusal::{Guard, Refusal};
 use crate::store::Saved;
 use crate::store::records::Table;
-use crate::time::{MINUTE, Moment, SECOND, Time};
 
 const CENSUS_TIMEOUT: Duration = Duration::from_secs(10);
 

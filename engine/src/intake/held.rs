@@ -2,19 +2,19 @@
 
 use std::collections::BTreeMap;
 
+use capcast_model::alert::{Channel, Fingerprint};
+use capcast_model::limits;
+use capcast_model::refusal::Refusal;
+use capcast_model::time::{HOUR, Moment};
 use capcast_protocol::cap::MessageType;
 
 use super::saving::{key_record, name_of};
 use super::{Draft, Intake};
 use crate::access::Publisher;
-use crate::alert::{Channel, Fingerprint};
 use crate::audit::Entry;
 use crate::cluster::Event;
-use crate::limits;
-use crate::refusal::Refusal;
 use crate::store::Saved;
 use crate::store::records::{Bearing, HeldRecord, Table, leading};
-use crate::time::{HOUR, Moment};
 
 pub struct Held(pub BTreeMap<Fingerprint, HeldRecord>);
 

@@ -2,15 +2,15 @@
 
 use std::collections::BTreeMap;
 
+use capcast_model::alert::AlertId;
+use capcast_model::limits;
+use capcast_model::refusal::Refusal;
 use capcast_protocol::cap::{Alert, AlertKey, list_items};
 use capcast_protocol::location::Location;
 use capcast_protocol::pidf::Pidf;
 
 use super::Dispatch;
 use super::saving::{alert_key, key_record};
-use crate::alert::AlertId;
-use crate::limits;
-use crate::refusal::Refusal;
 use crate::store::records::{ReportRecord, Table, leading};
 use crate::store::{Saved, Write};
 

@@ -30,6 +30,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use accept::{Drafts, Terms};
+use capcast_clock::Clock;
+use capcast_model::alert::{AlertId, Resumption};
+use capcast_model::delivery::Totals;
+use capcast_model::reply::{CUT_OFF, NOT_STORED};
+use capcast_model::time::{SECOND, Time};
 use crossbeam_channel::{Receiver, never, select};
 pub use desk::{Desk, Job};
 use foldhash::HashMap;
@@ -48,18 +53,13 @@ use shortfalls::Shortfalls;
 use storing::Storing;
 
 use crate::access::{LivePolicy, Proof};
-use crate::alert::{AlertId, Resumption};
 use crate::audit::{Audit, Entry};
-use crate::clock::Clock;
 use crate::cluster::Line;
-use crate::delivery::Totals;
 use crate::gateway::Shelf;
 use crate::mail::{Mail, Mailbox};
 use crate::notifier::Proxies;
-use crate::reply::{CUT_OFF, NOT_STORED};
 use crate::store::records::Table;
 use crate::store::{Saved, Store, Write};
-use crate::time::{SECOND, Time};
 use crate::transactions::{Recent, Submission};
 
 const BATCH: usize = 64;

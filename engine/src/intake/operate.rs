@@ -1,11 +1,12 @@
 //! What an operator can ask of the intake.
 
+use capcast_model::alert::Fingerprint;
+use capcast_model::refusal::{Refusal, Unable};
+
 use super::Intake;
 use super::prepare::prepare_again;
-use crate::alert::Fingerprint;
 use crate::audit::Entry;
 use crate::cluster::{Decision, Event};
-use crate::refusal::{Refusal, Unable};
 use crate::store::records::{Source, Table};
 
 impl Intake {

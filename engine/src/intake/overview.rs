@@ -5,6 +5,10 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use capcast_indexer::Target;
+use capcast_model::alert::{Channel, Fingerprint, Heading, Readers};
+use capcast_model::delivery::{Percentiles, Shortfall, Totals};
+use capcast_model::limits;
+use capcast_model::time::Time;
 use capcast_protocol::cap::{Alert, AlertKey, CapError, Scope};
 use foldhash::HashMap;
 use jiff::Timestamp;
@@ -14,12 +18,8 @@ use utoipa::ToSchema;
 use super::registry::{Book, Posting, Record};
 use super::saving::{key_record, name_of};
 use super::{Intake, read_again};
-use crate::alert::{Channel, Fingerprint, Heading, Readers};
-use crate::delivery::{Percentiles, Shortfall, Totals};
-use crate::limits;
 use crate::metrics::METRICS;
 use crate::store::records::{KeyRecord, Source};
-use crate::time::Time;
 
 #[derive(Default)]
 pub struct Overview {

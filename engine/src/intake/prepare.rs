@@ -4,6 +4,9 @@ use std::sync::Arc;
 
 use capcast_indexer::Target;
 use capcast_indexer::gazetteer::Gazetteer;
+use capcast_model::alert::{Bodies, Channel, Fingerprint, Readers};
+use capcast_model::geography;
+use capcast_model::refusal::AlertFault;
 use capcast_protocol::cap;
 use capcast_protocol::cap::{Alert, CapError, Dialect, Document, RemarkKind, Remarks, Scope};
 use capcast_protocol::limits::ALERT_BYTES;
@@ -16,9 +19,6 @@ use sha2::{Digest, Sha256};
 use super::registry::Book;
 use super::{areas, bodies};
 use crate::access::{Policy, Publisher};
-use crate::alert::{Bodies, Channel, Fingerprint, Readers};
-use crate::geography;
-use crate::refusal::AlertFault;
 use crate::store::records::Source;
 
 /// An alert that has been read, located and encoded, but not yet admitted.

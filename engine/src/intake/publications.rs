@@ -1,14 +1,14 @@
 //! Publications and their entity tags (RFC 3903). While one lasts, latecomers get its alerts.
 
+use capcast_model::alert::AlertId;
+use capcast_model::limits;
+use capcast_model::reply::EntityTag;
+use capcast_model::time::{Moment, Time};
 use foldhash::HashMap;
 
 use super::Registry;
-use crate::alert::AlertId;
-use crate::limits;
-use crate::reply::EntityTag;
 use crate::store::Saved;
 use crate::store::records::{PublicationRecord, Table, leading};
-use crate::time::{Moment, Time};
 
 #[derive(Default)]
 pub struct Publications {

@@ -1,5 +1,10 @@
 //! PUBLISH (RFC 3903 §6), from the point where its sender is known.
 
+use capcast_model::alert::Channel;
+use capcast_model::content;
+use capcast_model::refusal::Refusal;
+use capcast_model::reply::{EntityTag, Reply};
+use capcast_model::time::Time;
 use capcast_protocol::mime;
 use capcast_protocol::mime::MediaType;
 use capcast_protocol::sip::{DRY_RUN, Defect, Message, Name, Request};
@@ -8,12 +13,7 @@ use rayon::prelude::*;
 use super::accept::Drafts;
 use super::{Intake, Terms, prepare};
 use crate::access::{Policy, Proof, Publisher};
-use crate::alert::Channel;
-use crate::content;
 use crate::metrics::METRICS;
-use crate::refusal::Refusal;
-use crate::reply::{EntityTag, Reply};
-use crate::time::Time;
 use crate::transactions::{RequestId, Submission, checked};
 
 impl Intake {

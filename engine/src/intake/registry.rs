@@ -2,6 +2,13 @@
 
 use std::sync::Arc;
 
+use capcast_model::alert::{
+    AlertId, Audience, Bulletin, Channel, Fingerprint, Heading, PreparedAlert, Rank, Reach, RollId,
+};
+use capcast_model::delivery::Tally;
+use capcast_model::limits;
+use capcast_model::refusal::{AlertFault, Refusal};
+use capcast_model::time::{MINUTE, Moment, Time};
 use capcast_protocol::cap::{Alert, AlertKey, MessageType, RemarkKind, Remarks, Scope, Status};
 use capcast_protocol::text::excerpt;
 use foldhash::{HashMap, HashSet};
@@ -10,15 +17,8 @@ use super::Draft;
 use super::audiences::{audiences, own_rank};
 use super::chains::Chains;
 use crate::access::Publisher;
-use crate::alert::{
-    AlertId, Audience, Bulletin, Channel, Fingerprint, Heading, PreparedAlert, Rank, Reach, RollId,
-};
-use crate::delivery::Tally;
-use crate::limits;
-use crate::refusal::{AlertFault, Refusal};
 use crate::store::Write;
 use crate::store::records::{Source, Table};
-use crate::time::{MINUTE, Moment, Time};
 
 /// How long shards keep an alert that is over, for the retransmissions of its last NOTIFYs.
 const AFTERLIFE: u64 = 2 * MINUTE;

@@ -1,5 +1,9 @@
 //! Taking a sensor's report in. It passes the publisher's guards, and never reaches the public.
 
+use capcast_model::alert::AlertId;
+use capcast_model::limits;
+use capcast_model::refusal::Refusal;
+use capcast_model::time::{HOUR, MINUTE, Moment};
 use capcast_protocol::cap::Status;
 use capcast_protocol::limits::REFERENCES;
 use capcast_protocol::pidf::Pidf;
@@ -8,13 +12,9 @@ use super::registry::{Admitted, Novelty};
 use super::saving::key_record;
 use super::{Draft, Errand, Intake};
 use crate::access::Publisher;
-use crate::alert::AlertId;
 use crate::audit::Entry;
 use crate::cluster::Event;
-use crate::limits;
-use crate::refusal::Refusal;
 use crate::store::records::ReportRecord;
-use crate::time::{HOUR, MINUTE, Moment};
 
 /// How long an account that subscribes later is still sent a report.
 const OFFER: u64 = 10 * MINUTE;

@@ -1,6 +1,8 @@
 //! The registry's way to the store and back.
 
 use anyhow::Context;
+use capcast_model::alert::{AlertId, Bulletin, Channel, Fingerprint, Rank, Resumption};
+use capcast_model::time::{MINUTE, Moment};
 use capcast_protocol::cap::AlertKey;
 use capcast_protocol::location::Location;
 use foldhash::{HashMap, HashSet};
@@ -12,10 +14,8 @@ use super::chains::Chains;
 use super::prepare::prepare_again;
 use super::registry::{Book, Name, Record, Registry};
 use crate::access::Policy;
-use crate::alert::{AlertId, Bulletin, Channel, Fingerprint, Rank, Resumption};
 use crate::store::records::{AlertRecord, KeyRecord, Table, decode, leading};
 use crate::store::{Saved, Write};
-use crate::time::{MINUTE, Moment};
 
 /// This allows for a publisher's clock, and for the time that the engine was down.
 const LONG_AGO: i64 = 30 * MINUTE as i64;

@@ -4,21 +4,21 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use capcast_model::alert::{PreparedAlert, Resumption};
+use capcast_model::delivery::Progress;
+use capcast_model::limits;
+use capcast_model::reply::EntityTag;
+use capcast_model::time::{HOUR, Moment, SECOND, Time};
 use capcast_protocol::cap::{RemarkKind, Remarks};
 use crossbeam_channel::{Receiver, never, select_biased};
 
 use super::prepare::prepare_again;
 use super::{Draft, Intake};
-use crate::alert::{PreparedAlert, Resumption};
 use crate::cluster::{Cluster, Decision, Event, Inquiry, Line, News, Poll};
-use crate::delivery::Progress;
-use crate::limits;
 use crate::metrics::METRICS;
 use crate::questions::Counting;
-use crate::reply::EntityTag;
 use crate::store::Saved;
 use crate::store::records::{MemberRecord, PublicationRecord, Source, Table, leading};
-use crate::time::{HOUR, Moment, SECOND, Time};
 
 /// All that one request waits for NATS and for other nodes.
 const PATIENCE: Duration = Duration::from_millis(900);

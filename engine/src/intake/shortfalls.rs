@@ -6,15 +6,15 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use capcast_model::alert::{AlertId, PreparedAlert};
+use capcast_model::delivery::{Owed, Shortfall, Verdict, owed};
+use capcast_model::limits;
+use capcast_model::time::Time;
 use foldhash::HashMap;
 
 use super::Intake;
-use crate::alert::{AlertId, PreparedAlert};
 use crate::audit::Entry;
-use crate::delivery::{Owed, Shortfall, Verdict, owed};
-use crate::limits;
 use crate::metrics::METRICS;
-use crate::time::Time;
 
 /// For the status: where subscribers are overdue, as the intake last found.
 pub type OverdueSentences = Arc<arc_swap::ArcSwap<Vec<String>>>;

@@ -3,6 +3,8 @@
 //! The node that took an alert has applied the guards, so it is only entered here. Every event
 //! can come twice, and those of two nodes in either order.
 
+use capcast_model::refusal::{AlertFault, Refusal};
+use capcast_model::time::{MINUTE, Moment};
 use rayon::prelude::*;
 
 use super::prepare::prepare_again;
@@ -14,9 +16,7 @@ use crate::audit::Entry;
 use crate::cluster::{Decision, Envelope, Event, News};
 use crate::mail::Mail;
 use crate::metrics::METRICS;
-use crate::refusal::{AlertFault, Refusal};
 use crate::store::records::{PublicationRecord, ReportRecord};
-use crate::time::{MINUTE, Moment};
 
 impl Intake {
     pub(super) fn take_news(&mut self, news: News) {

@@ -2,14 +2,15 @@
 //!
 //! New subscriptions are shed first. Refreshes, answers and alerts never are.
 
+use capcast_model::alert::{Rank, Readers};
+use capcast_model::flow::Flow;
+use capcast_model::limits;
+use capcast_model::refusal::Refusal;
+use capcast_model::time::{SECOND, Time};
+
 use super::Notifier;
 use super::subscription::Flags;
 use super::table::Slot;
-use crate::alert::{Rank, Readers};
-use crate::flow::Flow;
-use crate::limits;
-use crate::refusal::Refusal;
-use crate::time::{SECOND, Time};
 
 const PERIOD: u64 = SECOND / 10;
 

@@ -1,5 +1,9 @@
 //! How a NOTIFY's transaction ends: by an answer, by silence, or with its connection.
 
+use capcast_model::delivery::Count;
+use capcast_model::flow::{LinkId, ShardId};
+use capcast_model::node::NodeMark;
+use capcast_model::time::{SECOND, Time};
 use capcast_protocol::sip::{Event, Message, PlainOk, Status};
 
 use super::Notifier;
@@ -10,10 +14,6 @@ use super::next_hop::Outcome;
 use super::pacing::{RateControl, RateSteps, rates_of, steps_of};
 use super::subscription::{Flags, Subscription};
 use super::table::Slot;
-use crate::delivery::Count;
-use crate::flow::{LinkId, ShardId};
-use crate::node::NodeMark;
-use crate::time::{SECOND, Time};
 
 /// All that matters of a response to a NOTIFY; small, since it may have to go to another shard.
 #[derive(Debug, serde::Serialize, serde::Deserialize)]

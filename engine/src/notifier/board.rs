@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use capcast_indexer::Index;
+use capcast_model::alert::{AlertId, PreparedAlert};
+use capcast_model::time::Time;
 use foldhash::HashMap;
 
 use super::ledger::Entry;
 use super::table::Slot;
-use crate::alert::{AlertId, PreparedAlert};
-use crate::time::Time;
 
 #[derive(Default)]
 pub struct Board {

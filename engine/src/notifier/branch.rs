@@ -1,12 +1,12 @@
 //! The Via branch of a NOTIFY. It leads an answer straight to its slot, and cannot be guessed.
 
+use capcast_model::flow::ShardId;
+use capcast_model::keys::Key;
+use capcast_model::node::NodeMark;
 use capcast_protocol::sip::{BRANCH_COOKIE, Hex, Value};
 
 use super::subscription::Subscription;
 use super::table::Slot;
-use crate::flow::ShardId;
-use crate::keys::Key;
-use crate::node::NodeMark;
 
 /// The seal has this many bits, and the node's mark stands above them.
 const SEAL_BITS: u32 = 48;

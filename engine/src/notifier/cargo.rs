@@ -3,6 +3,10 @@
 use std::cmp::Reverse;
 
 use bytes::Bytes;
+use capcast_model::alert::{Body, PreparedAlert};
+use capcast_model::delivery::Count;
+use capcast_model::limits;
+use capcast_model::time::Time;
 use capcast_protocol::mime;
 use capcast_protocol::mime::multipart;
 use capcast_protocol::sip::{Hex, Name, Writer};
@@ -13,11 +17,7 @@ use super::board::Board;
 use super::ledger::State;
 use super::subscription::{Flags, Subscription};
 use super::table::Slot;
-use crate::alert::{Body, PreparedAlert};
-use crate::delivery::Count;
-use crate::limits;
 use crate::outgoing::Outgoing;
-use crate::time::Time;
 
 type Alerts<'a> = SmallVec<[&'a PreparedAlert; 4]>;
 

@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
+use capcast_model::alert::Reach;
+use capcast_model::time::Time;
+
 use super::Notifier;
 use super::asker::Asker;
 use super::marks::Marks;
 use super::search::{SLICE_WORK, Search};
 use super::subscription::Stage;
 use super::table::Slot;
-use crate::alert::Reach;
-use crate::time::Time;
 
 pub struct Count {
     reach: Arc<Reach>,

@@ -4,13 +4,13 @@
 //! dialog lets go if that claim is the stronger, and otherwise answers with a claim of its own. So
 //! a dialog may have two owners for a moment, and never none.
 
+use capcast_model::keys::Tag;
+use capcast_model::time::Time;
 use serde::{Deserialize, Serialize};
 
 use super::Notifier;
 use super::journal::CSEQ_STRIDE;
 use super::table::Slot;
-use crate::keys::Tag;
-use crate::time::Time;
 
 /// Our CSeqs come in terms of this many. An owner that may not have been the last begins a new one.
 const TERM: u32 = 4 * CSEQ_STRIDE;

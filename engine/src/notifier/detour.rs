@@ -7,15 +7,15 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use capcast_model::alert::Rank;
+use capcast_model::flow::{Ends, Flow, Link, LinkId};
+use capcast_model::limits;
+use capcast_model::time::{SECOND, Time};
 use foldhash::HashMap;
 
 use super::Notifier;
 use super::subscription::Flags;
 use super::table::Slot;
-use crate::alert::Rank;
-use crate::flow::{Ends, Flow, Link, LinkId};
-use crate::limits;
-use crate::time::{SECOND, Time};
 
 const ROUND: u64 = SECOND;
 /// How long an open connection is kept after its last use.

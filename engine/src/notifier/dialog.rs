@@ -4,10 +4,9 @@ use std::borrow::Cow;
 use std::hash::BuildHasher;
 use std::rc::Rc;
 
+use capcast_model::limits;
+use capcast_model::refusal::Refusal;
 use prefetch_index::prefetch_index;
-
-use crate::limits;
-use crate::refusal::Refusal;
 
 const RECENT_TEXTS: usize = 1024;
 

@@ -3,11 +3,12 @@
 //! Deadlines have no timers of their own, which refreshes would keep replacing. Each block of
 //! slots notes its earliest, and is looked through when that comes.
 
+use capcast_model::time::{SECOND, Time};
+
 use super::Notifier;
 use super::subscription::{Flags, Stage};
 use super::table::Slot;
 use super::transmit::TRANSACTION_TIMEOUT;
-use crate::time::{SECOND, Time};
 
 const BLOCK_SLOTS: u32 = 256;
 const BLOCKS_PER_CALL: usize = 16;

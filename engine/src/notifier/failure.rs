@@ -4,6 +4,8 @@
 //! any others go first, and are tried again after a pause that grows. Where it is in doubt whether
 //! anything gets through, an empty NOTIFY finds out, and alerts wait until one does.
 
+use capcast_model::delivery::Count;
+use capcast_model::time::{MINUTE, SECOND, Time};
 use capcast_protocol::sip::Status;
 
 use super::Notifier;
@@ -11,8 +13,6 @@ use super::ledger::State;
 use super::pacing::GAP;
 use super::subscription::{Flags, Stage, Subscription};
 use super::table::Slot;
-use crate::delivery::Count;
-use crate::time::{MINUTE, SECOND, Time};
 
 /// With the five seconds of pacing and a slow answer, a try is still within a minute of the last.
 const LONGEST_PAUSE: u64 = 45 * SECOND;

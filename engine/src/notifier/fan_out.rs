@@ -3,6 +3,11 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use capcast_model::alert::{AlertId, Bulletin, Rank};
+use capcast_model::delivery;
+use capcast_model::flow::LinkId;
+use capcast_model::time::Time;
+
 use super::Notifier;
 use super::census::Count;
 use super::ledger::Reason;
@@ -11,10 +16,6 @@ use super::shortcuts::is_plain;
 use super::subscription::{Flags, Stage};
 use super::survey::Survey;
 use super::table::{PREFETCH_AHEAD, Slot};
-use crate::alert::{AlertId, Bulletin, Rank};
-use crate::delivery;
-use crate::flow::LinkId;
-use crate::time::Time;
 
 const COUNT_SLICES: usize = 8;
 

@@ -2,13 +2,13 @@
 
 use capcast_indexer::Place;
 use capcast_indexer::gazetteer::Gazetteer;
+use capcast_model::refusal::FilterFault;
+use capcast_model::{geography, limits};
 use capcast_protocol::filter::{Filter, Interest};
 use capcast_protocol::location::Location;
 use capcast_protocol::service::Services;
 
-use crate::refusal::FilterFault;
 use crate::store::records::FilterRecord;
-use crate::{geography, limits};
 
 /// What a filter selects, as the index holds it.
 #[derive(Clone)]

@@ -4,6 +4,10 @@
 //! hop is UDP, and on what has failed for this subscriber. Each NOTIFY's fate teaches both the
 //! proxy's limit and the subscriber's.
 
+use capcast_model::alert::{AlertId, Bodies};
+use capcast_model::limits::{DATAGRAM_BYTES, SHORTER_BODY_BYTES, UNFRAGMENTED_BYTES};
+use capcast_model::time::Time;
+
 use super::Notifier;
 use super::cargo::Cargo;
 use super::failure::Failure;
@@ -12,9 +16,6 @@ use super::ledger::{Entry, State};
 use super::next_hop::Failed;
 use super::subscription::{Flags, Subscription};
 use super::table::Slot;
-use crate::alert::{AlertId, Bodies};
-use crate::limits::{DATAGRAM_BYTES, SHORTER_BODY_BYTES, UNFRAGMENTED_BYTES};
-use crate::time::Time;
 
 /// The headers of a NOTIFY have no more than this besides their dialog's text.
 const FIXED_HEAD_BYTES: usize = 700;

@@ -1,5 +1,9 @@
 //! Dialogs that pass from one node of a cluster to another, with what they have been sent.
 
+use capcast_model::alert::{AlertId, Bulletin, Fingerprint, PreparedAlert, RollId};
+use capcast_model::keys::Tag;
+use capcast_model::limits;
+use capcast_model::time::{MINUTE, Moment, Time};
 use capcast_protocol::cap::MessageType;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
@@ -11,12 +15,8 @@ use super::ledger::{Reason, State};
 use super::subscription::Flags;
 use super::table::Slot;
 use super::{FlowFor, Notifier};
-use crate::alert::{AlertId, Bulletin, Fingerprint, PreparedAlert, RollId};
 use crate::cluster::Entry;
-use crate::keys::Tag;
-use crate::limits;
 use crate::store::records::SubscriptionRecord;
-use crate::time::{MINUTE, Moment, Time};
 
 /// The most that a living owner sends between giving a copy and hearing the claim.
 const CSEQS_SKIPPED: u32 = 16;

@@ -4,16 +4,16 @@ use std::cell::OnceCell;
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering::Relaxed;
 
+use capcast_model::alert::Rank;
+use capcast_model::flow::Flow;
+use capcast_model::limits;
+use capcast_model::time::Time;
 use capcast_protocol::sip::{LocalTarget, Value, via_start};
 
 use super::lanes::Lanes;
 use super::next_hop::Share;
 use super::subscription::{Flags, Subscription};
 use super::window::AnswerWindow;
-use crate::alert::Rank;
-use crate::flow::Flow;
-use crate::limits;
-use crate::time::Time;
 
 /// A connection, a proxy's UDP address, or all other peers of one UDP address of ours.
 pub struct Hop {

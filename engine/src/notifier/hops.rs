@@ -9,6 +9,10 @@ use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use capcast_model::alert::Rank;
+use capcast_model::flow::{DatagramFlow, Flow, LinkId};
+use capcast_model::limits;
+use capcast_model::time::Time;
 use foldhash::HashMap;
 use slab::Slab;
 
@@ -19,10 +23,6 @@ use super::table::Slot;
 use super::terms::first_route;
 use super::window::AnswerWindow;
 use super::{Notifier, Settings};
-use crate::alert::Rank;
-use crate::flow::{DatagramFlow, Flow, LinkId};
-use crate::limits;
-use crate::time::Time;
 
 pub type HopId = u32;
 

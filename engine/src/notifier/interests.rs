@@ -1,5 +1,11 @@
 //! Putting a subscription's filters into the index, and getting them out again.
 
+use capcast_model::alert::{AlertId, PreparedAlert};
+use capcast_model::delivery::Count;
+use capcast_model::flow::Flow;
+use capcast_model::limits;
+use capcast_model::refusal::Refusal;
+use capcast_model::time::Time;
 use capcast_protocol::service::Services;
 use smallvec::SmallVec;
 
@@ -10,12 +16,6 @@ use super::ledger::Reason;
 use super::subscription::Flags;
 use super::table::Slot;
 use super::terms::Terms;
-use crate::alert::{AlertId, PreparedAlert};
-use crate::delivery::Count;
-use crate::flow::Flow;
-use crate::limits;
-use crate::refusal::Refusal;
-use crate::time::Time;
 
 impl Notifier {
     pub(super) fn filters(&self, slot: Slot) -> Filters {

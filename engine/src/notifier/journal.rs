@@ -4,22 +4,22 @@
 
 use std::collections::VecDeque;
 
+use capcast_model::alert::{AlertId, RollId};
+use capcast_model::delivery::{Count, Counts};
+use capcast_model::flow::Flow;
+use capcast_model::keys::Tag;
+use capcast_model::refusal::Refusal;
+use capcast_model::reply::{NOT_STORED, Reply, add_warning};
+use capcast_model::time::{Moment, Time};
 use capcast_protocol::sip::Message;
 
 use super::ledger::State;
 use super::subscription::{Flags, Stage};
 use super::table::Slot;
 use super::{Notifier, ledger};
-use crate::alert::{AlertId, RollId};
 use crate::cluster::Entry;
-use crate::delivery::{Count, Counts};
-use crate::flow::Flow;
-use crate::keys::Tag;
-use crate::refusal::Refusal;
-use crate::reply::{NOT_STORED, Reply, add_warning};
 use crate::store::Write;
 use crate::store::records::Table;
-use crate::time::{Moment, Time};
 
 /// After each restart a dialog's CSeq goes on this much above the stored one. It is stored again
 /// halfway there, and so never goes backwards, with no write for each NOTIFY.
@@ -104,7 +104,7 @@ impl Journal {
     }
 
     pub fn is_overloaded(&self) -> bool {
-        self.waiting_bytes >= crate::limits::WAITING_RESPONSE_BYTES
+        self.waiting_bytes >= capcast_model::limits::WAITING_RESPONSE_BYTES
     }
 
     pub fn holds_responses(&self) -> bool {

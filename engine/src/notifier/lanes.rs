@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::alert::Rank;
+use capcast_model::alert::Rank;
 
 /// An emptied lane keeps room for this many.
 const SPARE_ITEMS: usize = 1024;

@@ -2,9 +2,8 @@
 
 use std::ops::{Deref, DerefMut};
 
+use capcast_model::alert::AlertId;
 use smallvec::SmallVec;
-
-use crate::alert::AlertId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {

@@ -3,17 +3,18 @@
 //! Once more than half of that is outdated, the store begins a new log and every shard writes its
 //! subscriptions again, a page at a time between fan-outs. Then the old log goes.
 
+use capcast_model::alert::Rank;
+use capcast_model::flow::Flow;
+use capcast_model::keys::Tag;
+use capcast_model::time::{Moment, SECOND, Time};
+
 use super::Notifier;
 use super::pacing::steps_of;
 use super::subscription::Flags;
 use super::table::Slot;
-use crate::alert::Rank;
-use crate::flow::Flow;
-use crate::keys::Tag;
 use crate::store::log::Change;
 use crate::store::records::{FlowRecord, SubscriptionRecord, Traits};
 use crate::store::{Write, log};
-use crate::time::{Moment, SECOND, Time};
 
 /// What `Subscription::stored_size` counts in.
 const SIZE_UNIT: usize = 16;

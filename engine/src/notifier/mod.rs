@@ -55,6 +55,10 @@ pub use asker::Asker;
 use board::Board;
 use branch::Sealer;
 use capcast_indexer::Index;
+use capcast_model::flow::ShardId;
+use capcast_model::node::{NodeMark, Presence};
+use capcast_model::quota::Quotas;
+use capcast_model::time::Time;
 pub use claims::Claim;
 use detour::Detours;
 use dialog::Dialogs;
@@ -77,10 +81,6 @@ use wheel::Wheel;
 use wind_down::WindDown;
 
 use crate::access::LivePolicy;
-use crate::flow::ShardId;
-use crate::node::{NodeMark, Presence};
-use crate::quota::Quotas;
-use crate::time::Time;
 
 /// What all shards' notifiers have in common.
 pub struct Settings {

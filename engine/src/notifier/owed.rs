@@ -6,6 +6,10 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use capcast_model::alert::{AlertId, PreparedAlert, Rank};
+use capcast_model::delivery::{Count, Owed, Verdict};
+use capcast_model::limits;
+use capcast_model::time::{SECOND, Time};
 use capcast_protocol::sip::Transport;
 use foldhash::HashMap;
 
@@ -16,10 +20,6 @@ use super::marks::Marks;
 use super::search::SLICE_WORK;
 use super::subscription::{Flags, Subscription};
 use super::table::Slot;
-use crate::alert::{AlertId, PreparedAlert, Rank};
-use crate::delivery::{Count, Owed, Verdict};
-use crate::limits;
-use crate::time::{SECOND, Time};
 
 /// Most fan-outs are over by then, and need no count.
 const FIRST_DELAY: u64 = 2 * SECOND;

@@ -2,9 +2,8 @@
 
 use std::collections::VecDeque;
 
+use capcast_model::time::{SECOND, Time};
 use capcast_protocol::sip::{Rate, Rates};
-
-use crate::time::{SECOND, Time};
 
 /// Between two NOTIFYs with alerts.
 pub const GAP: u64 = 5 * SECOND;

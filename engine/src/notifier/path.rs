@@ -1,9 +1,9 @@
 //! What a SUBSCRIBE shows of the way back to its subscriber.
 
+use capcast_model::flow::Flow;
 use capcast_protocol::sip::{Address, Message, Name, Request, Transport, Uri, Via};
 
 use super::dialog::Fields;
-use crate::flow::Flow;
 
 /// The flow for NOTIFYs, if that is not the one that the request came on.
 ///

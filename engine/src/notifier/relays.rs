@@ -7,13 +7,14 @@
 
 use std::cmp::Reverse;
 
+use capcast_model::alert::{AlertId, PreparedAlert};
+use capcast_model::limits;
+use capcast_model::time::Time;
+
 use super::Notifier;
 use super::ledger::Reason;
 use super::subscription::{Flags, Stage};
 use super::table::Slot;
-use crate::alert::{AlertId, PreparedAlert};
-use crate::limits;
-use crate::time::Time;
 
 #[derive(Clone, Copy)]
 pub struct Relay {

@@ -3,6 +3,10 @@
 use std::sync::Arc;
 
 use anyhow::Context;
+use capcast_model::alert::{Bulletin, Resumption};
+use capcast_model::flow::{Flow, ShardId};
+use capcast_model::keys::Tag;
+use capcast_model::time::{Moment, SECOND, Time};
 use foldhash::HashSet;
 
 use super::Notifier;
@@ -16,13 +20,9 @@ use super::path::is_last_hop_udp;
 use super::search::Search;
 use super::subscription::{Accepts, Flags};
 use super::table::Slot;
-use crate::alert::{Bulletin, Resumption};
-use crate::flow::{Flow, ShardId};
-use crate::keys::Tag;
 use crate::store::log::Change;
 use crate::store::records::{FlowRecord, SubscriptionRecord, Table, leading};
 use crate::store::{Saved, log};
-use crate::time::{Moment, SECOND, Time};
 
 /// Gives a stored dialog its flow, and tells whether that can be sent on yet.
 pub type FlowFor<'f> = dyn FnMut(&FlowRecord) -> (Flow, bool) + 'f;

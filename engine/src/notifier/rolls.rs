@@ -3,11 +3,11 @@
 //! A roll begins as a list. Once that is as large as a bit for every slot would be, it goes on in
 //! bits, so that a day of nationwide alerts takes next to no memory.
 
+use capcast_model::alert::RollId;
 use foldhash::HashMap;
 
 use super::marks::Marks;
 use super::table::{Slot, Table};
-use crate::alert::RollId;
 
 /// Every subscriber who leaves is struck off all rolls that have bits, so those must be few.
 const MOST_WITH_BITS: usize = 256;

@@ -1,6 +1,9 @@
 //! What happens next to one subscription. After any change to it, [`Notifier::settle`] works that
 //! out from its state alone, and queues it or sets its timer.
 
+use capcast_model::alert::Rank;
+use capcast_model::limits;
+use capcast_model::time::{SECOND, Time};
 use smallvec::SmallVec;
 
 use super::Notifier;
@@ -9,9 +12,6 @@ use super::ledger::State;
 use super::subscription::{Flags, Stage};
 use super::table::Slot;
 use super::transmit::TRANSACTION_TIMEOUT;
-use crate::alert::Rank;
-use crate::limits;
-use crate::time::{SECOND, Time};
 
 const TIMERS_PER_CALL: usize = 4096;
 const TIMERS_AT_ONCE: usize = 64;

@@ -1,12 +1,12 @@
 //! Finding an alert's recipients, a slice at a time.
 
 use capcast_indexer::{Cursor, Index};
+use capcast_model::alert::{Audience, RollId};
+use capcast_model::time::Time;
 
 use super::marks::Marks;
 use super::rolls::{Reading, Rolls};
 use super::table::{Slot, Table};
-use crate::alert::{Audience, RollId};
-use crate::time::Time;
 
 /// In units of one subscriber found. Small enough that those found are still in the cache when
 /// their NOTIFYs are written.

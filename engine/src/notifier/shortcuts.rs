@@ -3,6 +3,11 @@
 //! Each method does what the general steps would, without working out what those are, and leaves
 //! any other case to them. The simulator checks that both ways send the same bytes.
 
+use capcast_model::alert::{PreparedAlert, Rank, Readers};
+use capcast_model::delivery::Count;
+use capcast_model::limits;
+use capcast_model::time::Time;
+
 use super::ledger::State;
 use super::pacing::GAP;
 use super::subscription::{Flags, Stage, Subscription};
@@ -10,11 +15,7 @@ use super::table::Slot;
 use super::transmit::{T1, TRANSACTION_TIMEOUT};
 use super::wind_down::WindDown;
 use super::{Notifier, Settings};
-use crate::alert::{PreparedAlert, Rank, Readers};
-use crate::delivery::Count;
-use crate::limits;
 use crate::outgoing::Outgoing;
-use crate::time::Time;
 
 /// The general steps reckon with a few bytes more than a NOTIFY has.
 const SURELY_UNFRAGMENTED_BYTES: usize = limits::UNFRAGMENTED_BYTES - 4;

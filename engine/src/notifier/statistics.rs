@@ -3,11 +3,11 @@
 //! The notifier cannot reach the metrics itself, so its driver takes these counts once a turn and
 //! adds them there.
 
+use capcast_model::delivery::Counts;
+use capcast_model::refusal::Refusal;
 use capcast_protocol::sip::Status;
 
 use super::Notifier;
-use crate::delivery::Counts;
-use crate::refusal::Refusal;
 
 #[derive(Debug, Default)]
 pub struct Statistics {

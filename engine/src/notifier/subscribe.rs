@@ -7,6 +7,13 @@ use std::hash::BuildHasher;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use capcast_model::alert::{Channel, Rank};
+use capcast_model::flow::{Flow, Redial};
+use capcast_model::keys::Tag;
+use capcast_model::limits;
+use capcast_model::refusal::Refusal;
+use capcast_model::reply::{CUT_OFF, NOT_STORED, Outcome, Reply};
+use capcast_model::time::{SECOND, Time};
 use capcast_protocol::sip::{CATCH_UP, Defect, Method, Name, Request};
 
 use super::Notifier;
@@ -19,13 +26,6 @@ use super::path::{is_last_hop_udp, notify_flow};
 use super::subscription::{Flags, Peer, Stage};
 use super::table::Slot;
 use super::terms::{Terms, first_route, route_set};
-use crate::alert::{Channel, Rank};
-use crate::flow::{Flow, Redial};
-use crate::keys::Tag;
-use crate::limits;
-use crate::refusal::Refusal;
-use crate::reply::{CUT_OFF, NOT_STORED, Outcome, Reply};
-use crate::time::{SECOND, Time};
 
 /// A request, with all that came with it.
 #[derive(Clone, Copy)]

@@ -3,6 +3,9 @@
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
+use capcast_model::alert::{Channel, Rank};
+use capcast_model::keys::Tag;
+use capcast_model::time::{SECOND, Time};
 use prefetch_index::prefetch_index;
 
 use super::dialog::Dialog;
@@ -10,9 +13,6 @@ use super::filters::Filters;
 use super::hops::HopId;
 use super::ledger::{Ledger, State};
 use super::pacing::RateControl;
-use crate::alert::{Channel, Rank};
-use crate::keys::Tag;
-use crate::time::{SECOND, Time};
 
 /// A recalled subscriber is told that it has from this long to twice as long.
 const RECALL_SECONDS: u32 = 20;

@@ -1,6 +1,11 @@
 //! Answering an operator's question, a slice at a time and only between fan-outs.
 
 use capcast_indexer::Walk;
+use capcast_model::alert::{Audience, Fingerprint, PreparedAlert};
+use capcast_model::delivery::Verdict;
+use capcast_model::limits;
+use capcast_model::survey::{Case, Findings, Question, Square};
+use capcast_model::time::Time;
 use capcast_protocol::cap::MessageType;
 
 use super::Notifier;
@@ -9,11 +14,6 @@ use super::ledger::State;
 use super::search::SLICE_WORK;
 use super::subscription::{Stage, Subscription};
 use super::table::Slot;
-use crate::alert::{Audience, Fingerprint, PreparedAlert};
-use crate::delivery::Verdict;
-use crate::limits;
-use crate::survey::{Case, Findings, Question, Square};
-use crate::time::Time;
 
 pub struct Survey {
     question: Question,

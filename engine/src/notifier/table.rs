@@ -5,11 +5,11 @@
 use std::hash::BuildHasher;
 use std::ops::{Index, IndexMut};
 
+use capcast_model::keys::Tag;
 use hashbrown::HashTable;
 use prefetch_index::prefetch_index;
 
 use super::subscription::{Peer, Stage, Subscription};
-use crate::keys::Tag;
 
 pub type Slot = u32;
 

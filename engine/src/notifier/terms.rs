@@ -2,15 +2,15 @@
 
 use std::borrow::Cow;
 
-use capcast_protocol::filter::{self, Filter};
-use capcast_protocol::mime::{self, MediaType};
+use capcast_model::content;
+use capcast_model::refusal::{FilterFault, Refusal};
+use capcast_protocol::filter::Filter;
+use capcast_protocol::mime::MediaType;
 use capcast_protocol::sip::{Address, Defect, Event, Message, Name, Uri, Value};
-use capcast_protocol::{gzip, limits};
+use capcast_protocol::{filter, gzip, limits, mime};
 
 use super::Settings;
 use super::subscription::Accepts;
-use crate::content;
-use crate::refusal::{FilterFault, Refusal};
 
 /// The event package's default.
 const DEFAULT_EXPIRES: u32 = 3600;

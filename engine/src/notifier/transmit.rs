@@ -3,6 +3,10 @@
 //! A NOTIFY is not kept. It is written from its subscription's slot, and written again, the same
 //! to the byte, for each retransmission.
 
+use capcast_model::alert::Rank;
+use capcast_model::flow::Flow;
+use capcast_model::limits;
+use capcast_model::time::{SECOND, Time};
 use capcast_protocol::sip::{Name, Notify, SubscriptionState, Writer};
 
 use super::Notifier;
@@ -15,11 +19,7 @@ use super::ledger::{Entry, State};
 use super::pacing::{GAP, RateControl};
 use super::subscription::{Flags, Stage, Subscription};
 use super::table::{PREFETCH_AHEAD, Slot};
-use crate::alert::Rank;
-use crate::flow::Flow;
-use crate::limits;
 use crate::outgoing::{BufferPool, Outgoing};
-use crate::time::{SECOND, Time};
 
 // RFC 3261 §17.1.2.2.
 pub const T1: u64 = 500;

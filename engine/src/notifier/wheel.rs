@@ -3,9 +3,10 @@
 //! Entries are never taken out. A slot notes the one tick that it is armed for, so an entry for any
 //! other is ignored, and that of an answered NOTIFY is passed over without fetching its slot.
 
+use capcast_model::time::{SECOND, Time};
+
 use super::marks::Marks;
 use super::table::Slot;
-use crate::time::{SECOND, Time};
 
 const TICK: u64 = 10;
 /// Timers that are further off share fewer ticks, since nearly all would wake the shard for nothing.

@@ -5,13 +5,14 @@
 //! refresh over a new one. Its subscription is stored with the whole lifetime: ending it would lose
 //! the Updates and Cancels of what it has had.
 
+use capcast_model::alert::Rank;
+use capcast_model::time::{SECOND, Time};
+
 use super::Notifier;
 use super::hop::Hop;
 use super::search::SLICE_WORK;
 use super::subscription::{Flags, Stage};
 use super::table::Slot;
-use crate::alert::Rank;
-use crate::time::{SECOND, Time};
 
 /// How long after the last alert or recall it is waited for.
 const ANSWER_PATIENCE: u64 = 2 * SECOND;

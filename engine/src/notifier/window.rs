@@ -1,6 +1,6 @@
 //! Pacing datagrams by their answers, which would otherwise overflow a receive buffer.
 
-use crate::time::Time;
+use capcast_model::time::Time;
 
 /// A NOTIFY holds its place in the window for one to two of these. Were it held until its answer,
 /// distant and dead subscribers would slow everyone down.

@@ -8,10 +8,10 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use capcast_model::alert::{Channel, Fingerprint};
 use foldhash::HashMap;
 
 use super::Inlet;
-use crate::alert::{Channel, Fingerprint};
 use crate::metrics::METRICS;
 
 /// A notifier sends what is in force a little at a time, five seconds apart.

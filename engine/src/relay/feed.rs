@@ -3,14 +3,15 @@
 use std::time::{Duration, Instant};
 
 use capcast_client::sleep;
-use capcast_protocol::feed::{self, Entry, Source};
+use capcast_model::limits;
+use capcast_protocol::feed;
+use capcast_protocol::feed::{Entry, Source};
 use capcast_protocol::limits::{ALERT_BYTES, FEED_BYTES};
 use capcast_protocol::text::excerpt;
 use foldhash::{HashMap, HashSet};
 
 use super::fetch::{Fetcher, Page};
 use super::{Fate, Inlet};
-use crate::limits;
 use crate::metrics::METRICS;
 
 /// Failures double the pause, up to these. A longer interval stays as it is.

@@ -2,14 +2,13 @@
 
 use std::io::Read;
 
+use capcast_model::limits;
+use capcast_model::patterns::Patterns;
 use capcast_protocol::gzip;
 use capcast_protocol::mime::MediaType;
 use capcast_protocol::text::excerpt;
 use ureq::http::{StatusCode, header};
 use url::{Host, Position, Url};
-
-use crate::limits;
-use crate::patterns::Patterns;
 
 pub struct Fetcher {
     pub agent: ureq::Agent,

@@ -6,9 +6,10 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use capcast_model::limits;
+
 use super::{Fate, Inlet};
 use crate::intake::prepare;
-use crate::limits;
 
 const PATIENCE: Duration = Duration::from_secs(3600);
 

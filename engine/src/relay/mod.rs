@@ -13,14 +13,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use capcast_client::Watch;
+use capcast_model::alert::Fingerprint;
+use capcast_model::refusal::{AlertFault, Guard, Refusal};
 pub use feed::Feed;
 pub use fetch::{Fetcher, is_protected};
 
 use crate::access::LivePolicy;
-use crate::alert::Fingerprint;
 use crate::intake::{Desk, Draft, Novelty, prepare};
 use crate::metrics::METRICS;
-use crate::refusal::{AlertFault, Guard, Refusal};
 
 pub struct Relay {
     pub name: String,

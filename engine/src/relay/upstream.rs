@@ -4,14 +4,14 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use capcast_client::{Update, Watch, sleep};
+use capcast_model::alert::Channel;
+use capcast_model::limits;
 use capcast_protocol::sip::Uri;
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 
 use super::doubts::Doubts;
 use super::links::Links;
 use super::{Fate, Inlet};
-use crate::alert::Channel;
-use crate::limits;
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 

@@ -3,6 +3,10 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use capcast_model::limits;
+use capcast_model::patterns::Patterns;
+use capcast_model::refusal::{AlertFault, Guard, Refusal};
+use capcast_model::reply::{Outcome, Reply};
 use capcast_protocol::cap::{Alert, AlertKey, Category, Info, Scope};
 use capcast_protocol::data_only::Whereabouts;
 use capcast_protocol::gzip::GzipError;
@@ -17,12 +21,9 @@ use sha2::{Digest, Sha256};
 use super::Office;
 use crate::access::{Guards, Policy, Proof, Publisher};
 use crate::intake::{Draft, Report, prepare};
+use crate::outages;
 use crate::outages::Role;
-use crate::patterns::Patterns;
-use crate::refusal::{AlertFault, Guard, Refusal};
 use crate::relay::Fetcher;
-use crate::reply::{Outcome, Reply};
-use crate::{limits, outages};
 
 const ACCEPTED: &str = "application/EmergencyCallData.cap+xml, application/cap+xml, \
     application/common-alerting-protocol+xml, application/pidf+xml";

@@ -5,6 +5,9 @@ use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use capcast_model::alert::AlertId;
+use capcast_model::limits;
+use capcast_model::refusal::RoutingFault;
 use capcast_protocol::data_only::Content;
 use capcast_protocol::sip::Name;
 use foldhash::HashMap;
@@ -16,13 +19,11 @@ use tokio::task::JoinHandle;
 use super::routing::answering_points;
 use super::views::ReportView;
 use super::{Office, proxy, responses};
-use crate::alert::AlertId;
 use crate::intake::{Dispatch, Errand};
 use crate::metrics::METRICS;
+use crate::outages;
 use crate::outages::Role;
-use crate::refusal::RoutingFault;
 use crate::store::records::ReportRecord;
-use crate::{limits, outages};
 
 const OVERDUE: Duration = Duration::from_secs(3);
 const FIRST_PAUSE: Duration = Duration::from_secs(1);

@@ -13,6 +13,11 @@ mod views;
 
 use std::sync::{Arc, Mutex};
 
+use capcast_clock::Clock;
+use capcast_model::keys::Key;
+use capcast_model::limits;
+use capcast_model::refusal::Refusal;
+use capcast_model::time::{SECOND, Time};
 use capcast_protocol::cap::Severity;
 use capcast_protocol::urn::ServiceUrn;
 pub use couriers::Webhook;
@@ -24,13 +29,8 @@ use tokio::sync::{Semaphore, mpsc};
 pub use views::IncidentView;
 
 use crate::access::{LivePolicy, Proof};
-use crate::clock::Clock;
 use crate::intake::{Desk, Dispatch};
-use crate::keys::Key;
-use crate::limits;
-use crate::refusal::Refusal;
 use crate::relay::Fetcher;
-use crate::time::{SECOND, Time};
 use crate::transactions::{Recent, Submission};
 
 #[derive(Default)]

@@ -3,6 +3,8 @@
 use std::time::{Duration, Instant};
 
 use capcast_client::Error;
+use capcast_model::refusal::{Refusal, RoutingFault};
+use capcast_model::reply::{Outcome, Reply, allowance};
 use capcast_protocol::sip::{Defect, Message, Name, Request, Status, Via, Writer};
 
 use super::routing::{AnsweringPoint, answering_points, location_of};
@@ -10,9 +12,8 @@ use super::{Errand, Office, responses};
 use crate::access::{Proof, origin};
 use crate::audit::Entry;
 use crate::metrics::METRICS;
-use crate::outages::{self, Role};
-use crate::refusal::{Refusal, RoutingFault};
-use crate::reply::{Outcome, Reply, allowance};
+use crate::outages;
+use crate::outages::Role;
 use crate::transactions::{Submission, checked};
 
 /// For one answering point, and for all. The caller gives up after 32 s.

@@ -1,6 +1,7 @@
 //! Which answering points a call goes to.
 
 use capcast_client::Server;
+use capcast_model::refusal::RoutingFault;
 use capcast_protocol::data_only;
 use capcast_protocol::location::Location;
 use capcast_protocol::mime::Part;
@@ -9,7 +10,6 @@ use capcast_protocol::urn::ServiceUrn;
 
 use super::aggregator::locate;
 use crate::access::Policy;
-use crate::refusal::RoutingFault;
 
 const MOST_POINTS: usize = 3;
 

@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv6Addr};
 
-use crate::refusal::Refusal;
-use crate::time::{MINUTE, SECOND, Time};
+use capcast_model::refusal::Refusal;
+use capcast_model::time::{MINUTE, SECOND, Time};
 
 /// Calls in any minute.
 #[derive(Clone, Copy)]

@@ -4,7 +4,7 @@
 //! are silent too, so a link is given up only on evidence about the link itself: the other end's
 //! kernel no longer acknowledges, or a proxy that answers keep-alives has stopped doing so.
 
-use crate::time::{SECOND, Time};
+use capcast_model::time::{SECOND, Time};
 
 /// RFC 5626 §4.4.1. Proxies commonly close a connection after two idle minutes.
 pub const PING: &[u8] = b"\r\n\r\n";

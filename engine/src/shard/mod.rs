@@ -22,6 +22,9 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::Context;
+use capcast_clock::Clock;
+use capcast_model::alert::Resumption;
+use capcast_model::flow::ShardId;
 use crossbeam_channel::{Receiver, Sender};
 use futures_lite::future::or;
 use glommio::io::PollableFd;
@@ -34,10 +37,7 @@ pub use sockets::{Sockets, bind, bind_tcp};
 use switchboard::Switchboard;
 
 use crate::access::Proof;
-use crate::alert::Resumption;
-use crate::clock::Clock;
 use crate::cluster::Cluster;
-use crate::flow::ShardId;
 use crate::mail::{Inbox, Mailbox};
 use crate::reception::Reception;
 use crate::sensors::Sensors;

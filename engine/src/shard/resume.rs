@@ -3,14 +3,14 @@
 use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 
+use capcast_model::flow::{DatagramFlow, Ends, Flow, Link, LinkId, Redial, ShardId};
+use capcast_model::time::Time;
 use capcast_protocol::sip::Transport;
 use foldhash::HashMap;
 
 use super::Shared;
 use super::links::Links;
-use crate::flow::{DatagramFlow, Ends, Flow, Link, LinkId, Redial, ShardId};
 use crate::store::records::FlowRecord;
-use crate::time::Time;
 
 /// The links that have been made for stored dialogs, by transport, local address and proxy.
 #[derive(Default)]

@@ -3,11 +3,11 @@
 //! Those of a run must be of one size, and dialogs differ in length. So the shorter messages get
 //! spaces before the value of Content-Length, as RFC 3261 §7.3.1 allows.
 
+use capcast_model::flow::DatagramFlow;
+use capcast_model::limits::UNFRAGMENTED_BYTES;
 use memchr::memmem;
 
 use super::ring::Chunks;
-use crate::flow::DatagramFlow;
-use crate::limits::UNFRAGMENTED_BYTES;
 use crate::outgoing::Outgoing;
 
 /// The kernel does not fragment a run's datagrams, so they must fit Ethernet, with IPv6.
@@ -79,10 +79,10 @@ fn pad(datagram: &mut Outgoing, size: usize) {
 
 #[cfg(test)]
 mod tests {
+    use capcast_model::flow::Ends;
     use capcast_protocol::sip::Message;
 
     use super::*;
-    use crate::flow::Ends;
 
     #[test]
     fn only_a_proxys_notifies_of_like_size_share_a_run_and_each_keeps_its_body() {

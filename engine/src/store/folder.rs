@@ -1,6 +1,7 @@
 //! The store's files: their format version, their lock, and the checks before they are touched.
 
-use std::fs::{self, File};
+use std::fs;
+use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
@@ -32,7 +33,7 @@ impl Marks {
         let fields =
             [&self.commits.to_be_bytes()[..], &self.run.to_be_bytes(), &[self.is_closed.into()]]
                 .concat();
-        let check = crate::keys::Key::new(&[0; 16]).hash(&fields);
+        let check = capcast_model::keys::Key::new(&[0; 16]).hash(&fields);
         [&fields[..], &check.to_be_bytes()].concat()
     }
 

@@ -4,9 +4,9 @@
 //! are only ever appended, and are dropped whole once the shards have written everything afresh.
 
 use anyhow::{Context, Result};
+use capcast_model::keys::Tag;
 
 use super::records::SubscriptionRecord;
-use crate::keys::Tag;
 
 /// In a page, each change is followed by its length (4 bytes), its dialog's tag (8) and its kind
 /// (1), all big-endian, so that the log can be read from its end.

@@ -7,10 +7,10 @@ use std::net::SocketAddr;
 
 use anyhow::Context;
 use capcast_indexer::PlaceRecord;
+use capcast_model::alert::Fingerprint;
 use serde::{Deserialize, Serialize};
 
 use super::log::Pages;
-use crate::alert::Fingerprint;
 
 /// The first byte of each key. What follows it is big-endian.
 #[derive(Clone, Copy, Debug)]
@@ -304,8 +304,9 @@ pub struct Bearing {
 
 #[cfg(test)]
 mod tests {
+    use capcast_model::keys::Tag;
+
     use super::*;
-    use crate::keys::Tag;
     use crate::store::log;
     use crate::store::log::Change;
 

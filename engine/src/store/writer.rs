@@ -8,12 +8,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use capcast_model::limits;
 use crossbeam_channel::{Receiver, select};
 
 use super::committer::{Ends, Order, Outcome};
 use super::{Backlog, Batch, Write};
 use crate::cluster::{Entry, Mirror};
-use crate::limits;
 use crate::metrics::METRICS;
 
 /// A commit that takes this long is shown as a problem.

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use capcast_indexer::{Point, Rect, Target};
+use capcast_model::alert::Channel;
 use capcast_protocol::cap::{Info, RemarkKind, Time};
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::AlertView;
 use super::shape::rounded;
-use crate::alert::Channel;
 use crate::intake::Draft;
 
 #[derive(Serialize, ToSchema)]

@@ -3,10 +3,9 @@
 use std::sync::Arc;
 
 use capcast_indexer::{Area, AreaBuilder, Point, Target};
+use capcast_model::limits;
 use serde::Serialize;
 use utoipa::ToSchema;
-
-use crate::limits;
 
 /// A GeoJSON MultiPolygon. Longitudes run on past ±180 where a polygon crosses there.
 #[derive(Serialize, ToSchema)]

@@ -2,6 +2,10 @@
 
 use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
+use capcast_model::alert::{Channel, Fingerprint};
+use capcast_model::delivery::Verdict;
+use capcast_model::refusal::{Refusal, Unable};
+use capcast_model::survey::Question;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
@@ -9,14 +13,10 @@ use super::decisions::Action;
 use super::login::{Operator, Principal};
 use super::{Answer, Api, Json, Shared, page_size};
 use crate::admin::Problem;
-use crate::alert::{Channel, Fingerprint};
 use crate::audit::Entry;
-use crate::delivery::Verdict;
 use crate::intake;
 use crate::intake::{Draft, Summary, prepare_again};
-use crate::refusal::{Refusal, Unable};
 use crate::store::records::Source;
-use crate::survey::Question;
 use crate::views::{Reading, Shape};
 
 #[derive(Deserialize, IntoParams)]

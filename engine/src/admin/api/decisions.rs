@@ -2,6 +2,8 @@
 
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
+use capcast_model::alert::Fingerprint;
+use capcast_model::refusal::Unable;
 use capcast_protocol::cap::MessageType;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -10,11 +12,9 @@ use super::alerts::find;
 use super::login::{Operator, Principal};
 use super::{Answer, Api, Json, Shared};
 use crate::admin::Problem;
-use crate::alert::Fingerprint;
 use crate::cluster::Decision;
 use crate::intake;
 use crate::intake::{Intake, Summary};
-use crate::refusal::Unable;
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]

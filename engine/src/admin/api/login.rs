@@ -9,17 +9,18 @@ use axum::extract::{ConnectInfo, FromRequestParts, State};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, StatusCode, header};
 use base64::Engine;
+use capcast_model::limits;
+use capcast_model::refusal::{Guard, Refusal};
+use capcast_model::time::Time;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 use utoipa::ToSchema;
 
 use super::{Answer, Api, Json, Shared, read_json};
+use crate::access;
 use crate::access::{Publisher, Role};
 use crate::admin::{Caller, Problem, Tiles};
-use crate::refusal::{Guard, Refusal};
-use crate::time::Time;
-use crate::{access, limits};
 
 type Hash = [u8; 32];
 

@@ -1,6 +1,10 @@
 //! What a map shows under the alerts: where subscribers are, roughly, and the gazetteer.
 
 use axum::extract::{Query, State};
+use capcast_model::alert::Channel;
+use capcast_model::limits;
+use capcast_model::survey::{Question, SQUARE_DEGREES, Square};
+use capcast_model::time::{SECOND, Time};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
@@ -8,11 +12,8 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::login::Operator;
 use super::{Answer, Json, Shared};
-use crate::alert::Channel;
-use crate::survey::{Question, SQUARE_DEGREES, Square};
-use crate::time::{SECOND, Time};
+use crate::views;
 use crate::views::Shape;
-use crate::{limits, views};
 
 /// However many consoles are open, the shards are asked no more often than this.
 const FRESHNESS: u64 = 30 * SECOND;

@@ -19,6 +19,10 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Router, middleware};
+use capcast_clock::Clock;
+use capcast_model::limits;
+use capcast_model::quota::Quotas;
+use capcast_model::survey::{Findings, Question};
 use capcast_protocol::limits::ALERT_BYTES;
 pub use openapi::description;
 use serde::Serialize;
@@ -29,14 +33,11 @@ use tokio::sync::Semaphore;
 use super::{Problem, Readiness};
 use crate::access::LivePolicy;
 use crate::background::Workers;
-use crate::clock::Clock;
 use crate::cluster::Cluster;
 use crate::intake::{Desk, Intake, OverdueSentences};
 use crate::mail::Mailbox;
 use crate::notifier::Proxies;
-use crate::quota::Quotas;
-use crate::survey::{Findings, Question};
-use crate::{audit, limits, questions, views};
+use crate::{audit, questions, views};
 
 pub struct Api {
     pub domain: String,

@@ -5,6 +5,9 @@ use std::sync::Arc;
 use axum::body::Bytes;
 use axum::extract::{Path, Query, State};
 use axum::http::{HeaderMap, StatusCode, header};
+use capcast_model::alert::Channel;
+use capcast_model::refusal::{Refusal, Unable};
+use capcast_model::reply::Outcome;
 use capcast_protocol::cap::MessageType;
 use capcast_protocol::mime;
 use capcast_protocol::mime::MediaType;
@@ -18,10 +21,7 @@ use super::login::Principal;
 use super::{Api, Json, Shared, read_json};
 use crate::access::Publisher;
 use crate::admin::{Problem, Stage};
-use crate::alert::Channel;
 use crate::intake::{Drafts, Intake, Terms, prepare};
-use crate::refusal::{Refusal, Unable};
-use crate::reply::Outcome;
 
 const DEFAULT_NOTE: &str = "This alert has been cancelled.";
 

@@ -17,7 +17,7 @@ use crate::outages;
 use crate::relay::Relay;
 
 /// A queue of publications that is this long is not merely a burst.
-const LONG_QUEUE: usize = crate::limits::QUEUED_SUBMISSIONS / 2;
+const LONG_QUEUE: usize = capcast_model::limits::QUEUED_SUBMISSIONS / 2;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Status {

@@ -4,12 +4,11 @@ use std::fmt::{Display, Formatter, Result};
 use std::sync::Arc;
 
 use capcast_indexer::{Area, Rect};
+use capcast_model::alert::{Channel, PreparedAlert};
+use capcast_model::geography::position;
 use capcast_protocol::service::Services;
 use capcast_protocol::xml::Escaped;
 use jiff::Timestamp;
-
-use crate::alert::{Channel, PreparedAlert};
-use crate::geography::position;
 
 /// A more intricate area is given as a box. The alert itself has the outline.
 const MOST_VERTICES: usize = 100;

@@ -16,6 +16,9 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use bytes::Bytes;
 use capcast_indexer::Place;
+use capcast_model::alert::{Body, Channel};
+use capcast_model::geography::point;
+use capcast_model::limits;
 use capcast_protocol::gzip;
 use capcast_protocol::location::Position;
 use capcast_protocol::mime::MediaType;
@@ -28,9 +31,6 @@ use tokio::sync::OnceCell;
 
 use super::Gateway;
 use crate::admin::problem;
-use crate::alert::{Body, Channel};
-use crate::geography::point;
-use crate::limits;
 
 /// As long as subscribers are paced.
 const FRESHNESS: &str = "public, max-age=5";

@@ -4,13 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use capcast_indexer::Place;
+use capcast_model::alert::{AlertId, Audience, Bulletin, PreparedAlert, Readers, RollId};
+use capcast_model::limits;
+use capcast_model::time::Time;
 use capcast_protocol::service::Services;
 use jiff::{SignedDuration, Timestamp};
 use tokio::sync::watch;
-
-use crate::alert::{AlertId, Audience, Bulletin, PreparedAlert, Readers, RollId};
-use crate::limits;
-use crate::time::Time;
 
 /// The public alerts that are not superseded, the newest first.
 pub type Listings = watch::Receiver<Arc<Vec<Listing>>>;

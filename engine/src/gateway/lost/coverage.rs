@@ -4,12 +4,12 @@ use std::sync::{Arc, Mutex};
 
 use capcast_indexer::gazetteer::{Gazetteer, Region, fold};
 use capcast_indexer::{Area, AreaBuilder, Place, Point, Target};
+use capcast_model::geography;
+use capcast_model::geography::Civic;
 use capcast_protocol::location::{CIVIC_ELEMENTS, Location, Position};
 use capcast_protocol::lost::{Exception, Kind, ServerName, Shapes, Validation};
 use foldhash::HashMap;
 use sha2::{Digest, Sha256};
-
-use crate::geography::{self, Civic};
 
 /// A boundary in one profile.
 pub struct Outline {

@@ -12,15 +12,16 @@ use axum::extract::{ConnectInfo, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::post;
+use capcast_model::limits;
 use capcast_protocol::limits::LOST_REQUEST_BYTES;
-use capcast_protocol::lost::{self, MEDIA_TYPE, Request};
+use capcast_protocol::lost;
+use capcast_protocol::lost::{MEDIA_TYPE, Request};
 use capcast_protocol::mime::MediaType;
 pub use coverage::Coverage;
 pub use directory::{Directory, Peer, Provider};
 
 use super::Gateway;
 use crate::admin::{Caller, problem};
-use crate::limits;
 
 pub fn routes() -> Router<Arc<Gateway>> {
     Router::new().route("/lost", post(serve))

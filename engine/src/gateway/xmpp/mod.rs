@@ -9,6 +9,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use capcast_clock::Clock;
+use capcast_model::alert::{Body, Channel, Fingerprint, PreparedAlert};
+use capcast_model::limits;
 use capcast_protocol::xml;
 use foldhash::{HashMap, HashSet};
 use rustls::ClientConfig;
@@ -18,10 +21,7 @@ use tokio_xmpp::minidom::rxml::{Namespace, NcName};
 use tokio_xmpp::minidom::{Element, Node};
 
 use super::Listings;
-use crate::alert::{Body, Channel, Fingerprint, PreparedAlert};
-use crate::clock::Clock;
 use crate::cluster::Cluster;
-use crate::limits;
 use crate::metrics::METRICS;
 
 const PUBSUB: &str = "http://jabber.org/protocol/pubsub";

@@ -5,8 +5,9 @@
 //! moment is taken for its capacity. From then on each tick may fill a fifth of the room that is
 //! left, which lets a small fan-out through quickly and evens out a large one.
 
+use capcast_model::time::{MINUTE, Time};
+
 use super::cohorts::{KEPT_AFTER_ANSWER, TICK};
-use crate::time::{MINUTE, Time};
 
 /// A proxy that fails while it holds less than this has some other trouble.
 const LEAST_BYTES: u64 = 4 << 20;

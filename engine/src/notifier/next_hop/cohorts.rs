@@ -6,9 +6,8 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use capcast_model::time::{SECOND, Time};
 use capcast_protocol::sip::Status;
-
-use crate::time::{SECOND, Time};
 
 pub const TICK: u64 = 100;
 /// How long a proxy keeps a NOTIFY after its answer (RFC 3261's T4), and one that gets none.

@@ -4,12 +4,13 @@
 //! [`Rate`] for NOTIFYs that are refused or lost, and a [`Capacity`] for memory that runs out. Once
 //! in each tick this tells them what has become of the NOTIFYs whose time is up.
 
+use capcast_model::alert::Rank;
+use capcast_model::time::{SECOND, Time};
+
 use super::capacity::Capacity;
 use super::cohorts::{Cohort, Cohorts, Counts, Outcome, TICK};
 use super::rate::{Rate, Sample};
 use super::window::Window;
-use crate::alert::Rank;
-use crate::time::{SECOND, Time};
 
 /// Fewer NOTIFYs than this say nothing about the proxy.
 const SAMPLE: u32 = 16;

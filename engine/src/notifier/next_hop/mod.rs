@@ -17,14 +17,13 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
+use capcast_model::time::Time;
 pub use cohorts::Outcome;
 use foldhash::HashMap;
 use limiter::Limiter;
 pub use share::Share;
 use size_limit::SizeLimit;
 pub use size_limit::{COMMON_BYTES, Failed};
-
-use crate::time::Time;
 
 /// Tells proxies apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

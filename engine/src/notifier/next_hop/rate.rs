@@ -4,7 +4,7 @@
 //! stop, and the rate rises again, slowly at first. If they go on as before, they are those of dead
 //! phones: the cut is taken back, and that share of failures becomes the usual.
 
-use crate::time::{MINUTE, SECOND, Time};
+use capcast_model::time::{MINUTE, SECOND, Time};
 
 /// In each second. It is enough to notice the end of an outage at once.
 const LEAST_BYTES: f64 = (512 << 10) as f64;

@@ -5,13 +5,13 @@
 
 use std::sync::Arc;
 
+use capcast_model::alert::{AlertId, Rank};
+use capcast_model::time::Time;
 use smallvec::SmallVec;
 
 use super::Proxy;
 use super::cohorts::{Cohort, Outcome, TICK, cost};
 use super::size_limit::SizeLimit;
-use crate::alert::{AlertId, Rank};
-use crate::time::Time;
 
 /// The room in a window is divided among its users, but no further than this.
 const MOST_SHARES: usize = 8;

@@ -4,8 +4,8 @@
 //! the link, refuses it or says nothing, and it does all of those for other reasons too. So a limit
 //! is learnt only at the second failure, and only for a time: a later alert tries again.
 
-use crate::alert::AlertId;
-use crate::time::{HOUR, MINUTE, SECOND, Time};
+use capcast_model::alert::AlertId;
+use capcast_model::time::{HOUR, MINUTE, SECOND, Time};
 
 /// The limits that are assumed in turn. They are just under the largest datagram, and under
 /// Kamailio's read buffer as it is by default and as it used to be.

@@ -5,8 +5,9 @@
 //! when even the quickest answers are slow, which shows a queue. Distant phones look the same, but
 //! sending less does not make them quicker: then the cut is taken back.
 
+use capcast_model::time::{SECOND, Time};
+
 use super::cohorts::TICK;
-use crate::time::{SECOND, Time};
 
 const FIRST_BYTES: u64 = 2 << 20;
 const LEAST_BYTES: u64 = 128 << 10;

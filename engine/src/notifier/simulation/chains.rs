@@ -1,10 +1,10 @@
 //! Repeats, Updates and Cancels, as agencies really send them.
 
+use capcast_model::time::{HOUR, MINUTE, SECOND};
 use capcast_protocol::cap::Severity::{Extreme, Minor, Severe};
 use capcast_protocol::cap::{Alert, Scope};
 
 use super::{ELSEWHERE, HERE, Path, World, filter};
-use crate::time::{HOUR, MINUTE, SECOND};
 
 fn world_with_two() -> (World, [usize; 2]) {
     let mut world = World::new();

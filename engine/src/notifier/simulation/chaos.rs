@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
+use capcast_model::time::{HOUR, MINUTE, SECOND, Time};
 use capcast_protocol::cap::{Alert, Severity};
 use capcast_protocol::sip::Status;
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use super::{Path, World, filter};
-use crate::time::{HOUR, MINUTE, SECOND, Time};
 
 const CLIENTS: usize = 40;
 const PLACES: [f64; 3] = [10.0, 30.0, 50.0];

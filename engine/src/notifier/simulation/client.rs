@@ -2,13 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use capcast_model::flow::Flow;
+use capcast_model::time::Time;
 use capcast_protocol::cap;
 use capcast_protocol::cap::{Dialect, SHORTENED_CODE};
 use capcast_protocol::mime::Part;
 use capcast_protocol::sip::{Address, CSeq, Message, Name, Status, Transport, Writer};
-
-use crate::flow::Flow;
-use crate::time::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Path {

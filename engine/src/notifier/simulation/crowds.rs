@@ -1,9 +1,9 @@
 //! Crowds so large that they are sorted before they are sent to, and enrolled as bits.
 
+use capcast_model::time::{MINUTE, SECOND};
 use capcast_protocol::cap::Severity;
 
 use super::{ELSEWHERE, HERE, Path, World, filter};
-use crate::time::{MINUTE, SECOND};
 
 /// Gives the world with the storm's recipients all found, and the last of them not yet sent to.
 fn halfway() -> (World, usize) {

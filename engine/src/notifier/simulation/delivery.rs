@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
+use capcast_model::flow::Flow;
+use capcast_model::limits;
+use capcast_model::time::{HOUR, MINUTE, SECOND};
 use capcast_protocol::cap::Severity::{Extreme, Severe};
 use capcast_protocol::sip::Name;
 
 use super::{HERE, Path, World};
-use crate::flow::Flow;
-use crate::limits;
-use crate::time::{HOUR, MINUTE, SECOND};
 
 #[test]
 fn a_silent_subscriber_is_probed_and_then_gets_what_it_missed() {
@@ -55,7 +55,8 @@ fn a_subscriber_whose_answers_went_to_a_cut_off_node_is_tried_as_soon_as_that_le
     world.warn("a", Severe);
     world.run(4 * MINUTE);
     world[client].answer = Some((200, None));
-    let tag = crate::keys::Tag::parse(world[client].remote_tag.as_deref().unwrap()).unwrap();
+    let tag =
+        capcast_model::keys::Tag::parse(world[client].remote_tag.as_deref().unwrap()).unwrap();
     let dialogs = vec![crate::notifier::Dossier { tag, ..Default::default() }];
     world
         .notifier

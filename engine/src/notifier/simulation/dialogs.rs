@@ -1,11 +1,11 @@
 //! Subscribing, refreshing, fetching and leaving.
 
+use capcast_model::flow::Flow;
+use capcast_model::time::{HOUR, MINUTE, SECOND};
 use capcast_protocol::cap::Severity::Severe;
 use capcast_protocol::cap::Status;
 
 use super::{ELSEWHERE, HERE, Path, World, filter, filter_set};
-use crate::flow::Flow;
-use crate::time::{HOUR, MINUTE, SECOND};
 
 fn states(world: &World, client: usize) -> Vec<(&str, usize)> {
     world[client].notices.values().map(|notice| (&*notice.state, notice.alerts.len())).collect()

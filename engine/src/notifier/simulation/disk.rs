@@ -3,16 +3,16 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use capcast_model::alert::{AlertId, Bulletin};
+use capcast_model::flow::{DatagramFlow, Ends, Flow, Link, LinkId};
+use capcast_model::time::Time;
 use capcast_protocol::sip::Transport;
 
 use super::{Path, World};
-use crate::alert::{AlertId, Bulletin};
-use crate::flow::{DatagramFlow, Ends, Flow, Link, LinkId};
 use crate::intake::Registry;
 use crate::notifier::Notifier;
 use crate::store::records::FlowRecord;
 use crate::store::{Saved, Write};
-use crate::time::Time;
 
 #[derive(Default)]
 pub struct Disk {

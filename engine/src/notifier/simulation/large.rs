@@ -1,11 +1,11 @@
 //! Alerts that are too large for a datagram.
 
+use capcast_model::time::{HOUR, MINUTE, SECOND};
 use capcast_protocol::cap::Severity;
 use capcast_protocol::sip::Transport::{Tcp, Udp};
 
 use super::world::Dialling;
 use super::{HERE, Path, World};
-use crate::time::{HOUR, MINUTE, SECOND};
 
 #[test]
 fn gzip_then_tcp_then_fragments_then_a_shorter_copy() {
@@ -41,7 +41,7 @@ fn trying_tcp_delays_a_whole_crowd_by_one_second_at_most() {
     world.run(50);
     assert_eq!(reached(&world), 2000 - world.dials);
     world.run(SECOND);
-    assert_eq!((reached(&world), world.dials), (2000, crate::limits::DETOUR_ATTEMPTS));
+    assert_eq!((reached(&world), world.dials), (2000, capcast_model::limits::DETOUR_ATTEMPTS));
 }
 
 #[test]

@@ -4,14 +4,14 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use capcast_model::alert::Rank;
+use capcast_model::time::{MINUTE, SECOND, Time};
 use capcast_protocol::sip::Status;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::proxy::{Fate, Proxy};
-use crate::alert::Rank;
 use crate::notifier::next_hop::{Outcome, Proxies, ProxyName, Share};
-use crate::time::{MINUTE, SECOND, Time};
 
 const MEGABYTE: usize = 1 << 20;
 /// What the sender itself can do, in each millisecond.

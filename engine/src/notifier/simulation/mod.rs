@@ -18,6 +18,7 @@ mod restarts;
 mod size_limits;
 mod world;
 
+use capcast_model::time::{HOUR, MINUTE};
 use capcast_protocol::cap::{
     Alert, AlertKey, Area, Category, Info, MessageType, Resource, Severity, Urgency,
 };
@@ -27,8 +28,6 @@ use capcast_protocol::service::Services;
 use client::Path;
 use rand::RngExt;
 use world::World;
-
-use crate::time::{HOUR, MINUTE};
 
 // Places are degrees east on the equator.
 const HERE: f64 = 10.0;

@@ -2,11 +2,10 @@
 
 use std::collections::BTreeMap;
 
+use capcast_model::flow::Flow;
+use capcast_model::time::Time;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-
-use crate::flow::Flow;
-use crate::time::Time;
 
 #[derive(Clone)]
 pub struct Packet {

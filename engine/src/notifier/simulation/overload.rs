@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
+use capcast_model::flow::Flow;
+use capcast_model::time::{MINUTE, SECOND};
 use capcast_protocol::cap::Severity::{Extreme, Severe};
 
 use super::{HERE, Path, World, filter};
-use crate::flow::Flow;
-use crate::time::{MINUTE, SECOND};
 
 #[test]
 fn all_links_of_a_proxy_share_its_memory_and_the_gravest_alert_goes_first_on_any() {

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
+use capcast_model::delivery::Shortfall;
+use capcast_model::flow::Flow;
+use capcast_model::time::{MINUTE, SECOND};
 use capcast_protocol::cap::Severity::Severe;
 
 use super::{HERE, Path, World};
-use crate::delivery::Shortfall;
-use crate::flow::Flow;
-use crate::time::{MINUTE, SECOND};
 
 impl World {
     fn shortfall(&self) -> Shortfall {

@@ -1,10 +1,10 @@
 //! Five seconds between alerts, and the rates of RFC 6446.
 
+use capcast_model::time::{HOUR, MINUTE, SECOND};
 use capcast_protocol::cap::Severity::{Extreme, Minor, Moderate, Severe};
 use capcast_protocol::sip::Name;
 
 use super::{ELSEWHERE, HERE, Path, World};
-use crate::time::{HOUR, MINUTE, SECOND};
 
 /// In whole seconds, since timers may be a few milliseconds late.
 fn gaps(world: &World, client: usize, only_alerts: bool) -> Vec<u64> {

@@ -2,10 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use capcast_model::flow::LinkId;
+use capcast_model::time::{SECOND, Time};
 use capcast_protocol::sip::Status;
-
-use crate::flow::LinkId;
-use crate::time::{SECOND, Time};
 
 /// What a transaction takes besides its two copies of the NOTIFY.
 const TRANSACTION_BYTES: usize = 9000;

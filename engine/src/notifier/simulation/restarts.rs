@@ -1,10 +1,10 @@
 //! What waits for the disk, and what comes back from it.
 
+use capcast_model::time::{HOUR, MINUTE, SECOND};
 use capcast_protocol::cap::Severity;
 
 use super::{ELSEWHERE, HERE, Path, World, filter};
 use crate::notifier::journal::CSEQ_STRIDE;
-use crate::time::{HOUR, MINUTE, SECOND};
 
 #[test]
 fn neither_the_200_nor_a_notify_goes_before_the_sync() {

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use capcast_model::flow::Flow;
+use capcast_model::time::{MINUTE, SECOND};
+
 use super::{HERE, Path, World};
 use crate::access::Policy;
-use crate::flow::Flow;
-use crate::time::{MINUTE, SECOND};
 
 #[test]
 fn a_link_that_drops_teaches_the_limit_and_a_proxy_that_has_recovered_gets_whole_alerts() {

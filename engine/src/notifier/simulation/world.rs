@@ -4,6 +4,12 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 
+use capcast_model::flow::{DatagramFlow, Ends, Flow, Link, LinkId};
+use capcast_model::keys::Key;
+use capcast_model::patterns::Patterns;
+use capcast_model::quota::Quotas;
+use capcast_model::refusal::Refusal;
+use capcast_model::time::{Moment, SECOND, Time};
 use capcast_protocol::cap;
 use capcast_protocol::cap::Alert;
 use capcast_protocol::sip::{Frame, Framer, Message, PlainOk, Request, Transport};
@@ -15,15 +21,9 @@ use super::disk::Disk;
 use super::network::{Network, Packet};
 use super::proxy::{Fate, Proxy};
 use crate::access::{Policy, Publisher};
-use crate::flow::{DatagramFlow, Ends, Flow, Link, LinkId};
 use crate::intake::{Registry, prepare};
-use crate::keys::Key;
 use crate::notifier::{Answer, Notifier, Settings, Transmit};
 use crate::outgoing::{BufferPool, Chunk};
-use crate::patterns::Patterns;
-use crate::quota::Quotas;
-use crate::refusal::Refusal;
-use crate::time::{Moment, SECOND, Time};
 
 const REDIAL: u64 = 100;
 

@@ -6,15 +6,15 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use capcast_model::flow::{Ends, Link, Redial};
+use capcast_model::time::{SECOND, Time};
 use capcast_protocol::sip::Transport;
 
 use super::{Links, News, current};
-use crate::flow::{Ends, Link, Redial};
 use crate::shard::codec::Codec;
 use crate::shard::connection::{Connection, Origin, Phase};
 use crate::shard::ring::{Handle, Ring};
 use crate::shard::sockets;
-use crate::time::{SECOND, Time};
 
 const DETOUR_DIAL_TIMEOUT: u64 = SECOND;
 const PROXY_DIAL_TIMEOUT: u64 = 3 * SECOND;

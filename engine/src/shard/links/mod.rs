@@ -9,6 +9,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use capcast_model::flow::{Ends, Link, LinkId, ShardId};
+use capcast_model::limits;
+use capcast_model::time::{SECOND, Time};
 use capcast_protocol::sip::{Framer, Transport};
 use dialling::back_up;
 use jiff::Timestamp;
@@ -20,10 +23,7 @@ use super::codec::{Codec, Decoded};
 use super::connection::{Connection, Origin, Phase};
 use super::liveness::Due;
 use super::ring::{Chunks, Handle, Ring, Volume};
-use crate::flow::{Ends, Link, LinkId, ShardId};
-use crate::limits;
 use crate::outgoing::{BufferPool, Outgoing};
-use crate::time::{SECOND, Time};
 
 const SWEEP_INTERVAL: u64 = SECOND;
 

@@ -3,16 +3,16 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
+use capcast_model::flow::ShardId;
+use capcast_model::refusal::Refusal;
+use capcast_model::reply::return_flow;
+use capcast_model::time::Time;
 use capcast_protocol::sip::{Message, Request};
 
 use super::Switchboard;
 use crate::cluster::Event;
-use crate::flow::ShardId;
 use crate::mail::{Item, Mail, Parcel};
 use crate::notifier::{Dossiers, Notifier};
-use crate::refusal::Refusal;
-use crate::reply::return_flow;
-use crate::time::Time;
 use crate::transactions::{Submission, checked};
 
 impl Switchboard {

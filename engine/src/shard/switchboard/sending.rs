@@ -2,17 +2,18 @@
 
 use std::rc::Rc;
 
+use capcast_model::flow::{Flow, ShardId};
+use capcast_model::limits;
+use capcast_model::time::Time;
+
 use super::Switchboard;
 use super::meter::report_statistics;
-use crate::flow::{Flow, ShardId};
-use crate::limits;
 use crate::mail::{Item, Mail};
 use crate::notifier::Transmit;
 use crate::shard::links::News;
 use crate::shard::ring::Ring;
 use crate::shard::runs;
 use crate::shard::runs::Run;
-use crate::time::Time;
 
 // What one turn may do before the sockets are looked at again.
 const TRANSMITS_PER_TURN: usize = 64;

@@ -5,9 +5,8 @@
 
 use std::time::Instant;
 
+use capcast_model::time::{Moment, Time};
 use jiff::Timestamp;
-
-use crate::time::{Moment, Time};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Clock(Instant);
