@@ -16,8 +16,9 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use tokio::sync::oneshot;
 
 use crate::cluster::Event;
-use crate::notifier::{Answer, Asker, Dossiers};
+use crate::notifier::{Answer, Asker};
 use crate::outgoing::Outgoing;
+use crate::store::records::Dossiers;
 use crate::transactions::Submission;
 
 pub enum Mail {

@@ -17,9 +17,9 @@ use super::wire::{MemberId, Phase, decode, encode};
 use super::{Cluster, heartbeat};
 use crate::mail::Mail;
 use crate::metrics::METRICS;
-use crate::notifier::{Dossier, Dossiers, GAP};
-use crate::store::log;
-use crate::store::log::Change;
+use crate::notifier::GAP;
+use crate::store::records::log::Change;
+use crate::store::records::{Dossier, Dossiers, log};
 
 /// If this fails, the next heartbeat begins it again.
 pub async fn inherit(cluster: Arc<Cluster>, member: MemberId, share: usize, estate: u64) {

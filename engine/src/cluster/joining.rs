@@ -23,8 +23,8 @@ use super::wire::{MemberId, Phase};
 use super::{Cluster, Inquiry, Mirror, News, Settings, UNPOISONED, events, heartbeat, mirror};
 use crate::access::Use;
 use crate::mail::{Mail, Mailbox};
-use crate::store::records::{MemberRecord, Table, leading};
-use crate::store::{Saved, Store};
+use crate::store::Store;
+use crate::store::records::{MemberRecord, Saved, Table, leading};
 
 /// A node that has never been a member cannot start without NATS. One that has goes on alone.
 const FIRST_PATIENCE: Duration = Duration::from_secs(30);
@@ -199,7 +199,7 @@ impl Cluster {
     /// After the shards and the store have stopped. The others then take over at once.
     pub fn leave(&self) {
         let farewell = async {
-            self.drain_mirror().await?;
+            self.mirror.drain().await?;
             self.phase.send_replace(Phase::Left);
             self.announce().await
         };

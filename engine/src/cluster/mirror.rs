@@ -17,21 +17,15 @@ use super::bus::{MESSAGE_BYTES, Stream};
 use super::heartbeat::topic;
 use super::wire::{Event, encode};
 use crate::metrics::METRICS;
-use crate::notifier::{Claim, Dossiers, GAP};
+use crate::notifier::GAP;
+use crate::store::records::Replicated;
 
 /// How long changes wait for company.
 const GATHERING: Duration = Duration::from_millis(50);
 const RETRY_INTERVAL: Duration = Duration::from_millis(200);
 
-pub enum Entry {
-    Page(Vec<u8>),
-    /// The tags of dialogs that have acknowledged an alert, end to end.
-    Had(Fingerprint, Vec<u8>),
-    Claims(Vec<Claim>),
-    Farewell(Dossiers),
-    /// The shards begin to write all their subscriptions again, and have done so.
-    NewLog,
-    LogIsWhole,
+pub(super) enum Entry {
+    Change(Replicated),
     /// Is answered when NATS has all that came before.
     Drain(oneshot::Sender<()>),
 }
@@ -51,36 +45,32 @@ struct State {
     quiet_at: AtomicU64,
 }
 
-impl Entry {
-    fn bytes(&self) -> usize {
-        match self {
-            Self::Page(bytes) | Self::Had(_, bytes) => bytes.len(),
-            Self::Claims(claims) => size_of_val(&claims[..]),
-            Self::Farewell(dossiers) => size_of_val(&dossiers.dialogs[..]),
-            _ => 0,
-        }
-    }
-}
-
 impl Mirror {
     pub(super) fn new(clock: Clock) -> (Self, mpsc::UnboundedReceiver<Entry>) {
         let (entries, receiver) = mpsc::unbounded_channel();
         (Self { entries, state: Arc::default(), clock }, receiver)
     }
 
-    pub fn push(&self, entry: Entry) {
+    pub fn push(&self, change: Replicated) {
         let state = &self.state;
-        match entry {
-            Entry::NewLog => state.is_faithful.store(true, Relaxed),
-            Entry::LogIsWhole if !state.is_faithful.load(Relaxed) => return,
-            Entry::Had(..) => state.quiet_at.store((self.clock.now() + GAP).0, Relaxed),
+        match change {
+            Replicated::NewLog => state.is_faithful.store(true, Relaxed),
+            Replicated::LogIsWhole if !state.is_faithful.load(Relaxed) => return,
+            Replicated::Had(..) => state.quiet_at.store((self.clock.now() + GAP).0, Relaxed),
             _ => {}
         }
-        if entry.bytes() > 0 && state.waiting_bytes.load(Relaxed) > limits::UNSHARED_LOG_BYTES {
+        if size(&change) > 0 && state.waiting_bytes.load(Relaxed) > limits::UNSHARED_LOG_BYTES {
             return self.distrust();
         }
-        state.waiting_bytes.fetch_add(entry.bytes(), Relaxed);
-        drop(self.entries.send(entry));
+        state.waiting_bytes.fetch_add(size(&change), Relaxed);
+        drop(self.entries.send(Entry::Change(change)));
+    }
+
+    /// Returns once NATS has all that was pushed before.
+    pub(super) async fn drain(&self) -> Result<()> {
+        let (done, is_done) = oneshot::channel();
+        drop(self.entries.send(Entry::Drain(done)));
+        Ok(is_done.await?)
     }
 
     pub(super) fn distrust(&self) {
@@ -122,22 +112,30 @@ pub async fn run(cluster: Arc<Cluster>, mut entries: mpsc::UnboundedReceiver<Ent
         }
         let more: Vec<_> = (0..entries.len()).filter_map(|_| entries.try_recv().ok()).collect();
         for entry in [first].into_iter().chain(more) {
-            if entry.bytes() == 0 || batch.bytes + entry.bytes() > MESSAGE_BYTES {
+            let bytes = if let Entry::Change(change) = &entry { size(change) } else { 0 };
+            if bytes == 0 || batch.bytes + bytes > MESSAGE_BYTES {
                 std::mem::take(&mut batch).send(&cluster, &own).await;
             }
-            batch.bytes += entry.bytes();
-            match entry {
-                Entry::Page(page) => batch.page.extend(page),
-                Entry::Had(alert, tags) => batch.had.push((alert, tags)),
-                Entry::Claims(claims) => batch.events.push(Event::Claims(claims)),
-                Entry::Farewell(dossiers) => batch.events.push(Event::Farewell(dossiers)),
-                Entry::NewLog => {
+            batch.bytes += bytes;
+            let change = match entry {
+                Entry::Change(change) => change,
+                Entry::Drain(done) => {
+                    let _ = done.send(());
+                    continue;
+                }
+            };
+            match change {
+                Replicated::Page(page) => batch.page.extend(page),
+                Replicated::Had(alert, tags) => batch.had.push((alert, tags)),
+                Replicated::Claims(claims) => batch.events.push(Event::Claims(claims)),
+                Replicated::Farewell(dossiers) => batch.events.push(Event::Farewell(dossiers)),
+                Replicated::NewLog => {
                     outdated_end = Some((
                         cluster.generation(),
                         persist(|| cluster.bus.last_sequence(Stream::Logs)).await,
                     ))
                 }
-                Entry::LogIsWhole => {
+                Replicated::LogIsWhole => {
                     if let Some((_, last)) = outdated_end
                         .take()
                         .filter(|&(generation, _)| generation == cluster.generation())
@@ -145,7 +143,6 @@ pub async fn run(cluster: Arc<Cluster>, mut entries: mpsc::UnboundedReceiver<Ent
                         persist(|| cluster.bus.purge(Stream::Logs, &own, last)).await;
                     }
                 }
-                Entry::Drain(done) => _ = done.send(()),
             }
         }
         std::mem::take(&mut batch).send(&cluster, &own).await;
@@ -181,5 +178,14 @@ async fn persist<T, F: Future<Output = Result<T>>>(attempt: impl Fn() -> F) -> T
             Err(error) => tracing::debug!("subscriptions are not replicated for now: {error:#}"),
         }
         tokio::time::sleep(RETRY_INTERVAL).await;
+    }
+}
+
+fn size(change: &Replicated) -> usize {
+    match change {
+        Replicated::Page(bytes) | Replicated::Had(_, bytes) => bytes.len(),
+        Replicated::Claims(claims) => size_of_val(&claims[..]),
+        Replicated::Farewell(dossiers) => size_of_val(&dossiers.dialogs[..]),
+        Replicated::NewLog | Replicated::LogIsWhole => 0,
     }
 }

@@ -36,7 +36,7 @@ use crossbeam_channel::{Receiver, Sender};
 pub use events::News;
 use events::Request;
 pub use joining::{Line, join};
-pub use mirror::{Entry, Mirror};
+pub use mirror::Mirror;
 use roster::Roster;
 use serde::Serialize;
 pub use settings::Settings;
@@ -259,13 +259,7 @@ impl Cluster {
             shard.send(Mail::Flush(done));
             is_done.await?;
         }
-        self.drain_mirror().await
-    }
-
-    async fn drain_mirror(&self) -> Result<()> {
-        let (done, is_done) = oneshot::channel();
-        self.mirror.push(Entry::Drain(done));
-        Ok(is_done.await?)
+        self.mirror.drain().await
     }
 
     fn ask_for_new_log(&self) {

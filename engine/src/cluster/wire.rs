@@ -9,8 +9,8 @@ use capcast_model::reply::EntityTag;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::notifier::{Answer, Claim, Dossiers};
-use crate::store::records::{HeldRecord, PublicationRecord, ReportRecord, Source};
+use crate::notifier::Answer;
+use crate::store::records::{Claim, Dossiers, HeldRecord, PublicationRecord, ReportRecord, Source};
 
 const VERSION: u8 = 1;
 

@@ -14,8 +14,7 @@ use crate::access::Publisher;
 use crate::audit::Entry;
 use crate::cluster::Event;
 use crate::questions::Counting;
-use crate::store::Saved;
-use crate::store::records::Table;
+use crate::store::records::{Saved, Table};
 
 const CENSUS_TIMEOUT: Duration = Duration::from_secs(10);
 

@@ -5,14 +5,11 @@ use std::collections::BTreeMap;
 use capcast_model::alert::AlertId;
 use capcast_model::limits;
 use capcast_model::refusal::Refusal;
-use capcast_protocol::cap::{Alert, AlertKey, list_items};
+use capcast_protocol::cap::{Alert, list_items};
 use capcast_protocol::location::Location;
-use capcast_protocol::pidf::Pidf;
 
 use super::Dispatch;
-use super::saving::{alert_key, key_record};
-use crate::store::records::{ReportRecord, Table, leading};
-use crate::store::{Saved, Write};
+use crate::store::records::{ReportRecord, Saved, Table, Write, key_record, leading};
 
 /// An index into [`ReportRecord::owes`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -114,7 +111,7 @@ impl Incidents {
     }
 
     pub fn owed(&self) -> impl Iterator<Item = Dispatch> {
-        self.reports.iter().flat_map(|(&id, report)| report.dispatches(id))
+        self.reports.iter().flat_map(|(&id, report)| dispatches(report, id))
     }
 
     pub fn settle(&mut self, id: AlertId, errand: Errand) {
@@ -139,27 +136,13 @@ impl Incidents {
     }
 }
 
-impl ReportRecord {
-    fn bytes(&self) -> usize {
-        self.source.bytes.len() + self.place.as_ref().map_or(0, |(pidf, _)| pidf.len())
-    }
-
-    pub fn pidf(&self) -> Option<Pidf> {
-        Pidf::read(self.place.as_ref()?.0.as_bytes(), None).ok()
-    }
-
-    pub fn alert_key(&self) -> Option<AlertKey> {
-        alert_key(self.key.clone()).ok()
-    }
-
-    pub(super) fn dispatches(&self, id: AlertId) -> impl Iterator<Item = Dispatch> {
-        let owed = [Errand::Webhook, Errand::Escalation]
-            .into_iter()
-            .filter(|&errand| self.owes[errand as usize]);
-        owed.map(move |errand| Dispatch {
-            id,
-            errand,
-            incident: (self.key[0].clone(), self.incidents[0].clone()),
-        })
-    }
+pub(super) fn dispatches(report: &ReportRecord, id: AlertId) -> impl Iterator<Item = Dispatch> {
+    let owed = [Errand::Webhook, Errand::Escalation]
+        .into_iter()
+        .filter(|&errand| report.owes[errand as usize]);
+    owed.map(move |errand| Dispatch {
+        id,
+        errand,
+        incident: (report.key[0].clone(), report.incidents[0].clone()),
+    })
 }

@@ -58,8 +58,8 @@ use crate::cluster::Line;
 use crate::gateway::Shelf;
 use crate::mail::{Mail, Mailbox};
 use crate::notifier::Proxies;
-use crate::store::records::Table;
-use crate::store::{Saved, Store, Write};
+use crate::store::Store;
+use crate::store::records::{Saved, Table, Write};
 use crate::transactions::{Recent, Submission};
 
 const BATCH: usize = 64;

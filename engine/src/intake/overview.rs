@@ -16,10 +16,9 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::registry::{Book, Posting, Record};
-use super::saving::{key_record, name_of};
 use super::{Intake, read_again};
 use crate::metrics::METRICS;
-use crate::store::records::{KeyRecord, Source};
+use crate::store::records::{KeyRecord, Source, key_record, name_of};
 
 #[derive(Default)]
 pub struct Overview {

@@ -140,16 +140,6 @@ pub fn read_again(source: &Source) -> Result<Document, CapError> {
     cap::read(readable, None, &Dialect::default())?.swap_remove(0)
 }
 
-impl Source {
-    pub fn text(&self) -> String {
-        let decoded = capcast_protocol::xml::decode(&self.bytes, self.charset.as_deref());
-        decoded.map_or_else(
-            |_| String::from_utf8_lossy(&self.bytes).into_owned(),
-            |read| read.text().to_owned(),
-        )
-    }
-}
-
 fn draft(
     (alert, mut remarks): (Alert, Remarks),
     source: Source,

@@ -7,8 +7,7 @@ use capcast_model::time::{Moment, Time};
 use foldhash::HashMap;
 
 use super::Registry;
-use crate::store::Saved;
-use crate::store::records::{PublicationRecord, Table, leading};
+use crate::store::records::{PublicationRecord, Saved, Table, leading};
 
 #[derive(Default)]
 pub struct Publications {

@@ -17,8 +17,7 @@ use super::Draft;
 use super::audiences::{audiences, own_rank};
 use super::chains::Chains;
 use crate::access::Publisher;
-use crate::store::Write;
-use crate::store::records::{Source, Table};
+use crate::store::records::{Source, Table, Write};
 
 /// How long shards keep an alert that is over, for the retransmissions of its last NOTIFYs.
 const AFTERLIFE: u64 = 2 * MINUTE;

@@ -8,13 +8,13 @@ use capcast_protocol::cap::Status;
 use capcast_protocol::limits::REFERENCES;
 use capcast_protocol::pidf::Pidf;
 
+use super::incidents::dispatches;
 use super::registry::{Admitted, Novelty};
-use super::saving::key_record;
 use super::{Draft, Errand, Intake};
 use crate::access::Publisher;
 use crate::audit::Entry;
 use crate::cluster::Event;
-use crate::store::records::ReportRecord;
+use crate::store::records::{ReportRecord, key_record};
 
 /// How long an account that subscribes later is still sent a report.
 const OFFER: u64 = 10 * MINUTE;
@@ -53,7 +53,7 @@ impl Intake {
         };
         let kept = self.commit();
         // The queue has room for every report that is kept.
-        let owed = self.incidents.get(id).into_iter().flat_map(|report| report.dispatches(id));
+        let owed = self.incidents.get(id).into_iter().flat_map(|report| dispatches(report, id));
         owed.for_each(|dispatch| drop(self.around.couriers.try_send(dispatch)));
         Ok(kept.warnings().collect())
     }

@@ -14,27 +14,12 @@ use super::chains::Chains;
 use super::prepare::prepare_again;
 use super::registry::{Book, Name, Record, Registry};
 use crate::access::Policy;
-use crate::store::records::{AlertRecord, KeyRecord, Table, decode, leading};
-use crate::store::{Saved, Write};
+use crate::store::records::{
+    AlertRecord, Saved, Table, Write, alert_key, decode, key_record, leading,
+};
 
 /// This allows for a publisher's clock, and for the time that the engine was down.
 const LONG_AGO: i64 = 30 * MINUTE as i64;
-
-pub fn key_record(key: &AlertKey) -> KeyRecord {
-    [key.sender.clone(), key.identifier.clone(), key.sent.to_string()]
-}
-
-pub fn name_of(key: &KeyRecord) -> String {
-    key.join(",")
-}
-
-pub fn alert_key([sender, identifier, sent]: KeyRecord) -> anyhow::Result<AlertKey> {
-    Ok(AlertKey {
-        sender,
-        identifier,
-        sent: sent.parse().context("the store has an alert whose time cannot be read")?,
-    })
-}
 
 fn store_key((book, key): &Name) -> [u8; 32] {
     let AlertKey { sender, identifier, sent } = key;

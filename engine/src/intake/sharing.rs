@@ -17,8 +17,7 @@ use super::{Draft, Intake};
 use crate::cluster::{Cluster, Decision, Event, Inquiry, Line, News, Poll};
 use crate::metrics::METRICS;
 use crate::questions::Counting;
-use crate::store::Saved;
-use crate::store::records::{MemberRecord, PublicationRecord, Source, Table, leading};
+use crate::store::records::{MemberRecord, PublicationRecord, Saved, Source, Table, leading};
 
 /// All that one request waits for NATS and for other nodes.
 const PATIENCE: Duration = Duration::from_millis(900);
@@ -131,7 +130,7 @@ impl Intake {
         let bytes = sharing.cluster().seal(events);
         sharing.serial += 1;
         sharing.outbox.push_back((sharing.serial, bytes.len()));
-        self.writes.push(crate::store::Write::Put(
+        self.writes.push(crate::store::records::Write::Put(
             Table::Outbox.key(&sharing.serial.to_be_bytes()),
             bytes.clone(),
         ));

@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::Receiver;
 
-use crate::store::{Store, Write};
+use crate::store::Store;
+use crate::store::records::Write;
 
 const PATIENCE: Duration = Duration::from_secs(2);
 /// Any commit is given this long, and one that is so quick renews the allowance.

@@ -4,29 +4,18 @@
 //! dialog lets go if that claim is the stronger, and otherwise answers with a claim of its own. So
 //! a dialog may have two owners for a moment, and never none.
 
-use capcast_model::keys::Tag;
 use capcast_model::time::Time;
-use serde::{Deserialize, Serialize};
 
 use super::Notifier;
 use super::journal::CSEQ_STRIDE;
 use super::table::Slot;
+use crate::store::records::Claim;
 
 /// Our CSeqs come in terms of this many. An owner that may not have been the last begins a new one.
 const TERM: u32 = 4 * CSEQ_STRIDE;
 /// A stored record may lag by most of a term.
 const TERMS_SKIPPED: u32 = 2;
 const LAST_TERM: u32 = (1 << 31) / TERM - 2;
-
-/// The later refresh is the stronger, and after that the later term.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Claim {
-    pub tag: Tag,
-    remote_cseq: u32,
-    term: u32,
-    /// The claimant has no connection to the subscriber, and cannot make one.
-    is_stranded: bool,
-}
 
 impl Notifier {
     /// Between equal claims, the same one of the two nodes always `yields`.

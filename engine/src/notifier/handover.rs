@@ -6,42 +6,19 @@ use capcast_model::limits;
 use capcast_model::time::{MINUTE, Moment, Time};
 use capcast_protocol::cap::MessageType;
 use foldhash::HashMap;
-use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::board::is_for;
-use super::claims::Claim;
 use super::ledger::{Reason, State};
 use super::subscription::Flags;
 use super::table::Slot;
 use super::{FlowFor, Notifier};
-use crate::cluster::Entry;
-use crate::store::records::SubscriptionRecord;
+use crate::store::records::{Claim, Dossier, Dossiers, Replicated, SubscriptionRecord};
 
 /// The most that a living owner sends between giving a copy and hearing the claim.
 const CSEQS_SKIPPED: u32 = 16;
 /// An alert this new may still have been owed, even if its publication has ended since.
 const RECENT_ALERT: u64 = MINUTE;
-
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Dossiers {
-    /// What the dialogs' lists are indexes into.
-    pub alerts: Vec<Fingerprint>,
-    pub dialogs: Vec<Dossier>,
-}
-
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Dossier {
-    pub tag: Tag,
-    /// A [`SubscriptionRecord`]; empty from a node that has let go.
-    pub record: Vec<u8>,
-    pub is_verified: bool,
-    /// Milliseconds.
-    pub paced_for: u16,
-    pub acknowledged: SmallVec<[u32; 4]>,
-    /// A message of each chain of which it was sent anything.
-    pub enrolled: SmallVec<[u32; 4]>,
-}
 
 #[derive(Default)]
 pub struct Handover {
@@ -61,31 +38,12 @@ impl Handover {
         !self.claims.is_empty() || !self.farewells.is_empty()
     }
 
-    pub fn take_news(&mut self) -> impl Iterator<Item = Entry> {
+    pub fn take_news(&mut self) -> impl Iterator<Item = Replicated> {
         let claims = Some(std::mem::take(&mut self.claims)).filter(|claims| !claims.is_empty());
-        claims.map(Entry::Claims).into_iter().chain(self.farewells.drain(..).map(Entry::Farewell))
-    }
-}
-
-impl Dossiers {
-    pub fn index_of(&mut self, alert: Fingerprint) -> u32 {
-        self.alerts.iter().rposition(|known| *known == alert).unwrap_or_else(|| {
-            self.alerts.push(alert);
-            self.alerts.len() - 1
-        }) as u32
-    }
-
-    /// Each alert that a dialog was sent, and whether it acknowledged that.
-    fn deliveries<'d>(
-        &'d self,
-        dossier: &'d Dossier,
-    ) -> impl Iterator<Item = (Fingerprint, bool)> + 'd {
-        let only_sent = dossier.enrolled.iter().filter(|at| !dossier.acknowledged.contains(at));
-        let all =
-            dossier.acknowledged.iter().map(|at| (at, true)).chain(only_sent.map(|at| (at, false)));
-        all.filter_map(|(&at, is_acknowledged)| {
-            Some((*self.alerts.get(at as usize)?, is_acknowledged))
-        })
+        claims
+            .map(Replicated::Claims)
+            .into_iter()
+            .chain(self.farewells.drain(..).map(Replicated::Farewell))
     }
 }
 

@@ -17,9 +17,7 @@ use super::ledger::State;
 use super::subscription::{Flags, Stage};
 use super::table::Slot;
 use super::{Notifier, ledger};
-use crate::cluster::Entry;
-use crate::store::Write;
-use crate::store::records::Table;
+use crate::store::records::{Replicated, Table, Write};
 
 /// After each restart a dialog's CSeq goes on this much above the stored one. It is stored again
 /// halfway there, and so never goes backwards, with no write for each NOTIFY.
@@ -160,7 +158,7 @@ impl Notifier {
             writes.extend(
                 self.board
                     .get(*alert)
-                    .map(|alert| Write::Shared(Entry::Had(alert.fingerprint, tags.clone()))),
+                    .map(|alert| Write::Shared(Replicated::Had(alert.fingerprint, tags.clone()))),
             );
         }
         (journal.serial, journal.checkpoint_at) = (journal.serial.wrapping_add(1), None);

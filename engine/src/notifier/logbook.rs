@@ -12,9 +12,8 @@ use super::Notifier;
 use super::pacing::steps_of;
 use super::subscription::Flags;
 use super::table::Slot;
-use crate::store::log::Change;
-use crate::store::records::{FlowRecord, SubscriptionRecord, Traits};
-use crate::store::{Write, log};
+use crate::store::records::log::Change;
+use crate::store::records::{FlowRecord, SubscriptionRecord, Traits, Write, log};
 
 /// What `Subscription::stored_size` counts in.
 const SIZE_UNIT: usize = 16;

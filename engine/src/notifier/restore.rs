@@ -20,9 +20,8 @@ use super::path::is_last_hop_udp;
 use super::search::Search;
 use super::subscription::{Accepts, Flags};
 use super::table::Slot;
-use crate::store::log::Change;
-use crate::store::records::{FlowRecord, SubscriptionRecord, Table, leading};
-use crate::store::{Saved, log};
+use crate::store::records::log::Change;
+use crate::store::records::{FlowRecord, Saved, SubscriptionRecord, Table, leading, log};
 
 /// Gives a stored dialog its flow, and tells whether that can be sent on yet.
 pub type FlowFor<'f> = dyn FnMut(&FlowRecord) -> (Flow, bool) + 'f;

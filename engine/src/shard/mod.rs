@@ -41,7 +41,8 @@ use crate::cluster::Cluster;
 use crate::mail::{Inbox, Mailbox};
 use crate::reception::Reception;
 use crate::sensors::Sensors;
-use crate::store::{Saved, Store};
+use crate::store::Store;
+use crate::store::records::Saved;
 use crate::transactions::Submission;
 
 /// glommio's own rings carry only our two polls and one timer, and count against locked memory.

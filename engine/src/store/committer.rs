@@ -6,9 +6,10 @@ use anyhow::ensure;
 use crossbeam_channel::{Receiver, Sender};
 
 use super::{Backlog, Folder};
-use crate::cluster::{Entry, Mirror};
+use crate::cluster::Mirror;
 use crate::mail::{Mail, Mailbox};
 use crate::metrics::METRICS;
+use crate::store::records::Replicated;
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(600);
 
@@ -80,7 +81,7 @@ impl Committer {
     fn tend_logs(&mut self, new_log_bytes: Option<usize>, rewritten: usize) -> anyhow::Result<()> {
         self.rewriting -= rewritten;
         if self.rewriting == 0 && rewritten > 0 {
-            self.mirror.iter().for_each(|mirror| mirror.push(Entry::LogIsWhole));
+            self.mirror.iter().for_each(|mirror| mirror.push(Replicated::LogIsWhole));
             self.folder.database()?.drop_old_logs()?;
             tracing::info!("outdated subscriptions were cleared out of the store");
         } else if self.rewriting == 0
@@ -91,7 +92,7 @@ impl Committer {
             ensure!(self.folder.has_room_for(bytes)?, "there is no room to copy the current ones");
             self.folder.database()?.begin_log()?;
             self.rewriting = self.shards.len();
-            self.mirror.iter().for_each(|mirror| mirror.push(Entry::NewLog));
+            self.mirror.iter().for_each(|mirror| mirror.push(Replicated::NewLog));
             self.shards.iter().for_each(|shard| shard.send(Mail::NewLog));
         }
         Ok(())

@@ -3,12 +3,12 @@
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use bytes::Bytes;
 use fjall::config::FilterPolicy;
 use fjall::{CompressionType, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode};
 
 use super::Backlog;
-use super::log::{self, Pages};
-use super::records::{Saved, Table};
+use crate::store::records::{Pages, Saved, Table, log};
 
 const TABLES: &str = "capcast";
 /// A number follows, which counts up.
@@ -69,7 +69,7 @@ impl Database {
         let logs = self.logs.clone();
         Box::new(move || {
             let entries = logs.clone().into_iter().rev().flat_map(|(_, log)| log.iter().rev());
-            Box::new(entries.map(|entry| Ok(entry.value()?)))
+            Box::new(entries.map(|entry| Ok(Bytes::from_owner(entry.value()?))))
         })
     }
 

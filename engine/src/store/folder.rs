@@ -9,8 +9,8 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::Backlog;
 use super::database::Database;
-use super::records::{Saved, Table};
 use crate::data_dir;
+use crate::store::records::{Saved, Table};
 
 const FORMAT: u32 = 1;
 /// Kept free, since fjall cannot go on after a write that fails; an eighth of a small disk.

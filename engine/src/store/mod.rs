@@ -8,7 +8,6 @@ mod backlog;
 mod committer;
 mod database;
 mod folder;
-pub mod log;
 pub mod records;
 mod writer;
 
@@ -19,11 +18,11 @@ use backlog::Backlog;
 use committer::Committer;
 use crossbeam_channel::Sender;
 pub use folder::Folder;
-pub use records::{Saved, Write};
 use writer::Writer;
 
 use crate::cluster::Mirror;
 use crate::mail::Mailbox;
+use crate::store::records::Write;
 
 /// Each shard has one batch under way at most, and the intake a few.
 const SPARE_BATCHES: usize = 256;

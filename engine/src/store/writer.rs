@@ -12,9 +12,10 @@ use capcast_model::limits;
 use crossbeam_channel::{Receiver, select};
 
 use super::committer::{Ends, Order, Outcome};
-use super::{Backlog, Batch, Write};
-use crate::cluster::{Entry, Mirror};
+use super::{Backlog, Batch};
+use crate::cluster::Mirror;
 use crate::metrics::METRICS;
+use crate::store::records::{Replicated, Write};
 
 /// A commit that takes this long is shown as a problem.
 const SLOW: Duration = Duration::from_secs(1);
@@ -116,7 +117,7 @@ impl Writer {
     fn add(&mut self, Batch { writes, done }: Batch) {
         for write in writes {
             if let (Write::Page(page), Some(mirror)) = (&write, &self.mirror) {
-                mirror.push(Entry::Page(page.clone()));
+                mirror.push(Replicated::Page(page.clone()));
             }
             match (write, &self.mirror, &mut self.backlog) {
                 (Write::Shared(entry), Some(mirror), _) => mirror.push(entry),

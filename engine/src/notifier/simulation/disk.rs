@@ -11,8 +11,7 @@ use capcast_protocol::sip::Transport;
 use super::{Path, World};
 use crate::intake::Registry;
 use crate::notifier::Notifier;
-use crate::store::records::FlowRecord;
-use crate::store::{Saved, Write};
+use crate::store::records::{FlowRecord, Saved, Write};
 
 #[derive(Default)]
 pub struct Disk {

@@ -12,7 +12,8 @@ use capcast_protocol::sip::{Message, Request};
 use super::Switchboard;
 use crate::cluster::Event;
 use crate::mail::{Item, Mail, Parcel};
-use crate::notifier::{Dossiers, Notifier};
+use crate::notifier::Notifier;
+use crate::store::records::Dossiers;
 use crate::transactions::{Submission, checked};
 
 impl Switchboard {

@@ -6,7 +6,7 @@
 use anyhow::{Context, Result};
 use capcast_model::keys::Tag;
 
-use super::records::SubscriptionRecord;
+use super::subscription::SubscriptionRecord;
 
 /// In a page, each change is followed by its length (4 bytes), its dialog's tag (8) and its kind
 /// (1), all big-endian, so that the log can be read from its end.
@@ -19,9 +19,6 @@ pub enum Change<R> {
 }
 
 const TRAILER_BYTES: usize = 13;
-
-/// Gives the last run's pages, the newest first.
-pub type Pages = Box<dyn Fn() -> Box<dyn Iterator<Item = Result<fjall::Slice>>> + Send + Sync>;
 
 /// Returns the bytes that it takes.
 pub fn append(page: &mut Vec<u8>, tag: Tag, change: Change<&SubscriptionRecord>) -> usize {
