@@ -11,6 +11,7 @@ use capcast_model::keys::Tag;
 use capcast_model::limits;
 use capcast_model::survey::{Findings, Question};
 use capcast_model::time::Time;
+use capcast_records::Dossiers;
 use crossbeam_channel::{Receiver, Sender, TrySendError};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use tokio::sync::oneshot;
@@ -18,7 +19,6 @@ use tokio::sync::oneshot;
 use crate::cluster::Event;
 use crate::notifier::{Answer, Asker};
 use crate::outgoing::Outgoing;
-use crate::store::records::Dossiers;
 use crate::transactions::Submission;
 
 pub enum Mail {

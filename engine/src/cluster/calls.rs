@@ -10,6 +10,7 @@ use capcast_model::keys::Tag;
 use capcast_model::limits;
 use capcast_model::node::NodeMark;
 use capcast_model::survey::{Findings, Question};
+use capcast_records::Source;
 use foldhash::HashMap;
 use futures_util::stream::{FuturesUnordered, StreamExt, select};
 use serde::de::DeserializeOwned;
@@ -26,7 +27,6 @@ use crate::metrics::METRICS;
 use crate::notifier::Answer;
 use crate::questions;
 use crate::questions::Counting;
-use crate::store::records::Source;
 use crate::transactions::Submission;
 
 /// How long a refresh waits for the other nodes.

@@ -8,6 +8,8 @@ use capcast_model::alert::Fingerprint;
 use capcast_model::flow::ShardId;
 use capcast_model::keys::Tag;
 use capcast_model::limits;
+use capcast_records::log::Change;
+use capcast_records::{Dossier, Dossiers, log};
 use foldhash::HashMap;
 use tokio::sync::oneshot;
 
@@ -18,8 +20,6 @@ use super::{Cluster, heartbeat};
 use crate::mail::Mail;
 use crate::metrics::METRICS;
 use crate::notifier::GAP;
-use crate::store::records::log::Change;
-use crate::store::records::{Dossier, Dossiers, log};
 
 /// If this fails, the next heartbeat begins it again.
 pub async fn inherit(cluster: Arc<Cluster>, member: MemberId, share: usize, estate: u64) {

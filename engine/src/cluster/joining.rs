@@ -9,6 +9,7 @@ use capcast_clock::Clock;
 use capcast_model::keys::Key;
 use capcast_model::limits;
 use capcast_model::node::{NodeMark, Presence};
+use capcast_records::{MemberRecord, Saved, Table, leading};
 use crossbeam_channel::Receiver;
 use sha2::{Digest, Sha256};
 use tokio::runtime::Handle;
@@ -24,7 +25,6 @@ use super::{Cluster, Inquiry, Mirror, News, Settings, UNPOISONED, events, heartb
 use crate::access::Use;
 use crate::mail::{Mail, Mailbox};
 use crate::store::Store;
-use crate::store::records::{MemberRecord, Saved, Table, leading};
 
 /// A node that has never been a member cannot start without NATS. One that has goes on alone.
 const FIRST_PATIENCE: Duration = Duration::from_secs(30);

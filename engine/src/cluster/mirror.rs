@@ -10,6 +10,7 @@ use capcast_clock::Clock;
 use capcast_model::alert::Fingerprint;
 use capcast_model::limits;
 use capcast_model::time::Time;
+use capcast_records::Replicated;
 use tokio::sync::{mpsc, oneshot};
 
 use super::Cluster;
@@ -18,7 +19,6 @@ use super::heartbeat::topic;
 use super::wire::{Event, encode};
 use crate::metrics::METRICS;
 use crate::notifier::GAP;
-use crate::store::records::Replicated;
 
 /// How long changes wait for company.
 const GATHERING: Duration = Duration::from_millis(50);

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use capcast_model::refusal::{Guard, Refusal};
 use capcast_model::time::{MINUTE, Moment, SECOND, Time};
 use capcast_protocol::cap::{MessageType, Remarks};
+use capcast_records::{Saved, Table};
 use foldhash::HashMap;
 
 use super::registry::{Admitted, Novelty};
@@ -14,7 +15,6 @@ use crate::access::Publisher;
 use crate::audit::Entry;
 use crate::cluster::Event;
 use crate::questions::Counting;
-use crate::store::records::{Saved, Table};
 
 const CENSUS_TIMEOUT: Duration = Duration::from_secs(10);
 

@@ -7,9 +7,9 @@ use capcast_model::limits;
 use capcast_model::refusal::Refusal;
 use capcast_protocol::cap::{Alert, list_items};
 use capcast_protocol::location::Location;
+use capcast_records::{ReportRecord, Saved, Table, Write, key_record, leading};
 
 use super::Dispatch;
-use crate::store::records::{ReportRecord, Saved, Table, Write, key_record, leading};
 
 /// An index into [`ReportRecord::owes`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -35,6 +35,7 @@ use capcast_model::alert::{AlertId, Resumption};
 use capcast_model::delivery::Totals;
 use capcast_model::reply::{CUT_OFF, NOT_STORED};
 use capcast_model::time::{SECOND, Time};
+use capcast_records::{Saved, Table, Write};
 use crossbeam_channel::{Receiver, never, select};
 pub use desk::{Desk, Job};
 use foldhash::HashMap;
@@ -59,7 +60,6 @@ use crate::gateway::Shelf;
 use crate::mail::{Mail, Mailbox};
 use crate::notifier::Proxies;
 use crate::store::Store;
-use crate::store::records::{Saved, Table, Write};
 use crate::transactions::{Recent, Submission};
 
 const BATCH: usize = 64;

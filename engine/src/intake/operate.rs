@@ -2,12 +2,12 @@
 
 use capcast_model::alert::Fingerprint;
 use capcast_model::refusal::{Refusal, Unable};
+use capcast_records::{Source, Table};
 
 use super::Intake;
 use super::prepare::prepare_again;
 use crate::audit::Entry;
 use crate::cluster::{Decision, Event};
-use crate::store::records::{Source, Table};
 
 impl Intake {
     /// After [`catch_up`](Self::catch_up). Gives what the operator should be told besides.

@@ -12,6 +12,7 @@ use capcast_protocol::cap::{Alert, CapError, Dialect, Document, RemarkKind, Rema
 use capcast_protocol::limits::ALERT_BYTES;
 use capcast_protocol::location::Location;
 use capcast_protocol::text::charset_name;
+use capcast_records::Source;
 use jiff::Timestamp;
 use rayon::prelude::*;
 use sha2::{Digest, Sha256};
@@ -19,7 +20,6 @@ use sha2::{Digest, Sha256};
 use super::registry::Book;
 use super::{areas, bodies};
 use crate::access::{Policy, Publisher};
-use crate::store::records::Source;
 
 /// An alert that has been read, located and encoded, but not yet admitted.
 #[derive(Debug)]

@@ -4,10 +4,10 @@ use capcast_model::alert::AlertId;
 use capcast_model::limits;
 use capcast_model::reply::EntityTag;
 use capcast_model::time::{Moment, Time};
+use capcast_records::{PublicationRecord, Saved, Table, leading};
 use foldhash::HashMap;
 
 use super::Registry;
-use crate::store::records::{PublicationRecord, Saved, Table, leading};
 
 #[derive(Default)]
 pub struct Publications {

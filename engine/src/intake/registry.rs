@@ -11,13 +11,13 @@ use capcast_model::refusal::{AlertFault, Refusal};
 use capcast_model::time::{MINUTE, Moment, Time};
 use capcast_protocol::cap::{Alert, AlertKey, MessageType, RemarkKind, Remarks, Scope, Status};
 use capcast_protocol::text::excerpt;
+use capcast_records::{Source, Table, Write};
 use foldhash::{HashMap, HashSet};
 
 use super::Draft;
 use super::audiences::{audiences, own_rank};
 use super::chains::Chains;
 use crate::access::Publisher;
-use crate::store::records::{Source, Table, Write};
 
 /// How long shards keep an alert that is over, for the retransmissions of its last NOTIFYs.
 const AFTERLIFE: u64 = 2 * MINUTE;

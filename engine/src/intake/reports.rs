@@ -7,6 +7,7 @@ use capcast_model::time::{HOUR, MINUTE, Moment};
 use capcast_protocol::cap::Status;
 use capcast_protocol::limits::REFERENCES;
 use capcast_protocol::pidf::Pidf;
+use capcast_records::{ReportRecord, key_record};
 
 use super::incidents::dispatches;
 use super::registry::{Admitted, Novelty};
@@ -14,7 +15,6 @@ use super::{Draft, Errand, Intake};
 use crate::access::Publisher;
 use crate::audit::Entry;
 use crate::cluster::Event;
-use crate::store::records::{ReportRecord, key_record};
 
 /// How long an account that subscribes later is still sent a report.
 const OFFER: u64 = 10 * MINUTE;

@@ -5,6 +5,7 @@ use capcast_model::alert::{AlertId, Bulletin, Channel, Fingerprint, Rank, Resump
 use capcast_model::time::{MINUTE, Moment};
 use capcast_protocol::cap::AlertKey;
 use capcast_protocol::location::Location;
+use capcast_records::{AlertRecord, Saved, Table, Write, alert_key, decode, key_record, leading};
 use foldhash::{HashMap, HashSet};
 use rayon::prelude::*;
 use sha2::{Digest, Sha256};
@@ -14,9 +15,6 @@ use super::chains::Chains;
 use super::prepare::prepare_again;
 use super::registry::{Book, Name, Record, Registry};
 use crate::access::Policy;
-use crate::store::records::{
-    AlertRecord, Saved, Table, Write, alert_key, decode, key_record, leading,
-};
 
 /// This allows for a publisher's clock, and for the time that the engine was down.
 const LONG_AGO: i64 = 30 * MINUTE as i64;

@@ -10,6 +10,7 @@ use capcast_model::limits;
 use capcast_model::reply::EntityTag;
 use capcast_model::time::{HOUR, Moment, SECOND, Time};
 use capcast_protocol::cap::{RemarkKind, Remarks};
+use capcast_records::{MemberRecord, PublicationRecord, Saved, Source, Table, leading};
 use crossbeam_channel::{Receiver, never, select_biased};
 
 use super::prepare::prepare_again;
@@ -17,7 +18,6 @@ use super::{Draft, Intake};
 use crate::cluster::{Cluster, Decision, Event, Inquiry, Line, News, Poll};
 use crate::metrics::METRICS;
 use crate::questions::Counting;
-use crate::store::records::{MemberRecord, PublicationRecord, Saved, Source, Table, leading};
 
 /// All that one request waits for NATS and for other nodes.
 const PATIENCE: Duration = Duration::from_millis(900);
@@ -130,7 +130,7 @@ impl Intake {
         let bytes = sharing.cluster().seal(events);
         sharing.serial += 1;
         sharing.outbox.push_back((sharing.serial, bytes.len()));
-        self.writes.push(crate::store::records::Write::Put(
+        self.writes.push(capcast_records::Write::Put(
             Table::Outbox.key(&sharing.serial.to_be_bytes()),
             bytes.clone(),
         ));

@@ -5,10 +5,10 @@
 
 use std::time::{Duration, Instant};
 
+use capcast_records::Write;
 use crossbeam_channel::Receiver;
 
 use crate::store::Store;
-use crate::store::records::Write;
 
 const PATIENCE: Duration = Duration::from_secs(2);
 /// Any commit is given this long, and one that is so quick renews the allowance.

@@ -5,6 +5,7 @@
 
 use capcast_model::refusal::{AlertFault, Refusal};
 use capcast_model::time::{MINUTE, Moment};
+use capcast_records::{PublicationRecord, ReportRecord};
 use rayon::prelude::*;
 
 use super::prepare::prepare_again;
@@ -16,7 +17,6 @@ use crate::audit::Entry;
 use crate::cluster::{Decision, Envelope, Event, News};
 use crate::mail::Mail;
 use crate::metrics::METRICS;
-use crate::store::records::{PublicationRecord, ReportRecord};
 
 impl Intake {
     pub(super) fn take_news(&mut self, news: News) {

@@ -5,11 +5,11 @@
 //! a dialog may have two owners for a moment, and never none.
 
 use capcast_model::time::Time;
+use capcast_records::Claim;
 
 use super::Notifier;
 use super::journal::CSEQ_STRIDE;
 use super::table::Slot;
-use crate::store::records::Claim;
 
 /// Our CSeqs come in terms of this many. An owner that may not have been the last begins a new one.
 const TERM: u32 = 4 * CSEQ_STRIDE;

@@ -7,8 +7,7 @@ use capcast_model::{geography, limits};
 use capcast_protocol::filter::{Filter, Interest};
 use capcast_protocol::location::Location;
 use capcast_protocol::service::Services;
-
-use crate::store::records::FilterRecord;
+use capcast_records::FilterRecord;
 
 /// What a filter selects, as the index holds it.
 #[derive(Clone)]

@@ -5,6 +5,7 @@ use capcast_model::keys::Tag;
 use capcast_model::limits;
 use capcast_model::time::{MINUTE, Moment, Time};
 use capcast_protocol::cap::MessageType;
+use capcast_records::{Claim, Dossier, Dossiers, Replicated, SubscriptionRecord};
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
@@ -13,7 +14,6 @@ use super::ledger::{Reason, State};
 use super::subscription::Flags;
 use super::table::Slot;
 use super::{FlowFor, Notifier};
-use crate::store::records::{Claim, Dossier, Dossiers, Replicated, SubscriptionRecord};
 
 /// The most that a living owner sends between giving a copy and hearing the claim.
 const CSEQS_SKIPPED: u32 = 16;

@@ -12,12 +12,12 @@ use capcast_model::refusal::Refusal;
 use capcast_model::reply::{NOT_STORED, Reply, add_warning};
 use capcast_model::time::{Moment, Time};
 use capcast_protocol::sip::Message;
+use capcast_records::{Replicated, Table, Write};
 
 use super::ledger::State;
 use super::subscription::{Flags, Stage};
 use super::table::Slot;
 use super::{Notifier, ledger};
-use crate::store::records::{Replicated, Table, Write};
 
 /// After each restart a dialog's CSeq goes on this much above the stored one. It is stored again
 /// halfway there, and so never goes backwards, with no write for each NOTIFY.

@@ -7,13 +7,13 @@ use capcast_model::alert::Rank;
 use capcast_model::flow::Flow;
 use capcast_model::keys::Tag;
 use capcast_model::time::{Moment, SECOND, Time};
+use capcast_records::log::Change;
+use capcast_records::{FlowRecord, SubscriptionRecord, Traits, Write, log};
 
 use super::Notifier;
 use super::pacing::steps_of;
 use super::subscription::Flags;
 use super::table::Slot;
-use crate::store::records::log::Change;
-use crate::store::records::{FlowRecord, SubscriptionRecord, Traits, Write, log};
 
 /// What `Subscription::stored_size` counts in.
 const SIZE_UNIT: usize = 16;

@@ -7,6 +7,8 @@ use capcast_model::alert::{Bulletin, Resumption};
 use capcast_model::flow::{Flow, ShardId};
 use capcast_model::keys::Tag;
 use capcast_model::time::{Moment, SECOND, Time};
+use capcast_records::log::Change;
+use capcast_records::{FlowRecord, Saved, SubscriptionRecord, Table, leading, log};
 use foldhash::HashSet;
 
 use super::Notifier;
@@ -20,8 +22,6 @@ use super::path::is_last_hop_udp;
 use super::search::Search;
 use super::subscription::{Accepts, Flags};
 use super::table::Slot;
-use crate::store::records::log::Change;
-use crate::store::records::{FlowRecord, Saved, SubscriptionRecord, Table, leading, log};
 
 /// Gives a stored dialog its flow, and tells whether that can be sent on yet.
 pub type FlowFor<'f> = dyn FnMut(&FlowRecord) -> (Flow, bool) + 'f;

@@ -10,6 +10,7 @@ use capcast_model::limits;
 use capcast_model::refusal::RoutingFault;
 use capcast_protocol::data_only::Content;
 use capcast_protocol::sip::Name;
+use capcast_records::ReportRecord;
 use foldhash::HashMap;
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
@@ -23,7 +24,6 @@ use crate::intake::{Dispatch, Errand};
 use crate::metrics::METRICS;
 use crate::outages;
 use crate::outages::Role;
-use crate::store::records::ReportRecord;
 
 const OVERDUE: Duration = Duration::from_secs(3);
 const FIRST_PAUSE: Duration = Duration::from_secs(1);

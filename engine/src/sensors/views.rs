@@ -1,11 +1,11 @@
 //! Reports and incidents as the webhook and the API give them.
 
 use capcast_protocol::cap::MessageType;
+use capcast_records::ReportRecord;
 use jiff::Timestamp;
 use serde::Serialize;
 
 use crate::intake::read_again;
-use crate::store::records::ReportRecord;
 
 #[derive(Serialize, utoipa::ToSchema)]
 pub struct IncidentView {

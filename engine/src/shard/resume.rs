@@ -6,11 +6,11 @@ use std::sync::{Arc, Weak};
 use capcast_model::flow::{DatagramFlow, Ends, Flow, Link, LinkId, Redial, ShardId};
 use capcast_model::time::Time;
 use capcast_protocol::sip::Transport;
+use capcast_records::FlowRecord;
 use foldhash::HashMap;
 
 use super::Shared;
 use super::links::Links;
-use crate::store::records::FlowRecord;
 
 /// The links that have been made for stored dialogs, by transport, local address and proxy.
 #[derive(Default)]

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::store::records::Write;
+use capcast_records::Write;
 
 /// What a key takes in memory.
 const OVERHEAD: usize = 100;

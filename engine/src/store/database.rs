@@ -4,11 +4,11 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
+use capcast_records::{Pages, Saved, Table, log};
 use fjall::config::FilterPolicy;
 use fjall::{CompressionType, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode};
 
 use super::Backlog;
-use crate::store::records::{Pages, Saved, Table, log};
 
 const TABLES: &str = "capcast";
 /// A number follows, which counts up.

@@ -6,11 +6,11 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use capcast_records::{Saved, Table};
 
 use super::Backlog;
 use super::database::Database;
 use crate::data_dir;
-use crate::store::records::{Saved, Table};
 
 const FORMAT: u32 = 1;
 /// Kept free, since fjall cannot go on after a write that fails; an eighth of a small disk.

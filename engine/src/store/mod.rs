@@ -8,13 +8,13 @@ mod backlog;
 mod committer;
 mod database;
 mod folder;
-pub mod records;
 mod writer;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use backlog::Backlog;
+use capcast_records::Write;
 use committer::Committer;
 use crossbeam_channel::Sender;
 pub use folder::Folder;
@@ -22,7 +22,6 @@ use writer::Writer;
 
 use crate::cluster::Mirror;
 use crate::mail::Mailbox;
-use crate::store::records::Write;
 
 /// Each shard has one batch under way at most, and the intake a few.
 const SPARE_BATCHES: usize = 256;

@@ -6,6 +6,7 @@ use capcast_model::alert::{Channel, Fingerprint};
 use capcast_model::delivery::Verdict;
 use capcast_model::refusal::{Refusal, Unable};
 use capcast_model::survey::Question;
+use capcast_records::Source;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
@@ -16,7 +17,6 @@ use crate::admin::Problem;
 use crate::audit::Entry;
 use crate::intake;
 use crate::intake::{Draft, Summary, prepare_again};
-use crate::store::records::Source;
 use crate::views::{Reading, Shape};
 
 #[derive(Deserialize, IntoParams)]

@@ -83,7 +83,7 @@ async fn serve_feed(
     let hash = alerts
         .iter()
         .fold(Sha256::new_with_prefix(&file), |hash, alert| hash.chain_update(alert.fingerprint.0));
-    let tag = crate::store::records::leading(&hash.finalize());
+    let tag = capcast_records::leading(&hash.finalize());
     if let Some(unchanged) = not_modified(&headers, tag) {
         return unchanged;
     }

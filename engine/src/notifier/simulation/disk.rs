@@ -7,11 +7,11 @@ use capcast_model::alert::{AlertId, Bulletin};
 use capcast_model::flow::{DatagramFlow, Ends, Flow, Link, LinkId};
 use capcast_model::time::Time;
 use capcast_protocol::sip::Transport;
+use capcast_records::{FlowRecord, Saved, Write};
 
 use super::{Path, World};
 use crate::intake::Registry;
 use crate::notifier::Notifier;
-use crate::store::records::{FlowRecord, Saved, Write};
 
 #[derive(Default)]
 pub struct Disk {

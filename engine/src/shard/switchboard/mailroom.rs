@@ -8,12 +8,12 @@ use capcast_model::refusal::Refusal;
 use capcast_model::reply::return_flow;
 use capcast_model::time::Time;
 use capcast_protocol::sip::{Message, Request};
+use capcast_records::Dossiers;
 
 use super::Switchboard;
 use crate::cluster::Event;
 use crate::mail::{Item, Mail, Parcel};
 use crate::notifier::Notifier;
-use crate::store::records::Dossiers;
 use crate::transactions::{Submission, checked};
 
 impl Switchboard {

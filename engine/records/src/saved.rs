@@ -7,7 +7,7 @@ use anyhow::Context;
 use bytes::Bytes;
 use serde::Deserialize;
 
-use super::table::Table;
+use crate::table::Table;
 
 /// Gives the last run's pages, the newest first.
 pub type Pages = Box<dyn Fn() -> Box<dyn Iterator<Item = anyhow::Result<Bytes>>> + Send + Sync>;
@@ -61,7 +61,7 @@ pub fn decode<'s, R: Deserialize<'s>>(value: &'s [u8]) -> anyhow::Result<R> {
     postcard::from_bytes(value).context(UNREADABLE)
 }
 
-pub(super) const UNREADABLE: &str = "the store has a record that cannot be read";
+pub(crate) const UNREADABLE: &str = "the store has a record that cannot be read";
 
 /// The first bytes of a key.
 pub fn leading<const N: usize>(key: &[u8]) -> [u8; N] {

@@ -6,9 +6,8 @@ use capcast_indexer::PlaceRecord;
 use capcast_model::alert::Fingerprint;
 use capcast_model::keys::Tag;
 
-use super::*;
-use crate::store::records::log;
-use crate::store::records::log::Change;
+use crate::log::Change;
+use crate::{log, *};
 
 /// Stores in this format exist. If this fails, the change needs a new version and a migration.
 #[test]

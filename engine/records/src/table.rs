@@ -6,7 +6,7 @@
 
 use serde::Serialize;
 
-use super::replication::Replicated;
+use crate::replication::Replicated;
 
 /// The first byte of each key. What follows it is big-endian.
 #[derive(Clone, Copy, Debug)]
@@ -46,7 +46,7 @@ pub enum Write {
     Put(Vec<u8>, Vec<u8>),
     Delete(Vec<u8>),
     DeletePrefix(Vec<u8>),
-    /// For the [log](super::log) of subscriptions.
+    /// For the [log](crate::log) of subscriptions.
     Page(Vec<u8>),
     /// Asks for a new log, unless the shards are still filling one. This shard would write so many bytes.
     LogIsOutdated(usize),

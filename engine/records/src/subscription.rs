@@ -8,7 +8,7 @@ use anyhow::Context;
 use capcast_indexer::PlaceRecord;
 use serde::{Deserialize, Serialize};
 
-use super::saved::UNREADABLE;
+use crate::saved::UNREADABLE;
 
 #[derive(Serialize, Deserialize)]
 pub struct SubscriptionRecord<'a> {

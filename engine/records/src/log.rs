@@ -6,7 +6,7 @@
 use anyhow::{Context, Result};
 use capcast_model::keys::Tag;
 
-use super::subscription::SubscriptionRecord;
+use crate::subscription::SubscriptionRecord;
 
 /// In a page, each change is followed by its length (4 bytes), its dialog's tag (8) and its kind
 /// (1), all big-endian, so that the log can be read from its end.
