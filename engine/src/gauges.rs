@@ -3,12 +3,13 @@
 use std::sync::Weak;
 use std::time::Duration;
 
+use capcast_monitoring::metrics::METRICS;
+use capcast_monitoring::outages;
+use capcast_monitoring::outages::Role;
 use strum::VariantArray;
 
 use crate::intake::Desk;
 use crate::mail::Mailbox;
-use crate::metrics::METRICS;
-use crate::outages::{self, Role};
 use crate::shard::Shared;
 
 pub async fn watch(shared: Weak<Shared>, desk: Desk) {
@@ -16,8 +17,9 @@ pub async fn watch(shared: Weak<Shared>, desk: Desk) {
         for (queue, length) in lengths {
             METRICS.queue_length.get_or_create(&[("queue", queue)]).set(length as i64);
         }
+        let outages = outages::Snapshot::take(capcast_client::slow_names());
         for &role in Role::VARIANTS {
-            let failing = outages::count(role) as i64;
+            let failing = outages.count(role) as i64;
             METRICS.servers_failing.get_or_create(&[("role", role.into())]).set(failing);
         }
         tokio::time::sleep(Duration::from_secs(1)).await;

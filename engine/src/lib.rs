@@ -6,7 +6,6 @@
 
 mod access;
 mod admin;
-mod audit;
 mod background;
 #[doc(hidden)]
 pub mod cli;
@@ -18,16 +17,13 @@ mod gateway;
 mod gauges;
 mod intake;
 mod mail;
-mod metrics;
 mod notifier;
-mod outages;
 mod outgoing;
 mod questions;
 mod reception;
 mod relay;
 mod sensors;
 mod shard;
-mod spool;
 mod store;
 mod transactions;
 mod views;

@@ -6,12 +6,12 @@ use capcast_model::limits;
 use capcast_model::refusal::Refusal;
 use capcast_model::reply::{Reply, return_flow};
 use capcast_model::time::{SECOND, Time};
+use capcast_monitoring::metrics::METRICS;
 use capcast_protocol::sip::{Message, Request};
 use foldhash::HashMap;
 use sha2::{Digest, Sha256};
 
 use crate::mail::{Mail, Mailbox};
-use crate::metrics::METRICS;
 
 /// RFC 3261 §17.2.2.
 const TIMER_J: u64 = 32 * SECOND;

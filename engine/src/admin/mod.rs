@@ -16,14 +16,13 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Router, middleware};
 use capcast_model::limits;
+use capcast_monitoring::metrics::METRICS;
 pub use console::Tiles;
 use ipnet::IpNet;
 pub use listener::Caller;
 use listener::{Door, Listener};
 pub use problem::{Problem, problem};
 use prometheus_client::encoding::prometheus_text;
-
-use crate::metrics::METRICS;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Stage {

@@ -11,12 +11,11 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use capcast_model::limits;
+use capcast_monitoring::metrics::METRICS;
+use capcast_monitoring::spool::{Sink, Spool};
 use tracing::Level;
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
-
-use crate::metrics::METRICS;
-use crate::spool::{Sink, Spool};
 
 /// How long a process that is ending waits for its last lines to be read.
 const PATIENCE: Duration = Duration::from_secs(1);

@@ -7,10 +7,10 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use capcast_monitoring::metrics::METRICS;
 use crossbeam_channel::Receiver;
 
 use crate::config::Config;
-use crate::metrics::METRICS;
 
 /// A reload that takes this long is shown as a problem.
 const SLOW: Duration = Duration::from_secs(5);

@@ -4,16 +4,16 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use capcast_client::options::{LOCAL_PASSWORD_FILE, LOCAL_PUBLISHER};
+use capcast_monitoring::metrics::METRICS;
 use crossbeam_channel::Receiver;
 use sd_notify::NotifyState;
 use tracing::Level;
 
-use super::logging::{self, Format};
-use super::{reloading, signals};
+use super::logging::Format;
+use super::{logging, reloading, signals};
 use crate::config::{Config, Settings};
 use crate::data_dir;
 use crate::engine::Engine;
-use crate::metrics::METRICS;
 
 #[derive(clap::Args)]
 pub struct Options {

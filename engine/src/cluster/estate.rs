@@ -8,6 +8,7 @@ use capcast_model::alert::Fingerprint;
 use capcast_model::flow::ShardId;
 use capcast_model::keys::Tag;
 use capcast_model::limits;
+use capcast_monitoring::metrics::METRICS;
 use capcast_records::log::Change;
 use capcast_records::{Dossier, Dossiers, log};
 use foldhash::HashMap;
@@ -18,7 +19,6 @@ use super::heartbeat::topic;
 use super::wire::{MemberId, Phase, decode, encode};
 use super::{Cluster, heartbeat};
 use crate::mail::Mail;
-use crate::metrics::METRICS;
 use crate::notifier::GAP;
 
 /// If this fails, the next heartbeat begins it again.

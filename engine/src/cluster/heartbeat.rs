@@ -9,6 +9,7 @@ use capcast_model::alert::{Fingerprint, PreparedAlert};
 use capcast_model::delivery::Shortfall;
 use capcast_model::limits;
 use capcast_model::time::{HOUR, SECOND};
+use capcast_monitoring::metrics::METRICS;
 use foldhash::HashMap;
 use tokio::task::JoinHandle;
 use tokio::time::{MissedTickBehavior, interval};
@@ -17,7 +18,6 @@ use super::bus::{Message, Stream};
 use super::roster::Duty;
 use super::wire::{Estate, MemberId, Phase, Status, decode, encode};
 use super::{Cluster, estate};
-use crate::metrics::METRICS;
 
 pub const INTERVAL: u64 = SECOND;
 /// A member that has been succeeded is listed for this long.

@@ -10,6 +10,7 @@ use capcast_clock::Clock;
 use capcast_model::alert::Fingerprint;
 use capcast_model::limits;
 use capcast_model::time::Time;
+use capcast_monitoring::metrics::METRICS;
 use capcast_records::Replicated;
 use tokio::sync::{mpsc, oneshot};
 
@@ -17,7 +18,6 @@ use super::Cluster;
 use super::bus::{MESSAGE_BYTES, Stream};
 use super::heartbeat::topic;
 use super::wire::{Event, encode};
-use crate::metrics::METRICS;
 use crate::notifier::GAP;
 
 /// How long changes wait for company.

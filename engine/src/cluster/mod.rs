@@ -32,6 +32,7 @@ use capcast_model::flow::ShardId;
 use capcast_model::keys::Key;
 use capcast_model::node::Presence;
 use capcast_model::refusal::Refusal;
+use capcast_monitoring::metrics::METRICS;
 use crossbeam_channel::{Receiver, Sender};
 pub use events::News;
 use events::Request;
@@ -47,7 +48,6 @@ use wire::{MemberId, Phase};
 
 use crate::access::Use;
 use crate::mail::{Mail, Mailbox};
-use crate::metrics::METRICS;
 use crate::notifier::Answer;
 use crate::store::Store;
 use crate::transactions::Submission;

@@ -4,6 +4,7 @@ use capcast_model::alert::{AlertId, Channel};
 use capcast_model::refusal::{AlertFault, Refusal};
 use capcast_model::reply::{EntityTag, Outcome, Reply};
 use capcast_model::time::{SECOND, Time};
+use capcast_monitoring::audit::Entry;
 use capcast_protocol::cap::Remarks;
 use capcast_protocol::text::excerpt;
 
@@ -12,7 +13,6 @@ use super::publications::Publication;
 use super::registry::Novelty;
 use super::{Draft, Intake};
 use crate::access::Publisher;
-use crate::audit::Entry;
 
 pub type Drafts = Vec<Result<Draft, AlertFault>>;
 

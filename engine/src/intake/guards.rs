@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use capcast_model::refusal::{Guard, Refusal};
 use capcast_model::time::{MINUTE, Moment, SECOND, Time};
+use capcast_monitoring::audit::Entry;
 use capcast_protocol::cap::{MessageType, Remarks};
 use capcast_records::{Saved, Table};
 use foldhash::HashMap;
@@ -12,7 +13,6 @@ use foldhash::HashMap;
 use super::registry::{Admitted, Novelty};
 use super::{Draft, Intake, Terms};
 use crate::access::Publisher;
-use crate::audit::Entry;
 use crate::cluster::Event;
 use crate::questions::Counting;
 

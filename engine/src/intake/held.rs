@@ -6,12 +6,12 @@ use capcast_model::alert::{Channel, Fingerprint};
 use capcast_model::limits;
 use capcast_model::refusal::Refusal;
 use capcast_model::time::{HOUR, Moment};
+use capcast_monitoring::audit::Entry;
 use capcast_protocol::cap::MessageType;
 use capcast_records::{Bearing, HeldRecord, Saved, Table, key_record, leading, name_of};
 
 use super::{Draft, Intake};
 use crate::access::Publisher;
-use crate::audit::Entry;
 use crate::cluster::Event;
 
 pub struct Held(pub BTreeMap<Fingerprint, HeldRecord>);

@@ -35,6 +35,7 @@ use capcast_model::alert::{AlertId, Resumption};
 use capcast_model::delivery::Totals;
 use capcast_model::reply::{CUT_OFF, NOT_STORED};
 use capcast_model::time::{SECOND, Time};
+use capcast_monitoring::audit::{Audit, Entry};
 use capcast_records::{Saved, Table, Write};
 use crossbeam_channel::{Receiver, never, select};
 pub use desk::{Desk, Job};
@@ -54,7 +55,6 @@ use shortfalls::Shortfalls;
 use storing::Storing;
 
 use crate::access::{LivePolicy, Proof};
-use crate::audit::{Audit, Entry};
 use crate::cluster::Line;
 use crate::gateway::Shelf;
 use crate::mail::{Mail, Mailbox};

@@ -2,11 +2,11 @@
 
 use capcast_model::alert::Fingerprint;
 use capcast_model::refusal::{Refusal, Unable};
+use capcast_monitoring::audit::Entry;
 use capcast_records::{Source, Table};
 
 use super::Intake;
 use super::prepare::prepare_again;
-use crate::audit::Entry;
 use crate::cluster::{Decision, Event};
 
 impl Intake {

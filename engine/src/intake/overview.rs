@@ -9,6 +9,7 @@ use capcast_model::alert::{Channel, Fingerprint, Heading, Readers};
 use capcast_model::delivery::{Percentiles, Shortfall, Totals};
 use capcast_model::limits;
 use capcast_model::time::Time;
+use capcast_monitoring::metrics::METRICS;
 use capcast_protocol::cap::{Alert, AlertKey, CapError, Scope};
 use capcast_records::{KeyRecord, Source, key_record, name_of};
 use foldhash::HashMap;
@@ -18,7 +19,6 @@ use utoipa::ToSchema;
 
 use super::registry::{Book, Posting, Record};
 use super::{Intake, read_again};
-use crate::metrics::METRICS;
 
 #[derive(Default)]
 pub struct Overview {

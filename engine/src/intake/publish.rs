@@ -5,6 +5,7 @@ use capcast_model::content;
 use capcast_model::refusal::Refusal;
 use capcast_model::reply::{EntityTag, Reply};
 use capcast_model::time::Time;
+use capcast_monitoring::metrics::METRICS;
 use capcast_protocol::mime;
 use capcast_protocol::mime::MediaType;
 use capcast_protocol::sip::{DRY_RUN, Defect, Message, Name, Request};
@@ -13,7 +14,6 @@ use rayon::prelude::*;
 use super::accept::Drafts;
 use super::{Intake, Terms, prepare};
 use crate::access::{Policy, Proof, Publisher};
-use crate::metrics::METRICS;
 use crate::transactions::{RequestId, Submission, checked};
 
 impl Intake {

@@ -4,6 +4,7 @@ use capcast_model::alert::AlertId;
 use capcast_model::limits;
 use capcast_model::refusal::Refusal;
 use capcast_model::time::{HOUR, MINUTE, Moment};
+use capcast_monitoring::audit::Entry;
 use capcast_protocol::cap::Status;
 use capcast_protocol::limits::REFERENCES;
 use capcast_protocol::pidf::Pidf;
@@ -13,7 +14,6 @@ use super::incidents::dispatches;
 use super::registry::{Admitted, Novelty};
 use super::{Draft, Errand, Intake};
 use crate::access::Publisher;
-use crate::audit::Entry;
 use crate::cluster::Event;
 
 /// How long an account that subscribes later is still sent a report.

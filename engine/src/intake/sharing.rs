@@ -9,6 +9,7 @@ use capcast_model::delivery::Progress;
 use capcast_model::limits;
 use capcast_model::reply::EntityTag;
 use capcast_model::time::{HOUR, Moment, SECOND, Time};
+use capcast_monitoring::metrics::METRICS;
 use capcast_protocol::cap::{RemarkKind, Remarks};
 use capcast_records::{MemberRecord, PublicationRecord, Saved, Source, Table, leading};
 use crossbeam_channel::{Receiver, never, select_biased};
@@ -16,7 +17,6 @@ use crossbeam_channel::{Receiver, never, select_biased};
 use super::prepare::prepare_again;
 use super::{Draft, Intake};
 use crate::cluster::{Cluster, Decision, Event, Inquiry, Line, News, Poll};
-use crate::metrics::METRICS;
 use crate::questions::Counting;
 
 /// All that one request waits for NATS and for other nodes.

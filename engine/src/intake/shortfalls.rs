@@ -10,11 +10,11 @@ use capcast_model::alert::{AlertId, PreparedAlert};
 use capcast_model::delivery::{Owed, Shortfall, Verdict, owed};
 use capcast_model::limits;
 use capcast_model::time::Time;
+use capcast_monitoring::audit::Entry;
+use capcast_monitoring::metrics::METRICS;
 use foldhash::HashMap;
 
 use super::Intake;
-use crate::audit::Entry;
-use crate::metrics::METRICS;
 
 /// For the status: where subscribers are overdue, as the intake last found.
 pub type OverdueSentences = Arc<arc_swap::ArcSwap<Vec<String>>>;

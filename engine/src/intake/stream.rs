@@ -5,6 +5,8 @@
 
 use capcast_model::refusal::{AlertFault, Refusal};
 use capcast_model::time::{MINUTE, Moment};
+use capcast_monitoring::audit::Entry;
+use capcast_monitoring::metrics::METRICS;
 use capcast_records::{PublicationRecord, ReportRecord};
 use rayon::prelude::*;
 
@@ -13,10 +15,8 @@ use super::publications::Publication;
 use super::registry::Novelty;
 use super::{Draft, Intake};
 use crate::access::{Policy, Publisher};
-use crate::audit::Entry;
 use crate::cluster::{Decision, Envelope, Event, News};
 use crate::mail::Mail;
-use crate::metrics::METRICS;
 
 impl Intake {
     pub(super) fn take_news(&mut self, news: News) {

@@ -9,10 +9,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use capcast_model::alert::{Channel, Fingerprint};
+use capcast_monitoring::metrics::METRICS;
 use foldhash::HashMap;
 
 use super::Inlet;
-use crate::metrics::METRICS;
 
 /// A notifier sends what is in force a little at a time, five seconds apart.
 const PATIENCE: Duration = Duration::from_secs(12);

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use capcast_client::sleep;
 use capcast_model::limits;
+use capcast_monitoring::metrics::METRICS;
 use capcast_protocol::feed;
 use capcast_protocol::feed::{Entry, Source};
 use capcast_protocol::limits::{ALERT_BYTES, FEED_BYTES};
@@ -12,7 +13,6 @@ use foldhash::{HashMap, HashSet};
 
 use super::fetch::{Fetcher, Page};
 use super::{Fate, Inlet};
-use crate::metrics::METRICS;
 
 /// Failures double the pause, up to these. A longer interval stays as it is.
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);

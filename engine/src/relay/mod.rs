@@ -15,12 +15,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use capcast_client::Watch;
 use capcast_model::alert::Fingerprint;
 use capcast_model::refusal::{AlertFault, Guard, Refusal};
+use capcast_monitoring::metrics::METRICS;
 pub use feed::Feed;
 pub use fetch::{Fetcher, is_protected};
 
 use crate::access::LivePolicy;
 use crate::intake::{Desk, Draft, Novelty, prepare};
-use crate::metrics::METRICS;
 
 pub struct Relay {
     pub name: String,

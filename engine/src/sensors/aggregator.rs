@@ -7,6 +7,8 @@ use capcast_model::limits;
 use capcast_model::patterns::Patterns;
 use capcast_model::refusal::{AlertFault, Guard, Refusal};
 use capcast_model::reply::{Outcome, Reply};
+use capcast_monitoring::outages;
+use capcast_monitoring::outages::Role;
 use capcast_protocol::cap::{Alert, AlertKey, Category, Info, Scope};
 use capcast_protocol::data_only::Whereabouts;
 use capcast_protocol::gzip::GzipError;
@@ -21,8 +23,6 @@ use sha2::{Digest, Sha256};
 use super::Office;
 use crate::access::{Guards, Policy, Proof, Publisher};
 use crate::intake::{Draft, Report, prepare};
-use crate::outages;
-use crate::outages::Role;
 use crate::relay::Fetcher;
 
 const ACCEPTED: &str = "application/EmergencyCallData.cap+xml, application/cap+xml, \

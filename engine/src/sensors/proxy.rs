@@ -5,15 +5,15 @@ use std::time::{Duration, Instant};
 use capcast_client::Error;
 use capcast_model::refusal::{Refusal, RoutingFault};
 use capcast_model::reply::{Outcome, Reply, allowance};
+use capcast_monitoring::audit::Entry;
+use capcast_monitoring::metrics::METRICS;
+use capcast_monitoring::outages;
+use capcast_monitoring::outages::Role;
 use capcast_protocol::sip::{Defect, Message, Name, Request, Status, Via, Writer};
 
 use super::routing::{AnsweringPoint, answering_points, location_of};
 use super::{Errand, Office, responses};
 use crate::access::{Proof, origin};
-use crate::audit::Entry;
-use crate::metrics::METRICS;
-use crate::outages;
-use crate::outages::Role;
 use crate::transactions::{Submission, checked};
 
 /// For one answering point, and for all. The caller gives up after 32 s.

@@ -3,13 +3,13 @@
 use std::time::{Duration, Instant};
 
 use anyhow::ensure;
+use capcast_monitoring::metrics::METRICS;
 use capcast_records::Replicated;
 use crossbeam_channel::{Receiver, Sender};
 
 use super::{Backlog, Folder};
 use crate::cluster::Mirror;
 use crate::mail::{Mail, Mailbox};
-use crate::metrics::METRICS;
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(600);
 

@@ -9,13 +9,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use capcast_model::limits;
+use capcast_monitoring::metrics::METRICS;
 use capcast_records::{Replicated, Write};
 use crossbeam_channel::{Receiver, select};
 
 use super::committer::{Ends, Order, Outcome};
 use super::{Backlog, Batch};
 use crate::cluster::Mirror;
-use crate::metrics::METRICS;
 
 /// A commit that takes this long is shown as a problem.
 const SLOW: Duration = Duration::from_secs(1);

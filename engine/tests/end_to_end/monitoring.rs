@@ -66,7 +66,7 @@ fn the_rules_fire_when_they_should_and_the_dashboards_queries_are_valid() {
 
 #[test]
 fn the_rules_and_the_dashboard_name_only_metrics_that_exist() {
-    let declared = include_str!("../../src/metrics.rs");
+    let declared = include_str!("../../monitoring/src/metrics.rs");
     let text = read("prometheus/rules.yml") + &read("grafana/capcast.json");
     for rest in text.split("capcast_").skip(1) {
         let name = rest.split(|c: char| !c.is_ascii_lowercase() && c != '_').next().unwrap();

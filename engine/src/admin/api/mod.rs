@@ -23,6 +23,7 @@ use capcast_clock::Clock;
 use capcast_model::limits;
 use capcast_model::quota::Quotas;
 use capcast_model::survey::{Findings, Question};
+use capcast_monitoring::audit;
 use capcast_protocol::limits::ALERT_BYTES;
 pub use openapi::description;
 use serde::Serialize;
@@ -37,7 +38,7 @@ use crate::cluster::Cluster;
 use crate::intake::{Desk, Intake, OverdueSentences};
 use crate::mail::Mailbox;
 use crate::notifier::Proxies;
-use crate::{audit, questions, views};
+use crate::{questions, views};
 
 pub struct Api {
     pub domain: String,

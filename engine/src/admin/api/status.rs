@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use axum::extract::State;
+use capcast_monitoring::metrics::METRICS;
+use capcast_monitoring::outages;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -11,9 +13,7 @@ use super::login::Principal;
 use super::{Api, Json, Shared};
 use crate::admin::Stage;
 use crate::cluster::NodeView;
-use crate::metrics::METRICS;
 use crate::notifier::ProxyHealth;
-use crate::outages;
 use crate::relay::Relay;
 
 /// A queue of publications that is this long is not merely a burst.
@@ -210,7 +210,8 @@ impl Api {
             .collect();
         let general =
             conditions.into_iter().filter(|&(holds, _)| holds).map(|(_, text)| text.into());
-        general.chain(outages::problems()).chain(
+        let outages = outages::Snapshot::take(capcast_client::slow_names());
+        general.chain(outages.problems()).chain(
             relays.into_iter().map(|name| format!("No alerts are coming from the relay {name}.")),
         )
     }

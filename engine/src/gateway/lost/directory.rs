@@ -6,6 +6,8 @@ use std::time::{Duration, Instant};
 use capcast_client::{LostClient, LostError, LostServer};
 use capcast_indexer::gazetteer::Gazetteer;
 use capcast_model::limits;
+use capcast_monitoring::outages;
+use capcast_monitoring::outages::Role;
 use capcast_protocol::limits::LOST_MAPPINGS;
 use capcast_protocol::location::Location;
 use capcast_protocol::lost::{
@@ -15,8 +17,6 @@ use capcast_protocol::urn::ServiceUrn;
 use jiff::{SignedDuration, Timestamp};
 
 use super::coverage::{Coverage, Whereabouts};
-use crate::outages;
-use crate::outages::Role;
 
 /// For one peer and those that it redirects to, while an emergency call waits.
 const PEER_PATIENCE: Duration = Duration::from_secs(6);

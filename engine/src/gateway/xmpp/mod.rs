@@ -12,6 +12,7 @@ use anyhow::{Context, Result};
 use capcast_clock::Clock;
 use capcast_model::alert::{Body, Channel, Fingerprint, PreparedAlert};
 use capcast_model::limits;
+use capcast_monitoring::metrics::METRICS;
 use capcast_protocol::xml;
 use foldhash::{HashMap, HashSet};
 use rustls::ClientConfig;
@@ -22,7 +23,6 @@ use tokio_xmpp::minidom::{Element, Node};
 
 use super::Listings;
 use crate::cluster::Cluster;
-use crate::metrics::METRICS;
 
 const PUBSUB: &str = "http://jabber.org/protocol/pubsub";
 const DISCOVERY: &str = "http://jabber.org/protocol/disco#items";

@@ -1,8 +1,8 @@
 //! A shard's share of the metrics, which it keeps to itself until the end of each turn.
 
+use capcast_monitoring::metrics::METRICS;
 use memchr::memmem;
 
-use crate::metrics::METRICS;
 use crate::notifier::Statistics;
 
 /// Any other counts as `other`, since a stranger chooses it.

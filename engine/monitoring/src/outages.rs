@@ -26,7 +26,7 @@ pub enum Role {
     LostPeer,
     /// It has the alerts that sensors send by reference.
     ReportHost,
-    /// The client crate keeps track of these, by the name that was looked up.
+    /// By the name that was looked up.
     Dns,
 }
 
@@ -39,33 +39,39 @@ pub fn note(role: Role, name: &str, is_well: bool) {
     }
 }
 
-pub fn count(role: Role) -> usize {
-    count_in(&all(), role)
-}
+/// The outages at one moment.
+pub struct Snapshot(Outages);
 
-pub fn problems() -> Vec<String> {
-    let sentence = |(role, name): &(Role, String)| match role {
-        Role::AnsweringPoint => {
-            format!("The answering point {name} did not take its last emergency call.")
-        }
-        Role::LostPeer => format!("The LoST peer {name} did not answer its last question."),
-        Role::ReportHost => {
-            format!("The host {name} is slow to give the alerts that sensors refer to.")
-        }
-        Role::Dns => format!("The DNS server is slow or silent when it is asked for {name}."),
-    };
-    all().keys().map(sentence).collect()
+impl Snapshot {
+    /// `slow_names` are those for which the DNS has been slow, which the client crate keeps track of.
+    pub fn take(slow_names: Vec<String>) -> Self {
+        let names = slow_names.into_iter().take(limits::OUTAGES_PER_ROLE);
+        let mut outages = current().clone();
+        outages.extend(names.map(|name| ((Role::Dns, excerpt(&name)), Instant::now())));
+        Self(outages)
+    }
+
+    pub fn count(&self, role: Role) -> usize {
+        count_in(&self.0, role)
+    }
+
+    pub fn problems(&self) -> Vec<String> {
+        let sentence = |(role, name): &(Role, String)| match role {
+            Role::AnsweringPoint => {
+                format!("The answering point {name} did not take its last emergency call.")
+            }
+            Role::LostPeer => format!("The LoST peer {name} did not answer its last question."),
+            Role::ReportHost => {
+                format!("The host {name} is slow to give the alerts that sensors refer to.")
+            }
+            Role::Dns => format!("The DNS server is slow or silent when it is asked for {name}."),
+        };
+        self.0.keys().map(sentence).collect()
+    }
 }
 
 fn count_in(outages: &Outages, role: Role) -> usize {
     outages.keys().filter(|(its, _)| *its == role).count()
-}
-
-fn all() -> Outages {
-    let names = capcast_client::slow_names().into_iter().take(limits::OUTAGES_PER_ROLE);
-    let mut outages = current().clone();
-    outages.extend(names.map(|name| ((Role::Dns, excerpt(&name)), Instant::now())));
-    outages
 }
 
 fn current() -> MutexGuard<'static, Outages> {

@@ -58,7 +58,7 @@ struct Line<'a> {
 impl Entry<'_> {
     fn line(&self) -> String {
         let line = Line { time: format!("{:.3}", jiff::Timestamp::now()), entry: self };
-        crate::views::json(&line) + "\n"
+        simd_json::to_string(&line).expect("strings and numbers can be written") + "\n"
     }
 }
 
