@@ -30,7 +30,7 @@ use crate::sensors::Sensors;
 use crate::shard::{Plan, Shared, Sockets};
 use crate::store::{Folder, Store};
 use crate::transactions::Submission;
-use crate::{admin, cluster, config, data_dir, gateway, gauges, mail, notifier, shard};
+use crate::{admin, cluster, config, gateway, gauges, mail, notifier, secrets, shard, store};
 
 /// Descriptors kept back from untrusted connections, for trusted ones and for the engine itself.
 const RESERVED_FILES: u64 = 256 + limits::ADMIN_CONNECTIONS as u64;
@@ -147,7 +147,7 @@ impl Engine {
             Sensors::start(&runtime, &settings.domain, (policy(), clock, desk), dispatches);
 
         let (folder, saved) = Folder::open(&settings.data_dir)?;
-        let own_key = data_dir::dialog_key(&settings.data_dir)?;
+        let own_key = secrets::dialog_key(&settings.data_dir)?;
         let join = |table| {
             cluster::join(table, (&saved, own_key), (&runtime, clock), engine.mailboxes.clone())
         };
@@ -158,11 +158,7 @@ impl Engine {
             .map(|(line, table)| (Arc::clone(&line.cluster), table.drain));
         engine.cluster().into_iter().for_each(|cluster| drop(api.cluster.set(cluster)));
         let dialog_key = Key::new(&line.as_ref().map_or(own_key, |line| line.record.dialog_key));
-        let (store, writer) = Store::new(
-            folder,
-            engine.mailboxes.clone(),
-            engine.cluster().map(|cluster| cluster.mirror.clone()),
-        );
+        let (store, writer) = engine.store(folder);
         let (policy, shards) = (Arc::clone(&engine.policy), engine.mailboxes.clone());
         let around = Surroundings {
             policy,
@@ -225,6 +221,19 @@ impl Engine {
         engine.shared = Some(shared);
         engine.call_on_peers()?;
         Ok(engine)
+    }
+
+    /// Also gives the work of its thread.
+    fn store(&self, folder: Folder) -> (Store, impl FnOnce() + Send + use<>) {
+        let mailboxes = self.mailboxes.clone();
+        let shards = store::Shards {
+            count: mailboxes.len(),
+            ask_to_rewrite: Box::new(move || mailboxes.iter().for_each(|it| it.send(Mail::NewLog))),
+        };
+        let replicate = self.cluster().map(|cluster| -> store::Replicate {
+            Arc::new(move |change| cluster.mirror.push(change))
+        });
+        Store::new(folder, shards, replicate)
     }
 
     /// The intake and the store run for as long as anyone holds the result.

@@ -12,8 +12,8 @@ use tracing::Level;
 use super::logging::Format;
 use super::{logging, reloading, signals};
 use crate::config::{Config, Settings};
-use crate::data_dir;
 use crate::engine::Engine;
+use crate::secrets;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -108,7 +108,7 @@ fn reload(engine: &mut Engine, running: &Settings, config: Result<Config>) {
 }
 
 fn local_config() -> Result<Config> {
-    data_dir::secret_in(Path::new(LOCAL_PASSWORD_FILE))?;
+    secrets::secret_in(Path::new(LOCAL_PASSWORD_FILE))?;
     tracing::info!(
         "no --config: publish and log in as {LOCAL_PUBLISHER}, whose password is in {LOCAL_PASSWORD_FILE}"
     );

@@ -7,9 +7,7 @@ use capcast_monitoring::metrics::METRICS;
 use capcast_records::Replicated;
 use crossbeam_channel::{Receiver, Sender};
 
-use super::{Backlog, Folder};
-use crate::cluster::Mirror;
-use crate::mail::{Mail, Mailbox};
+use super::{Backlog, Folder, Replicate, Shards};
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(600);
 
@@ -30,16 +28,16 @@ pub struct Ends {
 
 pub struct Committer {
     folder: Folder,
-    shards: Vec<Mailbox>,
-    mirror: Option<Mirror>,
+    shards: Shards,
+    replicate: Option<Replicate>,
     /// The shards that have yet to write their subscriptions into the newest log.
     rewriting: usize,
     warned_at: Option<Instant>,
 }
 
 impl Committer {
-    pub fn new(folder: Folder, shards: Vec<Mailbox>, mirror: Option<Mirror>) -> Self {
-        Self { folder, shards, mirror, rewriting: 0, warned_at: None }
+    pub fn new(folder: Folder, shards: Shards, replicate: Option<Replicate>) -> Self {
+        Self { folder, shards, replicate, rewriting: 0, warned_at: None }
     }
 
     pub fn spawn(self) -> std::io::Result<Ends> {
@@ -81,19 +79,19 @@ impl Committer {
     fn tend_logs(&mut self, new_log_bytes: Option<usize>, rewritten: usize) -> anyhow::Result<()> {
         self.rewriting -= rewritten;
         if self.rewriting == 0 && rewritten > 0 {
-            self.mirror.iter().for_each(|mirror| mirror.push(Replicated::LogIsWhole));
+            self.replicate.iter().for_each(|replicate| replicate(Replicated::LogIsWhole));
             self.folder.database()?.drop_old_logs()?;
             tracing::info!("outdated subscriptions were cleared out of the store");
         } else if self.rewriting == 0
             && let Some(bytes) = new_log_bytes
         {
             // A rewrite that filled the disk could never finish, and would free nothing.
-            let bytes = bytes * self.shards.len();
+            let bytes = bytes * self.shards.count;
             ensure!(self.folder.has_room_for(bytes)?, "there is no room to copy the current ones");
             self.folder.database()?.begin_log()?;
-            self.rewriting = self.shards.len();
-            self.mirror.iter().for_each(|mirror| mirror.push(Replicated::NewLog));
-            self.shards.iter().for_each(|shard| shard.send(Mail::NewLog));
+            self.rewriting = self.shards.count;
+            self.replicate.iter().for_each(|replicate| replicate(Replicated::NewLog));
+            (self.shards.ask_to_rewrite)();
         }
         Ok(())
     }

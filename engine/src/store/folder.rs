@@ -8,9 +8,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use capcast_records::{Saved, Table};
 
-use super::Backlog;
 use super::database::Database;
-use crate::data_dir;
+use super::{Backlog, data_dir};
 
 const FORMAT: u32 = 1;
 /// Kept free, since fjall cannot go on after a write that fails; an eighth of a small disk.

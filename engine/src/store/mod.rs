@@ -6,6 +6,7 @@
 
 mod backlog;
 mod committer;
+mod data_dir;
 mod database;
 mod folder;
 mod writer;
@@ -14,14 +15,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use backlog::Backlog;
-use capcast_records::Write;
+use capcast_records::{Replicated, Write};
 use committer::Committer;
 use crossbeam_channel::Sender;
+pub use data_dir::unwritable;
 pub use folder::Folder;
 use writer::Writer;
-
-use crate::cluster::Mirror;
-use crate::mail::Mailbox;
 
 /// Each shard has one batch under way at most, and the intake a few.
 const SPARE_BATCHES: usize = 256;
@@ -31,6 +30,16 @@ struct Batch {
     /// Is told whether the writes are on disk.
     done: Box<dyn FnOnce(bool) + Send>,
 }
+
+/// The shards, which write the log of subscriptions.
+pub struct Shards {
+    pub count: usize,
+    /// Has each of them write all its subscriptions into a new log.
+    pub ask_to_rewrite: Box<dyn Fn() + Send>,
+}
+
+/// Is given each change to the subscriptions, in the order in which they go to the disk.
+pub type Replicate = Arc<dyn Fn(Replicated) + Send + Sync>;
 
 #[derive(Clone)]
 pub struct Store {
@@ -42,15 +51,15 @@ impl Store {
     /// Also gives the writer's work, for a thread. That goes on until every `Store` has been dropped.
     pub fn new(
         folder: Folder,
-        shards: Vec<Mailbox>,
-        mirror: Option<Mirror>,
+        shards: Shards,
+        replicate: Option<Replicate>,
     ) -> (Self, impl FnOnce() + Send + use<>) {
-        let (batches, incoming) = crossbeam_channel::bounded(2 * shards.len() + SPARE_BATCHES);
+        let (batches, incoming) = crossbeam_channel::bounded(2 * shards.count + SPARE_BATCHES);
         let is_failing = Arc::new(AtomicBool::new(false));
         let (committer, flag) =
-            (Committer::new(folder, shards, mirror.clone()), Arc::clone(&is_failing));
+            (Committer::new(folder, shards, replicate.clone()), Arc::clone(&is_failing));
         let writer = move || match committer.spawn() {
-            Ok(ends) => Writer::new(ends, flag, mirror).run(&incoming),
+            Ok(ends) => Writer::new(ends, flag, replicate).run(&incoming),
             Err(error) => tracing::error!(%error, "the store's thread cannot be started"),
         };
         (Self { batches, is_failing }, writer)

@@ -14,8 +14,7 @@ use capcast_records::{Replicated, Write};
 use crossbeam_channel::{Receiver, select};
 
 use super::committer::{Ends, Order, Outcome};
-use super::{Backlog, Batch};
-use crate::cluster::Mirror;
+use super::{Backlog, Batch, Replicate};
 
 /// A commit that takes this long is shown as a problem.
 const SLOW: Duration = Duration::from_secs(1);
@@ -35,7 +34,7 @@ pub struct Writer {
     committer: Ends,
     is_failing: Arc<AtomicBool>,
     /// Gets a copy of the log.
-    mirror: Option<Mirror>,
+    replicate: Option<Replicate>,
     /// For the next commit. `None` once it has grown too large.
     backlog: Option<Backlog>,
     waiting: Vec<Done>,
@@ -53,11 +52,11 @@ struct Commit {
 }
 
 impl Writer {
-    pub fn new(committer: Ends, is_failing: Arc<AtomicBool>, mirror: Option<Mirror>) -> Self {
+    pub fn new(committer: Ends, is_failing: Arc<AtomicBool>, replicate: Option<Replicate>) -> Self {
         Self {
             committer,
             is_failing,
-            mirror,
+            replicate,
             backlog: Some(Backlog::default()),
             waiting: Vec::new(),
             under_way: None,
@@ -116,11 +115,11 @@ impl Writer {
 
     fn add(&mut self, Batch { writes, done }: Batch) {
         for write in writes {
-            if let (Write::Page(page), Some(mirror)) = (&write, &self.mirror) {
-                mirror.push(Replicated::Page(page.clone()));
+            if let (Write::Page(page), Some(replicate)) = (&write, &self.replicate) {
+                replicate(Replicated::Page(page.clone()));
             }
-            match (write, &self.mirror, &mut self.backlog) {
-                (Write::Shared(entry), Some(mirror), _) => mirror.push(entry),
+            match (write, &self.replicate, &mut self.backlog) {
+                (Write::Shared(entry), Some(replicate), _) => replicate(entry),
                 (write, _, Some(backlog)) => backlog.add(write),
                 (_, _, None) => {}
             }
