@@ -14,6 +14,7 @@ use capcast_model::quota::Quotas;
 use capcast_monitoring::audit::Audit;
 use capcast_monitoring::metrics::METRICS;
 use capcast_protocol::sip::Transport;
+use capcast_store::{Folder, Store};
 use crossbeam_channel::{Receiver, Sender};
 
 use crate::access::{Authenticator, LivePolicy, Policy, Proof};
@@ -28,9 +29,8 @@ use crate::reception::Reception;
 use crate::relay::Relays;
 use crate::sensors::Sensors;
 use crate::shard::{Plan, Shared, Sockets};
-use crate::store::{Folder, Store};
 use crate::transactions::Submission;
-use crate::{admin, cluster, config, gateway, gauges, mail, notifier, secrets, shard, store};
+use crate::{admin, cluster, config, gateway, gauges, mail, notifier, secrets, shard};
 
 /// Descriptors kept back from untrusted connections, for trusted ones and for the engine itself.
 const RESERVED_FILES: u64 = 256 + limits::ADMIN_CONNECTIONS as u64;
@@ -226,11 +226,11 @@ impl Engine {
     /// Also gives the work of its thread.
     fn store(&self, folder: Folder) -> (Store, impl FnOnce() + Send + use<>) {
         let mailboxes = self.mailboxes.clone();
-        let shards = store::Shards {
+        let shards = capcast_store::Shards {
             count: mailboxes.len(),
             ask_to_rewrite: Box::new(move || mailboxes.iter().for_each(|it| it.send(Mail::NewLog))),
         };
-        let replicate = self.cluster().map(|cluster| -> store::Replicate {
+        let replicate = self.cluster().map(|cluster| -> capcast_store::Replicate {
             Arc::new(move |change| cluster.mirror.push(change))
         });
         Store::new(folder, shards, replicate)

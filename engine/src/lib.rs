@@ -24,7 +24,6 @@ mod relay;
 mod secrets;
 mod sensors;
 mod shard;
-mod store;
 mod transactions;
 mod views;
 

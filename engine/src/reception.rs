@@ -11,12 +11,12 @@ use capcast_model::time::Time;
 use capcast_protocol::sip::{
     DRY_RUN, Defect, EVENT_PACKAGE, Event, HostPort, Message, Method, Name, Request, StartLine,
 };
+use capcast_store::Store;
 
 use crate::access::{Authenticator, Proof};
 use crate::notifier;
 use crate::notifier::Answer;
 use crate::sensors::Errand;
-use crate::store::Store;
 
 /// Shared by all shards.
 pub struct Reception {

@@ -11,9 +11,9 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use capcast_client::options::password_in;
+use capcast_store::unwritable;
 
 use crate::config::read;
-use crate::store::unwritable;
 
 const DIALOG_KEY: &str = "dialog.key";
 

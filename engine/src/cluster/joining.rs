@@ -10,6 +10,7 @@ use capcast_model::keys::Key;
 use capcast_model::limits;
 use capcast_model::node::{NodeMark, Presence};
 use capcast_records::{MemberRecord, Saved, Table, leading};
+use capcast_store::Store;
 use crossbeam_channel::Receiver;
 use sha2::{Digest, Sha256};
 use tokio::runtime::Handle;
@@ -24,7 +25,6 @@ use super::wire::{MemberId, Phase};
 use super::{Cluster, Inquiry, Mirror, News, Settings, UNPOISONED, events, heartbeat, mirror};
 use crate::access::Use;
 use crate::mail::{Mail, Mailbox};
-use crate::store::Store;
 
 /// A node that has never been a member cannot start without NATS. One that has goes on alone.
 const FIRST_PATIENCE: Duration = Duration::from_secs(30);

@@ -33,6 +33,7 @@ use capcast_model::keys::Key;
 use capcast_model::node::Presence;
 use capcast_model::refusal::Refusal;
 use capcast_monitoring::metrics::METRICS;
+use capcast_store::Store;
 use crossbeam_channel::{Receiver, Sender};
 pub use events::News;
 use events::Request;
@@ -49,7 +50,6 @@ use wire::{MemberId, Phase};
 use crate::access::Use;
 use crate::mail::{Mail, Mailbox};
 use crate::notifier::Answer;
-use crate::store::Store;
 use crate::transactions::Submission;
 
 const UNPOISONED: &str = "nothing panics while it holds this";

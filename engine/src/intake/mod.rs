@@ -37,6 +37,7 @@ use capcast_model::reply::{CUT_OFF, NOT_STORED};
 use capcast_model::time::{SECOND, Time};
 use capcast_monitoring::audit::{Audit, Entry};
 use capcast_records::{Saved, Table, Write};
+use capcast_store::Store;
 use crossbeam_channel::{Receiver, never, select};
 pub use desk::{Desk, Job};
 use foldhash::HashMap;
@@ -59,7 +60,6 @@ use crate::cluster::Line;
 use crate::gateway::Shelf;
 use crate::mail::{Mail, Mailbox};
 use crate::notifier::Proxies;
-use crate::store::Store;
 use crate::transactions::{Recent, Submission};
 
 const BATCH: usize = 64;

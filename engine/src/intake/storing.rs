@@ -6,9 +6,8 @@
 use std::time::{Duration, Instant};
 
 use capcast_records::Write;
+use capcast_store::Store;
 use crossbeam_channel::Receiver;
-
-use crate::store::Store;
 
 const PATIENCE: Duration = Duration::from_secs(2);
 /// Any commit is given this long, and one that is so quick renews the allowance.

@@ -26,6 +26,7 @@ use capcast_clock::Clock;
 use capcast_model::alert::Resumption;
 use capcast_model::flow::ShardId;
 use capcast_records::Saved;
+use capcast_store::Store;
 use crossbeam_channel::{Receiver, Sender};
 use futures_lite::future::or;
 use glommio::io::PollableFd;
@@ -42,7 +43,6 @@ use crate::cluster::Cluster;
 use crate::mail::{Inbox, Mailbox};
 use crate::reception::Reception;
 use crate::sensors::Sensors;
-use crate::store::Store;
 use crate::transactions::Submission;
 
 /// glommio's own rings carry only our two polls and one timer, and count against locked memory.

@@ -13,8 +13,8 @@ use capcast_monitoring::metrics::METRICS;
 use capcast_records::{Replicated, Write};
 use crossbeam_channel::{Receiver, select};
 
-use super::committer::{Ends, Order, Outcome};
-use super::{Backlog, Batch, Replicate};
+use crate::committer::{Ends, Order, Outcome};
+use crate::{Backlog, Batch, Replicate};
 
 /// A commit that takes this long is shown as a problem.
 const SLOW: Duration = Duration::from_secs(1);

@@ -8,7 +8,7 @@ use capcast_records::{Pages, Saved, Table, log};
 use fjall::config::FilterPolicy;
 use fjall::{CompressionType, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode};
 
-use super::Backlog;
+use crate::Backlog;
 
 const TABLES: &str = "capcast";
 /// A number follows, which counts up.

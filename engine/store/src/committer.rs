@@ -7,7 +7,7 @@ use capcast_monitoring::metrics::METRICS;
 use capcast_records::Replicated;
 use crossbeam_channel::{Receiver, Sender};
 
-use super::{Backlog, Folder, Replicate, Shards};
+use crate::{Backlog, Folder, Replicate, Shards};
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(600);
 

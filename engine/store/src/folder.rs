@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use capcast_records::{Saved, Table};
 
-use super::database::Database;
-use super::{Backlog, data_dir};
+use crate::database::Database;
+use crate::{Backlog, data_dir};
 
 const FORMAT: u32 = 1;
 /// Kept free, since fjall cannot go on after a write that fails; an eighth of a small disk.
@@ -97,19 +97,19 @@ impl Folder {
         Ok((folder, saved))
     }
 
-    pub(super) fn database(&mut self) -> Result<&mut Database> {
+    pub(crate) fn database(&mut self) -> Result<&mut Database> {
         let open = self.database.take().map_or_else(|| Database::open(&self.path.join("db")), Ok);
         Ok(self.database.insert(open?))
     }
 
-    pub(super) fn has_room_for(&self, bytes: usize) -> Result<bool> {
+    pub(crate) fn has_room_for(&self, bytes: usize) -> Result<bool> {
         let space = nix::sys::statvfs::statvfs(&self.path)?;
         let [free, total] =
             [space.blocks_available(), space.blocks()].map(|blocks| blocks * space.fragment_size());
         Ok(total == 0 || free > RESERVE_BYTES.min(total / 8) + bytes as u64)
     }
 
-    pub(super) fn commit(&mut self, backlog: &Backlog) -> Result<()> {
+    pub(crate) fn commit(&mut self, backlog: &Backlog) -> Result<()> {
         ensure!(self.has_room_for(backlog.bytes)?, "the disk is full");
         let number = self.marks.commits + 1;
         self.database()?.commit(backlog, number).inspect_err(|_| self.database = None)?;
@@ -119,7 +119,7 @@ impl Folder {
     }
 
     /// Notes that nothing was left unwritten.
-    pub(super) fn close(mut self) {
+    pub(crate) fn close(mut self) {
         self.marks.is_closed = true;
         if let Err(error) = self.write_marks().and_then(|()| self.marks_file.sync_data()) {
             tracing::warn!(%error, "the next start will take this stop for a crash");
