@@ -17,11 +17,11 @@ use capcast_protocol::sip::Transport;
 use capcast_store::{Folder, Store};
 use crossbeam_channel::{Receiver, Sender};
 
-use crate::access::{Authenticator, LivePolicy, Policy, Proof};
+use crate::access::{Authenticator, Proof};
 use crate::admin::{Api, Readiness, Site, Stage};
 use crate::background::Background;
 use crate::cluster::Cluster;
-use crate::config::{Config, Settings};
+use crate::config::{Config, LivePolicy, Policy, Settings};
 use crate::gateway::{Listings, Shelf};
 use crate::intake::{Desk, Intake, Surroundings};
 use crate::mail::{Mail, Mailbox};
@@ -57,7 +57,7 @@ pub struct Engine {
     clock: Clock,
     desk: Desk,
     listings: Listings,
-    proxies: Arc<notifier::Proxies>,
+
     /// With how long it drains.
     cluster: Option<(Arc<Cluster>, Duration)>,
     /// What a reload looks at again.
@@ -100,7 +100,7 @@ impl Engine {
             admin: admin.as_ref().map(|site| site.socket.local_addr()).transpose()?,
             failures,
             failed,
-            policy: policy.into_live(),
+            policy: LivePolicy::default(),
             readiness: Readiness::default(),
             mailboxes,
             shared: None,
@@ -109,42 +109,53 @@ impl Engine {
             clock,
             desk: desk.clone(),
             listings: shelf.listings(),
-            proxies: Arc::default(),
+
             relays: Relays::default(),
             cluster: None,
             xmpp: None,
         };
         // Dropped before the engine if starting fails, so that no thread waits for room in them.
         let inboxes = inboxes;
-        let (quotas, policy) =
-            (Arc::new(Quotas::new(rand::random())), || Arc::clone(&engine.policy));
+        engine.policy.replace(policy);
+        let quotas = Arc::new(Quotas::new(rand::random()));
         let audit = Audit::start(&settings.data_dir)?;
         let api = Arc::new(Api {
             domain: settings.domain.clone(),
             audit: audit.reader(),
-            policy: policy(),
+            policy: Arc::clone(&engine.policy.alerts),
+            settings: Arc::clone(&engine.policy.admin),
             quotas: Arc::clone(&quotas),
             clock,
             desk: desk.clone(),
             shards: engine.mailboxes.clone(),
             readiness: engine.readiness.clone(),
             cluster: Default::default(),
-            proxies: Arc::clone(&engine.proxies),
+            proxies: Arc::clone(&engine.policy.proxies),
             overdue: Default::default(),
             workings: Default::default(),
         });
         let gateway = gateway::routes(
             &settings.domain,
-            policy(),
+            Arc::clone(&engine.policy.lost),
             (clock, Arc::clone(&quotas)),
             shelf.listings(),
         );
         let context = runtime.enter();
-        admin::listen((http, gateway), (admin, Arc::clone(&api)), &settings.trusted_proxies)?;
+        admin::listen(
+            (http, gateway),
+            (admin, Arc::clone(&api)),
+            &settings.trusted_proxies,
+            &engine.policy.web_tls,
+        )?;
         drop(context);
         let (couriers, dispatches) = tokio::sync::mpsc::channel(2 * limits::REPORTS);
-        let sensors =
-            Sensors::start(&runtime, &settings.domain, (policy(), clock, desk), dispatches);
+        let sensors = Sensors::start(
+            &runtime,
+            &settings.domain,
+            (Arc::clone(&engine.policy.alerts), Arc::clone(&engine.policy.sensors)),
+            (clock, desk),
+            dispatches,
+        );
 
         let (folder, saved) = Folder::open(&settings.data_dir)?;
         let own_key = secrets::dialog_key(&settings.data_dir)?;
@@ -159,16 +170,17 @@ impl Engine {
         engine.cluster().into_iter().for_each(|cluster| drop(api.cluster.set(cluster)));
         let dialog_key = Key::new(&line.as_ref().map_or(own_key, |line| line.record.dialog_key));
         let (store, writer) = engine.store(folder);
-        let (policy, shards) = (Arc::clone(&engine.policy), engine.mailboxes.clone());
+        let shards = engine.mailboxes.clone();
         let around = Surroundings {
-            policy,
+            policy: Arc::clone(&engine.policy.alerts),
+            report_rules: Arc::clone(&engine.policy.reports),
             min_expires: settings.min_expires,
             clock,
             shards,
             store: store.clone(),
             audit,
             shelf,
-            proxies: Arc::clone(&engine.proxies),
+            proxies: Arc::clone(&engine.policy.proxies),
             overdue: Arc::clone(&api.overdue),
             couriers,
         };
@@ -244,11 +256,10 @@ impl Engine {
         (store, intake, sensors): (Store, Sender<Submission<Proof>>, Sensors),
         open_files: u64,
     ) -> Result<Shared> {
-        let policy = || Arc::clone(&self.policy);
         let authenticator = Authenticator::new(
             settings.domain.clone(),
             settings.digest_algorithms,
-            policy(),
+            Arc::clone(&self.policy.access),
             Arc::clone(&quotas),
             (self.clock.moment(), self.cluster()),
         );
@@ -262,9 +273,9 @@ impl Engine {
                 as usize,
             outdated_log_bytes: limits::OUTDATED_LOG_BYTES,
             takes_shortcuts: true,
-            policy: policy(),
+            policy: Arc::clone(&self.policy.notifier),
             quotas,
-            proxies: Arc::clone(&self.proxies),
+            proxies: Arc::clone(&self.policy.proxies),
             cluster: self.cluster().map(|cluster| Arc::clone(&cluster.presence)),
         });
         let public = settings.http.map_or(0, |_| limits::PUBLIC_CONNECTIONS as u64);
@@ -284,6 +295,7 @@ impl Engine {
             intake,
             sensors,
             store,
+            tls: Arc::clone(&self.policy.sip_tls),
             trusted_proxies: settings.trusted_proxies,
             spare_connections: (open_files.saturating_sub(reserved).max(open_files / 2) as usize)
                 .into(),
@@ -318,24 +330,22 @@ impl Engine {
 
     /// Puts a new policy in force. No subscription or connection is touched.
     pub fn reload(&mut self, policy: Policy) -> std::io::Result<()> {
-        self.policy.store(Arc::new(policy));
+        self.policy.replace(policy);
         self.mailboxes.iter().for_each(|mailbox| mailbox.send(Mail::Reloaded));
         self.call_on_peers()
     }
 
     fn call_on_peers(&mut self) -> std::io::Result<()> {
         self.xmpp.take().inspect(|task| task.abort());
-        METRICS.xmpp_stalled.set(self.policy.load().xmpp.is_some().into());
-        if let Some((xmpp, background)) =
-            self.policy.load().xmpp.clone().zip(self.background.as_ref())
-        {
+        METRICS.xmpp_stalled.set(self.policy.xmpp.is_some().into());
+        if let Some((xmpp, background)) = self.policy.xmpp.clone().zip(self.background.as_ref()) {
             self.xmpp = Some(background.runtime.spawn(xmpp.run(
                 self.listings.clone(),
                 self.clock,
                 self.cluster(),
             )));
         }
-        self.relays.follow(&self.policy, &self.desk)
+        self.relays.follow(&self.policy.relays, &self.policy.alerts, &self.desk)
     }
 
     /// Takes no new work, and waits until what was taken has been sent and answered.

@@ -4,6 +4,8 @@
 //! Nothing here does I/O or reads a clock, so the notifier can depend on it. Like the engine's
 //! other parts, this crate is internal, and its items may change in any release.
 
+pub use live::Live;
+
 pub mod alert;
 pub mod content;
 pub mod delivery;
@@ -11,6 +13,7 @@ pub mod flow;
 pub mod geography;
 pub mod keys;
 pub mod limits;
+mod live;
 pub mod node;
 pub mod patterns;
 pub mod quota;

@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use capcast_model::flow::Flow;
 use capcast_model::keys::Key;
-use capcast_model::limits;
 use capcast_model::quota::Quotas;
 use capcast_model::refusal::Refusal;
 use capcast_model::time::{Moment, Time};
+use capcast_model::{Live, limits};
 use capcast_protocol::sip::digest::{Algorithm, Challenge, Credentials};
 use capcast_protocol::sip::{Address, Name, Request, Via, canonical_identity};
 use capcast_trust::passport::PassportError;
@@ -17,7 +17,7 @@ use capcast_trust::{Certificate, passport};
 use jiff::Timestamp;
 
 use super::replays::{Replays, Use};
-use super::{LivePolicy, Login, Policy, Publisher};
+use super::{Login, Policy, Publisher};
 use crate::cluster::Cluster;
 
 /// Checking an Identity header takes about as long as so many requests.
@@ -26,7 +26,7 @@ const PASSPORT_WORK: usize = 16;
 pub struct Authenticator {
     realm: String,
     algorithms: Vec<Algorithm>,
-    policy: LivePolicy,
+    policy: Live<Policy>,
     quotas: Arc<Quotas>,
     /// New with each start, since the record of used nonces is too; in a cluster, the same for all.
     key: Key,
@@ -59,7 +59,7 @@ impl Authenticator {
     pub fn new(
         realm: String,
         algorithms: Vec<Algorithm>,
-        policy: LivePolicy,
+        policy: Live<Policy>,
         quotas: Arc<Quotas>,
         (now, cluster): (Moment, Option<Arc<Cluster>>),
     ) -> Self {
@@ -104,7 +104,7 @@ impl Authenticator {
             Some(login) => login,
             None => self.digest(claim, logins)?,
         };
-        let publisher = policy.publisher(&login.name).expect("the login is a publisher's");
+        let publisher = policy.publishers.named(&login.name).expect("the login is a publisher's");
         Ok(Proof { publisher: Arc::clone(publisher), is_protected })
     }
 
@@ -117,7 +117,7 @@ impl Authenticator {
         request: &Request,
     ) -> Result<Option<Proof>, Refusal> {
         let policy = self.policy.load();
-        let named = request.from.sip_uri().and_then(|from| policy.publisher(from.user));
+        let named = request.from.sip_uri().and_then(|from| policy.publishers.named(from.user));
         let may_have_password = named.is_some_and(|publisher| publisher.login.password.is_some());
         // Nobody here checks a call's signature, so its path must be safe.
         let outcome = self.publisher(now, flow, request).and_then(|proof| {
@@ -125,7 +125,7 @@ impl Authenticator {
         });
         match outcome {
             Err(Refusal::Unauthenticated { .. }) if may_have_password => outcome.map(Some),
-            Err(_) if policy.sensors.strangers.is_some() => Ok(None),
+            Err(_) if policy.takes_unverified_calls => Ok(None),
             outcome => outcome.map(Some),
         }
     }
@@ -145,13 +145,10 @@ impl Authenticator {
         }
         let claim = Claim { now, flow, request, policy: &policy };
         let named = request.from.sip_uri().and_then(|from| policy.accounts.get(from.user));
-        let login = match (
-            self.vouched_for(claim, policy.accounts.values().map(|account| &account.login))?,
-            named,
-        ) {
+        let login = match (self.vouched_for(claim, policy.accounts.values())?, named) {
             (Some(login), _) => login,
-            (None, Some(account)) if account.login.password.is_some() => {
-                self.digest(claim, [&account.login].into_iter())?
+            (None, Some(account)) if account.password.is_some() => {
+                self.digest(claim, [account].into_iter())?
             }
             (None, _) => return Ok(None),
         };

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use capcast_indexer::Area;
-use capcast_model::alert::Readers;
 use capcast_model::patterns::Patterns;
 use capcast_model::refusal::AlertFault;
 use capcast_protocol::cap::Dialect;
@@ -66,28 +65,25 @@ impl Publisher {
     }
 }
 
-/// A subscriber who may get alerts that are not Public.
-#[derive(Default)]
-pub struct Account {
-    pub login: Login,
-    /// The `restriction` texts of the Restricted alerts that it gets.
-    pub restrictions: Patterns,
-    /// The `addresses` of the Private alerts that it gets.
-    pub addresses: Patterns,
-    /// The names of the publishers whose reports it gets.
-    pub reports: Patterns,
-}
+/// All publishers. A copy shares them.
+#[derive(Clone, Default)]
+pub struct Publishers(Vec<Arc<Publisher>>);
 
-impl Account {
-    pub fn is_among(&self, readers: &Readers) -> bool {
-        match readers {
-            Readers::Everyone => true,
-            Readers::Report(publisher) => self.reports.cover(publisher),
-            Readers::Restricted(restriction) => self.restrictions.cover(restriction),
-            Readers::Private(addresses) => {
-                addresses.iter().any(|address| self.addresses.cover(address))
-            }
-        }
+impl Publishers {
+    pub fn add(&mut self, publisher: Publisher) {
+        self.0.push(Arc::new(publisher));
+    }
+
+    pub fn named(&self, name: &str) -> Option<&Arc<Publisher>> {
+        self.0.iter().find(|publisher| publisher.name() == name)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Arc<Publisher>> {
+        self.0.iter()
+    }
+
+    pub fn as_slice(&self) -> &[Arc<Publisher>] {
+        &self.0
     }
 }
 

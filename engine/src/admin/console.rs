@@ -5,9 +5,10 @@ use axum::Router;
 use axum::extract::State;
 use axum::http::header;
 use axum::routing::get;
+use capcast_model::Live;
 use serde::{Deserialize, Serialize};
 
-use crate::access::LivePolicy;
+use super::Settings;
 
 macro_rules! files {
     ($($path:literal),* $(,)?) => {
@@ -69,10 +70,10 @@ impl Tiles {
     }
 }
 
-pub fn routes(policy: LivePolicy) -> Router {
-    let add = |router: Router<LivePolicy>, &(path, bytes): &(&'static str, &'static [u8])| {
+pub fn routes(settings: Live<Settings>) -> Router {
+    let add = |router: Router<Live<Settings>>, &(path, bytes): &(&'static str, &'static [u8])| {
         let (name, is_packed) = path.strip_suffix(".gz").map_or((path, false), |name| (name, true));
-        let serve = move |State(policy): State<LivePolicy>| async move {
+        let serve = move |State(settings): State<Live<Settings>>| async move {
             let headers = [
                 (header::CONTENT_TYPE, media_type(name)),
                 // A console that is older than its engine could mislead.
@@ -80,13 +81,15 @@ pub fn routes(policy: LivePolicy) -> Router {
                 (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
                 (header::REFERRER_POLICY, "strict-origin"),
             ];
-            let rules =
-                [(header::CONTENT_SECURITY_POLICY, security_policy(policy.load().tiles.as_ref()))];
+            let rules = [(
+                header::CONTENT_SECURITY_POLICY,
+                security_policy(settings.load().tiles.as_ref()),
+            )];
             (headers, rules, is_packed.then_some([(header::CONTENT_ENCODING, "gzip")]), bytes)
         };
         router.route(&format!("/{}", name.trim_end_matches("index.html")), get(serve))
     };
-    FILES.iter().fold(Router::new(), add).with_state(policy)
+    FILES.iter().fold(Router::new(), add).with_state(settings)
 }
 
 /// No inline script runs, nothing leaves for another host, and no other page can frame this one.

@@ -9,16 +9,16 @@ use std::time::Duration;
 
 use axum::extract::connect_info::Connected;
 use axum::serve::IncomingStream;
+use capcast_model::Live;
 use capcast_model::quota::Quotas;
 use ipnet::IpNet;
+use rustls::ServerConfig;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpListener;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::JoinSet;
 use tokio::time::{Sleep, sleep, timeout};
 use tokio_rustls::TlsAcceptor;
-
-use crate::access::LivePolicy;
 
 const HANDSHAKE: Duration = Duration::from_secs(10);
 /// After this a connection is read no further, which ends one that sends its request slowly.
@@ -39,13 +39,17 @@ pub struct Listener {
     door: Door,
     socket: TcpListener,
     /// For its certificate, if this listener has TLS.
-    secured_by: Option<LivePolicy>,
+    secured_by: Option<Live<Option<Arc<ServerConfig>>>>,
     room: Arc<Semaphore>,
     handshakes: JoinSet<Option<(Stream, Caller)>>,
 }
 
 impl Listener {
-    pub fn new(socket: TcpListener, secured_by: Option<LivePolicy>, door: Door) -> Self {
+    pub fn new(
+        socket: TcpListener,
+        secured_by: Option<Live<Option<Arc<ServerConfig>>>>,
+        door: Door,
+    ) -> Self {
         Self {
             socket,
             secured_by,
@@ -65,9 +69,8 @@ impl Listener {
         }
         let quotas = Some(Arc::clone(&self.door.quotas)).filter(|_| !is_trusted);
         let seat = Seat { _permit: permit, quotas, address: peer.ip() };
-        let tls = self.secured_by.as_ref().map(|policy| {
-            policy.load().tls.as_ref().map(|tls| TlsAcceptor::from(Arc::clone(&tls.web)))
-        });
+        let tls =
+            self.secured_by.as_ref().map(|tls| Option::clone(&tls.load()).map(TlsAcceptor::from));
         let is_protected = tls.is_some() || is_trusted || peer.ip().to_canonical().is_loopback();
         self.handshakes.spawn(async move {
             let inner: Box<dyn Transport> = match tls {

@@ -15,7 +15,7 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Router, middleware};
-use capcast_model::limits;
+use capcast_model::{Live, limits};
 use capcast_monitoring::metrics::METRICS;
 pub use console::Tiles;
 use ipnet::IpNet;
@@ -23,6 +23,9 @@ pub use listener::Caller;
 use listener::{Door, Listener};
 pub use problem::{Problem, problem};
 use prometheus_client::encoding::prometheus_text;
+use rustls::ServerConfig;
+
+use crate::access::Operator;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Stage {
@@ -36,6 +39,15 @@ pub enum Stage {
 
 pub type Readiness = tokio::sync::watch::Sender<Stage>;
 
+/// The settings of the console and the API that a reload replaces.
+#[derive(Default)]
+pub struct Settings {
+    pub operators: Vec<Operator>,
+    pub tiles: Option<Tiles>,
+    /// The names of the relays that the status reports on.
+    pub relays: Vec<String>,
+}
+
 pub struct Site {
     pub socket: TcpListener,
     pub has_tls: bool,
@@ -46,15 +58,16 @@ pub fn listen(
     (public, gateway): (Option<Site>, Router),
     (admin, api): (Option<Site>, Arc<Api>),
     trusted_proxies: &[IpNet],
+    tls: &Live<Option<Arc<ServerConfig>>>,
 ) -> std::io::Result<()> {
     let probes = Router::new()
         .route("/healthz", get(|| async { "ok\n" }))
         .route("/readyz", get(ready))
         .route("/metrics", get(metrics))
         .with_state(api.readiness.clone());
-    let (policy, quotas) = (Arc::clone(&api.policy), Arc::clone(&api.quotas));
+    let (settings, quotas) = (Arc::clone(&api.settings), Arc::clone(&api.quotas));
     let unready = middleware::from_fn_with_state(api.readiness.clone(), await_readiness);
-    let operators = probes.merge(console::routes(Arc::clone(&policy))).merge(api::routes(api));
+    let operators = probes.merge(console::routes(settings)).merge(api::routes(api));
     for (name, site, routes, most_connections) in [
         ("public", public, gateway.layer(unready), limits::PUBLIC_CONNECTIONS),
         ("admin", admin, operators, limits::ADMIN_CONNECTIONS),
@@ -68,7 +81,7 @@ pub fn listen(
         };
         let listener = Listener::new(
             tokio::net::TcpListener::from_std(socket)?,
-            has_tls.then(|| Arc::clone(&policy)),
+            has_tls.then(|| Arc::clone(tls)),
             door,
         );
         let routes = routes

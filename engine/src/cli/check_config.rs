@@ -30,6 +30,7 @@ pub fn run(options: &Options) -> Result<()> {
         .map(|(transport, address)| format!("{}:{address}", transport.lower()));
     let publishers = config
         .policy
+        .access
         .publishers
         .iter()
         .map(|known| format!("{} ({})", known.name(), known.senders.0.join(" ")));
@@ -42,7 +43,7 @@ pub fn run(options: &Options) -> Result<()> {
         list(config.settings.trusted_proxies.iter().map(ToString::to_string).collect())
     ))?;
     say(format_args!("  publishers       {}", list(publishers.collect())))?;
-    let operators = config.policy.operators.iter().map(|operator| operator.name.clone());
+    let operators = config.policy.admin.operators.iter().map(|operator| operator.name.clone());
     say(format_args!("  operators        {}", list(operators.collect())))?;
     say(format_args!("  gazetteer        {geocodes} geocodes, {addresses} civic addresses"))?;
     say(format_args!("  shards           {}", config.settings.shards))?;

@@ -2,6 +2,7 @@
 
 use std::io::Read;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use capcast_indexer::gazetteer::Gazetteer;
@@ -35,17 +36,18 @@ pub struct Options {
 
 impl Options {
     /// The settings of the publisher with this name, or of the only one.
-    pub fn settings(&self, name: Option<&str>) -> Result<(Publisher, Gazetteer)> {
+    pub fn settings(&self, name: Option<&str>) -> Result<(Publisher, Arc<Gazetteer>)> {
         let Some(path) = &self.config else { return Ok(Default::default()) };
         let policy = Config::load(path)?.policy;
-        let publisher =
-            match (name, &policy.publishers[..]) {
-                (Some(name), _) => Publisher::clone(policy.publisher(name).with_context(|| {
+        let publisher = match (name, policy.access.publishers.as_slice()) {
+            (Some(name), _) => {
+                Publisher::clone(policy.access.publishers.named(name).with_context(|| {
                     format!("{} has no publisher named {name:?}", path.display())
-                })?),
-                (None, [only]) => Publisher::clone(only),
-                (None, _) => Publisher::default(),
-            };
+                })?)
+            }
+            (None, [only]) => Publisher::clone(only),
+            (None, _) => Publisher::default(),
+        };
         Ok((publisher, policy.gazetteer))
     }
 

@@ -8,7 +8,7 @@ use async_nats::{ConnectOptions, ServerAddr};
 use serde::Deserialize;
 
 use super::file::Seconds;
-use super::policy::Loader;
+use super::loader::Loader;
 use super::read_text;
 use crate::cluster::Settings;
 

@@ -9,12 +9,13 @@ use anyhow::{Context, Result, ensure};
 use capcast_client::{Dns, LostClient, LostServer};
 use capcast_indexer::gazetteer::Gazetteer;
 use capcast_protocol::location::CIVIC_ELEMENTS;
-use capcast_protocol::lost::{self, Expiry, Mapping, ServerName};
+use capcast_protocol::lost;
+use capcast_protocol::lost::{Expiry, Mapping, ServerName};
 use capcast_protocol::text::collapse;
 use jiff::{SignedDuration, Timestamp};
 use sha2::{Digest, Sha256};
 
-use super::policy::{Loader, civic_fields};
+use super::loader::{Loader, civic_fields};
 use super::{file, first_repeat};
 use crate::gateway::{Coverage, Directory, Peer, Provider};
 
@@ -27,7 +28,7 @@ impl Loader<'_> {
     pub(super) fn directory(
         &mut self,
         table: file::Lost,
-        gazetteer: &Gazetteer,
+        gazetteer: &Arc<Gazetteer>,
     ) -> Result<Directory> {
         let (source, mut providers, mut peers) = (table.source.0, Vec::new(), Vec::new());
         for entry in table.mapping {
@@ -48,7 +49,7 @@ impl Loader<'_> {
         let lifetime = SignedDuration::from_secs(
             table.lifetime.map_or(DEFAULT_LIFETIME, |seconds| seconds.0).into(),
         );
-        Ok(Directory { source, lifetime, providers, peers })
+        Ok(Directory { source, lifetime, providers, peers, gazetteer: Arc::clone(gazetteer) })
     }
 
     fn provider(

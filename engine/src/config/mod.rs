@@ -2,6 +2,7 @@
 
 mod cluster;
 mod file;
+mod loader;
 mod lost;
 mod peers;
 mod policy;
@@ -15,9 +16,8 @@ use capcast_protocol::sip::{HostPort, Transport};
 use capcast_protocol::text::decode_file;
 pub use file::Web;
 use ipnet::IpNet;
-use policy::Loader;
-
-use crate::access::Policy;
+use loader::Loader;
+pub use policy::{LivePolicy, Policy};
 
 const DEFAULT_MIN_EXPIRES: u32 = 60;
 const DEFAULT_MAX_EXPIRES: u32 = 24 * 3600;
@@ -122,21 +122,21 @@ impl Config {
         if settings.cluster.as_ref().is_some_and(cluster::is_exposed) {
             doubts.push("whoever can change what goes to and from NATS can send alerts; use TLS for [cluster]".into());
         }
-        if policy.publishers.is_empty() {
+        if policy.access.publishers.as_slice().is_empty() {
             doubts.push("there is no [[publisher]], so no alert can be published".into());
         }
         if settings.trusted_proxies.iter().any(|network| network.prefix_len() == 0) {
             doubts.push("sip.trusted_proxies trusts everyone, which switches off the guards against amplification".into());
         }
-        if !policy.operators.iter().any(|operator| operator.is_approver)
-            && policy.publishers.iter().any(|known| known.guards.approve_above.is_some())
+        if !policy.admin.operators.iter().any(|operator| operator.is_approver)
+            && policy.access.publishers.iter().any(|known| known.guards.approve_above.is_some())
         {
             doubts.push(
                 "no [[operator]] has the role \"approver\", to release the alerts that approve_above holds".into(),
             );
         }
         if settings.admin.is_some_and(|admin| !admin.tls && !admin.listen.ip().is_loopback())
-            && !policy.operators.is_empty()
+            && !policy.admin.operators.is_empty()
         {
             doubts.push("without admin.tls, operators can log in only from loopback or through a trusted proxy".into());
         }

@@ -18,8 +18,8 @@ use url::Position;
 
 use super::file::{File, Jid, Seconds, Service, SeverityName, SipUri, WebUrl};
 use super::first_repeat;
-use super::policy::Loader;
-use crate::access::Policy;
+use super::loader::Loader;
+use super::policy::Policy;
 use crate::relay::{Fetcher, Relay, Source};
 use crate::sensors::{Allowance, Escalation, Rules};
 use crate::{gateway, relay, sensors};
@@ -290,7 +290,9 @@ impl Loader<'_> {
 
 fn is_signed(policy: &Policy, publisher: &str) -> Result<bool> {
     let known = policy
-        .publisher(publisher)
+        .access
+        .publishers
+        .named(publisher)
         .with_context(|| format!("there is no [[publisher]] named {publisher:?}"))?;
     Ok(!known.signers.trust.is_empty())
 }

@@ -1,273 +1,84 @@
-//! From the file's tables to the policy: everything that SIGHUP reloads.
+//! The settings that SIGHUP reloads, and how they are shared out among the engine's parts.
+//!
+//! A [`Policy`] is read and checked as a whole, so a file with one mistake changes nothing. Only
+//! then is each part handed its own share, and it never sees the rest.
 
-use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use capcast_client::options::password_in;
-use capcast_indexer::gazetteer::{CivicElement, Gazetteer, Source};
-use capcast_indexer::{Area, gazetteer};
-use capcast_model::geography::civic_element;
-use capcast_model::patterns::Patterns;
-use capcast_protocol::cap::Dialect;
-use capcast_protocol::location::CIVIC_ELEMENTS;
-use capcast_protocol::service::Services;
-use capcast_trust::signature::Signers;
-use capcast_trust::{Credential, Trust, tls};
+use capcast_indexer::gazetteer::Gazetteer;
+use capcast_model::Live;
+use capcast_model::alert::Accounts;
 use ipnet::IpNet;
+use rustls::ServerConfig;
 
-use super::{file, first_repeat, read, read_text};
-use crate::access::{Account, Guards, Login, Operator, Policy, Publisher, Role, Tls};
-use crate::admin::Tiles;
+use crate::gateway::{Directory, Xmpp};
+use crate::relay::Relay;
+use crate::{access, admin, intake, notifier, sensors, shard};
 
-const NO_WAY_IN: &str = "it needs a password, a password_file, identities or client_certificates";
-
-/// RFC 3261 §18.1.1 counts on every path carrying this much.
-const LEAST_MESSAGE_BYTES: usize = capcast_model::limits::UNFRAGMENTED_BYTES;
-
-fn message_limits(proxies: &[file::Proxy]) -> Result<Vec<(IpNet, usize)>> {
-    let networks: Vec<_> = proxies.iter().map(|proxy| proxy.address.0.trunc()).collect();
-    if let Some(network) = first_repeat(&networks) {
-        bail!("two [[proxy]] tables have the address {network}");
-    }
-    let limits = proxies.iter().filter_map(|one| Some((one.address.0, one.max_message_bytes?)));
-    let checked = |(network, bytes)| {
-        ensure!(
-            bytes >= LEAST_MESSAGE_BYTES,
-            "proxy {network}: max_message_bytes must be at least {LEAST_MESSAGE_BYTES}"
-        );
-        Ok((network, bytes))
-    };
-    limits.map(checked).collect()
+#[derive(Default)]
+pub struct Policy {
+    pub access: access::Policy,
+    pub accounts: Accounts,
+    pub admin: admin::Settings,
+    pub gazetteer: Arc<Gazetteer>,
+    pub lost: Option<Arc<Directory>>,
+    pub sensors: sensors::Rules,
+    pub relays: Vec<Arc<Relay>>,
+    pub xmpp: Option<Arc<Xmpp>>,
+    /// For SIP, and for HTTP.
+    pub tls: Option<(shard::Tls, Arc<ServerConfig>)>,
+    /// The largest message that the proxies in each network take.
+    pub message_limits: Vec<(IpNet, usize)>,
 }
 
-/// Reads the files that the tables name.
-pub struct Loader<'a> {
-    pub folder: &'a Path,
-    pub guesses: Vec<String>,
+/// The policy in force, as each part reads it.
+#[derive(Default)]
+pub struct LivePolicy {
+    pub access: Live<access::Policy>,
+    pub alerts: Live<intake::Policy>,
+    pub reports: Live<intake::ReportRules>,
+    pub notifier: Live<notifier::Policy>,
+    pub proxies: Arc<notifier::Proxies>,
+    pub sip_tls: Live<Option<shard::Tls>>,
+    pub web_tls: Live<Option<Arc<ServerConfig>>>,
+    pub sensors: Live<sensors::Rules>,
+    pub relays: Live<Vec<Arc<Relay>>>,
+    pub lost: Live<Option<Arc<Directory>>>,
+    pub xmpp: Option<Arc<Xmpp>>,
+    pub admin: Live<admin::Settings>,
 }
 
-impl Loader<'_> {
-    pub fn policy(&mut self, file: &mut file::File) -> Result<Policy> {
-        let mut policy = Policy {
-            tls: file.tls.take().map(|entry| self.tls(&entry)).transpose()?,
-            message_limits: message_limits(&file.proxy)?,
-            ..Policy::default()
-        };
-        for entry in file.publisher.drain(..) {
-            let context = format!("publisher {:?}", entry.name);
-            let relayed = file
-                .upstream
-                .iter()
-                .map(|relay| &relay.publisher)
-                .chain(file.feed.iter().map(|relay| &relay.publisher));
-            let operated = file.operator.iter().flat_map(|operator| &operator.publisher);
-            let is_used = relayed.chain(operated).any(|name| *name == entry.name);
-            let publisher = self.publisher(entry).with_context(|| context.clone())?;
-            ensure!(is_used || publisher.login.has_way_in(), "{context}: {NO_WAY_IN}");
-            policy.publishers.push(Arc::new(publisher));
-        }
-        let names: Vec<_> = policy.publishers.iter().map(|publisher| publisher.name()).collect();
-        ensure!(
-            first_repeat(&names).is_none(),
-            "two publishers have the name {:?}",
-            first_repeat(&names).unwrap_or(&"")
-        );
-        for entry in file.subscriber.drain(..) {
-            let name = entry.name.clone();
-            let account = self.account(entry).with_context(|| format!("subscriber {name:?}"))?;
-            ensure!(
-                policy.accounts.insert(name.clone(), account).is_none(),
-                "two subscribers have the name {name:?}"
-            );
-        }
-        for entry in file.operator.drain(..) {
-            let context = format!("operator {:?}", entry.name);
-            policy.operators.push(self.operator(entry, &policy).context(context)?);
-        }
-        let tiles = file.console.take().map(|table| Tiles::new(table.tiles, table.attribution));
-        policy.tiles = tiles.transpose()?;
-        for entry in file.identity.drain(..) {
-            policy.identity_signers.push((entry.identities, self.trust(&entry.certificates)?));
-        }
-        let sources: Result<_> =
-            file.gazetteer.drain(..).map(|entry| self.source(entry, &policy)).collect();
-        let gazetteer = Gazetteer::load(sources?)?;
-        let lost = file.lost.take().map(|table| self.directory(table, &gazetteer)).transpose()?;
-        (policy.gazetteer, policy.lost) = (gazetteer, lost.map(Arc::new));
-        self.add_peers(file, &mut policy)?;
-        Ok(policy)
-    }
+impl LivePolicy {
+    /// The parts that let requests in come last, so that the others are ready for what they admit.
+    pub fn replace(&mut self, policy: Policy) {
+        let Policy { access, admin, gazetteer, lost, sensors, relays, .. } = policy;
+        let (accounts, (sip_tls, web_tls)) = (Arc::new(policy.accounts), policy.tls.unzip());
+        let publishers = access.publishers.clone();
+        let names = relays.iter().map(|relay| relay.name.clone()).collect();
+        let takes_unverified_calls = sensors.strangers.is_some();
 
-    pub(super) fn area(&mut self, path: &Path) -> Result<Area> {
-        let geojson = read_text(&self.folder.join(path), &mut self.guesses)?;
-        Ok(gazetteer::read_area(&path.to_string_lossy(), geojson)?)
-    }
-
-    fn tls(&self, entry: &file::Tls) -> Result<Tls> {
-        let credential =
-            Credential::load(&self.folder.join(&entry.certificate), &self.folder.join(&entry.key))?;
-        let proxies = self.trust(&entry.proxy_certificates)?;
-        let dial = tls::client(&proxies, Some(&credential))?;
-        Ok(Tls {
-            sip: tls::server(&credential, true)?,
-            web: tls::server(&credential, false)?,
-            proxies,
-            dial,
-        })
-    }
-
-    pub(super) fn trust(&self, paths: &[PathBuf]) -> Result<Trust> {
-        Ok(Trust::load(paths.iter().map(|path| self.folder.join(path)))?)
-    }
-
-    pub(super) fn password(
-        &self,
-        given: Option<toml::Value>,
-        path: Option<PathBuf>,
-    ) -> Result<Option<String>> {
-        let password = match (given, path) {
-            (None, None) => return Ok(None),
-            (Some(toml::Value::String(password)), None) => password,
-            (None, Some(path)) => password_in(&read(&self.folder.join(path))?),
-            _ => bail!("give either a password, in quotes, or a password_file"),
-        };
-        ensure!(!password.is_empty(), "the password is empty");
-        Ok(Some(password))
-    }
-
-    fn login(
-        &self,
-        name: String,
-        password: Option<String>,
-        identities: Patterns,
-        certificates: &[PathBuf],
-    ) -> Result<Login> {
-        ensure!(!name.is_empty(), "the name is empty");
-        Ok(Login { name, password, identities, certificates: self.trust(certificates)? })
-    }
-
-    fn publisher(&mut self, entry: file::Publisher) -> Result<Publisher> {
-        ensure!(
-            !entry.senders.0.is_empty(),
-            "it has no senders; list patterns like \"*@agency.example\""
-        );
-        ensure!(entry.max_per_minute != Some(0), "max_per_minute must be at least 1");
-        ensure!(
-            entry.signers.as_ref().is_none_or(|listed| !listed.is_empty()),
-            "signers is empty; leave it out to take unsigned alerts"
-        );
-        let guards = Guards {
-            reports_only: entry.reports_only,
-            categories: entry.categories.map(|listed| {
-                listed.into_iter().map(|category| Services::from(category.0)).collect()
-            }),
-            jurisdiction: entry
-                .jurisdiction
-                .map(|path| self.area(&path))
-                .transpose()?
-                .map(Arc::new),
-            max_recipients: entry.max_recipients,
-            max_per_minute: entry.max_per_minute,
-            approve_above: entry.approve_above,
-        };
-        let password = self.password(entry.password, entry.password_file)?;
-        Ok(Publisher {
-            login: self.login(
-                entry.name,
-                password,
-                entry.identities,
-                &entry.client_certificates,
-            )?,
-            senders: entry.senders,
-            dialect: Dialect {
-                time_zone: entry.time_zone.map(|zone| zone.0),
-                buddhist_era: entry.buddhist_era,
-                longitude_first: entry.longitude_first,
+        self.xmpp = policy.xmpp;
+        self.proxies.set_message_limits(policy.message_limits);
+        set(&self.alerts, intake::Policy { publishers, gazetteer: Arc::clone(&gazetteer) });
+        set(&self.notifier, notifier::Policy { accounts: Arc::clone(&accounts), gazetteer });
+        set(
+            &self.reports,
+            intake::ReportRules {
+                has_webhook: sensors.webhook.is_some(),
+                escalate_from: sensors.escalation.as_ref().map(|rule| rule.severity),
+                accounts,
             },
-            signers: Signers {
-                trust: self.trust(&entry.signers.unwrap_or_default())?,
-                allow_sha1: entry.allow_sha1,
-            },
-            guards,
-        })
-    }
-
-    fn operator(&self, entry: file::Operator, policy: &Policy) -> Result<Operator> {
-        let file::Operator { name, password, password_file, roles, publisher } = entry;
-        let password = self
-            .password(password, password_file)?
-            .context("it needs a password or a password_file")?;
-        ensure!(
-            !name.is_empty() && !name.contains(':'),
-            "the name must not be empty or have a colon"
         );
-        ensure!(
-            !policy.operators.iter().any(|other| other.name.eq_ignore_ascii_case(&name)),
-            "another operator has this name"
-        );
-        ensure!(
-            roles.contains(&Role::Publisher) == publisher.is_some(),
-            "the role \"publisher\" goes with the key publisher, which names the [[publisher]] whose senders and guards apply"
-        );
-        let find = |name: String| {
-            policy
-                .publisher(&name)
-                .cloned()
-                .with_context(|| format!("{name:?} is no publisher's name"))
-        };
-        Ok(Operator {
-            name,
-            password,
-            publisher: publisher.map(find).transpose()?,
-            is_approver: roles.contains(&Role::Approver),
-        })
-    }
-
-    fn account(&self, entry: file::Subscriber) -> Result<Account> {
-        let password = self.password(entry.password, entry.password_file)?;
-        let login =
-            self.login(entry.name, password, entry.identities, &entry.client_certificates)?;
-        ensure!(login.has_way_in(), NO_WAY_IN);
-        Ok(Account {
-            login,
-            restrictions: entry.restrictions,
-            addresses: entry.addresses,
-            reports: entry.reports,
-        })
-    }
-
-    fn source(&mut self, entry: file::Gazetteer, policy: &Policy) -> Result<Source> {
-        let name = entry.file.display().to_string();
-        ensure!(
-            !entry.geocodes.is_empty() || !entry.civic.is_empty(),
-            "gazetteer {name} needs geocodes or civic"
-        );
-        if let Some(unknown) =
-            entry.publishers.iter().find(|listed| policy.publisher(listed).is_none())
-        {
-            bail!("gazetteer {name} is tied to {unknown:?}, which is no publisher's name");
-        }
-        let civic = civic_fields(entry.civic).with_context(|| format!("gazetteer {name}"))?;
-        let geojson = read_text(&self.folder.join(entry.file), &mut self.guesses)?;
-        Ok(Source {
-            name,
-            geojson,
-            geocodes: entry.geocodes.into_iter().collect(),
-            civic,
-            publishers: entry.publishers,
-        })
+        set(&self.sensors, sensors::Rules { lost: lost.clone(), ..sensors });
+        set(&self.lost, lost);
+        set(&self.relays, relays);
+        set(&self.sip_tls, sip_tls);
+        set(&self.web_tls, web_tls);
+        set(&self.admin, admin::Settings { relays: names, ..admin });
+        set(&self.access, access::Policy { takes_unverified_calls, ..access });
     }
 }
 
-/// From the widest element to the narrowest.
-pub(super) fn civic_fields(table: BTreeMap<String, String>) -> Result<Vec<(CivicElement, String)>> {
-    let field = |(key, value): (String, String)| {
-        let unknown = || anyhow!("{key:?} is not one of {}", CIVIC_ELEMENTS.join(", "));
-        Ok((civic_element(&key).ok_or_else(unknown)?, value))
-    };
-    let mut fields = table.into_iter().map(field).collect::<Result<Vec<_>>>()?;
-    fields.sort();
-    Ok(fields)
+fn set<T>(live: &Live<T>, value: T) {
+    live.store(Arc::new(value));
 }

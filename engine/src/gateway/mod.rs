@@ -12,20 +12,19 @@ use axum::middleware::Next;
 use axum::response::Response;
 use axum::{Router, middleware};
 use capcast_clock::Clock;
-use capcast_model::limits;
 use capcast_model::quota::Quotas;
+use capcast_model::{Live, limits};
 pub use feed::{Listings, Shelf};
 pub use lost::{Coverage, Directory, Peer, Provider};
 use tokio::sync::Semaphore;
 pub use xmpp::Xmpp;
 
-use crate::access::LivePolicy;
 use crate::admin::{Caller, problem};
 use crate::background::Workers;
 
 pub struct Gateway {
     domain: Arc<str>,
-    policy: LivePolicy,
+    lost: Live<Option<Arc<Directory>>>,
     quotas: Arc<Quotas>,
     clock: Clock,
     listings: Listings,
@@ -37,7 +36,7 @@ pub struct Gateway {
 
 pub fn routes(
     domain: &str,
-    policy: LivePolicy,
+    lost: Live<Option<Arc<Directory>>>,
     (clock, quotas): (Clock, Arc<Quotas>),
     listings: Listings,
 ) -> Router {
@@ -46,7 +45,7 @@ pub fn routes(
     let feeds = feed::Cache::default();
     let gateway = Arc::new(Gateway {
         domain: domain.into(),
-        policy,
+        lost,
         quotas,
         clock,
         listings,

@@ -15,6 +15,7 @@ mod held;
 mod incidents;
 mod operate;
 mod overview;
+mod policy;
 mod prepare;
 mod publications;
 mod publish;
@@ -31,6 +32,7 @@ use std::time::Duration;
 
 pub use accept::{Drafts, Terms};
 use capcast_clock::Clock;
+use capcast_model::Live;
 use capcast_model::alert::{AlertId, Resumption};
 use capcast_model::delivery::Totals;
 use capcast_model::reply::{CUT_OFF, NOT_STORED};
@@ -46,16 +48,17 @@ pub use incidents::Errand;
 use incidents::Incidents;
 use overview::Overview;
 pub use overview::{State, Summary};
+pub use policy::Policy;
 pub use prepare::{Draft, prepare, prepare_again, read_again};
 use publications::Publications;
 pub use registry::{Novelty, Registry};
-pub use reports::{Dispatch, Report};
+pub use reports::{Dispatch, Report, ReportRules};
 use sharing::Sharing;
 pub use shortfalls::OverdueSentences;
 use shortfalls::Shortfalls;
 use storing::Storing;
 
-use crate::access::{LivePolicy, Proof};
+use crate::access::Proof;
 use crate::cluster::Line;
 use crate::gateway::Shelf;
 use crate::mail::{Mail, Mailbox};
@@ -67,7 +70,8 @@ const SWEEP_INTERVAL: u64 = 2 * SECOND;
 
 /// What the intake works with.
 pub struct Surroundings {
-    pub policy: LivePolicy,
+    pub policy: Live<Policy>,
+    pub report_rules: Live<ReportRules>,
     pub min_expires: u32,
     pub clock: Clock,
     pub shards: Vec<Mailbox>,

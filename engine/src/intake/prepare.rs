@@ -18,8 +18,8 @@ use rayon::prelude::*;
 use sha2::{Digest, Sha256};
 
 use super::registry::Book;
-use super::{areas, bodies};
-use crate::access::{Policy, Publisher};
+use super::{Policy, areas, bodies};
+use crate::access::Publisher;
 
 /// An alert that has been read, located and encoded, but not yet admitted.
 #[derive(Debug)]

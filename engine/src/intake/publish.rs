@@ -12,8 +12,8 @@ use capcast_protocol::sip::{DRY_RUN, Defect, Message, Name, Request};
 use rayon::prelude::*;
 
 use super::accept::Drafts;
-use super::{Intake, Terms, prepare};
-use crate::access::{Policy, Proof, Publisher};
+use super::{Intake, Policy, Terms, prepare};
+use crate::access::{Proof, Publisher};
 use crate::transactions::{RequestId, Submission, checked};
 
 impl Intake {

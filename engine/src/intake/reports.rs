@@ -1,11 +1,13 @@
 //! Taking a sensor's report in. It passes the publisher's guards, and never reaches the public.
 
-use capcast_model::alert::AlertId;
+use std::sync::Arc;
+
+use capcast_model::alert::{Accounts, AlertId};
 use capcast_model::limits;
 use capcast_model::refusal::Refusal;
 use capcast_model::time::{HOUR, MINUTE, Moment};
 use capcast_monitoring::audit::Entry;
-use capcast_protocol::cap::Status;
+use capcast_protocol::cap::{Severity, Status};
 use capcast_protocol::limits::REFERENCES;
 use capcast_protocol::pidf::Pidf;
 use capcast_records::{ReportRecord, key_record};
@@ -22,6 +24,15 @@ const OFFER: u64 = 10 * MINUTE;
 const DEFAULT_RETENTION: u64 = 24 * HOUR;
 /// A location that is past its date is kept just long enough to pass its report on.
 const LEAST_RETENTION: u64 = 5 * MINUTE;
+
+/// Who is to be given a sensor's report.
+#[derive(Default)]
+pub struct ReportRules {
+    pub has_webhook: bool,
+    /// The least severity that goes to an answering point.
+    pub escalate_from: Option<Severity>,
+    pub accounts: Arc<Accounts>,
+}
 
 pub struct Report {
     /// After [`Draft::make_report`].
@@ -65,13 +76,14 @@ impl Intake {
         Report { mut draft, place }: Report,
     ) -> Result<Option<AlertId>, Refusal> {
         let (now, policy) = (self.around.clock.moment(), self.around.policy.load_full());
+        let rules = self.around.report_rules.load_full();
         let (incidents, key) = (self.incidents.of(&draft.alert), draft.alert.key.clone());
         self.follow_incidents(&mut draft, &incidents);
         let earlier = || self.incidents.earlier(&key.sender, &incidents);
         let is_grave = |least| draft.alert.infos.iter().any(|info| info.severity <= least);
         let is_escalated = draft.alert.status == Status::Actual
-            && policy.sensors.escalation.as_ref().is_some_and(|rule| {
-                is_grave(rule.severity) || earlier().any(|report| report.is_escalated)
+            && rules.escalate_from.is_some_and(|least| {
+                is_grave(least) || earlier().any(|report| report.is_escalated)
             });
         let inherited = earlier().find(|report| place.is_none() && report.place.is_some());
         if let Some((pidf, received)) =
@@ -101,7 +113,7 @@ impl Intake {
             }
             Novelty::FirstCancel => {}
         }
-        let (readers, owes) = (draft.readers(), [policy.sensors.webhook.is_some(), is_escalated]);
+        let (readers, owes) = (draft.readers(), [rules.has_webhook, is_escalated]);
         let forget_at = now.date_of(
             now.time_of(draft.alert.end()).min(now.time + DEFAULT_RETENTION) + limits::ALERT_MEMORY,
         );
@@ -120,7 +132,7 @@ impl Intake {
         let (id, admitted) = self.keep_report(now, publisher, draft, report)?;
         if let Some(id) = admitted
             .offer
-            .filter(|_| policy.accounts.values().any(|account| account.is_among(&readers)))
+            .filter(|_| rules.accounts.values().any(|account| account.cover(&readers)))
         {
             self.publish_until(publisher, vec![id], admitted.end.min(now.time + OFFER));
         }

@@ -10,11 +10,11 @@ use foldhash::{HashMap, HashSet};
 use rayon::prelude::*;
 use sha2::{Digest, Sha256};
 
+use super::Policy;
 use super::audiences::audiences;
 use super::chains::Chains;
 use super::prepare::prepare_again;
 use super::registry::{Book, Name, Record, Registry};
-use crate::access::Policy;
 
 /// This allows for a publisher's clock, and for the time that the engine was down.
 const LONG_AGO: i64 = 30 * MINUTE as i64;

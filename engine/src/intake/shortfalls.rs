@@ -126,16 +126,15 @@ impl Intake {
             largest = largest.max(alert.bodies.whole.plain.len());
             overdue += self.shortfall(alert).owed.iter().map(|count| count.overdue).sum::<u64>();
         }
-        let (proxies, policy) = (self.around.proxies.health(now), self.around.policy.load());
+        let proxies = self.around.proxies.health(now);
         let cut_off: usize = proxies.iter().map(|proxy| proxy.cut_off).sum();
-        let limits =
-            proxies.iter().flat_map(|it| [it.learnt_limit, policy.message_limit(it.address.ip())]);
+        let limits = proxies.iter().filter_map(|proxy| proxy.max_message_bytes);
         let warnings = [
             (cut_off > 0).then(|| {
                 let behind = counted(cut_off as u64, "subscriber");
                 format!("a proxy with {behind} is out of reach; those whom this concerns get it when that is back")
             }),
-            limits.flatten().min().filter(|&limit| largest > limit).map(|limit| {
+            limits.min().filter(|&limit| largest > limit).map(|limit| {
                 format!("a proxy takes at most {limit} bytes, so its subscribers may get a shorter copy")
             }),
             (overdue > 0).then(|| format!("it has yet to reach {}", counted(overdue, "subscriber"))),

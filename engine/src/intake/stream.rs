@@ -13,8 +13,8 @@ use rayon::prelude::*;
 use super::prepare::prepare_again;
 use super::publications::Publication;
 use super::registry::Novelty;
-use super::{Draft, Intake};
-use crate::access::{Policy, Publisher};
+use super::{Draft, Intake, Policy};
+use crate::access::Publisher;
 use crate::cluster::{Decision, Envelope, Event, News};
 use crate::mail::Mail;
 

@@ -64,7 +64,7 @@ impl Notifier {
                     .load()
                     .accounts
                     .get(&**name)
-                    .is_some_and(|account| account.is_among(readers))
+                    .is_some_and(|account| account.cover(readers))
             })
     }
 }

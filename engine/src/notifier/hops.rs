@@ -252,7 +252,7 @@ fn obstacle(hop: &mut Hop, now: Time, rank: Rank, unsent_datagrams: usize) -> Op
 fn given_limit(settings: &Settings, hop: &Hop, name: ProxyName) -> usize {
     let assumed =
         if name.is_listening && hop.cannot_be_dialled() { COMMON_BYTES } else { usize::MAX };
-    settings.policy.load().message_limit(name.address.ip()).unwrap_or(assumed)
+    settings.proxies.message_limit(name.address.ip()).unwrap_or(assumed)
 }
 
 impl Notifier {

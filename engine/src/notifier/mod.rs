@@ -55,6 +55,9 @@ pub use asker::Asker;
 use board::Board;
 use branch::Sealer;
 use capcast_indexer::Index;
+use capcast_indexer::gazetteer::Gazetteer;
+use capcast_model::Live;
+use capcast_model::alert::Accounts;
 use capcast_model::flow::ShardId;
 use capcast_model::node::{NodeMark, Presence};
 use capcast_model::quota::Quotas;
@@ -78,8 +81,6 @@ pub use transmit::Transmit;
 use wheel::Wheel;
 use wind_down::WindDown;
 
-use crate::access::LivePolicy;
-
 /// What all shards' notifiers have in common.
 pub struct Settings {
     pub domain: String,
@@ -92,10 +93,17 @@ pub struct Settings {
     pub outdated_log_bytes: usize,
     /// Off, everything takes the general steps, which is how the shortcuts are checked.
     pub takes_shortcuts: bool,
-    pub policy: LivePolicy,
+    pub policy: Live<Policy>,
     pub quotas: Arc<Quotas>,
     pub proxies: Arc<Proxies>,
     pub cluster: Option<Arc<Presence>>,
+}
+
+/// The settings that a reload replaces.
+#[derive(Default)]
+pub struct Policy {
+    pub accounts: Arc<Accounts>,
+    pub gazetteer: Arc<Gazetteer>,
 }
 
 impl Settings {

@@ -29,7 +29,7 @@ pub struct Doubts {
 impl Doubts {
     pub fn begin(&mut self, inlet: &Inlet, channel: Channel) {
         // Another relay's alerts are not expected here, and it may well bring the ends of ours.
-        let relays = &inlet.policy.load().relays;
+        let relays = inlet.all.load();
         let is_alone =
             relays.iter().filter(|it| it.publisher == inlet.relay.publisher).count() == 1;
         *self = Self::default();

@@ -13,14 +13,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use capcast_client::Watch;
+use capcast_model::Live;
 use capcast_model::alert::Fingerprint;
 use capcast_model::refusal::{AlertFault, Guard, Refusal};
 use capcast_monitoring::metrics::METRICS;
 pub use feed::Feed;
 pub use fetch::{Fetcher, is_protected};
 
-use crate::access::LivePolicy;
-use crate::intake::{Desk, Draft, Novelty, prepare};
+use crate::intake::{Desk, Draft, Novelty, Policy, prepare};
 
 pub struct Relay {
     pub name: String,
@@ -42,10 +42,15 @@ pub struct Relays(Vec<(Arc<Relay>, Stop)>);
 struct Stop(Arc<AtomicBool>);
 
 impl Relays {
-    /// Runs those of the policy in force, and no others. A subscription is not begun again
+    /// Runs those that are configured now, and no others. A subscription is not begun again
     /// without need, since not every notifier tells a new one of what it has missed.
-    pub fn follow(&mut self, policy: &LivePolicy, desk: &Desk) -> std::io::Result<()> {
-        let wanted = policy.load().relays.clone();
+    pub fn follow(
+        &mut self,
+        relays: &Live<Vec<Arc<Relay>>>,
+        policy: &Live<Policy>,
+        desk: &Desk,
+    ) -> std::io::Result<()> {
+        let wanted = Vec::clone(&relays.load());
         let is_unchanged =
             |old: &Relay| old.digest.is_some() && wanted.iter().any(|new| new.digest == old.digest);
         for (gone, stop) in self.0.extract_if(.., |(old, _)| !is_unchanged(old)) {
@@ -60,6 +65,7 @@ impl Relays {
             }
             let inlet = Inlet {
                 relay,
+                all: Arc::clone(relays),
                 policy: Arc::clone(policy),
                 desk: desk.clone(),
                 stop: Arc::default(),
@@ -86,7 +92,9 @@ impl Drop for Stop {
 /// One relay's way to the intake.
 struct Inlet {
     relay: Arc<Relay>,
-    policy: LivePolicy,
+    /// This relay and the others.
+    all: Live<Vec<Arc<Relay>>>,
+    policy: Live<Policy>,
     desk: Desk,
     stop: Arc<AtomicBool>,
 }

@@ -20,9 +20,9 @@ use capcast_protocol::{data_only, mime};
 use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 
-use super::Office;
-use crate::access::{Guards, Policy, Proof, Publisher};
-use crate::intake::{Draft, Report, prepare};
+use super::{Office, Rules};
+use crate::access::{Guards, Proof, Publisher};
+use crate::intake::{Draft, Policy, Report, prepare};
 use crate::relay::Fetcher;
 
 const ACCEPTED: &str = "application/EmergencyCallData.cap+xml, application/cap+xml, \
@@ -47,7 +47,7 @@ impl Office {
         };
         let (has_bad_location, mut alert_error) = (!warnings.is_empty(), None);
 
-        let mut draft = read_alert(message, &parts, &publisher, &policy);
+        let mut draft = read_alert(message, &parts, &publisher, (&policy, &self.rules.load_full()));
         // That a known sensor calls from a known place is worth acting on by itself.
         if let Err(Refusal::Alert(
             fault @ (AlertFault::Unreadable(_) | AlertFault::NotFound(_) | AlertFault::NoInfo),
@@ -121,7 +121,7 @@ fn read_alert(
     message: &Message,
     parts: &[Part],
     publisher: &Publisher,
-    policy: &Policy,
+    (policy, rules): (&Policy, &Rules),
 ) -> Result<Draft, Refusal> {
     let read =
         |bytes: &[u8], charset: Option<&str>| prepare(bytes, charset, publisher, &policy.gazetteer);
@@ -131,8 +131,7 @@ fn read_alert(
         }
         Whereabouts::Part(part) => read(part.content, part.media_type.param("charset").as_deref()),
         Whereabouts::Uri(uri) => {
-            let fetcher =
-                policy.sensors.fetcher.as_ref().ok_or("this server fetches no alerts".to_owned());
+            let fetcher = rules.fetcher.as_ref().ok_or("this server fetches no alerts".to_owned());
             let (bytes, charset) =
                 fetcher.and_then(|fetcher| fetch(fetcher, uri)).map_err(AlertFault::NotFound)?;
             read(&bytes, charset.as_deref())

@@ -90,7 +90,7 @@ impl Office {
             .ask_and_wait(move |intake| intake.kept_report(id))
             .map_err(|busy| busy.to_string())?;
         let Some(report) = kept else { return Ok(()) };
-        let outcome = match (errand, &self.policy.load_full().sensors.webhook) {
+        let outcome = match (errand, &self.rules.load_full().webhook) {
             (Errand::Webhook, Some(webhook)) => webhook.post(&report)?,
             (Errand::Webhook, None) => "there is no webhook any more".into(),
             (Errand::Escalation, _) => self.escalate(&report)?,
@@ -102,8 +102,8 @@ impl Office {
 
     /// As in RFC 8876's Figure 4: a call of our own, with the sensor's alert and location.
     fn escalate(&self, report: &ReportRecord) -> Result<String, String> {
-        let policy = self.policy.load_full();
-        let Some(rule) = &policy.sensors.escalation else {
+        let rules = self.rules.load_full();
+        let Some(rule) = &rules.escalation else {
             return Ok("escalation has been switched off".into());
         };
         let location = report.pidf().map(|pidf| pidf.location).ok_or(RoutingFault::Unlocated);
@@ -117,7 +117,7 @@ impl Office {
         };
         let mut is_final = true;
         for point in
-            answering_points(&policy, &rule.service, location).map_err(|fault| fault.to_string())?
+            answering_points(&rules, &rule.service, location).map_err(|fault| fault.to_string())?
         {
             let headers = &[
                 (Name::Route, point.route()),

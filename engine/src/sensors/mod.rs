@@ -15,9 +15,9 @@ use std::sync::{Arc, Mutex};
 
 use capcast_clock::Clock;
 use capcast_model::keys::Key;
-use capcast_model::limits;
 use capcast_model::refusal::Refusal;
 use capcast_model::time::{SECOND, Time};
+use capcast_model::{Live, limits};
 use capcast_protocol::cap::Severity;
 use capcast_protocol::urn::ServiceUrn;
 pub use couriers::Webhook;
@@ -28,8 +28,9 @@ use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, mpsc};
 pub use views::IncidentView;
 
-use crate::access::{LivePolicy, Proof};
-use crate::intake::{Desk, Dispatch};
+use crate::access::Proof;
+use crate::gateway::Directory;
+use crate::intake::{Desk, Dispatch, Policy};
 use crate::relay::Fetcher;
 use crate::transactions::{Recent, Submission};
 
@@ -39,6 +40,8 @@ pub struct Rules {
     pub fetcher: Option<Fetcher>,
     pub webhook: Option<Webhook>,
     pub escalation: Option<Escalation>,
+    /// Says which answering point serves a place.
+    pub lost: Option<Arc<Directory>>,
     pub default_route: Option<String>,
     pub strangers: Option<Allowance>,
     /// For answering points. By default the system's authorities are trusted.
@@ -61,7 +64,8 @@ pub enum Errand {
 /// What the lanes and the couriers work with.
 struct Office {
     domain: String,
-    policy: LivePolicy,
+    policy: Live<Policy>,
+    rules: Live<Rules>,
     clock: Clock,
     desk: Desk,
     /// Marks the requests that we forward.
@@ -75,12 +79,14 @@ impl Sensors {
     pub fn start(
         runtime: &Handle,
         domain: &str,
-        (policy, clock, desk): (LivePolicy, Clock, Desk),
+        (policy, rules): (Live<Policy>, Live<Rules>),
+        (clock, desk): (Clock, Desk),
         dispatches: mpsc::Receiver<Dispatch>,
     ) -> Self {
         let office = Arc::new(Office {
             domain: domain.into(),
             policy,
+            rules,
             clock,
             desk,
             key: Key::new(&rand::random()),

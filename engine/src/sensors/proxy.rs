@@ -130,7 +130,7 @@ impl Office {
 
     fn points_for(&self, request: &Request) -> Result<Vec<AnsweringPoint>, RoutingFault> {
         let service = request.service().ok_or(RoutingFault::NotOffered)?;
-        answering_points(&self.policy.load_full(), &service, location_of(request.message))
+        answering_points(&self.rules.load_full(), &service, location_of(request.message))
     }
 
     fn admit(
@@ -140,7 +140,7 @@ impl Office {
         proof: Option<&Proof>,
     ) -> Result<(), Refusal> {
         let Some(publisher) = proof.map(|proof| proof.publisher.clone()) else {
-            let allowance = self.policy.load().sensors.strangers.ok_or(Refusal::Unprotected)?;
+            let allowance = self.rules.load().strangers.ok_or(Refusal::Unprotected)?;
             let mut strangers = self.strangers.lock().expect("nothing panics while it holds this");
             return strangers.admit(self.clock.now(), origin(&submission.flow, request), allowance);
         };

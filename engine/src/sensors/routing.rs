@@ -8,8 +8,8 @@ use capcast_protocol::mime::Part;
 use capcast_protocol::sip::{Message, Name, Uri};
 use capcast_protocol::urn::ServiceUrn;
 
+use super::Rules;
 use super::aggregator::locate;
-use crate::access::Policy;
 
 const MOST_POINTS: usize = 3;
 
@@ -40,19 +40,17 @@ pub fn location_of(message: &Message) -> Result<Location, RoutingFault> {
 
 /// At least one, in the order to try them: by LoST, and then the default.
 pub fn answering_points(
-    policy: &Policy,
+    rules: &Rules,
     service: &ServiceUrn,
     location: Result<Location, RoutingFault>,
 ) -> Result<Vec<AnsweringPoint>, RoutingFault> {
-    let (rules, directory) =
-        (&policy.sensors, policy.lost.as_ref().filter(|directory| directory.knows(service)));
+    let directory = rules.lost.as_ref().filter(|directory| directory.knows(service));
     if !service.is_within(&ServiceUrn::sos())
         || (directory.is_none() && rules.default_route.is_none())
     {
         return Err(RoutingFault::NotOffered);
     }
-    let mappings = directory
-        .map(|directory| directory.resolve(service, location.as_ref().ok(), &policy.gazetteer));
+    let mappings = directory.map(|directory| directory.resolve(service, location.as_ref().ok()));
     let mapped = mappings.iter().flatten().filter_map(|mapping| {
         mapping.uris.iter().filter_map(|uri| Uri::parse(uri).ok()).max_by_key(|uri| uri.secure)
     });

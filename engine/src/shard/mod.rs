@@ -23,10 +23,12 @@ use std::time::Duration;
 
 use anyhow::Context;
 use capcast_clock::Clock;
+use capcast_model::Live;
 use capcast_model::alert::Resumption;
 use capcast_model::flow::ShardId;
 use capcast_records::Saved;
 use capcast_store::Store;
+use capcast_trust::Trust;
 use crossbeam_channel::{Receiver, Sender};
 use futures_lite::future::or;
 use glommio::io::PollableFd;
@@ -35,6 +37,7 @@ use glommio::{LocalExecutorBuilder, Placement};
 pub use host::{raise_limits, usable_cores};
 use ipnet::IpNet;
 use ring::Ring;
+use rustls::{ClientConfig, ServerConfig};
 pub use sockets::{Sockets, bind, bind_tcp};
 use switchboard::Switchboard;
 
@@ -60,9 +63,19 @@ pub struct Shared {
     pub sensors: Sensors,
     pub cluster: Option<Arc<Cluster>>,
     pub store: Store,
+    pub tls: Live<Option<Tls>>,
     pub trusted_proxies: Vec<IpNet>,
     /// How many more untrusted connections the limit on open files allows.
     pub spare_connections: AtomicUsize,
+}
+
+pub struct Tls {
+    /// For the connections that we accept.
+    pub accept: Arc<ServerConfig>,
+    /// A client with one of these is a trusted proxy, wherever it comes from.
+    pub proxies: Trust,
+    /// For dialling a proxy again.
+    pub dial: Arc<ClientConfig>,
 }
 
 pub struct Plan {

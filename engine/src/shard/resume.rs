@@ -41,16 +41,8 @@ impl Flows<'_> {
             return (Flow::Datagram(flow), true);
         }
         // Over TLS, the proxy must show its certificate when it is dialled.
-        let has_certificate = || {
-            self.shared
-                .reception
-                .settings
-                .policy
-                .load()
-                .tls
-                .as_ref()
-                .is_some_and(|tls| !tls.proxies.is_empty())
-        };
+        let has_certificate =
+            || Option::as_ref(&self.shared.tls.load()).is_some_and(|tls| !tls.proxies.is_empty());
         let redial = record.redial.filter(|_| {
             self.may_dial && (ends.trusted || (transport.is_secure() && has_certificate()))
         });

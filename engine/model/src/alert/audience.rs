@@ -10,6 +10,7 @@ use capcast_protocol::cap::{Alert, Scope, list_items};
 use capcast_protocol::service::Services;
 
 use super::names::{Channel, RollId};
+use crate::patterns::Patterns;
 use crate::time::Time;
 
 /// The people whom one `info` is for.
@@ -50,3 +51,30 @@ pub struct Reach {
     pub rolls: Vec<RollId>,
     pub readers: Readers,
 }
+
+/// What one account may read besides Public alerts.
+#[derive(Default)]
+pub struct Entitlements {
+    /// The `restriction` texts of the Restricted alerts that it gets.
+    pub restrictions: Patterns,
+    /// The `addresses` of the Private alerts that it gets.
+    pub addresses: Patterns,
+    /// The names of the publishers whose reports it gets.
+    pub reports: Patterns,
+}
+
+impl Entitlements {
+    pub fn cover(&self, readers: &Readers) -> bool {
+        match readers {
+            Readers::Everyone => true,
+            Readers::Report(publisher) => self.reports.cover(publisher),
+            Readers::Restricted(restriction) => self.restrictions.cover(restriction),
+            Readers::Private(addresses) => {
+                addresses.iter().any(|address| self.addresses.cover(address))
+            }
+        }
+    }
+}
+
+/// By the account's name.
+pub type Accounts = foldhash::HashMap<String, Entitlements>;

@@ -10,7 +10,7 @@ mod heading;
 mod names;
 mod rank;
 
-pub use audience::{Audience, Reach, Readers};
+pub use audience::{Accounts, Audience, Entitlements, Reach, Readers};
 pub use bodies::{Bodies, Body};
 pub use change::{Bulletin, Resumption};
 pub use heading::Heading;

@@ -118,8 +118,9 @@ impl Api {
             return Err(Problem::new(StatusCode::TOO_MANY_REQUESTS, Refusal::TooManyGuesses));
         }
         let is_right = |known: &String| bool::from(hash(known).ct_eq(&hash(password)));
+        let settings = self.settings.load();
         if let Some(operator) =
-            policy.operators.iter().find(|one| one.name == name && is_right(&one.password))
+            settings.operators.iter().find(|one| one.name == name && is_right(&one.password))
         {
             return Ok(Principal::of(operator));
         }
@@ -142,13 +143,13 @@ impl Api {
     }
 
     fn by_token(&self, token: &str) -> Option<Principal> {
-        let (token, sessions, policy) =
-            (hash(token), self.workings.sessions.current(self.clock.now()), self.policy.load());
+        let (token, sessions, settings) =
+            (hash(token), self.workings.sessions.current(self.clock.now()), self.settings.load());
         let session = sessions.iter().find(|session| session.token == token)?;
         let is_theirs = |one: &&access::Operator| {
             one.name == session.operator && hash(&one.password) == session.password
         };
-        policy.operators.iter().find(is_theirs).map(Principal::of)
+        settings.operators.iter().find(is_theirs).map(Principal::of)
     }
 }
 
@@ -258,6 +259,6 @@ pub async fn identity(
         roles: roles.into_iter().filter_map(|(role, has_it)| has_it.then_some(role)).collect(),
         senders: publisher.iter().flat_map(|publisher| publisher.senders.0.clone()).collect(),
         publisher: publisher.map(|publisher| publisher.name().into()),
-        tiles: api.policy.load().tiles.clone(),
+        tiles: api.settings.load().tiles.clone(),
     })
 }

@@ -20,9 +20,9 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Router, middleware};
 use capcast_clock::Clock;
-use capcast_model::limits;
 use capcast_model::quota::Quotas;
 use capcast_model::survey::{Findings, Question};
+use capcast_model::{Live, limits};
 use capcast_monitoring::audit;
 use capcast_protocol::limits::ALERT_BYTES;
 pub use openapi::description;
@@ -31,11 +31,10 @@ use serde::de::DeserializeOwned;
 pub use status::Status;
 use tokio::sync::Semaphore;
 
-use super::{Problem, Readiness};
-use crate::access::LivePolicy;
+use super::{Problem, Readiness, Settings};
 use crate::background::Workers;
 use crate::cluster::Cluster;
-use crate::intake::{Desk, Intake, OverdueSentences};
+use crate::intake::{Desk, Intake, OverdueSentences, Policy};
 use crate::mail::Mailbox;
 use crate::notifier::Proxies;
 use crate::{questions, views};
@@ -43,7 +42,8 @@ use crate::{questions, views};
 pub struct Api {
     pub domain: String,
     pub audit: audit::Reader,
-    pub policy: LivePolicy,
+    pub policy: Live<Policy>,
+    pub settings: Live<Settings>,
     pub quotas: Arc<Quotas>,
     pub clock: Clock,
     pub desk: Desk,

@@ -1,7 +1,5 @@
 //! How the engine and its cluster are. This waits for no other thread, so it answers when they do not.
 
-use std::sync::Arc;
-
 use axum::extract::State;
 use capcast_monitoring::metrics::METRICS;
 use capcast_monitoring::outages;
@@ -14,7 +12,6 @@ use super::{Api, Json, Shared};
 use crate::admin::Stage;
 use crate::cluster::NodeView;
 use crate::notifier::ProxyHealth;
-use crate::relay::Relay;
 
 /// A queue of publications that is this long is not merely a burst.
 const LONG_QUEUE: usize = capcast_model::limits::QUEUED_SUBMISSIONS / 2;
@@ -106,15 +103,11 @@ impl ProxyView {
 
 impl Api {
     fn proxies(&self) -> Vec<ProxyView> {
-        let policy = self.policy.load();
         let view = |proxy: ProxyHealth| ProxyView {
             address: proxy.address.to_string(),
             cut_off: proxy.cut_off,
             is_slowed: proxy.is_strained,
-            max_message_bytes: [proxy.learnt_limit, policy.message_limit(proxy.address.ip())]
-                .into_iter()
-                .flatten()
-                .min(),
+            max_message_bytes: proxy.max_message_bytes,
         };
         self.proxies.health(self.clock.now()).into_iter().map(view).collect()
     }
@@ -138,9 +131,9 @@ impl Api {
     }
 
     fn relay_doubts(&self) -> Vec<String> {
-        let sentence = |relay: &Arc<Relay>| {
-            let (name, gauges) = (&relay.name, &METRICS.relay_alerts_in_doubt);
-            let count = gauges
+        let sentence = |name: &String| {
+            let count = METRICS
+                .relay_alerts_in_doubt
                 .get(&[("relay", name.clone())])
                 .map(|gauge| gauge.get())
                 .filter(|&count| count > 0)?;
@@ -148,7 +141,7 @@ impl Api {
                 "Alerts that the relay {name} no longer finds upstream are still in force here: {count}. They may have been cancelled while it was away. The log names them."
             ))
         };
-        self.policy.load().relays.iter().filter_map(sentence).collect()
+        self.settings.load().relays.iter().filter_map(sentence).collect()
     }
 
     fn own_problems(&self) -> impl Iterator<Item = String> {
@@ -194,20 +187,14 @@ impl Api {
                 "Escalated reports are waiting for an answering point to take them.",
             ),
         ];
-        let is_stalled = |name: &String| {
+        let is_stalled = |&name: &&String| {
             METRICS
                 .relay_stalled
                 .get(&[("relay", name.clone())])
                 .is_some_and(|gauge| gauge.get() > 0)
         };
-        let relays: Vec<_> = self
-            .policy
-            .load()
-            .relays
-            .iter()
-            .map(|relay| relay.name.clone())
-            .filter(is_stalled)
-            .collect();
+        let relays: Vec<_> =
+            self.settings.load().relays.iter().filter(is_stalled).cloned().collect();
         let general =
             conditions.into_iter().filter(|&(holds, _)| holds).map(|(_, text)| text.into());
         let outages = outages::Snapshot::take(capcast_client::slow_names());

@@ -27,6 +27,8 @@ pub struct Directory {
     pub lifetime: SignedDuration,
     pub providers: Vec<Provider>,
     pub peers: Vec<Arc<Peer>>,
+    /// The one that the boundaries were made with.
+    pub gazetteer: Arc<Gazetteer>,
 }
 
 pub struct Provider {
@@ -68,11 +70,7 @@ impl Peer {
 }
 
 impl Directory {
-    pub fn look_up(
-        &self,
-        mut request: Request,
-        gazetteer: &Gazetteer,
-    ) -> Result<Findings, Exception> {
+    pub fn look_up(&self, mut request: Request) -> Result<Findings, Exception> {
         if let Request::FindService(query, _) | Request::ListServicesByLocation(query) =
             &mut request
         {
@@ -84,7 +82,7 @@ impl Directory {
         }
         let (own, peers) = match &request {
             Request::FindService(query, wishes) => {
-                let caller = Whereabouts::of(&query.location, gazetteer)?;
+                let caller = Whereabouts::of(&query.location, &self.gazetteer)?;
                 let service = query
                     .service
                     .as_ref()
@@ -96,7 +94,7 @@ impl Directory {
                 (own, if is_full { Vec::new() } else { self.peers_for(query, &caller) })
             }
             Request::ListServicesByLocation(query) => {
-                let caller = Whereabouts::of(&query.location, gazetteer)?;
+                let caller = Whereabouts::of(&query.location, &self.gazetteer)?;
                 let here =
                     self.providers.iter().filter(|provider| provider.coverage.includes(&caller));
                 let services =
@@ -122,12 +120,7 @@ impl Directory {
     }
 
     /// For the engine's own routing, the best first and the defaults last. It waits for peers.
-    pub fn resolve(
-        &self,
-        service: &ServiceUrn,
-        location: Option<&Location>,
-        gazetteer: &Gazetteer,
-    ) -> Vec<Mapping> {
+    pub fn resolve(&self, service: &ServiceUrn, location: Option<&Location>) -> Vec<Mapping> {
         let look_up = |location: &Location| {
             let (location, service) = (location.clone(), Some(service.clone()));
             let query = Query {
@@ -138,7 +131,7 @@ impl Directory {
                 is_recursive: true,
             };
             let Findings { request, own, peers } =
-                self.look_up(Request::FindService(query, Wishes::default()), gazetteer).ok()?;
+                self.look_up(Request::FindService(query, Wishes::default())).ok()?;
             let Request::FindService(query, wishes) = request else { return None };
             let ask = |peer: &Arc<Peer>| {
                 let client = peer.client.until(Instant::now() + PEER_PATIENCE);

@@ -33,8 +33,7 @@ async fn serve(
     headers: HeaderMap,
     body: Body,
 ) -> Response {
-    let policy = gateway.policy.load_full();
-    let Some(directory) = policy.lost.clone() else {
+    let Some(directory) = Option::clone(&gateway.lost.load()) else {
         return problem(StatusCode::NOT_FOUND, "this server has no [lost] table");
     };
     let media_type = headers
@@ -58,8 +57,7 @@ async fn serve(
     };
 
     let (own, mut size) = (Arc::clone(&directory), bytes.len());
-    let look_up =
-        move || own.look_up(Request::read(&bytes, charset.as_deref())?, &policy.gazetteer);
+    let look_up = move || own.look_up(Request::read(&bytes, charset.as_deref())?);
     let response = match gateway.workers.run(look_up).await {
         Ok(findings) => recursion::conclude(findings, &directory, &gateway.recursions).await,
         Err(error) => lost::Response::Errors(error.raised_by(&directory.source)),

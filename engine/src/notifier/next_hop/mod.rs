@@ -12,14 +12,16 @@ mod share;
 mod size_limit;
 mod window;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
+use arc_swap::ArcSwap;
 use capcast_model::time::Time;
 pub use cohorts::Outcome;
 use foldhash::HashMap;
+use ipnet::IpNet;
 use limiter::Limiter;
 pub use share::Share;
 use size_limit::SizeLimit;
@@ -61,15 +63,33 @@ pub struct ProxyHealth {
     pub cut_off: usize,
     pub is_strained: bool,
     pub learnt_limit: Option<usize>,
+    /// The smaller of what was learnt and what was configured.
+    pub max_message_bytes: Option<usize>,
 }
 
 /// Every proxy that some subscription goes through.
 #[derive(Default)]
-pub struct Proxies(Mutex<HashMap<ProxyName, Weak<Proxy>>>);
+pub struct Proxies {
+    known: Mutex<HashMap<ProxyName, Weak<Proxy>>>,
+    /// The largest message that the proxies in each network take, as configured.
+    message_limits: ArcSwap<Vec<(IpNet, usize)>>,
+}
 
 impl Proxies {
+    /// Each notifier takes them up with its next `handle_reload`.
+    pub fn set_message_limits(&self, limits: Vec<(IpNet, usize)>) {
+        self.message_limits.store(Arc::new(limits));
+    }
+
+    /// By the narrowest network that has this address.
+    pub(super) fn message_limit(&self, proxy: IpAddr) -> Option<usize> {
+        let limits = self.message_limits.load();
+        let fitting = limits.iter().filter(|(network, _)| network.contains(&proxy));
+        fitting.max_by_key(|(network, _)| network.prefix_len()).map(|&(_, bytes)| bytes)
+    }
+
     pub fn get(&self, name: ProxyName) -> Arc<Proxy> {
-        let mut known = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut known = self.known.lock().unwrap_or_else(PoisonError::into_inner);
         if known.len() == known.capacity() {
             known.retain(|_, proxy| proxy.strong_count() > 0);
         }
@@ -83,18 +103,21 @@ impl Proxies {
 
     /// Of the trusted ones that stay in their dialogs' paths, in the order of their addresses.
     pub fn health(&self, now: Time) -> Vec<ProxyHealth> {
-        let known = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let known = self.known.lock().unwrap_or_else(PoisonError::into_inner);
         let listed = known.iter().filter(|(name, _)| name.is_trusted && name.is_listening);
         let mut proxies: Vec<_> = listed.filter_map(|(_, proxy)| proxy.upgrade()).collect();
         drop(known);
         proxies.sort_by_key(|proxy| proxy.name.address);
         let describe = |proxy: Arc<Proxy>| {
             let state = proxy.state();
+            let learnt_limit = state.sizes.iter().filter_map(SizeLimit::learnt).min();
+            let configured = self.message_limit(proxy.name.address.ip());
             ProxyHealth {
                 address: proxy.name.address,
                 cut_off: proxy.cut_off.load(Relaxed),
                 is_strained: state.limiter.is_strained(now),
-                learnt_limit: state.sizes.iter().filter_map(SizeLimit::learnt).min(),
+                learnt_limit,
+                max_message_bytes: learnt_limit.into_iter().chain(configured).min(),
             }
         };
         proxies.into_iter().map(describe).collect()

@@ -10,7 +10,7 @@ use capcast_protocol::sip::Transport;
 use capcast_records::{FlowRecord, Saved, Write};
 
 use super::{Path, World};
-use crate::intake::Registry;
+use crate::intake::{Policy, Registry};
 use crate::notifier::Notifier;
 
 #[derive(Default)]
@@ -86,8 +86,10 @@ impl World {
         let pages = self.disk.pages.clone();
         saved.pages =
             Box::new(move || Box::new(pages.clone().into_iter().rev().map(|page| Ok(page.into()))));
+        let mut policy = Policy::default();
+        policy.publishers.add(self.publisher.clone());
         let (registry, mut resumption) =
-            Registry::restore(now, &saved, &settings.policy.load(), &|_| None).unwrap();
+            Registry::restore(now, &saved, &policy, &|_| None).unwrap();
         resumption.after.extend(
             self.disk.offers.iter().map(|&(alert, until)| Bulletin::Offer { alert, until }),
         );

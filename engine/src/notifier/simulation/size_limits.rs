@@ -6,7 +6,6 @@ use capcast_model::flow::Flow;
 use capcast_model::time::{MINUTE, SECOND};
 
 use super::{HERE, Path, World};
-use crate::access::Policy;
 
 #[test]
 fn a_link_that_drops_teaches_the_limit_and_a_proxy_that_has_recovered_gets_whole_alerts() {
@@ -91,7 +90,7 @@ fn a_stated_limit_is_kept_from_the_start_and_so_is_a_safe_one_on_a_link_that_can
         let client = world.join(Path::Proxy, HERE, "Accept: */*, multipart/mixed");
         let network = world.proxy.ends.peer.ip().into();
         let message_limits = limit.map(|bytes| (network, bytes)).into_iter().collect();
-        world.notifier.settings.policy.store(Policy { message_limits, ..Policy::default() }.into());
+        world.notifier.settings.proxies.set_message_limits(message_limits);
         world.notifier.handle_reload();
         world.edge.largest = limit.unwrap_or(16_384);
         world.warn_with_sound("a", 30_000, false);

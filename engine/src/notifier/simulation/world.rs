@@ -20,7 +20,7 @@ use super::client::{Client, Path};
 use super::disk::Disk;
 use super::network::{Network, Packet};
 use super::proxy::{Fate, Proxy};
-use crate::access::{Policy, Publisher};
+use crate::access::Publisher;
 use crate::intake::{Registry, prepare};
 use crate::notifier::{Answer, Notifier, Settings, Transmit};
 use crate::outgoing::{BufferPool, Chunk};
@@ -79,8 +79,7 @@ impl World {
             subscriptions_per_shard: 100_000,
             outdated_log_bytes: 0,
             takes_shortcuts: true,
-            policy: Policy { publishers: vec![publisher.clone().into()], ..Policy::default() }
-                .into_live(),
+            policy: Default::default(),
             quotas: Quotas::new([3; 16]).into(),
             proxies: Arc::default(),
             cluster: None,

@@ -74,10 +74,8 @@ impl Links {
                 self.news.push_back(News::Dialled(link.ends.peer, Some(Arc::clone(link))))
             }
             (Origin::Accepted, Some(proxy)) if link.transport.is_secure() => {
-                let policy = self.shared.reception.settings.policy.load();
-                let session = policy
-                    .tls
-                    .as_ref()
+                let tls = self.shared.tls.load();
+                let session = Option::as_ref(&tls)
                     .and_then(|tls| capcast_trust::tls::connect(&tls.dial, &proxy.host).ok());
                 let Some(session) = session else { return self.close(now, handle.token) };
                 connection.codec = Codec::new(Some(session.into()), false);

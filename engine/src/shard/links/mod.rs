@@ -80,9 +80,11 @@ impl Links {
             return;
         };
         let ends = self.shared.ends(local, peer);
-        let session = match &self.shared.reception.settings.policy.load().tls {
+        let session = match &**self.shared.tls.load() {
             _ if !transport.is_secure() => None,
-            Some(tls) if let Ok(session) = rustls::ServerConnection::new(Arc::clone(&tls.sip)) => {
+            Some(tls)
+                if let Ok(session) = rustls::ServerConnection::new(Arc::clone(&tls.accept)) =>
+            {
                 Some(session.into())
             }
             _ => return,
@@ -131,10 +133,8 @@ impl Links {
             (true, Some(link)) if link.redial.get().is_none() => {
                 let chain = codec.peer_certificates();
                 link.certificates = chain.iter().map(|certificate| certificate.to_vec()).collect();
-                let policy = self.shared.reception.settings.policy.load();
-                link.ends.trusted |= policy
-                    .tls
-                    .as_ref()
+                let tls = self.shared.tls.load();
+                link.ends.trusted |= Option::as_ref(&tls)
                     .is_some_and(|tls| tls.proxies.accepts(chain, Timestamp::now()));
             }
             (true, _) => self.news.push_back(back_up(&connection.link)),
