@@ -261,7 +261,7 @@ impl Engine {
             settings.digest_algorithms,
             Arc::clone(&self.policy.access),
             Arc::clone(&quotas),
-            (self.clock.moment(), self.cluster()),
+            (self.clock.moment(), self.cluster().map(|cluster| cluster.shared_nonces())),
         );
         let notifying = Arc::new(notifier::Settings {
             domain: settings.domain,

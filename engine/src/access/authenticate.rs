@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use capcast_model::flow::Flow;
 use capcast_model::keys::Key;
+use capcast_model::node::Presence;
 use capcast_model::quota::Quotas;
 use capcast_model::refusal::Refusal;
 use capcast_model::time::{Moment, Time};
@@ -18,7 +19,6 @@ use jiff::Timestamp;
 
 use super::replays::{Replays, Use};
 use super::{Login, Policy, Publisher};
-use crate::cluster::Cluster;
 
 /// Checking an Identity header takes about as long as so many requests.
 const PASSPORT_WORK: usize = 16;
@@ -34,9 +34,17 @@ pub struct Authenticator {
     run: u32,
     /// The date at which the engine's time began.
     epoch: u64,
-    cluster: Option<Arc<Cluster>>,
+    cluster: Option<SharedNonces>,
     /// Subscribers' and publishers' apart, so that no crowd can leave a publisher without room.
     replays: [Replays; 2],
+}
+
+/// What lets a challenge from one node of a cluster be answered at another, but only once.
+pub struct SharedNonces {
+    pub key: Key,
+    pub presence: Arc<Presence>,
+    /// Tells the other nodes that a credential has been used.
+    pub announce: Box<dyn Fn(Use) + Send + Sync>,
 }
 
 /// That a request comes from a publisher.
@@ -61,10 +69,9 @@ impl Authenticator {
         algorithms: Vec<Algorithm>,
         policy: Live<Policy>,
         quotas: Arc<Quotas>,
-        (now, cluster): (Moment, Option<Arc<Cluster>>),
+        (now, cluster): (Moment, Option<SharedNonces>),
     ) -> Self {
-        let key =
-            cluster.as_ref().map_or_else(|| Key::new(&rand::random()), |cluster| cluster.nonce_key);
+        let key = cluster.as_ref().map_or_else(|| Key::new(&rand::random()), |cluster| cluster.key);
         let (run, epoch) = (rand::random(), now.date_of(Time::default()) as u64);
         Self {
             realm,
@@ -260,7 +267,7 @@ impl Authenticator {
         let is_first = self.replays[usize::from(used.is_publishers)]
             .admit(now, used)
             .ok_or(Refusal::Busy("too many recent logins"))?;
-        self.cluster.iter().filter(|_| is_first).for_each(|cluster| cluster.tell_of(used));
+        self.cluster.iter().filter(|_| is_first).for_each(|cluster| (cluster.announce)(used));
         Ok(is_first)
     }
 

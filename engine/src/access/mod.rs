@@ -4,7 +4,7 @@ mod authenticate;
 mod principals;
 mod replays;
 
-pub use authenticate::{Authenticator, Proof, origin};
+pub use authenticate::{Authenticator, Proof, SharedNonces, origin};
 use capcast_model::patterns::Patterns;
 use capcast_trust::Trust;
 use foldhash::HashMap;

@@ -47,7 +47,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 pub use wire::{Decision, Envelope, Event};
 use wire::{MemberId, Phase};
 
-use crate::access::Use;
+use crate::access::SharedNonces;
 use crate::mail::{Mail, Mailbox};
 use crate::notifier::Answer;
 use crate::transactions::Submission;
@@ -56,7 +56,7 @@ const UNPOISONED: &str = "nothing panics while it holds this";
 
 pub struct Cluster {
     pub presence: Arc<Presence>,
-    pub nonce_key: Key,
+    nonce_key: Key,
     pub mirror: Mirror,
     id: MemberId,
     name: String,
@@ -96,8 +96,13 @@ impl Cluster {
         drop(self.notes.try_send(Note::Answers(answers)));
     }
 
-    pub fn tell_of(&self, used: Use) {
-        drop(self.notes.try_send(Note::Used(used)));
+    pub fn shared_nonces(&self) -> SharedNonces {
+        let notes = self.notes.clone();
+        SharedNonces {
+            key: self.nonce_key,
+            presence: Arc::clone(&self.presence),
+            announce: Box::new(move |used| drop(notes.try_send(Note::Used(used)))),
+        }
     }
 
     /// The request comes back to the shard, with its dialog if that is found.
