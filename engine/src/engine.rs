@@ -7,6 +7,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use capcast_access::{Authenticator, Proof};
 use capcast_clock::Clock;
 use capcast_model::keys::Key;
 use capcast_model::limits;
@@ -17,7 +18,6 @@ use capcast_protocol::sip::Transport;
 use capcast_store::{Folder, Store};
 use crossbeam_channel::{Receiver, Sender};
 
-use crate::access::{Authenticator, Proof};
 use crate::admin::{Api, Readiness, Site, Stage};
 use crate::background::Background;
 use crate::cluster::Cluster;

@@ -4,7 +4,6 @@
 //! This library exists for that command and the benchmarks: its items may change in any release.
 //! docs/architecture.md is the map.
 
-mod access;
 mod admin;
 mod background;
 #[doc(hidden)]
@@ -29,6 +28,7 @@ mod views;
 
 #[doc(hidden)]
 pub mod for_benchmarks {
-    pub use crate::access::Publisher;
+    pub use capcast_access::Publisher;
+
     pub use crate::intake::prepare;
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use capcast_access::{Authenticator, Proof};
 use capcast_model::flow::Flow;
 use capcast_model::keys::{Key, Tag};
 use capcast_model::refusal::Refusal;
@@ -13,7 +14,6 @@ use capcast_protocol::sip::{
 };
 use capcast_store::Store;
 
-use crate::access::{Authenticator, Proof};
 use crate::notifier;
 use crate::notifier::Answer;
 use crate::sensors::Errand;

@@ -15,6 +15,7 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Router, middleware};
+use capcast_access::Operator;
 use capcast_model::{Live, limits};
 use capcast_monitoring::metrics::METRICS;
 pub use console::Tiles;
@@ -24,8 +25,6 @@ use listener::{Door, Listener};
 pub use problem::{Problem, problem};
 use prometheus_client::encoding::prometheus_text;
 use rustls::ServerConfig;
-
-use crate::access::Operator;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Stage {

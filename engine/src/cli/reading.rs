@@ -5,11 +5,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use capcast_access::Publisher;
 use capcast_indexer::gazetteer::Gazetteer;
-use capcast_protocol::cap::{self, Alert};
-use capcast_protocol::limits;
+use capcast_protocol::cap::Alert;
+use capcast_protocol::{cap, limits};
 
-use crate::access::Publisher;
 use crate::config::Config;
 
 /// The file's bytes; `-` is standard input. More than any server takes is refused.

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use async_nats::{Message, Subject};
+use capcast_access::Use;
 use capcast_model::flow::ShardId;
 use capcast_model::keys::Tag;
 use capcast_model::limits;
@@ -22,7 +23,6 @@ use super::bus::Stream;
 use super::events::Request;
 use super::wire::{Call, Copies, MemberId, decode, encode};
 use super::{Cluster, bus};
-use crate::access::Use;
 use crate::mail::Mail;
 use crate::notifier::Answer;
 use crate::questions;

@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use capcast_access::Use;
 use capcast_clock::Clock;
 use capcast_model::keys::Key;
 use capcast_model::limits;
@@ -23,7 +24,6 @@ use super::events::{Follower, Request};
 use super::roster::Roster;
 use super::wire::{MemberId, Phase};
 use super::{Cluster, Inquiry, Mirror, News, Settings, UNPOISONED, events, heartbeat, mirror};
-use crate::access::Use;
 use crate::mail::{Mail, Mailbox};
 
 /// A node that has never been a member cannot start without NATS. One that has goes on alone.

@@ -25,6 +25,7 @@ use anyhow::Result;
 use bus::Bus;
 pub use calls::{Inquiry, Poll};
 use calls::{Note, Visitor};
+use capcast_access::SharedNonces;
 use capcast_clock::Clock;
 use capcast_model::alert::{AlertId, Bulletin, Fingerprint, PreparedAlert};
 use capcast_model::delivery::{Owed, Progress, Shortfall};
@@ -47,7 +48,6 @@ use tokio::sync::{mpsc, oneshot, watch};
 pub use wire::{Decision, Envelope, Event};
 use wire::{MemberId, Phase};
 
-use crate::access::SharedNonces;
 use crate::mail::{Mail, Mailbox};
 use crate::notifier::Answer;
 use crate::transactions::Submission;

@@ -120,7 +120,7 @@ pub enum Call {
     Count(Source),
     Answers(Vec<Answer>),
     /// To all.
-    Used(Vec<crate::access::Use>),
+    Used(Vec<capcast_access::Use>),
     /// To all: there are events up to this sequence number.
     Bell(u64),
     /// Is answered with its findings.

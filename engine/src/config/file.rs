@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
+use capcast_access::Role;
 use capcast_client::{LostServer, Server};
 use capcast_model::patterns::Patterns;
 use capcast_protocol::cap::{Category, Severity};
@@ -18,7 +19,6 @@ use serde::Deserialize;
 use tokio_xmpp::jid::BareJid;
 
 use super::peers::{Emergency, Feed, Reports, Upstream, Xmpp};
-use crate::access::Role;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use capcast_access::{Guards, Login, Operator, Publisher, Role};
 use capcast_client::options::password_in;
 use capcast_indexer::gazetteer::{CivicElement, Gazetteer, Source};
 use capcast_indexer::{Area, gazetteer};
@@ -21,7 +22,6 @@ use rustls::ServerConfig;
 
 use super::policy::Policy;
 use super::{file, first_repeat, read, read_text};
-use crate::access::{Guards, Login, Operator, Publisher, Role};
 use crate::admin::Tiles;
 use crate::shard::Tls;
 

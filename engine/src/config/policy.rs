@@ -13,11 +13,11 @@ use rustls::ServerConfig;
 
 use crate::gateway::{Directory, Xmpp};
 use crate::relay::Relay;
-use crate::{access, admin, intake, notifier, sensors, shard};
+use crate::{admin, intake, notifier, sensors, shard};
 
 #[derive(Default)]
 pub struct Policy {
-    pub access: access::Policy,
+    pub access: capcast_access::Policy,
     pub accounts: Accounts,
     pub admin: admin::Settings,
     pub gazetteer: Arc<Gazetteer>,
@@ -34,7 +34,7 @@ pub struct Policy {
 /// The policy in force, as each part reads it.
 #[derive(Default)]
 pub struct LivePolicy {
-    pub access: Live<access::Policy>,
+    pub access: Live<capcast_access::Policy>,
     pub alerts: Live<intake::Policy>,
     pub reports: Live<intake::ReportRules>,
     pub notifier: Live<notifier::Policy>,
@@ -75,7 +75,7 @@ impl LivePolicy {
         set(&self.sip_tls, sip_tls);
         set(&self.web_tls, web_tls);
         set(&self.admin, admin::Settings { relays: names, ..admin });
-        set(&self.access, access::Policy { takes_unverified_calls, ..access });
+        set(&self.access, capcast_access::Policy { takes_unverified_calls, ..access });
     }
 }
 

@@ -1,5 +1,6 @@
 //! Taking a publisher's alerts, whatever carried them.
 
+use capcast_access::Publisher;
 use capcast_model::alert::{AlertId, Channel};
 use capcast_model::refusal::{AlertFault, Refusal};
 use capcast_model::reply::{EntityTag, Outcome, Reply};
@@ -12,7 +13,6 @@ use super::guards::Taken;
 use super::publications::Publication;
 use super::registry::Novelty;
 use super::{Draft, Intake};
-use crate::access::Publisher;
 
 pub type Drafts = Vec<Result<Draft, AlertFault>>;
 

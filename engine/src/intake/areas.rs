@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use capcast_access::Publisher;
 use capcast_indexer::gazetteer::Gazetteer;
 use capcast_indexer::{AreaBuilder, Target};
 use capcast_model::geography::{point, ring};
@@ -9,8 +10,6 @@ use capcast_model::limits;
 use capcast_model::refusal::AlertFault;
 use capcast_protocol::cap::{Alert, Area, Info, MessageType, RemarkKind, Remarks};
 use capcast_protocol::text::excerpt;
-
-use crate::access::Publisher;
 
 /// How many unknown codes a remark spells out.
 const NAMED_CODES: usize = 20;

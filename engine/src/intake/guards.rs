@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use capcast_access::Publisher;
 use capcast_model::refusal::{Guard, Refusal};
 use capcast_model::time::{MINUTE, Moment, SECOND, Time};
 use capcast_monitoring::audit::Entry;
@@ -12,7 +13,6 @@ use foldhash::HashMap;
 
 use super::registry::{Admitted, Novelty};
 use super::{Draft, Intake, Terms};
-use crate::access::Publisher;
 use crate::cluster::Event;
 use crate::questions::Counting;
 

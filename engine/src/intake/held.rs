@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use capcast_access::Publisher;
 use capcast_model::alert::{Channel, Fingerprint};
 use capcast_model::limits;
 use capcast_model::refusal::Refusal;
@@ -11,7 +12,6 @@ use capcast_protocol::cap::MessageType;
 use capcast_records::{Bearing, HeldRecord, Saved, Table, key_record, leading, name_of};
 
 use super::{Draft, Intake};
-use crate::access::Publisher;
 use crate::cluster::Event;
 
 pub struct Held(pub BTreeMap<Fingerprint, HeldRecord>);

@@ -31,6 +31,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use accept::{Drafts, Terms};
+use capcast_access::Proof;
 use capcast_clock::Clock;
 use capcast_model::Live;
 use capcast_model::alert::{AlertId, Resumption};
@@ -58,7 +59,6 @@ pub use shortfalls::OverdueSentences;
 use shortfalls::Shortfalls;
 use storing::Storing;
 
-use crate::access::Proof;
 use crate::cluster::Line;
 use crate::gateway::Shelf;
 use crate::mail::{Mail, Mailbox};

@@ -5,9 +5,8 @@
 
 use std::sync::Arc;
 
+use capcast_access::{Publisher, Publishers};
 use capcast_indexer::gazetteer::Gazetteer;
-
-use crate::access::{Publisher, Publishers};
 
 #[derive(Default)]
 pub struct Policy {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use capcast_access::Publisher;
 use capcast_indexer::Target;
 use capcast_indexer::gazetteer::Gazetteer;
 use capcast_model::alert::{Bodies, Channel, Fingerprint, Readers};
@@ -19,7 +20,6 @@ use sha2::{Digest, Sha256};
 
 use super::registry::Book;
 use super::{Policy, areas, bodies};
-use crate::access::Publisher;
 
 /// An alert that has been read, located and encoded, but not yet admitted.
 #[derive(Debug)]

@@ -1,5 +1,6 @@
 //! PUBLISH (RFC 3903 §6), from the point where its sender is known.
 
+use capcast_access::{Proof, Publisher};
 use capcast_model::alert::Channel;
 use capcast_model::content;
 use capcast_model::refusal::Refusal;
@@ -13,7 +14,6 @@ use rayon::prelude::*;
 
 use super::accept::Drafts;
 use super::{Intake, Policy, Terms, prepare};
-use crate::access::{Proof, Publisher};
 use crate::transactions::{RequestId, Submission, checked};
 
 impl Intake {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use capcast_access::Publisher;
 use capcast_model::alert::{
     AlertId, Audience, Bulletin, Channel, Fingerprint, Heading, PreparedAlert, Rank, Reach, RollId,
 };
@@ -17,7 +18,6 @@ use foldhash::{HashMap, HashSet};
 use super::Draft;
 use super::audiences::{audiences, own_rank};
 use super::chains::Chains;
-use crate::access::Publisher;
 
 /// How long shards keep an alert that is over, for the retransmissions of its last NOTIFYs.
 const AFTERLIFE: u64 = 2 * MINUTE;

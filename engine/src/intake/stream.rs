@@ -3,6 +3,7 @@
 //! The node that took an alert has applied the guards, so it is only entered here. Every event
 //! can come twice, and those of two nodes in either order.
 
+use capcast_access::Publisher;
 use capcast_model::refusal::{AlertFault, Refusal};
 use capcast_model::time::{MINUTE, Moment};
 use capcast_monitoring::audit::Entry;
@@ -14,7 +15,6 @@ use super::prepare::prepare_again;
 use super::publications::Publication;
 use super::registry::Novelty;
 use super::{Draft, Intake, Policy};
-use crate::access::Publisher;
 use crate::cluster::{Decision, Envelope, Event, News};
 use crate::mail::Mail;
 

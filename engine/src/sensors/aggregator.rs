@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use capcast_access::{Guards, Proof, Publisher};
 use capcast_model::limits;
 use capcast_model::patterns::Patterns;
 use capcast_model::refusal::{AlertFault, Guard, Refusal};
@@ -21,7 +22,6 @@ use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 
 use super::{Office, Rules};
-use crate::access::{Guards, Proof, Publisher};
 use crate::intake::{Draft, Policy, Report, prepare};
 use crate::relay::Fetcher;
 

@@ -13,6 +13,7 @@ mod views;
 
 use std::sync::{Arc, Mutex};
 
+use capcast_access::Proof;
 use capcast_clock::Clock;
 use capcast_model::keys::Key;
 use capcast_model::refusal::Refusal;
@@ -28,7 +29,6 @@ use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, mpsc};
 pub use views::IncidentView;
 
-use crate::access::Proof;
 use crate::gateway::Directory;
 use crate::intake::{Desk, Dispatch, Policy};
 use crate::relay::Fetcher;

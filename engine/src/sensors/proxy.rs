@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use capcast_access::{Proof, origin};
 use capcast_client::Error;
 use capcast_model::refusal::{Refusal, RoutingFault};
 use capcast_model::reply::{Outcome, Reply, allowance};
@@ -13,7 +14,6 @@ use capcast_protocol::sip::{Defect, Message, Name, Request, Status, Via, Writer}
 
 use super::routing::{AnsweringPoint, answering_points, location_of};
 use super::{Errand, Office, responses};
-use crate::access::{Proof, origin};
 use crate::transactions::{Submission, checked};
 
 /// For one answering point, and for all. The caller gives up after 32 s.

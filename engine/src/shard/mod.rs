@@ -22,6 +22,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::Context;
+use capcast_access::Proof;
 use capcast_clock::Clock;
 use capcast_model::Live;
 use capcast_model::alert::Resumption;
@@ -41,7 +42,6 @@ use rustls::{ClientConfig, ServerConfig};
 pub use sockets::{Sockets, bind, bind_tcp};
 use switchboard::Switchboard;
 
-use crate::access::Proof;
 use crate::cluster::Cluster;
 use crate::mail::{Inbox, Mailbox};
 use crate::reception::Reception;

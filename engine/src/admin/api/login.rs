@@ -9,6 +9,7 @@ use axum::extract::{ConnectInfo, FromRequestParts, State};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, StatusCode, header};
 use base64::Engine;
+use capcast_access::{Publisher, Role};
 use capcast_model::limits;
 use capcast_model::refusal::{Guard, Refusal};
 use capcast_model::time::Time;
@@ -18,8 +19,6 @@ use subtle::ConstantTimeEq;
 use utoipa::ToSchema;
 
 use super::{Answer, Api, Json, Shared, read_json};
-use crate::access;
-use crate::access::{Publisher, Role};
 use crate::admin::{Caller, Problem, Tiles};
 
 type Hash = [u8; 32];
@@ -88,7 +87,7 @@ impl Sessions {
 }
 
 impl Principal {
-    fn of(operator: &access::Operator) -> Self {
+    fn of(operator: &capcast_access::Operator) -> Self {
         Self {
             name: operator.name.clone(),
             is_operator: true,
@@ -146,7 +145,7 @@ impl Api {
         let (token, sessions, settings) =
             (hash(token), self.workings.sessions.current(self.clock.now()), self.settings.load());
         let session = sessions.iter().find(|session| session.token == token)?;
-        let is_theirs = |one: &&access::Operator| {
+        let is_theirs = |one: &&capcast_access::Operator| {
             one.name == session.operator && hash(&one.password) == session.password
         };
         settings.operators.iter().find(is_theirs).map(Principal::of)

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use axum::body::Bytes;
 use axum::extract::{Path, Query, State};
 use axum::http::{HeaderMap, StatusCode, header};
+use capcast_access::Publisher;
 use capcast_model::alert::Channel;
 use capcast_model::refusal::{Refusal, Unable};
 use capcast_model::reply::Outcome;
@@ -19,7 +20,6 @@ use super::alerts::{Content, Listed, find};
 use super::decisions::Action;
 use super::login::Principal;
 use super::{Api, Json, Shared, read_json};
-use crate::access::Publisher;
 use crate::admin::{Problem, Stage};
 use crate::intake::{Drafts, Intake, Terms, prepare};
 

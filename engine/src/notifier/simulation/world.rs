@@ -4,6 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 
+use capcast_access::Publisher;
 use capcast_model::flow::{DatagramFlow, Ends, Flow, Link, LinkId};
 use capcast_model::keys::Key;
 use capcast_model::patterns::Patterns;
@@ -20,7 +21,6 @@ use super::client::{Client, Path};
 use super::disk::Disk;
 use super::network::{Network, Packet};
 use super::proxy::{Fate, Proxy};
-use crate::access::Publisher;
 use crate::intake::{Registry, prepare};
 use crate::notifier::{Answer, Notifier, Settings, Transmit};
 use crate::outgoing::{BufferPool, Chunk};

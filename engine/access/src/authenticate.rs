@@ -17,8 +17,8 @@ use capcast_trust::passport::PassportError;
 use capcast_trust::{Certificate, passport};
 use jiff::Timestamp;
 
-use super::replays::{Replays, Use};
-use super::{Login, Policy, Publisher};
+use crate::replays::{Replays, Use};
+use crate::{Login, Policy, Publisher};
 
 /// Checking an Identity header takes about as long as so many requests.
 const PASSPORT_WORK: usize = 16;
