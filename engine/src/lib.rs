@@ -5,6 +5,7 @@
 //! docs/architecture.md is the map.
 
 mod admin;
+mod alerts;
 mod background;
 #[doc(hidden)]
 pub mod cli;
@@ -30,5 +31,5 @@ mod views;
 pub mod for_benchmarks {
     pub use capcast_access::Publisher;
 
-    pub use crate::intake::prepare;
+    pub use crate::alerts::prepare;
 }

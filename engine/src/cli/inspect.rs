@@ -10,7 +10,7 @@ use simd_json::{OwnedValue, json};
 
 use super::sheet::Sheet;
 use super::{reading, say};
-use crate::intake::{Draft, prepare};
+use crate::alerts::{Draft, prepare};
 use crate::views::{Reading, Resolved, Shape};
 
 #[derive(clap::Args)]

@@ -9,10 +9,9 @@ use capcast_monitoring::audit::Entry;
 use capcast_protocol::cap::Remarks;
 use capcast_protocol::text::excerpt;
 
+use super::Intake;
 use super::guards::Taken;
-use super::publications::Publication;
-use super::registry::Novelty;
-use super::{Draft, Intake};
+use crate::alerts::{Draft, Novelty, Publication};
 
 pub type Drafts = Vec<Result<Draft, AlertFault>>;
 

@@ -11,8 +11,8 @@ use capcast_protocol::cap::{MessageType, Remarks};
 use capcast_records::{Saved, Table};
 use foldhash::HashMap;
 
-use super::registry::{Admitted, Novelty};
-use super::{Draft, Intake, Terms};
+use super::{Intake, Terms};
+use crate::alerts::{Admitted, Draft, Novelty};
 use crate::cluster::Event;
 use crate::questions::Counting;
 
@@ -144,7 +144,7 @@ impl Intake {
         draft: &Draft,
     ) -> Result<Novelty, Refusal> {
         self.check_suspension(publisher)?;
-        if publisher.guards.reports_only && !draft.book().has_reports {
+        if publisher.guards.reports_only && !draft.is_report() {
             return Err(Guard::ReportsOnly.into());
         }
         let novelty = self.registry.check(self.around.clock.moment(), publisher, draft)?;

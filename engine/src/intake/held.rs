@@ -3,15 +3,15 @@
 use std::collections::BTreeMap;
 
 use capcast_access::Publisher;
-use capcast_model::alert::{Channel, Fingerprint};
+use capcast_model::alert::Fingerprint;
 use capcast_model::limits;
 use capcast_model::refusal::Refusal;
 use capcast_model::time::{HOUR, Moment};
 use capcast_monitoring::audit::Entry;
-use capcast_protocol::cap::MessageType;
 use capcast_records::{Bearing, HeldRecord, Saved, Table, key_record, leading, name_of};
 
-use super::{Draft, Intake};
+use super::Intake;
+use crate::alerts::Draft;
 use crate::cluster::Event;
 
 pub struct Held(pub BTreeMap<Fingerprint, HeldRecord>);
@@ -26,24 +26,6 @@ impl Held {
 
     pub fn has(&self, draft: &Draft) -> bool {
         self.0.contains_key(&draft.fingerprint())
-    }
-}
-
-impl Draft {
-    /// A sensor's report has no bearing on alerts.
-    pub(super) fn bearing(&self) -> Bearing {
-        let supersedes = self.alert.supersedes() && !self.book().has_reports;
-        Bearing {
-            is_drill: self.channel == Channel::Drills,
-            is_cancel: self.alert.message_type == MessageType::Cancel,
-            supersedes: self
-                .alert
-                .references
-                .iter()
-                .filter(|_| supersedes)
-                .map(key_record)
-                .collect(),
-        }
     }
 }
 

@@ -5,23 +5,14 @@
 //! each of which is on disk before a shard or the publisher hears of it, unless the disk is too slow.
 
 mod accept;
-mod areas;
-mod audiences;
-mod bodies;
-mod chains;
 mod desk;
 mod guards;
 mod held;
 mod incidents;
 mod operate;
 mod overview;
-mod policy;
-mod prepare;
-mod publications;
 mod publish;
-mod registry;
 mod reports;
-mod saving;
 mod sharing;
 mod shortfalls;
 mod storing;
@@ -49,16 +40,13 @@ pub use incidents::Errand;
 use incidents::Incidents;
 use overview::Overview;
 pub use overview::{State, Summary};
-pub use policy::Policy;
-pub use prepare::{Draft, prepare, prepare_again, read_again};
-use publications::Publications;
-pub use registry::{Novelty, Registry};
 pub use reports::{Dispatch, Report, ReportRules};
 use sharing::Sharing;
 pub use shortfalls::OverdueSentences;
 use shortfalls::Shortfalls;
 use storing::Storing;
 
+use crate::alerts::{Policy, Posting, Publications, Registry};
 use crate::cluster::Line;
 use crate::gateway::Shelf;
 use crate::mail::{Mail, Mailbox};
@@ -214,7 +202,7 @@ impl Intake {
 
     fn record_totals(&mut self) {
         let earlier = std::mem::take(&mut self.totals);
-        for (key, _, registry::Posting { alert, .. }) in self.registry.posted() {
+        for (key, _, Posting { alert, .. }) in self.registry.posted() {
             let totals = alert.tally.totals();
             let (is_still, was_recorded) = earlier
                 .get(&alert.id)

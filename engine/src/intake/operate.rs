@@ -6,7 +6,7 @@ use capcast_monitoring::audit::Entry;
 use capcast_records::{Source, Table};
 
 use super::Intake;
-use super::prepare::prepare_again;
+use crate::alerts::prepare_again;
 use crate::cluster::{Decision, Event};
 
 impl Intake {

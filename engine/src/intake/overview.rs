@@ -17,8 +17,8 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::registry::{Book, Posting, Record};
-use super::{Intake, read_again};
+use super::Intake;
+use crate::alerts::{Posting, Record, read_again};
 
 #[derive(Default)]
 pub struct Overview {
@@ -269,10 +269,8 @@ impl Intake {
     }
 
     fn past_summary(&self, Past { summary, outline }: &Past) -> Summary {
-        let book = Book { channel: summary.channel, has_reports: false };
-        let record = outline
-            .as_ref()
-            .and_then(|alert| self.registry.records.get(&(book, alert.key.clone())));
+        let record =
+            outline.as_ref().and_then(|alert| self.registry.record(summary.channel, &alert.key));
         let is_superseded = record.is_some_and(|record| record.retired_by.is_some());
         Summary {
             state: if is_superseded { State::Superseded } else { summary.state },
@@ -295,13 +293,12 @@ impl Intake {
     }
 
     fn posted_summary(&self, id: Fingerprint) -> Option<Summary> {
-        let name = self.registry.names.get(&id).filter(|(book, _)| !book.has_reports)?;
-        let record = self.registry.records.get(name)?;
-        let posting = record.posting.as_ref()?;
+        let (key, record, posting) =
+            self.registry.find(id).filter(|(.., posting)| posting.source.reported_at.is_none())?;
         let (state, progress) =
             (state_of(self.around.clock.now(), record, posting), self.progress(&posting.alert));
         let summary =
-            Summary::new(id, &key_record(&name.1), &posting.source, &posting.alert.heading, state);
+            Summary::new(id, &key_record(key), &posting.source, &posting.alert.heading, state);
         Some(Summary {
             totals: Some(progress.totals),
             latency_ms: progress.percentiles(),

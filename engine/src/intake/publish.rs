@@ -13,7 +13,8 @@ use capcast_protocol::sip::{DRY_RUN, Defect, Message, Name, Request};
 use rayon::prelude::*;
 
 use super::accept::Drafts;
-use super::{Intake, Policy, Terms, prepare};
+use super::{Intake, Terms};
+use crate::alerts::{Policy, prepare};
 use crate::transactions::{RequestId, Submission, checked};
 
 impl Intake {

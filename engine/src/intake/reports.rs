@@ -14,8 +14,8 @@ use capcast_protocol::pidf::Pidf;
 use capcast_records::{ReportRecord, key_record};
 
 use super::incidents::dispatches;
-use super::registry::{Admitted, Novelty};
-use super::{Draft, Errand, Intake};
+use super::{Errand, Intake};
+use crate::alerts::{Admitted, Draft, Novelty};
 use crate::cluster::Event;
 
 /// How long an account that subscribes later is still sent a report.

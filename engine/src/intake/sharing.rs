@@ -14,8 +14,8 @@ use capcast_protocol::cap::{RemarkKind, Remarks};
 use capcast_records::{MemberRecord, PublicationRecord, Saved, Source, Table, leading};
 use crossbeam_channel::{Receiver, never, select_biased};
 
-use super::prepare::prepare_again;
-use super::{Draft, Intake};
+use super::Intake;
+use crate::alerts::{Draft, prepare_again};
 use crate::cluster::{Cluster, Decision, Event, Inquiry, Line, News, Poll};
 use crate::questions::Counting;
 
@@ -248,7 +248,7 @@ impl Intake {
         record: Option<PublicationRecord>,
     ) -> Event {
         let ids = record.iter().flat_map(|record| &record.alerts);
-        let alerts = ids.filter_map(|id| self.registry.fingerprints.get(id).copied()).collect();
+        let alerts = ids.filter_map(|&id| self.registry.fingerprint(id)).collect();
         Event::Publication(
             tag,
             record.map(|record| PublicationRecord { alerts: Vec::new(), ..record }),

@@ -118,9 +118,8 @@ impl Intake {
 
     /// For the publisher of these alerts.
     pub(super) fn delivery_warnings(&self, now: Time, alerts: &[AlertId]) -> Vec<String> {
-        let postings = alerts
-            .iter()
-            .filter_map(|id| self.registry.posting(*self.registry.fingerprints.get(id)?));
+        let postings =
+            alerts.iter().filter_map(|&id| self.registry.posting(self.registry.fingerprint(id)?));
         let (mut largest, mut overdue) = (0, 0);
         for alert in postings.map(|posting| &posting.alert) {
             largest = largest.max(alert.bodies.whole.plain.len());

@@ -11,10 +11,8 @@ use capcast_monitoring::metrics::METRICS;
 use capcast_records::{PublicationRecord, ReportRecord};
 use rayon::prelude::*;
 
-use super::prepare::prepare_again;
-use super::publications::Publication;
-use super::registry::Novelty;
-use super::{Draft, Intake, Policy};
+use super::Intake;
+use crate::alerts::{Draft, Novelty, Policy, Publication, prepare_again};
 use crate::cluster::{Decision, Envelope, Event, News};
 use crate::mail::Mail;
 

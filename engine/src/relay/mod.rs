@@ -20,7 +20,8 @@ use capcast_monitoring::metrics::METRICS;
 pub use feed::Feed;
 pub use fetch::{Fetcher, is_protected};
 
-use crate::intake::{Desk, Draft, Novelty, Policy, prepare};
+use crate::alerts::{Draft, Novelty, Policy, prepare};
+use crate::intake::Desk;
 
 pub struct Relay {
     pub name: String,

@@ -22,7 +22,8 @@ use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 
 use super::{Office, Rules};
-use crate::intake::{Draft, Policy, Report, prepare};
+use crate::alerts::{Draft, Policy, prepare};
+use crate::intake::Report;
 use crate::relay::Fetcher;
 
 const ACCEPTED: &str = "application/EmergencyCallData.cap+xml, application/cap+xml, \

@@ -29,8 +29,9 @@ use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, mpsc};
 pub use views::IncidentView;
 
+use crate::alerts::Policy;
 use crate::gateway::Directory;
-use crate::intake::{Desk, Dispatch, Policy};
+use crate::intake::{Desk, Dispatch};
 use crate::relay::Fetcher;
 use crate::transactions::{Recent, Submission};
 

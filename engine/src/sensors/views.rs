@@ -5,7 +5,7 @@ use capcast_records::ReportRecord;
 use jiff::Timestamp;
 use serde::Serialize;
 
-use crate::intake::read_again;
+use crate::alerts::read_again;
 
 #[derive(Serialize, utoipa::ToSchema)]
 pub struct IncidentView {

@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 
 use super::AlertView;
 use super::shape::rounded;
-use crate::intake::Draft;
+use crate::alerts::Draft;
 
 #[derive(Serialize, ToSchema)]
 pub struct Reading<'a> {

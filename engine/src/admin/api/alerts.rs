@@ -15,8 +15,9 @@ use super::decisions::Action;
 use super::login::{Operator, Principal};
 use super::{Answer, Api, Json, Shared, page_size};
 use crate::admin::Problem;
+use crate::alerts::{Draft, prepare_again};
 use crate::intake;
-use crate::intake::{Draft, Summary, prepare_again};
+use crate::intake::Summary;
 use crate::views::{Reading, Shape};
 
 #[derive(Deserialize, IntoParams)]

@@ -32,9 +32,10 @@ pub use status::Status;
 use tokio::sync::Semaphore;
 
 use super::{Problem, Readiness, Settings};
+use crate::alerts::Policy;
 use crate::background::Workers;
 use crate::cluster::Cluster;
-use crate::intake::{Desk, Intake, OverdueSentences, Policy};
+use crate::intake::{Desk, Intake, OverdueSentences};
 use crate::mail::Mailbox;
 use crate::notifier::Proxies;
 use crate::{questions, views};

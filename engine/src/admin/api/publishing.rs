@@ -21,7 +21,8 @@ use super::decisions::Action;
 use super::login::Principal;
 use super::{Api, Json, Shared, read_json};
 use crate::admin::{Problem, Stage};
-use crate::intake::{Drafts, Intake, Terms, prepare};
+use crate::alerts::prepare;
+use crate::intake::{Drafts, Intake, Terms};
 
 const DEFAULT_NOTE: &str = "This alert has been cancelled.";
 

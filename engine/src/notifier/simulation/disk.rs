@@ -10,7 +10,7 @@ use capcast_protocol::sip::Transport;
 use capcast_records::{FlowRecord, Saved, Write};
 
 use super::{Path, World};
-use crate::intake::{Policy, Registry};
+use crate::alerts::{Policy, Registry};
 use crate::notifier::Notifier;
 
 #[derive(Default)]

@@ -21,7 +21,7 @@ use super::client::{Client, Path};
 use super::disk::Disk;
 use super::network::{Network, Packet};
 use super::proxy::{Fate, Proxy};
-use crate::intake::{Registry, prepare};
+use crate::alerts::{Registry, prepare};
 use crate::notifier::{Answer, Notifier, Settings, Transmit};
 use crate::outgoing::{BufferPool, Chunk};
 

@@ -1,5 +1,8 @@
 //! The heavy part of taking an alert in. It depends on no other alert, so it runs on the pool.
 
+mod areas;
+mod bodies;
+
 use std::sync::Arc;
 
 use capcast_access::Publisher;
@@ -9,17 +12,18 @@ use capcast_model::alert::{Bodies, Channel, Fingerprint, Readers};
 use capcast_model::geography;
 use capcast_model::refusal::AlertFault;
 use capcast_protocol::cap;
-use capcast_protocol::cap::{Alert, CapError, Dialect, Document, RemarkKind, Remarks, Scope};
+use capcast_protocol::cap::{
+    Alert, CapError, Dialect, Document, MessageType, RemarkKind, Remarks, Scope,
+};
 use capcast_protocol::limits::ALERT_BYTES;
 use capcast_protocol::location::Location;
 use capcast_protocol::text::charset_name;
-use capcast_records::Source;
+use capcast_records::{Bearing, Source, key_record};
 use jiff::Timestamp;
 use rayon::prelude::*;
 use sha2::{Digest, Sha256};
 
-use super::registry::Book;
-use super::{Policy, areas, bodies};
+use crate::alerts::policy::Policy;
 
 /// An alert that has been read, located and encoded, but not yet admitted.
 #[derive(Debug)]
@@ -33,6 +37,13 @@ pub struct Draft {
     pub digest: [u8; 32],
     pub remarks: Remarks,
     pub source: Source,
+}
+
+/// Names are unique among alerts and among reports, and references act within one book.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Book {
+    pub channel: Channel,
+    pub has_reports: bool,
 }
 
 impl Draft {
@@ -59,14 +70,34 @@ impl Draft {
     }
 
     pub fn fingerprint(&self) -> Fingerprint {
-        Fingerprint::of(&self.digest, self.source.reported_at.is_some())
+        Fingerprint::of(&self.digest, self.is_report())
+    }
+
+    pub fn is_report(&self) -> bool {
+        self.source.reported_at.is_some()
+    }
+
+    /// A sensor's report has no bearing on alerts.
+    pub fn bearing(&self) -> Bearing {
+        let supersedes = self.alert.supersedes() && !self.is_report();
+        Bearing {
+            is_drill: self.channel == Channel::Drills,
+            is_cancel: self.alert.message_type == MessageType::Cancel,
+            supersedes: self
+                .alert
+                .references
+                .iter()
+                .filter(|_| supersedes)
+                .map(key_record)
+                .collect(),
+        }
     }
 
     pub(super) fn book(&self) -> Book {
-        Book { channel: self.channel, has_reports: self.source.reported_at.is_some() }
+        Book { channel: self.channel, has_reports: self.is_report() }
     }
 
-    pub(super) fn readers(&self) -> Readers {
+    pub fn readers(&self) -> Readers {
         match self.source.reported_at {
             Some(_) => Readers::Report(self.source.publisher.clone()),
             None => Readers::of(&self.alert),

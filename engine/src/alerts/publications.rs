@@ -7,7 +7,7 @@ use capcast_model::time::{Moment, Time};
 use capcast_records::{PublicationRecord, Saved, Table, leading};
 use foldhash::HashMap;
 
-use super::Registry;
+use crate::alerts::registry::Registry;
 
 #[derive(Default)]
 pub struct Publications {

@@ -10,11 +10,12 @@ use foldhash::{HashMap, HashSet};
 use rayon::prelude::*;
 use sha2::{Digest, Sha256};
 
-use super::Policy;
 use super::audiences::audiences;
 use super::chains::Chains;
-use super::prepare::prepare_again;
-use super::registry::{Book, Name, Record, Registry};
+use super::{Name, Record};
+use crate::alerts::policy::Policy;
+use crate::alerts::prepare::{Book, prepare_again};
+use crate::alerts::registry::Registry;
 
 /// This allows for a publisher's clock, and for the time that the engine was down.
 const LONG_AGO: i64 = 30 * MINUTE as i64;

@@ -1,7 +1,12 @@
 //! Every alert that is known, and the rules for repeats, Updates and Cancels. It reads no clock.
 
+mod audiences;
+mod chains;
+mod saving;
+
 use std::sync::Arc;
 
+use audiences::{audiences, own_rank};
 use capcast_access::Publisher;
 use capcast_model::alert::{
     AlertId, Audience, Bulletin, Channel, Fingerprint, Heading, PreparedAlert, Rank, Reach, RollId,
@@ -13,40 +18,32 @@ use capcast_model::time::{MINUTE, Moment, Time};
 use capcast_protocol::cap::{Alert, AlertKey, MessageType, RemarkKind, Remarks, Scope, Status};
 use capcast_protocol::text::excerpt;
 use capcast_records::{Source, Table, Write};
+use chains::Chains;
 use foldhash::{HashMap, HashSet};
 
-use super::Draft;
-use super::audiences::{audiences, own_rank};
-use super::chains::Chains;
+use crate::alerts::prepare::{Book, Draft};
 
 /// How long shards keep an alert that is over, for the retransmissions of its last NOTIFYs.
 const AFTERLIFE: u64 = 2 * MINUTE;
 
-/// Names are unique among alerts and among reports, and references act within one book.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Book {
-    pub channel: Channel,
-    pub has_reports: bool,
-}
-
-pub(super) type Name = (Book, AlertKey);
+type Name = (Book, AlertKey);
 
 #[derive(Default)]
 pub struct Registry {
-    pub(super) records: HashMap<Name, Record>,
-    pub(super) chains: Chains,
-    pub(super) last_id: AlertId,
-    pub(super) posted_bytes: usize,
+    records: HashMap<Name, Record>,
+    chains: Chains,
+    last_id: AlertId,
+    posted_bytes: usize,
     /// Of the alerts that the shards hold.
-    pub(super) names: HashMap<Fingerprint, Name>,
-    pub(super) fingerprints: HashMap<AlertId, Fingerprint>,
-    pub(super) bulletins: Vec<Bulletin>,
+    names: HashMap<Fingerprint, Name>,
+    fingerprints: HashMap<AlertId, Fingerprint>,
+    bulletins: Vec<Bulletin>,
     /// For the store: these writes, and the records with these names.
-    pub(super) writes: Vec<Write>,
-    pub(super) changed: HashSet<Name>,
+    writes: Vec<Write>,
+    changed: HashSet<Name>,
 }
 
-pub(super) struct Record {
+pub struct Record {
     /// `None` while the alert is known only from a reference to it.
     pub digest: Option<[u8; 32]>,
     pub roll: RollId,
@@ -78,7 +75,7 @@ impl Record {
 }
 
 /// An alert that the shards hold.
-pub(super) struct Posting {
+pub struct Posting {
     pub alert: Arc<PreparedAlert>,
     /// Less its bytes, which are the alert's body.
     pub source: Source,
@@ -183,8 +180,24 @@ impl Registry {
         Some(name.1.clone())
     }
 
-    pub(super) fn posting(&self, alert: Fingerprint) -> Option<&Posting> {
+    pub fn posting(&self, alert: Fingerprint) -> Option<&Posting> {
         self.records.get(self.names.get(&alert)?)?.posting.as_ref()
+    }
+
+    /// The same with its name and its record.
+    pub fn find(&self, alert: Fingerprint) -> Option<(&AlertKey, &Record, &Posting)> {
+        let name = self.names.get(&alert)?;
+        let record = self.records.get(name)?;
+        Some((&name.1, record, record.posting.as_ref()?))
+    }
+
+    /// What is known of an alert, other than a report, even if the shards have let it go.
+    pub fn record(&self, channel: Channel, key: &AlertKey) -> Option<&Record> {
+        self.records.get(&(Book { channel, has_reports: false }, key.clone()))
+    }
+
+    pub fn fingerprint(&self, alert: AlertId) -> Option<Fingerprint> {
+        self.fingerprints.get(&alert).copied()
     }
 
     pub fn new_id(&mut self) -> AlertId {
@@ -194,7 +207,7 @@ impl Registry {
     }
 
     /// The alerts that the shards hold.
-    pub(super) fn posted(&self) -> impl Iterator<Item = (&AlertKey, &Record, &Posting)> {
+    pub fn posted(&self) -> impl Iterator<Item = (&AlertKey, &Record, &Posting)> {
         self.records
             .iter()
             .filter_map(|((_, key), record)| Some((key, record, record.posting.as_ref()?)))
@@ -431,7 +444,7 @@ impl Registry {
         record
     }
 
-    pub(super) fn post(
+    fn post(
         &mut self,
         id: AlertId,
         (audiences, draft): (Vec<Audience>, Draft),

@@ -1,0 +1,17 @@
+//! The rules about alerts: how one is read and located, what it repeats or retires, and for how
+//! long it is offered.
+//!
+//! [`prepare`] does the heavy work for one alert, and depends on no other, so it can run on any
+//! thread. The [`Registry`] then takes prepared alerts one at a time, and says what the store and
+//! the shards must be told. It is given the time and does no I/O, so the intake and the simulation
+//! run the same code.
+
+mod policy;
+mod prepare;
+mod publications;
+mod registry;
+
+pub use policy::Policy;
+pub use prepare::{Draft, prepare, prepare_again, read_again};
+pub use publications::{Publication, Publications};
+pub use registry::{Admitted, Novelty, Posting, Record, Registry};
