@@ -5,7 +5,6 @@
 //! docs/architecture.md is the map.
 
 mod admin;
-mod alerts;
 mod background;
 #[doc(hidden)]
 pub mod cli;
@@ -30,6 +29,5 @@ mod views;
 #[doc(hidden)]
 pub mod for_benchmarks {
     pub use capcast_access::Publisher;
-
-    pub use crate::alerts::prepare;
+    pub use capcast_alerts::prepare;
 }

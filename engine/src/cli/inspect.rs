@@ -4,13 +4,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
+use capcast_alerts::{Draft, prepare};
 use capcast_protocol::cap::Info;
 use jiff::Timestamp;
 use simd_json::{OwnedValue, json};
 
 use super::sheet::Sheet;
 use super::{reading, say};
-use crate::alerts::{Draft, prepare};
 use crate::views::{Reading, Resolved, Shape};
 
 #[derive(clap::Args)]

@@ -13,7 +13,7 @@ use rustls::ServerConfig;
 
 use crate::gateway::{Directory, Xmpp};
 use crate::relay::Relay;
-use crate::{admin, alerts, intake, notifier, sensors, shard};
+use crate::{admin, intake, notifier, sensors, shard};
 
 #[derive(Default)]
 pub struct Policy {
@@ -35,7 +35,7 @@ pub struct Policy {
 #[derive(Default)]
 pub struct LivePolicy {
     pub access: Live<capcast_access::Policy>,
-    pub alerts: Live<alerts::Policy>,
+    pub alerts: Live<capcast_alerts::Policy>,
     pub reports: Live<intake::ReportRules>,
     pub notifier: Live<notifier::Policy>,
     pub proxies: Arc<notifier::Proxies>,
@@ -59,7 +59,7 @@ impl LivePolicy {
 
         self.xmpp = policy.xmpp;
         self.proxies.set_message_limits(policy.message_limits);
-        set(&self.alerts, alerts::Policy { publishers, gazetteer: Arc::clone(&gazetteer) });
+        set(&self.alerts, capcast_alerts::Policy { publishers, gazetteer: Arc::clone(&gazetteer) });
         set(&self.notifier, notifier::Policy { accounts: Arc::clone(&accounts), gazetteer });
         set(
             &self.reports,

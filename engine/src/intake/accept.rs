@@ -1,6 +1,7 @@
 //! Taking a publisher's alerts, whatever carried them.
 
 use capcast_access::Publisher;
+use capcast_alerts::{Draft, Novelty, Publication};
 use capcast_model::alert::{AlertId, Channel};
 use capcast_model::refusal::{AlertFault, Refusal};
 use capcast_model::reply::{EntityTag, Outcome, Reply};
@@ -11,7 +12,6 @@ use capcast_protocol::text::excerpt;
 
 use super::Intake;
 use super::guards::Taken;
-use crate::alerts::{Draft, Novelty, Publication};
 
 pub type Drafts = Vec<Result<Draft, AlertFault>>;
 

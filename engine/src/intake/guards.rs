@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use capcast_access::Publisher;
+use capcast_alerts::{Admitted, Draft, Novelty};
 use capcast_model::refusal::{Guard, Refusal};
 use capcast_model::time::{MINUTE, Moment, SECOND, Time};
 use capcast_monitoring::audit::Entry;
@@ -12,7 +13,6 @@ use capcast_records::{Saved, Table};
 use foldhash::HashMap;
 
 use super::{Intake, Terms};
-use crate::alerts::{Admitted, Draft, Novelty};
 use crate::cluster::Event;
 use crate::questions::Counting;
 

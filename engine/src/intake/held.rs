@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use capcast_access::Publisher;
+use capcast_alerts::Draft;
 use capcast_model::alert::Fingerprint;
 use capcast_model::limits;
 use capcast_model::refusal::Refusal;
@@ -11,7 +12,6 @@ use capcast_monitoring::audit::Entry;
 use capcast_records::{Bearing, HeldRecord, Saved, Table, key_record, leading, name_of};
 
 use super::Intake;
-use crate::alerts::Draft;
 use crate::cluster::Event;
 
 pub struct Held(pub BTreeMap<Fingerprint, HeldRecord>);

@@ -23,6 +23,7 @@ use std::time::Duration;
 
 pub use accept::{Drafts, Terms};
 use capcast_access::Proof;
+use capcast_alerts::{Policy, Posting, Publications, Registry};
 use capcast_clock::Clock;
 use capcast_model::Live;
 use capcast_model::alert::{AlertId, Resumption};
@@ -46,7 +47,6 @@ pub use shortfalls::OverdueSentences;
 use shortfalls::Shortfalls;
 use storing::Storing;
 
-use crate::alerts::{Policy, Posting, Publications, Registry};
 use crate::cluster::Line;
 use crate::gateway::Shelf;
 use crate::mail::{Mail, Mailbox};

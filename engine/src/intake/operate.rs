@@ -1,12 +1,12 @@
 //! What an operator can ask of the intake.
 
+use capcast_alerts::prepare_again;
 use capcast_model::alert::Fingerprint;
 use capcast_model::refusal::{Refusal, Unable};
 use capcast_monitoring::audit::Entry;
 use capcast_records::{Source, Table};
 
 use super::Intake;
-use crate::alerts::prepare_again;
 use crate::cluster::{Decision, Event};
 
 impl Intake {

@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use capcast_alerts::{Posting, Record, read_again};
 use capcast_indexer::Target;
 use capcast_model::alert::{Channel, Fingerprint, Heading, Readers};
 use capcast_model::delivery::{Percentiles, Shortfall, Totals};
@@ -18,7 +19,6 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::Intake;
-use crate::alerts::{Posting, Record, read_again};
 
 #[derive(Default)]
 pub struct Overview {

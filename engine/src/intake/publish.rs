@@ -1,6 +1,7 @@
 //! PUBLISH (RFC 3903 §6), from the point where its sender is known.
 
 use capcast_access::{Proof, Publisher};
+use capcast_alerts::{Policy, prepare};
 use capcast_model::alert::Channel;
 use capcast_model::content;
 use capcast_model::refusal::Refusal;
@@ -14,7 +15,6 @@ use rayon::prelude::*;
 
 use super::accept::Drafts;
 use super::{Intake, Terms};
-use crate::alerts::{Policy, prepare};
 use crate::transactions::{RequestId, Submission, checked};
 
 impl Intake {

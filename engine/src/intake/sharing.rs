@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use capcast_alerts::{Draft, prepare_again};
 use capcast_model::alert::{PreparedAlert, Resumption};
 use capcast_model::delivery::Progress;
 use capcast_model::limits;
@@ -15,7 +16,6 @@ use capcast_records::{MemberRecord, PublicationRecord, Saved, Source, Table, lea
 use crossbeam_channel::{Receiver, never, select_biased};
 
 use super::Intake;
-use crate::alerts::{Draft, prepare_again};
 use crate::cluster::{Cluster, Decision, Event, Inquiry, Line, News, Poll};
 use crate::questions::Counting;
 

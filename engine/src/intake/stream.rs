@@ -4,6 +4,7 @@
 //! can come twice, and those of two nodes in either order.
 
 use capcast_access::Publisher;
+use capcast_alerts::{Draft, Novelty, Policy, Publication, prepare_again};
 use capcast_model::refusal::{AlertFault, Refusal};
 use capcast_model::time::{MINUTE, Moment};
 use capcast_monitoring::audit::Entry;
@@ -12,7 +13,6 @@ use capcast_records::{PublicationRecord, ReportRecord};
 use rayon::prelude::*;
 
 use super::Intake;
-use crate::alerts::{Draft, Novelty, Policy, Publication, prepare_again};
 use crate::cluster::{Decision, Envelope, Event, News};
 use crate::mail::Mail;
 

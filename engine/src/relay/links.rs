@@ -6,10 +6,10 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use capcast_alerts::prepare;
 use capcast_model::limits;
 
 use super::{Fate, Inlet};
-use crate::alerts::prepare;
 
 const PATIENCE: Duration = Duration::from_secs(3600);
 

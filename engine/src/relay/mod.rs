@@ -12,6 +12,7 @@ mod upstream;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use capcast_alerts::{Draft, Novelty, Policy, prepare};
 use capcast_client::Watch;
 use capcast_model::Live;
 use capcast_model::alert::Fingerprint;
@@ -20,7 +21,6 @@ use capcast_monitoring::metrics::METRICS;
 pub use feed::Feed;
 pub use fetch::{Fetcher, is_protected};
 
-use crate::alerts::{Draft, Novelty, Policy, prepare};
 use crate::intake::Desk;
 
 pub struct Relay {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use capcast_access::{Guards, Proof, Publisher};
+use capcast_alerts::{Draft, Policy, prepare};
 use capcast_model::limits;
 use capcast_model::patterns::Patterns;
 use capcast_model::refusal::{AlertFault, Guard, Refusal};
@@ -22,7 +23,6 @@ use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 
 use super::{Office, Rules};
-use crate::alerts::{Draft, Policy, prepare};
 use crate::intake::Report;
 use crate::relay::Fetcher;
 

@@ -14,6 +14,7 @@ mod views;
 use std::sync::{Arc, Mutex};
 
 use capcast_access::Proof;
+use capcast_alerts::Policy;
 use capcast_clock::Clock;
 use capcast_model::keys::Key;
 use capcast_model::refusal::Refusal;
@@ -29,7 +30,6 @@ use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, mpsc};
 pub use views::IncidentView;
 
-use crate::alerts::Policy;
 use crate::gateway::Directory;
 use crate::intake::{Desk, Dispatch};
 use crate::relay::Fetcher;

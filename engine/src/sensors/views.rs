@@ -1,11 +1,10 @@
 //! Reports and incidents as the webhook and the API give them.
 
+use capcast_alerts::read_again;
 use capcast_protocol::cap::MessageType;
 use capcast_records::ReportRecord;
 use jiff::Timestamp;
 use serde::Serialize;
-
-use crate::alerts::read_again;
 
 #[derive(Serialize, utoipa::ToSchema)]
 pub struct IncidentView {

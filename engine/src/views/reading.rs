@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use capcast_alerts::Draft;
 use capcast_indexer::{Point, Rect, Target};
 use capcast_model::alert::Channel;
 use capcast_protocol::cap::{Info, RemarkKind, Time};
@@ -10,7 +11,6 @@ use utoipa::ToSchema;
 
 use super::AlertView;
 use super::shape::rounded;
-use crate::alerts::Draft;
 
 #[derive(Serialize, ToSchema)]
 pub struct Reading<'a> {

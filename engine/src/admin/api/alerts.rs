@@ -2,6 +2,7 @@
 
 use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
+use capcast_alerts::{Draft, prepare_again};
 use capcast_model::alert::{Channel, Fingerprint};
 use capcast_model::delivery::Verdict;
 use capcast_model::refusal::{Refusal, Unable};
@@ -15,7 +16,6 @@ use super::decisions::Action;
 use super::login::{Operator, Principal};
 use super::{Answer, Api, Json, Shared, page_size};
 use crate::admin::Problem;
-use crate::alerts::{Draft, prepare_again};
 use crate::intake;
 use crate::intake::Summary;
 use crate::views::{Reading, Shape};

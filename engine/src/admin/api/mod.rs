@@ -19,6 +19,7 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Router, middleware};
+use capcast_alerts::Policy;
 use capcast_clock::Clock;
 use capcast_model::quota::Quotas;
 use capcast_model::survey::{Findings, Question};
@@ -32,7 +33,6 @@ pub use status::Status;
 use tokio::sync::Semaphore;
 
 use super::{Problem, Readiness, Settings};
-use crate::alerts::Policy;
 use crate::background::Workers;
 use crate::cluster::Cluster;
 use crate::intake::{Desk, Intake, OverdueSentences};

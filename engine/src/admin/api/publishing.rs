@@ -6,6 +6,7 @@ use axum::body::Bytes;
 use axum::extract::{Path, Query, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use capcast_access::Publisher;
+use capcast_alerts::prepare;
 use capcast_model::alert::Channel;
 use capcast_model::refusal::{Refusal, Unable};
 use capcast_model::reply::Outcome;
@@ -21,7 +22,6 @@ use super::decisions::Action;
 use super::login::Principal;
 use super::{Api, Json, Shared, read_json};
 use crate::admin::{Problem, Stage};
-use crate::alerts::prepare;
 use crate::intake::{Drafts, Intake, Terms};
 
 const DEFAULT_NOTE: &str = "This alert has been cancelled.";

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use capcast_alerts::{Policy, Registry};
 use capcast_model::alert::{AlertId, Bulletin};
 use capcast_model::flow::{DatagramFlow, Ends, Flow, Link, LinkId};
 use capcast_model::time::Time;
@@ -10,7 +11,6 @@ use capcast_protocol::sip::Transport;
 use capcast_records::{FlowRecord, Saved, Write};
 
 use super::{Path, World};
-use crate::alerts::{Policy, Registry};
 use crate::notifier::Notifier;
 
 #[derive(Default)]

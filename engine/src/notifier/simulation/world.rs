@@ -5,6 +5,7 @@ use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 
 use capcast_access::Publisher;
+use capcast_alerts::{Registry, prepare};
 use capcast_model::flow::{DatagramFlow, Ends, Flow, Link, LinkId};
 use capcast_model::keys::Key;
 use capcast_model::patterns::Patterns;
@@ -21,7 +22,6 @@ use super::client::{Client, Path};
 use super::disk::Disk;
 use super::network::{Network, Packet};
 use super::proxy::{Fate, Proxy};
-use crate::alerts::{Registry, prepare};
 use crate::notifier::{Answer, Notifier, Settings, Transmit};
 use crate::outgoing::{BufferPool, Chunk};
 

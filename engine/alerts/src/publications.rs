@@ -7,7 +7,7 @@ use capcast_model::time::{Moment, Time};
 use capcast_records::{PublicationRecord, Saved, Table, leading};
 use foldhash::HashMap;
 
-use crate::alerts::registry::Registry;
+use crate::registry::Registry;
 
 #[derive(Default)]
 pub struct Publications {

@@ -23,7 +23,7 @@ use jiff::Timestamp;
 use rayon::prelude::*;
 use sha2::{Digest, Sha256};
 
-use crate::alerts::policy::Policy;
+use crate::policy::Policy;
 
 /// An alert that has been read, located and encoded, but not yet admitted.
 #[derive(Debug)]
@@ -41,7 +41,7 @@ pub struct Draft {
 
 /// Names are unique among alerts and among reports, and references act within one book.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Book {
+pub(crate) struct Book {
     pub channel: Channel,
     pub has_reports: bool,
 }
@@ -93,7 +93,7 @@ impl Draft {
         }
     }
 
-    pub(super) fn book(&self) -> Book {
+    pub(crate) fn book(&self) -> Book {
         Book { channel: self.channel, has_reports: self.is_report() }
     }
 

@@ -13,9 +13,9 @@ use sha2::{Digest, Sha256};
 use super::audiences::audiences;
 use super::chains::Chains;
 use super::{Name, Record};
-use crate::alerts::policy::Policy;
-use crate::alerts::prepare::{Book, prepare_again};
-use crate::alerts::registry::Registry;
+use crate::policy::Policy;
+use crate::prepare::{Book, prepare_again};
+use crate::registry::Registry;
 
 /// This allows for a publisher's clock, and for the time that the engine was down.
 const LONG_AGO: i64 = 30 * MINUTE as i64;

@@ -6,7 +6,7 @@ use capcast_model::alert::{Audience, Rank};
 use capcast_model::time::Moment;
 use capcast_protocol::cap::MessageType;
 
-use crate::alerts::prepare::Draft;
+use crate::prepare::Draft;
 
 /// The rank of the gravest `info` that has not expired, or else of any.
 pub(super) fn own_rank(now: Moment, Draft { alert, .. }: &Draft) -> Rank {

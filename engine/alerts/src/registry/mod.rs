@@ -21,7 +21,7 @@ use capcast_records::{Source, Table, Write};
 use chains::Chains;
 use foldhash::{HashMap, HashSet};
 
-use crate::alerts::prepare::{Book, Draft};
+use crate::prepare::{Book, Draft};
 
 /// How long shards keep an alert that is over, for the retransmissions of its last NOTIFYs.
 const AFTERLIFE: u64 = 2 * MINUTE;
