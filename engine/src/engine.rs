@@ -30,7 +30,7 @@ use crate::relay::Relays;
 use crate::sensors::Sensors;
 use crate::shard::{Plan, Shared, Sockets};
 use crate::transactions::Submission;
-use crate::{admin, cluster, config, gateway, gauges, mail, notifier, secrets, shard};
+use crate::{admin, cluster, config, gateway, gauges, mail, secrets, shard};
 
 /// Descriptors kept back from untrusted connections, for trusted ones and for the engine itself.
 const RESERVED_FILES: u64 = 256 + limits::ADMIN_CONNECTIONS as u64;
@@ -263,7 +263,7 @@ impl Engine {
             Arc::clone(&quotas),
             (self.clock.moment(), self.cluster().map(|cluster| cluster.shared_nonces())),
         );
-        let notifying = Arc::new(notifier::Settings {
+        let notifying = Arc::new(capcast_notifier::Settings {
             domain: settings.domain,
             advertise: settings.advertise,
             min_expires: settings.min_expires,

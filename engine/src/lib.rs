@@ -15,8 +15,6 @@ mod gateway;
 mod gauges;
 mod intake;
 mod mail;
-mod notifier;
-mod outgoing;
 mod questions;
 mod reception;
 mod relay;

@@ -11,14 +11,14 @@ use capcast_model::keys::Tag;
 use capcast_model::limits;
 use capcast_model::survey::{Findings, Question};
 use capcast_model::time::Time;
+use capcast_notifier::outgoing::Outgoing;
+use capcast_notifier::{Answer, Asker};
 use capcast_records::Dossiers;
 use crossbeam_channel::{Receiver, Sender, TrySendError};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use tokio::sync::oneshot;
 
 use crate::cluster::Event;
-use crate::notifier::{Answer, Asker};
-use crate::outgoing::Outgoing;
 use crate::transactions::Submission;
 
 pub enum Mail {

@@ -10,10 +10,10 @@ use std::time::Duration;
 use capcast_model::alert::Reach;
 use capcast_model::refusal::Refusal;
 use capcast_model::survey::{Findings, Question};
+use capcast_notifier::Asker;
 use tokio::sync::oneshot;
 
 use crate::mail::{Mail, Mailbox};
-use crate::notifier::Asker;
 
 /// A shard answers only when no alert is being matched.
 const PATIENCE: Duration = Duration::from_secs(15);

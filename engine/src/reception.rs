@@ -9,18 +9,17 @@ use capcast_model::keys::{Key, Tag};
 use capcast_model::refusal::Refusal;
 use capcast_model::reply::Outcome;
 use capcast_model::time::Time;
+use capcast_notifier::Answer;
 use capcast_protocol::sip::{
     DRY_RUN, Defect, EVENT_PACKAGE, Event, HostPort, Message, Method, Name, Request, StartLine,
 };
 use capcast_store::Store;
 
-use crate::notifier;
-use crate::notifier::Answer;
 use crate::sensors::Errand;
 
 /// Shared by all shards.
 pub struct Reception {
-    pub settings: Arc<notifier::Settings>,
+    pub settings: Arc<capcast_notifier::Settings>,
     pub authenticator: Authenticator,
     pub dialog_key: Key,
     pub store: Store,

@@ -9,6 +9,7 @@ use capcast_model::flow::ShardId;
 use capcast_model::keys::Tag;
 use capcast_model::limits;
 use capcast_monitoring::metrics::METRICS;
+use capcast_notifier::GAP;
 use capcast_records::log::Change;
 use capcast_records::{Dossier, Dossiers, log};
 use foldhash::HashMap;
@@ -19,7 +20,6 @@ use super::heartbeat::topic;
 use super::wire::{MemberId, Phase, decode, encode};
 use super::{Cluster, heartbeat};
 use crate::mail::Mail;
-use crate::notifier::GAP;
 
 /// If this fails, the next heartbeat begins it again.
 pub async fn inherit(cluster: Arc<Cluster>, member: MemberId, share: usize, estate: u64) {

@@ -11,6 +11,7 @@ use capcast_model::alert::Fingerprint;
 use capcast_model::limits;
 use capcast_model::time::Time;
 use capcast_monitoring::metrics::METRICS;
+use capcast_notifier::GAP;
 use capcast_records::Replicated;
 use tokio::sync::{mpsc, oneshot};
 
@@ -18,7 +19,6 @@ use super::Cluster;
 use super::bus::{MESSAGE_BYTES, Stream};
 use super::heartbeat::topic;
 use super::wire::{Event, encode};
-use crate::notifier::GAP;
 
 /// How long changes wait for company.
 const GATHERING: Duration = Duration::from_millis(50);

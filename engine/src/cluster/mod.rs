@@ -34,6 +34,7 @@ use capcast_model::keys::Key;
 use capcast_model::node::Presence;
 use capcast_model::refusal::Refusal;
 use capcast_monitoring::metrics::METRICS;
+use capcast_notifier::Answer;
 use capcast_store::Store;
 use crossbeam_channel::{Receiver, Sender};
 pub use events::News;
@@ -49,7 +50,6 @@ pub use wire::{Decision, Envelope, Event};
 use wire::{MemberId, Phase};
 
 use crate::mail::{Mail, Mailbox};
-use crate::notifier::Answer;
 use crate::transactions::Submission;
 
 const UNPOISONED: &str = "nothing panics while it holds this";

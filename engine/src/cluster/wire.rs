@@ -6,11 +6,10 @@ use capcast_model::alert::Fingerprint;
 use capcast_model::delivery::{Progress, Shortfall};
 use capcast_model::keys::Tag;
 use capcast_model::reply::EntityTag;
+use capcast_notifier::Answer;
 use capcast_records::{Claim, Dossiers, HeldRecord, PublicationRecord, ReportRecord, Source};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-
-use crate::notifier::Answer;
 
 const VERSION: u8 = 1;
 

@@ -13,7 +13,7 @@ use rustls::ServerConfig;
 
 use crate::gateway::{Directory, Xmpp};
 use crate::relay::Relay;
-use crate::{admin, intake, notifier, sensors, shard};
+use crate::{admin, intake, sensors, shard};
 
 #[derive(Default)]
 pub struct Policy {
@@ -37,8 +37,8 @@ pub struct LivePolicy {
     pub access: Live<capcast_access::Policy>,
     pub alerts: Live<capcast_alerts::Policy>,
     pub reports: Live<intake::ReportRules>,
-    pub notifier: Live<notifier::Policy>,
-    pub proxies: Arc<notifier::Proxies>,
+    pub notifier: Live<capcast_notifier::Policy>,
+    pub proxies: Arc<capcast_notifier::Proxies>,
     pub sip_tls: Live<Option<shard::Tls>>,
     pub web_tls: Live<Option<Arc<ServerConfig>>>,
     pub sensors: Live<sensors::Rules>,
@@ -60,7 +60,10 @@ impl LivePolicy {
         self.xmpp = policy.xmpp;
         self.proxies.set_message_limits(policy.message_limits);
         set(&self.alerts, capcast_alerts::Policy { publishers, gazetteer: Arc::clone(&gazetteer) });
-        set(&self.notifier, notifier::Policy { accounts: Arc::clone(&accounts), gazetteer });
+        set(
+            &self.notifier,
+            capcast_notifier::Policy { accounts: Arc::clone(&accounts), gazetteer },
+        );
         set(
             &self.reports,
             intake::ReportRules {

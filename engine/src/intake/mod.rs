@@ -31,6 +31,7 @@ use capcast_model::delivery::Totals;
 use capcast_model::reply::{CUT_OFF, NOT_STORED};
 use capcast_model::time::{SECOND, Time};
 use capcast_monitoring::audit::{Audit, Entry};
+use capcast_notifier::Proxies;
 use capcast_records::{Saved, Table, Write};
 use capcast_store::Store;
 use crossbeam_channel::{Receiver, never, select};
@@ -50,7 +51,6 @@ use storing::Storing;
 use crate::cluster::Line;
 use crate::gateway::Shelf;
 use crate::mail::{Mail, Mailbox};
-use crate::notifier::Proxies;
 use crate::transactions::{Recent, Submission};
 
 const BATCH: usize = 64;

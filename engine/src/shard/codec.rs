@@ -1,8 +1,10 @@
 //! TLS and WebSocket (RFC 7118) between a connection's socket and its SIP messages.
 
-use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::io;
+use std::io::{ErrorKind, IoSlice, Read, Write};
 
 use bytes::Bytes;
+use capcast_notifier::outgoing::{BufferPool, Chunk};
 use capcast_protocol::limits::{ALERT_BYTES, HEAD_BYTES};
 use capcast_protocol::sip::{Frame, Framer};
 use capcast_trust::Certificate;
@@ -11,7 +13,6 @@ use tungstenite::Message;
 use tungstenite::protocol::{Role, WebSocketConfig, WebSocketContext};
 
 use super::liveness::PONG;
-use crate::outgoing::{BufferPool, Chunk};
 
 const HANDSHAKE_BYTES: usize = 16 << 10;
 const REFUSAL: &str = "HTTP/1.1 400 Bad Request\r\nContent-Length: 47\r\nConnection: close\r\n\r\n\

@@ -8,12 +8,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use capcast_model::flow::{Link, ShardId};
 use capcast_model::limits;
 use capcast_model::time::Time;
+use capcast_notifier::outgoing::{BufferPool, Chunk, Outgoing};
 use capcast_protocol::sip::Framer;
 
 use super::codec::Codec;
 use super::liveness::{ACKNOWLEDGEMENT_PATIENCE, Due, Liveness, PING};
 use super::ring::{Chunks, Handle};
-use crate::outgoing::{BufferPool, Chunk, Outgoing};
 
 /// How much one write takes from the queue.
 const WRITE_CHUNKS: usize = 64;

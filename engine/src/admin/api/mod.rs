@@ -25,6 +25,7 @@ use capcast_model::quota::Quotas;
 use capcast_model::survey::{Findings, Question};
 use capcast_model::{Live, limits};
 use capcast_monitoring::audit;
+use capcast_notifier::Proxies;
 use capcast_protocol::limits::ALERT_BYTES;
 pub use openapi::description;
 use serde::Serialize;
@@ -37,7 +38,6 @@ use crate::background::Workers;
 use crate::cluster::Cluster;
 use crate::intake::{Desk, Intake, OverdueSentences};
 use crate::mail::Mailbox;
-use crate::notifier::Proxies;
 use crate::{questions, views};
 
 pub struct Api {

@@ -3,6 +3,7 @@
 use axum::extract::State;
 use capcast_monitoring::metrics::METRICS;
 use capcast_monitoring::outages;
+use capcast_notifier::ProxyHealth;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -11,7 +12,6 @@ use super::login::Principal;
 use super::{Api, Json, Shared};
 use crate::admin::Stage;
 use crate::cluster::NodeView;
-use crate::notifier::ProxyHealth;
 
 /// A queue of publications that is this long is not merely a burst.
 const LONG_QUEUE: usize = capcast_model::limits::QUEUED_SUBMISSIONS / 2;

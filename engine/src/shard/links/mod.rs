@@ -12,6 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use capcast_model::flow::{Ends, Link, LinkId, ShardId};
 use capcast_model::limits;
 use capcast_model::time::{SECOND, Time};
+use capcast_notifier::outgoing::{BufferPool, Outgoing};
 use capcast_protocol::sip::{Framer, Transport};
 use dialling::back_up;
 use jiff::Timestamp;
@@ -23,7 +24,6 @@ use super::codec::{Codec, Decoded};
 use super::connection::{Connection, Origin, Phase};
 use super::liveness::Due;
 use super::ring::{Chunks, Handle, Ring, Volume};
-use crate::outgoing::{BufferPool, Outgoing};
 
 const SWEEP_INTERVAL: u64 = SECOND;
 

@@ -3,12 +3,11 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::ops::Range;
 
+use capcast_notifier::outgoing::Chunk;
 use io_uring::types::{Fd, RecvMsgOut};
 use io_uring::{opcode, squeue};
 use smallvec::SmallVec;
 use socket2::SockAddr;
-
-use crate::outgoing::Chunk;
 
 pub type Chunks = SmallVec<[Chunk; 1]>;
 

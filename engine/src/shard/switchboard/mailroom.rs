@@ -7,13 +7,13 @@ use capcast_model::flow::ShardId;
 use capcast_model::refusal::Refusal;
 use capcast_model::reply::return_flow;
 use capcast_model::time::Time;
+use capcast_notifier::Notifier;
 use capcast_protocol::sip::{Message, Request};
 use capcast_records::Dossiers;
 
 use super::Switchboard;
 use crate::cluster::Event;
 use crate::mail::{Item, Mail, Parcel};
-use crate::notifier::Notifier;
 use crate::transactions::{Submission, checked};
 
 impl Switchboard {

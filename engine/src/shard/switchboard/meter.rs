@@ -1,9 +1,8 @@
 //! A shard's share of the metrics, which it keeps to itself until the end of each turn.
 
 use capcast_monitoring::metrics::METRICS;
+use capcast_notifier::Statistics;
 use memchr::memmem;
-
-use crate::notifier::Statistics;
 
 /// Any other counts as `other`, since a stranger chooses it.
 const METHODS: [&str; 6] = ["SUBSCRIBE", "PUBLISH", "MESSAGE", "OPTIONS", "CANCEL", "INVITE"];

@@ -19,6 +19,8 @@ use capcast_model::refusal::Refusal;
 use capcast_model::reply::{Reply, return_flow};
 use capcast_model::time::{SECOND, Time};
 use capcast_monitoring::metrics::METRICS;
+use capcast_notifier::outgoing::{BufferPool, Outgoing};
+use capcast_notifier::{Answer, FlowFor, Notifier};
 use capcast_protocol::sip::{Frame, Message, Method, PlainOk, Request, Transport};
 use capcast_protocol::stun;
 use meter::Meter;
@@ -29,8 +31,6 @@ use super::resume::{Flows, Resumed};
 use super::ring::{Envelope, Event, Handle, Ring};
 use super::{Past, Shared, Sockets};
 use crate::mail::{Item, Parcel};
-use crate::notifier::{Answer, FlowFor, Notifier};
-use crate::outgoing::{BufferPool, Outgoing};
 use crate::reception::Route;
 use crate::transactions::Submission;
 

@@ -5,11 +5,11 @@ use std::rc::Rc;
 use capcast_model::flow::{Flow, ShardId};
 use capcast_model::limits;
 use capcast_model::time::Time;
+use capcast_notifier::Transmit;
 
 use super::Switchboard;
 use super::meter::report_statistics;
 use crate::mail::{Item, Mail};
-use crate::notifier::Transmit;
 use crate::shard::links::News;
 use crate::shard::ring::Ring;
 use crate::shard::runs;

@@ -1,0 +1,122 @@
+//! The alerts that a shard knows.
+
+use std::sync::Arc;
+
+use capcast_indexer::Index;
+use capcast_model::alert::{AlertId, PreparedAlert};
+use capcast_model::time::Time;
+use foldhash::HashMap;
+
+use crate::ledger::Entry;
+use crate::table::Slot;
+
+#[derive(Default)]
+pub struct Board {
+    postings: HashMap<AlertId, Posting>,
+    /// What latecomers get, and until when.
+    offers: Vec<(Arc<PreparedAlert>, Time)>,
+    newest: AlertId,
+}
+
+struct Posting {
+    alert: Arc<PreparedAlert>,
+    at: Time,
+    retired: bool,
+    /// When it was superseded, if it is kept as a link of its chain.
+    linked_at: Option<Time>,
+}
+
+impl Board {
+    pub fn post(&mut self, now: Time, alert: Arc<PreparedAlert>) {
+        self.newest = self.newest.max(alert.id);
+        self.postings.insert(alert.id, Posting { alert, at: now, retired: false, linked_at: None });
+    }
+
+    pub fn posted_at(&self, id: AlertId) -> Option<Time> {
+        self.postings.get(&id).map(|posting| posting.at)
+    }
+
+    pub fn newest(&self) -> AlertId {
+        self.newest
+    }
+
+    /// Returns whether the alert was not on offer until now, and so has to be matched.
+    pub fn offer(&mut self, now: Time, id: AlertId, until: Time) -> bool {
+        let was_offered = self.offers(now).any(|alert| alert.id == id);
+        self.offers.retain(|(alert, until)| alert.id != id && *until > now);
+        let alert = self.live(id).filter(|_| until > now).cloned();
+        let is_offered = alert.is_some();
+        self.offers.extend(alert.map(|alert| (alert, until)));
+        is_offered && !was_offered
+    }
+
+    pub fn retire(&mut self, id: AlertId) {
+        self.offers.retain(|(alert, _)| alert.id != id);
+        self.postings.entry(id).and_modify(|posting| posting.retired = true);
+    }
+
+    pub fn link(&mut self, now: Time, id: AlertId) {
+        self.postings.entry(id).and_modify(|posting| posting.linked_at = Some(now));
+    }
+
+    pub fn linked_at(&self, id: AlertId) -> Option<Time> {
+        self.postings.get(&id)?.linked_at
+    }
+
+    pub fn is_link(&self, id: AlertId) -> bool {
+        self.linked_at(id).is_some()
+    }
+
+    pub fn remove(&mut self, id: AlertId) {
+        self.retire(id);
+        self.postings.remove(&id);
+    }
+
+    pub fn offers(&self, now: Time) -> impl Iterator<Item = &PreparedAlert> {
+        self.offers.iter().filter(move |(_, until)| *until > now).map(|(alert, _)| &**alert)
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &PreparedAlert> {
+        self.postings.values().map(|posting| &*posting.alert)
+    }
+
+    /// Retired alerts too, since a retransmission must repeat its original.
+    #[inline]
+    pub fn get(&self, id: AlertId) -> Option<&PreparedAlert> {
+        self.postings.get(&id).map(|posting| &*posting.alert)
+    }
+
+    #[inline]
+    pub fn live(&self, id: AlertId) -> Option<&Arc<PreparedAlert>> {
+        self.postings.get(&id).filter(|posting| !posting.retired).map(|posting| &posting.alert)
+    }
+
+    /// Like [`live`](Self::live), but for a relay also a link of a chain.
+    #[inline]
+    pub fn sendable(&self, id: AlertId, is_for_relay: bool) -> Option<&PreparedAlert> {
+        let is_wanted =
+            |posting: &&Posting| !posting.retired || (is_for_relay && posting.linked_at.is_some());
+        self.postings.get(&id).filter(is_wanted).map(|posting| &*posting.alert)
+    }
+
+    /// The alert of an entry that has been waiting, unless it was superseded or has expired.
+    #[inline]
+    pub fn still_owed(
+        &self,
+        now: Time,
+        entry: Entry,
+        index: &Index,
+        (slot, is_relay): (Slot, bool),
+    ) -> Option<&PreparedAlert> {
+        let alert = self.sendable(entry.alert(), is_relay)?;
+        let none_expired = || alert.audiences.iter().all(|audience| audience.until > now);
+        (entry.follows() || none_expired() || is_for(alert, now, index, slot)).then_some(alert)
+    }
+}
+
+/// Whether one unexpired `info` fits both the subscriber's area and services.
+pub fn is_for(alert: &PreparedAlert, now: Time, index: &Index, slot: Slot) -> bool {
+    (alert.audiences.iter()).any(|audience| {
+        audience.until > now && index.matches(slot, &audience.target, audience.services.bits())
+    })
+}

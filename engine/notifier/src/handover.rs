@@ -1,0 +1,291 @@
+//! Dialogs that pass from one node of a cluster to another, with what they have been sent.
+
+use capcast_model::alert::{AlertId, Bulletin, Fingerprint, PreparedAlert, RollId};
+use capcast_model::keys::Tag;
+use capcast_model::limits;
+use capcast_model::time::{MINUTE, Moment, Time};
+use capcast_protocol::cap::MessageType;
+use capcast_records::{Claim, Dossier, Dossiers, Replicated, SubscriptionRecord};
+use foldhash::HashMap;
+use smallvec::SmallVec;
+
+use crate::board::is_for;
+use crate::ledger::{Reason, State};
+use crate::subscription::Flags;
+use crate::table::Slot;
+use crate::{FlowFor, Notifier};
+
+/// The most that a living owner sends between giving a copy and hearing the claim.
+const CSEQS_SKIPPED: u32 = 16;
+/// An alert this new may still have been owed, even if its publication has ended since.
+const RECENT_ALERT: u64 = MINUTE;
+
+#[derive(Default)]
+pub struct Handover {
+    known: HashMap<Fingerprint, (RollId, Option<AlertId>)>,
+    names: HashMap<RollId, Fingerprint>,
+    /// The rolls to which each Update or Cancel goes.
+    followers: HashMap<AlertId, Vec<RollId>>,
+    /// Deliveries of alerts that a node which was cut off is about to share, and whether each was
+    /// acknowledged.
+    early: Vec<(Fingerprint, Tag, bool)>,
+    pub(crate) claims: Vec<Claim>,
+    farewells: Vec<Dossiers>,
+}
+
+impl Handover {
+    pub fn has_news(&self) -> bool {
+        !self.claims.is_empty() || !self.farewells.is_empty()
+    }
+
+    pub fn take_news(&mut self) -> impl Iterator<Item = Replicated> {
+        let claims = Some(std::mem::take(&mut self.claims)).filter(|claims| !claims.is_empty());
+        claims
+            .map(Replicated::Claims)
+            .into_iter()
+            .chain(self.farewells.drain(..).map(Replicated::Farewell))
+    }
+}
+
+impl Notifier {
+    pub(crate) fn note_for_handover(&mut self, bulletin: &Bulletin) {
+        let state = &mut self.handover;
+        match *bulletin {
+            Bulletin::Post(ref alert) => {
+                state.known.insert(alert.fingerprint, (alert.roll, Some(alert.id)));
+                state.names.insert(alert.roll, alert.fingerprint);
+                self.note_early_deliveries(alert.fingerprint);
+            }
+            Bulletin::Recall(fingerprint, roll) => {
+                state.known.insert(fingerprint, (roll, None));
+                state.names.entry(roll).or_insert(fingerprint);
+                self.note_early_deliveries(fingerprint);
+            }
+            Bulletin::Follow { alert, ref rolls } => {
+                _ = state.followers.insert(alert, rolls.clone())
+            }
+            Bulletin::Retire(alert) | Bulletin::Remove(alert) => _ = state.followers.remove(&alert),
+            Bulletin::Forget(roll) => {
+                state.names.remove(&roll);
+                state.known.retain(|_, (known, _)| *known != roll);
+            }
+            Bulletin::Offer { .. } | Bulletin::Link(_) => {}
+        }
+    }
+
+    fn note_early_deliveries(&mut self, alert: Fingerprint) {
+        let early: Vec<_> =
+            self.handover.early.extract_if(.., |(known, ..)| *known == alert).collect();
+        for (_, tag, is_acknowledged) in early {
+            self.table
+                .find_tag(tag)
+                .into_iter()
+                .for_each(|slot| _ = self.credit(slot, alert, is_acknowledged));
+        }
+    }
+
+    pub fn has_dialog(&self, tag: Tag) -> bool {
+        self.table.find_tag(tag).is_some()
+    }
+
+    /// Copies of those of these dialogs that this shard has. They stay here until they are claimed.
+    pub fn copy_dialogs(&self, now: Moment, tags: &[Tag]) -> Dossiers {
+        let mut slots: Vec<_> = tags.iter().filter_map(|&tag| self.stored_slot(tag)).collect();
+        slots.sort_unstable();
+        slots.dedup();
+        let mut dossiers = self.deliveries_of(now.time, &slots);
+        for (dossier, &slot) in dossiers.dialogs.iter_mut().zip(&slots) {
+            dossier.record =
+                postcard::to_stdvec(&self.record(now, slot)).expect("records can be written");
+        }
+        dossiers
+    }
+
+    /// Takes over dialogs of a node that has gone. If it `has_crashed`, it may have sent more than
+    /// it said, so each counts as having been sent all that it matches.
+    pub fn inherit(
+        &mut self,
+        now: Moment,
+        dossiers: &Dossiers,
+        has_crashed: bool,
+        flow_for: &mut FlowFor,
+    ) {
+        for dossier in &dossiers.dialogs {
+            let Some(slot) = self.take_in(now, (dossiers, dossier), has_crashed, flow_for) else {
+                continue;
+            };
+            self.begin_term(slot, 0);
+            self.claim(slot);
+            self.settle(now.time, slot);
+        }
+    }
+
+    /// For a refresh of another node's dialog, which `serve` deals with. The dialog is taken over
+    /// only if that accepts it, so a stray or stale request moves nothing.
+    pub fn host(
+        &mut self,
+        now: Moment,
+        copy: (&Dossiers, &Dossier),
+        flow_for: &mut FlowFor,
+        serve: impl FnOnce(&mut Self),
+    ) {
+        let Some(slot) = self.take_in(now, copy, false, flow_for) else { return serve(self) };
+        let subscription = &mut self.table[slot];
+        subscription.local_cseq = subscription.local_cseq.saturating_add(CSEQS_SKIPPED);
+        let (generation, remote_cseq) = (subscription.generation, subscription.remote_cseq);
+        serve(self);
+        match &self.table[slot] {
+            now if now.generation != generation => {}
+            now if now.remote_cseq > remote_cseq => self.claim(slot),
+            _ => self.release(slot),
+        }
+    }
+
+    /// Tells the new owners what was done here while two nodes held these dialogs.
+    pub(crate) fn let_go(&mut self, now: Time, mut slots: Vec<Slot>) {
+        slots.sort_unstable();
+        slots.dedup();
+        let farewell = (!slots.is_empty()).then(|| self.deliveries_of(now, &slots));
+        self.handover.farewells.extend(farewell);
+        slots.into_iter().for_each(|slot| self.release(slot));
+    }
+
+    pub fn handle_farewell(&mut self, now: Time, dossiers: &Dossiers) {
+        for dossier in &dossiers.dialogs {
+            let Some(slot) = self.stored_slot(dossier.tag) else { continue };
+            let mut rolls = SmallVec::<[_; 4]>::new();
+            for (alert, is_acknowledged) in dossiers.deliveries(dossier) {
+                match self.credit(slot, alert, is_acknowledged) {
+                    Some(roll) => rolls.push(roll),
+                    None => {
+                        let early = &mut self.handover.early;
+                        if early.len() >= limits::EARLY_ACKNOWLEDGEMENTS {
+                            early.clear();
+                        }
+                        early.push((alert, dossier.tag, is_acknowledged));
+                    }
+                }
+            }
+            self.owe_followers(slot, &rolls);
+            // Its answers to us will have landed on that node, which could not pass them on.
+            if self.table[slot].is(Flags::UNREACHABLE) {
+                self.table[slot].try_afresh();
+            }
+            let subscription = &mut self.table[slot];
+            if !subscription.is(Flags::IN_FLIGHT) && subscription.wait == 0 {
+                subscription.set_sent_at(now);
+            }
+            subscription.pace_until(subscription.paced_until().max(now + dossier.paced_for.into()));
+            self.settle(now, slot);
+        }
+    }
+
+    pub(crate) fn stored_slot(&self, tag: Tag) -> Option<Slot> {
+        self.table.find_tag(tag).filter(|&slot| self.table[slot].is(Flags::STORED))
+    }
+
+    fn deliveries_of(&self, now: Time, slots: &[Slot]) -> Dossiers {
+        let mut dossiers = Dossiers::default();
+        for subscription in slots.iter().map(|&slot| &self.table[slot]) {
+            let had = subscription
+                .ledger
+                .with(State::Acknowledged)
+                .filter_map(|entry| self.board.get(entry.alert()));
+            let acknowledged = had.map(|alert| dossiers.index_of(alert.fingerprint)).collect();
+            let paced_for = (subscription.paced_until() - now).try_into().unwrap_or(u16::MAX);
+            dossiers.dialogs.push(Dossier {
+                tag: subscription.tag,
+                paced_for,
+                acknowledged,
+                ..Dossier::default()
+            });
+        }
+        if !slots.is_empty() {
+            self.rolls.find(slots, &self.table, |roll, at| {
+                let index = self.handover.names.get(&roll).map(|&name| dossiers.index_of(name));
+                dossiers.dialogs[at].enrolled.extend(index);
+            });
+        }
+        dossiers
+    }
+
+    /// Notes that another node has sent a subscriber an alert. Gives its roll, if it is known here.
+    fn credit(&mut self, slot: Slot, alert: Fingerprint, is_acknowledged: bool) -> Option<RollId> {
+        let &(roll, id) = self.handover.known.get(&alert)?;
+        let id = id.filter(|&id| self.board.get(id).is_some());
+        if !self.table[slot].ledger.with(State::Acknowledged).any(|entry| Some(entry.alert()) == id)
+        {
+            self.enrol(roll, slot);
+            if let Some(id) = id.filter(|_| is_acknowledged) {
+                self.table[slot].ledger.restore(id);
+                self.journal.acknowledge(id, self.table[slot].tag);
+            }
+        }
+        Some(roll)
+    }
+
+    /// Gives no slot if the dialog is here already, has expired, or cannot be read.
+    fn take_in(
+        &mut self,
+        now: Moment,
+        (all, dossier): (&Dossiers, &Dossier),
+        presumes: bool,
+        flow_for: &mut FlowFor,
+    ) -> Option<Slot> {
+        let mut record = SubscriptionRecord::decode(&dossier.record).ok()?;
+        if self.has_dialog(dossier.tag) || now.time_at(record.expires) <= now.time {
+            return None;
+        }
+        (record.run, record.is_verified) =
+            (self.journal.run, record.is_verified || dossier.is_verified);
+        let (flow, paced_until) = (flow_for(&record.flow), now.time + dossier.paced_for.into());
+        let (slot, filters) = self.restore_one(now, dossier.tag, record, flow, paced_until).ok()?;
+        let mut rolls: SmallVec<[_; 4]> = all
+            .deliveries(dossier)
+            .filter_map(|(alert, is_acknowledged)| self.credit(slot, alert, is_acknowledged))
+            .collect();
+        self.install(now.time, slot, filters, Reason::Matches);
+
+        let channel = self.table[slot].channel();
+        let fits = |alert: &&PreparedAlert| {
+            alert.channel == channel
+                && self.may_read(slot, &alert.readers)
+                && is_for(alert, Time::default(), &self.indexes[channel as usize], slot)
+        };
+        let is_recent = |alert: &PreparedAlert| {
+            now.date.as_millisecond() - alert.accepted_at < RECENT_ALERT as i64
+                && alert.heading.message_type != MessageType::Cancel
+        };
+        let was_lately_live =
+            |id| self.board.linked_at(id).is_none_or(|at| now.time - at < RECENT_ALERT);
+        let candidates = self
+            .board
+            .all()
+            .filter(|alert| (presumes && was_lately_live(alert.id)) || is_recent(alert));
+        let matching: SmallVec<[_; 4]> =
+            candidates.filter(fits).map(|alert| (alert.id, alert.roll, is_recent(alert))).collect();
+        for (id, roll, is_recent) in matching {
+            if presumes && !rolls.contains(&roll) {
+                self.enrol(roll, slot);
+                rolls.push(roll);
+            }
+            if is_recent {
+                self.owe_if_live(slot, id, Reason::Matches);
+            }
+        }
+        self.owe_followers(slot, &rolls);
+        self.catch_up(slot);
+        Some(slot)
+    }
+
+    /// The Updates and Cancels that have gone to these rolls already.
+    fn owe_followers(&mut self, slot: Slot, rolls: &[RollId]) {
+        let followers = self
+            .handover
+            .followers
+            .iter()
+            .filter(|(_, followed)| followed.iter().any(|roll| rolls.contains(roll)));
+        let owed: SmallVec<[_; 4]> = followers.map(|(&id, _)| id).collect();
+        owed.into_iter().for_each(|id| self.owe_if_live(slot, id, Reason::Follows));
+    }
+}

@@ -1,0 +1,215 @@
+//! One shard's subscriptions, pacing and transactions. It owns no socket and reads no clock.
+
+mod admission;
+mod answer;
+mod asker;
+mod board;
+mod branch;
+mod cargo;
+mod census;
+mod claims;
+mod detour;
+mod dialog;
+mod expiry;
+mod failure;
+mod fan_out;
+mod filters;
+mod form;
+mod handover;
+mod hop;
+mod hops;
+mod interests;
+mod journal;
+mod lanes;
+mod ledger;
+mod logbook;
+mod marks;
+mod next_hop;
+pub mod outgoing;
+mod owed;
+mod pacing;
+mod path;
+mod relays;
+mod restore;
+mod rolls;
+mod schedule;
+mod search;
+mod shortcuts;
+#[cfg(test)]
+mod simulation;
+mod statistics;
+mod subscribe;
+mod subscription;
+mod survey;
+mod table;
+mod terms;
+mod transmit;
+mod wheel;
+mod wind_down;
+mod window;
+
+use std::sync::Arc;
+
+use admission::Admission;
+pub use answer::Answer;
+pub use asker::Asker;
+use board::Board;
+use branch::Sealer;
+use capcast_indexer::Index;
+use capcast_indexer::gazetteer::Gazetteer;
+use capcast_model::Live;
+use capcast_model::alert::Accounts;
+use capcast_model::flow::ShardId;
+use capcast_model::node::{NodeMark, Presence};
+use capcast_model::quota::Quotas;
+use capcast_model::time::Time;
+use detour::Detours;
+use dialog::Dialogs;
+use expiry::Expiries;
+use fan_out::Jobs;
+use handover::Handover;
+use hops::Hops;
+use journal::Journal;
+use logbook::Logbook;
+pub use next_hop::{Proxies, ProxyHealth};
+use owed::OwedCount;
+pub use pacing::GAP;
+pub use restore::FlowFor;
+use rolls::Rolls;
+pub use statistics::Statistics;
+use table::Table;
+pub use transmit::Transmit;
+use wheel::Wheel;
+use wind_down::WindDown;
+
+/// What all shards' notifiers have in common.
+pub struct Settings {
+    pub domain: String,
+    /// Our host and port in Via and Contact, where it is not the address that a request reached.
+    pub advertise: Option<String>,
+    pub min_expires: u32,
+    pub max_expires: u32,
+    pub extreme_skips_wait: bool,
+    pub subscriptions_per_shard: usize,
+    pub outdated_log_bytes: usize,
+    /// Off, everything takes the general steps, which is how the shortcuts are checked.
+    pub takes_shortcuts: bool,
+    pub policy: Live<Policy>,
+    pub quotas: Arc<Quotas>,
+    pub proxies: Arc<Proxies>,
+    pub cluster: Option<Arc<Presence>>,
+}
+
+/// The settings that a reload replaces.
+#[derive(Default)]
+pub struct Policy {
+    pub accounts: Arc<Accounts>,
+    pub gazetteer: Arc<Gazetteer>,
+}
+
+impl Settings {
+    pub fn node(&self) -> NodeMark {
+        self.cluster.as_ref().map_or(0, |presence| presence.mark)
+    }
+}
+
+/// The notifier of RFC 6665 for the dialogs that one shard owns.
+///
+/// Its driver repeats these steps:
+///
+/// 1. Pass in whatever has happened, through the `handle_*` methods.
+/// 2. Call [`handle_timeout`](Self::handle_timeout).
+/// 3. Take what is to be sent from [`poll_transmit`](Self::poll_transmit) and
+///    [`poll_dial`](Self::poll_dial). When there is nothing, call [`advance`](Self::advance) to
+///    match some more. Stop at any point.
+/// 4. Give the store what [`poll_writes`](Self::poll_writes) has, and the metrics what
+///    [`take_statistics`](Self::take_statistics) has.
+/// 5. If both had nothing left, sleep until [`poll_timeout`](Self::poll_timeout) or the next event.
+///
+/// Every call does a bounded amount of work.
+pub struct Notifier {
+    settings: Arc<Settings>,
+    sealer: Sealer,
+    table: Table,
+    dialogs: Dialogs,
+    /// One for each channel.
+    indexes: [Index; 2],
+    board: Board,
+    rolls: Rolls,
+    jobs: Jobs,
+    hops: Hops,
+    detours: Detours,
+    wheel: Wheel,
+    expiries: Expiries,
+    journal: Journal,
+    logbook: Logbook,
+    handover: Handover,
+    admission: Admission,
+    wind_down: WindDown,
+    owed: OwedCount,
+    statistics: Statistics,
+    /// The subscriptions that may have [`RELAY`](subscription::Flags::RELAY).
+    relays: Vec<relays::Relay>,
+}
+
+impl Notifier {
+    /// `answer_window` is how many answers the shard's UDP sockets can hold.
+    pub fn new(
+        shard: ShardId,
+        settings: Arc<Settings>,
+        branch_key: [u8; 16],
+        answer_window: u32,
+    ) -> Self {
+        Self {
+            sealer: Sealer::new((settings.node(), shard), branch_key),
+            table: Table::default(),
+            dialogs: Dialogs::default(),
+            indexes: Default::default(),
+            board: Board::default(),
+            rolls: Rolls::default(),
+            jobs: Jobs::default(),
+            hops: Hops::new(Arc::clone(&settings), answer_window),
+            detours: Detours::default(),
+            wheel: Wheel::new(),
+            expiries: Expiries::default(),
+            journal: Journal::default(),
+            logbook: Logbook::default(),
+            handover: Handover::default(),
+            admission: Admission::default(),
+            wind_down: WindDown::default(),
+            owed: OwedCount::default(),
+            statistics: Statistics::default(),
+            relays: Vec::new(),
+            settings,
+        }
+    }
+
+    /// Takes up a new gazetteer's boundaries, and new limits for proxies.
+    pub fn handle_reload(&mut self) {
+        let policy = self.settings.policy.load();
+        self.indexes.iter_mut().for_each(|index| index.follow(&policy.gazetteer));
+        self.hops.follow_policy();
+    }
+
+    /// Acts on what is due by `now`. If much is, [`poll_timeout`](Self::poll_timeout) stays due.
+    pub fn handle_timeout(&mut self, now: Time) {
+        self.fire_timers(now);
+        self.expire_subscriptions(now);
+        self.end_detour_round(now);
+        self.owed.handle_timeout(now);
+        self.hops.report(now);
+        self.hops.resume_paused(now);
+    }
+
+    pub fn poll_timeout(&self, now: Time) -> Option<Time> {
+        let times = [
+            self.wheel.next(),
+            self.expiries.next(),
+            self.detours.next(),
+            self.journal.next(),
+            self.owed.next(now),
+            self.hops.next_resume(now),
+        ];
+        times.into_iter().flatten().min()
+    }
+}

@@ -1,0 +1,68 @@
+//! Coming to rest before a stop, so that the next run has nothing to repeat.
+//!
+//! A subscriber on a connection of its own cannot be reached after the stop, and many phones do not
+//! notice a closed connection. So each is sent a NOTIFY with a short `expires`, which makes it
+//! refresh over a new one. Its subscription is stored with the whole lifetime: ending it would lose
+//! the Updates and Cancels of what it has had.
+
+use capcast_model::alert::Rank;
+use capcast_model::time::{SECOND, Time};
+
+use crate::Notifier;
+use crate::hop::Hop;
+use crate::search::SLICE_WORK;
+use crate::subscription::{Flags, Stage};
+use crate::table::Slot;
+
+/// How long after the last alert or recall it is waited for.
+const ANSWER_PATIENCE: u64 = 2 * SECOND;
+
+#[derive(Default)]
+pub struct WindDown {
+    pub in_flight: usize,
+    pub last_sent_at: Time,
+    /// Those who are still paced are left for the next run.
+    pub is_hushed: bool,
+    /// The next slot to be recalled, once the stop has begun.
+    recalled: Option<Slot>,
+}
+
+impl Notifier {
+    /// NOTIFYs with alerts that have not been answered.
+    pub fn unanswered(&self) -> usize {
+        self.wind_down.in_flight
+    }
+
+    /// Tells whether every fan-out has been sent and answered. Once they are sent, no NOTIFY is
+    /// begun except for a new alert, a SUBSCRIBE or a recall.
+    pub fn wind_down(&mut self, now: Time) -> bool {
+        let state = &mut self.wind_down;
+        let is_recalled = *state.recalled.get_or_insert(0) >= self.table.end();
+        state.is_hushed |=
+            self.jobs.best_rank() == Rank::NONE && self.hops.are_drained(Rank::LEAST_ALERT);
+        let is_patient = now - state.last_sent_at < ANSWER_PATIENCE;
+        let is_under_way = state.in_flight > 0 || !self.hops.have_written_recalls();
+        state.is_hushed
+            && is_recalled
+            && !(is_patient && is_under_way)
+            && !self.journal.holds_responses()
+    }
+
+    /// Recalls some more, and tells whether there were any slots left to look at.
+    pub(crate) fn advance_recall(&mut self, now: Time) -> bool {
+        let first = self.wind_down.recalled.filter(|&next| next < self.table.end());
+        let Some(first) = first else { return false };
+        let end = self.table.end().min(first + 8 * SLICE_WORK as Slot);
+        for slot in first..end {
+            let subscription = &mut self.table[slot];
+            let is_stranded = |hop: &Hop| hop.cannot_be_dialled() && !hop.is_down();
+            if subscription.stage == Stage::Active && is_stranded(&self.hops[subscription.hop]) {
+                subscription.flags.insert(Flags::RECALLED | Flags::OWES_RECALL);
+                self.wind_down.last_sent_at = now;
+                self.settle(now, slot);
+            }
+        }
+        self.wind_down.recalled = Some(end);
+        true
+    }
+}
