@@ -157,6 +157,7 @@ impl Engine {
             dispatches,
         );
 
+        let sensors = Arc::new(sensors);
         let (folder, saved) = Folder::open(&settings.data_dir)?;
         let own_key = secrets::dialog_key(&settings.data_dir)?;
         let join = |table| {
@@ -189,7 +190,7 @@ impl Engine {
         let shared = Arc::new(engine.share(
             settings,
             (dialog_key, quotas),
-            (store, submit, sensors),
+            (store, submit, Arc::clone(&sensors)),
             open_files,
         )?);
         engine.spawn("store", writer)?;
@@ -229,7 +230,11 @@ impl Engine {
             Some(tasks) => tasks.start(shared.store.clone(), note_use, ready),
             None => ready(),
         }
-        runtime.spawn(gauges::watch(Arc::downgrade(&shared), engine.desk.clone()));
+        runtime.spawn(gauges::watch(
+            Arc::downgrade(&shared),
+            Arc::downgrade(&sensors),
+            engine.desk.clone(),
+        ));
         engine.shared = Some(shared);
         engine.call_on_peers()?;
         Ok(engine)
@@ -253,7 +258,7 @@ impl Engine {
         &self,
         settings: Settings,
         (dialog_key, quotas): (Key, Arc<Quotas>),
-        (store, intake, sensors): (Store, Sender<Submission<Proof>>, Sensors),
+        (store, intake, sensors): (Store, Sender<Submission<Proof>>, Arc<Sensors>),
         open_files: u64,
     ) -> Result<Shared> {
         let authenticator = Authenticator::new(
@@ -283,7 +288,7 @@ impl Engine {
             RESERVED_FILES + public + RESERVED_FILES_PER_SHARD * u64::from(settings.shards);
         Ok(Shared {
             clock: self.clock,
-            cluster: self.cluster(),
+            cluster: self.cluster().map(|cluster| cluster as _),
             reception: Reception {
                 settings: notifying,
                 authenticator,

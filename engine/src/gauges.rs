@@ -10,10 +10,12 @@ use strum::VariantArray;
 
 use crate::intake::Desk;
 use crate::mail::Mailbox;
+use crate::sensors::Sensors;
 use crate::shard::Shared;
 
-pub async fn watch(shared: Weak<Shared>, desk: Desk) {
-    while let Some(lengths) = shared.upgrade().map(|shared| lengths(&shared, &desk)) {
+pub async fn watch(shared: Weak<Shared>, sensors: Weak<Sensors>, desk: Desk) {
+    let look = || Some(lengths(&*shared.upgrade()?, &*sensors.upgrade()?, &desk));
+    while let Some(lengths) = look() {
         for (queue, length) in lengths {
             METRICS.queue_length.get_or_create(&[("queue", queue)]).set(length as i64);
         }
@@ -26,11 +28,11 @@ pub async fn watch(shared: Weak<Shared>, desk: Desk) {
     }
 }
 
-fn lengths(shared: &Shared, desk: &Desk) -> [(&'static str, usize); 5] {
+fn lengths(shared: &Shared, sensors: &Sensors, desk: &Desk) -> [(&'static str, usize); 5] {
     [
         ("publications", shared.intake.len()),
         ("intake_jobs", desk.waiting()),
-        ("messages", shared.sensors.waiting()),
+        ("messages", sensors.waiting()),
         ("store", shared.store.waiting_batches()),
         ("shards", shared.mailboxes.iter().map(Mailbox::waiting).max().unwrap_or(0)),
     ]

@@ -13,12 +13,11 @@ use capcast_model::survey::{Findings, Question};
 use capcast_model::time::Time;
 use capcast_notifier::outgoing::Outgoing;
 use capcast_notifier::{Answer, Asker};
-use capcast_records::Dossiers;
+use capcast_records::{Claim, Dossiers};
 use crossbeam_channel::{Receiver, Sender, TrySendError};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use tokio::sync::oneshot;
 
-use crate::cluster::Event;
 use crate::transactions::Submission;
 
 pub enum Mail {
@@ -46,11 +45,10 @@ pub enum Mail {
     Proceed,
     /// To our NOTIFYs, which reached another node.
     Answers(Vec<Answer>),
-    /// Another node's claims or its farewell.
-    Ownership {
-        event: Arc<Event>,
-        yields: bool,
-    },
+    /// Another node's claims, and whether this node yields where its own are as strong.
+    Claims(Arc<Vec<Claim>>, bool),
+    /// Dialogs that another node has let go.
+    Farewell(Arc<Dossiers>),
     Copy(Vec<Tag>, oneshot::Sender<Dossiers>),
     Inherit {
         dossiers: Dossiers,

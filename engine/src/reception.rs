@@ -15,8 +15,6 @@ use capcast_protocol::sip::{
 };
 use capcast_store::Store;
 
-use crate::sensors::Errand;
-
 /// Shared by all shards.
 pub struct Reception {
     pub settings: Arc<capcast_notifier::Settings>,
@@ -32,9 +30,17 @@ pub enum Route<'m, 'a> {
     /// To the shard that owns the dialog, with the subscriber's account.
     Dialog(Request<'m, 'a>, Tag, Option<Arc<str>>),
     Intake(Proof, Tag),
-    Sensors(Errand, Tag),
+    Sensors(SensorRequest, Tag),
     Reply(Outcome<'static>, Tag),
     Ignore,
+}
+
+/// A request that goes to the sensors' threads, with what is known of its sender.
+pub enum SensorRequest {
+    Report(Proof),
+    /// With no proof, a stranger's.
+    Call(Option<Proof>),
+    Redirect,
 }
 
 impl Reception {
@@ -100,7 +106,7 @@ impl Reception {
         }
         if request.method == Method::Message {
             return Ok(Route::Sensors(
-                Errand::Report(self.authenticator.publisher(now, flow, &request)?),
+                SensorRequest::Report(self.authenticator.publisher(now, flow, &request)?),
                 tag,
             ));
         }
@@ -122,12 +128,17 @@ impl Reception {
     }
 
     /// A redirect tells no more than LoST tells anyone, so it needs no login.
-    fn admit_call(&self, now: Time, flow: &Flow, request: &Request) -> Result<Errand, Refusal> {
+    fn admit_call(
+        &self,
+        now: Time,
+        flow: &Flow,
+        request: &Request,
+    ) -> Result<SensorRequest, Refusal> {
         let required: Vec<_> = request.message.list(Name::ProxyRequire).collect();
         match request.method {
             _ if !required.is_empty() => Err(Refusal::Extensions(required.join(", "))),
-            Method::Invite => Ok(Errand::Redirect),
-            _ => self.authenticator.caller(now, flow, request).map(Errand::Call),
+            Method::Invite => Ok(SensorRequest::Redirect),
+            _ => self.authenticator.caller(now, flow, request).map(SensorRequest::Call),
         }
     }
 

@@ -50,6 +50,7 @@ pub use wire::{Decision, Envelope, Event};
 use wire::{MemberId, Phase};
 
 use crate::mail::{Mail, Mailbox};
+use crate::shard::OtherNodes;
 use crate::transactions::Submission;
 
 const UNPOISONED: &str = "nothing panics while it holds this";
@@ -91,26 +92,12 @@ pub struct NodeView {
     pub is_this_node: bool,
 }
 
-impl Cluster {
-    pub fn pass_on(&self, answers: Vec<Answer>) {
+impl OtherNodes for Cluster {
+    fn pass_on(&self, answers: Vec<Answer>) {
         drop(self.notes.try_send(Note::Answers(answers)));
     }
 
-    pub fn shared_nonces(&self) -> SharedNonces {
-        let notes = self.notes.clone();
-        SharedNonces {
-            key: self.nonce_key,
-            presence: Arc::clone(&self.presence),
-            announce: Box::new(move |used| drop(notes.try_send(Note::Used(used)))),
-        }
-    }
-
-    /// The request comes back to the shard, with its dialog if that is found.
-    pub fn seek(
-        &self,
-        shard: ShardId,
-        refresh: Submission<Option<Arc<str>>>,
-    ) -> Result<(), Refusal> {
+    fn seek(&self, shard: ShardId, refresh: Submission<Option<Arc<str>>>) -> Result<(), Refusal> {
         let can_ask = self.presence.is_connected() && !self.roster().members.is_empty();
         can_ask
             .then(|| {
@@ -120,6 +107,17 @@ impl Cluster {
             })
             .flatten()
             .ok_or_else(Refusal::owner_unknown)
+    }
+}
+
+impl Cluster {
+    pub fn shared_nonces(&self) -> SharedNonces {
+        let notes = self.notes.clone();
+        SharedNonces {
+            key: self.nonce_key,
+            presence: Arc::clone(&self.presence),
+            announce: Box::new(move |used| drop(notes.try_send(Note::Used(used)))),
+        }
     }
 
     /// Has the intake sent all events so far. Gives nothing to wait for while NATS is away.

@@ -3,6 +3,8 @@
 //! The node that took an alert has applied the guards, so it is only entered here. Every event
 //! can come twice, and those of two nodes in either order.
 
+use std::sync::Arc;
+
 use capcast_access::Publisher;
 use capcast_alerts::{Draft, Novelty, Policy, Publication, prepare_again};
 use capcast_model::refusal::{AlertFault, Refusal};
@@ -14,7 +16,7 @@ use rayon::prelude::*;
 
 use super::Intake;
 use crate::cluster::{Decision, Envelope, Event, News};
-use crate::mail::Mail;
+use crate::mail::{Mail, Mailbox};
 
 impl Intake {
     pub(super) fn take_news(&mut self, news: News) {
@@ -41,11 +43,7 @@ impl Intake {
             for event in events
                 .extract_if(.., |event| matches!(event, Event::Claims(_) | Event::Farewell(_)))
             {
-                let (event, yields) = (std::sync::Arc::new(event), own_id < *author);
-                self.around
-                    .shards
-                    .iter()
-                    .for_each(|shard| shard.send(Mail::Ownership { event: event.clone(), yields }));
+                tell_shards(&self.around.shards, event, own_id < *author);
             }
         }
         self.store_publications(true);
@@ -186,5 +184,20 @@ impl Intake {
         if now.date.as_millisecond() - date < MINUTE as i64 {
             self.guards.count(now.time, publisher);
         }
+    }
+}
+
+/// For the events that are about dialogs.
+fn tell_shards(shards: &[Mailbox], event: Event, yields: bool) {
+    match event {
+        Event::Claims(claims) => {
+            let claims = Arc::new(claims);
+            shards.iter().for_each(|it| it.send(Mail::Claims(Arc::clone(&claims), yields)));
+        }
+        Event::Farewell(dossiers) => {
+            let dossiers = Arc::new(dossiers);
+            shards.iter().for_each(|it| it.send(Mail::Farewell(Arc::clone(&dossiers))));
+        }
+        _ => {}
     }
 }

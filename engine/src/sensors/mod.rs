@@ -13,7 +13,6 @@ mod views;
 
 use std::sync::{Arc, Mutex};
 
-use capcast_access::Proof;
 use capcast_alerts::Policy;
 use capcast_clock::Clock;
 use capcast_model::keys::Key;
@@ -32,7 +31,9 @@ pub use views::IncidentView;
 
 use crate::gateway::Directory;
 use crate::intake::{Desk, Dispatch};
+use crate::reception::SensorRequest;
 use crate::relay::Fetcher;
+use crate::shard::SensorQueue;
 use crate::transactions::{Recent, Submission};
 
 #[derive(Default)]
@@ -55,13 +56,6 @@ pub struct Escalation {
     pub service: ServiceUrn,
 }
 
-pub enum Errand {
-    Report(Proof),
-    /// With no proof, a stranger's.
-    Call(Option<Proof>),
-    Redirect,
-}
-
 /// What the lanes and the couriers work with.
 struct Office {
     domain: String,
@@ -74,7 +68,7 @@ struct Office {
     strangers: Mutex<Strangers>,
 }
 
-pub struct Sensors([mpsc::Sender<Submission<Errand>>; 5]);
+pub struct Sensors([mpsc::Sender<Submission<SensorRequest>>; 5]);
 
 impl Sensors {
     pub fn start(
@@ -104,21 +98,23 @@ impl Sensors {
     pub fn waiting(&self) -> usize {
         self.0.iter().map(|lane| lane.max_capacity() - lane.capacity()).sum()
     }
+}
 
-    pub fn submit(&self, submission: Submission<Errand>) -> Result<(), Refusal> {
+impl SensorQueue for Sensors {
+    fn submit(&self, submission: Submission<SensorRequest>) -> Result<(), Refusal> {
         let lane = match submission.sender {
-            Errand::Report(_) if aggregator::needs_fetch(&submission.message()) => 4,
-            Errand::Report(_) => 0,
-            Errand::Call(Some(_)) => 1,
-            Errand::Call(None) => 2,
-            Errand::Redirect => 3,
+            SensorRequest::Report(_) if aggregator::needs_fetch(&submission.message()) => 4,
+            SensorRequest::Report(_) => 0,
+            SensorRequest::Call(Some(_)) => 1,
+            SensorRequest::Call(None) => 2,
+            SensorRequest::Redirect => 3,
         };
         let busy = || Refusal::Unprocessed(Refusal::Busy("too many messages are waiting").into());
         self.0[lane].try_send(submission).map_err(|_| busy())
     }
 }
 
-async fn run_lane(office: Arc<Office>, mut queue: mpsc::Receiver<Submission<Errand>>) {
+async fn run_lane(office: Arc<Office>, mut queue: mpsc::Receiver<Submission<SensorRequest>>) {
     const UNPOISONED: &str = "nothing panics while it holds this";
     let (recent, workers) = (
         Arc::new(Mutex::new(Recent::default())),
@@ -132,7 +128,9 @@ async fn run_lane(office: Arc<Office>, mut queue: mpsc::Receiver<Submission<Erra
             sweep_at = now + SECOND;
         }
         let sender = match &submission.sender {
-            Errand::Report(proof) | Errand::Call(Some(proof)) => proof.publisher.name().to_owned(),
+            SensorRequest::Report(proof) | SensorRequest::Call(Some(proof)) => {
+                proof.publisher.name().to_owned()
+            }
             _ => submission.flow.ends().peer.ip().to_string(),
         };
         let Some(id) = recent.lock().expect(UNPOISONED).screen(now, &submission, &sender) else {
@@ -149,13 +147,13 @@ async fn run_lane(office: Arc<Office>, mut queue: mpsc::Receiver<Submission<Erra
 }
 
 impl Office {
-    fn serve(&self, submission: &Submission<Errand>) -> Vec<u8> {
+    fn serve(&self, submission: &Submission<SensorRequest>) -> Vec<u8> {
         let outcome = match &submission.sender {
-            Errand::Report(proof) => self
+            SensorRequest::Report(proof) => self
                 .aggregate(&submission.message(), proof)
                 .map(|reply| submission.response(&reply)),
-            Errand::Call(proof) => self.route(submission, proof.as_ref()),
-            Errand::Redirect => {
+            SensorRequest::Call(proof) => self.route(submission, proof.as_ref()),
+            SensorRequest::Redirect => {
                 self.redirect(&submission.message()).map(|reply| submission.response(&reply))
             }
         };

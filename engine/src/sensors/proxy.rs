@@ -13,7 +13,8 @@ use capcast_monitoring::outages::Role;
 use capcast_protocol::sip::{Defect, Message, Name, Request, Status, Via, Writer};
 
 use super::routing::{AnsweringPoint, answering_points, location_of};
-use super::{Errand, Office, responses};
+use super::{Office, responses};
+use crate::reception::SensorRequest;
 use crate::transactions::{Submission, checked};
 
 /// For one answering point, and for all. The caller gives up after 32 s.
@@ -81,7 +82,7 @@ impl Office {
     /// Tries one answering point after another, and gives the best response.
     pub(super) fn route(
         &self,
-        submission: &Submission<Errand>,
+        submission: &Submission<SensorRequest>,
         proof: Option<&Proof>,
     ) -> Result<Vec<u8>, Refusal> {
         let (message, deadline) = (submission.message(), Instant::now() + TOTAL_PATIENCE);
@@ -135,7 +136,7 @@ impl Office {
 
     fn admit(
         &self,
-        submission: &Submission<Errand>,
+        submission: &Submission<SensorRequest>,
         request: &Request,
         proof: Option<&Proof>,
     ) -> Result<(), Refusal> {
@@ -154,7 +155,7 @@ impl Office {
     /// on that is passed on.
     fn forwarded(
         &self,
-        submission: &Submission<Errand>,
+        submission: &Submission<SensorRequest>,
         proof: Option<&Proof>,
         (via, mark, hops): (&str, &str, u32),
         point: &AnsweringPoint,

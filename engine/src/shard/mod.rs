@@ -27,6 +27,8 @@ use capcast_clock::Clock;
 use capcast_model::Live;
 use capcast_model::alert::Resumption;
 use capcast_model::flow::ShardId;
+use capcast_model::refusal::Refusal;
+use capcast_notifier::Answer;
 use capcast_records::Saved;
 use capcast_store::Store;
 use capcast_trust::Trust;
@@ -42,10 +44,8 @@ use rustls::{ClientConfig, ServerConfig};
 pub use sockets::{Sockets, bind, bind_tcp};
 use switchboard::Switchboard;
 
-use crate::cluster::Cluster;
 use crate::mail::{Inbox, Mailbox};
-use crate::reception::Reception;
-use crate::sensors::Sensors;
+use crate::reception::{Reception, SensorRequest};
 use crate::transactions::Submission;
 
 /// glommio's own rings carry only our two polls and one timer, and count against locked memory.
@@ -60,13 +60,28 @@ pub struct Shared {
     pub reception: Reception,
     pub mailboxes: Vec<Mailbox>,
     pub intake: Sender<Submission<Proof>>,
-    pub sensors: Sensors,
-    pub cluster: Option<Arc<Cluster>>,
+    pub sensors: Arc<dyn SensorQueue>,
+    pub cluster: Option<Arc<dyn OtherNodes>>,
     pub store: Store,
     pub tls: Live<Option<Tls>>,
     pub trusted_proxies: Vec<IpNet>,
     /// How many more untrusted connections the limit on open files allows.
     pub spare_connections: AtomicUsize,
+}
+
+/// Takes sensors' reports and emergency calls. It never waits.
+pub trait SensorQueue: Send + Sync {
+    fn submit(&self, request: Submission<SensorRequest>) -> Result<(), Refusal>;
+}
+
+/// The rest of the cluster. Neither method waits.
+pub trait OtherNodes: Send + Sync {
+    /// Takes answers to NOTIFYs that other nodes sent.
+    fn pass_on(&self, answers: Vec<Answer>);
+
+    /// Takes a refresh of a dialog that is not here, with the subscriber's account. The request comes
+    /// back to the shard, with its dialog if that is found.
+    fn seek(&self, shard: ShardId, refresh: Submission<Option<Arc<str>>>) -> Result<(), Refusal>;
 }
 
 pub struct Tls {

@@ -12,7 +12,6 @@ use capcast_protocol::sip::{Message, Request};
 use capcast_records::Dossiers;
 
 use super::Switchboard;
-use crate::cluster::Event;
 use crate::mail::{Item, Mail, Parcel};
 use crate::transactions::{Submission, checked};
 
@@ -41,13 +40,13 @@ impl Switchboard {
             Mail::Answers(answers) => {
                 answers.into_iter().for_each(|answer| self.take_answer(now, answer))
             }
-            Mail::Ownership { event, yields } => {
+            Mail::Claims(claims, yields) => {
                 self.hand_over_answers(now);
-                match &*event {
-                    Event::Claims(claims) => self.notifier.handle_claims(now, claims, yields),
-                    Event::Farewell(dossiers) => self.notifier.handle_farewell(now, dossiers),
-                    _ => {}
-                }
+                self.notifier.handle_claims(now, &claims, yields);
+            }
+            Mail::Farewell(dossiers) => {
+                self.hand_over_answers(now);
+                self.notifier.handle_farewell(now, &dossiers);
             }
             Mail::Copy(tags, answer) => {
                 drop(answer.send(self.notifier.copy_dialogs(self.shared.clock.moment(), &tags)))
