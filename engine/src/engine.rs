@@ -15,6 +15,9 @@ use capcast_model::quota::Quotas;
 use capcast_monitoring::audit::Audit;
 use capcast_monitoring::metrics::METRICS;
 use capcast_protocol::sip::Transport;
+use capcast_shard::mail::{Mail, Mailbox, Submission};
+use capcast_shard::reception::Reception;
+use capcast_shard::{Plan, Shared, Sockets, mail};
 use capcast_store::{Folder, Store};
 use crossbeam_channel::{Receiver, Sender};
 
@@ -24,13 +27,9 @@ use crate::cluster::Cluster;
 use crate::config::{Config, LivePolicy, Policy, Settings};
 use crate::gateway::{Listings, Shelf};
 use crate::intake::{Desk, Intake, Surroundings};
-use crate::mail::{Mail, Mailbox};
-use crate::reception::Reception;
 use crate::relay::Relays;
 use crate::sensors::Sensors;
-use crate::shard::{Plan, Shared, Sockets};
-use crate::transactions::Submission;
-use crate::{admin, cluster, config, gateway, gauges, mail, secrets, shard};
+use crate::{admin, cluster, config, gateway, gauges, secrets};
 
 /// Descriptors kept back from untrusted connections, for trusted ones and for the engine itself.
 const RESERVED_FILES: u64 = 256 + limits::ADMIN_CONNECTIONS as u64;
@@ -76,14 +75,15 @@ impl Drop for Watch {
 
 impl Engine {
     pub fn start(Config { settings, policy, .. }: Config) -> Result<Self> {
-        let open_files = shard::raise_limits()?;
+        let open_files = capcast_shard::raise_limits()?;
         METRICS.start(settings.max_subscriptions);
         let mut sockets: Vec<_> = (0..settings.shards).map(|_| Sockets::default()).collect();
-        let bind =
-            |&(transport, address)| Ok((transport, shard::bind(transport, address, &mut sockets)?));
+        let bind = |&(transport, address)| {
+            Ok((transport, capcast_shard::bind(transport, address, &mut sockets)?))
+        };
         let listeners = settings.listen.iter().map(bind).collect::<Result<_>>()?;
         let site = |web: config::Web| {
-            anyhow::Ok(Site { socket: shard::bind_tcp(web.listen)?, has_tls: web.tls })
+            anyhow::Ok(Site { socket: capcast_shard::bind_tcp(web.listen)?, has_tls: web.tls })
         };
         let (http, admin) =
             (settings.http.map(site).transpose()?, settings.admin.map(site).transpose()?);
@@ -197,7 +197,7 @@ impl Engine {
         engine.spawn("intake", move || intake.run(&submissions, &jobs))?;
 
         let (past, cores) =
-            (Arc::new((saved, resumption)), shard::usable_cores()?.into_iter().cycle());
+            (Arc::new((saved, resumption)), capcast_shard::usable_cores()?.into_iter().cycle());
         let mut starting = Vec::new();
         for (((id, sockets), inbox), core) in (0..).zip(sockets).zip(inboxes).zip(cores) {
             let plan = Plan {
@@ -208,11 +208,11 @@ impl Engine {
                 shared: Arc::clone(&shared),
                 past: Arc::clone(&past),
             };
-            let (thread, started) = shard::spawn(plan, engine.watch("shard"))?;
+            let (thread, started) = capcast_shard::spawn(plan, engine.watch("shard"))?;
             engine.threads.push(thread);
             starting.push(started);
         }
-        starting.into_iter().try_for_each(shard::Starting::wait)?;
+        starting.into_iter().try_for_each(capcast_shard::Starting::wait)?;
         let (readiness, users) = (engine.readiness.clone(), Arc::downgrade(&shared));
         let ready = move || {
             _ = readiness.send_if_modified(|stage| {

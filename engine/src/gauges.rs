@@ -6,12 +6,12 @@ use std::time::Duration;
 use capcast_monitoring::metrics::METRICS;
 use capcast_monitoring::outages;
 use capcast_monitoring::outages::Role;
+use capcast_shard::Shared;
+use capcast_shard::mail::Mailbox;
 use strum::VariantArray;
 
 use crate::intake::Desk;
-use crate::mail::Mailbox;
 use crate::sensors::Sensors;
-use crate::shard::Shared;
 
 pub async fn watch(shared: Weak<Shared>, sensors: Weak<Sensors>, desk: Desk) {
     let look = || Some(lengths(&*shared.upgrade()?, &*sensors.upgrade()?, &desk));

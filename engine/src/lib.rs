@@ -14,14 +14,9 @@ mod engine;
 mod gateway;
 mod gauges;
 mod intake;
-mod mail;
-mod questions;
-mod reception;
 mod relay;
 mod secrets;
 mod sensors;
-mod shard;
-mod transactions;
 mod views;
 
 #[doc(hidden)]

@@ -14,6 +14,9 @@ use capcast_model::survey::{Findings, Question};
 use capcast_monitoring::metrics::METRICS;
 use capcast_notifier::Answer;
 use capcast_records::Source;
+use capcast_shard::mail::{Mail, Submission};
+use capcast_shard::questions;
+use capcast_shard::questions::Counting;
 use foldhash::HashMap;
 use futures_util::stream::{FuturesUnordered, StreamExt, select};
 use serde::de::DeserializeOwned;
@@ -24,10 +27,6 @@ use super::bus::Stream;
 use super::events::Request;
 use super::wire::{Call, Copies, MemberId, decode, encode};
 use super::{Cluster, bus};
-use crate::mail::Mail;
-use crate::questions;
-use crate::questions::Counting;
-use crate::transactions::Submission;
 
 /// How long a refresh waits for the other nodes.
 const VISIT_PATIENCE: Duration = Duration::from_millis(700);

@@ -12,6 +12,7 @@ use capcast_monitoring::metrics::METRICS;
 use capcast_notifier::GAP;
 use capcast_records::log::Change;
 use capcast_records::{Dossier, Dossiers, log};
+use capcast_shard::mail::Mail;
 use foldhash::HashMap;
 use tokio::sync::oneshot;
 
@@ -19,7 +20,6 @@ use super::bus::{Message, Stream};
 use super::heartbeat::topic;
 use super::wire::{MemberId, Phase, decode, encode};
 use super::{Cluster, heartbeat};
-use crate::mail::Mail;
 
 /// If this fails, the next heartbeat begins it again.
 pub async fn inherit(cluster: Arc<Cluster>, member: MemberId, share: usize, estate: u64) {
@@ -53,7 +53,7 @@ async fn try_to_inherit(
     dialogs.into_values().for_each(|dossier| {
         by_shard[usize::from(dossier.tag.owner(shards.len() as ShardId))].push(dossier)
     });
-    let hand_over = async |(shard, mut waiting): (&crate::mail::Mailbox, Vec<Dossier>)| {
+    let hand_over = async |(shard, mut waiting): (&capcast_shard::mail::Mailbox, Vec<Dossier>)| {
         while !waiting.is_empty() {
             let mut dialogs =
                 waiting.split_off(waiting.len().saturating_sub(limits::INHERITED_PER_TURN));

@@ -11,6 +11,7 @@ use capcast_model::keys::Key;
 use capcast_model::limits;
 use capcast_model::node::{NodeMark, Presence};
 use capcast_records::{MemberRecord, Saved, Table, leading};
+use capcast_shard::mail::{Mail, Mailbox};
 use capcast_store::Store;
 use crossbeam_channel::Receiver;
 use sha2::{Digest, Sha256};
@@ -24,7 +25,6 @@ use super::events::{Follower, Request};
 use super::roster::Roster;
 use super::wire::{MemberId, Phase};
 use super::{Cluster, Inquiry, Mirror, News, Settings, UNPOISONED, events, heartbeat, mirror};
-use crate::mail::{Mail, Mailbox};
 
 /// A node that has never been a member cannot start without NATS. One that has goes on alone.
 const FIRST_PATIENCE: Duration = Duration::from_secs(30);

@@ -35,6 +35,8 @@ use capcast_model::node::Presence;
 use capcast_model::refusal::Refusal;
 use capcast_monitoring::metrics::METRICS;
 use capcast_notifier::Answer;
+use capcast_shard::OtherNodes;
+use capcast_shard::mail::{Mail, Mailbox, Submission};
 use capcast_store::Store;
 use crossbeam_channel::{Receiver, Sender};
 pub use events::News;
@@ -48,10 +50,6 @@ use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot, watch};
 pub use wire::{Decision, Envelope, Event};
 use wire::{MemberId, Phase};
-
-use crate::mail::{Mail, Mailbox};
-use crate::shard::OtherNodes;
-use crate::transactions::Submission;
 
 const UNPOISONED: &str = "nothing panics while it holds this";
 

@@ -15,6 +15,7 @@ use capcast_model::patterns::Patterns;
 use capcast_protocol::cap::Dialect;
 use capcast_protocol::location::CIVIC_ELEMENTS;
 use capcast_protocol::service::Services;
+use capcast_shard::Tls;
 use capcast_trust::signature::Signers;
 use capcast_trust::{Credential, Trust, tls};
 use ipnet::IpNet;
@@ -23,7 +24,6 @@ use rustls::ServerConfig;
 use super::policy::Policy;
 use super::{file, first_repeat, read, read_text};
 use crate::admin::Tiles;
-use crate::shard::Tls;
 
 const NO_WAY_IN: &str = "it needs a password, a password_file, identities or client_certificates";
 

@@ -13,7 +13,7 @@ use rustls::ServerConfig;
 
 use crate::gateway::{Directory, Xmpp};
 use crate::relay::Relay;
-use crate::{admin, intake, sensors, shard};
+use crate::{admin, intake, sensors};
 
 #[derive(Default)]
 pub struct Policy {
@@ -26,7 +26,7 @@ pub struct Policy {
     pub relays: Vec<Arc<Relay>>,
     pub xmpp: Option<Arc<Xmpp>>,
     /// For SIP, and for HTTP.
-    pub tls: Option<(shard::Tls, Arc<ServerConfig>)>,
+    pub tls: Option<(capcast_shard::Tls, Arc<ServerConfig>)>,
     /// The largest message that the proxies in each network take.
     pub message_limits: Vec<(IpNet, usize)>,
 }
@@ -39,7 +39,7 @@ pub struct LivePolicy {
     pub reports: Live<intake::ReportRules>,
     pub notifier: Live<capcast_notifier::Policy>,
     pub proxies: Arc<capcast_notifier::Proxies>,
-    pub sip_tls: Live<Option<shard::Tls>>,
+    pub sip_tls: Live<Option<capcast_shard::Tls>>,
     pub web_tls: Live<Option<Arc<ServerConfig>>>,
     pub sensors: Live<sensors::Rules>,
     pub relays: Live<Vec<Arc<Relay>>>,

@@ -10,11 +10,11 @@ use capcast_model::time::{MINUTE, Moment, SECOND, Time};
 use capcast_monitoring::audit::Entry;
 use capcast_protocol::cap::{MessageType, Remarks};
 use capcast_records::{Saved, Table};
+use capcast_shard::questions::Counting;
 use foldhash::HashMap;
 
 use super::{Intake, Terms};
 use crate::cluster::Event;
-use crate::questions::Counting;
 
 const CENSUS_TIMEOUT: Duration = Duration::from_secs(10);
 

@@ -33,6 +33,8 @@ use capcast_model::time::{SECOND, Time};
 use capcast_monitoring::audit::{Audit, Entry};
 use capcast_notifier::Proxies;
 use capcast_records::{Saved, Table, Write};
+use capcast_shard::mail::{Mail, Mailbox, Submission};
+use capcast_shard::transactions::Recent;
 use capcast_store::Store;
 use crossbeam_channel::{Receiver, never, select};
 pub use desk::{Desk, Job};
@@ -50,8 +52,6 @@ use storing::Storing;
 
 use crate::cluster::Line;
 use crate::gateway::Shelf;
-use crate::mail::{Mail, Mailbox};
-use crate::transactions::{Recent, Submission};
 
 const BATCH: usize = 64;
 const SWEEP_INTERVAL: u64 = 2 * SECOND;

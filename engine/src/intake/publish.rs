@@ -11,11 +11,12 @@ use capcast_monitoring::metrics::METRICS;
 use capcast_protocol::mime;
 use capcast_protocol::mime::MediaType;
 use capcast_protocol::sip::{DRY_RUN, Defect, Message, Name, Request};
+use capcast_shard::mail::{Submission, checked};
+use capcast_shard::transactions::RequestId;
 use rayon::prelude::*;
 
 use super::accept::Drafts;
 use super::{Intake, Terms};
-use crate::transactions::{RequestId, Submission, checked};
 
 impl Intake {
     pub(super) fn publish(&mut self, batch: Vec<Submission<Proof>>) {

@@ -13,11 +13,11 @@ use capcast_model::time::{HOUR, Moment, SECOND, Time};
 use capcast_monitoring::metrics::METRICS;
 use capcast_protocol::cap::{RemarkKind, Remarks};
 use capcast_records::{MemberRecord, PublicationRecord, Saved, Source, Table, leading};
+use capcast_shard::questions::Counting;
 use crossbeam_channel::{Receiver, never, select_biased};
 
 use super::Intake;
 use crate::cluster::{Cluster, Decision, Event, Inquiry, Line, News, Poll};
-use crate::questions::Counting;
 
 /// All that one request waits for NATS and for other nodes.
 const PATIENCE: Duration = Duration::from_millis(900);

@@ -12,11 +12,11 @@ use capcast_model::time::{MINUTE, Moment};
 use capcast_monitoring::audit::Entry;
 use capcast_monitoring::metrics::METRICS;
 use capcast_records::{PublicationRecord, ReportRecord};
+use capcast_shard::mail::{Mail, Mailbox};
 use rayon::prelude::*;
 
 use super::Intake;
 use crate::cluster::{Decision, Envelope, Event, News};
-use crate::mail::{Mail, Mailbox};
 
 impl Intake {
     pub(super) fn take_news(&mut self, news: News) {

@@ -21,6 +21,10 @@ use capcast_model::time::{SECOND, Time};
 use capcast_model::{Live, limits};
 use capcast_protocol::cap::Severity;
 use capcast_protocol::urn::ServiceUrn;
+use capcast_shard::SensorQueue;
+use capcast_shard::mail::Submission;
+use capcast_shard::reception::SensorRequest;
+use capcast_shard::transactions::Recent;
 pub use couriers::Webhook;
 use rustls::ClientConfig;
 pub use strangers::Allowance;
@@ -31,10 +35,7 @@ pub use views::IncidentView;
 
 use crate::gateway::Directory;
 use crate::intake::{Desk, Dispatch};
-use crate::reception::SensorRequest;
 use crate::relay::Fetcher;
-use crate::shard::SensorQueue;
-use crate::transactions::{Recent, Submission};
 
 #[derive(Default)]
 pub struct Rules {

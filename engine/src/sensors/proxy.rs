@@ -11,11 +11,11 @@ use capcast_monitoring::metrics::METRICS;
 use capcast_monitoring::outages;
 use capcast_monitoring::outages::Role;
 use capcast_protocol::sip::{Defect, Message, Name, Request, Status, Via, Writer};
+use capcast_shard::mail::{Submission, checked};
+use capcast_shard::reception::SensorRequest;
 
 use super::routing::{AnsweringPoint, answering_points, location_of};
 use super::{Office, responses};
-use crate::reception::SensorRequest;
-use crate::transactions::{Submission, checked};
 
 /// For one answering point, and for all. The caller gives up after 32 s.
 pub const PATIENCE: Duration = Duration::from_secs(8);

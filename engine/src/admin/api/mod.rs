@@ -27,6 +27,8 @@ use capcast_model::{Live, limits};
 use capcast_monitoring::audit;
 use capcast_notifier::Proxies;
 use capcast_protocol::limits::ALERT_BYTES;
+use capcast_shard::mail::Mailbox;
+use capcast_shard::questions;
 pub use openapi::description;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -37,8 +39,7 @@ use super::{Problem, Readiness, Settings};
 use crate::background::Workers;
 use crate::cluster::Cluster;
 use crate::intake::{Desk, Intake, OverdueSentences};
-use crate::mail::Mailbox;
-use crate::{questions, views};
+use crate::views;
 
 pub struct Api {
     pub domain: String,

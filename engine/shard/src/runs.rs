@@ -8,7 +8,7 @@ use capcast_model::limits::UNFRAGMENTED_BYTES;
 use capcast_notifier::outgoing::Outgoing;
 use memchr::memmem;
 
-use super::ring::Chunks;
+use crate::ring::Chunks;
 
 /// The kernel does not fragment a run's datagrams, so they must fit Ethernet, with IPv6.
 const LARGEST_BYTES: usize = 1452;

@@ -1,5 +1,7 @@
 //! Messages to a shard from other threads.
 
+mod submission;
+
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
@@ -16,9 +18,8 @@ use capcast_notifier::{Answer, Asker};
 use capcast_records::{Claim, Dossiers};
 use crossbeam_channel::{Receiver, Sender, TrySendError};
 use nix::sys::eventfd::{EfdFlags, EventFd};
+pub use submission::{Submission, checked};
 use tokio::sync::oneshot;
-
-use crate::transactions::Submission;
 
 pub enum Mail {
     Parcel(Parcel),

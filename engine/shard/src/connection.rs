@@ -11,9 +11,9 @@ use capcast_model::time::Time;
 use capcast_notifier::outgoing::{BufferPool, Chunk, Outgoing};
 use capcast_protocol::sip::Framer;
 
-use super::codec::Codec;
-use super::liveness::{ACKNOWLEDGEMENT_PATIENCE, Due, Liveness, PING};
-use super::ring::{Chunks, Handle};
+use crate::codec::Codec;
+use crate::liveness::{ACKNOWLEDGEMENT_PATIENCE, Due, Liveness, PING};
+use crate::ring::{Chunks, Handle};
 
 /// How much one write takes from the queue.
 const WRITE_CHUNKS: usize = 64;

@@ -25,14 +25,13 @@ use capcast_protocol::sip::{Frame, Message, Method, PlainOk, Request, Transport}
 use capcast_protocol::stun;
 use meter::Meter;
 
-use super::links::Links;
-use super::liveness::PONG;
-use super::resume::{Flows, Resumed};
-use super::ring::{Envelope, Event, Handle, Ring};
-use super::{Past, Shared, Sockets};
-use crate::mail::{Item, Parcel};
+use crate::links::Links;
+use crate::liveness::PONG;
+use crate::mail::{Item, Parcel, Submission};
 use crate::reception::Route;
-use crate::transactions::Submission;
+use crate::resume::{Flows, Resumed};
+use crate::ring::{Envelope, Event, Handle, Ring};
+use crate::{Past, Shared, Sockets};
 
 const ANSWERS_AT_ONCE: usize = 64;
 

@@ -9,11 +9,11 @@ use capcast_notifier::Transmit;
 
 use super::Switchboard;
 use super::meter::report_statistics;
+use crate::links::News;
 use crate::mail::{Item, Mail};
-use crate::shard::links::News;
-use crate::shard::ring::Ring;
-use crate::shard::runs;
-use crate::shard::runs::Run;
+use crate::ring::Ring;
+use crate::runs;
+use crate::runs::Run;
 
 // What one turn may do before the sockets are looked at again.
 const TRANSMITS_PER_TURN: usize = 64;

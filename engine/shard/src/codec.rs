@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 use tungstenite::Message;
 use tungstenite::protocol::{Role, WebSocketConfig, WebSocketContext};
 
-use super::liveness::PONG;
+use crate::liveness::PONG;
 
 const HANDSHAKE_BYTES: usize = 16 << 10;
 const REFUSAL: &str = "HTTP/1.1 400 Bad Request\r\nContent-Length: 47\r\nConnection: close\r\n\r\n\

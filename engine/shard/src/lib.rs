@@ -8,11 +8,15 @@ mod connection;
 mod host;
 mod links;
 mod liveness;
+pub mod mail;
+pub mod questions;
+pub mod reception;
 mod resume;
 mod ring;
 mod runs;
 mod sockets;
 mod switchboard;
+pub mod transactions;
 
 use std::io;
 use std::os::fd::AsRawFd;
@@ -44,9 +48,8 @@ use rustls::{ClientConfig, ServerConfig};
 pub use sockets::{Sockets, bind, bind_tcp};
 use switchboard::Switchboard;
 
-use crate::mail::{Inbox, Mailbox};
+use crate::mail::{Inbox, Mailbox, Submission};
 use crate::reception::{Reception, SensorRequest};
-use crate::transactions::Submission;
 
 /// glommio's own rings carry only our two polls and one timer, and count against locked memory.
 const EXECUTOR_RING_DEPTH: usize = 8;

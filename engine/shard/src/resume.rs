@@ -9,8 +9,8 @@ use capcast_protocol::sip::Transport;
 use capcast_records::FlowRecord;
 use foldhash::HashMap;
 
-use super::Shared;
-use super::links::Links;
+use crate::Shared;
+use crate::links::Links;
 
 /// The links that have been made for stored dialogs, by transport, local address and proxy.
 #[derive(Default)]

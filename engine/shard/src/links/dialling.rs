@@ -11,10 +11,10 @@ use capcast_model::time::{SECOND, Time};
 use capcast_protocol::sip::Transport;
 
 use super::{Links, News, current};
-use crate::shard::codec::Codec;
-use crate::shard::connection::{Connection, Origin, Phase};
-use crate::shard::ring::{Handle, Ring};
-use crate::shard::sockets;
+use crate::codec::Codec;
+use crate::connection::{Connection, Origin, Phase};
+use crate::ring::{Handle, Ring};
+use crate::sockets;
 
 const DETOUR_DIAL_TIMEOUT: u64 = SECOND;
 const PROXY_DIAL_TIMEOUT: u64 = 3 * SECOND;

@@ -1,55 +1,22 @@
-//! Requests that a shard hands to another thread, and their responses, kept for retransmissions.
+//! The responses to requests that other threads have dealt with, kept for retransmissions.
+//!
+//! A PUBLISH or a MESSAGE must take effect once, however often it is sent and by whichever path it
+//! comes (RFC 3261 §17.2.2 and §8.2.2.2).
 
-use capcast_model::flow::Flow;
-use capcast_model::keys::Tag;
 use capcast_model::limits;
 use capcast_model::refusal::Refusal;
-use capcast_model::reply::{Reply, return_flow};
 use capcast_model::time::{SECOND, Time};
-use capcast_monitoring::metrics::METRICS;
-use capcast_protocol::sip::{Message, Request};
+use capcast_protocol::sip::Request;
 use foldhash::HashMap;
 use sha2::{Digest, Sha256};
 
-use crate::mail::{Mail, Mailbox};
+use crate::mail::{Submission, checked};
 
 /// RFC 3261 §17.2.2.
 const TIMER_J: u64 = 32 * SECOND;
 
 /// A hash of what the copies of a request share, even on different paths (§8.2.2.2).
 pub type RequestId = [u8; 32];
-
-/// A request that a shard has checked, and what it found out about the sender.
-pub struct Submission<Sender> {
-    pub request: Vec<u8>,
-    pub flow: Flow,
-    pub tag: Tag,
-    pub sender: Sender,
-    /// Of the shard that sends the response.
-    pub shard: Mailbox,
-}
-
-impl<Sender> Submission<Sender> {
-    pub fn message(&self) -> Message<'_> {
-        Message::parse(&self.request).expect("the shard has parsed this")
-    }
-
-    pub fn response(&self, reply: &Reply) -> Vec<u8> {
-        reply.refusal().inspect(|refusal| METRICS.count_refusal(refusal.reason()));
-        let mut response = Vec::new();
-        reply.write(&mut response, &self.message(), &self.flow, self.tag);
-        response
-    }
-
-    fn send(&self, bytes: Vec<u8>) {
-        self.shard.send(Mail::Response { flow: return_flow(&self.message(), &self.flow), bytes });
-    }
-}
-
-/// For a [`Submission::message`].
-pub fn checked<'m, 'a>(message: &'m Message<'a>) -> Request<'m, 'a> {
-    Request::check(message).expect("the shard has checked this")
-}
 
 #[derive(Default)]
 pub struct Recent {

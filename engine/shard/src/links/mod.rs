@@ -19,11 +19,11 @@ use jiff::Timestamp;
 use slab::Slab;
 use socket2::Socket;
 
-use super::Shared;
-use super::codec::{Codec, Decoded};
-use super::connection::{Connection, Origin, Phase};
-use super::liveness::Due;
-use super::ring::{Chunks, Handle, Ring, Volume};
+use crate::Shared;
+use crate::codec::{Codec, Decoded};
+use crate::connection::{Connection, Origin, Phase};
+use crate::liveness::Due;
+use crate::ring::{Chunks, Handle, Ring, Volume};
 
 const SWEEP_INTERVAL: u64 = SECOND;
 
@@ -380,7 +380,7 @@ fn current<'c>(
 }
 
 impl Shared {
-    pub(super) fn ends(&self, local: SocketAddr, peer: SocketAddr) -> Ends {
+    pub(crate) fn ends(&self, local: SocketAddr, peer: SocketAddr) -> Ends {
         Ends {
             local,
             peer,

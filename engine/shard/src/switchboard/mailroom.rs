@@ -12,8 +12,7 @@ use capcast_protocol::sip::{Message, Request};
 use capcast_records::Dossiers;
 
 use super::Switchboard;
-use crate::mail::{Item, Mail, Parcel};
-use crate::transactions::{Submission, checked};
+use crate::mail::{Item, Mail, Parcel, Submission, checked};
 
 impl Switchboard {
     pub fn handle_mail(&mut self, now: Time, mail: Mail) -> ControlFlow<()> {
