@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use capcast_access::{Authenticator, Proof};
 use capcast_clock::Clock;
+use capcast_cluster::Cluster;
 use capcast_model::keys::Key;
 use capcast_model::limits;
 use capcast_model::quota::Quotas;
@@ -23,13 +24,12 @@ use crossbeam_channel::{Receiver, Sender};
 
 use crate::admin::{Api, Readiness, Site, Stage};
 use crate::background::Background;
-use crate::cluster::Cluster;
 use crate::config::{Config, LivePolicy, Policy, Settings};
 use crate::gateway::{Listings, Shelf};
 use crate::intake::{Desk, Intake, Surroundings};
 use crate::relay::Relays;
 use crate::sensors::Sensors;
-use crate::{admin, cluster, config, gateway, gauges, secrets};
+use crate::{admin, config, gateway, gauges, secrets};
 
 /// Descriptors kept back from untrusted connections, for trusted ones and for the engine itself.
 const RESERVED_FILES: u64 = 256 + limits::ADMIN_CONNECTIONS as u64;
@@ -161,7 +161,12 @@ impl Engine {
         let (folder, saved) = Folder::open(&settings.data_dir)?;
         let own_key = secrets::dialog_key(&settings.data_dir)?;
         let join = |table| {
-            cluster::join(table, (&saved, own_key), (&runtime, clock), engine.mailboxes.clone())
+            capcast_cluster::join(
+                table,
+                (&saved, own_key),
+                (&runtime, clock),
+                engine.mailboxes.clone(),
+            )
         };
         let (line, tasks) = settings.cluster.as_ref().map(join).transpose()?.unzip();
         engine.cluster = line

@@ -8,7 +8,6 @@ mod admin;
 mod background;
 #[doc(hidden)]
 pub mod cli;
-mod cluster;
 mod config;
 mod engine;
 mod gateway;

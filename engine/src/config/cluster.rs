@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use async_nats::{ConnectOptions, ServerAddr};
+use capcast_cluster::Settings;
 use serde::Deserialize;
 
 use super::file::Seconds;
 use super::loader::Loader;
 use super::read_text;
-use crate::cluster::Settings;
 
 const DEFAULT_REPLICAS: usize = 3;
 const DEFAULT_DRAIN: u32 = 3;

@@ -50,7 +50,7 @@ pub struct Settings {
     pub extreme_skips_wait: bool,
     pub http: Option<Web>,
     pub admin: Option<Web>,
-    pub cluster: Option<crate::cluster::Settings>,
+    pub cluster: Option<capcast_cluster::Settings>,
 }
 
 impl Config {

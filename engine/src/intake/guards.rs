@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use capcast_access::Publisher;
 use capcast_alerts::{Admitted, Draft, Novelty};
+use capcast_cluster::Event;
 use capcast_model::refusal::{Guard, Refusal};
 use capcast_model::time::{MINUTE, Moment, SECOND, Time};
 use capcast_monitoring::audit::Entry;
@@ -14,7 +15,6 @@ use capcast_shard::questions::Counting;
 use foldhash::HashMap;
 
 use super::{Intake, Terms};
-use crate::cluster::Event;
 
 const CENSUS_TIMEOUT: Duration = Duration::from_secs(10);
 

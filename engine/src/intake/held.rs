@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use capcast_access::Publisher;
 use capcast_alerts::Draft;
+use capcast_cluster::Event;
 use capcast_model::alert::Fingerprint;
 use capcast_model::limits;
 use capcast_model::refusal::Refusal;
@@ -12,7 +13,6 @@ use capcast_monitoring::audit::Entry;
 use capcast_records::{Bearing, HeldRecord, Saved, Table, key_record, leading, name_of};
 
 use super::Intake;
-use crate::cluster::Event;
 
 pub struct Held(pub BTreeMap<Fingerprint, HeldRecord>);
 

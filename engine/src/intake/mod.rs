@@ -25,6 +25,7 @@ pub use accept::{Drafts, Terms};
 use capcast_access::Proof;
 use capcast_alerts::{Policy, Posting, Publications, Registry};
 use capcast_clock::Clock;
+use capcast_cluster::Line;
 use capcast_model::Live;
 use capcast_model::alert::{AlertId, Resumption};
 use capcast_model::delivery::Totals;
@@ -50,7 +51,6 @@ pub use shortfalls::OverdueSentences;
 use shortfalls::Shortfalls;
 use storing::Storing;
 
-use crate::cluster::Line;
 use crate::gateway::Shelf;
 
 const BATCH: usize = 64;

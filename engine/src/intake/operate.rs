@@ -1,13 +1,13 @@
 //! What an operator can ask of the intake.
 
 use capcast_alerts::prepare_again;
+use capcast_cluster::{Decision, Event};
 use capcast_model::alert::Fingerprint;
 use capcast_model::refusal::{Refusal, Unable};
 use capcast_monitoring::audit::Entry;
 use capcast_records::{Source, Table};
 
 use super::Intake;
-use crate::cluster::{Decision, Event};
 
 impl Intake {
     /// After [`catch_up`](Self::catch_up). Gives what the operator should be told besides.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use capcast_access::Publisher;
 use capcast_alerts::{Admitted, Draft, Novelty};
+use capcast_cluster::Event;
 use capcast_model::alert::{Accounts, AlertId};
 use capcast_model::limits;
 use capcast_model::refusal::Refusal;
@@ -16,7 +17,6 @@ use capcast_records::{ReportRecord, key_record};
 
 use super::incidents::dispatches;
 use super::{Errand, Intake};
-use crate::cluster::Event;
 
 /// How long an account that subscribes later is still sent a report.
 const OFFER: u64 = 10 * MINUTE;

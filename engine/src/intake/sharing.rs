@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use capcast_alerts::{Draft, prepare_again};
+use capcast_cluster::{Cluster, Decision, Event, Inquiry, Line, News, Poll};
 use capcast_model::alert::{PreparedAlert, Resumption};
 use capcast_model::delivery::Progress;
 use capcast_model::limits;
@@ -17,7 +18,6 @@ use capcast_shard::questions::Counting;
 use crossbeam_channel::{Receiver, never, select_biased};
 
 use super::Intake;
-use crate::cluster::{Cluster, Decision, Event, Inquiry, Line, News, Poll};
 
 /// All that one request waits for NATS and for other nodes.
 const PATIENCE: Duration = Duration::from_millis(900);

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use capcast_access::Publisher;
 use capcast_alerts::{Draft, Novelty, Policy, Publication, prepare_again};
+use capcast_cluster::{Decision, Envelope, Event, News};
 use capcast_model::refusal::{AlertFault, Refusal};
 use capcast_model::time::{MINUTE, Moment};
 use capcast_monitoring::audit::Entry;
@@ -16,7 +17,6 @@ use capcast_shard::mail::{Mail, Mailbox};
 use rayon::prelude::*;
 
 use super::Intake;
-use crate::cluster::{Decision, Envelope, Event, News};
 
 impl Intake {
     pub(super) fn take_news(&mut self, news: News) {

@@ -2,6 +2,7 @@
 
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
+use capcast_cluster::Decision;
 use capcast_model::alert::Fingerprint;
 use capcast_model::refusal::Unable;
 use capcast_protocol::cap::MessageType;
@@ -12,7 +13,6 @@ use super::alerts::find;
 use super::login::{Operator, Principal};
 use super::{Answer, Api, Json, Shared};
 use crate::admin::Problem;
-use crate::cluster::Decision;
 use crate::intake;
 use crate::intake::{Intake, Summary};
 

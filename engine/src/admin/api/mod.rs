@@ -21,6 +21,7 @@ use axum::routing::{get, post};
 use axum::{Router, middleware};
 use capcast_alerts::Policy;
 use capcast_clock::Clock;
+use capcast_cluster::Cluster;
 use capcast_model::quota::Quotas;
 use capcast_model::survey::{Findings, Question};
 use capcast_model::{Live, limits};
@@ -37,7 +38,6 @@ use tokio::sync::Semaphore;
 
 use super::{Problem, Readiness, Settings};
 use crate::background::Workers;
-use crate::cluster::Cluster;
 use crate::intake::{Desk, Intake, OverdueSentences};
 use crate::views;
 

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use capcast_clock::Clock;
+use capcast_cluster::Cluster;
 use capcast_model::alert::{Body, Channel, Fingerprint, PreparedAlert};
 use capcast_model::limits;
 use capcast_monitoring::metrics::METRICS;
@@ -22,7 +23,6 @@ use tokio_xmpp::minidom::rxml::{Namespace, NcName};
 use tokio_xmpp::minidom::{Element, Node};
 
 use super::Listings;
-use crate::cluster::Cluster;
 
 const PUBSUB: &str = "http://jabber.org/protocol/pubsub";
 const DISCOVERY: &str = "http://jabber.org/protocol/disco#items";

@@ -23,10 +23,10 @@ use serde::de::DeserializeOwned;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::{timeout, timeout_at};
 
-use super::bus::Stream;
-use super::events::Request;
-use super::wire::{Call, Copies, MemberId, decode, encode};
-use super::{Cluster, bus};
+use crate::bus::Stream;
+use crate::events::Request;
+use crate::wire::{Call, Copies, MemberId, decode, encode};
+use crate::{Cluster, bus};
 
 /// How long a refresh waits for the other nodes.
 const VISIT_PATIENCE: Duration = Duration::from_millis(700);
@@ -84,7 +84,7 @@ impl Cluster {
         }
     }
 
-    pub(super) async fn ring(&self, sequence: u64) {
+    pub(crate) async fn ring(&self, sequence: u64) {
         self.tell(EVERYONE, &encode(&Call::Bell(sequence))).await;
     }
 
@@ -135,7 +135,7 @@ impl Cluster {
         (all, silent)
     }
 
-    pub(super) async fn serve_calls(self: Arc<Self>, note_use: impl Fn(Use)) -> Result<()> {
+    pub(crate) async fn serve_calls(self: Arc<Self>, note_use: impl Fn(Use)) -> Result<()> {
         let (client, room) = (&self.bus.client, Arc::new(Semaphore::new(limits::CALLS)));
         let mut calls = select(
             client.subscribe(subject_of(self.presence.mark)).await?,
@@ -205,7 +205,7 @@ impl Cluster {
         }
     }
 
-    pub(super) async fn pass_notes(self: Arc<Self>, mut notes: mpsc::Receiver<Note>) {
+    pub(crate) async fn pass_notes(self: Arc<Self>, mut notes: mpsc::Receiver<Note>) {
         let mut batch = Vec::new();
         while notes.recv_many(&mut batch, limits::QUEUED_NOTES).await > 0 {
             let (mut answers, mut uses) = (Vec::new(), Vec::new());
@@ -236,7 +236,7 @@ impl Cluster {
         }
     }
 
-    pub(super) async fn receive_visitors(self: Arc<Self>, mut visitors: mpsc::Receiver<Visitor>) {
+    pub(crate) async fn receive_visitors(self: Arc<Self>, mut visitors: mpsc::Receiver<Visitor>) {
         let room = Arc::new(Semaphore::new(limits::CALLS / 4));
         loop {
             let (permit, mut batch) = (Arc::clone(&room).acquire_owned().await, Vec::new());

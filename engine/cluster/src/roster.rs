@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use capcast_model::time::Time;
 
-use super::wire::{Estate, MemberId, Phase, Status};
+use crate::wire::{Estate, MemberId, Phase, Status};
 
 /// Heartbeats come once a second.
 const MISSED_WHEN_GONE: u32 = 5;

@@ -15,16 +15,16 @@ use capcast_notifier::GAP;
 use capcast_records::Replicated;
 use tokio::sync::{mpsc, oneshot};
 
-use super::Cluster;
-use super::bus::{MESSAGE_BYTES, Stream};
-use super::heartbeat::topic;
-use super::wire::{Event, encode};
+use crate::Cluster;
+use crate::bus::{MESSAGE_BYTES, Stream};
+use crate::heartbeat::topic;
+use crate::wire::{Event, encode};
 
 /// How long changes wait for company.
 const GATHERING: Duration = Duration::from_millis(50);
 const RETRY_INTERVAL: Duration = Duration::from_millis(200);
 
-pub(super) enum Entry {
+pub(crate) enum Entry {
     Change(Replicated),
     /// Is answered when NATS has all that came before.
     Drain(oneshot::Sender<()>),
@@ -46,7 +46,7 @@ struct State {
 }
 
 impl Mirror {
-    pub(super) fn new(clock: Clock) -> (Self, mpsc::UnboundedReceiver<Entry>) {
+    pub(crate) fn new(clock: Clock) -> (Self, mpsc::UnboundedReceiver<Entry>) {
         let (entries, receiver) = mpsc::unbounded_channel();
         (Self { entries, state: Arc::default(), clock }, receiver)
     }
@@ -67,17 +67,17 @@ impl Mirror {
     }
 
     /// Returns once NATS has all that was pushed before.
-    pub(super) async fn drain(&self) -> Result<()> {
+    pub(crate) async fn drain(&self) -> Result<()> {
         let (done, is_done) = oneshot::channel();
         drop(self.entries.send(Entry::Drain(done)));
         Ok(is_done.await?)
     }
 
-    pub(super) fn distrust(&self) {
+    pub(crate) fn distrust(&self) {
         self.state.is_faithful.store(false, Relaxed);
     }
 
-    pub(super) fn was_sending(&self, now: Time) -> bool {
+    pub(crate) fn was_sending(&self, now: Time) -> bool {
         now.0 < self.state.quiet_at.load(Relaxed)
     }
 }

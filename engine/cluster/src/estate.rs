@@ -16,10 +16,10 @@ use capcast_shard::mail::Mail;
 use foldhash::HashMap;
 use tokio::sync::oneshot;
 
-use super::bus::{Message, Stream};
-use super::heartbeat::topic;
-use super::wire::{MemberId, Phase, decode, encode};
-use super::{Cluster, heartbeat};
+use crate::bus::{Message, Stream};
+use crate::heartbeat::topic;
+use crate::wire::{MemberId, Phase, decode, encode};
+use crate::{Cluster, heartbeat};
 
 /// If this fails, the next heartbeat begins it again.
 pub async fn inherit(cluster: Arc<Cluster>, member: MemberId, share: usize, estate: u64) {

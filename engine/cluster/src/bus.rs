@@ -16,7 +16,7 @@ use async_nats::{Client, ConnectOptions};
 use bytes::Bytes;
 use futures_util::StreamExt;
 
-use super::Settings;
+use crate::Settings;
 
 pub const TIMEOUT: Duration = Duration::from_millis(1500);
 /// Leaves room for base 64 within NATS's default `max_payload`. Anything larger goes in parts.

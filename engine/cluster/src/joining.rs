@@ -19,12 +19,12 @@ use tokio::runtime::Handle;
 use tokio::sync::{mpsc, watch};
 use tokio::time::{sleep, timeout};
 
-use super::bus::{Bus, Stream};
-use super::calls::{Note, Visitor};
-use super::events::{Follower, Request};
-use super::roster::Roster;
-use super::wire::{MemberId, Phase};
-use super::{Cluster, Inquiry, Mirror, News, Settings, UNPOISONED, events, heartbeat, mirror};
+use crate::bus::{Bus, Stream};
+use crate::calls::{Note, Visitor};
+use crate::events::{Follower, Request};
+use crate::roster::Roster;
+use crate::wire::{MemberId, Phase};
+use crate::{Cluster, Inquiry, Mirror, News, Settings, UNPOISONED, events, heartbeat, mirror};
 
 /// A node that has never been a member cannot start without NATS. One that has goes on alone.
 const FIRST_PATIENCE: Duration = Duration::from_secs(30);
@@ -151,7 +151,7 @@ async fn enrol(
 /// With a mark that no other member has.
 async fn unused_id(bus: &Bus) -> Result<MemberId> {
     let mut marks = vec![0];
-    let note = |message: super::bus::Message| {
+    let note = |message: crate::bus::Message| {
         marks.extend(heartbeat::parse_topic(&message.topic).map(|(_, id, _)| id as NodeMark));
         ControlFlow::Continue(())
     };

@@ -12,9 +12,9 @@ use crossbeam_channel::{Sender, TrySendError};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
-use super::bus::{Bus, Message, Stream};
-use super::wire::{Charter, Envelope, Event, decode, encode};
-use super::{Cluster, bus};
+use crate::bus::{Bus, Message, Stream};
+use crate::wire::{Charter, Envelope, Event, decode, encode};
+use crate::{Cluster, bus};
 
 /// A bell may get lost, so the stream is looked at this often without one.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);

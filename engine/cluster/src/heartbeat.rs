@@ -14,10 +14,10 @@ use foldhash::HashMap;
 use tokio::task::JoinHandle;
 use tokio::time::{MissedTickBehavior, interval};
 
-use super::bus::{Message, Stream};
-use super::roster::Duty;
-use super::wire::{Estate, MemberId, Phase, Status, decode, encode};
-use super::{Cluster, estate};
+use crate::bus::{Message, Stream};
+use crate::roster::Duty;
+use crate::wire::{Estate, MemberId, Phase, Status, decode, encode};
+use crate::{Cluster, estate};
 
 pub const INTERVAL: u64 = SECOND;
 /// A member that has been succeeded is listed for this long.
@@ -66,7 +66,7 @@ pub async fn run(cluster: Arc<Cluster>) {
 
 impl Cluster {
     /// One at a time, so that none is stored after the last.
-    pub(super) async fn announce(&self) -> Result<u64> {
+    pub(crate) async fn announce(&self) -> Result<u64> {
         let _turn = self.announcing.lock().await;
         let now = self.clock.moment();
         let alerts: Vec<_> = self
