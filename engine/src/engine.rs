@@ -10,6 +10,7 @@ use anyhow::Result;
 use capcast_access::{Authenticator, Proof};
 use capcast_clock::Clock;
 use capcast_cluster::Cluster;
+use capcast_intake::{Desk, Intake, Surroundings};
 use capcast_model::keys::Key;
 use capcast_model::limits;
 use capcast_model::quota::Quotas;
@@ -26,7 +27,6 @@ use crate::admin::{Api, Readiness, Site, Stage};
 use crate::background::Background;
 use crate::config::{Config, LivePolicy, Policy, Settings};
 use crate::gateway::{Listings, Shelf};
-use crate::intake::{Desk, Intake, Surroundings};
 use crate::relay::Relays;
 use crate::sensors::Sensors;
 use crate::{admin, config, gateway, gauges, secrets};
@@ -90,7 +90,7 @@ impl Engine {
         let (mailboxes, inboxes): (Vec<_>, Vec<_>) =
             sockets.iter().map(|_| mail::channel()).collect::<Result<_, _>>()?;
         let (failed, failures) = crossbeam_channel::bounded(1);
-        let (background, shelf) =
+        let (background, mut shelf) =
             (Background::start(Watch(failed.clone(), "background"))?, Shelf::default());
         let (runtime, clock, (desk, jobs)) =
             (background.runtime.clone(), Clock::start(), Desk::new());
@@ -185,7 +185,7 @@ impl Engine {
             shards,
             store: store.clone(),
             audit,
-            shelf,
+            follower: Box::new(move |changes| shelf.follow(changes)),
             proxies: Arc::clone(&engine.policy.proxies),
             overdue: Arc::clone(&api.overdue),
             couriers,

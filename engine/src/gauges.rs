@@ -3,6 +3,7 @@
 use std::sync::Weak;
 use std::time::Duration;
 
+use capcast_intake::Desk;
 use capcast_monitoring::metrics::METRICS;
 use capcast_monitoring::outages;
 use capcast_monitoring::outages::Role;
@@ -10,7 +11,6 @@ use capcast_shard::Shared;
 use capcast_shard::mail::Mailbox;
 use strum::VariantArray;
 
-use crate::intake::Desk;
 use crate::sensors::Sensors;
 
 pub async fn watch(shared: Weak<Shared>, sensors: Weak<Sensors>, desk: Desk) {

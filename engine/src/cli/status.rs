@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use base64::Engine;
 use capcast_client::options::Login;
+use capcast_intake::Summary;
 use capcast_model::alert::Channel;
 use capcast_model::delivery::{Owed, Percentiles, Shortfall, Totals};
 use capcast_protocol::text::printable;
@@ -17,7 +18,6 @@ use super::say;
 use super::sheet::Sheet;
 use crate::admin::Problem;
 use crate::admin::api::{Listing, Status};
-use crate::intake::Summary;
 use crate::views;
 
 const PATIENCE: Duration = Duration::from_secs(15);

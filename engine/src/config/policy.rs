@@ -13,7 +13,7 @@ use rustls::ServerConfig;
 
 use crate::gateway::{Directory, Xmpp};
 use crate::relay::Relay;
-use crate::{admin, intake, sensors};
+use crate::{admin, sensors};
 
 #[derive(Default)]
 pub struct Policy {
@@ -36,7 +36,7 @@ pub struct Policy {
 pub struct LivePolicy {
     pub access: Live<capcast_access::Policy>,
     pub alerts: Live<capcast_alerts::Policy>,
-    pub reports: Live<intake::ReportRules>,
+    pub reports: Live<capcast_intake::ReportRules>,
     pub notifier: Live<capcast_notifier::Policy>,
     pub proxies: Arc<capcast_notifier::Proxies>,
     pub sip_tls: Live<Option<capcast_shard::Tls>>,
@@ -66,7 +66,7 @@ impl LivePolicy {
         );
         set(
             &self.reports,
-            intake::ReportRules {
+            capcast_intake::ReportRules {
                 has_webhook: sensors.webhook.is_some(),
                 escalate_from: sensors.escalation.as_ref().map(|rule| rule.severity),
                 accounts,

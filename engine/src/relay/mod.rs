@@ -14,14 +14,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use capcast_alerts::{Draft, Novelty, Policy, prepare};
 use capcast_client::Watch;
+use capcast_intake::Desk;
 use capcast_model::Live;
 use capcast_model::alert::Fingerprint;
 use capcast_model::refusal::{AlertFault, Guard, Refusal};
 use capcast_monitoring::metrics::METRICS;
 pub use feed::Feed;
 pub use fetch::{Fetcher, is_protected};
-
-use crate::intake::Desk;
 
 pub struct Relay {
     pub name: String,

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use capcast_intake::{Dispatch, Errand};
 use capcast_model::alert::AlertId;
 use capcast_model::limits;
 use capcast_model::refusal::RoutingFault;
@@ -23,7 +24,6 @@ use tokio::task::JoinHandle;
 use super::routing::answering_points;
 use super::views::ReportView;
 use super::{Office, proxy, responses};
-use crate::intake::{Dispatch, Errand};
 
 const OVERDUE: Duration = Duration::from_secs(3);
 const FIRST_PAUSE: Duration = Duration::from_secs(1);

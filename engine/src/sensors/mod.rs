@@ -15,6 +15,7 @@ use std::sync::{Arc, Mutex};
 
 use capcast_alerts::Policy;
 use capcast_clock::Clock;
+use capcast_intake::{Desk, Dispatch};
 use capcast_model::keys::Key;
 use capcast_model::refusal::Refusal;
 use capcast_model::time::{SECOND, Time};
@@ -34,7 +35,6 @@ use tokio::sync::{Semaphore, mpsc};
 pub use views::IncidentView;
 
 use crate::gateway::Directory;
-use crate::intake::{Desk, Dispatch};
 use crate::relay::Fetcher;
 
 #[derive(Default)]

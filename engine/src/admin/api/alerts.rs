@@ -3,6 +3,7 @@
 use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use capcast_alerts::{Draft, prepare_again};
+use capcast_intake::Summary;
 use capcast_model::alert::{Channel, Fingerprint};
 use capcast_model::delivery::Verdict;
 use capcast_model::refusal::{Refusal, Unable};
@@ -16,8 +17,6 @@ use super::decisions::Action;
 use super::login::{Operator, Principal};
 use super::{Answer, Api, Json, Shared, page_size};
 use crate::admin::Problem;
-use crate::intake;
-use crate::intake::Summary;
 use crate::views::{Reading, Shape};
 
 #[derive(Deserialize, IntoParams)]
@@ -101,7 +100,7 @@ fn no_longer_kept() -> Problem {
 
 /// Someone else's alert is as unknown to a publisher as none.
 pub(super) fn find(
-    intake: &mut intake::Intake,
+    intake: &mut capcast_intake::Intake,
     principal: &Principal,
     id: &str,
 ) -> Result<Summary, Problem> {
@@ -189,14 +188,14 @@ pub async fn why(
     Query(inquiry): Query<Inquiry>,
 ) -> Answer {
     let summary = api.summary(&operator, id).await?;
-    if summary.state == intake::State::Held {
+    if summary.state == capcast_intake::State::Held {
         return Err(Problem::new(
             StatusCode::CONFLICT,
             "nobody has got this alert, since it is held",
         ));
     }
     let alert = summary.is_kept.then_some(summary.id).ok_or_else(no_longer_kept)?;
-    let entry = move |intake: &mut intake::Intake| {
+    let entry = move |intake: &mut capcast_intake::Intake| {
         intake.record(&Entry {
             event: "explained",
             id: Some(alert),

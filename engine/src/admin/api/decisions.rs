@@ -3,6 +3,7 @@
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use capcast_cluster::Decision;
+use capcast_intake::{Intake, Summary};
 use capcast_model::alert::Fingerprint;
 use capcast_model::refusal::Unable;
 use capcast_protocol::cap::MessageType;
@@ -13,8 +14,6 @@ use super::alerts::find;
 use super::login::{Operator, Principal};
 use super::{Answer, Api, Json, Shared};
 use crate::admin::Problem;
-use crate::intake;
-use crate::intake::{Intake, Summary};
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -75,7 +74,7 @@ impl Action {
     }
 
     fn obstacle(self, alert: &Summary) -> Option<&'static str> {
-        use intake::State::{Ended, Held, Stopped, Superseded};
+        use capcast_intake::State::{Ended, Held, Stopped, Superseded};
         let is_cancel = alert.message_type == MessageType::Cancel.as_str();
         Some(match (self, alert.state) {
             (Self::Release | Self::Reject, Held) => return None,

@@ -22,6 +22,7 @@ use axum::{Router, middleware};
 use capcast_alerts::Policy;
 use capcast_clock::Clock;
 use capcast_cluster::Cluster;
+use capcast_intake::{Desk, Intake, OverdueSentences};
 use capcast_model::quota::Quotas;
 use capcast_model::survey::{Findings, Question};
 use capcast_model::{Live, limits};
@@ -38,7 +39,6 @@ use tokio::sync::Semaphore;
 
 use super::{Problem, Readiness, Settings};
 use crate::background::Workers;
-use crate::intake::{Desk, Intake, OverdueSentences};
 use crate::views;
 
 pub struct Api {

@@ -15,11 +15,11 @@ use capcast_shard::mail::{Submission, checked};
 use capcast_shard::transactions::RequestId;
 use rayon::prelude::*;
 
-use super::accept::Drafts;
-use super::{Intake, Terms};
+use crate::accept::Drafts;
+use crate::{Intake, Terms};
 
 impl Intake {
-    pub(super) fn publish(&mut self, batch: Vec<Submission<Proof>>) {
+    pub(crate) fn publish(&mut self, batch: Vec<Submission<Proof>>) {
         let (now, policy) = (self.around.clock.now(), self.around.policy.load_full());
         let started = std::time::Instant::now();
         let fresh: Vec<_> = (batch.iter())

@@ -16,16 +16,16 @@ use capcast_records::{PublicationRecord, ReportRecord};
 use capcast_shard::mail::{Mail, Mailbox};
 use rayon::prelude::*;
 
-use super::Intake;
+use crate::Intake;
 
 impl Intake {
-    pub(super) fn take_news(&mut self, news: News) {
+    pub(crate) fn take_news(&mut self, news: News) {
         self.apply(news);
         self.commit();
     }
 
     /// Claims go first, so that a node which has been away sends nothing to those whom it has lost.
-    pub(super) fn apply(&mut self, News { mut envelopes, generation, cursor, applied }: News) {
+    pub(crate) fn apply(&mut self, News { mut envelopes, generation, cursor, applied }: News) {
         let Some(sharing) = &mut self.sharing else { return };
         let (own_id, seen) = (
             sharing.record.id,

@@ -18,7 +18,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Intake;
+use crate::Intake;
 
 #[derive(Default)]
 pub struct Overview {
@@ -227,7 +227,7 @@ impl Intake {
     }
 
     /// Before the registry's sweep.
-    pub(super) fn tend_overview(&mut self, now: Time) {
+    pub(crate) fn tend_overview(&mut self, now: Time) {
         let leaving = self
             .warnings()
             .filter(|(_, record, posting)| now >= posting.remove_at.min(record.forget_at));

@@ -7,7 +7,7 @@ use capcast_model::refusal::{Refusal, Unable};
 use capcast_monitoring::audit::Entry;
 use capcast_records::{Source, Table};
 
-use super::Intake;
+use crate::Intake;
 
 impl Intake {
     /// After [`catch_up`](Self::catch_up). Gives what the operator should be told besides.
@@ -32,7 +32,7 @@ impl Intake {
     }
 
     /// The part of a decision that every node makes.
-    pub(super) fn carry_out(&mut self, operator: &str, decision: &Decision) -> Result<(), Unable> {
+    pub(crate) fn carry_out(&mut self, operator: &str, decision: &Decision) -> Result<(), Unable> {
         let entry = |event| Entry { event, operator: Some(operator), ..Entry::default() };
         match *decision {
             Decision::Release(id) | Decision::Reject(id) if !self.held.0.contains_key(&id) => {

@@ -27,7 +27,7 @@ use capcast_alerts::{Policy, Posting, Publications, Registry};
 use capcast_clock::Clock;
 use capcast_cluster::Line;
 use capcast_model::Live;
-use capcast_model::alert::{AlertId, Resumption};
+use capcast_model::alert::{AlertId, Bulletin, Resumption};
 use capcast_model::delivery::Totals;
 use capcast_model::reply::{CUT_OFF, NOT_STORED};
 use capcast_model::time::{SECOND, Time};
@@ -51,10 +51,11 @@ pub use shortfalls::OverdueSentences;
 use shortfalls::Shortfalls;
 use storing::Storing;
 
-use crate::gateway::Shelf;
-
 const BATCH: usize = 64;
 const SWEEP_INTERVAL: u64 = 2 * SECOND;
+
+/// Is told of each change to the alerts, just after the shards.
+pub type Follower = Box<dyn FnMut(&[Bulletin]) + Send>;
 
 /// What the intake works with.
 pub struct Surroundings {
@@ -65,7 +66,7 @@ pub struct Surroundings {
     pub shards: Vec<Mailbox>,
     pub store: Store,
     pub audit: Audit,
-    pub shelf: Shelf,
+    pub follower: Follower,
     pub proxies: Arc<Proxies>,
     pub overdue: OverdueSentences,
     pub couriers: tokio::sync::mpsc::Sender<Dispatch>,
@@ -120,7 +121,7 @@ impl Intake {
             Registry::restore(now, saved, &around.policy.load(), &locate)?;
         let publications = Publications::restore(now, saved, &mut registry)?;
         resumption.after.extend(registry.take_bulletins());
-        around.shelf.follow(resumption.before.iter().chain(&resumption.after));
+        (around.follower)(&[&resumption.before[..], &resumption.after].concat());
         let (held, guards) = (Held::restore(saved)?, guards::State::restore(saved)?);
         let sharing = line.map(|line| Sharing::restore(line, saved, &resumption)).transpose()?;
         let (overview, recent, writes, storing) = Default::default();
@@ -237,7 +238,7 @@ impl Intake {
                 .shards
                 .iter()
                 .for_each(|shard| shard.send(Mail::Bulletins(Arc::clone(&bulletins))));
-            self.around.shelf.follow(bulletins.iter());
+            (self.around.follower)(&bulletins);
             self.sharing.iter().for_each(|sharing| sharing.cluster().follow(bulletins.iter()));
         }
         Kept { is_stored, is_shared: self.finish_sharing(sharing) }

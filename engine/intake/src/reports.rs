@@ -15,8 +15,8 @@ use capcast_protocol::limits::REFERENCES;
 use capcast_protocol::pidf::Pidf;
 use capcast_records::{ReportRecord, key_record};
 
-use super::incidents::dispatches;
-use super::{Errand, Intake};
+use crate::incidents::dispatches;
+use crate::{Errand, Intake};
 
 /// How long an account that subscribes later is still sent a report.
 const OFFER: u64 = 10 * MINUTE;
@@ -141,7 +141,7 @@ impl Intake {
     }
 
     /// An Update or Cancel that references nothing ends its incidents' earlier reports.
-    pub(super) fn follow_incidents(&self, Draft { alert, .. }: &mut Draft, incidents: &[String]) {
+    pub(crate) fn follow_incidents(&self, Draft { alert, .. }: &mut Draft, incidents: &[String]) {
         if alert.supersedes() && alert.references.is_empty() {
             let earlier = self.incidents.earlier(&alert.key.sender, incidents);
             alert.references =
@@ -149,7 +149,7 @@ impl Intake {
         }
     }
 
-    pub(super) fn keep_report(
+    pub(crate) fn keep_report(
         &mut self,
         now: Moment,
         publisher: &Publisher,

@@ -10,8 +10,8 @@ use capcast_monitoring::audit::Entry;
 use capcast_protocol::cap::Remarks;
 use capcast_protocol::text::excerpt;
 
-use super::Intake;
-use super::guards::Taken;
+use crate::Intake;
+use crate::guards::Taken;
 
 pub type Drafts = Vec<Result<Draft, AlertFault>>;
 
@@ -84,19 +84,19 @@ impl Intake {
         Ok(reply)
     }
 
-    pub(super) fn record_refusal(&mut self, publisher: &Publisher, refusal: &Refusal) {
+    pub(crate) fn record_refusal(&mut self, publisher: &Publisher, refusal: &Refusal) {
         self.around.audit.record(&refused(publisher, refusal));
     }
 
     /// Offers alerts under a publication whose tag nobody is told.
-    pub(super) fn publish_until(&mut self, publisher: &Publisher, alerts: Vec<AlertId>, end: Time) {
+    pub(crate) fn publish_until(&mut self, publisher: &Publisher, alerts: Vec<AlertId>, end: Time) {
         let publication =
             Publication { publisher: publisher.name().to_owned(), alerts, end, until: end };
         self.publications.replace(self.around.clock.now(), None, publication, &mut self.registry);
     }
 
     /// Nothing is stored or sent until the next commit.
-    pub(super) fn accept(
+    pub(crate) fn accept(
         &mut self,
         publisher: &Publisher,
         terms: Terms,

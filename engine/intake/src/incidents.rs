@@ -9,7 +9,7 @@ use capcast_protocol::cap::{Alert, list_items};
 use capcast_protocol::location::Location;
 use capcast_records::{ReportRecord, Saved, Table, Write, key_record, leading};
 
-use super::Dispatch;
+use crate::Dispatch;
 
 /// An index into [`ReportRecord::owes`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -136,7 +136,7 @@ impl Incidents {
     }
 }
 
-pub(super) fn dispatches(report: &ReportRecord, id: AlertId) -> impl Iterator<Item = Dispatch> {
+pub(crate) fn dispatches(report: &ReportRecord, id: AlertId) -> impl Iterator<Item = Dispatch> {
     let owed = [Errand::Webhook, Errand::Escalation]
         .into_iter()
         .filter(|&errand| report.owes[errand as usize]);

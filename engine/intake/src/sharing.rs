@@ -17,7 +17,7 @@ use capcast_records::{MemberRecord, PublicationRecord, Saved, Source, Table, lea
 use capcast_shard::questions::Counting;
 use crossbeam_channel::{Receiver, never, select_biased};
 
-use super::Intake;
+use crate::Intake;
 
 /// All that one request waits for NATS and for other nodes.
 const PATIENCE: Duration = Duration::from_millis(900);
@@ -87,7 +87,7 @@ impl Sharing {
 
 impl Intake {
     /// Has the other nodes told, with the next commit.
-    pub(super) fn share(&mut self, event: impl FnOnce(&Self) -> Event) {
+    pub(crate) fn share(&mut self, event: impl FnOnce(&Self) -> Event) {
         let event = self.sharing.is_some().then(|| event(self));
         self.sharing.iter_mut().zip(event).for_each(|(sharing, event)| sharing.events.push(event));
     }
@@ -105,12 +105,12 @@ impl Intake {
         news.try_iter().for_each(|news| self.apply(news));
     }
 
-    pub(super) fn postponed_news(&mut self) -> Option<News> {
+    pub(crate) fn postponed_news(&mut self) -> Option<News> {
         self.sharing.as_mut()?.postponed.pop_front()
     }
 
     /// Gives what will say that NATS has it all, if there was anything.
-    pub(super) fn begin_sharing(&mut self) -> Option<Option<Receiver<()>>> {
+    pub(crate) fn begin_sharing(&mut self) -> Option<Option<Receiver<()>>> {
         let sharing = self.sharing.as_mut()?;
         let shared = sharing.cluster().last_shared();
         while let Some((serial, _)) = sharing.outbox.pop_front_if(|(serial, _)| *serial <= shared) {
@@ -137,7 +137,7 @@ impl Intake {
         Some(sharing.cluster().share(sharing.serial, bytes))
     }
 
-    pub(super) fn finish_sharing(&mut self, begun: Option<Option<Receiver<()>>>) -> bool {
+    pub(crate) fn finish_sharing(&mut self, begun: Option<Option<Receiver<()>>>) -> bool {
         match begun {
             Some(done) => done.is_some_and(|done| self.wait_for_nats(&done)),
             None => self
@@ -166,7 +166,7 @@ impl Intake {
 
     /// Meanwhile it answers other nodes, which may be waiting for this one in just the same way, and
     /// sets news aside, since what is awaited may come after them.
-    pub(super) fn wait<T>(&mut self, answer: &Receiver<T>, deadline: Instant) -> Option<T> {
+    pub(crate) fn wait<T>(&mut self, answer: &Receiver<T>, deadline: Instant) -> Option<T> {
         let (mut news, inquiries) =
             self.sharing.as_ref().map_or((never(), never()), Sharing::channels);
         loop {
@@ -187,7 +187,7 @@ impl Intake {
     }
 
     /// Counts for another node.
-    pub(super) fn answer(&mut self, Inquiry { source, answer }: Inquiry) {
+    pub(crate) fn answer(&mut self, Inquiry { source, answer }: Inquiry) {
         let policy = self.around.policy.load_full();
         let Some(publisher) = policy.publisher(&source.publisher) else { return };
         let Ok(mut draft) = prepare_again(source, None, &policy) else { return };
@@ -198,12 +198,12 @@ impl Intake {
         }
     }
 
-    pub(super) fn ask_for_counts(&self, draft: &Draft) -> Option<Receiver<Poll>> {
+    pub(crate) fn ask_for_counts(&self, draft: &Draft) -> Option<Receiver<Poll>> {
         Some(self.sharing.as_ref()?.cluster().count(draft.source.clone()))
     }
 
     /// Nodes that do not answer are taken to have the same share of recipients as those that do.
-    pub(super) fn await_counts(
+    pub(crate) fn await_counts(
         &mut self,
         answers: &Receiver<Poll>,
         own: u64,
@@ -234,7 +234,7 @@ impl Intake {
     }
 
     /// On all nodes.
-    pub(super) fn progress(&self, alert: &PreparedAlert) -> Progress {
+    pub(crate) fn progress(&self, alert: &PreparedAlert) -> Progress {
         let mut progress = alert.tally.progress();
         self.sharing
             .iter()
@@ -242,7 +242,7 @@ impl Intake {
         progress
     }
 
-    pub(super) fn publication_event(
+    pub(crate) fn publication_event(
         &self,
         tag: EntityTag,
         record: Option<PublicationRecord>,
@@ -256,7 +256,7 @@ impl Intake {
         )
     }
 
-    pub(super) fn tend_sharing(&mut self, now: Moment) {
+    pub(crate) fn tend_sharing(&mut self, now: Moment) {
         let Some(sharing) = &mut self.sharing else { return };
         if now.time >= sharing.settling.1 && sharing.record.claims_cursor != sharing.record.cursor {
             let (settled, _) = std::mem::replace(

@@ -12,7 +12,7 @@ use capcast_model::time::{HOUR, Moment};
 use capcast_monitoring::audit::Entry;
 use capcast_records::{Bearing, HeldRecord, Saved, Table, key_record, leading, name_of};
 
-use super::Intake;
+use crate::Intake;
 
 pub struct Held(pub BTreeMap<Fingerprint, HeldRecord>);
 
@@ -30,7 +30,7 @@ impl Held {
 }
 
 impl Intake {
-    pub(super) fn hold(
+    pub(crate) fn hold(
         &mut self,
         now: Moment,
         draft: &Draft,
@@ -62,7 +62,7 @@ impl Intake {
         Ok(id)
     }
 
-    pub(super) fn keep_hold(&mut self, id: Fingerprint, record: HeldRecord) {
+    pub(crate) fn keep_hold(&mut self, id: Fingerprint, record: HeldRecord) {
         if let Some(publisher) = self.around.policy.load_full().publisher(&record.source.publisher)
         {
             self.withdraw_holds(publisher, &record.bearing);
@@ -73,7 +73,7 @@ impl Intake {
 
     /// What has been cancelled or updated is no longer for an operator to release. Nor is an Update
     /// of what has been cancelled, which would follow the all-clear.
-    pub(super) fn withdraw_holds(&mut self, publisher: &Publisher, by: &Bearing) {
+    pub(crate) fn withdraw_holds(&mut self, publisher: &Publisher, by: &Bearing) {
         let is_ended = |held: &HeldRecord| {
             let earlier = held.bearing.supersedes.iter().filter(|_| by.is_cancel);
             publisher.speaks_for(&held.key[0])
@@ -85,7 +85,7 @@ impl Intake {
     }
 
     /// Ends a hold, and records why.
-    pub(super) fn end_hold(
+    pub(crate) fn end_hold(
         &mut self,
         id: Fingerprint,
         event: &'static str,
@@ -104,7 +104,7 @@ impl Intake {
         });
     }
 
-    pub(super) fn drop_lapsed_holds(&mut self, now: Moment) {
+    pub(crate) fn drop_lapsed_holds(&mut self, now: Moment) {
         let lapsed = self
             .held
             .0

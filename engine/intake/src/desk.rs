@@ -7,7 +7,7 @@ use capcast_model::refusal::Refusal;
 use crossbeam_channel::{Receiver, Sender};
 use tokio::sync::oneshot;
 
-use super::Intake;
+use crate::Intake;
 
 const BUSY: Refusal = Refusal::Busy("the engine is busy or stopping");
 

@@ -14,7 +14,7 @@ use capcast_monitoring::audit::Entry;
 use capcast_monitoring::metrics::METRICS;
 use foldhash::HashMap;
 
-use super::Intake;
+use crate::Intake;
 
 /// For the status: where subscribers are overdue, as the intake last found.
 pub type OverdueSentences = Arc<arc_swap::ArcSwap<Vec<String>>>;
@@ -32,7 +32,7 @@ struct Seen {
 
 impl Intake {
     /// On all nodes.
-    pub(super) fn shortfall(&self, alert: &PreparedAlert) -> Shortfall {
+    pub(crate) fn shortfall(&self, alert: &PreparedAlert) -> Shortfall {
         let mut shortfall = alert.tally.shortfall();
         if let Some(sharing) = &self.sharing {
             sharing.cluster().add_shortfall(alert.fingerprint, &mut shortfall);
@@ -41,7 +41,7 @@ impl Intake {
     }
 
     /// Before the registry's sweep.
-    pub(super) fn report_shortfalls(&mut self, now: Time) {
+    pub(crate) fn report_shortfalls(&mut self, now: Time) {
         let (mut earlier, mut here) = (std::mem::take(&mut self.shortfalls.0), Vec::new());
         for (key, record, posting) in self.registry.posted() {
             let (alert, before) =
@@ -117,7 +117,7 @@ impl Intake {
     }
 
     /// For the publisher of these alerts.
-    pub(super) fn delivery_warnings(&self, now: Time, alerts: &[AlertId]) -> Vec<String> {
+    pub(crate) fn delivery_warnings(&self, now: Time, alerts: &[AlertId]) -> Vec<String> {
         let postings =
             alerts.iter().filter_map(|&id| self.registry.posting(self.registry.fingerprint(id)?));
         let (mut largest, mut overdue) = (0, 0);

@@ -14,7 +14,7 @@ use capcast_records::{Saved, Table};
 use capcast_shard::questions::Counting;
 use foldhash::HashMap;
 
-use super::{Intake, Terms};
+use crate::{Intake, Terms};
 
 const CENSUS_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -70,7 +70,7 @@ pub enum Taken {
 
 impl Intake {
     /// Admits a draft, or holds it for approval.
-    pub(super) fn take(
+    pub(crate) fn take(
         &mut self,
         publisher: &Publisher,
         terms: Terms,
@@ -117,7 +117,7 @@ impl Intake {
     }
 
     /// A dry run: the refusals are those of the real thing, apart from the rate.
-    pub(super) fn rehearse(
+    pub(crate) fn rehearse(
         &mut self,
         publisher: &Publisher,
         mut draft: Draft,
@@ -138,7 +138,7 @@ impl Intake {
     }
 
     /// The checks that depend on neither the rate nor the crowd.
-    pub(super) fn screen_draft(
+    pub(crate) fn screen_draft(
         &self,
         publisher: &Publisher,
         draft: &Draft,
@@ -166,7 +166,7 @@ impl Intake {
         if draft.is_outside_jurisdiction { Err(Guard::Jurisdiction.into()) } else { Ok(novelty) }
     }
 
-    pub(super) fn check_suspension(&self, publisher: &Publisher) -> Result<(), Refusal> {
+    pub(crate) fn check_suspension(&self, publisher: &Publisher) -> Result<(), Refusal> {
         if self.guards.suspended.contains_key(publisher.name()) {
             Err(Guard::Suspended.into())
         } else {
@@ -174,7 +174,7 @@ impl Intake {
         }
     }
 
-    pub(super) fn count_within_limit(
+    pub(crate) fn count_within_limit(
         &mut self,
         publisher: &Publisher,
         draft: &mut Draft,
@@ -202,7 +202,7 @@ impl Intake {
     }
 
     /// Enters a draft that has passed the guards, here and on the other nodes.
-    pub(super) fn admit(
+    pub(crate) fn admit(
         &mut self,
         now: Moment,
         publisher: &Publisher,
