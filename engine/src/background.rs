@@ -1,10 +1,9 @@
 //! The one tokio thread, for all that is off the hot path: HTTP, sensors, XMPP and NATS.
 
-use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use tokio::runtime::{Builder, Handle};
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::oneshot;
 
 pub struct Background {
     pub runtime: Handle,
@@ -29,20 +28,5 @@ impl Background {
     pub fn stop(self) {
         drop(self.stop);
         let _ = self.thread.join();
-    }
-}
-
-/// A few threads for work that would hold this one up.
-pub struct Workers(Arc<Semaphore>);
-
-impl Workers {
-    pub fn new(count: usize) -> Self {
-        Self(Semaphore::new(count).into())
-    }
-
-    pub async fn run<T: Send + 'static>(&self, job: impl FnOnce() -> T + Send + 'static) -> T {
-        let permit = Arc::clone(&self.0).acquire_owned().await;
-        let done = tokio::task::spawn_blocking(move || (job(), permit).0).await;
-        done.expect("a job neither panics nor outlives the runtime")
     }
 }

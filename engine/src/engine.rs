@@ -23,10 +23,11 @@ use capcast_shard::{Plan, Shared, Sockets, mail};
 use capcast_store::{Folder, Store};
 use crossbeam_channel::{Receiver, Sender};
 
-use crate::admin::{Api, Readiness, Site, Stage};
+use crate::admin::Api;
 use crate::background::Background;
 use crate::config::{Config, LivePolicy, Policy, Settings};
 use crate::gateway::{Listings, Shelf};
+use crate::http::{self, Door, Readiness, Site, Stage};
 use crate::relay::Relays;
 use crate::sensors::Sensors;
 use crate::{admin, config, gateway, gauges, secrets};
@@ -82,11 +83,14 @@ impl Engine {
             Ok((transport, capcast_shard::bind(transport, address, &mut sockets)?))
         };
         let listeners = settings.listen.iter().map(bind).collect::<Result<_>>()?;
-        let site = |web: config::Web| {
-            anyhow::Ok(Site { socket: capcast_shard::bind_tcp(web.listen)?, has_tls: web.tls })
+        let mut live = LivePolicy::default();
+        live.replace(policy);
+        let site = |name, web: Option<config::Web>| {
+            let Some(web) = web else { return anyhow::Ok(None) };
+            let tls = web.tls.then(|| Arc::clone(&live.web_tls));
+            Ok(Some(Site { name, socket: capcast_shard::bind_tcp(web.listen)?, tls }))
         };
-        let (http, admin) =
-            (settings.http.map(site).transpose()?, settings.admin.map(site).transpose()?);
+        let (http, admin) = (site("public", settings.http)?, site("admin", settings.admin)?);
         let (mailboxes, inboxes): (Vec<_>, Vec<_>) =
             sockets.iter().map(|_| mail::channel()).collect::<Result<_, _>>()?;
         let (failed, failures) = crossbeam_channel::bounded(1);
@@ -100,7 +104,7 @@ impl Engine {
             admin: admin.as_ref().map(|site| site.socket.local_addr()).transpose()?,
             failures,
             failed,
-            policy: LivePolicy::default(),
+            policy: live,
             readiness: Readiness::default(),
             mailboxes,
             shared: None,
@@ -116,7 +120,7 @@ impl Engine {
         };
         // Dropped before the engine if starting fails, so that no thread waits for room in them.
         let inboxes = inboxes;
-        engine.policy.replace(policy);
+
         let quotas = Arc::new(Quotas::new(rand::random()));
         let audit = Audit::start(&settings.data_dir)?;
         let api = Arc::new(Api {
@@ -139,14 +143,17 @@ impl Engine {
             Arc::clone(&engine.policy.lost),
             (clock, Arc::clone(&quotas)),
             shelf.listings(),
+            engine.readiness.clone(),
         );
         let context = runtime.enter();
-        admin::listen(
-            (http, gateway),
-            (admin, Arc::clone(&api)),
-            &settings.trusted_proxies,
-            &engine.policy.web_tls,
-        )?;
+        for (site, routes, most_connections) in [
+            (http, gateway, limits::PUBLIC_CONNECTIONS),
+            (admin, admin::routes(Arc::clone(&api)), limits::ADMIN_CONNECTIONS),
+        ] {
+            let (quotas, trusted_proxies) = (Arc::clone(&quotas), settings.trusted_proxies.clone());
+            let door = Door { most_connections, quotas, trusted_proxies };
+            site.map(|site| http::serve(site, door, routes)).transpose()?;
+        }
         drop(context);
         let (couriers, dispatches) = tokio::sync::mpsc::channel(2 * limits::REPORTS);
         let sensors = Sensors::start(

@@ -12,6 +12,7 @@ mod config;
 mod engine;
 mod gateway;
 mod gauges;
+mod http;
 mod relay;
 mod secrets;
 mod sensors;

@@ -16,8 +16,8 @@ use url::Url;
 
 use super::say;
 use super::sheet::Sheet;
-use crate::admin::Problem;
 use crate::admin::api::{Listing, Status};
+use crate::http::Problem;
 use crate::views;
 
 const PATIENCE: Duration = Duration::from_secs(15);

@@ -20,7 +20,8 @@ use super::file::{File, Jid, Seconds, Service, SeverityName, SipUri, WebUrl};
 use super::first_repeat;
 use super::loader::Loader;
 use super::policy::Policy;
-use crate::relay::{Fetcher, Relay, Source};
+use crate::http::fetch::{Fetcher, is_protected};
+use crate::relay::{Relay, Source};
 use crate::sensors::{Allowance, Escalation, Rules};
 use crate::{gateway, relay, sensors};
 
@@ -146,10 +147,7 @@ impl Loader<'_> {
             });
         }
         if let Some(WebUrl(url)) = table.webhook {
-            ensure!(
-                relay::is_protected(&url),
-                "the webhook is told where sensors are, so it needs HTTPS"
-            );
+            ensure!(is_protected(&url), "the webhook is told where sensors are, so it needs HTTPS");
             let text = self
                 .password(table.webhook_secret, table.webhook_secret_file)?
                 .context("the webhook needs a webhook_secret or a webhook_secret_file")?;
@@ -241,7 +239,7 @@ impl Loader<'_> {
     fn feed(&self, entry: Feed, policy: &Policy) -> Result<Relay> {
         let (url, mut hosts) = (entry.url.0, entry.hosts);
         let allows_unprotected = is_signed(policy, &entry.publisher)? || entry.allow_unprotected;
-        ensure!(allows_unprotected || relay::is_protected(&url), UNPROTECTED);
+        ensure!(allows_unprotected || is_protected(&url), UNPROTECTED);
         hosts.0.push(url[Position::BeforeHost..Position::AfterPort].to_owned());
         let seconds = entry.interval.map_or(DEFAULT_INTERVAL, |seconds| seconds.0);
         ensure!(seconds > 0, "the interval must be at least 1s");

@@ -19,8 +19,8 @@ pub use lost::{Coverage, Directory, Peer, Provider};
 use tokio::sync::Semaphore;
 pub use xmpp::Xmpp;
 
-use crate::admin::{Caller, problem};
-use crate::background::Workers;
+use crate::http::readiness::{Readiness, await_readiness};
+use crate::http::{Caller, Workers, problem};
 
 pub struct Gateway {
     domain: Arc<str>,
@@ -39,6 +39,7 @@ pub fn routes(
     lost: Live<Option<Arc<Directory>>>,
     (clock, quotas): (Clock, Arc<Quotas>),
     listings: Listings,
+    readiness: Readiness,
 ) -> Router {
     let (workers, recursions) =
         (Workers::new(limits::HTTP_WORKERS), Semaphore::new(limits::LOST_RECURSIONS).into());
@@ -54,7 +55,8 @@ pub fn routes(
         recursions,
     });
     let guard = middleware::from_fn_with_state(Arc::clone(&gateway), limit_rate);
-    lost::routes().merge(feed::routes()).layer(guard).with_state(gateway)
+    let routes = lost::routes().merge(feed::routes()).layer(guard).with_state(gateway);
+    routes.layer(middleware::from_fn_with_state(readiness, await_readiness))
 }
 
 async fn limit_rate(

@@ -11,8 +11,8 @@ use capcast_protocol::limits::{ALERT_BYTES, FEED_BYTES};
 use capcast_protocol::text::excerpt;
 use foldhash::{HashMap, HashSet};
 
-use super::fetch::{Fetcher, Page};
 use super::{Fate, Inlet};
+use crate::http::fetch::{Fetcher, Page};
 
 /// Failures double the pause, up to these. A longer interval stays as it is.
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);

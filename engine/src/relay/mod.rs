@@ -5,7 +5,6 @@
 
 mod doubts;
 mod feed;
-mod fetch;
 mod links;
 mod upstream;
 
@@ -20,7 +19,6 @@ use capcast_model::alert::Fingerprint;
 use capcast_model::refusal::{AlertFault, Guard, Refusal};
 use capcast_monitoring::metrics::METRICS;
 pub use feed::Feed;
-pub use fetch::{Fetcher, is_protected};
 
 pub struct Relay {
     pub name: String,

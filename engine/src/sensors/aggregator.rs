@@ -24,7 +24,7 @@ use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 
 use super::{Office, Rules};
-use crate::relay::Fetcher;
+use crate::http::fetch::Fetcher;
 
 const ACCEPTED: &str = "application/EmergencyCallData.cap+xml, application/cap+xml, \
     application/common-alerting-protocol+xml, application/pidf+xml";

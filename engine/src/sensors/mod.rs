@@ -35,7 +35,7 @@ use tokio::sync::{Semaphore, mpsc};
 pub use views::IncidentView;
 
 use crate::gateway::Directory;
-use crate::relay::Fetcher;
+use crate::http::fetch::Fetcher;
 
 #[derive(Default)]
 pub struct Rules {

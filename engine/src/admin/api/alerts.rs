@@ -16,7 +16,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::decisions::Action;
 use super::login::{Operator, Principal};
 use super::{Answer, Api, Json, Shared, page_size};
-use crate::admin::Problem;
+use crate::http::Problem;
 use crate::views::{Reading, Shape};
 
 #[derive(Deserialize, IntoParams)]

@@ -13,7 +13,7 @@ use utoipa::ToSchema;
 use super::alerts::find;
 use super::login::{Operator, Principal};
 use super::{Answer, Api, Json, Shared};
-use crate::admin::Problem;
+use crate::http::Problem;
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]

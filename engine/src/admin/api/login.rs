@@ -19,7 +19,8 @@ use subtle::ConstantTimeEq;
 use utoipa::ToSchema;
 
 use super::{Answer, Api, Json, Shared, read_json};
-use crate::admin::{Caller, Problem, Tiles};
+use crate::admin::Tiles;
+use crate::http::{Caller, Problem};
 
 type Hash = [u8; 32];
 

@@ -37,8 +37,8 @@ use serde::de::DeserializeOwned;
 pub use status::Status;
 use tokio::sync::Semaphore;
 
-use super::{Problem, Readiness, Settings};
-use crate::background::Workers;
+use super::Settings;
+use crate::http::{Problem, Readiness, Workers};
 use crate::views;
 
 pub struct Api {

@@ -6,7 +6,7 @@ use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa::openapi::{Content, Ref, ResponseBuilder};
 
 use super::{alerts, decisions, login, map, publishing, records, status};
-use crate::admin::{Problem, problem};
+use crate::http::{Problem, problem};
 
 #[derive(OpenApi)]
 #[openapi(

@@ -22,7 +22,7 @@ use super::alerts::{Content, Listed, find};
 use super::decisions::Action;
 use super::login::Principal;
 use super::{Api, Json, Shared, read_json};
-use crate::admin::{Problem, Stage};
+use crate::http::{Problem, Stage};
 
 const DEFAULT_NOTE: &str = "This alert has been cancelled.";
 

@@ -11,7 +11,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::login::Operator;
 use super::{Answer, Json, Shared, page_size};
-use crate::admin::Problem;
+use crate::http::Problem;
 use crate::sensors::IncidentView;
 
 const DISK_PATIENCE: Duration = Duration::from_secs(3);

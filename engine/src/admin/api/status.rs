@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 
 use super::login::Principal;
 use super::{Api, Json, Shared};
-use crate::admin::Stage;
+use crate::http::Stage;
 
 /// A queue of publications that is this long is not merely a burst.
 const LONG_QUEUE: usize = capcast_model::limits::QUEUED_SUBMISSIONS / 2;

@@ -30,7 +30,7 @@ pub use shelf::{Listings, Shelf};
 use tokio::sync::OnceCell;
 
 use super::Gateway;
-use crate::admin::problem;
+use crate::http::problem;
 
 /// As long as subscribers are paced.
 const FRESHNESS: &str = "public, max-age=5";

@@ -21,7 +21,7 @@ pub use coverage::Coverage;
 pub use directory::{Directory, Peer, Provider};
 
 use super::Gateway;
-use crate::admin::{Caller, problem};
+use crate::http::{Caller, problem};
 
 pub fn routes() -> Router<Arc<Gateway>> {
     Router::new().route("/lost", post(serve))

@@ -6,8 +6,6 @@ use capcast_model::refusal::{AlertFault, Refusal, Unable};
 use capcast_protocol::cap::CapError;
 use serde::{Deserialize, Serialize};
 
-use crate::views;
-
 pub const MEDIA_TYPE: &str = "application/problem+json";
 
 #[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
@@ -43,8 +41,8 @@ impl IntoResponse for Problem {
         let status = StatusCode::from_u16(self.status).expect("it was made from one");
         let retry_after =
             self.retry_after.map(|seconds| [(header::RETRY_AFTER, seconds.to_string())]);
-        (status, [(header::CONTENT_TYPE, MEDIA_TYPE)], retry_after, views::json(&self))
-            .into_response()
+        let body = simd_json::to_string(&self).expect("strings and numbers can be written");
+        (status, [(header::CONTENT_TYPE, MEDIA_TYPE)], retry_after, body).into_response()
     }
 }
 
