@@ -10,6 +10,7 @@ use anyhow::Result;
 use capcast_access::{Authenticator, Proof};
 use capcast_clock::Clock;
 use capcast_cluster::Cluster;
+use capcast_http::{Door, Readiness, Site, Stage};
 use capcast_intake::{Desk, Intake, Surroundings};
 use capcast_model::keys::Key;
 use capcast_model::limits;
@@ -27,7 +28,6 @@ use crate::admin::Api;
 use crate::background::Background;
 use crate::config::{Config, LivePolicy, Policy, Settings};
 use crate::gateway::{Listings, Shelf};
-use crate::http::{self, Door, Readiness, Site, Stage};
 use crate::relay::Relays;
 use crate::sensors::Sensors;
 use crate::{admin, config, gateway, gauges, secrets};
@@ -152,7 +152,7 @@ impl Engine {
         ] {
             let (quotas, trusted_proxies) = (Arc::clone(&quotas), settings.trusted_proxies.clone());
             let door = Door { most_connections, quotas, trusted_proxies };
-            site.map(|site| http::serve(site, door, routes)).transpose()?;
+            site.map(|site| capcast_http::serve(site, door, routes)).transpose()?;
         }
         drop(context);
         let (couriers, dispatches) = tokio::sync::mpsc::channel(2 * limits::REPORTS);

@@ -12,7 +12,6 @@ mod config;
 mod engine;
 mod gateway;
 mod gauges;
-mod http;
 mod relay;
 mod secrets;
 mod sensors;

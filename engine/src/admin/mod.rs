@@ -12,11 +12,10 @@ use axum::http::header;
 use axum::response::IntoResponse;
 use axum::routing::get;
 use capcast_access::Operator;
+use capcast_http::readiness::{Readiness, Stage, ready};
 use capcast_monitoring::metrics::METRICS;
 pub use console::Tiles;
 use prometheus_client::encoding::prometheus_text;
-
-use crate::http::readiness::{Readiness, Stage, ready};
 
 /// The settings of the console and the API that a reload replaces.
 #[derive(Default)]

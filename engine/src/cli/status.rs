@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use base64::Engine;
 use capcast_client::options::Login;
+use capcast_http::Problem;
 use capcast_intake::Summary;
 use capcast_model::alert::Channel;
 use capcast_model::delivery::{Owed, Percentiles, Shortfall, Totals};
@@ -17,7 +18,6 @@ use url::Url;
 use super::say;
 use super::sheet::Sheet;
 use crate::admin::api::{Listing, Status};
-use crate::http::Problem;
 use crate::views;
 
 const PATIENCE: Duration = Duration::from_secs(15);

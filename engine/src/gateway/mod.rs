@@ -12,15 +12,14 @@ use axum::middleware::Next;
 use axum::response::Response;
 use axum::{Router, middleware};
 use capcast_clock::Clock;
+use capcast_http::readiness::{Readiness, await_readiness};
+use capcast_http::{Caller, Workers, problem};
 use capcast_model::quota::Quotas;
 use capcast_model::{Live, limits};
 pub use feed::{Listings, Shelf};
 pub use lost::{Coverage, Directory, Peer, Provider};
 use tokio::sync::Semaphore;
 pub use xmpp::Xmpp;
-
-use crate::http::readiness::{Readiness, await_readiness};
-use crate::http::{Caller, Workers, problem};
 
 pub struct Gateway {
     domain: Arc<str>,

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use capcast_client::sleep;
+use capcast_http::fetch::{Fetcher, Page};
 use capcast_model::limits;
 use capcast_monitoring::metrics::METRICS;
 use capcast_protocol::feed;
@@ -12,7 +13,6 @@ use capcast_protocol::text::excerpt;
 use foldhash::{HashMap, HashSet};
 
 use super::{Fate, Inlet};
-use crate::http::fetch::{Fetcher, Page};
 
 /// Failures double the pause, up to these. A longer interval stays as it is.
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use capcast_access::{Guards, Proof, Publisher};
 use capcast_alerts::{Draft, Policy, prepare};
+use capcast_http::fetch::Fetcher;
 use capcast_intake::Report;
 use capcast_model::limits;
 use capcast_model::patterns::Patterns;
@@ -24,7 +25,6 @@ use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 
 use super::{Office, Rules};
-use crate::http::fetch::Fetcher;
 
 const ACCEPTED: &str = "application/EmergencyCallData.cap+xml, application/cap+xml, \
     application/common-alerting-protocol+xml, application/pidf+xml";

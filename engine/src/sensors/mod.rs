@@ -15,6 +15,7 @@ use std::sync::{Arc, Mutex};
 
 use capcast_alerts::Policy;
 use capcast_clock::Clock;
+use capcast_http::fetch::Fetcher;
 use capcast_intake::{Desk, Dispatch};
 use capcast_model::keys::Key;
 use capcast_model::refusal::Refusal;
@@ -35,7 +36,6 @@ use tokio::sync::{Semaphore, mpsc};
 pub use views::IncidentView;
 
 use crate::gateway::Directory;
-use crate::http::fetch::Fetcher;
 
 #[derive(Default)]
 pub struct Rules {

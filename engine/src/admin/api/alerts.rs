@@ -3,6 +3,7 @@
 use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use capcast_alerts::{Draft, prepare_again};
+use capcast_http::Problem;
 use capcast_intake::Summary;
 use capcast_model::alert::{Channel, Fingerprint};
 use capcast_model::delivery::Verdict;
@@ -16,7 +17,6 @@ use utoipa::{IntoParams, ToSchema};
 use super::decisions::Action;
 use super::login::{Operator, Principal};
 use super::{Answer, Api, Json, Shared, page_size};
-use crate::http::Problem;
 use crate::views::{Reading, Shape};
 
 #[derive(Deserialize, IntoParams)]

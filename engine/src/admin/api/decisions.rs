@@ -3,6 +3,7 @@
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use capcast_cluster::Decision;
+use capcast_http::Problem;
 use capcast_intake::{Intake, Summary};
 use capcast_model::alert::Fingerprint;
 use capcast_model::refusal::Unable;
@@ -13,7 +14,6 @@ use utoipa::ToSchema;
 use super::alerts::find;
 use super::login::{Operator, Principal};
 use super::{Answer, Api, Json, Shared};
-use crate::http::Problem;
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]

@@ -10,6 +10,7 @@ use axum::http::request::Parts;
 use axum::http::{HeaderMap, StatusCode, header};
 use base64::Engine;
 use capcast_access::{Publisher, Role};
+use capcast_http::{Caller, Problem};
 use capcast_model::limits;
 use capcast_model::refusal::{Guard, Refusal};
 use capcast_model::time::Time;
@@ -20,7 +21,6 @@ use utoipa::ToSchema;
 
 use super::{Answer, Api, Json, Shared, read_json};
 use crate::admin::Tiles;
-use crate::http::{Caller, Problem};
 
 type Hash = [u8; 32];
 

@@ -22,6 +22,7 @@ use axum::{Router, middleware};
 use capcast_alerts::Policy;
 use capcast_clock::Clock;
 use capcast_cluster::Cluster;
+use capcast_http::{Problem, Readiness, Workers};
 use capcast_intake::{Desk, Intake, OverdueSentences};
 use capcast_model::quota::Quotas;
 use capcast_model::survey::{Findings, Question};
@@ -38,7 +39,6 @@ pub use status::Status;
 use tokio::sync::Semaphore;
 
 use super::Settings;
-use crate::http::{Problem, Readiness, Workers};
 use crate::views;
 
 pub struct Api {

@@ -1,12 +1,12 @@
 //! The OpenAPI description, from the handlers and their types.
 
+use capcast_http::{Problem, problem};
 use capcast_model::alert::Channel;
 use utoipa::OpenApi;
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa::openapi::{Content, Ref, ResponseBuilder};
 
 use super::{alerts, decisions, login, map, publishing, records, status};
-use crate::http::{Problem, problem};
 
 #[derive(OpenApi)]
 #[openapi(

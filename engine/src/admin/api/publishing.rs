@@ -7,6 +7,7 @@ use axum::extract::{Path, Query, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use capcast_access::Publisher;
 use capcast_alerts::prepare;
+use capcast_http::{Problem, Stage};
 use capcast_intake::{Drafts, Intake, Terms};
 use capcast_model::alert::Channel;
 use capcast_model::refusal::{Refusal, Unable};
@@ -22,7 +23,6 @@ use super::alerts::{Content, Listed, find};
 use super::decisions::Action;
 use super::login::Principal;
 use super::{Api, Json, Shared, read_json};
-use crate::http::{Problem, Stage};
 
 const DEFAULT_NOTE: &str = "This alert has been cancelled.";
 

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use axum::extract::{Query, State};
 use axum::http::StatusCode;
+use capcast_http::Problem;
 use serde::{Deserialize, Serialize};
 use simd_json::OwnedValue;
 use simd_json::prelude::ValueObjectAccessAsScalar;
@@ -11,7 +12,6 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::login::Operator;
 use super::{Answer, Json, Shared, page_size};
-use crate::http::Problem;
 use crate::sensors::IncidentView;
 
 const DISK_PATIENCE: Duration = Duration::from_secs(3);

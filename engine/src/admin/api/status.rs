@@ -2,6 +2,7 @@
 
 use axum::extract::State;
 use capcast_cluster::NodeView;
+use capcast_http::Stage;
 use capcast_monitoring::metrics::METRICS;
 use capcast_monitoring::outages;
 use capcast_notifier::ProxyHealth;
@@ -11,7 +12,6 @@ use utoipa::ToSchema;
 
 use super::login::Principal;
 use super::{Api, Json, Shared};
-use crate::http::Stage;
 
 /// A queue of publications that is this long is not merely a burst.
 const LONG_QUEUE: usize = capcast_model::limits::QUEUED_SUBMISSIONS / 2;

@@ -15,6 +15,7 @@ use axum::http::{HeaderMap, HeaderName, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use bytes::Bytes;
+use capcast_http::problem;
 use capcast_indexer::Place;
 use capcast_model::alert::{Body, Channel};
 use capcast_model::geography::point;
@@ -30,7 +31,6 @@ pub use shelf::{Listings, Shelf};
 use tokio::sync::OnceCell;
 
 use super::Gateway;
-use crate::http::problem;
 
 /// As long as subscribers are paced.
 const FRESHNESS: &str = "public, max-age=5";

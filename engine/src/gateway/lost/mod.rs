@@ -12,6 +12,7 @@ use axum::extract::{ConnectInfo, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::post;
+use capcast_http::{Caller, problem};
 use capcast_model::limits;
 use capcast_protocol::limits::LOST_REQUEST_BYTES;
 use capcast_protocol::lost;
@@ -21,7 +22,6 @@ pub use coverage::Coverage;
 pub use directory::{Directory, Peer, Provider};
 
 use super::Gateway;
-use crate::http::{Caller, problem};
 
 pub fn routes() -> Router<Arc<Gateway>> {
     Router::new().route("/lost", post(serve))

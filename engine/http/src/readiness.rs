@@ -8,7 +8,7 @@ use axum::http::StatusCode;
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 
-use super::problem::problem;
+use crate::problem::problem;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Stage {
