@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use capcast_client::{Dns, LostClient, LostServer};
 use capcast_indexer::gazetteer::Gazetteer;
+use capcast_lost::{Coverage, Directory, Peer, Provider};
 use capcast_protocol::location::CIVIC_ELEMENTS;
 use capcast_protocol::lost;
 use capcast_protocol::lost::{Expiry, Mapping, ServerName};
@@ -17,7 +18,6 @@ use sha2::{Digest, Sha256};
 
 use super::loader::{Loader, civic_fields};
 use super::{file, first_repeat};
-use crate::gateway::{Coverage, Directory, Peer, Provider};
 
 const DEFAULT_LIFETIME: u32 = 3600;
 const PEER_TIMEOUT: Duration = Duration::from_secs(4);

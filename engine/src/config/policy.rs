@@ -6,12 +6,13 @@
 use std::sync::Arc;
 
 use capcast_indexer::gazetteer::Gazetteer;
+use capcast_lost::Directory;
 use capcast_model::Live;
 use capcast_model::alert::Accounts;
 use ipnet::IpNet;
 use rustls::ServerConfig;
 
-use crate::gateway::{Directory, Xmpp};
+use crate::gateway::Xmpp;
 use crate::relay::Relay;
 use crate::{admin, sensors};
 

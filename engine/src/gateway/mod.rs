@@ -14,10 +14,10 @@ use axum::{Router, middleware};
 use capcast_clock::Clock;
 use capcast_http::readiness::{Readiness, await_readiness};
 use capcast_http::{Caller, Workers, problem};
+use capcast_lost::Directory;
 use capcast_model::quota::Quotas;
 use capcast_model::{Live, limits};
 pub use feed::{Listings, Shelf};
-pub use lost::{Coverage, Directory, Peer, Provider};
 use tokio::sync::Semaphore;
 pub use xmpp::Xmpp;
 

@@ -17,6 +17,7 @@ use capcast_alerts::Policy;
 use capcast_clock::Clock;
 use capcast_http::fetch::Fetcher;
 use capcast_intake::{Desk, Dispatch};
+use capcast_lost::Directory;
 use capcast_model::keys::Key;
 use capcast_model::refusal::Refusal;
 use capcast_model::time::{SECOND, Time};
@@ -34,8 +35,6 @@ use strangers::Strangers;
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, mpsc};
 pub use views::IncidentView;
-
-use crate::gateway::Directory;
 
 #[derive(Default)]
 pub struct Rules {

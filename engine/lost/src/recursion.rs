@@ -7,7 +7,7 @@ use capcast_protocol::limits::{LOST_HOPS, LOST_MAPPINGS};
 use capcast_protocol::lost::{Answer, Content, Exception, Kind, Request, Response, ServerName};
 use tokio::sync::Semaphore;
 
-use super::directory::{Directory, Findings, Peer};
+use crate::directory::{Directory, Findings, Peer};
 
 pub async fn conclude(
     findings: Findings,

@@ -16,7 +16,7 @@ use capcast_protocol::lost::{
 use capcast_protocol::urn::ServiceUrn;
 use jiff::{SignedDuration, Timestamp};
 
-use super::coverage::{Coverage, Whereabouts};
+use crate::coverage::{Coverage, Whereabouts};
 
 /// For one peer and those that it redirects to, while an emergency call waits.
 const PEER_PATIENCE: Duration = Duration::from_secs(6);

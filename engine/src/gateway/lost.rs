@@ -1,9 +1,5 @@
 //! The LoST server (RFC 5222), at POST /lost.
 
-mod coverage;
-mod directory;
-mod recursion;
-
 use std::sync::Arc;
 
 use axum::Router;
@@ -13,13 +9,12 @@ use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::post;
 use capcast_http::{Caller, problem};
+use capcast_lost::conclude;
 use capcast_model::limits;
 use capcast_protocol::limits::LOST_REQUEST_BYTES;
 use capcast_protocol::lost;
 use capcast_protocol::lost::{MEDIA_TYPE, Request};
 use capcast_protocol::mime::MediaType;
-pub use coverage::Coverage;
-pub use directory::{Directory, Peer, Provider};
 
 use super::Gateway;
 
@@ -59,7 +54,7 @@ async fn serve(
     let (own, mut size) = (Arc::clone(&directory), bytes.len());
     let look_up = move || own.look_up(Request::read(&bytes, charset.as_deref())?);
     let response = match gateway.workers.run(look_up).await {
-        Ok(findings) => recursion::conclude(findings, &directory, &gateway.recursions).await,
+        Ok(findings) => conclude(findings, &directory, &gateway.recursions).await,
         Err(error) => lost::Response::Errors(error.raised_by(&directory.source)),
     };
     let xml = gateway.workers.run(move || response.to_string()).await;
