@@ -18,6 +18,7 @@ use capcast_model::quota::Quotas;
 use capcast_monitoring::audit::Audit;
 use capcast_monitoring::metrics::METRICS;
 use capcast_protocol::sip::Transport;
+use capcast_public::{Listings, Shelf};
 use capcast_shard::mail::{Mail, Mailbox, Submission};
 use capcast_shard::reception::Reception;
 use capcast_shard::{Plan, Shared, Sockets, mail};
@@ -27,10 +28,9 @@ use crossbeam_channel::{Receiver, Sender};
 use crate::admin::Api;
 use crate::background::Background;
 use crate::config::{Config, LivePolicy, Policy, Settings};
-use crate::gateway::{Listings, Shelf};
 use crate::relay::Relays;
 use crate::sensors::Sensors;
-use crate::{admin, config, gateway, gauges, secrets};
+use crate::{admin, config, gauges, secrets};
 
 /// Descriptors kept back from untrusted connections, for trusted ones and for the engine itself.
 const RESERVED_FILES: u64 = 256 + limits::ADMIN_CONNECTIONS as u64;
@@ -138,7 +138,7 @@ impl Engine {
             overdue: Default::default(),
             workings: Default::default(),
         });
-        let gateway = gateway::routes(
+        let gateway = capcast_public::routes(
             &settings.domain,
             Arc::clone(&engine.policy.lost),
             (clock, Arc::clone(&quotas)),
@@ -356,10 +356,12 @@ impl Engine {
         self.xmpp.take().inspect(|task| task.abort());
         METRICS.xmpp_stalled.set(self.policy.xmpp.is_some().into());
         if let Some((xmpp, background)) = self.policy.xmpp.clone().zip(self.background.as_ref()) {
+            let cluster = self.cluster();
+            let is_our_turn = move || cluster.as_deref().is_none_or(Cluster::does_chores);
             self.xmpp = Some(background.runtime.spawn(xmpp.run(
                 self.listings.clone(),
                 self.clock,
-                self.cluster(),
+                is_our_turn,
             )));
         }
         self.relays.follow(&self.policy.relays, &self.policy.alerts, &self.desk)

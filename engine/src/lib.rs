@@ -10,7 +10,6 @@ mod background;
 pub mod cli;
 mod config;
 mod engine;
-mod gateway;
 mod gauges;
 mod relay;
 mod secrets;

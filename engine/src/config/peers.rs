@@ -23,7 +23,7 @@ use super::loader::Loader;
 use super::policy::Policy;
 use crate::relay::{Relay, Source};
 use crate::sensors::{Allowance, Escalation, Rules};
-use crate::{gateway, relay, sensors};
+use crate::{relay, sensors};
 
 const HTTP_TIMEOUT: Duration = Duration::from_secs(10);
 const DEFAULT_INTERVAL: u32 = 30;
@@ -255,7 +255,7 @@ impl Loader<'_> {
         })
     }
 
-    fn xmpp(&self, table: Xmpp) -> Result<gateway::Xmpp> {
+    fn xmpp(&self, table: Xmpp) -> Result<capcast_public::Xmpp> {
         let account = table.account.0;
         ensure!(
             account.node().is_some(),
@@ -271,7 +271,7 @@ impl Loader<'_> {
             (Channel::Drills, table.drill_node),
         ];
         ensure!(nodes[0].1 != nodes[1].1, "drills need a node of their own");
-        Ok(gateway::Xmpp {
+        Ok(capcast_public::Xmpp {
             account,
             password: self
                 .password(table.password, table.password_file)?

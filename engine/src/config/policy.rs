@@ -9,10 +9,10 @@ use capcast_indexer::gazetteer::Gazetteer;
 use capcast_lost::Directory;
 use capcast_model::Live;
 use capcast_model::alert::Accounts;
+use capcast_public::Xmpp;
 use ipnet::IpNet;
 use rustls::ServerConfig;
 
-use crate::gateway::Xmpp;
 use crate::relay::Relay;
 use crate::{admin, sensors};
 

@@ -16,7 +16,7 @@ use capcast_protocol::lost;
 use capcast_protocol::lost::{MEDIA_TYPE, Request};
 use capcast_protocol::mime::MediaType;
 
-use super::Gateway;
+use crate::Gateway;
 
 pub fn routes() -> Router<Arc<Gateway>> {
     Router::new().route("/lost", post(serve))

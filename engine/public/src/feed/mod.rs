@@ -30,7 +30,7 @@ use sha2::{Digest, Sha256};
 pub use shelf::{Listings, Shelf};
 use tokio::sync::OnceCell;
 
-use super::Gateway;
+use crate::Gateway;
 
 /// As long as subscribers are paced.
 const FRESHNESS: &str = "public, max-age=5";

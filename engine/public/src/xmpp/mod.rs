@@ -10,7 +10,6 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use capcast_clock::Clock;
-use capcast_cluster::Cluster;
 use capcast_model::alert::{Body, Channel, Fingerprint, PreparedAlert};
 use capcast_model::limits;
 use capcast_monitoring::metrics::METRICS;
@@ -22,7 +21,7 @@ use tokio_xmpp::jid::BareJid;
 use tokio_xmpp::minidom::rxml::{Namespace, NcName};
 use tokio_xmpp::minidom::{Element, Node};
 
-use super::Listings;
+use crate::Listings;
 
 const PUBSUB: &str = "http://jabber.org/protocol/pubsub";
 const DISCOVERY: &str = "http://jabber.org/protocol/disco#items";
@@ -46,15 +45,16 @@ pub struct Xmpp {
 }
 
 impl Xmpp {
+    /// `is_our_turn` tells whether this node is the one of its cluster that publishes.
     pub async fn run(
         self: Arc<Self>,
         listings: Listings,
         clock: Clock,
-        cluster: Option<Arc<Cluster>>,
+        is_our_turn: impl Fn() -> bool,
     ) {
         let mut last_cause = String::new();
         loop {
-            let Err(error) = self.keep_current(listings.clone(), clock, cluster.as_deref()).await;
+            let Err(error) = self.keep_current(listings.clone(), clock, &is_our_turn).await;
             let cause = format!("{error:#}");
             if METRICS.xmpp_stalled.set(1) == 0 || cause != last_cause {
                 tracing::error!(cause, "alerts are not reaching the XMPP server");
@@ -68,15 +68,13 @@ impl Xmpp {
         &self,
         mut listings: Listings,
         clock: Clock,
-        cluster: Option<&Cluster>,
+        is_our_turn: &impl Fn() -> bool,
     ) -> Result<std::convert::Infallible> {
         let (mut session, mut tried) = (Session::open(self).await?, Tried::default());
         loop {
             let current = Arc::clone(&listings.borrow_and_update());
             let mut is_complete = true;
-            for (channel, node) in
-                self.nodes.iter().filter(|_| cluster.is_none_or(Cluster::does_chores))
-            {
+            for (channel, node) in self.nodes.iter().filter(|_| is_our_turn()) {
                 let listed = current
                     .iter()
                     .filter(|one| one.alert.channel == *channel && one.is_current(clock.now()));
