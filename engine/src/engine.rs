@@ -22,13 +22,13 @@ use capcast_public::{Listings, Shelf};
 use capcast_shard::mail::{Mail, Mailbox, Submission};
 use capcast_shard::reception::Reception;
 use capcast_shard::{Plan, Shared, Sockets, mail};
+use capcast_sources::Relays;
 use capcast_store::{Folder, Store};
 use crossbeam_channel::{Receiver, Sender};
 
 use crate::admin::Api;
 use crate::background::Background;
 use crate::config::{Config, LivePolicy, Policy, Settings};
-use crate::relay::Relays;
 use crate::sensors::Sensors;
 use crate::{admin, config, gauges, secrets};
 

@@ -11,7 +11,6 @@ pub mod cli;
 mod config;
 mod engine;
 mod gauges;
-mod relay;
 mod secrets;
 mod sensors;
 mod views;

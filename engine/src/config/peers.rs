@@ -12,6 +12,7 @@ use capcast_model::alert::Channel;
 use capcast_model::patterns::Patterns;
 use capcast_protocol::sip::{HostPort, Transport, Uri};
 use capcast_protocol::urn::ServiceUrn;
+use capcast_sources::{Relay, Source};
 use capcast_trust::tls;
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
@@ -21,9 +22,8 @@ use super::file::{File, Jid, Seconds, Service, SeverityName, SipUri, WebUrl};
 use super::first_repeat;
 use super::loader::Loader;
 use super::policy::Policy;
-use crate::relay::{Relay, Source};
+use crate::sensors;
 use crate::sensors::{Allowance, Escalation, Rules};
-use crate::{relay, sensors};
 
 const HTTP_TIMEOUT: Duration = Duration::from_secs(10);
 const DEFAULT_INTERVAL: u32 = 30;
@@ -245,8 +245,11 @@ impl Loader<'_> {
         ensure!(seconds > 0, "the interval must be at least 1s");
         let fetcher =
             Fetcher { agent: self.agent(&entry.certificates)?, hosts, allows_unprotected };
-        let feed =
-            relay::Feed { url: url.into(), interval: Duration::from_secs(seconds.into()), fetcher };
+        let feed = capcast_sources::Feed {
+            url: url.into(),
+            interval: Duration::from_secs(seconds.into()),
+            fetcher,
+        };
         Ok(Relay {
             name: entry.name,
             publisher: entry.publisher,

@@ -10,10 +10,10 @@ use capcast_lost::Directory;
 use capcast_model::Live;
 use capcast_model::alert::Accounts;
 use capcast_public::Xmpp;
+use capcast_sources::Relay;
 use ipnet::IpNet;
 use rustls::ServerConfig;
 
-use crate::relay::Relay;
 use crate::{admin, sensors};
 
 #[derive(Default)]

@@ -12,7 +12,7 @@ use capcast_protocol::limits::{ALERT_BYTES, FEED_BYTES};
 use capcast_protocol::text::excerpt;
 use foldhash::{HashMap, HashSet};
 
-use super::{Fate, Inlet};
+use crate::{Fate, Inlet};
 
 /// Failures double the pause, up to these. A longer interval stays as it is.
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);
@@ -41,7 +41,7 @@ struct Open {
 }
 
 impl Feed {
-    pub(super) fn run(&self, inlet: &Inlet) {
+    pub(crate) fn run(&self, inlet: &Inlet) {
         let (mut state, mut failures, mut pause) = (State::default(), 0, Duration::ZERO);
         while sleep(pause, &inlet.stop) {
             match self.poll(&mut state, inlet) {

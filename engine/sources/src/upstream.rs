@@ -9,9 +9,9 @@ use capcast_model::limits;
 use capcast_protocol::sip::Uri;
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 
-use super::doubts::Doubts;
-use super::links::Links;
-use super::{Fate, Inlet};
+use crate::doubts::Doubts;
+use crate::links::Links;
+use crate::{Fate, Inlet};
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -27,7 +27,7 @@ enum Arrival {
 }
 
 /// The subscription has a thread to itself, so that a busy intake cannot make it lapse.
-pub(super) fn run(watch: &Watch, inlet: &Inlet) {
+pub(crate) fn run(watch: &Watch, inlet: &Inlet) {
     let (arrivals, arrived) = crossbeam_channel::bounded(limits::RELAYED_ALERTS_WAITING);
     let channel = Uri::parse(&watch.uri).map_or(Channel::Public, |uri| Channel::of(&uri));
     std::thread::scope(|scope| {

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use capcast_alerts::prepare;
 use capcast_model::limits;
 
-use super::{Fate, Inlet};
+use crate::{Fate, Inlet};
 
 const PATIENCE: Duration = Duration::from_secs(3600);
 

@@ -12,7 +12,7 @@ use capcast_model::alert::{Channel, Fingerprint};
 use capcast_monitoring::metrics::METRICS;
 use foldhash::HashMap;
 
-use super::Inlet;
+use crate::Inlet;
 
 /// A notifier sends what is in force a little at a time, five seconds apart.
 const PATIENCE: Duration = Duration::from_secs(12);
