@@ -19,6 +19,7 @@ use capcast_monitoring::audit::Audit;
 use capcast_monitoring::metrics::METRICS;
 use capcast_protocol::sip::Transport;
 use capcast_public::{Listings, Shelf};
+use capcast_sensors::Sensors;
 use capcast_shard::mail::{Mail, Mailbox, Submission};
 use capcast_shard::reception::Reception;
 use capcast_shard::{Plan, Shared, Sockets, mail};
@@ -29,7 +30,6 @@ use crossbeam_channel::{Receiver, Sender};
 use crate::admin::Api;
 use crate::background::Background;
 use crate::config::{Config, LivePolicy, Policy, Settings};
-use crate::sensors::Sensors;
 use crate::{admin, config, gauges, secrets};
 
 /// Descriptors kept back from untrusted connections, for trusted ones and for the engine itself.

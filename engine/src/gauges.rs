@@ -7,11 +7,10 @@ use capcast_intake::Desk;
 use capcast_monitoring::metrics::METRICS;
 use capcast_monitoring::outages;
 use capcast_monitoring::outages::Role;
+use capcast_sensors::Sensors;
 use capcast_shard::Shared;
 use capcast_shard::mail::Mailbox;
 use strum::VariantArray;
-
-use crate::sensors::Sensors;
 
 pub async fn watch(shared: Weak<Shared>, sensors: Weak<Sensors>, desk: Desk) {
     let look = || Some(lengths(&*shared.upgrade()?, &*sensors.upgrade()?, &desk));

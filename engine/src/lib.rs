@@ -12,7 +12,6 @@ mod config;
 mod engine;
 mod gauges;
 mod secrets;
-mod sensors;
 mod views;
 
 #[doc(hidden)]

@@ -12,6 +12,7 @@ use capcast_model::alert::Channel;
 use capcast_model::patterns::Patterns;
 use capcast_protocol::sip::{HostPort, Transport, Uri};
 use capcast_protocol::urn::ServiceUrn;
+use capcast_sensors::{Allowance, Escalation, Rules};
 use capcast_sources::{Relay, Source};
 use capcast_trust::tls;
 use serde::Deserialize;
@@ -22,8 +23,6 @@ use super::file::{File, Jid, Seconds, Service, SeverityName, SipUri, WebUrl};
 use super::first_repeat;
 use super::loader::Loader;
 use super::policy::Policy;
-use crate::sensors;
-use crate::sensors::{Allowance, Escalation, Rules};
 
 const HTTP_TIMEOUT: Duration = Duration::from_secs(10);
 const DEFAULT_INTERVAL: u32 = 30;
@@ -158,7 +157,7 @@ impl Loader<'_> {
                     .context("what follows whsec_ is not base 64")?,
                 None => text.into_bytes(),
             };
-            rules.webhook = Some(sensors::Webhook {
+            rules.webhook = Some(capcast_sensors::Webhook {
                 url: url.into(),
                 secret,
                 agent: self.agent(&table.certificates)?,

@@ -14,7 +14,7 @@ use capcast_sources::Relay;
 use ipnet::IpNet;
 use rustls::ServerConfig;
 
-use crate::{admin, sensors};
+use crate::admin;
 
 #[derive(Default)]
 pub struct Policy {
@@ -23,7 +23,7 @@ pub struct Policy {
     pub admin: admin::Settings,
     pub gazetteer: Arc<Gazetteer>,
     pub lost: Option<Arc<Directory>>,
-    pub sensors: sensors::Rules,
+    pub sensors: capcast_sensors::Rules,
     pub relays: Vec<Arc<Relay>>,
     pub xmpp: Option<Arc<Xmpp>>,
     /// For SIP, and for HTTP.
@@ -42,7 +42,7 @@ pub struct LivePolicy {
     pub proxies: Arc<capcast_notifier::Proxies>,
     pub sip_tls: Live<Option<capcast_shard::Tls>>,
     pub web_tls: Live<Option<Arc<ServerConfig>>>,
-    pub sensors: Live<sensors::Rules>,
+    pub sensors: Live<capcast_sensors::Rules>,
     pub relays: Live<Vec<Arc<Relay>>>,
     pub lost: Live<Option<Arc<Directory>>>,
     pub xmpp: Option<Arc<Xmpp>>,
@@ -73,7 +73,7 @@ impl LivePolicy {
                 accounts,
             },
         );
-        set(&self.sensors, sensors::Rules { lost: lost.clone(), ..sensors });
+        set(&self.sensors, capcast_sensors::Rules { lost: lost.clone(), ..sensors });
         set(&self.lost, lost);
         set(&self.relays, relays);
         set(&self.sip_tls, sip_tls);

@@ -5,6 +5,7 @@ use std::time::Duration;
 use axum::extract::{Query, State};
 use axum::http::StatusCode;
 use capcast_http::Problem;
+use capcast_sensors::IncidentView;
 use serde::{Deserialize, Serialize};
 use simd_json::OwnedValue;
 use simd_json::prelude::ValueObjectAccessAsScalar;
@@ -12,7 +13,6 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::login::Operator;
 use super::{Answer, Json, Shared, page_size};
-use crate::sensors::IncidentView;
 
 const DISK_PATIENCE: Duration = Duration::from_secs(3);
 

@@ -24,7 +24,7 @@ use capcast_protocol::{data_only, mime};
 use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 
-use super::{Office, Rules};
+use crate::{Office, Rules};
 
 const ACCEPTED: &str = "application/EmergencyCallData.cap+xml, application/cap+xml, \
     application/common-alerting-protocol+xml, application/pidf+xml";
@@ -32,7 +32,7 @@ const ACCEPTED: &str = "application/EmergencyCallData.cap+xml, application/cap+x
 const SLOW_FETCH: Duration = Duration::from_secs(3);
 
 impl Office {
-    pub(super) fn aggregate(
+    pub(crate) fn aggregate(
         &self,
         message: &Message,
         proof: &Proof,
@@ -111,7 +111,7 @@ impl Office {
         Alert { scope: Scope::Private, incidents, infos: vec![info], ..Alert::new(key) }
     }
 
-    pub(super) fn uri_of(&self, name: &str) -> String {
+    pub(crate) fn uri_of(&self, name: &str) -> String {
         let user: String = form_urlencoded::byte_serialize(name.as_bytes()).collect();
         format!("sip:{}@{}", user.replace('+', "%20"), self.domain)
     }
@@ -155,7 +155,7 @@ fn read_alert(
 }
 
 /// Whether the alert may have to be fetched, which the headers alone can tell.
-pub(super) fn needs_fetch(message: &Message) -> bool {
+pub(crate) fn needs_fetch(message: &Message) -> bool {
     matches!(data_only::alert(message, &[]), Whereabouts::Uri(_))
 }
 
@@ -172,7 +172,7 @@ fn fetch(fetcher: &Fetcher, uri: &str) -> Result<(Vec<u8>, Option<String>), Stri
     page.map(|page| (page.bytes, page.charset))
 }
 
-pub(super) fn locate(message: &Message, parts: &[Part]) -> Result<Option<Pidf>, String> {
+pub(crate) fn locate(message: &Message, parts: &[Part]) -> Result<Option<Pidf>, String> {
     match data_only::location(message, parts) {
         Whereabouts::Part(part) => {
             Pidf::read(part.content, part.media_type.param("charset").as_deref())

@@ -14,8 +14,8 @@ use capcast_protocol::sip::{Defect, Message, Name, Request, Status, Via, Writer}
 use capcast_shard::mail::{Submission, checked};
 use capcast_shard::reception::SensorRequest;
 
-use super::routing::{AnsweringPoint, answering_points, location_of};
-use super::{Office, responses};
+use crate::routing::{AnsweringPoint, answering_points, location_of};
+use crate::{Office, responses};
 
 /// For one answering point, and for all. The caller gives up after 32 s.
 pub const PATIENCE: Duration = Duration::from_secs(8);
@@ -75,12 +75,12 @@ fn best_response(attempts: &[Attempt]) -> Result<&(Status, Vec<u8>), Refusal> {
 
 impl Office {
     /// We carry no media, so a call that has any is sent on its way.
-    pub(super) fn redirect(&self, message: &Message) -> Result<Reply<'static>, Refusal> {
+    pub(crate) fn redirect(&self, message: &Message) -> Result<Reply<'static>, Refusal> {
         Ok(Outcome::Redirected(self.points_for(&checked(message))?.swap_remove(0).uri).into())
     }
 
     /// Tries one answering point after another, and gives the best response.
-    pub(super) fn route(
+    pub(crate) fn route(
         &self,
         submission: &Submission<SensorRequest>,
         proof: Option<&Proof>,

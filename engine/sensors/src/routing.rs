@@ -8,8 +8,8 @@ use capcast_protocol::mime::Part;
 use capcast_protocol::sip::{Message, Name, Uri};
 use capcast_protocol::urn::ServiceUrn;
 
-use super::Rules;
-use super::aggregator::locate;
+use crate::Rules;
+use crate::aggregator::locate;
 
 const MOST_POINTS: usize = 3;
 

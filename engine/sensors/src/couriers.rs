@@ -21,9 +21,9 @@ use sha2::Sha256;
 use tokio::sync::{Semaphore, mpsc};
 use tokio::task::JoinHandle;
 
-use super::routing::answering_points;
-use super::views::ReportView;
-use super::{Office, proxy, responses};
+use crate::routing::answering_points;
+use crate::views::ReportView;
+use crate::{Office, proxy, responses};
 
 const OVERDUE: Duration = Duration::from_secs(3);
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
@@ -35,7 +35,7 @@ pub struct Webhook {
     pub agent: ureq::Agent,
 }
 
-pub(super) async fn run(office: Arc<Office>, mut dispatches: mpsc::Receiver<Dispatch>) {
+pub(crate) async fn run(office: Arc<Office>, mut dispatches: mpsc::Receiver<Dispatch>) {
     let rooms = [(); 2].map(|()| Arc::new(Semaphore::new(limits::COURIERS)));
     let mut latest: HashMap<_, JoinHandle<()>> = HashMap::default();
     while let Some(Dispatch { id, errand, incident }) = dispatches.recv().await {
