@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use capcast_access::{Authenticator, Proof};
+use capcast_admin::Api;
 use capcast_clock::Clock;
 use capcast_cluster::Cluster;
 use capcast_http::{Door, Readiness, Site, Stage};
@@ -27,10 +28,9 @@ use capcast_sources::Relays;
 use capcast_store::{Folder, Store};
 use crossbeam_channel::{Receiver, Sender};
 
-use crate::admin::Api;
 use crate::background::Background;
 use crate::config::{Config, LivePolicy, Policy, Settings};
-use crate::{admin, config, gauges, secrets};
+use crate::{config, gauges, secrets};
 
 /// Descriptors kept back from untrusted connections, for trusted ones and for the engine itself.
 const RESERVED_FILES: u64 = 256 + limits::ADMIN_CONNECTIONS as u64;
@@ -148,7 +148,7 @@ impl Engine {
         let context = runtime.enter();
         for (site, routes, most_connections) in [
             (http, gateway, limits::PUBLIC_CONNECTIONS),
-            (admin, admin::routes(Arc::clone(&api)), limits::ADMIN_CONNECTIONS),
+            (admin, capcast_admin::routes(Arc::clone(&api)), limits::ADMIN_CONNECTIONS),
         ] {
             let (quotas, trusted_proxies) = (Arc::clone(&quotas), settings.trusted_proxies.clone());
             let door = Door { most_connections, quotas, trusted_proxies };

@@ -4,7 +4,6 @@
 //! This library exists for that command and the benchmarks: its items may change in any release.
 //! docs/architecture.md is the map.
 
-mod admin;
 mod background;
 #[doc(hidden)]
 pub mod cli;
@@ -12,7 +11,6 @@ mod config;
 mod engine;
 mod gauges;
 mod secrets;
-mod views;
 
 #[doc(hidden)]
 pub mod for_benchmarks {

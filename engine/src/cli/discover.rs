@@ -75,7 +75,7 @@ fn describe(mapping: &Mapping, json: bool) -> String {
         },
     };
     if json {
-        return crate::views::json(&line);
+        return capcast_admin::views::json(&line);
     }
     let mut sheet = Sheet(String::new());
     sheet.row("provider", line.name);

@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use capcast_admin::api;
 use clap::CommandFactory;
 
 use super::{Command, say};
-use crate::admin::api;
 
 #[derive(clap::Subcommand)]
 pub enum What {

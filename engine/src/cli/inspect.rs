@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
+use capcast_admin::views::{Reading, Resolved, Shape};
 use capcast_alerts::{Draft, prepare};
 use capcast_protocol::cap::Info;
 use jiff::Timestamp;
@@ -11,7 +12,6 @@ use simd_json::{OwnedValue, json};
 
 use super::sheet::Sheet;
 use super::{reading, say};
-use crate::views::{Reading, Resolved, Shape};
 
 #[derive(clap::Args)]
 pub struct Options {

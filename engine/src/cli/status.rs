@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use base64::Engine;
+use capcast_admin::api::{Listing, Status};
+use capcast_admin::views;
 use capcast_client::options::Login;
 use capcast_http::Problem;
 use capcast_intake::Summary;
@@ -17,8 +19,6 @@ use url::Url;
 
 use super::say;
 use super::sheet::Sheet;
-use crate::admin::api::{Listing, Status};
-use crate::views;
 
 const PATIENCE: Duration = Duration::from_secs(15);
 

@@ -4,6 +4,8 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::Result;
+use capcast_admin::views;
+use capcast_admin::views::AlertView;
 use capcast_client::options::{Login, Target};
 use capcast_client::{LostServer, Update, Watch, WatchAll};
 use capcast_model::alert::Channel;
@@ -19,8 +21,6 @@ use serde::Serialize;
 use super::places::Places;
 use super::sheet::Sheet;
 use super::{say, signals};
-use crate::views;
-use crate::views::AlertView;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("place").multiple(true))]

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use capcast_access::{Guards, Login, Operator, Publisher, Role};
+use capcast_admin::Tiles;
 use capcast_client::options::password_in;
 use capcast_indexer::gazetteer::{CivicElement, Gazetteer, Source};
 use capcast_indexer::{Area, gazetteer};
@@ -23,7 +24,6 @@ use rustls::ServerConfig;
 
 use super::policy::Policy;
 use super::{file, first_repeat, read, read_text};
-use crate::admin::Tiles;
 
 const NO_WAY_IN: &str = "it needs a password, a password_file, identities or client_certificates";
 

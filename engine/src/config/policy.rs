@@ -14,13 +14,11 @@ use capcast_sources::Relay;
 use ipnet::IpNet;
 use rustls::ServerConfig;
 
-use crate::admin;
-
 #[derive(Default)]
 pub struct Policy {
     pub access: capcast_access::Policy,
     pub accounts: Accounts,
-    pub admin: admin::Settings,
+    pub admin: capcast_admin::Settings,
     pub gazetteer: Arc<Gazetteer>,
     pub lost: Option<Arc<Directory>>,
     pub sensors: capcast_sensors::Rules,
@@ -46,7 +44,7 @@ pub struct LivePolicy {
     pub relays: Live<Vec<Arc<Relay>>>,
     pub lost: Live<Option<Arc<Directory>>>,
     pub xmpp: Option<Arc<Xmpp>>,
-    pub admin: Live<admin::Settings>,
+    pub admin: Live<capcast_admin::Settings>,
 }
 
 impl LivePolicy {
@@ -78,7 +76,7 @@ impl LivePolicy {
         set(&self.relays, relays);
         set(&self.sip_tls, sip_tls);
         set(&self.web_tls, web_tls);
-        set(&self.admin, admin::Settings { relays: names, ..admin });
+        set(&self.admin, capcast_admin::Settings { relays: names, ..admin });
         set(&self.access, capcast_access::Policy { takes_unverified_calls, ..access });
     }
 }

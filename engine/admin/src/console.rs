@@ -8,7 +8,7 @@ use axum::routing::get;
 use capcast_model::Live;
 use serde::{Deserialize, Serialize};
 
-use super::Settings;
+use crate::Settings;
 
 macro_rules! files {
     ($($path:literal),* $(,)?) => {

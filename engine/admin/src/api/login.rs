@@ -20,7 +20,7 @@ use subtle::ConstantTimeEq;
 use utoipa::ToSchema;
 
 use super::{Answer, Api, Json, Shared, read_json};
-use crate::admin::Tiles;
+use crate::Tiles;
 
 type Hash = [u8; 32];
 

@@ -2,6 +2,7 @@
 
 pub mod api;
 mod console;
+pub mod views;
 
 use std::sync::Arc;
 

@@ -38,8 +38,7 @@ use serde::de::DeserializeOwned;
 pub use status::Status;
 use tokio::sync::Semaphore;
 
-use super::Settings;
-use crate::views;
+use crate::{Settings, views};
 
 pub struct Api {
     pub domain: String,
