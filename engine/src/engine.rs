@@ -197,7 +197,7 @@ impl Engine {
             overdue: Arc::clone(&api.overdue),
             couriers,
         };
-        let (intake, resumption) = Intake::restore(around, &saved, line)?;
+        let (intake, restored) = Intake::restore(around, &saved, line)?;
         let (submit, submissions) = crossbeam_channel::bounded(limits::QUEUED_SUBMISSIONS);
         let shared = Arc::new(engine.share(
             settings,
@@ -209,7 +209,7 @@ impl Engine {
         engine.spawn("intake", move || intake.run(&submissions, &jobs))?;
 
         let (past, cores) =
-            (Arc::new((saved, resumption)), capcast_shard::usable_cores()?.into_iter().cycle());
+            (Arc::new((saved, restored)), capcast_shard::usable_cores()?.into_iter().cycle());
         let mut starting = Vec::new();
         for (((id, sockets), inbox), core) in (0..).zip(sockets).zip(inboxes).zip(cores) {
             let plan = Plan {

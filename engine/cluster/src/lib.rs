@@ -27,7 +27,7 @@ pub use calls::{Inquiry, Poll};
 use calls::{Note, Visitor};
 use capcast_access::SharedNonces;
 use capcast_clock::Clock;
-use capcast_model::alert::{AlertId, Bulletin, Fingerprint, PreparedAlert};
+use capcast_model::alert::{AlertChange, AlertId, Fingerprint, PreparedAlert};
 use capcast_model::delivery::{Owed, Progress, Shortfall};
 use capcast_model::flow::ShardId;
 use capcast_model::keys::Key;
@@ -150,11 +150,11 @@ impl Cluster {
     }
 
     /// Keeps track of the alerts whose totals the heartbeat gives.
-    pub fn follow<'b>(&self, bulletins: impl Iterator<Item = &'b Bulletin>) {
+    pub fn follow<'b>(&self, alert_changes: impl Iterator<Item = &'b AlertChange>) {
         let mut alerts = self.alerts();
-        bulletins.for_each(|bulletin| match bulletin {
-            Bulletin::Post(alert) => drop(alerts.insert(alert.id, Arc::clone(alert))),
-            Bulletin::Remove(id) => drop(alerts.remove(id)),
+        alert_changes.for_each(|change| match change {
+            AlertChange::Add(alert) => drop(alerts.insert(alert.id, Arc::clone(alert))),
+            AlertChange::Remove(id) => drop(alerts.remove(id)),
             _ => {}
         });
     }

@@ -1,7 +1,7 @@
 //! The one way in for every alert: parse, authorise, resolve areas, guard, store, and tell the shards.
 //!
 //! Alerts are prepared side by side on a rayon pool, and then admitted to the [`Registry`] one at a
-//! time, in the order of arrival, by one thread. Its output is a single ordered stream of bulletins,
+//! time, in the order of arrival, by one thread. Its output is a single ordered stream of changes,
 //! each of which is on disk before a shard or the publisher hears of it, unless the disk is too slow.
 
 mod accept;
@@ -27,7 +27,7 @@ use capcast_alerts::{Policy, Posting, Publications, Registry};
 use capcast_clock::Clock;
 use capcast_cluster::Line;
 use capcast_model::Live;
-use capcast_model::alert::{AlertId, Bulletin, Resumption};
+use capcast_model::alert::{AlertChange, AlertId, RestoredAlerts};
 use capcast_model::delivery::Totals;
 use capcast_model::reply::{CUT_OFF, NOT_STORED};
 use capcast_model::time::{SECOND, Time};
@@ -55,7 +55,7 @@ const BATCH: usize = 64;
 const SWEEP_INTERVAL: u64 = 2 * SECOND;
 
 /// Is told of each change to the alerts, just after the shards.
-pub type Follower = Box<dyn FnMut(&[Bulletin]) + Send>;
+pub type Follower = Box<dyn FnMut(&[AlertChange]) + Send>;
 
 /// What the intake works with.
 pub struct Surroundings {
@@ -112,18 +112,18 @@ impl Intake {
         mut around: Surroundings,
         saved: &Saved,
         line: Option<Line>,
-    ) -> anyhow::Result<(Self, Resumption)> {
+    ) -> anyhow::Result<(Self, RestoredAlerts)> {
         let now = around.clock.moment();
         let incidents = Incidents::restore(saved)?;
         incidents.owed().for_each(|dispatch| drop(around.couriers.try_send(dispatch)));
         let locate = |id| incidents.location(id);
-        let (mut registry, mut resumption) =
+        let (mut registry, mut restored) =
             Registry::restore(now, saved, &around.policy.load(), &locate)?;
         let publications = Publications::restore(now, saved, &mut registry)?;
-        resumption.after.extend(registry.take_bulletins());
-        (around.follower)(&[&resumption.before[..], &resumption.after].concat());
+        restored.after.extend(registry.take_alert_changes());
+        (around.follower)(&[&restored.before[..], &restored.after].concat());
         let (held, guards) = (Held::restore(saved)?, guards::State::restore(saved)?);
-        let sharing = line.map(|line| Sharing::restore(line, saved, &resumption)).transpose()?;
+        let sharing = line.map(|line| Sharing::restore(line, saved, &restored)).transpose()?;
         let (overview, recent, writes, storing) = Default::default();
         // An alert of the last run is recorded again only if more of it is sent.
         let totals = registry
@@ -146,7 +146,7 @@ impl Intake {
                 storing,
                 totals,
             },
-            resumption,
+            restored,
         ))
     }
 
@@ -232,14 +232,14 @@ impl Intake {
         let sharing = self.begin_sharing();
         let is_stored = self.storing.store(&self.around.store, &mut self.writes);
         self.around.audit.flush();
-        let bulletins: Arc<[_]> = self.registry.take_bulletins().into();
-        if !bulletins.is_empty() {
+        let alert_changes: Arc<[_]> = self.registry.take_alert_changes().into();
+        if !alert_changes.is_empty() {
             self.around
                 .shards
                 .iter()
-                .for_each(|shard| shard.send(Mail::Bulletins(Arc::clone(&bulletins))));
-            (self.around.follower)(&bulletins);
-            self.sharing.iter().for_each(|sharing| sharing.cluster().follow(bulletins.iter()));
+                .for_each(|shard| shard.send(Mail::AlertChanges(Arc::clone(&alert_changes))));
+            (self.around.follower)(&alert_changes);
+            self.sharing.iter().for_each(|sharing| sharing.cluster().follow(alert_changes.iter()));
         }
         Kept { is_stored, is_shared: self.finish_sharing(sharing) }
     }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use capcast_alerts::{Draft, prepare_again};
 use capcast_cluster::{Cluster, Decision, Event, Inquiry, Line, News, Poll};
-use capcast_model::alert::{PreparedAlert, Resumption};
+use capcast_model::alert::{PreparedAlert, RestoredAlerts};
 use capcast_model::delivery::Progress;
 use capcast_model::limits;
 use capcast_model::reply::EntityTag;
@@ -47,8 +47,8 @@ pub struct Sharing {
 }
 
 impl Sharing {
-    pub fn restore(line: Line, saved: &Saved, resumption: &Resumption) -> anyhow::Result<Self> {
-        line.cluster.follow(resumption.before.iter());
+    pub fn restore(line: Line, saved: &Saved, restored: &RestoredAlerts) -> anyhow::Result<Self> {
+        line.cluster.follow(restored.before.iter());
         let mut outbox = VecDeque::new();
         for (key, bytes) in saved.table(Table::Outbox) {
             outbox.push_back((u64::from_be_bytes(leading(key)), bytes.len()));

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use capcast_model::alert::{AlertId, Bulletin, Rank};
+use capcast_model::alert::{AlertChange, AlertId, Rank};
 use capcast_model::delivery;
 use capcast_model::flow::LinkId;
 use capcast_model::time::Time;
@@ -68,36 +68,36 @@ impl Jobs {
 }
 
 impl Notifier {
-    pub fn handle_bulletin(&mut self, now: Time, bulletin: &Bulletin) {
-        match *bulletin {
-            Bulletin::Post(ref alert) => {
+    pub fn handle_alert_change(&mut self, now: Time, change: &AlertChange) {
+        match *change {
+            AlertChange::Add(ref alert) => {
                 if self.jobs.is_empty() {
                     self.rolls.prune(&self.table);
                 }
                 self.board.post(now, Arc::clone(alert));
                 self.owe_relays(now, alert);
             }
-            Bulletin::Follow { alert, ref rolls } => {
+            AlertChange::FollowUp { alert, ref rolls } => {
                 self.start_fan_out(alert, Search::rolls(rolls, &self.rolls))
             }
-            Bulletin::Offer { alert, until } => {
+            AlertChange::Offer { alert, until } => {
                 if self.board.offer(now, alert, until)
                     && let Some(prepared) = self.board.live(alert)
                 {
                     self.start_fan_out(alert, Search::audiences(&prepared.audiences));
                 }
             }
-            Bulletin::Retire(alert) => self.board.retire(alert),
-            Bulletin::Link(alert) => {
+            AlertChange::Retire(alert) => self.board.retire(alert),
+            AlertChange::Link(alert) => {
                 self.board.link(now, alert);
                 self.settle_relays(now);
             }
-            Bulletin::Remove(alert) => self.board.remove(alert),
-            Bulletin::Recall(..) => {}
-            Bulletin::Forget(roll) => self.rolls.forget(roll),
+            AlertChange::Remove(alert) => self.board.remove(alert),
+            AlertChange::NameList(..) => {}
+            AlertChange::ForgetList(roll) => self.rolls.forget(roll),
         }
         if self.settings.cluster.is_some() {
-            self.note_for_handover(bulletin);
+            self.note_for_handover(change);
         }
     }
 

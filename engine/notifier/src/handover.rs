@@ -1,6 +1,6 @@
 //! Dialogs that pass from one node of a cluster to another, with what they have been sent.
 
-use capcast_model::alert::{AlertId, Bulletin, Fingerprint, PreparedAlert, RollId};
+use capcast_model::alert::{AlertChange, AlertId, Fingerprint, PreparedAlert, RollId};
 use capcast_model::keys::Tag;
 use capcast_model::limits;
 use capcast_model::time::{MINUTE, Moment, Time};
@@ -48,28 +48,30 @@ impl Handover {
 }
 
 impl Notifier {
-    pub(crate) fn note_for_handover(&mut self, bulletin: &Bulletin) {
+    pub(crate) fn note_for_handover(&mut self, change: &AlertChange) {
         let state = &mut self.handover;
-        match *bulletin {
-            Bulletin::Post(ref alert) => {
+        match *change {
+            AlertChange::Add(ref alert) => {
                 state.known.insert(alert.fingerprint, (alert.roll, Some(alert.id)));
                 state.names.insert(alert.roll, alert.fingerprint);
                 self.note_early_deliveries(alert.fingerprint);
             }
-            Bulletin::Recall(fingerprint, roll) => {
+            AlertChange::NameList(fingerprint, roll) => {
                 state.known.insert(fingerprint, (roll, None));
                 state.names.entry(roll).or_insert(fingerprint);
                 self.note_early_deliveries(fingerprint);
             }
-            Bulletin::Follow { alert, ref rolls } => {
+            AlertChange::FollowUp { alert, ref rolls } => {
                 _ = state.followers.insert(alert, rolls.clone())
             }
-            Bulletin::Retire(alert) | Bulletin::Remove(alert) => _ = state.followers.remove(&alert),
-            Bulletin::Forget(roll) => {
+            AlertChange::Retire(alert) | AlertChange::Remove(alert) => {
+                _ = state.followers.remove(&alert)
+            }
+            AlertChange::ForgetList(roll) => {
                 state.names.remove(&roll);
                 state.known.retain(|_, (known, _)| *known != roll);
             }
-            Bulletin::Offer { .. } | Bulletin::Link(_) => {}
+            AlertChange::Offer { .. } | AlertChange::Link(_) => {}
         }
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::Context;
-use capcast_model::alert::{Bulletin, Resumption};
+use capcast_model::alert::{AlertChange, RestoredAlerts};
 use capcast_model::flow::{Flow, ShardId};
 use capcast_model::keys::Tag;
 use capcast_model::time::{Moment, SECOND, Time};
@@ -31,12 +31,12 @@ impl Notifier {
     pub fn restore(
         &mut self,
         now: Moment,
-        (saved, resumption): (&Saved, &Resumption),
+        (saved, restored): (&Saved, &RestoredAlerts),
         shards: ShardId,
         flow_for: &mut FlowFor,
     ) -> anyhow::Result<()> {
         self.journal.run = saved.run;
-        resumption.before.iter().for_each(|bulletin| self.handle_bulletin(now.time, bulletin));
+        restored.before.iter().for_each(|change| self.handle_alert_change(now.time, change));
         // Nobody's own last alert is stored, so everyone is paced from the last that anyone got.
         let sent = saved
             .records::<i64>(Table::LastSent)
@@ -50,9 +50,9 @@ impl Notifier {
         let due = self.restore_log(now, (saved, shards), flow_for, paced_until)?;
         self.restore_deliveries(saved, shards);
         if !saved.is_complete {
-            self.presume_sent(now.time, resumption);
+            self.presume_sent(now.time, restored);
         }
-        resumption.after.iter().for_each(|bulletin| self.handle_bulletin(now.time, bulletin));
+        restored.after.iter().for_each(|change| self.handle_alert_change(now.time, change));
         due.into_iter().for_each(|slot| self.settle(now.time, slot));
         self.relays.clone().into_iter().for_each(|relay| self.catch_up(relay.slot));
         self.settle_relays(now.time);
@@ -200,11 +200,13 @@ impl Notifier {
 
     /// A crash may have come between sending an alert and storing that. Everyone who might just
     /// have been sent one is paced, and is enrolled: better an all-clear for nothing than none.
-    fn presume_sent(&mut self, now: Time, resumption: &Resumption) {
-        for bulletin in resumption.before.iter().chain(&resumption.after) {
-            let (alert, mut search) = match bulletin {
-                Bulletin::Post(alert) => (Arc::clone(alert), Search::audiences(&alert.audiences)),
-                Bulletin::Follow { alert, rolls } if let Some(alert) = self.board.live(*alert) => {
+    fn presume_sent(&mut self, now: Time, restored: &RestoredAlerts) {
+        for change in restored.before.iter().chain(&restored.after) {
+            let (alert, mut search) = match change {
+                AlertChange::Add(alert) => (Arc::clone(alert), Search::audiences(&alert.audiences)),
+                AlertChange::FollowUp { alert, rolls }
+                    if let Some(alert) = self.board.live(*alert) =>
+                {
                     (Arc::clone(alert), Search::rolls(rolls, &self.rolls))
                 }
                 _ => continue,
@@ -222,7 +224,7 @@ impl Notifier {
                 if !self.table[slot].ledger.has(alert.id) && self.may_read(slot, &alert.readers) {
                     self.table[slot].pace_until(now + GAP);
                     self.journal.sent_at = Some(now);
-                    if matches!(bulletin, Bulletin::Post(_)) {
+                    if matches!(change, AlertChange::Add(_)) {
                         self.enrol(alert.roll, slot);
                     }
                 }

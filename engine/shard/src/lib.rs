@@ -29,7 +29,7 @@ use anyhow::Context;
 use capcast_access::Proof;
 use capcast_clock::Clock;
 use capcast_model::Live;
-use capcast_model::alert::Resumption;
+use capcast_model::alert::RestoredAlerts;
 use capcast_model::flow::ShardId;
 use capcast_model::refusal::Refusal;
 use capcast_notifier::Answer;
@@ -106,7 +106,7 @@ pub struct Plan {
 }
 
 /// What the last run left.
-type Past = (Saved, Resumption);
+type Past = (Saved, RestoredAlerts);
 
 /// A shard that is restoring its subscriptions.
 pub struct Starting(Receiver<anyhow::Result<()>>);

@@ -9,7 +9,8 @@ use std::sync::Arc;
 use audiences::{audiences, own_rank};
 use capcast_access::Publisher;
 use capcast_model::alert::{
-    AlertId, Audience, Bulletin, Channel, Fingerprint, Heading, PreparedAlert, Rank, Reach, RollId,
+    AlertChange, AlertId, Audience, Channel, Fingerprint, Heading, PreparedAlert, Rank, Reach,
+    RollId,
 };
 use capcast_model::delivery::Tally;
 use capcast_model::limits;
@@ -37,7 +38,7 @@ pub struct Registry {
     /// Of the alerts that the shards hold.
     names: HashMap<Fingerprint, Name>,
     fingerprints: HashMap<AlertId, Fingerprint>,
-    bulletins: Vec<Bulletin>,
+    alert_changes: Vec<AlertChange>,
     /// For the store: these writes, and the records with these names.
     writes: Vec<Write>,
     changed: HashSet<Name>,
@@ -163,11 +164,11 @@ impl Registry {
 
     /// Sends an alert to its own area, and to latecomers before `until`.
     pub fn offer(&mut self, alert: AlertId, until: Time) {
-        self.bulletins.push(Bulletin::Offer { alert, until });
+        self.alert_changes.push(AlertChange::Offer { alert, until });
     }
 
-    pub fn take_bulletins(&mut self) -> Vec<Bulletin> {
-        std::mem::take(&mut self.bulletins)
+    pub fn take_alert_changes(&mut self) -> Vec<AlertChange> {
+        std::mem::take(&mut self.alert_changes)
     }
 
     /// Sends an alert to nobody else. Its publisher can still cancel it.
@@ -176,7 +177,7 @@ impl Registry {
         let record = self.records.get_mut(name)?;
         record.is_stopped = true;
         self.changed.insert(name.clone());
-        self.bulletins.push(Bulletin::Retire(id));
+        self.alert_changes.push(AlertChange::Retire(id));
         Some(name.1.clone())
     }
 
@@ -222,7 +223,7 @@ impl Registry {
                 self.posted_bytes -= alert.bodies.bytes();
                 self.names.remove(&alert.fingerprint);
                 self.fingerprints.remove(&alert.id);
-                self.bulletins.push(Bulletin::Remove(alert.id));
+                self.alert_changes.push(AlertChange::Remove(alert.id));
                 let id = alert.id.to_be_bytes();
                 self.writes.extend([
                     Table::Bodies.delete(&id),
@@ -235,7 +236,7 @@ impl Registry {
             !is_forgotten
         });
         for roll in self.chains.retain(self.records.values().map(|record| record.roll)) {
-            self.bulletins.push(Bulletin::Forget(roll));
+            self.alert_changes.push(AlertChange::ForgetList(roll));
             self.writes.push(Table::Rolls.delete_prefix(&roll.to_be_bytes()));
         }
     }
@@ -403,11 +404,12 @@ impl Registry {
             self.writes.push(Table::Bodies.put(&id.to_be_bytes(), &draft.source));
             record.posting =
                 Some(self.post(id, (audiences(now, &draft, false), draft), &record, remove_at));
-            self.bulletins
-                .extend([Bulletin::Retire(id), Bulletin::Link(id)].into_iter().filter(|_| is_link));
+            self.alert_changes.extend(
+                [AlertChange::Retire(id), AlertChange::Link(id)].into_iter().filter(|_| is_link),
+            );
         } else {
             // A node that was cut off may have sent it, and those who got it are owed its successor.
-            self.bulletins.push(Bulletin::Recall(draft.fingerprint(), roll));
+            self.alert_changes.push(AlertChange::NameList(draft.fingerprint(), roll));
         }
         self.changed.insert(name.clone());
         self.records.insert(name.clone(), record);
@@ -438,8 +440,8 @@ impl Registry {
             let is_link = posting.references.iter().any(|key| !by.references.contains(key));
             let needed_until = if is_link { now.max(chain_end) } else { now };
             posting.remove_at = posting.remove_at.min(needed_until + AFTERLIFE);
-            self.bulletins.push(Bulletin::Retire(posting.alert.id));
-            self.bulletins.extend(is_link.then_some(Bulletin::Link(posting.alert.id)));
+            self.alert_changes.push(AlertChange::Retire(posting.alert.id));
+            self.alert_changes.extend(is_link.then_some(AlertChange::Link(posting.alert.id)));
         }
         record
     }
@@ -469,7 +471,7 @@ impl Registry {
             bodies: draft.bodies,
             tally: Tally::default(),
         });
-        self.bulletins.push(Bulletin::Post(Arc::clone(&alert)));
+        self.alert_changes.push(AlertChange::Add(Arc::clone(&alert)));
         Posting {
             alert,
             source: Source { bytes: Vec::new(), ..draft.source },
@@ -483,7 +485,8 @@ impl Registry {
     /// the missing link between them and that successor, the latest of those.
     fn follow(&mut self, (book, key): Name, roll: RollId) {
         if let Some(alert) = self.latest(book, &key).map(|posting| posting.alert.id) {
-            self.bulletins.push(Bulletin::Follow { alert, rolls: self.chains.rolls(&[roll]) });
+            self.alert_changes
+                .push(AlertChange::FollowUp { alert, rolls: self.chains.rolls(&[roll]) });
         }
     }
 

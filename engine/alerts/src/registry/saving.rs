@@ -1,7 +1,7 @@
 //! The registry's way to the store and back.
 
 use anyhow::Context;
-use capcast_model::alert::{AlertId, Bulletin, Channel, Fingerprint, Rank, Resumption};
+use capcast_model::alert::{AlertChange, AlertId, Channel, Fingerprint, Rank, RestoredAlerts};
 use capcast_model::time::{MINUTE, Moment};
 use capcast_protocol::cap::AlertKey;
 use capcast_protocol::location::Location;
@@ -72,7 +72,7 @@ impl Registry {
         saved: &Saved,
         policy: &Policy,
         locate: &(dyn Fn(AlertId) -> Option<Location> + Sync),
-    ) -> anyhow::Result<(Self, Resumption)> {
+    ) -> anyhow::Result<(Self, RestoredAlerts)> {
         let (last_id, last_roll) = saved
             .records(Table::Counters)
             .next()
@@ -135,19 +135,21 @@ impl Registry {
                 record.posting =
                     Some(registry.post(id, (audiences, draft), &record, now.time_at(remove_at)));
                 match record.is_live() {
-                    true => followers.extend(follows.then(|| Bulletin::Follow {
+                    true => followers.extend(follows.then(|| AlertChange::FollowUp {
                         alert: id,
                         rolls: registry.chains.rolls(&[record.roll]),
                     })),
                     false => {
-                        let link =
-                            (follows && record.retired_by.is_some()).then_some(Bulletin::Link(id));
-                        registry.bulletins.extend([Bulletin::Retire(id)].into_iter().chain(link));
+                        let link = (follows && record.retired_by.is_some())
+                            .then_some(AlertChange::Link(id));
+                        registry
+                            .alert_changes
+                            .extend([AlertChange::Retire(id)].into_iter().chain(link));
                     }
                 }
             }
             if let Some(digest) = record.digest.filter(|_| record.posting.is_none()) {
-                registry.bulletins.push(Bulletin::Recall(
+                registry.alert_changes.push(AlertChange::NameList(
                     Fingerprint::of(&digest, stored.is_report),
                     record.roll,
                 ));
@@ -159,8 +161,8 @@ impl Registry {
             );
         }
         registry.drop_stray_lists(saved);
-        let before = registry.take_bulletins();
-        Ok((registry, Resumption { before, after: followers }))
+        let before = registry.take_alert_changes();
+        Ok((registry, RestoredAlerts { before, after: followers }))
     }
 
     /// A shard's last list for an alert may have been written after that alert was removed.

@@ -10,11 +10,11 @@ use super::names::{AlertId, Fingerprint, RollId};
 use crate::time::Time;
 
 #[derive(Clone, Debug)]
-pub enum Bulletin {
+pub enum AlertChange {
     /// Makes an alert known. By itself this sends it to nobody.
-    Post(Arc<PreparedAlert>),
+    Add(Arc<PreparedAlert>),
     /// Sends it to everyone on these rolls, whatever their filter and even if it has expired.
-    Follow { alert: AlertId, rolls: Vec<RollId> },
+    FollowUp { alert: AlertId, rolls: Vec<RollId> },
     /// Sends it to its audiences, and to those who join them before `until`. A time in the past
     /// withdraws it from latecomers.
     Offer { alert: AlertId, until: Time },
@@ -26,16 +26,16 @@ pub enum Bulletin {
     /// No transaction can still need it.
     Remove(AlertId),
     /// Names the roll of an alert that is over or superseded, and so was not posted in this run.
-    Recall(Fingerprint, RollId),
+    NameList(Fingerprint, RollId),
     /// No message of this roll's chain can be referenced any more.
-    Forget(RollId),
+    ForgetList(RollId),
 }
 
-/// The bulletins with which a shard takes up the last run's work.
+/// The changes with which a shard takes up the last run's work.
 #[derive(Default)]
-pub struct Resumption {
+pub struct RestoredAlerts {
     /// Before it restores its subscriptions: the alerts that they refer to.
-    pub before: Vec<Bulletin>,
+    pub before: Vec<AlertChange>,
     /// After that: whom those alerts are still to be sent to.
-    pub after: Vec<Bulletin>,
+    pub after: Vec<AlertChange>,
 }

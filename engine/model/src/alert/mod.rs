@@ -12,7 +12,7 @@ mod rank;
 
 pub use audience::{Accounts, Audience, Entitlements, Reach, Readers};
 pub use bodies::{Bodies, Body};
-pub use change::{Bulletin, Resumption};
+pub use change::{AlertChange, RestoredAlerts};
 pub use heading::Heading;
 use jiff::Timestamp;
 pub use names::{AlertId, Channel, Fingerprint, RollId};

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use capcast_alerts::{Policy, Registry};
-use capcast_model::alert::{AlertId, Bulletin};
+use capcast_model::alert::{AlertChange, AlertId};
 use capcast_model::flow::{DatagramFlow, Ends, Flow, Link, LinkId};
 use capcast_model::time::Time;
 use capcast_protocol::sip::Transport;
@@ -88,10 +88,9 @@ impl World {
             Box::new(move || Box::new(pages.clone().into_iter().rev().map(|page| Ok(page.into()))));
         let mut policy = Policy::default();
         policy.publishers.add(self.publisher.clone());
-        let (registry, mut resumption) =
-            Registry::restore(now, &saved, &policy, &|_| None).unwrap();
-        resumption.after.extend(
-            self.disk.offers.iter().map(|&(alert, until)| Bulletin::Offer { alert, until }),
+        let (registry, mut restored) = Registry::restore(now, &saved, &policy, &|_| None).unwrap();
+        restored.after.extend(
+            self.disk.offers.iter().map(|&(alert, until)| AlertChange::Offer { alert, until }),
         );
         (self.registry, self.notifier) =
             (registry, Notifier::new(0, settings, [self.disk.run as u8 + 2; 16], 1024));
@@ -114,7 +113,7 @@ impl World {
             };
             (flow, record.transport == "udp")
         };
-        self.notifier.restore(now, (&saved, &resumption), 1, &mut flow_for).unwrap();
+        self.notifier.restore(now, (&saved, &restored), 1, &mut flow_for).unwrap();
         self.cut(&proxy);
         self.restore(&proxy);
     }

@@ -186,8 +186,8 @@ impl World {
     fn announce(&mut self) {
         let writes = self.registry.take_writes(self.moment());
         self.disk.write(writes);
-        for bulletin in self.registry.take_bulletins() {
-            self.notifier.handle_bulletin(self.now, &bulletin);
+        for change in self.registry.take_alert_changes() {
+            self.notifier.handle_alert_change(self.now, &change);
         }
     }
 

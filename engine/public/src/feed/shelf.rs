@@ -1,10 +1,10 @@
-//! Which alerts the feeds list. It follows the same bulletins as the shards.
+//! Which alerts the feeds list. It follows the same changes as the shards.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use capcast_indexer::Place;
-use capcast_model::alert::{AlertId, Audience, Bulletin, PreparedAlert, Readers, RollId};
+use capcast_model::alert::{AlertChange, AlertId, Audience, PreparedAlert, Readers, RollId};
 use capcast_model::limits;
 use capcast_model::time::Time;
 use capcast_protocol::service::Services;
@@ -58,15 +58,15 @@ impl Shelf {
         self.listings.subscribe()
     }
 
-    pub fn follow<'b>(&mut self, bulletins: impl IntoIterator<Item = &'b Bulletin>) {
-        bulletins.into_iter().for_each(|bulletin| self.apply(bulletin));
+    pub fn follow<'b>(&mut self, alert_changes: impl IntoIterator<Item = &'b AlertChange>) {
+        alert_changes.into_iter().for_each(|change| self.apply(change));
         let listed = self.known.values().rev().filter(|listing| !listing.is_retired);
         self.listings.send_replace(Arc::new(listed.cloned().collect()));
     }
 
-    fn apply(&mut self, bulletin: &Bulletin) {
-        match *bulletin {
-            Bulletin::Post(ref alert) if matches!(alert.readers, Readers::Everyone) => {
+    fn apply(&mut self, change: &AlertChange) {
+        match *change {
+            AlertChange::Add(ref alert) if matches!(alert.readers, Readers::Everyone) => {
                 let listing = Listing {
                     alert: Arc::clone(alert),
                     offered_until: None,
@@ -75,16 +75,19 @@ impl Shelf {
                 };
                 self.known.insert(alert.id, listing);
             }
-            Bulletin::Follow { alert, ref rolls } => {
+            AlertChange::FollowUp { alert, ref rolls } => {
                 let audiences = self.audiences_on(rolls, alert);
                 self.change(alert, |listing| listing.inherited = Some(audiences));
             }
-            Bulletin::Offer { alert, until } => {
+            AlertChange::Offer { alert, until } => {
                 self.change(alert, |listing| listing.offered_until = Some(until))
             }
-            Bulletin::Retire(alert) => self.change(alert, |listing| listing.is_retired = true),
-            Bulletin::Remove(alert) => _ = self.known.remove(&alert),
-            Bulletin::Post(_) | Bulletin::Link(_) | Bulletin::Recall(..) | Bulletin::Forget(_) => {}
+            AlertChange::Retire(alert) => self.change(alert, |listing| listing.is_retired = true),
+            AlertChange::Remove(alert) => _ = self.known.remove(&alert),
+            AlertChange::Add(_)
+            | AlertChange::Link(_)
+            | AlertChange::NameList(..)
+            | AlertChange::ForgetList(_) => {}
         }
     }
 

@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering, fence};
 
-use capcast_model::alert::{Bulletin, Reach};
+use capcast_model::alert::{AlertChange, Reach};
 use capcast_model::flow::{Flow, LinkId, ShardId};
 use capcast_model::keys::Tag;
 use capcast_model::limits;
@@ -23,7 +23,7 @@ use tokio::sync::oneshot;
 
 pub enum Mail {
     Parcel(Parcel),
-    Bulletins(Arc<[Bulletin]>),
+    AlertChanges(Arc<[AlertChange]>),
     Census(Arc<Reach>, Box<dyn Asker<u64> + Send>),
     Survey(Question, Box<dyn Asker<Findings> + Send>),
     /// From the intake, for the flow that a PUBLISH came on.

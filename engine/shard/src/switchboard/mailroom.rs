@@ -20,8 +20,8 @@ impl Switchboard {
             Mail::Parcel(Parcel { items, bytes }) => {
                 items.into_iter().for_each(|item| self.handle_item(now, item, &bytes))
             }
-            Mail::Bulletins(bulletins) => {
-                bulletins.iter().for_each(|one| self.notifier.handle_bulletin(now, one))
+            Mail::AlertChanges(alert_changes) => {
+                alert_changes.iter().for_each(|one| self.notifier.handle_alert_change(now, one))
             }
             Mail::Census(reach, asker) => self.notifier.handle_census(reach, asker),
             Mail::Survey(question, asker) => self.notifier.handle_survey(question, asker),

@@ -104,10 +104,10 @@ impl Switchboard {
         }
     }
 
-    pub fn restore(&mut self, (saved, resumption): &Past) -> anyhow::Result<()> {
+    pub fn restore(&mut self, (saved, restored): &Past) -> anyhow::Result<()> {
         let (now, shards) = (self.shared.clock.moment(), self.parcels.len() as ShardId);
         self.with_flows(true, |notifier, flow_for| {
-            notifier.restore(now, (saved, resumption), shards, flow_for)
+            notifier.restore(now, (saved, restored), shards, flow_for)
         })
     }
 
