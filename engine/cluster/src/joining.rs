@@ -63,7 +63,7 @@ pub fn join(
         .map(|(_, record)| record);
     let bus = runtime.block_on(Bus::open(settings))?;
     // A folder that was copied from another node must not speak for that one.
-    let record = runtime.block_on(enrol(
+    let record = runtime.block_on(register(
         &bus,
         settings,
         stored.filter(|record| record.name == settings.node),
@@ -114,7 +114,7 @@ pub fn join(
     ))
 }
 
-async fn enrol(
+async fn register(
     bus: &Bus,
     settings: &Settings,
     stored: Option<MemberRecord>,

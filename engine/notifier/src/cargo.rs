@@ -94,7 +94,7 @@ impl Notifier {
             if bytes > room && !chosen.is_empty() {
                 break;
             }
-            chosen.push((alert.id, alert.roll));
+            chosen.push((alert.id, alert.recipient_list));
         }
         if let [(only, _)] = chosen[..]
             && let Some(alert) = self.board.get(only)
@@ -104,10 +104,10 @@ impl Notifier {
         }
         self.table[slot].flags.insert(Flags::CARRIES);
         self.wind_down.in_flight += 1;
-        for (alert, roll) in chosen {
+        for (alert, recipient_list) in chosen {
             self.journal.count(alert, Count::Sent);
             if self.table[slot].ledger.send(alert) {
-                self.enrol(roll, slot);
+                self.add_recipient(recipient_list, slot);
             }
         }
     }

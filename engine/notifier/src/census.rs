@@ -23,8 +23,10 @@ pub struct Count {
 
 impl Notifier {
     pub fn handle_census(&mut self, reach: Arc<Reach>, asker: Box<dyn Asker<u64>>) {
-        let searches =
-            vec![Search::rolls(&reach.rolls, &self.rolls), Search::audiences(&reach.audiences)];
+        let searches = vec![
+            Search::recipient_lists(&reach.recipient_lists, &self.recipient_lists),
+            Search::audiences(&reach.audiences),
+        ];
         let marks = Marks::new(self.table.end());
         self.jobs.counts.push_back(Count { reach, asker, searches, marks, total: 0 });
     }
@@ -39,7 +41,8 @@ impl Notifier {
             };
             count.total += found.drain(..).filter(is_reached).count() as u64;
         } else {
-            let sources = (&self.indexes[reach.channel as usize], &self.rolls, &self.table);
+            let sources =
+                (&self.indexes[reach.channel as usize], &self.recipient_lists, &self.table);
             count.searches.pop_if(|search| search.advance(now, sources, found));
             found.drain(..).for_each(|slot| count.marks.insert(slot));
         }

@@ -120,7 +120,7 @@ impl Notifier {
         self.leave_quota(slot);
         self.hops.release(self.table[slot].hop);
         self.indexes[self.table[slot].channel() as usize].remove(slot);
-        self.rolls.strike(slot);
+        self.recipient_lists.strike(slot);
         self.table.vacate(slot);
     }
 

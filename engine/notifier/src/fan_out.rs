@@ -72,14 +72,15 @@ impl Notifier {
         match *change {
             AlertChange::Add(ref alert) => {
                 if self.jobs.is_empty() {
-                    self.rolls.prune(&self.table);
+                    self.recipient_lists.prune(&self.table);
                 }
                 self.board.post(now, Arc::clone(alert));
                 self.owe_relays(now, alert);
             }
-            AlertChange::FollowUp { alert, ref rolls } => {
-                self.start_fan_out(alert, Search::rolls(rolls, &self.rolls))
-            }
+            AlertChange::FollowUp { alert, ref recipient_lists } => self.start_fan_out(
+                alert,
+                Search::recipient_lists(recipient_lists, &self.recipient_lists),
+            ),
             AlertChange::Offer { alert, until } => {
                 if self.board.offer(now, alert, until)
                     && let Some(prepared) = self.board.live(alert)
@@ -94,7 +95,7 @@ impl Notifier {
             }
             AlertChange::Remove(alert) => self.board.remove(alert),
             AlertChange::NameList(..) => {}
-            AlertChange::ForgetList(roll) => self.rolls.forget(roll),
+            AlertChange::ForgetList(recipient_list) => self.recipient_lists.forget(recipient_list),
         }
         if self.settings.cluster.is_some() {
             self.note_for_handover(change);
@@ -129,16 +130,17 @@ impl Notifier {
 
     fn advance_fan_out(&mut self, now: Time, found: &mut Vec<Slot>) {
         let Some(job) = self.jobs.fan_outs.front_mut() else { return };
-        let (alert, follows) = (job.alert, matches!(job.search, Search::Rolls(_)));
+        let (alert, follows) = (job.alert, matches!(job.search, Search::RecipientLists(_)));
         let sorters = &mut self.jobs.sorters;
         if sorters.last().is_none_or(|(rank, _)| *rank != job.rank) {
             sorters.push((job.rank, Sorter::default()));
         }
         let is_finished =
             self.board.live(alert).zip(sorters.last_mut()).is_none_or(|(alert, (_, sorter))| {
-                let sources = (&self.indexes[alert.channel as usize], &self.rolls, &self.table);
+                let sources =
+                    (&self.indexes[alert.channel as usize], &self.recipient_lists, &self.table);
                 match follows {
-                    // A roll is in order already, and those on it stay there if they move.
+                    // A recipient list is in order already, and those on it stay there if they move.
                     true => job.search.advance(now, sources, found),
                     false => sorter.advance(now, &mut job.search, sources, found),
                 }

@@ -1,6 +1,6 @@
 //! Dialogs that pass from one node of a cluster to another, with what they have been sent.
 
-use capcast_model::alert::{AlertChange, AlertId, Fingerprint, PreparedAlert, RollId};
+use capcast_model::alert::{AlertChange, AlertId, Fingerprint, PreparedAlert, RecipientListId};
 use capcast_model::keys::Tag;
 use capcast_model::limits;
 use capcast_model::time::{MINUTE, Moment, Time};
@@ -22,10 +22,10 @@ const RECENT_ALERT: u64 = MINUTE;
 
 #[derive(Default)]
 pub struct Handover {
-    known: HashMap<Fingerprint, (RollId, Option<AlertId>)>,
-    names: HashMap<RollId, Fingerprint>,
-    /// The rolls to which each Update or Cancel goes.
-    followers: HashMap<AlertId, Vec<RollId>>,
+    known: HashMap<Fingerprint, (RecipientListId, Option<AlertId>)>,
+    names: HashMap<RecipientListId, Fingerprint>,
+    /// The recipient lists to which each Update or Cancel goes.
+    followers: HashMap<AlertId, Vec<RecipientListId>>,
     /// Deliveries of alerts that a node which was cut off is about to share, and whether each was
     /// acknowledged.
     early: Vec<(Fingerprint, Tag, bool)>,
@@ -52,24 +52,24 @@ impl Notifier {
         let state = &mut self.handover;
         match *change {
             AlertChange::Add(ref alert) => {
-                state.known.insert(alert.fingerprint, (alert.roll, Some(alert.id)));
-                state.names.insert(alert.roll, alert.fingerprint);
+                state.known.insert(alert.fingerprint, (alert.recipient_list, Some(alert.id)));
+                state.names.insert(alert.recipient_list, alert.fingerprint);
                 self.note_early_deliveries(alert.fingerprint);
             }
-            AlertChange::NameList(fingerprint, roll) => {
-                state.known.insert(fingerprint, (roll, None));
-                state.names.entry(roll).or_insert(fingerprint);
+            AlertChange::NameList(fingerprint, recipient_list) => {
+                state.known.insert(fingerprint, (recipient_list, None));
+                state.names.entry(recipient_list).or_insert(fingerprint);
                 self.note_early_deliveries(fingerprint);
             }
-            AlertChange::FollowUp { alert, ref rolls } => {
-                _ = state.followers.insert(alert, rolls.clone())
+            AlertChange::FollowUp { alert, ref recipient_lists } => {
+                _ = state.followers.insert(alert, recipient_lists.clone())
             }
             AlertChange::Retire(alert) | AlertChange::Remove(alert) => {
                 _ = state.followers.remove(&alert)
             }
-            AlertChange::ForgetList(roll) => {
-                state.names.remove(&roll);
-                state.known.retain(|_, (known, _)| *known != roll);
+            AlertChange::ForgetList(recipient_list) => {
+                state.names.remove(&recipient_list);
+                state.known.retain(|_, (known, _)| *known != recipient_list);
             }
             AlertChange::Offer { .. } | AlertChange::Link(_) => {}
         }
@@ -155,10 +155,10 @@ impl Notifier {
     pub fn handle_farewell(&mut self, now: Time, dossiers: &Dossiers) {
         for dossier in &dossiers.dialogs {
             let Some(slot) = self.stored_slot(dossier.tag) else { continue };
-            let mut rolls = SmallVec::<[_; 4]>::new();
+            let mut recipient_lists = SmallVec::<[_; 4]>::new();
             for (alert, is_acknowledged) in dossiers.deliveries(dossier) {
                 match self.credit(slot, alert, is_acknowledged) {
-                    Some(roll) => rolls.push(roll),
+                    Some(recipient_list) => recipient_lists.push(recipient_list),
                     None => {
                         let early = &mut self.handover.early;
                         if early.len() >= limits::EARLY_ACKNOWLEDGEMENTS {
@@ -168,7 +168,7 @@ impl Notifier {
                     }
                 }
             }
-            self.owe_followers(slot, &rolls);
+            self.owe_followers(slot, &recipient_lists);
             // Its answers to us will have landed on that node, which could not pass them on.
             if self.table[slot].is(Flags::UNREACHABLE) {
                 self.table[slot].try_afresh();
@@ -203,27 +203,33 @@ impl Notifier {
             });
         }
         if !slots.is_empty() {
-            self.rolls.find(slots, &self.table, |roll, at| {
-                let index = self.handover.names.get(&roll).map(|&name| dossiers.index_of(name));
-                dossiers.dialogs[at].enrolled.extend(index);
+            self.recipient_lists.find(slots, &self.table, |recipient_list, at| {
+                let index =
+                    self.handover.names.get(&recipient_list).map(|&name| dossiers.index_of(name));
+                dossiers.dialogs[at].listed.extend(index);
             });
         }
         dossiers
     }
 
-    /// Notes that another node has sent a subscriber an alert. Gives its roll, if it is known here.
-    fn credit(&mut self, slot: Slot, alert: Fingerprint, is_acknowledged: bool) -> Option<RollId> {
-        let &(roll, id) = self.handover.known.get(&alert)?;
+    /// Notes that another node has sent a subscriber an alert. Gives its recipient list, if it is known here.
+    fn credit(
+        &mut self,
+        slot: Slot,
+        alert: Fingerprint,
+        is_acknowledged: bool,
+    ) -> Option<RecipientListId> {
+        let &(recipient_list, id) = self.handover.known.get(&alert)?;
         let id = id.filter(|&id| self.board.get(id).is_some());
         if !self.table[slot].ledger.with(State::Acknowledged).any(|entry| Some(entry.alert()) == id)
         {
-            self.enrol(roll, slot);
+            self.add_recipient(recipient_list, slot);
             if let Some(id) = id.filter(|_| is_acknowledged) {
                 self.table[slot].ledger.restore(id);
                 self.journal.acknowledge(id, self.table[slot].tag);
             }
         }
-        Some(roll)
+        Some(recipient_list)
     }
 
     /// Gives no slot if the dialog is here already, has expired, or cannot be read.
@@ -242,7 +248,7 @@ impl Notifier {
             (self.journal.run, record.is_verified || dossier.is_verified);
         let (flow, paced_until) = (flow_for(&record.flow), now.time + dossier.paced_for.into());
         let (slot, filters) = self.restore_one(now, dossier.tag, record, flow, paced_until).ok()?;
-        let mut rolls: SmallVec<[_; 4]> = all
+        let mut recipient_lists: SmallVec<[_; 4]> = all
             .deliveries(dossier)
             .filter_map(|(alert, is_acknowledged)| self.credit(slot, alert, is_acknowledged))
             .collect();
@@ -264,29 +270,29 @@ impl Notifier {
             .board
             .all()
             .filter(|alert| (presumes && was_lately_live(alert.id)) || is_recent(alert));
-        let matching: SmallVec<[_; 4]> =
-            candidates.filter(fits).map(|alert| (alert.id, alert.roll, is_recent(alert))).collect();
-        for (id, roll, is_recent) in matching {
-            if presumes && !rolls.contains(&roll) {
-                self.enrol(roll, slot);
-                rolls.push(roll);
+        let matching: SmallVec<[_; 4]> = candidates
+            .filter(fits)
+            .map(|alert| (alert.id, alert.recipient_list, is_recent(alert)))
+            .collect();
+        for (id, recipient_list, is_recent) in matching {
+            if presumes && !recipient_lists.contains(&recipient_list) {
+                self.add_recipient(recipient_list, slot);
+                recipient_lists.push(recipient_list);
             }
             if is_recent {
                 self.owe_if_live(slot, id, Reason::Matches);
             }
         }
-        self.owe_followers(slot, &rolls);
+        self.owe_followers(slot, &recipient_lists);
         self.catch_up(slot);
         Some(slot)
     }
 
-    /// The Updates and Cancels that have gone to these rolls already.
-    fn owe_followers(&mut self, slot: Slot, rolls: &[RollId]) {
-        let followers = self
-            .handover
-            .followers
-            .iter()
-            .filter(|(_, followed)| followed.iter().any(|roll| rolls.contains(roll)));
+    /// The Updates and Cancels that have gone to these recipient lists already.
+    fn owe_followers(&mut self, slot: Slot, recipient_lists: &[RecipientListId]) {
+        let followers = self.handover.followers.iter().filter(|(_, followed)| {
+            followed.iter().any(|recipient_list| recipient_lists.contains(recipient_list))
+        });
         let owed: SmallVec<[_; 4]> = followers.map(|(&id, _)| id).collect();
         owed.into_iter().for_each(|id| self.owe_if_live(slot, id, Reason::Follows));
     }

@@ -4,7 +4,7 @@
 
 use std::collections::VecDeque;
 
-use capcast_model::alert::{AlertId, RollId};
+use capcast_model::alert::{AlertId, RecipientListId};
 use capcast_model::delivery::{Count, Counts};
 use capcast_model::flow::Flow;
 use capcast_model::keys::Tag;
@@ -30,7 +30,7 @@ pub struct Journal {
     pub run: u32,
     serial: u32,
     acknowledged: Lists,
-    enrolled: Lists,
+    listed: Lists,
     counts: Vec<(AlertId, Counts)>,
     /// When an alert was last sent, if that is not stored yet.
     pub sent_at: Option<Time>,
@@ -44,7 +44,7 @@ pub struct Journal {
     waiting_bytes: usize,
 }
 
-/// Dialogs' tags, end to end, for the few alerts or rolls that are busy at one time.
+/// Dialogs' tags, end to end, for the few alerts or recipient lists that are busy at one time.
 type Lists = Vec<(u32, Vec<u8>)>;
 
 #[inline]
@@ -83,8 +83,8 @@ impl Journal {
     }
 
     #[inline]
-    pub fn enrol(&mut self, roll: RollId, tag: Tag) {
-        entry(&mut self.enrolled, roll).extend_from_slice(&tag.0.to_be_bytes());
+    pub fn add_recipient(&mut self, recipient_list: RecipientListId, tag: Tag) {
+        entry(&mut self.listed, recipient_list).extend_from_slice(&tag.0.to_be_bytes());
     }
 
     #[inline]
@@ -126,7 +126,7 @@ impl Notifier {
         let (may_rewrite, journal) = (is_sound && self.may_rewrite(), &mut self.journal);
         let has_chores = journal.sent_at.is_some()
             || !journal.acknowledged.is_empty()
-            || !journal.enrolled.is_empty();
+            || !journal.listed.is_empty();
         if has_chores || self.logbook.has_work() || self.handover.has_news() {
             journal.checkpoint_at.get_or_insert(now.time + CHECKPOINT_INTERVAL);
         }
@@ -166,7 +166,7 @@ impl Notifier {
             [&journal.run.to_be_bytes()[..], &shard, &journal.serial.to_be_bytes()].concat();
         for (table, lists) in [
             (Table::Acknowledgements, &mut journal.acknowledged),
-            (Table::Rolls, &mut journal.enrolled),
+            (Table::RecipientLists, &mut journal.listed),
         ] {
             writes.extend(lists.drain(..).map(|(id, tags)| {
                 Write::Put(table.key(&[&id.to_be_bytes()[..], &suffix].concat()), tags)
@@ -178,9 +178,9 @@ impl Notifier {
     }
 
     #[inline]
-    pub(crate) fn enrol(&mut self, roll: RollId, slot: Slot) {
-        self.rolls.enrol(roll, slot, &self.table);
-        self.journal.enrol(roll, self.table[slot].tag);
+    pub(crate) fn add_recipient(&mut self, recipient_list: RecipientListId, slot: Slot) {
+        self.recipient_lists.add_recipient(recipient_list, slot, &self.table);
+        self.journal.add_recipient(recipient_list, self.table[slot].tag);
     }
 
     /// Counts the outcome of the NOTIFY in flight, for each of its alerts.

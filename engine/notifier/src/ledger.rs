@@ -31,8 +31,8 @@ impl Entry {
     const STATE: u32 = 0b11;
     /// Owed because an earlier message of its chain was sent, and not because it matches.
     const FOLLOWS: u32 = 1 << 2;
-    /// The subscriber is on a roll of the alert's chain.
-    const ENROLLED: u32 = 1 << 3;
+    /// The subscriber is on a recipient list of the alert's chain.
+    const LISTED: u32 = 1 << 3;
     const LATECOMER: u32 = 1 << 4;
     const ID_SHIFT: u32 = 5;
 
@@ -144,7 +144,7 @@ impl Ledger {
     ) -> bool {
         let marks = match reason {
             Reason::Matches => 0,
-            Reason::Follows => Entry::FOLLOWS | Entry::ENROLLED,
+            Reason::Follows => Entry::FOLLOWS | Entry::LISTED,
             Reason::Latecomer => Entry::LATECOMER,
             Reason::Relayed => Entry::FOLLOWS | Entry::LATECOMER,
         };
@@ -162,7 +162,7 @@ impl Ledger {
     /// Enters an alert as acknowledged in an earlier run or at another node, unless it is in flight.
     pub fn restore(&mut self, alert: AlertId) {
         let acknowledged =
-            Entry(alert << Entry::ID_SHIFT | Entry::ENROLLED | State::Acknowledged as u32);
+            Entry(alert << Entry::ID_SHIFT | Entry::LISTED | State::Acknowledged as u32);
         match self.0.iter_mut().find(|entry| entry.alert() == alert) {
             Some(entry) if entry.state() == State::InFlight => {}
             Some(entry) => *entry = acknowledged,
@@ -178,12 +178,12 @@ impl Ledger {
         self.get(alert).is_some()
     }
 
-    /// Puts an alert in flight, and tells whether the subscriber must be entered on its roll.
+    /// Puts an alert in flight, and tells whether the subscriber must be entered on its recipient list.
     #[inline]
     pub fn send(&mut self, alert: AlertId) -> bool {
         self.0.iter_mut().find(|entry| entry.alert() == alert).is_some_and(|entry| {
-            let is_first = entry.0 & Entry::ENROLLED == 0;
-            entry.0 |= Entry::ENROLLED;
+            let is_first = entry.0 & Entry::LISTED == 0;
+            entry.0 |= Entry::LISTED;
             entry.set_state(State::InFlight);
             is_first
         })

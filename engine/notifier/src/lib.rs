@@ -29,9 +29,9 @@ pub mod outgoing;
 mod owed;
 mod pacing;
 mod path;
+mod recipient_lists;
 mod relays;
 mod restore;
-mod rolls;
 mod schedule;
 mod search;
 mod shortcuts;
@@ -74,8 +74,8 @@ use logbook::Logbook;
 pub use next_hop::{Proxies, ProxyHealth};
 use owed::OwedCount;
 pub use pacing::GAP;
+use recipient_lists::RecipientLists;
 pub use restore::FlowFor;
-use rolls::Rolls;
 pub use statistics::Statistics;
 use table::Table;
 pub use transmit::Transmit;
@@ -135,7 +135,7 @@ pub struct Notifier {
     /// One for each channel.
     indexes: [Index; 2],
     board: Board,
-    rolls: Rolls,
+    recipient_lists: RecipientLists,
     jobs: Jobs,
     hops: Hops,
     detours: Detours,
@@ -166,7 +166,7 @@ impl Notifier {
             dialogs: Dialogs::default(),
             indexes: Default::default(),
             board: Board::default(),
-            rolls: Rolls::default(),
+            recipient_lists: RecipientLists::default(),
             jobs: Jobs::default(),
             hops: Hops::new(Arc::clone(&settings), answer_window),
             detours: Detours::default(),

@@ -1,6 +1,6 @@
 //! Subscribers that pass our alerts on, and so must not miss the end of any.
 //!
-//! A relay may have alerts from an earlier subscription, which no roll here shows. So one that asks
+//! A relay may have alerts from an earlier subscription, which no recipient list here shows. So one that asks
 //! for it is owed every Update and Cancel that is still known, and each new one. That includes
 //! superseded ones that link a chain: a Cancel that names only an Update would otherwise leave that
 //! Update's original in force at a relay that never saw the Update.

@@ -182,7 +182,7 @@ impl Notifier {
     fn restore_deliveries(&mut self, saved: &Saved, shards: ShardId) {
         // Both lists and log follow the order that the slots had, and the log was read backwards.
         let mut last = 0;
-        for table in [Table::Acknowledgements, Table::Rolls] {
+        for table in [Table::Acknowledgements, Table::RecipientLists] {
             for (key, tags) in saved.table(table) {
                 let id = u32::from_be_bytes(leading(key));
                 let tags = tags.as_chunks().0.iter().map(|&bytes| Tag(u64::from_be_bytes(bytes)));
@@ -190,7 +190,9 @@ impl Notifier {
                     let Some(slot) = self.table.find_tag_below(tag, last) else { continue };
                     last = slot;
                     match table {
-                        Table::Rolls => self.rolls.enrol(id, slot, &self.table),
+                        Table::RecipientLists => {
+                            self.recipient_lists.add_recipient(id, slot, &self.table)
+                        }
                         _ => self.table[slot].ledger.restore(id),
                     }
                 }
@@ -199,21 +201,25 @@ impl Notifier {
     }
 
     /// A crash may have come between sending an alert and storing that. Everyone who might just
-    /// have been sent one is paced, and is enrolled: better an all-clear for nothing than none.
+    /// have been sent one is paced, and is listed as a recipient: better an all-clear for nothing than none.
     fn presume_sent(&mut self, now: Time, restored: &RestoredAlerts) {
         for change in restored.before.iter().chain(&restored.after) {
             let (alert, mut search) = match change {
                 AlertChange::Add(alert) => (Arc::clone(alert), Search::audiences(&alert.audiences)),
-                AlertChange::FollowUp { alert, rolls }
+                AlertChange::FollowUp { alert, recipient_lists }
                     if let Some(alert) = self.board.live(*alert) =>
                 {
-                    (Arc::clone(alert), Search::rolls(rolls, &self.rolls))
+                    (
+                        Arc::clone(alert),
+                        Search::recipient_lists(recipient_lists, &self.recipient_lists),
+                    )
                 }
                 _ => continue,
             };
             let (mut found, mut marks, mut is_finished) = (Vec::new(), Marks::default(), false);
             while !is_finished {
-                let sources = (&self.indexes[alert.channel as usize], &self.rolls, &self.table);
+                let sources =
+                    (&self.indexes[alert.channel as usize], &self.recipient_lists, &self.table);
                 is_finished = search.advance(Time::default(), sources, &mut found);
                 found.drain(..).for_each(|slot| marks.insert(slot));
             }
@@ -225,7 +231,7 @@ impl Notifier {
                     self.table[slot].pace_until(now + GAP);
                     self.journal.sent_at = Some(now);
                     if matches!(change, AlertChange::Add(_)) {
-                        self.enrol(alert.roll, slot);
+                        self.add_recipient(alert.recipient_list, slot);
                     }
                 }
             }

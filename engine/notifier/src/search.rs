@@ -1,11 +1,11 @@
 //! Finding an alert's recipients, a slice at a time.
 
 use capcast_indexer::{Cursor, Index};
-use capcast_model::alert::{Audience, RollId};
+use capcast_model::alert::{Audience, RecipientListId};
 use capcast_model::time::Time;
 
 use crate::marks::Marks;
-use crate::rolls::{Reading, Rolls};
+use crate::recipient_lists::{Reading, RecipientLists};
 use crate::table::{Slot, Table};
 
 /// In units of one subscriber found. Small enough that those found are still in the cache when
@@ -17,17 +17,22 @@ const DIRECT_SLICES: usize = 4;
 const SLICES_PER_CALL: usize = 16;
 const GATHERED_SLICES: usize = 16_384;
 
-pub type Sources<'a> = (&'a Index, &'a Rolls, &'a Table);
+pub type Sources<'a> = (&'a Index, &'a RecipientLists, &'a Table);
 
-/// A search through some rolls or some audiences. Both are worked off from the end.
+/// A search through some recipient lists or some audiences. Both are worked off from the end.
 pub enum Search {
-    Rolls(Vec<Reading>),
+    RecipientLists(Vec<Reading>),
     Audiences { audiences: Vec<Audience>, cursor: Option<Cursor> },
 }
 
 impl Search {
-    pub fn rolls(rolls: &[RollId], all: &Rolls) -> Self {
-        Self::Rolls(rolls.iter().map(|&roll| all.begin_reading(roll)).collect())
+    pub fn recipient_lists(recipient_lists: &[RecipientListId], all: &RecipientLists) -> Self {
+        Self::RecipientLists(
+            recipient_lists
+                .iter()
+                .map(|&recipient_list| all.begin_reading(recipient_list))
+                .collect(),
+        )
     }
 
     pub fn audiences(audiences: &[Audience]) -> Self {
@@ -42,7 +47,7 @@ impl Search {
         found: &mut Vec<Slot>,
     ) -> bool {
         match self {
-            Self::Rolls(readings) => {
+            Self::RecipientLists(readings) => {
                 readings.pop_if(|reading| all.read(reading, table, SLICE_WORK, found));
                 readings.is_empty()
             }

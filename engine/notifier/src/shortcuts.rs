@@ -97,8 +97,8 @@ impl Notifier {
         self.wind_down.in_flight += 1;
         self.journal.count(alert.id, Count::Sent);
         if subscription.ledger.send(alert.id) {
-            self.journal.enrol(alert.roll, subscription.tag);
-            self.rolls.enrol(alert.roll, slot, &self.table);
+            self.journal.add_recipient(alert.recipient_list, subscription.tag);
+            self.recipient_lists.add_recipient(alert.recipient_list, slot, &self.table);
         }
         let subscription = &mut self.table[slot];
         let (hop, body, start) =

@@ -34,7 +34,7 @@ pub struct AlertRecord {
     pub is_report: bool,
     pub key: KeyRecord,
     pub digest: Option<[u8; 32]>,
-    pub roll: u32,
+    pub recipient_list: u32,
     pub rank: u8,
     pub retired_by: Option<KeyRecord>,
     pub is_stopped: bool,

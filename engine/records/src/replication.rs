@@ -65,7 +65,7 @@ pub struct Dossier {
     pub paced_for: u16,
     pub acknowledged: SmallVec<[u32; 4]>,
     /// A message of each chain of which it was sent anything.
-    pub enrolled: SmallVec<[u32; 4]>,
+    pub listed: SmallVec<[u32; 4]>,
 }
 
 impl Dossiers {
@@ -81,7 +81,7 @@ impl Dossiers {
         &'d self,
         dossier: &'d Dossier,
     ) -> impl Iterator<Item = (Fingerprint, bool)> + 'd {
-        let only_sent = dossier.enrolled.iter().filter(|at| !dossier.acknowledged.contains(at));
+        let only_sent = dossier.listed.iter().filter(|at| !dossier.acknowledged.contains(at));
         let all =
             dossier.acknowledged.iter().map(|at| (at, true)).chain(only_sent.map(|at| (at, false)));
         all.filter_map(|(&at, is_acknowledged)| {

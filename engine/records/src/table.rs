@@ -16,7 +16,7 @@ pub enum Table {
     Alerts = b'a',
     /// An alert's id: [`Source`].
     Bodies = b'b',
-    /// A roll: the first roll of its chain.
+    /// A recipient list: the first recipient list of its chain.
     Chains = b'c',
     /// A held alert's fingerprint: [`HeldRecord`].
     Held = b'h',
@@ -28,7 +28,7 @@ pub enum Table {
     LastSent = b'l',
     /// Nothing: the number of commits.
     Commits = b'm',
-    /// Nothing: the last alert id and the last roll.
+    /// Nothing: the last alert id and the last recipient list.
     Counters = b'n',
     /// A serial number: an event that the cluster has yet to get.
     Outbox = b'o',
@@ -36,8 +36,8 @@ pub enum Table {
     Publications = b'p',
     /// A report's id: [`ReportRecord`].
     Reports = b'q',
-    /// A roll, run, shard and serial: the tags of dialogs that were entered on it, end to end.
-    Rolls = b'r',
+    /// A recipient list, run, shard and serial: the tags of dialogs that were entered on it, end to end.
+    RecipientLists = b'r',
     /// A publisher's name: the operator who suspended it.
     Suspensions = b'x',
 }

@@ -70,7 +70,7 @@ fn version_1_is_written_as_it_always_was() {
         is_report: false,
         key: key(),
         digest: None,
-        roll: 2,
+        recipient_list: 2,
         rank: 3,
         retired_by: Some(key()),
         is_stopped: false,

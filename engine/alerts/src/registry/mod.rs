@@ -10,7 +10,7 @@ use audiences::{audiences, own_rank};
 use capcast_access::Publisher;
 use capcast_model::alert::{
     AlertChange, AlertId, Audience, Channel, Fingerprint, Heading, PreparedAlert, Rank, Reach,
-    RollId,
+    RecipientListId,
 };
 use capcast_model::delivery::Tally;
 use capcast_model::limits;
@@ -47,7 +47,7 @@ pub struct Registry {
 pub struct Record {
     /// `None` while the alert is known only from a reference to it.
     pub digest: Option<[u8; 32]>,
-    pub roll: RollId,
+    pub recipient_list: RecipientListId,
     pub rank: Rank,
     pub posting: Option<Posting>,
     pub retired_by: Option<AlertKey>,
@@ -142,22 +142,22 @@ impl Registry {
             return Ok(None);
         }
         let referenced = self.referenced(publisher, draft);
-        let rolls = self.chains.rolls(&self.known_rolls(&referenced));
+        let recipient_lists = self.chains.recipient_lists(&self.known_lists(&referenced));
         let (channel, book) = (draft.channel, draft.book());
         if self.will_be_sent(draft) {
             return Ok(Some(Reach {
                 channel,
                 audiences: audiences(now, draft, false),
-                rolls,
+                recipient_lists,
                 readers: draft.readers(),
             }));
         }
-        // It would be the link over which its successor reaches these rolls.
+        // It would be the link over which its successor reaches these recipient lists.
         let latest = self.latest(book, &draft.alert.key).filter(|posting| !posting.is_cancel);
         Ok(latest.map(|posting| Reach {
             channel,
             audiences: Vec::new(),
-            rolls,
+            recipient_lists,
             readers: posting.alert.readers.clone(),
         }))
     }
@@ -235,9 +235,11 @@ impl Registry {
             }
             !is_forgotten
         });
-        for roll in self.chains.retain(self.records.values().map(|record| record.roll)) {
-            self.alert_changes.push(AlertChange::ForgetList(roll));
-            self.writes.push(Table::Rolls.delete_prefix(&roll.to_be_bytes()));
+        for recipient_list in
+            self.chains.retain(self.records.values().map(|record| record.recipient_list))
+        {
+            self.alert_changes.push(AlertChange::ForgetList(recipient_list));
+            self.writes.push(Table::RecipientLists.delete_prefix(&recipient_list.to_be_bytes()));
         }
     }
 
@@ -347,8 +349,8 @@ impl Registry {
         record.is_some_and(|record| record.digest.is_some()) || self.successor(draft).is_some()
     }
 
-    fn known_rolls(&self, names: &[Name]) -> Vec<RollId> {
-        names.iter().filter_map(|name| Some(self.records.get(name)?.roll)).collect()
+    fn known_lists(&self, names: &[Name]) -> Vec<RecipientListId> {
+        names.iter().filter_map(|name| Some(self.records.get(name)?.recipient_list)).collect()
     }
 
     fn will_be_sent(&self, draft: &mut Draft) -> bool {
@@ -371,11 +373,11 @@ impl Registry {
         if will_be_sent {
             self.records.remove(&name);
         }
-        let earlier = self.known_rolls(&[referenced, std::slice::from_ref(&name)].concat());
-        let (roll, end) = (self.chains.join(&earlier), now.time_of(draft.alert.end()));
+        let earlier = self.known_lists(&[referenced, std::slice::from_ref(&name)].concat());
+        let (recipient_list, end) = (self.chains.join(&earlier), now.time_of(draft.alert.end()));
         let mut record = Record {
             digest: Some(draft.digest),
-            roll,
+            recipient_list,
             rank: own_rank(now, &draft),
             posting: None,
             retired_by: self.records.get(&name).and_then(|unseen| unseen.retired_by.clone()),
@@ -384,7 +386,7 @@ impl Registry {
             forget_at: end + limits::ALERT_MEMORY,
         };
         for old in referenced {
-            let old = self.retire(now.time, old, &draft.alert, roll);
+            let old = self.retire(now.time, old, &draft.alert, recipient_list);
             // It must outlast what it ended, or a replay of it could reach that one's recipients.
             (record.rank, record.forget_at) =
                 (record.rank.min(old.rank), record.forget_at.max(old.forget_at));
@@ -409,22 +411,28 @@ impl Registry {
             );
         } else {
             // A node that was cut off may have sent it, and those who got it are owed its successor.
-            self.alert_changes.push(AlertChange::NameList(draft.fingerprint(), roll));
+            self.alert_changes.push(AlertChange::NameList(draft.fingerprint(), recipient_list));
         }
         self.changed.insert(name.clone());
         self.records.insert(name.clone(), record);
         if !earlier.is_empty() {
-            self.follow(name, roll);
+            self.follow(name, recipient_list);
         }
         remarks
     }
 
-    fn retire(&mut self, now: Time, name: &Name, by: &Alert, roll: RollId) -> &Record {
+    fn retire(
+        &mut self,
+        now: Time,
+        name: &Name,
+        by: &Alert,
+        recipient_list: RecipientListId,
+    ) -> &Record {
         let is_public = by.scope == Scope::Public;
         self.changed.insert(name.clone());
         let record = self.records.entry(name.clone()).or_insert(Record {
             digest: None,
-            roll,
+            recipient_list,
             rank: Rank::LEAST_ALERT,
             posting: None,
             retired_by: None,
@@ -464,7 +472,7 @@ impl Registry {
             channel: draft.channel,
             rank: record.rank,
             sent: draft.alert.key.sent.instant(),
-            roll: record.roll,
+            recipient_list: record.recipient_list,
             audiences,
             readers: draft.readers(),
             heading: Heading::of(&draft.alert),
@@ -483,10 +491,12 @@ impl Registry {
 
     /// Sends the chain's recipients this message; or, if it came after its own successor and so is
     /// the missing link between them and that successor, the latest of those.
-    fn follow(&mut self, (book, key): Name, roll: RollId) {
+    fn follow(&mut self, (book, key): Name, recipient_list: RecipientListId) {
         if let Some(alert) = self.latest(book, &key).map(|posting| posting.alert.id) {
-            self.alert_changes
-                .push(AlertChange::FollowUp { alert, rolls: self.chains.rolls(&[roll]) });
+            self.alert_changes.push(AlertChange::FollowUp {
+                alert,
+                recipient_lists: self.chains.recipient_lists(&[recipient_list]),
+            });
         }
     }
 

@@ -41,7 +41,7 @@ impl Registry {
                 is_report: name.0.has_reports,
                 key: key_record(&name.1),
                 digest: record.digest,
-                roll: record.roll,
+                recipient_list: record.recipient_list,
                 rank: record.rank.number(),
                 retired_by: record.retired_by.as_ref().map(key_record),
                 is_stopped: record.is_stopped,
@@ -55,9 +55,9 @@ impl Registry {
             writes.push(Table::Alerts.set(&store_key(&name), record));
         }
         writes.extend(
-            self.chains
-                .take_changes()
-                .map(|(roll, head)| Table::Chains.set(&roll.to_be_bytes(), head)),
+            self.chains.take_changes().map(|(recipient_list, head)| {
+                Table::Chains.set(&recipient_list.to_be_bytes(), head)
+            }),
         );
         if !writes.is_empty() {
             writes.push(Table::Counters.put(&[], &(self.last_id, self.chains.last())));
@@ -73,7 +73,7 @@ impl Registry {
         policy: &Policy,
         locate: &(dyn Fn(AlertId) -> Option<Location> + Sync),
     ) -> anyhow::Result<(Self, RestoredAlerts)> {
-        let (last_id, last_roll) = saved
+        let (last_id, last_list) = saved
             .records(Table::Counters)
             .next()
             .transpose()?
@@ -83,7 +83,7 @@ impl Registry {
             .map(|read| read.map(|(key, head)| (u32::from_be_bytes(leading(key)), head)));
         let mut registry = Self {
             last_id,
-            chains: Chains::restore(heads.collect::<Result<_, _>>()?, last_roll),
+            chains: Chains::restore(heads.collect::<Result<_, _>>()?, last_list),
             ..Self::default()
         };
         let prepare = |(key, value)| {
@@ -99,7 +99,7 @@ impl Registry {
             let (_, stored) = read?;
             let mut record = Record {
                 digest: stored.digest,
-                roll: stored.roll,
+                recipient_list: stored.recipient_list,
                 rank: Rank::from_number(stored.rank),
                 posting: None,
                 retired_by: stored.retired_by.map(alert_key).transpose()?,
@@ -137,7 +137,7 @@ impl Registry {
                 match record.is_live() {
                     true => followers.extend(follows.then(|| AlertChange::FollowUp {
                         alert: id,
-                        rolls: registry.chains.rolls(&[record.roll]),
+                        recipient_lists: registry.chains.recipient_lists(&[record.recipient_list]),
                     })),
                     false => {
                         let link = (follows && record.retired_by.is_some())
@@ -151,7 +151,7 @@ impl Registry {
             if let Some(digest) = record.digest.filter(|_| record.posting.is_none()) {
                 registry.alert_changes.push(AlertChange::NameList(
                     Fingerprint::of(&digest, stored.is_report),
-                    record.roll,
+                    record.recipient_list,
                 ));
             }
             let channel = if stored.is_drill { Channel::Drills } else { Channel::Public };
@@ -168,9 +168,9 @@ impl Registry {
     /// A shard's last list for an alert may have been written after that alert was removed.
     fn drop_stray_lists(&mut self, saved: &Saved) {
         let alerts: HashSet<_> = self.posted().map(|(.., posting)| posting.alert.id).collect();
-        for table in [Table::Acknowledgements, Table::Rolls] {
+        for table in [Table::Acknowledgements, Table::RecipientLists] {
             let is_known = |id| {
-                if matches!(table, Table::Rolls) {
+                if matches!(table, Table::RecipientLists) {
                     self.chains.has(id)
                 } else {
                     alerts.contains(&id)

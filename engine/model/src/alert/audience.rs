@@ -9,7 +9,7 @@ use capcast_indexer::Target;
 use capcast_protocol::cap::{Alert, Scope, list_items};
 use capcast_protocol::service::Services;
 
-use super::names::{Channel, RollId};
+use super::names::{Channel, RecipientListId};
 use crate::patterns::Patterns;
 use crate::time::Time;
 
@@ -48,7 +48,7 @@ impl Readers {
 pub struct Reach {
     pub channel: Channel,
     pub audiences: Vec<Audience>,
-    pub rolls: Vec<RollId>,
+    pub recipient_lists: Vec<RecipientListId>,
     pub readers: Readers,
 }
 

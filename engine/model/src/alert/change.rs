@@ -6,15 +6,15 @@
 use std::sync::Arc;
 
 use super::PreparedAlert;
-use super::names::{AlertId, Fingerprint, RollId};
+use super::names::{AlertId, Fingerprint, RecipientListId};
 use crate::time::Time;
 
 #[derive(Clone, Debug)]
 pub enum AlertChange {
     /// Makes an alert known. By itself this sends it to nobody.
     Add(Arc<PreparedAlert>),
-    /// Sends it to everyone on these rolls, whatever their filter and even if it has expired.
-    FollowUp { alert: AlertId, rolls: Vec<RollId> },
+    /// Sends it to everyone on these recipient lists, whatever their filter and even if it has expired.
+    FollowUp { alert: AlertId, recipient_lists: Vec<RecipientListId> },
     /// Sends it to its audiences, and to those who join them before `until`. A time in the past
     /// withdraws it from latecomers.
     Offer { alert: AlertId, until: Time },
@@ -25,10 +25,10 @@ pub enum AlertChange {
     Link(AlertId),
     /// No transaction can still need it.
     Remove(AlertId),
-    /// Names the roll of an alert that is over or superseded, and so was not posted in this run.
-    NameList(Fingerprint, RollId),
-    /// No message of this roll's chain can be referenced any more.
-    ForgetList(RollId),
+    /// Names the recipient list of an alert that is over or superseded, and so was not posted in this run.
+    NameList(Fingerprint, RecipientListId),
+    /// No message of this recipient list's chain can be referenced any more.
+    ForgetList(RecipientListId),
 }
 
 /// The changes with which a shard takes up the last run's work.

@@ -15,7 +15,7 @@ pub use bodies::{Bodies, Body};
 pub use change::{AlertChange, RestoredAlerts};
 pub use heading::Heading;
 use jiff::Timestamp;
-pub use names::{AlertId, Channel, Fingerprint, RollId};
+pub use names::{AlertId, Channel, Fingerprint, RecipientListId};
 pub use rank::Rank;
 
 use crate::delivery::Tally;
@@ -31,7 +31,7 @@ pub struct PreparedAlert {
     pub rank: Rank,
     pub sent: Timestamp,
     /// Where its recipients are entered.
-    pub roll: RollId,
+    pub recipient_list: RecipientListId,
     pub audiences: Vec<Audience>,
     pub readers: Readers,
     pub bodies: Bodies,

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 pub type AlertId = u32;
 
 /// Names a list, on each shard, of those who were sent a message of one chain of alerts.
-pub type RollId = u32;
+pub type RecipientListId = u32;
 
 /// What operators, feeds and other nodes know an alert by: a hash of its bytes, in the form of a UUID.
 #[derive(

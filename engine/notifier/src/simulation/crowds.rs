@@ -1,4 +1,4 @@
-//! Crowds so large that they are sorted before they are sent to, and enrolled as bits.
+//! Crowds so large that they are sorted before they are sent to, and listed as a recipient as bits.
 
 use capcast_model::time::{MINUTE, SECOND};
 use capcast_protocol::cap::Severity;

@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use capcast_indexer::Place;
-use capcast_model::alert::{AlertChange, AlertId, Audience, PreparedAlert, Readers, RollId};
+use capcast_model::alert::{
+    AlertChange, AlertId, Audience, PreparedAlert, Readers, RecipientListId,
+};
 use capcast_model::limits;
 use capcast_model::time::Time;
 use capcast_protocol::service::Services;
@@ -75,8 +77,8 @@ impl Shelf {
                 };
                 self.known.insert(alert.id, listing);
             }
-            AlertChange::FollowUp { alert, ref rolls } => {
-                let audiences = self.audiences_on(rolls, alert);
+            AlertChange::FollowUp { alert, ref recipient_lists } => {
+                let audiences = self.audiences_on(recipient_lists, alert);
                 self.change(alert, |listing| listing.inherited = Some(audiences));
             }
             AlertChange::Offer { alert, until } => {
@@ -96,12 +98,14 @@ impl Shelf {
     }
 
     /// Those of the latest messages first.
-    fn audiences_on(&self, rolls: &[RollId], follower: AlertId) -> Vec<Audience> {
-        let chain = self
-            .known
-            .values()
-            .rev()
-            .filter(|one| one.alert.id != follower && rolls.contains(&one.alert.roll));
+    fn audiences_on(
+        &self,
+        recipient_lists: &[RecipientListId],
+        follower: AlertId,
+    ) -> Vec<Audience> {
+        let chain = self.known.values().rev().filter(|one| {
+            one.alert.id != follower && recipient_lists.contains(&one.alert.recipient_list)
+        });
         let mut audiences: Vec<Audience> = Vec::new();
         for audience in
             chain.flat_map(|one| one.alert.audiences.iter().chain(one.inherited.iter().flatten()))

@@ -1,21 +1,21 @@
 //! For each chain of alerts, who was sent any of it.
 //!
-//! A roll begins as a list. Once that is as large as a bit for every slot would be, it goes on in
+//! A recipient list begins as a list. Once that is as large as a bit for every slot would be, it goes on in
 //! bits, so that a day of nationwide alerts takes next to no memory.
 
-use capcast_model::alert::RollId;
+use capcast_model::alert::RecipientListId;
 use foldhash::HashMap;
 
 use crate::marks::Marks;
 use crate::table::{Slot, Table};
 
-/// Every subscriber who leaves is struck off all rolls that have bits, so those must be few.
+/// Every subscriber who leaves is struck off all recipient lists that have bits, so those must be few.
 const MOST_WITH_BITS: usize = 256;
 
 #[derive(Default)]
-pub struct Rolls {
-    lists: HashMap<RollId, Vec<Recipient>>,
-    bits: Vec<(RollId, Marks)>,
+pub struct RecipientLists {
+    lists: HashMap<RecipientListId, Vec<Recipient>>,
+    bits: Vec<(RecipientListId, Marks)>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -24,31 +24,31 @@ struct Recipient {
     generation: u32,
 }
 
-/// Those who were on a roll when it began to be read, less those who have been read.
+/// Those who were on a recipient list when it began to be read, less those who have been read.
 pub struct Reading {
-    roll: RollId,
+    recipient_list: RecipientListId,
     listed: usize,
     marked: Marks,
 }
 
-impl Rolls {
+impl RecipientLists {
     #[inline(always)]
-    pub fn enrol(&mut self, roll: RollId, slot: Slot, table: &Table) {
+    pub fn add_recipient(&mut self, recipient_list: RecipientListId, slot: Slot, table: &Table) {
         match self.bits.last_mut() {
-            Some((latest, marks)) if *latest == roll => marks.insert(slot),
-            _ => self.enrol_in_other(roll, slot, table),
+            Some((latest, marks)) if *latest == recipient_list => marks.insert(slot),
+            _ => self.enrol_in_other(recipient_list, slot, table),
         }
     }
 
-    fn enrol_in_other(&mut self, roll: RollId, slot: Slot, table: &Table) {
-        if let Some(at) = self.bits.iter().rposition(|(known, _)| *known == roll) {
+    fn enrol_in_other(&mut self, recipient_list: RecipientListId, slot: Slot, table: &Table) {
+        if let Some(at) = self.bits.iter().rposition(|(known, _)| *known == recipient_list) {
             self.bits[at..].rotate_left(1);
-            return self.enrol(roll, slot, table);
+            return self.add_recipient(recipient_list, slot, table);
         }
-        let list = self.lists.entry(roll).or_default();
+        let list = self.lists.entry(recipient_list).or_default();
         list.push(Recipient { slot, generation: table[slot].generation });
         if 8 * size_of_val(&list[..]) >= table.end() as usize && self.bits.len() < MOST_WITH_BITS {
-            self.bits.push((roll, Marks::new(table.end())));
+            self.bits.push((recipient_list, Marks::new(table.end())));
         }
     }
 
@@ -57,9 +57,9 @@ impl Rolls {
         self.bits.iter_mut().for_each(|(_, marks)| marks.remove(slot));
     }
 
-    pub fn forget(&mut self, roll: RollId) {
-        self.lists.remove(&roll);
-        self.bits.retain(|(known, _)| *known != roll);
+    pub fn forget(&mut self, recipient_list: RecipientListId) {
+        self.lists.remove(&recipient_list);
+        self.bits.retain(|(known, _)| *known != recipient_list);
     }
 
     /// Keeps lists from growing without end as subscribers come and go. No job may be reading one.
@@ -71,25 +71,36 @@ impl Rolls {
         }
     }
 
-    /// Calls `each` for every roll that one of `slots` is on. They must be in order.
-    pub fn find(&self, slots: &[Slot], table: &Table, mut each: impl FnMut(RollId, usize)) {
-        for (&roll, list) in &self.lists {
+    /// Calls `each` for every recipient list that one of `slots` is on. They must be in order.
+    pub fn find(
+        &self,
+        slots: &[Slot],
+        table: &Table,
+        mut each: impl FnMut(RecipientListId, usize),
+    ) {
+        for (&recipient_list, list) in &self.lists {
             let found = list.iter().filter_map(|one| {
                 slots
                     .binary_search(&one.slot)
                     .ok()
                     .filter(|_| table[one.slot].generation == one.generation)
             });
-            found.for_each(|at| each(roll, at));
+            found.for_each(|at| each(recipient_list, at));
         }
-        for (roll, marks) in &self.bits {
-            (0..slots.len()).filter(|&at| marks.contains(slots[at])).for_each(|at| each(*roll, at));
+        for (recipient_list, marks) in &self.bits {
+            (0..slots.len())
+                .filter(|&at| marks.contains(slots[at]))
+                .for_each(|at| each(*recipient_list, at));
         }
     }
 
-    pub fn begin_reading(&self, roll: RollId) -> Reading {
-        let listed = self.lists.get(&roll).map_or(0, Vec::len);
-        Reading { roll, listed, marked: self.marks(roll).cloned().unwrap_or_default() }
+    pub fn begin_reading(&self, recipient_list: RecipientListId) -> Reading {
+        let listed = self.lists.get(&recipient_list).map_or(0, Vec::len);
+        Reading {
+            recipient_list,
+            listed,
+            marked: self.marks(recipient_list).cloned().unwrap_or_default(),
+        }
     }
 
     /// Adds up to about `most` to `found`, and tells whether they were the last.
@@ -103,8 +114,10 @@ impl Rolls {
         let (end, start) = (reading.listed, found.len());
         if end > 0 {
             reading.listed = end.saturating_sub(most);
-            let slice =
-                self.lists.get(&reading.roll).and_then(|list| list.get(reading.listed..end));
+            let slice = self
+                .lists
+                .get(&reading.recipient_list)
+                .and_then(|list| list.get(reading.listed..end));
             let is_there =
                 |recipient: &&Recipient| table[recipient.slot].generation == recipient.generation;
             found.extend(
@@ -112,7 +125,7 @@ impl Rolls {
             );
         } else {
             reading.marked.drain(start + most, found);
-            let marks = self.marks(reading.roll);
+            let marks = self.marks(reading.recipient_list);
             found
                 .extract_if(start.., |slot| marks.is_none_or(|marks| !marks.contains(*slot)))
                 .for_each(drop);
@@ -120,7 +133,7 @@ impl Rolls {
         reading.listed == 0 && reading.marked.is_empty()
     }
 
-    fn marks(&self, roll: RollId) -> Option<&Marks> {
-        self.bits.iter().find(|(known, _)| *known == roll).map(|(_, marks)| marks)
+    fn marks(&self, recipient_list: RecipientListId) -> Option<&Marks> {
+        self.bits.iter().find(|(known, _)| *known == recipient_list).map(|(_, marks)| marks)
     }
 }
