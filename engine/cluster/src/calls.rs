@@ -10,7 +10,7 @@ use capcast_model::flow::ShardId;
 use capcast_model::keys::Tag;
 use capcast_model::limits;
 use capcast_model::node::NodeMark;
-use capcast_model::survey::{Findings, Question};
+use capcast_model::question::{Findings, Question};
 use capcast_monitoring::metrics::METRICS;
 use capcast_notifier::Answer;
 use capcast_records::Source;
@@ -30,7 +30,7 @@ use crate::{Cluster, bus};
 
 /// How long a refresh waits for the other nodes.
 const VISIT_PATIENCE: Duration = Duration::from_millis(700);
-const SURVEY_PATIENCE: Duration = Duration::from_secs(1);
+const QUESTION_TIMEOUT: Duration = Duration::from_secs(1);
 const ANSWERS_PER_CALL: usize = 8192;
 const EVERYONE: &str = "capcast.calls.all";
 
@@ -119,13 +119,14 @@ impl Cluster {
     }
 
     /// The other nodes' findings, and the names of those that did not answer.
-    pub async fn survey(&self, question: &Question) -> (Findings, Vec<String>) {
+    pub async fn ask_others(&self, question: &Question) -> (Findings, Vec<String>) {
         let holders: Vec<_> =
             self.roster().holders().map(|(id, status)| (id, status.name.clone())).collect();
         let (call, mut all, mut silent) =
-            (&encode(&Call::Survey(question.clone())), Findings::default(), Vec::new());
-        let ask =
-            |(id, name)| async move { (timeout(SURVEY_PATIENCE, self.call(id, call)).await, name) };
+            (&encode(&Call::Question(question.clone())), Findings::default(), Vec::new());
+        let ask = |(id, name)| async move {
+            (timeout(QUESTION_TIMEOUT, self.call(id, call)).await, name)
+        };
         for (answer, name) in futures_util::future::join_all(holders.into_iter().map(ask)).await {
             match answer {
                 Ok(Ok(findings)) => all.add(findings),
@@ -198,9 +199,7 @@ impl Cluster {
                 });
                 Ok(encode(&total.await??))
             }
-            Call::Survey(question) => {
-                Ok(encode(&questions::survey(&self.shards, &question).await?))
-            }
+            Call::Question(question) => Ok(encode(&questions::ask(&self.shards, &question).await?)),
             _ => anyhow::bail!("that call has no answer"),
         }
     }

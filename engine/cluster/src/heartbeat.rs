@@ -73,8 +73,8 @@ impl Cluster {
             .alerts()
             .values()
             .rev()
-            .filter(|alert| alert.tally.totals().matched > 0)
-            .take(limits::TALLIES_PER_HEARTBEAT)
+            .filter(|alert| alert.counters.totals().matched > 0)
+            .take(limits::TOTALS_PER_HEARTBEAT)
             .cloned()
             .collect();
         let status = Status {
@@ -85,7 +85,7 @@ impl Cluster {
             was_sending: self.mirror.was_sending(now.time),
             progress: alerts
                 .iter()
-                .map(|alert| (alert.fingerprint, alert.tally.progress()))
+                .map(|alert| (alert.fingerprint, alert.counters.progress()))
                 .collect(),
             shortfalls: shortfalls(&alerts),
         };
@@ -96,7 +96,7 @@ impl Cluster {
 fn shortfalls(alerts: &[Arc<PreparedAlert>]) -> Vec<(Fingerprint, Shortfall)> {
     let mut room = limits::OWED_PER_HEARTBEAT;
     let of = |alert: &Arc<PreparedAlert>| {
-        let mut shortfall = alert.tally.shortfall();
+        let mut shortfall = alert.counters.shortfall();
         shortfall.owed.truncate(room);
         room -= shortfall.owed.len();
         (shortfall != Shortfall::default()).then_some((alert.fingerprint, shortfall))

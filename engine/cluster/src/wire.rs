@@ -123,7 +123,7 @@ pub enum Call {
     /// To all: there are events up to this sequence number.
     Bell(u64),
     /// Is answered with its findings.
-    Survey(capcast_model::survey::Question),
+    Question(capcast_model::question::Question),
 }
 
 pub type Copies = Vec<Dossiers>;

@@ -16,7 +16,7 @@ use foldhash::HashMap;
 
 use crate::{Intake, Terms};
 
-const CENSUS_TIMEOUT: Duration = Duration::from_secs(10);
+const COUNT_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub struct State {
@@ -194,7 +194,7 @@ impl Intake {
         };
         let (elsewhere, counting) =
             (self.ask_for_counts(draft), Counting::begin(&self.around.shards, reach));
-        let deadline = Instant::now() + CENSUS_TIMEOUT;
+        let deadline = Instant::now() + COUNT_TIMEOUT;
         let own: Option<u64> =
             (0..counting.shards).map(|_| self.wait(&counting.counts, deadline)).sum();
         let own = own.ok_or(Refusal::Busy("the recipients could not be counted in time"))?;

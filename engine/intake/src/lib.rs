@@ -128,7 +128,7 @@ impl Intake {
         // An alert of the last run is recorded again only if more of it is sent.
         let totals = registry
             .posted()
-            .map(|(.., posting)| (posting.alert.id, (posting.alert.tally.totals(), true)))
+            .map(|(.., posting)| (posting.alert.id, (posting.alert.counters.totals(), true)))
             .collect();
         Ok((
             Self {
@@ -204,7 +204,7 @@ impl Intake {
     fn record_totals(&mut self) {
         let earlier = std::mem::take(&mut self.totals);
         for (key, _, Posting { alert, .. }) in self.registry.posted() {
-            let totals = alert.tally.totals();
+            let totals = alert.counters.totals();
             let (is_still, was_recorded) = earlier
                 .get(&alert.id)
                 .map_or((false, false), |&(old, recorded)| (old == totals, recorded));
@@ -214,7 +214,7 @@ impl Intake {
                     id: Some(alert.fingerprint),
                     alert: Some(key.to_string()),
                     totals: Some(totals),
-                    latency_ms: alert.tally.progress().percentiles(),
+                    latency_ms: alert.counters.progress().percentiles(),
                     ..Entry::default()
                 });
             }

@@ -235,7 +235,7 @@ impl Intake {
 
     /// On all nodes.
     pub(crate) fn progress(&self, alert: &PreparedAlert) -> Progress {
-        let mut progress = alert.tally.progress();
+        let mut progress = alert.counters.progress();
         self.sharing
             .iter()
             .for_each(|sharing| sharing.cluster().add_progress(alert.fingerprint, &mut progress));

@@ -33,7 +33,7 @@ struct Seen {
 impl Intake {
     /// On all nodes.
     pub(crate) fn shortfall(&self, alert: &PreparedAlert) -> Shortfall {
-        let mut shortfall = alert.tally.shortfall();
+        let mut shortfall = alert.counters.shortfall();
         if let Some(sharing) = &self.sharing {
             sharing.cluster().add_shortfall(alert.fingerprint, &mut shortfall);
         }
@@ -46,7 +46,7 @@ impl Intake {
         for (key, record, posting) in self.registry.posted() {
             let (alert, before) =
                 (&posting.alert, earlier.remove(&posting.alert.id).unwrap_or_default());
-            let Shortfall { mut owed, lost, .. } = alert.tally.shortfall();
+            let Shortfall { mut owed, lost, .. } = alert.counters.shortfall();
             let mut audit = |event, cause| {
                 let (id, alert) = (Some(alert.fingerprint), Some(key.to_string()));
                 self.around.audit.record(&Entry {

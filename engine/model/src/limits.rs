@@ -58,7 +58,7 @@ pub const WAITING_RESPONSE_BYTES: usize = 32 << 20;
 /// Outdated subscriptions on disk, beyond as many bytes as the current ones have.
 pub const OUTDATED_LOG_BYTES: usize = 16 << 20;
 /// Operators' questions that wait, and the dialogs that one of them is told about.
-pub const SURVEYS: usize = 16;
+pub const QUESTIONS: usize = 16;
 pub const EXPLAINED_DIALOGS: usize = 100;
 /// Counts of those who are owed an alert, beyond which further proxies are counted together.
 pub const OWED_COUNTS: usize = 4096;
@@ -187,6 +187,6 @@ pub const QUEUED_NOTES: usize = 4096;
 pub const INHERITED_PER_TURN: usize = 1024;
 pub const EARLY_ACKNOWLEDGEMENTS: usize = 4_000_000;
 /// The latest alerts, whose totals a heartbeat carries.
-pub const TALLIES_PER_HEARTBEAT: usize = 256;
+pub const TOTALS_PER_HEARTBEAT: usize = 256;
 /// Likewise counts of those who are owed them.
 pub const OWED_PER_HEARTBEAT: usize = 2048;

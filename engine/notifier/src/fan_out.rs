@@ -9,8 +9,8 @@ use capcast_model::flow::LinkId;
 use capcast_model::time::Time;
 
 use crate::Notifier;
-use crate::census::Count;
 use crate::ledger::Reason;
+use crate::recipient_count::Count;
 use crate::search::{SLICE_WORK, Search, Sorter};
 use crate::shortcuts::is_plain;
 use crate::subscription::{Flags, Stage};

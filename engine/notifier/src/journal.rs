@@ -120,7 +120,7 @@ impl Notifier {
             let Some(alert) = self.board.get(alert) else { continue };
             let milliseconds =
                 u64::try_from(now.date.as_millisecond() - alert.accepted_at).unwrap_or(0);
-            alert.tally.add(counts, milliseconds);
+            alert.counters.add(counts, milliseconds);
             self.statistics.notifies.push((counts, milliseconds));
         }
         let (may_rewrite, journal) = (is_sound && self.may_rewrite(), &mut self.journal);

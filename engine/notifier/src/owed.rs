@@ -132,12 +132,12 @@ impl Notifier {
         by_alert.retain(|&id, _| self.board.live(id).is_some());
         let shard = self.sealer.shard();
         for alert in self.owed.reported.drain(..).filter(|it| !by_alert.contains_key(&it.id)) {
-            alert.tally.owed.set(shard, Vec::new());
+            alert.counters.owed.set(shard, Vec::new());
         }
         for (alert, counts) in
             by_alert.into_iter().filter_map(|(id, it)| Some((self.board.live(id)?, it)))
         {
-            alert.tally.owed.set(shard, counts);
+            alert.counters.owed.set(shard, counts);
             self.owed.reported.push(Arc::clone(alert));
         }
         let pause = INTERVAL + pass.seen / SLOTS_PER_MILLISECOND;

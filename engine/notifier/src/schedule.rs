@@ -131,7 +131,7 @@ impl Notifier {
         if subscription.via != subscription.hop && subscription.transmissions > 0 {
             return Step::LeaveDetour;
         }
-        let mut best = Rank::CHORE;
+        let mut best = Rank::UPKEEP;
         for entry in subscription.ledger.with(State::InFlight) {
             let is_retired = is_unsent && self.board.live(entry.alert()).is_none();
             let Some(alert) = self.board.get(entry.alert()).filter(|_| !is_retired) else {
@@ -173,13 +173,13 @@ impl Notifier {
         let (rank, due) = if needs_probe && subscription.failed_probes < URGENT_PROBES {
             (self.best_waiting(now, slot), held_until)
         } else if needs_probe {
-            (Rank::CHORE, held_until)
+            (Rank::UPKEEP, held_until)
         } else if let Some(rank) = self.best(now, slot, State::Owed) {
             (rank, paced(rank))
         } else if let Some(rank) = self.best(now, slot, State::SetAside) {
             (rank, paced(rank).max(held_until))
         } else if let Some(due) = rates.and_then(|rates| rates.heartbeat(subscription.sent_at())) {
-            (Rank::CHORE, due.max(held_until))
+            (Rank::UPKEEP, due.max(held_until))
         } else {
             return Step::Rest;
         };
@@ -193,6 +193,6 @@ impl Notifier {
 
     fn best_waiting(&self, now: Time, slot: Slot) -> Rank {
         let ranks = [State::Owed, State::SetAside].map(|state| self.best(now, slot, state));
-        ranks.into_iter().flatten().min().unwrap_or(Rank::CHORE)
+        ranks.into_iter().flatten().min().unwrap_or(Rank::UPKEEP)
     }
 }

@@ -4,7 +4,7 @@ use capcast_indexer::Walk;
 use capcast_model::alert::{Audience, Fingerprint, PreparedAlert};
 use capcast_model::delivery::Verdict;
 use capcast_model::limits;
-use capcast_model::survey::{Case, Findings, Question, Square};
+use capcast_model::question::{Case, Findings, Question, Square};
 use capcast_model::time::Time;
 use capcast_protocol::cap::MessageType;
 
@@ -25,10 +25,10 @@ pub struct Survey {
 
 impl Notifier {
     /// One too many is dropped, which tells whoever asked.
-    pub fn handle_survey(&mut self, question: Question, asker: Box<dyn Asker<Findings>>) {
+    pub fn handle_question(&mut self, question: Question, asker: Box<dyn Asker<Findings>>) {
         let surveys = &mut self.jobs.surveys;
         surveys.retain(|survey| survey.asker.is_waiting());
-        if surveys.len() < limits::SURVEYS {
+        if surveys.len() < limits::QUESTIONS {
             surveys.push_back(Survey {
                 question,
                 asker,

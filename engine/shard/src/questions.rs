@@ -8,8 +8,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use capcast_model::alert::Reach;
+use capcast_model::question::{Findings, Question};
 use capcast_model::refusal::Refusal;
-use capcast_model::survey::{Findings, Question};
 use capcast_notifier::Asker;
 use tokio::sync::oneshot;
 
@@ -29,17 +29,18 @@ impl Counting {
         let ((answers, counts), reach) =
             (crossbeam_channel::bounded(shards.len()), Arc::new(reach));
         for shard in shards {
-            shard.send(Mail::Census(Arc::clone(&reach), Box::new(Caller(answers.clone()))));
+            shard
+                .send(Mail::CountRecipients(Arc::clone(&reach), Box::new(Caller(answers.clone()))));
         }
         Self { counts, shards: shards.len() }
     }
 }
 
 /// Asks this node's shards.
-pub async fn survey(shards: &[Mailbox], question: &Question) -> Result<Findings, Refusal> {
+pub async fn ask(shards: &[Mailbox], question: &Question) -> Result<Findings, Refusal> {
     let send = |shard: &Mailbox| {
         let (answer, answered) = oneshot::channel();
-        shard.send(Mail::Survey(question.clone(), Box::new(Caller(answer))));
+        shard.send(Mail::Question(question.clone(), Box::new(Caller(answer))));
         answered
     };
     let answers = futures_util::future::try_join_all(shards.iter().map(send));

@@ -7,8 +7,8 @@ use capcast_http::Problem;
 use capcast_intake::Summary;
 use capcast_model::alert::{Channel, Fingerprint};
 use capcast_model::delivery::Verdict;
+use capcast_model::question::Question;
 use capcast_model::refusal::{Refusal, Unable};
-use capcast_model::survey::Question;
 use capcast_monitoring::audit::Entry;
 use capcast_records::Source;
 use serde::{Deserialize, Serialize};
@@ -206,7 +206,7 @@ pub async fn why(
     api.look(entry).await?;
     let subscriber =
         inquiry.subscriber.trim().trim_start_matches('<').trim_end_matches('>').to_owned();
-    let (findings, unasked_nodes) = api.survey(Question::Why { alert, subscriber }).await?;
+    let (findings, unasked_nodes) = api.ask_shards(Question::Why { alert, subscriber }).await?;
     let dialogs = findings.cases.into_iter().map(|case| Dialog {
         call_id: case.call_id,
         verdict: case.verdict,

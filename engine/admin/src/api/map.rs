@@ -3,7 +3,7 @@
 use axum::extract::{Query, State};
 use capcast_model::alert::Channel;
 use capcast_model::limits;
-use capcast_model::survey::{Question, SQUARE_DEGREES, Square};
+use capcast_model::question::{Question, SQUARE_DEGREES, Square};
 use capcast_model::time::{SECOND, Time};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
@@ -97,7 +97,7 @@ pub async fn density(State(api): Shared, _: Operator, Query(which): Query<Which>
     let channel = which.channel.unwrap_or(Channel::Public);
     let mut kept = api.workings.densities.0[channel as usize].lock().await;
     if api.clock.now() >= kept.1 {
-        let (findings, silent) = api.survey(Question::Density(channel)).await?;
+        let (findings, silent) = api.ask_shards(Question::Density(channel)).await?;
         let text = api
             .workings
             .readers

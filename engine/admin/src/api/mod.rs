@@ -24,8 +24,8 @@ use capcast_clock::Clock;
 use capcast_cluster::Cluster;
 use capcast_http::{Problem, Readiness, Workers};
 use capcast_intake::{Desk, Intake, OverdueSentences};
+use capcast_model::question::{Findings, Question};
 use capcast_model::quota::Quotas;
-use capcast_model::survey::{Findings, Question};
 use capcast_model::{Live, limits};
 use capcast_monitoring::audit;
 use capcast_notifier::Proxies;
@@ -197,15 +197,15 @@ impl Api {
     }
 
     /// Of all nodes, and the names of those that did not answer.
-    async fn survey(&self, question: Question) -> Result<(Findings, Vec<String>), Problem> {
+    async fn ask_shards(&self, question: Question) -> Result<(Findings, Vec<String>), Problem> {
         let elsewhere = async {
             match self.cluster.get() {
-                Some(cluster) => cluster.survey(&question).await,
+                Some(cluster) => cluster.ask_others(&question).await,
                 None => Default::default(),
             }
         };
         let (own, (mut findings, silent)) =
-            tokio::join!(questions::survey(&self.shards, &question), elsewhere);
+            tokio::join!(questions::ask(&self.shards, &question), elsewhere);
         findings.add(own?);
         Ok((findings, silent))
     }

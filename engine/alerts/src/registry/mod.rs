@@ -12,7 +12,7 @@ use capcast_model::alert::{
     AlertChange, AlertId, Audience, Channel, Fingerprint, Heading, PreparedAlert, Rank, Reach,
     RecipientListId,
 };
-use capcast_model::delivery::Tally;
+use capcast_model::delivery::DeliveryCounters;
 use capcast_model::limits;
 use capcast_model::refusal::{AlertFault, Refusal};
 use capcast_model::time::{MINUTE, Moment, Time};
@@ -477,7 +477,7 @@ impl Registry {
             readers: draft.readers(),
             heading: Heading::of(&draft.alert),
             bodies: draft.bodies,
-            tally: Tally::default(),
+            counters: DeliveryCounters::default(),
         });
         self.alert_changes.push(AlertChange::Add(Arc::clone(&alert)));
         Posting {

@@ -18,7 +18,7 @@ use jiff::Timestamp;
 pub use names::{AlertId, Channel, Fingerprint, RecipientListId};
 pub use rank::Rank;
 
-use crate::delivery::Tally;
+use crate::delivery::DeliveryCounters;
 
 /// An alert, ready to be matched and sent. All shards share one.
 #[derive(Debug)]
@@ -36,5 +36,5 @@ pub struct PreparedAlert {
     pub readers: Readers,
     pub bodies: Bodies,
     pub heading: Heading,
-    pub tally: Tally,
+    pub counters: DeliveryCounters,
 }

@@ -15,7 +15,7 @@ impl Rank {
     pub const EXTREME_IMMEDIATE: Self = Self::of(Severity::Extreme, Urgency::Immediate);
     pub const LEAST_ALERT: Self = Self::of(Severity::Unknown, Urgency::Past);
     /// Probes, heartbeats and expiries.
-    pub const CHORE: Self = Self(Self::LEAST_ALERT.0 + 1);
+    pub const UPKEEP: Self = Self(Self::LEAST_ALERT.0 + 1);
     /// Not queued at all.
     pub const NONE: Self = Self(u8::MAX);
 

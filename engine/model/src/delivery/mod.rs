@@ -3,10 +3,12 @@
 //! The shards add to these counts as they send. The intake, the API and the cluster's heartbeat
 //! read them.
 
+mod counters;
 pub mod owed;
-mod tally;
 mod verdict;
 
+pub use counters::{
+    Count, Counts, DeliveryCounters, Percentiles, Progress, Shortfall, Totals, awaited,
+};
 pub use owed::Owed;
-pub use tally::{Count, Counts, Percentiles, Progress, Shortfall, Tally, Totals, awaited};
 pub use verdict::Verdict;

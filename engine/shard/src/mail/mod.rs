@@ -11,7 +11,7 @@ use capcast_model::alert::{AlertChange, Reach};
 use capcast_model::flow::{Flow, LinkId, ShardId};
 use capcast_model::keys::Tag;
 use capcast_model::limits;
-use capcast_model::survey::{Findings, Question};
+use capcast_model::question::{Findings, Question};
 use capcast_model::time::Time;
 use capcast_notifier::outgoing::Outgoing;
 use capcast_notifier::{Answer, Asker};
@@ -24,8 +24,8 @@ use tokio::sync::oneshot;
 pub enum Mail {
     Parcel(Parcel),
     AlertChanges(Arc<[AlertChange]>),
-    Census(Arc<Reach>, Box<dyn Asker<u64> + Send>),
-    Survey(Question, Box<dyn Asker<Findings> + Send>),
+    CountRecipients(Arc<Reach>, Box<dyn Asker<u64> + Send>),
+    Question(Question, Box<dyn Asker<Findings> + Send>),
     /// From the intake, for the flow that a PUBLISH came on.
     Response {
         flow: Flow,

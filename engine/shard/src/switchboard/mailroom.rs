@@ -23,8 +23,10 @@ impl Switchboard {
             Mail::AlertChanges(alert_changes) => {
                 alert_changes.iter().for_each(|one| self.notifier.handle_alert_change(now, one))
             }
-            Mail::Census(reach, asker) => self.notifier.handle_census(reach, asker),
-            Mail::Survey(question, asker) => self.notifier.handle_survey(question, asker),
+            Mail::CountRecipients(reach, asker) => {
+                self.notifier.handle_recipient_count(reach, asker)
+            }
+            Mail::Question(question, asker) => self.notifier.handle_question(question, asker),
             Mail::Response { flow, bytes } => self.send_response(&flow, &bytes),
             Mail::Stored(is_stored) => {
                 self.notifier.handle_stored(now, is_stored);

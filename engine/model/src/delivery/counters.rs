@@ -32,7 +32,7 @@ pub type Counts = [u64; 7];
 
 /// On all of a node's shards, since it started.
 #[derive(Debug)]
-pub struct Tally {
+pub struct DeliveryCounters {
     counts: [AtomicU64; 7],
     latencies: Box<[AtomicU64]>,
     pub owed: OwedByShard,
@@ -77,7 +77,7 @@ pub struct Percentiles {
     pub last: u64,
 }
 
-/// A tally at one moment. Those of several nodes add up.
+/// The counters at one moment. Those of several nodes add up.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Progress {
     pub totals: Totals,
@@ -85,7 +85,7 @@ pub struct Progress {
     latencies: Vec<(u8, u64)>,
 }
 
-impl Default for Tally {
+impl Default for DeliveryCounters {
     fn default() -> Self {
         Self {
             counts: Default::default(),
@@ -95,7 +95,7 @@ impl Default for Tally {
     }
 }
 
-impl Tally {
+impl DeliveryCounters {
     /// For what has happened just now, so many milliseconds after the alert was accepted.
     pub fn add(&self, counts: Counts, milliseconds: u64) {
         self.counts
@@ -181,7 +181,7 @@ mod tests {
 
     #[test]
     fn percentiles_span_nodes_and_leave_latecomers_out() {
-        let (here, there) = (Tally::default(), Tally::default());
+        let (here, there) = (DeliveryCounters::default(), DeliveryCounters::default());
         here.add([100, 100, 50, 0, 0, 0, 0], 16);
         there.add([0, 0, 49, 0, 0, 0, 0], 1000);
         there.add([9, 9, 10, 0, 9, 0, 0], 4096);

@@ -22,7 +22,7 @@ pub struct Count {
 }
 
 impl Notifier {
-    pub fn handle_census(&mut self, reach: Arc<Reach>, asker: Box<dyn Asker<u64>>) {
+    pub fn handle_recipient_count(&mut self, reach: Arc<Reach>, asker: Box<dyn Asker<u64>>) {
         let searches = vec![
             Search::recipient_lists(&reach.recipient_lists, &self.recipient_lists),
             Search::audiences(&reach.audiences),
