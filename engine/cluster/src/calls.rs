@@ -277,7 +277,7 @@ impl Cluster {
         {
             let Ok(more) = answer else { continue };
             tags.retain(|&tag| {
-                !more.iter().flat_map(|copy| &copy.dialogs).any(|dossier| dossier.tag == tag)
+                !more.iter().flat_map(|copy| &copy.dialogs).any(|copy| copy.tag == tag)
             });
             copies.extend(more);
             answered += 1;

@@ -11,7 +11,7 @@ use capcast_model::limits;
 use capcast_monitoring::metrics::METRICS;
 use capcast_notifier::GAP;
 use capcast_records::log::Change;
-use capcast_records::{Dossier, Dossiers, log};
+use capcast_records::{DialogCopies, DialogCopy, log};
 use capcast_shard::mail::Mail;
 use foldhash::HashMap;
 use tokio::sync::oneshot;
@@ -22,7 +22,7 @@ use crate::wire::{MemberId, Phase, decode, encode};
 use crate::{Cluster, heartbeat};
 
 /// If this fails, the next heartbeat begins it again.
-pub async fn inherit(cluster: Arc<Cluster>, member: MemberId, share: usize, estate: u64) {
+pub async fn take_over(cluster: Arc<Cluster>, member: MemberId, share: usize, estate: u64) {
     if let Err(error) = try_to_inherit(&cluster, member, share, estate).await {
         tracing::warn!("taking over from another node failed, and will be tried again: {error:#}");
     }
@@ -50,26 +50,27 @@ async fn try_to_inherit(
         + if has_crashed { heartbeat::INTERVAL + GAP } else { GAP * u64::from(status.was_sending) };
     let (shards, count) = (&cluster.shards, dialogs.len());
     let mut by_shard = vec![Vec::new(); shards.len()];
-    dialogs.into_values().for_each(|dossier| {
-        by_shard[usize::from(dossier.tag.owner(shards.len() as ShardId))].push(dossier)
-    });
-    let hand_over = async |(shard, mut waiting): (&capcast_shard::mail::Mailbox, Vec<Dossier>)| {
-        while !waiting.is_empty() {
-            let mut dialogs =
-                waiting.split_off(waiting.len().saturating_sub(limits::INHERITED_PER_TURN));
-            dialogs
-                .iter_mut()
-                .for_each(|dossier| dossier.paced_for = (paced_until - cluster.clock.now()) as u16);
-            let (done, is_done) = oneshot::channel();
-            shard.send(Mail::Inherit {
-                dossiers: Dossiers { alerts: alerts.clone(), dialogs },
-                has_crashed,
-                done,
-            });
-            is_done.await?;
-        }
-        anyhow::Ok(())
-    };
+    dialogs
+        .into_values()
+        .for_each(|copy| by_shard[usize::from(copy.tag.owner(shards.len() as ShardId))].push(copy));
+    let hand_over =
+        async |(shard, mut waiting): (&capcast_shard::mail::Mailbox, Vec<DialogCopy>)| {
+            while !waiting.is_empty() {
+                let mut dialogs =
+                    waiting.split_off(waiting.len().saturating_sub(limits::TAKEN_OVER_PER_TURN));
+                dialogs
+                    .iter_mut()
+                    .for_each(|copy| copy.paced_for = (paced_until - cluster.clock.now()) as u16);
+                let (done, is_done) = oneshot::channel();
+                shard.send(Mail::TakeOver {
+                    copies: DialogCopies { alerts: alerts.clone(), dialogs },
+                    has_crashed,
+                    done,
+                });
+                is_done.await?;
+            }
+            anyhow::Ok(())
+        };
     futures_util::future::try_join_all(shards.iter().zip(by_shard).map(hand_over)).await?;
     METRICS.count_transfers("dialogs_inherited", count);
     tracing::warn!(node = status.name, dialogs = count, "took over from a node that has gone");
@@ -93,28 +94,27 @@ async fn read_log(
     cluster: &Cluster,
     member: MemberId,
     is_ours: impl Fn(Tag) -> bool,
-) -> Result<HashMap<Tag, Dossier>> {
-    let mut dialogs: HashMap<Tag, Dossier> = HashMap::default();
-    let replay =
-        |Message { bytes, .. }| {
-            let mut rest = &bytes[..];
-            let newest_first: Vec<_> = std::iter::from_fn(|| log::pop(&mut rest).ok())
-                .filter(|&(tag, ..)| is_ours(tag))
-                .collect();
-            for (tag, change, _) in newest_first.into_iter().rev() {
-                match change {
-                    Change::Put(record) => drop(dialogs.insert(
-                        tag,
-                        Dossier { tag, record: record.to_vec(), ..Dossier::default() },
-                    )),
-                    Change::Verified => {
-                        _ = dialogs.entry(tag).and_modify(|dossier| dossier.is_verified = true)
-                    }
-                    Change::Removed => drop(dialogs.remove(&tag)),
+) -> Result<HashMap<Tag, DialogCopy>> {
+    let mut dialogs: HashMap<Tag, DialogCopy> = HashMap::default();
+    let replay = |Message { bytes, .. }| {
+        let mut rest = &bytes[..];
+        let newest_first: Vec<_> = std::iter::from_fn(|| log::pop(&mut rest).ok())
+            .filter(|&(tag, ..)| is_ours(tag))
+            .collect();
+        for (tag, change, _) in newest_first.into_iter().rev() {
+            match change {
+                Change::Put(record) => drop(dialogs.insert(
+                    tag,
+                    DialogCopy { tag, record: record.to_vec(), ..DialogCopy::default() },
+                )),
+                Change::Verified => {
+                    _ = dialogs.entry(tag).and_modify(|copy| copy.is_verified = true)
                 }
+                Change::Removed => drop(dialogs.remove(&tag)),
             }
-            ControlFlow::Continue(())
-        };
+        }
+        ControlFlow::Continue(())
+    };
     cluster.bus.read(Stream::Logs, &topic("of", member), 0, replay).await?;
     Ok(dialogs)
 }
@@ -123,16 +123,14 @@ async fn read_log(
 async fn read_deliveries(
     cluster: &Cluster,
     member: MemberId,
-    dialogs: &mut HashMap<Tag, Dossier>,
+    dialogs: &mut HashMap<Tag, DialogCopy>,
 ) -> Result<Vec<Fingerprint>> {
-    let mut names = Dossiers::default();
+    let mut names = DialogCopies::default();
     let note = |Message { bytes, .. }| {
         // A list that cannot be read costs only duplicates.
         for (alert, tags) in decode::<Vec<(Fingerprint, Vec<u8>)>>(&bytes).unwrap_or_default() {
             for tag in tags.as_chunks().0.iter().map(|&bytes| Tag(u64::from_be_bytes(bytes))) {
-                dialogs
-                    .entry(tag)
-                    .and_modify(|dossier| dossier.acknowledged.push(names.index_of(alert)));
+                dialogs.entry(tag).and_modify(|copy| copy.acknowledged.push(names.index_of(alert)));
             }
         }
         ControlFlow::Continue(())

@@ -128,9 +128,9 @@ impl Heartbeat {
         self.inheriting.retain(|_, task| !task.is_finished());
         let duties = cluster.roster().duties();
         for duty in duties.into_iter().filter(|_| cluster.presence.is_connected()) {
-            if let Duty::Inherit { member, share, estate } = duty {
+            if let Duty::TakeOver { member, share, estate } = duty {
                 self.inheriting.entry((member, share)).or_insert_with(|| {
-                    tokio::spawn(estate::inherit(Arc::clone(cluster), member, share, estate))
+                    tokio::spawn(estate::take_over(Arc::clone(cluster), member, share, estate))
                 });
             }
         }

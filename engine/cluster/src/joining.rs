@@ -198,14 +198,14 @@ impl Cluster {
 
     /// After the shards and the store have stopped. The others then take over at once.
     pub fn leave(&self) {
-        let farewell = async {
+        let released = async {
             self.mirror.drain().await?;
             self.phase.send_replace(Phase::Left);
             self.announce().await
         };
         if self.bus.check_connection().is_err()
             || !matches!(
-                self.runtime.block_on(async { timeout(LEAVING_PATIENCE, farewell).await }),
+                self.runtime.block_on(async { timeout(LEAVING_PATIENCE, released).await }),
                 Ok(Ok(_))
             )
         {

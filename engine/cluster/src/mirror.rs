@@ -56,7 +56,9 @@ impl Mirror {
         match change {
             Replicated::NewLog => state.is_faithful.store(true, Relaxed),
             Replicated::LogIsWhole if !state.is_faithful.load(Relaxed) => return,
-            Replicated::Had(..) => state.quiet_at.store((self.clock.now() + GAP).0, Relaxed),
+            Replicated::Acknowledged(..) => {
+                state.quiet_at.store((self.clock.now() + GAP).0, Relaxed)
+            }
             _ => {}
         }
         if size(&change) > 0 && state.waiting_bytes.load(Relaxed) > limits::UNSHARED_LOG_BYTES {
@@ -126,9 +128,9 @@ pub async fn run(cluster: Arc<Cluster>, mut entries: mpsc::UnboundedReceiver<Ent
             };
             match change {
                 Replicated::Page(page) => batch.page.extend(page),
-                Replicated::Had(alert, tags) => batch.had.push((alert, tags)),
+                Replicated::Acknowledged(alert, tags) => batch.had.push((alert, tags)),
                 Replicated::Claims(claims) => batch.events.push(Event::Claims(claims)),
-                Replicated::Farewell(dossiers) => batch.events.push(Event::Farewell(dossiers)),
+                Replicated::Released(copies) => batch.events.push(Event::Released(copies)),
                 Replicated::NewLog => {
                     outdated_end = Some((
                         cluster.generation(),
@@ -183,9 +185,9 @@ async fn persist<T, F: Future<Output = Result<T>>>(attempt: impl Fn() -> F) -> T
 
 fn size(change: &Replicated) -> usize {
     match change {
-        Replicated::Page(bytes) | Replicated::Had(_, bytes) => bytes.len(),
+        Replicated::Page(bytes) | Replicated::Acknowledged(_, bytes) => bytes.len(),
         Replicated::Claims(claims) => size_of_val(&claims[..]),
-        Replicated::Farewell(dossiers) => size_of_val(&dossiers.dialogs[..]),
+        Replicated::Released(copies) => size_of_val(&copies.dialogs[..]),
         Replicated::NewLog | Replicated::LogIsWhole => 0,
     }
 }

@@ -32,7 +32,7 @@ pub enum Duty {
         beat: u64,
         replaces: u64,
     },
-    Inherit {
+    TakeOver {
         member: MemberId,
         share: usize,
         estate: u64,
@@ -174,7 +174,11 @@ impl Roster {
                 heir == self.own || (self.is_first() && !self.serving().any(|id| id == heir))
             };
             let shares = known.open_shares().filter(|&(_, heir, _)| is_ours(heir));
-            duties.extend(shares.map(|(share, _, estate)| Duty::Inherit { member, share, estate }));
+            duties.extend(shares.map(|(share, _, estate)| Duty::TakeOver {
+                member,
+                share,
+                estate,
+            }));
         }
         duties
     }
@@ -221,7 +225,7 @@ mod tests {
     #[test]
     fn the_share_of_an_heir_who_goes_too_falls_to_the_first_and_a_return_ends_the_estate() {
         let (mut roster, share) =
-            (Roster::new(1), |share| Duty::Inherit { member: 3, share, estate: 9 });
+            (Roster::new(1), |share| Duty::TakeOver { member: 3, share, estate: 9 });
         beat(&mut roster, &[1, 2, 3], 1);
         beat(&mut roster, &[1, 2], 5);
         roster.note_estate(3, 9, Estate { beat: 3, log_end: 0, heirs: vec![1, 2] });

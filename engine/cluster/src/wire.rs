@@ -7,7 +7,7 @@ use capcast_model::delivery::{Progress, Shortfall};
 use capcast_model::keys::Tag;
 use capcast_model::reply::EntityTag;
 use capcast_notifier::Answer;
-use capcast_records::{Claim, Dossiers, HeldRecord, PublicationRecord, ReportRecord, Source};
+use capcast_records::{Claim, DialogCopies, HeldRecord, PublicationRecord, ReportRecord, Source};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -56,7 +56,7 @@ pub enum Event {
     /// The events before this one were all that is in force.
     Restated,
     Claims(Vec<Claim>),
-    Farewell(Dossiers),
+    Released(DialogCopies),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -126,7 +126,7 @@ pub enum Call {
     Question(capcast_model::question::Question),
 }
 
-pub type Copies = Vec<Dossiers>;
+pub type Copies = Vec<DialogCopies>;
 
 #[cfg(test)]
 mod tests {

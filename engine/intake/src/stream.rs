@@ -41,7 +41,7 @@ impl Intake {
             envelopes.iter_mut().filter(|(_, envelope)| envelope.author != own_id)
         {
             for event in events
-                .extract_if(.., |event| matches!(event, Event::Claims(_) | Event::Farewell(_)))
+                .extract_if(.., |event| matches!(event, Event::Claims(_) | Event::Released(_)))
             {
                 tell_shards(&self.around.shards, event, own_id < *author);
             }
@@ -81,7 +81,7 @@ impl Intake {
         for (event, draft) in events.into_iter().zip(drafts) {
             let report = match event {
                 Event::Reported(report) => Some(report),
-                Event::Admitted(_) | Event::Claims(_) | Event::Farewell(_) => None,
+                Event::Admitted(_) | Event::Claims(_) | Event::Released(_) => None,
                 other => {
                     self.apply_change(now, date, other, policy);
                     None
@@ -194,9 +194,9 @@ fn tell_shards(shards: &[Mailbox], event: Event, yields: bool) {
             let claims = Arc::new(claims);
             shards.iter().for_each(|it| it.send(Mail::Claims(Arc::clone(&claims), yields)));
         }
-        Event::Farewell(dossiers) => {
-            let dossiers = Arc::new(dossiers);
-            shards.iter().for_each(|it| it.send(Mail::Farewell(Arc::clone(&dossiers))));
+        Event::Released(copies) => {
+            let copies = Arc::new(copies);
+            shards.iter().for_each(|it| it.send(Mail::Released(Arc::clone(&copies))));
         }
         _ => {}
     }

@@ -184,7 +184,7 @@ pub const VISITORS_PER_CALL: usize = 256;
 pub const CALLS: usize = 32;
 /// Batches of answers and of used nonces that wait to go to other nodes.
 pub const QUEUED_NOTES: usize = 4096;
-pub const INHERITED_PER_TURN: usize = 1024;
+pub const TAKEN_OVER_PER_TURN: usize = 1024;
 pub const EARLY_ACKNOWLEDGEMENTS: usize = 4_000_000;
 /// The latest alerts, whose totals a heartbeat carries.
 pub const TOTALS_PER_HEARTBEAT: usize = 256;

@@ -77,7 +77,7 @@ impl Notifier {
         let may_have_rival = self.settings.cluster.is_some() && count <= 2;
         if failure.status() == Some(Status::SERVER_ERROR) && may_have_rival {
             // That is the answer to a CSeq below one that another node has used. That node may be
-            // sending an alert just now, and its farewell will say so.
+            // sending an alert just now, and its word that it has let go will say so.
             self.outbid(slot);
             self.table[slot].pace_until(now + GAP);
         }

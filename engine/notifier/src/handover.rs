@@ -5,7 +5,7 @@ use capcast_model::keys::Tag;
 use capcast_model::limits;
 use capcast_model::time::{MINUTE, Moment, Time};
 use capcast_protocol::cap::MessageType;
-use capcast_records::{Claim, Dossier, Dossiers, Replicated, SubscriptionRecord};
+use capcast_records::{Claim, DialogCopies, DialogCopy, Replicated, SubscriptionRecord};
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
@@ -30,12 +30,12 @@ pub struct Handover {
     /// acknowledged.
     early: Vec<(Fingerprint, Tag, bool)>,
     pub(crate) claims: Vec<Claim>,
-    farewells: Vec<Dossiers>,
+    released: Vec<DialogCopies>,
 }
 
 impl Handover {
     pub fn has_news(&self) -> bool {
-        !self.claims.is_empty() || !self.farewells.is_empty()
+        !self.claims.is_empty() || !self.released.is_empty()
     }
 
     pub fn take_news(&mut self) -> impl Iterator<Item = Replicated> {
@@ -43,7 +43,7 @@ impl Handover {
         claims
             .map(Replicated::Claims)
             .into_iter()
-            .chain(self.farewells.drain(..).map(Replicated::Farewell))
+            .chain(self.released.drain(..).map(Replicated::Released))
     }
 }
 
@@ -91,29 +91,29 @@ impl Notifier {
     }
 
     /// Copies of those of these dialogs that this shard has. They stay here until they are claimed.
-    pub fn copy_dialogs(&self, now: Moment, tags: &[Tag]) -> Dossiers {
+    pub fn copy_dialogs(&self, now: Moment, tags: &[Tag]) -> DialogCopies {
         let mut slots: Vec<_> = tags.iter().filter_map(|&tag| self.stored_slot(tag)).collect();
         slots.sort_unstable();
         slots.dedup();
-        let mut dossiers = self.deliveries_of(now.time, &slots);
-        for (dossier, &slot) in dossiers.dialogs.iter_mut().zip(&slots) {
-            dossier.record =
+        let mut copies = self.deliveries_of(now.time, &slots);
+        for (copy, &slot) in copies.dialogs.iter_mut().zip(&slots) {
+            copy.record =
                 postcard::to_stdvec(&self.record(now, slot)).expect("records can be written");
         }
-        dossiers
+        copies
     }
 
     /// Takes over dialogs of a node that has gone. If it `has_crashed`, it may have sent more than
     /// it said, so each counts as having been sent all that it matches.
-    pub fn inherit(
+    pub fn take_over(
         &mut self,
         now: Moment,
-        dossiers: &Dossiers,
+        copies: &DialogCopies,
         has_crashed: bool,
         flow_for: &mut FlowFor,
     ) {
-        for dossier in &dossiers.dialogs {
-            let Some(slot) = self.take_in(now, (dossiers, dossier), has_crashed, flow_for) else {
+        for copy in &copies.dialogs {
+            let Some(slot) = self.take_in(now, (copies, copy), has_crashed, flow_for) else {
                 continue;
             };
             self.begin_term(slot, 0);
@@ -127,7 +127,7 @@ impl Notifier {
     pub fn host(
         &mut self,
         now: Moment,
-        copy: (&Dossiers, &Dossier),
+        copy: (&DialogCopies, &DialogCopy),
         flow_for: &mut FlowFor,
         serve: impl FnOnce(&mut Self),
     ) {
@@ -147,16 +147,16 @@ impl Notifier {
     pub(crate) fn let_go(&mut self, now: Time, mut slots: Vec<Slot>) {
         slots.sort_unstable();
         slots.dedup();
-        let farewell = (!slots.is_empty()).then(|| self.deliveries_of(now, &slots));
-        self.handover.farewells.extend(farewell);
+        let released = (!slots.is_empty()).then(|| self.deliveries_of(now, &slots));
+        self.handover.released.extend(released);
         slots.into_iter().for_each(|slot| self.release(slot));
     }
 
-    pub fn handle_farewell(&mut self, now: Time, dossiers: &Dossiers) {
-        for dossier in &dossiers.dialogs {
-            let Some(slot) = self.stored_slot(dossier.tag) else { continue };
+    pub fn handle_released(&mut self, now: Time, copies: &DialogCopies) {
+        for copy in &copies.dialogs {
+            let Some(slot) = self.stored_slot(copy.tag) else { continue };
             let mut recipient_lists = SmallVec::<[_; 4]>::new();
-            for (alert, is_acknowledged) in dossiers.deliveries(dossier) {
+            for (alert, is_acknowledged) in copies.deliveries(copy) {
                 match self.credit(slot, alert, is_acknowledged) {
                     Some(recipient_list) => recipient_lists.push(recipient_list),
                     None => {
@@ -164,7 +164,7 @@ impl Notifier {
                         if early.len() >= limits::EARLY_ACKNOWLEDGEMENTS {
                             early.clear();
                         }
-                        early.push((alert, dossier.tag, is_acknowledged));
+                        early.push((alert, copy.tag, is_acknowledged));
                     }
                 }
             }
@@ -177,7 +177,7 @@ impl Notifier {
             if !subscription.is(Flags::IN_FLIGHT) && subscription.wait == 0 {
                 subscription.set_sent_at(now);
             }
-            subscription.pace_until(subscription.paced_until().max(now + dossier.paced_for.into()));
+            subscription.pace_until(subscription.paced_until().max(now + copy.paced_for.into()));
             self.settle(now, slot);
         }
     }
@@ -186,30 +186,30 @@ impl Notifier {
         self.table.find_tag(tag).filter(|&slot| self.table[slot].is(Flags::STORED))
     }
 
-    fn deliveries_of(&self, now: Time, slots: &[Slot]) -> Dossiers {
-        let mut dossiers = Dossiers::default();
+    fn deliveries_of(&self, now: Time, slots: &[Slot]) -> DialogCopies {
+        let mut copies = DialogCopies::default();
         for subscription in slots.iter().map(|&slot| &self.table[slot]) {
             let had = subscription
                 .ledger
                 .with(State::Acknowledged)
                 .filter_map(|entry| self.board.get(entry.alert()));
-            let acknowledged = had.map(|alert| dossiers.index_of(alert.fingerprint)).collect();
+            let acknowledged = had.map(|alert| copies.index_of(alert.fingerprint)).collect();
             let paced_for = (subscription.paced_until() - now).try_into().unwrap_or(u16::MAX);
-            dossiers.dialogs.push(Dossier {
+            copies.dialogs.push(DialogCopy {
                 tag: subscription.tag,
                 paced_for,
                 acknowledged,
-                ..Dossier::default()
+                ..DialogCopy::default()
             });
         }
         if !slots.is_empty() {
             self.recipient_lists.find(slots, &self.table, |recipient_list, at| {
                 let index =
-                    self.handover.names.get(&recipient_list).map(|&name| dossiers.index_of(name));
-                dossiers.dialogs[at].listed.extend(index);
+                    self.handover.names.get(&recipient_list).map(|&name| copies.index_of(name));
+                copies.dialogs[at].listed.extend(index);
             });
         }
-        dossiers
+        copies
     }
 
     /// Notes that another node has sent a subscriber an alert. Gives its recipient list, if it is known here.
@@ -236,20 +236,20 @@ impl Notifier {
     fn take_in(
         &mut self,
         now: Moment,
-        (all, dossier): (&Dossiers, &Dossier),
+        (all, copy): (&DialogCopies, &DialogCopy),
         presumes: bool,
         flow_for: &mut FlowFor,
     ) -> Option<Slot> {
-        let mut record = SubscriptionRecord::decode(&dossier.record).ok()?;
-        if self.has_dialog(dossier.tag) || now.time_at(record.expires) <= now.time {
+        let mut record = SubscriptionRecord::decode(&copy.record).ok()?;
+        if self.has_dialog(copy.tag) || now.time_at(record.expires) <= now.time {
             return None;
         }
         (record.run, record.is_verified) =
-            (self.journal.run, record.is_verified || dossier.is_verified);
-        let (flow, paced_until) = (flow_for(&record.flow), now.time + dossier.paced_for.into());
-        let (slot, filters) = self.restore_one(now, dossier.tag, record, flow, paced_until).ok()?;
+            (self.journal.run, record.is_verified || copy.is_verified);
+        let (flow, paced_until) = (flow_for(&record.flow), now.time + copy.paced_for.into());
+        let (slot, filters) = self.restore_one(now, copy.tag, record, flow, paced_until).ok()?;
         let mut recipient_lists: SmallVec<[_; 4]> = all
-            .deliveries(dossier)
+            .deliveries(copy)
             .filter_map(|(alert, is_acknowledged)| self.credit(slot, alert, is_acknowledged))
             .collect();
         self.install(now.time, slot, filters, Reason::Matches);

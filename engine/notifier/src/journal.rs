@@ -155,11 +155,9 @@ impl Notifier {
         let journal = &mut self.journal;
         for (alert, tags) in journal.acknowledged.iter().filter(|_| self.settings.cluster.is_some())
         {
-            writes.extend(
-                self.board
-                    .get(*alert)
-                    .map(|alert| Write::Shared(Replicated::Had(alert.fingerprint, tags.clone()))),
-            );
+            writes.extend(self.board.get(*alert).map(|alert| {
+                Write::Shared(Replicated::Acknowledged(alert.fingerprint, tags.clone()))
+            }));
         }
         (journal.serial, journal.checkpoint_at) = (journal.serial.wrapping_add(1), None);
         let suffix =

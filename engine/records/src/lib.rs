@@ -16,7 +16,7 @@ pub use alert::{
     AlertRecord, Bearing, HeldRecord, KeyRecord, PublicationRecord, ReportRecord, Source,
     alert_key, key_record, name_of,
 };
-pub use replication::{Claim, Dossier, Dossiers, MemberRecord, Replicated};
+pub use replication::{Claim, DialogCopies, DialogCopy, MemberRecord, Replicated};
 pub use saved::{Pages, Saved, decode, leading};
 pub use subscription::{FilterRecord, FlowRecord, SubscriptionRecord, Traits};
 pub use table::{Table, Write};

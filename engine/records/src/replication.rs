@@ -30,9 +30,9 @@ pub struct MemberRecord {
 pub enum Replicated {
     Page(Vec<u8>),
     /// The tags of dialogs that have acknowledged an alert, end to end.
-    Had(Fingerprint, Vec<u8>),
+    Acknowledged(Fingerprint, Vec<u8>),
     Claims(Vec<Claim>),
-    Farewell(Dossiers),
+    Released(DialogCopies),
     /// The shards begin to write all their subscriptions again, and have done so.
     NewLog,
     LogIsWhole,
@@ -49,14 +49,14 @@ pub struct Claim {
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Dossiers {
+pub struct DialogCopies {
     /// What the dialogs' lists are indexes into.
     pub alerts: Vec<Fingerprint>,
-    pub dialogs: Vec<Dossier>,
+    pub dialogs: Vec<DialogCopy>,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Dossier {
+pub struct DialogCopy {
     pub tag: Tag,
     /// A [`SubscriptionRecord`]; empty from a node that has let go.
     pub record: Vec<u8>,
@@ -68,7 +68,7 @@ pub struct Dossier {
     pub listed: SmallVec<[u32; 4]>,
 }
 
-impl Dossiers {
+impl DialogCopies {
     pub fn index_of(&mut self, alert: Fingerprint) -> u32 {
         self.alerts.iter().rposition(|known| *known == alert).unwrap_or_else(|| {
             self.alerts.push(alert);
@@ -79,11 +79,11 @@ impl Dossiers {
     /// Each alert that a dialog was sent, and whether it acknowledged that.
     pub fn deliveries<'d>(
         &'d self,
-        dossier: &'d Dossier,
+        copy: &'d DialogCopy,
     ) -> impl Iterator<Item = (Fingerprint, bool)> + 'd {
-        let only_sent = dossier.listed.iter().filter(|at| !dossier.acknowledged.contains(at));
+        let only_sent = copy.listed.iter().filter(|at| !copy.acknowledged.contains(at));
         let all =
-            dossier.acknowledged.iter().map(|at| (at, true)).chain(only_sent.map(|at| (at, false)));
+            copy.acknowledged.iter().map(|at| (at, true)).chain(only_sent.map(|at| (at, false)));
         all.filter_map(|(&at, is_acknowledged)| {
             Some((*self.alerts.get(at as usize)?, is_acknowledged))
         })

@@ -57,10 +57,10 @@ fn a_subscriber_whose_answers_went_to_a_cut_off_node_is_tried_as_soon_as_that_le
     world[client].answer = Some((200, None));
     let tag =
         capcast_model::keys::Tag::parse(world[client].remote_tag.as_deref().unwrap()).unwrap();
-    let dialogs = vec![capcast_records::Dossier { tag, ..Default::default() }];
+    let dialogs = vec![capcast_records::DialogCopy { tag, ..Default::default() }];
     world
         .notifier
-        .handle_farewell(world.now, &capcast_records::Dossiers { alerts: Vec::new(), dialogs });
+        .handle_released(world.now, &capcast_records::DialogCopies { alerts: Vec::new(), dialogs });
     world.warn("b", Severe);
     world.run(11 * SECOND);
     assert!(world[client].alerts().ends_with('b'));

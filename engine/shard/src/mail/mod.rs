@@ -15,7 +15,7 @@ use capcast_model::question::{Findings, Question};
 use capcast_model::time::Time;
 use capcast_notifier::outgoing::Outgoing;
 use capcast_notifier::{Answer, Asker};
-use capcast_records::{Claim, Dossiers};
+use capcast_records::{Claim, DialogCopies};
 use crossbeam_channel::{Receiver, Sender, TrySendError};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 pub use submission::{Submission, checked};
@@ -49,15 +49,15 @@ pub enum Mail {
     /// Another node's claims, and whether this node yields where its own are as strong.
     Claims(Arc<Vec<Claim>>, bool),
     /// Dialogs that another node has let go.
-    Farewell(Arc<Dossiers>),
-    Copy(Vec<Tag>, oneshot::Sender<Dossiers>),
-    Inherit {
-        dossiers: Dossiers,
+    Released(Arc<DialogCopies>),
+    Copy(Vec<Tag>, oneshot::Sender<DialogCopies>),
+    TakeOver {
+        copies: DialogCopies,
         has_crashed: bool,
         done: oneshot::Sender<()>,
     },
     /// Refreshes, with all that other nodes have of their dialogs, and whether every node answered.
-    Visitors(Vec<Submission<Option<Arc<str>>>>, Arc<Vec<Dossiers>>, bool),
+    Visitors(Vec<Submission<Option<Arc<str>>>>, Arc<Vec<DialogCopies>>, bool),
     /// Answers once all that the shard has is with the store.
     Flush(oneshot::Sender<()>),
 }

@@ -9,7 +9,7 @@ use capcast_model::reply::return_flow;
 use capcast_model::time::Time;
 use capcast_notifier::Notifier;
 use capcast_protocol::sip::{Message, Request};
-use capcast_records::Dossiers;
+use capcast_records::DialogCopies;
 
 use super::Switchboard;
 use crate::mail::{Item, Mail, Parcel, Submission, checked};
@@ -45,17 +45,17 @@ impl Switchboard {
                 self.hand_over_answers(now);
                 self.notifier.handle_claims(now, &claims, yields);
             }
-            Mail::Farewell(dossiers) => {
+            Mail::Released(copies) => {
                 self.hand_over_answers(now);
-                self.notifier.handle_farewell(now, &dossiers);
+                self.notifier.handle_released(now, &copies);
             }
             Mail::Copy(tags, answer) => {
                 drop(answer.send(self.notifier.copy_dialogs(self.shared.clock.moment(), &tags)))
             }
-            Mail::Inherit { dossiers, has_crashed, done } => {
+            Mail::TakeOver { copies, has_crashed, done } => {
                 let now = self.shared.clock.moment();
                 self.with_flows(true, |notifier, flow_for| {
-                    notifier.inherit(now, &dossiers, has_crashed, flow_for)
+                    notifier.take_over(now, &copies, has_crashed, flow_for)
                 });
                 let _ = done.send(());
             }
@@ -113,7 +113,7 @@ impl Switchboard {
         &mut self,
         now: Time,
         visitor: Submission<Option<Arc<str>>>,
-        found: &[Dossiers],
+        found: &[DialogCopies],
         is_certain: bool,
     ) {
         let (message, Submission { flow, tag, sender, .. }) = (visitor.message(), &visitor);
