@@ -12,7 +12,7 @@ use capcast_admin::Api;
 use capcast_clock::Clock;
 use capcast_cluster::Cluster;
 use capcast_http::{Door, Readiness, Site, Stage};
-use capcast_intake::{Desk, Intake, Surroundings};
+use capcast_intake::{Context, Intake, IntakeHandle};
 use capcast_model::keys::Key;
 use capcast_model::limits;
 use capcast_model::quota::Quotas;
@@ -55,7 +55,7 @@ pub struct Engine {
     threads: Vec<JoinHandle<()>>,
     background: Option<Background>,
     clock: Clock,
-    desk: Desk,
+    intake: IntakeHandle,
     listings: Listings,
 
     /// With how long it drains.
@@ -96,8 +96,8 @@ impl Engine {
         let (failed, failures) = crossbeam_channel::bounded(1);
         let (background, mut shelf) =
             (Background::start(Watch(failed.clone(), "background"))?, Shelf::default());
-        let (runtime, clock, (desk, jobs)) =
-            (background.runtime.clone(), Clock::start(), Desk::new());
+        let (runtime, clock, (intake, jobs)) =
+            (background.runtime.clone(), Clock::start(), IntakeHandle::new());
         let mut engine = Self {
             listeners,
             http: http.as_ref().map(|site| site.socket.local_addr()).transpose()?,
@@ -111,7 +111,7 @@ impl Engine {
             threads: Vec::new(),
             background: Some(background),
             clock,
-            desk: desk.clone(),
+            intake: intake.clone(),
             listings: shelf.listings(),
 
             relays: Relays::default(),
@@ -130,7 +130,7 @@ impl Engine {
             settings: Arc::clone(&engine.policy.admin),
             quotas: Arc::clone(&quotas),
             clock,
-            desk: desk.clone(),
+            intake: intake.clone(),
             shards: engine.mailboxes.clone(),
             readiness: engine.readiness.clone(),
             cluster: Default::default(),
@@ -145,7 +145,7 @@ impl Engine {
             shelf.listings(),
             engine.readiness.clone(),
         );
-        let context = runtime.enter();
+        let entered = runtime.enter();
         for (site, routes, most_connections) in [
             (http, gateway, limits::PUBLIC_CONNECTIONS),
             (admin, capcast_admin::routes(Arc::clone(&api)), limits::ADMIN_CONNECTIONS),
@@ -154,13 +154,13 @@ impl Engine {
             let door = Door { most_connections, quotas, trusted_proxies };
             site.map(|site| capcast_http::serve(site, door, routes)).transpose()?;
         }
-        drop(context);
+        drop(entered);
         let (couriers, dispatches) = tokio::sync::mpsc::channel(2 * limits::REPORTS);
         let sensors = Sensors::start(
             &runtime,
             &settings.domain,
             (Arc::clone(&engine.policy.alerts), Arc::clone(&engine.policy.sensors)),
-            (clock, desk),
+            (clock, intake),
             dispatches,
         );
 
@@ -184,7 +184,7 @@ impl Engine {
         let dialog_key = Key::new(&line.as_ref().map_or(own_key, |line| line.record.dialog_key));
         let (store, writer) = engine.store(folder);
         let shards = engine.mailboxes.clone();
-        let around = Surroundings {
+        let context = Context {
             policy: Arc::clone(&engine.policy.alerts),
             report_rules: Arc::clone(&engine.policy.reports),
             min_expires: settings.min_expires,
@@ -197,7 +197,7 @@ impl Engine {
             overdue: Arc::clone(&api.overdue),
             couriers,
         };
-        let (intake, restored) = Intake::restore(around, &saved, line)?;
+        let (worker, restored) = Intake::restore(context, &saved, line)?;
         let (submit, submissions) = crossbeam_channel::bounded(limits::QUEUED_SUBMISSIONS);
         let shared = Arc::new(engine.share(
             settings,
@@ -206,7 +206,7 @@ impl Engine {
             open_files,
         )?);
         engine.spawn("store", writer)?;
-        engine.spawn("intake", move || intake.run(&submissions, &jobs))?;
+        engine.spawn("intake", move || worker.run(&submissions, &jobs))?;
 
         let (past, cores) =
             (Arc::new((saved, restored)), capcast_shard::usable_cores()?.into_iter().cycle());
@@ -245,7 +245,7 @@ impl Engine {
         runtime.spawn(gauges::watch(
             Arc::downgrade(&shared),
             Arc::downgrade(&sensors),
-            engine.desk.clone(),
+            engine.intake.clone(),
         ));
         engine.shared = Some(shared);
         engine.call_on_peers()?;
@@ -364,7 +364,7 @@ impl Engine {
                 is_our_turn,
             )));
         }
-        self.relays.follow(&self.policy.relays, &self.policy.alerts, &self.desk)
+        self.relays.follow(&self.policy.relays, &self.policy.alerts, &self.intake)
     }
 
     /// Takes no new work, and waits until what was taken has been sent and answered.

@@ -3,7 +3,7 @@
 use std::sync::Weak;
 use std::time::Duration;
 
-use capcast_intake::Desk;
+use capcast_intake::IntakeHandle;
 use capcast_monitoring::metrics::METRICS;
 use capcast_monitoring::outages;
 use capcast_monitoring::outages::Role;
@@ -12,8 +12,8 @@ use capcast_shard::Shared;
 use capcast_shard::mail::Mailbox;
 use strum::VariantArray;
 
-pub async fn watch(shared: Weak<Shared>, sensors: Weak<Sensors>, desk: Desk) {
-    let look = || Some(lengths(&*shared.upgrade()?, &*sensors.upgrade()?, &desk));
+pub async fn watch(shared: Weak<Shared>, sensors: Weak<Sensors>, intake: IntakeHandle) {
+    let look = || Some(lengths(&*shared.upgrade()?, &*sensors.upgrade()?, &intake));
     while let Some(lengths) = look() {
         for (queue, length) in lengths {
             METRICS.queue_length.get_or_create(&[("queue", queue)]).set(length as i64);
@@ -27,10 +27,14 @@ pub async fn watch(shared: Weak<Shared>, sensors: Weak<Sensors>, desk: Desk) {
     }
 }
 
-fn lengths(shared: &Shared, sensors: &Sensors, desk: &Desk) -> [(&'static str, usize); 5] {
+fn lengths(
+    shared: &Shared,
+    sensors: &Sensors,
+    intake: &IntakeHandle,
+) -> [(&'static str, usize); 5] {
     [
         ("publications", shared.intake.len()),
-        ("intake_jobs", desk.waiting()),
+        ("intake_jobs", intake.waiting()),
         ("messages", sensors.waiting()),
         ("store", shared.store.waiting_batches()),
         ("shards", shared.mailboxes.iter().map(Mailbox::waiting).max().unwrap_or(0)),

@@ -12,6 +12,6 @@ mod publications;
 mod registry;
 
 pub use policy::Policy;
-pub use prepare::{Draft, prepare, prepare_again, read_again};
+pub use prepare::{Candidate, prepare, prepare_again, read_again};
 pub use publications::{Publication, Publications};
-pub use registry::{Admitted, Novelty, Posting, Record, Registry};
+pub use registry::{Admitted, LoadedAlert, Novelty, Record, Registry};

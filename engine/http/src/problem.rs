@@ -2,7 +2,7 @@
 
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use capcast_model::refusal::{AlertFault, Refusal, Unable};
+use capcast_model::refusal::{AlertFault, DecisionFault, Refusal};
 use capcast_protocol::cap::CapError;
 use serde::{Deserialize, Serialize};
 
@@ -69,14 +69,14 @@ impl From<Refusal> for Problem {
     }
 }
 
-impl From<Unable> for Problem {
-    fn from(unable: Unable) -> Self {
-        let status = match unable {
-            Unable::Unknown(_) => StatusCode::NOT_FOUND,
-            Unable::OwnAlert => StatusCode::FORBIDDEN,
-            Unable::Refused(_) => StatusCode::CONFLICT,
+impl From<DecisionFault> for Problem {
+    fn from(fault: DecisionFault) -> Self {
+        let status = match fault {
+            DecisionFault::Unknown(_) => StatusCode::NOT_FOUND,
+            DecisionFault::OwnAlert => StatusCode::FORBIDDEN,
+            DecisionFault::Refused(_) => StatusCode::CONFLICT,
         };
-        Self::new(status, unable)
+        Self::new(status, fault)
     }
 }
 

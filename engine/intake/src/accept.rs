@@ -1,7 +1,7 @@
 //! Taking a publisher's alerts, whatever carried them.
 
 use capcast_access::Publisher;
-use capcast_alerts::{Draft, Novelty, Publication};
+use capcast_alerts::{Candidate, Novelty, Publication};
 use capcast_model::alert::{AlertId, Channel};
 use capcast_model::refusal::{AlertFault, Refusal};
 use capcast_model::reply::{EntityTag, Outcome, Reply};
@@ -13,7 +13,7 @@ use capcast_protocol::text::excerpt;
 use crate::Intake;
 use crate::guards::Taken;
 
-pub type Drafts = Vec<Result<Draft, AlertFault>>;
+pub type Candidates = Vec<Result<Candidate, AlertFault>>;
 
 /// What a publisher asks for besides its alerts.
 #[derive(Clone, Copy)]
@@ -45,13 +45,15 @@ impl Intake {
     pub fn relay(
         &mut self,
         publisher: &Publisher,
-        draft: Result<Draft, AlertFault>,
+        candidate: Result<Candidate, AlertFault>,
     ) -> Result<Novelty, Refusal> {
         self.catch_up();
-        let outcome = draft.map_err(Refusal::from).and_then(|draft| {
-            match self.screen_draft(publisher, &draft)? {
+        let outcome = candidate.map_err(Refusal::from).and_then(|candidate| {
+            match self.screen(publisher, &candidate)? {
                 Novelty::Repeat => Ok(Novelty::Repeat),
-                novelty => self.accept(publisher, Terms::PLAIN, vec![Ok(draft)]).map(|_| novelty),
+                novelty => {
+                    self.accept(publisher, Terms::PLAIN, vec![Ok(candidate)]).map(|_| novelty)
+                }
             }
         });
         match &outcome {
@@ -63,8 +65,8 @@ impl Intake {
     }
 
     /// Whether taking it in would put nothing in force.
-    pub fn is_known_or_superseded(&self, draft: &Draft) -> bool {
-        self.registry.is_known_or_superseded(draft)
+    pub fn is_known_or_superseded(&self, candidate: &Candidate) -> bool {
+        self.registry.is_known_or_superseded(candidate)
     }
 
     /// For alerts that come by HTTP, after [`catch_up`](Self::catch_up).
@@ -72,11 +74,11 @@ impl Intake {
         &mut self,
         publisher: &Publisher,
         terms: Terms,
-        drafts: Drafts,
+        candidates: Candidates,
     ) -> Result<Reply<'static>, Refusal> {
-        let outcome = self.accept(publisher, terms, drafts);
+        let outcome = self.accept(publisher, terms, candidates);
         let mut reply = outcome.inspect_err(|refusal| {
-            self.around
+            self.context
                 .audit
                 .record(&Entry { operator: terms.operator, ..refused(publisher, refusal) })
         })?;
@@ -85,14 +87,14 @@ impl Intake {
     }
 
     pub(crate) fn record_refusal(&mut self, publisher: &Publisher, refusal: &Refusal) {
-        self.around.audit.record(&refused(publisher, refusal));
+        self.context.audit.record(&refused(publisher, refusal));
     }
 
     /// Offers alerts under a publication whose tag nobody is told.
     pub(crate) fn publish_until(&mut self, publisher: &Publisher, alerts: Vec<AlertId>, end: Time) {
         let publication =
             Publication { publisher: publisher.name().to_owned(), alerts, end, until: end };
-        self.publications.replace(self.around.clock.now(), None, publication, &mut self.registry);
+        self.publications.replace(self.context.clock.now(), None, publication, &mut self.registry);
     }
 
     /// Nothing is stored or sent until the next commit.
@@ -100,9 +102,9 @@ impl Intake {
         &mut self,
         publisher: &Publisher,
         terms: Terms,
-        drafts: Drafts,
+        candidates: Candidates,
     ) -> Result<Reply<'static>, Refusal> {
-        let (now, mut warnings) = (self.around.clock.now(), Vec::new());
+        let (now, mut warnings) = (self.context.clock.now(), Vec::new());
         let Terms { channel, replaces: old, expires, is_dry_run, .. } = terms;
         let mut new = Publication {
             publisher: publisher.name().to_owned(),
@@ -111,20 +113,25 @@ impl Intake {
             until: now,
         };
         if is_dry_run {
-            let count = |intake: &mut Self, draft| intake.rehearse(publisher, draft);
+            let count = |intake: &mut Self, candidate| intake.dry_run(publisher, candidate);
             let recipients = self
-                .each_draft((channel, publisher), drafts, &mut warnings, count)?
+                .each_candidate((channel, publisher), candidates, &mut warnings, count)?
                 .into_iter()
                 .sum();
             return Ok(Reply { outcome: Outcome::Counted { recipients }, warnings });
         }
         match old.and_then(|tag| self.publications.get(now, &tag, publisher.name())) {
             Some(_) if expires == Some(0) => {}
-            Some(old) if drafts.is_empty() => (new.alerts, new.end) = (old.alerts.clone(), old.end),
-            None if expires == Some(0) && !drafts.is_empty() => return Err(Refusal::ExpiresAtOnce),
+            Some(old) if candidates.is_empty() => {
+                (new.alerts, new.end) = (old.alerts.clone(), old.end)
+            }
+            None if expires == Some(0) && !candidates.is_empty() => {
+                return Err(Refusal::ExpiresAtOnce);
+            }
             _ => {
-                let take = |intake: &mut Self, draft| intake.take(publisher, terms, draft);
-                let taken = self.each_draft((channel, publisher), drafts, &mut warnings, take)?;
+                let take = |intake: &mut Self, candidate| intake.take(publisher, terms, candidate);
+                let taken =
+                    self.each_candidate((channel, publisher), candidates, &mut warnings, take)?;
                 let held = taken.iter().filter(|one| matches!(one, Taken::Held)).count();
                 if held > 0 {
                     let which = if taken.len() == 1 {
@@ -154,25 +161,25 @@ impl Intake {
     }
 
     /// One bad alert in a batch does not hold back the others: the request fails only if all do.
-    fn each_draft<T>(
+    fn each_candidate<T>(
         &mut self,
         (channel, publisher): (Channel, &Publisher),
-        drafts: Drafts,
+        candidates: Candidates,
         warnings: &mut Vec<String>,
-        mut take: impl FnMut(&mut Self, Draft) -> Result<(T, Remarks), Refusal>,
+        mut take: impl FnMut(&mut Self, Candidate) -> Result<(T, Remarks), Refusal>,
     ) -> Result<Vec<T>, Refusal> {
         let (total, mut taken, mut refusals, mut remarks) =
-            (drafts.len(), Vec::new(), Vec::new(), Remarks::default());
-        for (number, draft) in (1..).zip(drafts) {
-            let name = draft
+            (candidates.len(), Vec::new(), Vec::new(), Remarks::default());
+        for (number, candidate) in (1..).zip(candidates) {
+            let name = candidate
                 .as_ref()
-                .map(|draft| format!(" ({})", excerpt(&draft.alert.key.identifier)))
+                .map(|candidate| format!(" ({})", excerpt(&candidate.alert.key.identifier)))
                 .unwrap_or_default();
-            let outcome = draft.map_err(Refusal::from).and_then(|draft| match channel {
-                Channel::Drills if draft.channel == Channel::Public => {
+            let outcome = candidate.map_err(Refusal::from).and_then(|candidate| match channel {
+                Channel::Drills if candidate.channel == Channel::Public => {
                     Err(Refusal::LiveAlertAsDrill)
                 }
-                _ => take(self, draft),
+                _ => take(self, candidate),
             });
             match outcome {
                 Ok((result, noted)) => {

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use capcast_access::Publisher;
-use capcast_alerts::{Admitted, Draft, Novelty};
+use capcast_alerts::{Admitted, Candidate, Novelty};
 use capcast_cluster::Event;
 use capcast_model::refusal::{Guard, Refusal};
 use capcast_model::time::{MINUTE, Moment, SECOND, Time};
@@ -69,92 +69,92 @@ pub enum Taken {
 }
 
 impl Intake {
-    /// Admits a draft, or holds it for approval.
+    /// Admits a candidate, or holds it for approval.
     pub(crate) fn take(
         &mut self,
         publisher: &Publisher,
         terms: Terms,
-        mut draft: Draft,
+        mut candidate: Candidate,
     ) -> Result<(Taken, Remarks), Refusal> {
-        let now = self.around.clock.moment();
+        let now = self.context.clock.moment();
         let mut entry = Entry {
-            alert: Some(draft.alert.key.to_string()),
+            alert: Some(candidate.alert.key.to_string()),
             publisher: Some(publisher.name()),
             operator: terms.operator,
             ..Entry::default()
         };
-        let novelty = self.screen_draft(publisher, &draft)?;
+        let novelty = self.screen(publisher, &candidate)?;
         if novelty == Novelty::New {
-            if self.held.has(&draft) {
-                return Ok((Taken::Held, draft.remarks));
+            if self.held.has(&candidate) {
+                return Ok((Taken::Held, candidate.remarks));
             }
             self.guards.check_rate(now.time, publisher)?;
             let guards = &publisher.guards;
             if terms.wants_approval || guards.max_recipients.or(guards.approve_above).is_some() {
-                entry.recipients = Some(self.count_within_limit(publisher, &mut draft)?);
+                entry.recipients = Some(self.count_within_limit(publisher, &mut candidate)?);
             }
             self.guards.count(now.time, publisher);
             if let Some(recipients) = entry.recipients.filter(|&count| {
                 terms.wants_approval || guards.approve_above.is_some_and(|above| count > above)
             }) {
-                let id = self.hold(now, &draft, recipients, terms.operator)?;
-                self.around.audit.record(&Entry { event: "held", id: Some(id), ..entry });
-                return Ok((Taken::Held, draft.remarks));
+                let id = self.hold(now, &candidate, recipients, terms.operator)?;
+                self.context.audit.record(&Entry { event: "held", id: Some(id), ..entry });
+                return Ok((Taken::Held, candidate.remarks));
             }
         }
         if novelty != Novelty::Repeat {
-            self.withdraw_holds(publisher, &draft.bearing());
+            self.withdraw_holds(publisher, &candidate.effect());
         }
         let cause = Some(format!(
             "{} {} {}",
-            draft.alert.status, draft.alert.scope, draft.alert.message_type
+            candidate.alert.status, candidate.alert.scope, candidate.alert.message_type
         ));
-        let id = Some(draft.fingerprint());
-        let (admitted, remarks) = self.admit(now, publisher, draft, novelty)?;
+        let id = Some(candidate.fingerprint());
+        let (admitted, remarks) = self.admit(now, publisher, candidate, novelty)?;
         let event = if novelty == Novelty::Repeat { "repeated" } else { "accepted" };
-        self.around.audit.record(&Entry { event, id, cause, ..entry });
+        self.context.audit.record(&Entry { event, id, cause, ..entry });
         Ok((Taken::Admitted(admitted), remarks))
     }
 
     /// A dry run: the refusals are those of the real thing, apart from the rate.
-    pub(crate) fn rehearse(
+    pub(crate) fn dry_run(
         &mut self,
         publisher: &Publisher,
-        mut draft: Draft,
+        mut candidate: Candidate,
     ) -> Result<(u64, Remarks), Refusal> {
-        let is_guarded = self.screen_draft(publisher, &draft)? == Novelty::New;
+        let is_guarded = self.screen(publisher, &candidate)? == Novelty::New;
         let recipients = if is_guarded {
-            self.count_within_limit(publisher, &mut draft)?
+            self.count_within_limit(publisher, &mut candidate)?
         } else {
-            self.count(publisher, &mut draft)?
+            self.count(publisher, &mut candidate)?
         };
         if is_guarded && publisher.guards.approve_above.is_some_and(|above| recipients > above) {
-            draft.remarks.add(
+            candidate.remarks.add(
                 capcast_protocol::cap::RemarkKind::Reach,
                 "it would be held until an operator releases it",
             );
         }
-        Ok((recipients, draft.remarks))
+        Ok((recipients, candidate.remarks))
     }
 
     /// The checks that depend on neither the rate nor the crowd.
-    pub(crate) fn screen_draft(
+    pub(crate) fn screen(
         &self,
         publisher: &Publisher,
-        draft: &Draft,
+        candidate: &Candidate,
     ) -> Result<Novelty, Refusal> {
         self.check_suspension(publisher)?;
-        if publisher.guards.reports_only && !draft.is_report() {
+        if publisher.guards.reports_only && !candidate.is_report() {
             return Err(Guard::ReportsOnly.into());
         }
-        let novelty = self.registry.check(self.around.clock.moment(), publisher, draft)?;
-        if novelty != Novelty::New || draft.alert.message_type == MessageType::Cancel {
+        let novelty = self.registry.check(self.context.clock.moment(), publisher, candidate)?;
+        if novelty != Novelty::New || candidate.alert.message_type == MessageType::Cancel {
             return Ok(novelty);
         }
         let is_allowed = |&category: &_| {
             publisher.guards.categories.is_none_or(|allowed| allowed.contains(category))
         };
-        if let Some(category) = draft
+        if let Some(category) = candidate
             .alert
             .infos
             .iter()
@@ -163,7 +163,11 @@ impl Intake {
         {
             return Err(Guard::Category(category).into());
         }
-        if draft.is_outside_jurisdiction { Err(Guard::Jurisdiction.into()) } else { Ok(novelty) }
+        if candidate.is_outside_jurisdiction {
+            Err(Guard::Jurisdiction.into())
+        } else {
+            Ok(novelty)
+        }
     }
 
     pub(crate) fn check_suspension(&self, publisher: &Publisher) -> Result<(), Refusal> {
@@ -177,42 +181,44 @@ impl Intake {
     pub(crate) fn count_within_limit(
         &mut self,
         publisher: &Publisher,
-        draft: &mut Draft,
+        candidate: &mut Candidate,
     ) -> Result<u64, Refusal> {
-        let recipients = self.count(publisher, draft)?;
+        let recipients = self.count(publisher, candidate)?;
         match publisher.guards.max_recipients.filter(|&most| recipients > most) {
             Some(most) => Err(Guard::Audience { recipients, most }.into()),
             None => Ok(recipients),
         }
     }
 
-    /// How many subscribers a draft would reach now, on all nodes.
-    fn count(&mut self, publisher: &Publisher, draft: &mut Draft) -> Result<u64, Refusal> {
-        let Some(reach) = self.registry.rehearse(self.around.clock.moment(), publisher, draft)?
+    /// How many subscribers a candidate would reach now, on all nodes.
+    fn count(&mut self, publisher: &Publisher, candidate: &mut Candidate) -> Result<u64, Refusal> {
+        let Some(reach) =
+            self.registry.dry_run(self.context.clock.moment(), publisher, candidate)?
         else {
             return Ok(0);
         };
         let (elsewhere, counting) =
-            (self.ask_for_counts(draft), Counting::begin(&self.around.shards, reach));
+            (self.ask_for_counts(candidate), Counting::begin(&self.context.shards, reach));
         let deadline = Instant::now() + COUNT_TIMEOUT;
         let own: Option<u64> =
             (0..counting.shards).map(|_| self.wait(&counting.counts, deadline)).sum();
         let own = own.ok_or(Refusal::Busy("the recipients could not be counted in time"))?;
-        Ok(own + elsewhere.map_or(0, |answer| self.await_counts(&answer, own, &mut draft.remarks)))
+        Ok(own
+            + elsewhere.map_or(0, |answer| self.await_counts(&answer, own, &mut candidate.remarks)))
     }
 
-    /// Enters a draft that has passed the guards, here and on the other nodes.
+    /// Enters a candidate that has passed the guards, here and on the other nodes.
     pub(crate) fn admit(
         &mut self,
         now: Moment,
         publisher: &Publisher,
-        mut draft: Draft,
+        mut candidate: Candidate,
         novelty: Novelty,
     ) -> Result<(Admitted, Remarks), Refusal> {
-        draft.source.accepted_at = Some(now.date.as_millisecond());
+        candidate.source.accepted_at = Some(now.date.as_millisecond());
         if novelty != Novelty::Repeat {
-            self.share(|_| Event::Admitted(draft.source.clone()));
+            self.share(|_| Event::Admitted(candidate.source.clone()));
         }
-        self.registry.admit(now, publisher, draft)
+        self.registry.admit(now, publisher, candidate)
     }
 }

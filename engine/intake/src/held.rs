@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 
 use capcast_access::Publisher;
-use capcast_alerts::Draft;
+use capcast_alerts::Candidate;
 use capcast_cluster::Event;
 use capcast_model::alert::Fingerprint;
 use capcast_model::limits;
 use capcast_model::refusal::Refusal;
 use capcast_model::time::{HOUR, Moment};
 use capcast_monitoring::audit::Entry;
-use capcast_records::{Bearing, HeldRecord, Saved, Table, key_record, leading, name_of};
+use capcast_records::{Effect, HeldRecord, Saved, Table, key_record, leading, name_of};
 
 use crate::Intake;
 
@@ -24,8 +24,8 @@ impl Held {
         Ok(Self(entries.collect::<Result<_, _>>()?))
     }
 
-    pub fn has(&self, draft: &Draft) -> bool {
-        self.0.contains_key(&draft.fingerprint())
+    pub fn has(&self, candidate: &Candidate) -> bool {
+        self.0.contains_key(&candidate.fingerprint())
     }
 }
 
@@ -33,28 +33,28 @@ impl Intake {
     pub(crate) fn hold(
         &mut self,
         now: Moment,
-        draft: &Draft,
+        candidate: &Candidate,
         recipients: u64,
         operator: Option<&str>,
     ) -> Result<Fingerprint, Refusal> {
         let own =
-            self.held.0.values().filter(|held| held.source.publisher == draft.source.publisher);
+            self.held.0.values().filter(|held| held.source.publisher == candidate.source.publisher);
         if own.count() >= limits::HELD_PER_PUBLISHER {
             return Err(Refusal::Busy(
                 "too many of this publisher's alerts are waiting for approval",
             ));
         }
         // An all-clear may have expired already, and is still worth sending.
-        let until = draft.alert.end().as_millisecond().max(now.date_of(now.time + HOUR));
+        let until = candidate.alert.end().as_millisecond().max(now.date_of(now.time + HOUR));
         let (id, record) = (
-            draft.fingerprint(),
+            candidate.fingerprint(),
             HeldRecord {
-                source: draft.source.clone(),
-                key: key_record(&draft.alert.key),
+                source: candidate.source.clone(),
+                key: key_record(&candidate.alert.key),
                 recipients,
                 until,
                 operator: operator.map(str::to_owned),
-                bearing: draft.bearing(),
+                effect: candidate.effect(),
             },
         );
         self.share(|_| Event::Held(id, record.clone()));
@@ -63,9 +63,9 @@ impl Intake {
     }
 
     pub(crate) fn keep_hold(&mut self, id: Fingerprint, record: HeldRecord) {
-        if let Some(publisher) = self.around.policy.load_full().publisher(&record.source.publisher)
+        if let Some(publisher) = self.context.policy.load_full().publisher(&record.source.publisher)
         {
-            self.withdraw_holds(publisher, &record.bearing);
+            self.withdraw_holds(publisher, &record.effect);
         }
         self.writes.push(Table::Held.put(&id.0, &record));
         self.held.0.insert(id, record);
@@ -73,11 +73,11 @@ impl Intake {
 
     /// What has been cancelled or updated is no longer for an operator to release. Nor is an Update
     /// of what has been cancelled, which would follow the all-clear.
-    pub(crate) fn withdraw_holds(&mut self, publisher: &Publisher, by: &Bearing) {
+    pub(crate) fn withdraw_holds(&mut self, publisher: &Publisher, by: &Effect) {
         let is_ended = |held: &HeldRecord| {
-            let earlier = held.bearing.supersedes.iter().filter(|_| by.is_cancel);
+            let earlier = held.effect.supersedes.iter().filter(|_| by.is_cancel);
             publisher.speaks_for(&held.key[0])
-                && held.bearing.is_drill == by.is_drill
+                && held.effect.is_drill == by.is_drill
                 && earlier.chain([&held.key]).any(|key| by.supersedes.contains(key))
         };
         let ended = self.held.0.iter().filter(|(_, held)| is_ended(held)).map(|(&id, _)| id);
@@ -94,7 +94,7 @@ impl Intake {
         let Some(held) = self.held.0.remove(&id) else { return };
         self.writes.push(Table::Held.delete(&id.0));
         let (alert, publisher) = (Some(name_of(&held.key)), Some(&*held.source.publisher));
-        self.around.audit.record(&Entry {
+        self.context.audit.record(&Entry {
             event,
             id: Some(id),
             alert,

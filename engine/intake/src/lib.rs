@@ -5,8 +5,8 @@
 //! each of which is on disk before a shard or the publisher hears of it, unless the disk is too slow.
 
 mod accept;
-mod desk;
 mod guards;
+mod handle;
 mod held;
 mod incidents;
 mod operate;
@@ -21,9 +21,9 @@ mod stream;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use accept::{Drafts, Terms};
+pub use accept::{Candidates, Terms};
 use capcast_access::Proof;
-use capcast_alerts::{Policy, Posting, Publications, Registry};
+use capcast_alerts::{LoadedAlert, Policy, Publications, Registry};
 use capcast_clock::Clock;
 use capcast_cluster::Line;
 use capcast_model::Live;
@@ -38,8 +38,8 @@ use capcast_shard::mail::{Mail, Mailbox, Submission};
 use capcast_shard::transactions::Recent;
 use capcast_store::Store;
 use crossbeam_channel::{Receiver, never, select};
-pub use desk::{Desk, Job};
 use foldhash::HashMap;
+pub use handle::{IntakeHandle, Job};
 use held::Held;
 pub use incidents::Errand;
 use incidents::Incidents;
@@ -58,7 +58,7 @@ const SWEEP_INTERVAL: u64 = 2 * SECOND;
 pub type Follower = Box<dyn FnMut(&[AlertChange]) + Send>;
 
 /// What the intake works with.
-pub struct Surroundings {
+pub struct Context {
     pub policy: Live<Policy>,
     pub report_rules: Live<ReportRules>,
     pub min_expires: u32,
@@ -89,7 +89,7 @@ impl Kept {
 }
 
 pub struct Intake {
-    around: Surroundings,
+    context: Context,
     registry: Registry,
     publications: Publications,
     held: Held,
@@ -109,30 +109,30 @@ pub struct Intake {
 impl Intake {
     /// Also gives what the shards must be told to carry on where the last run ended.
     pub fn restore(
-        mut around: Surroundings,
+        mut context: Context,
         saved: &Saved,
         line: Option<Line>,
     ) -> anyhow::Result<(Self, RestoredAlerts)> {
-        let now = around.clock.moment();
+        let now = context.clock.moment();
         let incidents = Incidents::restore(saved)?;
-        incidents.owed().for_each(|dispatch| drop(around.couriers.try_send(dispatch)));
+        incidents.owed().for_each(|dispatch| drop(context.couriers.try_send(dispatch)));
         let locate = |id| incidents.location(id);
         let (mut registry, mut restored) =
-            Registry::restore(now, saved, &around.policy.load(), &locate)?;
+            Registry::restore(now, saved, &context.policy.load(), &locate)?;
         let publications = Publications::restore(now, saved, &mut registry)?;
         restored.after.extend(registry.take_alert_changes());
-        (around.follower)(&[&restored.before[..], &restored.after].concat());
+        (context.follower)(&[&restored.before[..], &restored.after].concat());
         let (held, guards) = (Held::restore(saved)?, guards::State::restore(saved)?);
         let sharing = line.map(|line| Sharing::restore(line, saved, &restored)).transpose()?;
         let (overview, recent, writes, storing) = Default::default();
         // An alert of the last run is recorded again only if more of it is sent.
         let totals = registry
-            .posted()
-            .map(|(.., posting)| (posting.alert.id, (posting.alert.counters.totals(), true)))
+            .loaded_alerts()
+            .map(|(.., loaded)| (loaded.alert.id, (loaded.alert.counters.totals(), true)))
             .collect();
         Ok((
             Self {
-                around,
+                context,
                 registry,
                 publications,
                 held,
@@ -168,25 +168,25 @@ impl Intake {
                 },
                 default(Duration::from_millis(SWEEP_INTERVAL)) => {}
             }
-            if self.around.clock.now() >= sweep_at {
+            if self.context.clock.now() >= sweep_at {
                 self.sweep();
-                sweep_at = self.around.clock.now() + SWEEP_INTERVAL;
+                sweep_at = self.context.clock.now() + SWEEP_INTERVAL;
             }
             while let Some(news) = self.postponed_news() {
                 self.take_news(news);
             }
-            self.around.audit.flush();
+            self.context.audit.flush();
             if submissions.is_empty() && jobs.is_empty() {
                 self.storing.renew_patience();
             }
         }
         // Totals are recorded once they have stood still from one look to the next.
         (0..2).for_each(|_| self.record_totals());
-        self.around.audit.close();
+        self.context.audit.close();
     }
 
     fn sweep(&mut self) {
-        let now = self.around.clock.moment();
+        let now = self.context.clock.moment();
         self.record_totals();
         self.recent.sweep(now.time);
         self.publications.sweep(now.time);
@@ -203,13 +203,13 @@ impl Intake {
 
     fn record_totals(&mut self) {
         let earlier = std::mem::take(&mut self.totals);
-        for (key, _, Posting { alert, .. }) in self.registry.posted() {
+        for (key, _, LoadedAlert { alert, .. }) in self.registry.loaded_alerts() {
             let totals = alert.counters.totals();
             let (is_still, was_recorded) = earlier
                 .get(&alert.id)
                 .map_or((false, false), |&(old, recorded)| (old == totals, recorded));
             if is_still && !was_recorded {
-                self.around.audit.record(&Entry {
+                self.context.audit.record(&Entry {
                     event: "delivered",
                     id: Some(alert.fingerprint),
                     alert: Some(key.to_string()),
@@ -225,27 +225,27 @@ impl Intake {
     /// Stores what has changed, and then hands the news to every shard, as one piece that each
     /// applies at once. Alerts go out whether or not the disk and the cluster have them.
     fn commit(&mut self) -> Kept {
-        let now = self.around.clock.moment();
+        let now = self.context.clock.moment();
         self.store_publications(true);
         self.writes.extend(self.registry.take_writes(now));
         self.writes.extend(self.incidents.take_writes());
         let sharing = self.begin_sharing();
-        let is_stored = self.storing.store(&self.around.store, &mut self.writes);
-        self.around.audit.flush();
+        let is_stored = self.storing.store(&self.context.store, &mut self.writes);
+        self.context.audit.flush();
         let alert_changes: Arc<[_]> = self.registry.take_alert_changes().into();
         if !alert_changes.is_empty() {
-            self.around
+            self.context
                 .shards
                 .iter()
                 .for_each(|shard| shard.send(Mail::AlertChanges(Arc::clone(&alert_changes))));
-            (self.around.follower)(&alert_changes);
+            (self.context.follower)(&alert_changes);
             self.sharing.iter().for_each(|sharing| sharing.cluster().follow(alert_changes.iter()));
         }
         Kept { is_stored, is_shared: self.finish_sharing(sharing) }
     }
 
     fn store_publications(&mut self, is_news: bool) {
-        for (tag, record) in self.publications.take_changes(self.around.clock.moment()) {
+        for (tag, record) in self.publications.take_changes(self.context.clock.moment()) {
             self.writes.push(Table::Publications.set(&tag, record.as_ref()));
             if is_news {
                 self.share(|intake| intake.publication_event(tag, record));

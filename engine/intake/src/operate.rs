@@ -3,7 +3,7 @@
 use capcast_alerts::prepare_again;
 use capcast_cluster::{Decision, Event};
 use capcast_model::alert::Fingerprint;
-use capcast_model::refusal::{Refusal, Unable};
+use capcast_model::refusal::{DecisionFault, Refusal};
 use capcast_monitoring::audit::Entry;
 use capcast_records::{Source, Table};
 
@@ -11,18 +11,27 @@ use crate::Intake;
 
 impl Intake {
     /// After [`catch_up`](Self::catch_up). Gives what the operator should be told besides.
-    pub fn decide(&mut self, operator: &str, decision: Decision) -> Result<Vec<String>, Unable> {
+    pub fn decide(
+        &mut self,
+        operator: &str,
+        decision: Decision,
+    ) -> Result<Vec<String>, DecisionFault> {
         match &decision {
             Decision::Release(id) => self.release(operator, *id)?,
             Decision::Suspend(name) => {
-                _ = self.around.policy.load().publisher(name).ok_or(Unable::Unknown("publisher"))?
+                _ = self
+                    .context
+                    .policy
+                    .load()
+                    .publisher(name)
+                    .ok_or(DecisionFault::Unknown("publisher"))?
             }
             _ => {}
         }
         self.carry_out(operator, &decision)?;
         self.share(|_| Event::Decided(operator.to_owned(), decision));
         let kept = self.commit();
-        self.around.audit.sync();
+        self.context.audit.sync();
         Ok(kept.warnings().collect())
     }
 
@@ -32,17 +41,21 @@ impl Intake {
     }
 
     /// The part of a decision that every node makes.
-    pub(crate) fn carry_out(&mut self, operator: &str, decision: &Decision) -> Result<(), Unable> {
+    pub(crate) fn carry_out(
+        &mut self,
+        operator: &str,
+        decision: &Decision,
+    ) -> Result<(), DecisionFault> {
         let entry = |event| Entry { event, operator: Some(operator), ..Entry::default() };
         match *decision {
             Decision::Release(id) | Decision::Reject(id) if !self.held.0.contains_key(&id) => {
-                return Err(Unable::Unknown("held alert"));
+                return Err(DecisionFault::Unknown("held alert"));
             }
             Decision::Release(id) => self.end_hold(id, "released", Some(operator)),
             Decision::Reject(id) => self.end_hold(id, "rejected", Some(operator)),
             Decision::Stop(id) => {
-                let key = self.registry.stop(id).ok_or(Unable::Unknown("alert"))?;
-                self.around.audit.record(&Entry {
+                let key = self.registry.stop(id).ok_or(DecisionFault::Unknown("alert"))?;
+                self.context.audit.record(&Entry {
                     id: Some(id),
                     alert: Some(key.to_string()),
                     ..entry("stopped")
@@ -50,15 +63,18 @@ impl Intake {
             }
             Decision::Suspend(ref name) => {
                 if self.guards.suspended.insert(name.clone(), operator.to_owned()).is_none() {
-                    self.around
+                    self.context
                         .audit
                         .record(&Entry { publisher: Some(name), ..entry("suspended") });
                 }
                 self.writes.push(Table::Suspensions.put(name.as_bytes(), &operator));
             }
             Decision::Resume(ref name) => {
-                self.guards.suspended.remove(name).ok_or(Unable::Unknown("suspended publisher"))?;
-                self.around.audit.record(&Entry { publisher: Some(name), ..entry("resumed") });
+                self.guards
+                    .suspended
+                    .remove(name)
+                    .ok_or(DecisionFault::Unknown("suspended publisher"))?;
+                self.context.audit.record(&Entry { publisher: Some(name), ..entry("resumed") });
                 self.writes.push(Table::Suspensions.delete(name.as_bytes()));
             }
         }
@@ -66,25 +82,28 @@ impl Intake {
     }
 
     /// The alert must pass its publisher's signers and other guards again, as they are now.
-    fn release(&mut self, operator: &str, id: Fingerprint) -> Result<(), Unable> {
-        let (held, policy) =
-            (self.held.0.get(&id).ok_or(Unable::Unknown("held alert"))?, self.around.policy.load());
+    fn release(&mut self, operator: &str, id: Fingerprint) -> Result<(), DecisionFault> {
+        let (held, policy) = (
+            self.held.0.get(&id).ok_or(DecisionFault::Unknown("held alert"))?,
+            self.context.policy.load(),
+        );
         let publisher = policy
             .publisher(&held.source.publisher)
-            .ok_or(Unable::Unknown("publisher any more"))?;
+            .ok_or(DecisionFault::Unknown("publisher any more"))?;
         let authors = [Some(publisher.name()), held.operator.as_deref()];
         if authors.into_iter().flatten().any(|author| author.eq_ignore_ascii_case(operator)) {
-            return Err(Unable::OwnAlert);
+            return Err(DecisionFault::OwnAlert);
         }
-        let mut draft = prepare_again(held.source.clone(), None, &policy).map_err(Refusal::from)?;
-        let Source { bytes, charset, .. } = &draft.source;
+        let mut candidate =
+            prepare_again(held.source.clone(), None, &policy).map_err(Refusal::from)?;
+        let Source { bytes, charset, .. } = &candidate.source;
         publisher.check_signature(bytes, charset.as_deref()).map_err(Refusal::from)?;
-        let novelty = self.screen_draft(publisher, &draft)?;
+        let novelty = self.screen(publisher, &candidate)?;
         if publisher.guards.max_recipients.is_some() {
-            self.count_within_limit(publisher, &mut draft)?;
+            self.count_within_limit(publisher, &mut candidate)?;
         }
-        let now = self.around.clock.moment();
-        let (admitted, _) = self.admit(now, publisher, draft, novelty)?;
+        let now = self.context.clock.moment();
+        let (admitted, _) = self.admit(now, publisher, candidate, novelty)?;
         self.publish_until(publisher, admitted.offer.into_iter().collect(), admitted.end);
         Ok(())
     }

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use capcast_alerts::{Posting, Record, read_again};
+use capcast_alerts::{LoadedAlert, Record, read_again};
 use capcast_indexer::Target;
 use capcast_model::alert::{Channel, Fingerprint, Heading, Readers};
 use capcast_model::delivery::{Percentiles, Shortfall, Totals};
@@ -130,13 +130,11 @@ impl Summary {
     }
 }
 
-fn state_of(now: Time, record: &Record, posting: &Posting) -> State {
+fn state_of(now: Time, record: &Record, loaded: &LoadedAlert) -> State {
     match record.retired_by {
         Some(_) => State::Superseded,
         None if record.is_stopped => State::Stopped,
-        None if posting.alert.audiences.iter().any(|audience| audience.until > now) => {
-            State::Active
-        }
+        None if loaded.alert.audiences.iter().any(|audience| audience.until > now) => State::Active,
         None => State::Ended,
     }
 }
@@ -150,15 +148,15 @@ impl Intake {
         is_wanted: impl Fn(&str, Channel) -> bool,
     ) -> (Vec<Summary>, usize) {
         let (now, held) =
-            (self.around.clock.now(), self.held.0.keys().copied().collect::<Vec<_>>());
+            (self.context.clock.now(), self.held.0.keys().copied().collect::<Vec<_>>());
         let mut listed: Vec<_> = held.into_iter().filter_map(|id| self.held_summary(id)).collect();
         listed.retain(|one| is_wanted(&one.sender, one.channel));
-        let mut posted: Vec<_> = self
+        let mut loaded_alerts: Vec<_> = self
             .warnings()
-            .filter(|(key, _, posting)| is_wanted(&key.sender, posting.alert.channel))
+            .filter(|(key, _, loaded)| is_wanted(&key.sender, loaded.alert.channel))
             .collect();
-        posted.sort_by_key(|(_, record, posting)| {
-            (state_of(now, record, posting) != State::Active, Reverse(posting.alert.id))
+        loaded_alerts.sort_by_key(|(_, record, loaded)| {
+            (state_of(now, record, loaded) != State::Active, Reverse(loaded.alert.id))
         });
         let past = || {
             self.overview
@@ -166,12 +164,12 @@ impl Intake {
                 .iter()
                 .filter(|one| is_wanted(&one.summary.sender, one.summary.channel))
         };
-        let total = listed.len() + posted.len() + past().count();
-        let posted = posted
+        let total = listed.len() + loaded_alerts.len() + past().count();
+        let loaded_alerts = loaded_alerts
             .iter()
             .take(most)
-            .filter_map(|(.., posting)| self.posted_summary(posting.alert.fingerprint));
-        listed.extend(posted.map(|one| Summary { curve: Vec::new(), ..one }));
+            .filter_map(|(.., loaded)| self.loaded_summary(loaded.alert.fingerprint));
+        listed.extend(loaded_alerts.map(|one| Summary { curve: Vec::new(), ..one }));
         listed.extend(
             past().take(most).map(|one| Summary { curve: Vec::new(), ..self.past_summary(one) }),
         );
@@ -184,19 +182,19 @@ impl Intake {
 
     /// This publisher's active alerts, with their names.
     pub fn in_force_from(&self, publisher: &str, channel: Channel) -> HashMap<Fingerprint, String> {
-        let now = self.around.clock.now();
-        let is_wanted = |(_, record, posting): &(_, &Record, &Posting)| {
-            (&*posting.source.publisher, posting.alert.channel) == (publisher, channel)
-                && state_of(now, record, posting) == State::Active
+        let now = self.context.clock.now();
+        let is_wanted = |(_, record, loaded): &(_, &Record, &LoadedAlert)| {
+            (&*loaded.source.publisher, loaded.alert.channel) == (publisher, channel)
+                && state_of(now, record, loaded) == State::Active
         };
-        let named = |(key, _, posting): (&AlertKey, _, &Posting)| {
-            (posting.alert.fingerprint, key.to_string())
+        let named = |(key, _, loaded): (&AlertKey, _, &LoadedAlert)| {
+            (loaded.alert.fingerprint, key.to_string())
         };
         self.warnings().filter(is_wanted).map(named).collect()
     }
 
     pub fn summary(&mut self, id: Fingerprint) -> Option<Summary> {
-        (self.held_summary(id).or_else(|| self.posted_summary(id)))
+        (self.held_summary(id).or_else(|| self.loaded_summary(id)))
             .or_else(|| self.past(id).map(|past| self.past_summary(past)))
     }
 
@@ -206,18 +204,18 @@ impl Intake {
     }
 
     pub fn source(&self, id: Fingerprint) -> Option<Source> {
-        let whole = |posting: &Posting| Source {
-            bytes: posting.alert.bodies.whole.plain.to_vec(),
-            ..posting.source.clone()
+        let whole = |loaded: &LoadedAlert| Source {
+            bytes: loaded.alert.bodies.whole.plain.to_vec(),
+            ..loaded.source.clone()
         };
-        self.registry.posting(id).map(whole).or_else(|| Some(self.held.0.get(&id)?.source.clone()))
+        self.registry.loaded(id).map(whole).or_else(|| Some(self.held.0.get(&id)?.source.clone()))
     }
 
     /// The areas with which an alert is out, whatever the gazetteer has become since.
     pub fn targets(&self, id: Fingerprint) -> Option<Vec<Arc<Target>>> {
         Some(
             self.registry
-                .posting(id)?
+                .loaded(id)?
                 .alert
                 .audiences
                 .iter()
@@ -230,14 +228,14 @@ impl Intake {
     pub(crate) fn tend_overview(&mut self, now: Time) {
         let leaving = self
             .warnings()
-            .filter(|(_, record, posting)| now >= posting.remove_at.min(record.forget_at));
-        let as_past = |(key, _, Posting { alert, .. }): (&AlertKey, _, &Posting)| {
+            .filter(|(_, record, loaded)| now >= loaded.remove_at.min(record.forget_at));
+        let as_past = |(key, _, LoadedAlert { alert, .. }): (&AlertKey, _, &LoadedAlert)| {
             let outline = || Alert {
                 status: alert.heading.status,
                 scope: Scope::Public,
                 ..Alert::new(key.clone())
             };
-            let mut summary = self.posted_summary(alert.fingerprint)?;
+            let mut summary = self.loaded_summary(alert.fingerprint)?;
             summary.shortfall.iter_mut().for_each(|shortfall| shortfall.owed.clear());
             Some(Past {
                 summary: Summary { is_kept: false, ..summary },
@@ -247,7 +245,7 @@ impl Intake {
         let leaving: Vec<_> = leaving.filter_map(as_past).collect();
         let active = self
             .warnings()
-            .filter(|(_, record, posting)| state_of(now, record, posting) == State::Active)
+            .filter(|(_, record, loaded)| state_of(now, record, loaded) == State::Active)
             .count();
         for (state, count) in [(State::Held, self.held.0.len()), (State::Active, active)] {
             METRICS.alerts.get_or_create(&[("state", state.into())]).set(count as i64);
@@ -257,11 +255,11 @@ impl Intake {
         self.overview.headings.retain(|id, _| self.held.0.contains_key(id));
     }
 
-    /// All that is posted, apart from sensors' reports.
-    fn warnings(&self) -> impl Iterator<Item = (&AlertKey, &Record, &Posting)> {
+    /// All that is loaded, apart from sensors' reports.
+    fn warnings(&self) -> impl Iterator<Item = (&AlertKey, &Record, &LoadedAlert)> {
         self.registry
-            .posted()
-            .filter(|(.., posting)| !matches!(posting.alert.readers, Readers::Report(_)))
+            .loaded_alerts()
+            .filter(|(.., loaded)| !matches!(loaded.alert.readers, Readers::Report(_)))
     }
 
     fn past(&self, id: Fingerprint) -> Option<&Past> {
@@ -292,17 +290,17 @@ impl Intake {
         })
     }
 
-    fn posted_summary(&self, id: Fingerprint) -> Option<Summary> {
-        let (key, record, posting) =
-            self.registry.find(id).filter(|(.., posting)| posting.source.reported_at.is_none())?;
+    fn loaded_summary(&self, id: Fingerprint) -> Option<Summary> {
+        let (key, record, loaded) =
+            self.registry.find(id).filter(|(.., loaded)| loaded.source.reported_at.is_none())?;
         let (state, progress) =
-            (state_of(self.around.clock.now(), record, posting), self.progress(&posting.alert));
+            (state_of(self.context.clock.now(), record, loaded), self.progress(&loaded.alert));
         let summary =
-            Summary::new(id, &key_record(key), &posting.source, &posting.alert.heading, state);
+            Summary::new(id, &key_record(key), &loaded.source, &loaded.alert.heading, state);
         Some(Summary {
             totals: Some(progress.totals),
             latency_ms: progress.percentiles(),
-            shortfall: Some(self.shortfall(&posting.alert)),
+            shortfall: Some(self.shortfall(&loaded.alert)),
             curve: progress.curve(),
             can_be_cancelled: record.can_be_cancelled(),
             ..summary

@@ -15,12 +15,12 @@ use capcast_shard::mail::{Submission, checked};
 use capcast_shard::transactions::RequestId;
 use rayon::prelude::*;
 
-use crate::accept::Drafts;
+use crate::accept::Candidates;
 use crate::{Intake, Terms};
 
 impl Intake {
     pub(crate) fn publish(&mut self, batch: Vec<Submission<Proof>>) {
-        let (now, policy) = (self.around.clock.now(), self.around.policy.load_full());
+        let (now, policy) = (self.context.clock.now(), self.context.policy.load_full());
         let started = std::time::Instant::now();
         let fresh: Vec<_> = (batch.iter())
             .filter_map(|one| {
@@ -72,10 +72,10 @@ impl Intake {
     /// The checks come in the RFC's order.
     fn terms(&self, request: &Request, publisher: &Publisher) -> Result<Terms<'static>, Refusal> {
         self.check_suspension(publisher)?;
-        let replaces = self.precondition(self.around.clock.now(), request.message, publisher)?;
+        let replaces = self.precondition(self.context.clock.now(), request.message, publisher)?;
         let expires = request.message.number(Name::Expires)?;
-        if expires.is_some_and(|seconds| (1..self.around.min_expires).contains(&seconds)) {
-            return Err(Refusal::TooBrief(self.around.min_expires));
+        if expires.is_some_and(|seconds| (1..self.context.min_expires).contains(&seconds)) {
+            return Err(Refusal::TooBrief(self.context.min_expires));
         }
         Ok(Terms {
             channel: Channel::of(&request.uri),
@@ -107,7 +107,7 @@ fn is_dry_run(request: &Request) -> bool {
     request.message.list(Name::Require).any(|tag| tag == DRY_RUN)
 }
 
-fn read_body(message: &Message, proof: &Proof, policy: &Policy) -> Result<Drafts, Refusal> {
+fn read_body(message: &Message, proof: &Proof, policy: &Policy) -> Result<Candidates, Refusal> {
     let is_alert = |kind: &MediaType| kind.is_cap() || kind.is(mime::EDXL_DE);
     let parts = content::parts(message, mime::CAP, is_alert)?;
     // A signature covers an alert, but not the header that would end a publication.

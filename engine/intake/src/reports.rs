@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use capcast_access::Publisher;
-use capcast_alerts::{Admitted, Draft, Novelty};
+use capcast_alerts::{Admitted, Candidate, Novelty};
 use capcast_cluster::Event;
 use capcast_model::alert::{Accounts, AlertId};
 use capcast_model::limits;
@@ -35,8 +35,8 @@ pub struct ReportRules {
 }
 
 pub struct Report {
-    /// After [`Draft::make_report`].
-    pub draft: Draft,
+    /// After [`Candidate::make_report`].
+    pub candidate: Candidate,
     pub place: Option<Pidf>,
 }
 
@@ -65,7 +65,7 @@ impl Intake {
         let kept = self.commit();
         // The queue has room for every report that is kept.
         let owed = self.incidents.get(id).into_iter().flat_map(|report| dispatches(report, id));
-        owed.for_each(|dispatch| drop(self.around.couriers.try_send(dispatch)));
+        owed.for_each(|dispatch| drop(self.context.couriers.try_send(dispatch)));
         Ok(kept.warnings().collect())
     }
 
@@ -73,38 +73,38 @@ impl Intake {
     fn admit_report(
         &mut self,
         publisher: &Publisher,
-        Report { mut draft, place }: Report,
+        Report { mut candidate, place }: Report,
     ) -> Result<Option<AlertId>, Refusal> {
-        let (now, policy) = (self.around.clock.moment(), self.around.policy.load_full());
-        let rules = self.around.report_rules.load_full();
-        let (incidents, key) = (self.incidents.of(&draft.alert), draft.alert.key.clone());
-        self.follow_incidents(&mut draft, &incidents);
+        let (now, policy) = (self.context.clock.moment(), self.context.policy.load_full());
+        let rules = self.context.report_rules.load_full();
+        let (incidents, key) = (self.incidents.of(&candidate.alert), candidate.alert.key.clone());
+        self.follow_incidents(&mut candidate, &incidents);
         let earlier = || self.incidents.earlier(&key.sender, &incidents);
-        let is_grave = |least| draft.alert.infos.iter().any(|info| info.severity <= least);
-        let is_escalated = draft.alert.status == Status::Actual
+        let is_grave = |least| candidate.alert.infos.iter().any(|info| info.severity <= least);
+        let is_escalated = candidate.alert.status == Status::Actual
             && rules.escalate_from.is_some_and(|least| {
                 is_grave(least) || earlier().any(|report| report.is_escalated)
             });
         let inherited = earlier().find(|report| place.is_none() && report.place.is_some());
         if let Some((pidf, received)) =
-            inherited.and_then(ReportRecord::pidf).zip(draft.source.reported_at)
+            inherited.and_then(ReportRecord::pidf).zip(candidate.source.reported_at)
         {
-            draft.make_report(received, Some(&pidf.location), (publisher, &policy.gazetteer));
+            candidate.make_report(received, Some(&pidf.location), (publisher, &policy.gazetteer));
         }
         let place = place
             .map(|pidf| retained(now, &pidf, &key.sender))
             .or_else(|| inherited?.place.clone());
 
-        let fingerprint = draft.fingerprint();
+        let fingerprint = candidate.fingerprint();
         let entry = Entry {
             id: Some(fingerprint),
             alert: Some(key.to_string()),
             publisher: Some(publisher.name()),
             ..Entry::default()
         };
-        match self.screen_draft(publisher, &draft)? {
+        match self.screen(publisher, &candidate)? {
             Novelty::Repeat => {
-                self.around.audit.record(&Entry { event: "replayed", ..entry });
+                self.context.audit.record(&Entry { event: "replayed", ..entry });
                 return Ok(None);
             }
             Novelty::New => {
@@ -113,13 +113,14 @@ impl Intake {
             }
             Novelty::FirstCancel => {}
         }
-        let (readers, owes) = (draft.readers(), [rules.has_webhook, is_escalated]);
+        let (readers, owes) = (candidate.readers(), [rules.has_webhook, is_escalated]);
         let forget_at = now.date_of(
-            now.time_of(draft.alert.end()).min(now.time + DEFAULT_RETENTION) + limits::ALERT_MEMORY,
+            now.time_of(candidate.alert.end()).min(now.time + DEFAULT_RETENTION)
+                + limits::ALERT_MEMORY,
         );
         let report = ReportRecord {
             fingerprint,
-            source: draft.source.clone(),
+            source: candidate.source.clone(),
             key: key_record(&key),
             incidents,
             place,
@@ -129,19 +130,23 @@ impl Intake {
         };
         // Passing it on is this node's duty alone.
         self.share(|_| Event::Reported(ReportRecord { owes: [false; 2], ..report.clone() }));
-        let (id, admitted) = self.keep_report(now, publisher, draft, report)?;
+        let (id, admitted) = self.keep_report(now, publisher, candidate, report)?;
         if let Some(id) = admitted
             .offer
             .filter(|_| rules.accounts.values().any(|account| account.cover(&readers)))
         {
             self.publish_until(publisher, vec![id], admitted.end.min(now.time + OFFER));
         }
-        self.around.audit.record(&Entry { event: "reported", ..entry });
+        self.context.audit.record(&Entry { event: "reported", ..entry });
         Ok(Some(id))
     }
 
     /// An Update or Cancel that references nothing ends its incidents' earlier reports.
-    pub(crate) fn follow_incidents(&self, Draft { alert, .. }: &mut Draft, incidents: &[String]) {
+    pub(crate) fn follow_incidents(
+        &self,
+        Candidate { alert, .. }: &mut Candidate,
+        incidents: &[String],
+    ) {
         if alert.supersedes() && alert.references.is_empty() {
             let earlier = self.incidents.earlier(&alert.key.sender, incidents);
             alert.references =
@@ -153,10 +158,10 @@ impl Intake {
         &mut self,
         now: Moment,
         publisher: &Publisher,
-        draft: Draft,
+        candidate: Candidate,
         report: ReportRecord,
     ) -> Result<(AlertId, Admitted), Refusal> {
-        let (admitted, _) = self.registry.admit(now, publisher, draft)?;
+        let (admitted, _) = self.registry.admit(now, publisher, candidate)?;
         let id = admitted.id.unwrap_or_else(|| self.registry.new_id());
         self.incidents.add(id, report);
         Ok((id, admitted))
@@ -166,12 +171,12 @@ impl Intake {
     pub fn admit_call(&mut self, publisher: &Publisher) -> Result<(), Refusal> {
         let outcome = self
             .check_suspension(publisher)
-            .and_then(|()| self.guards.spend(self.around.clock.now(), publisher));
+            .and_then(|()| self.guards.spend(self.context.clock.now(), publisher));
         outcome.inspect_err(|refusal| self.record_refusal(publisher, refusal))
     }
 
     pub fn record(&mut self, entry: &Entry) {
-        self.around.audit.record(entry);
+        self.context.audit.record(entry);
     }
 
     pub fn kept_report(&self, id: AlertId) -> Option<ReportRecord> {
@@ -191,7 +196,7 @@ impl Intake {
     /// Notes that a courier has done its errand.
     pub fn settle(&mut self, id: AlertId, errand: Errand, cause: String) {
         let event = if errand == Errand::Webhook { "passed on" } else { "escalated" };
-        self.around.audit.record(&Entry {
+        self.context.audit.record(&Entry {
             event,
             id: self.incidents.get(id).map(|report| report.fingerprint),
             cause: Some(cause),

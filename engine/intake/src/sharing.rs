@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use capcast_alerts::{Draft, prepare_again};
+use capcast_alerts::{Candidate, prepare_again};
 use capcast_cluster::{Cluster, Decision, Event, Inquiry, Line, News, Poll};
 use capcast_model::alert::{PreparedAlert, RestoredAlerts};
 use capcast_model::delivery::Progress;
@@ -188,18 +188,19 @@ impl Intake {
 
     /// Counts for another node.
     pub(crate) fn answer(&mut self, Inquiry { source, answer }: Inquiry) {
-        let policy = self.around.policy.load_full();
+        let policy = self.context.policy.load_full();
         let Some(publisher) = policy.publisher(&source.publisher) else { return };
-        let Ok(mut draft) = prepare_again(source, None, &policy) else { return };
-        if let Ok(reach) = self.registry.rehearse(self.around.clock.moment(), publisher, &mut draft)
+        let Ok(mut candidate) = prepare_again(source, None, &policy) else { return };
+        if let Ok(reach) =
+            self.registry.dry_run(self.context.clock.moment(), publisher, &mut candidate)
         {
             // The other node may have stopped waiting.
-            let _ = answer.send(reach.map(|reach| Counting::begin(&self.around.shards, reach)));
+            let _ = answer.send(reach.map(|reach| Counting::begin(&self.context.shards, reach)));
         }
     }
 
-    pub(crate) fn ask_for_counts(&self, draft: &Draft) -> Option<Receiver<Poll>> {
-        Some(self.sharing.as_ref()?.cluster().count(draft.source.clone()))
+    pub(crate) fn ask_for_counts(&self, candidate: &Candidate) -> Option<Receiver<Poll>> {
+        Some(self.sharing.as_ref()?.cluster().count(candidate.source.clone()))
     }
 
     /// Nodes that do not answer are taken to have the same share of recipients as those that do.
@@ -289,16 +290,16 @@ impl Intake {
     /// All that is in force, for nodes that have not seen how it came about.
     fn restatement(&self, now: Moment) -> Vec<Event> {
         let mut events = Vec::new();
-        for (_, record, posting) in self.registry.posted().filter(|(_, record, posting)| {
-            record.retired_by.is_none() && posting.source.reported_at.is_none()
+        for (_, record, loaded) in self.registry.loaded_alerts().filter(|(_, record, loaded)| {
+            record.retired_by.is_none() && loaded.source.reported_at.is_none()
         }) {
             events.push(Event::Admitted(Source {
-                bytes: posting.alert.bodies.whole.plain.to_vec(),
-                ..posting.source.clone()
+                bytes: loaded.alert.bodies.whole.plain.to_vec(),
+                ..loaded.source.clone()
             }));
             events.extend(
                 record.is_stopped.then(|| {
-                    Event::Decided(String::new(), Decision::Stop(posting.alert.fingerprint))
+                    Event::Decided(String::new(), Decision::Stop(loaded.alert.fingerprint))
                 }),
             );
         }

@@ -43,13 +43,13 @@ impl Intake {
     /// Before the registry's sweep.
     pub(crate) fn report_shortfalls(&mut self, now: Time) {
         let (mut earlier, mut here) = (std::mem::take(&mut self.shortfalls.0), Vec::new());
-        for (key, record, posting) in self.registry.posted() {
+        for (key, record, loaded) in self.registry.loaded_alerts() {
             let (alert, before) =
-                (&posting.alert, earlier.remove(&posting.alert.id).unwrap_or_default());
+                (&loaded.alert, earlier.remove(&loaded.alert.id).unwrap_or_default());
             let Shortfall { mut owed, lost, .. } = alert.counters.shortfall();
             let mut audit = |event, cause| {
                 let (id, alert) = (Some(alert.fingerprint), Some(key.to_string()));
-                self.around.audit.record(&Entry {
+                self.context.audit.record(&Entry {
                     event,
                     id,
                     alert,
@@ -59,7 +59,7 @@ impl Intake {
             };
             // Those who had an earlier message are owed an Update or a Cancel even after its end.
             let has_expired = match alert.heading.supersedes() {
-                true => now >= posting.remove_at,
+                true => now >= loaded.remove_at,
                 false => alert.audiences.iter().all(|audience| audience.until <= now),
             };
             if has_expired && record.is_live() && !before.owed.is_empty() {
@@ -97,7 +97,9 @@ impl Intake {
         let here = owed::sum(here);
         self.set_delivery_metrics(now, &here);
         let elsewhere = self.sharing.iter().flat_map(|sharing| sharing.cluster().owed_elsewhere());
-        self.around.overdue.store(Arc::new(problems(owed::sum(here.into_iter().chain(elsewhere)))));
+        self.context
+            .overdue
+            .store(Arc::new(problems(owed::sum(here.into_iter().chain(elsewhere)))));
     }
 
     fn set_delivery_metrics(&self, now: Time, owed: &[Owed]) {
@@ -106,7 +108,7 @@ impl Intake {
         };
         METRICS.alerts_owed.replace(owed.iter().map(|it| (labels(it), it.subscribers)));
         METRICS.alerts_overdue.replace(owed.iter().map(|it| (labels(it), it.overdue)));
-        let proxies = self.around.proxies.health(now);
+        let proxies = self.context.proxies.health(now);
         let each = || proxies.iter().map(|proxy| ([("proxy", proxy.address.to_string())], proxy));
         METRICS
             .proxy_cut_off_subscriptions
@@ -119,13 +121,13 @@ impl Intake {
     /// For the publisher of these alerts.
     pub(crate) fn delivery_warnings(&self, now: Time, alerts: &[AlertId]) -> Vec<String> {
         let postings =
-            alerts.iter().filter_map(|&id| self.registry.posting(self.registry.fingerprint(id)?));
+            alerts.iter().filter_map(|&id| self.registry.loaded(self.registry.fingerprint(id)?));
         let (mut largest, mut overdue) = (0, 0);
-        for alert in postings.map(|posting| &posting.alert) {
+        for alert in postings.map(|loaded| &loaded.alert) {
             largest = largest.max(alert.bodies.whole.plain.len());
             overdue += self.shortfall(alert).owed.iter().map(|count| count.overdue).sum::<u64>();
         }
-        let proxies = self.around.proxies.health(now);
+        let proxies = self.context.proxies.health(now);
         let cut_off: usize = proxies.iter().map(|proxy| proxy.cut_off).sum();
         let limits = proxies.iter().filter_map(|proxy| proxy.max_message_bytes);
         let warnings = [

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use capcast_access::Publisher;
-use capcast_alerts::{Draft, Novelty, Policy, Publication, prepare_again};
+use capcast_alerts::{Candidate, Novelty, Policy, Publication, prepare_again};
 use capcast_cluster::{Decision, Envelope, Event, News};
 use capcast_model::refusal::{AlertFault, Refusal};
 use capcast_model::time::{MINUTE, Moment};
@@ -43,11 +43,11 @@ impl Intake {
             for event in events
                 .extract_if(.., |event| matches!(event, Event::Claims(_) | Event::Released(_)))
             {
-                tell_shards(&self.around.shards, event, own_id < *author);
+                tell_shards(&self.context.shards, event, own_id < *author);
             }
         }
         self.store_publications(true);
-        let policy = self.around.policy.load_full();
+        let policy = self.context.policy.load_full();
         for (_, envelope) in envelopes.into_iter().filter(|&(sequence, _)| sequence > seen) {
             self.apply_envelope(envelope, own_id, &policy);
         }
@@ -62,7 +62,7 @@ impl Intake {
         own_id: u64,
         policy: &Policy,
     ) {
-        let now = self.around.clock.moment();
+        let now = self.context.clock.moment();
         // Suspensions are switched on and off, so all nodes go by the stream's order, their own included.
         events.retain(|event| {
             author != own_id
@@ -77,8 +77,8 @@ impl Intake {
             )),
             _ => None,
         };
-        let drafts: Vec<_> = events.par_iter().map(prepare).collect();
-        for (event, draft) in events.into_iter().zip(drafts) {
+        let candidates: Vec<_> = events.par_iter().map(prepare).collect();
+        for (event, candidate) in events.into_iter().zip(candidates) {
             let report = match event {
                 Event::Reported(report) => Some(report),
                 Event::Admitted(_) | Event::Claims(_) | Event::Released(_) => None,
@@ -87,7 +87,7 @@ impl Intake {
                     None
                 }
             };
-            match draft.map(|draft| self.enter(now, &name, draft?, report, policy)) {
+            match candidate.map(|candidate| self.enter(now, &name, candidate?, report, policy)) {
                 None | Some(Ok(()) | Err(Refusal::Alert(AlertFault::Expired(_)))) => {}
                 Some(Err(refusal)) => {
                     METRICS.count_transfers("alerts_refused", 1);
@@ -106,7 +106,7 @@ impl Intake {
             Event::Publication(tag, record, alerts) => {
                 let alerts = alerts
                     .into_iter()
-                    .filter_map(|alert| Some(self.registry.posting(alert)?.alert.id))
+                    .filter_map(|alert| Some(self.registry.loaded(alert)?.alert.id))
                     .collect();
                 let new = record.map(|record| {
                     (tag, Publication::of(now, PublicationRecord { alerts, ..record }))
@@ -114,7 +114,7 @@ impl Intake {
                 self.publications.set(now.time, Some(tag), new, &mut self.registry);
             }
             Event::Held(id, record)
-                if self.registry.posting(id).is_none() && !self.held.0.contains_key(&id) =>
+                if self.registry.loaded(id).is_none() && !self.held.0.contains_key(&id) =>
             {
                 policy
                     .publisher(&record.source.publisher)
@@ -134,36 +134,36 @@ impl Intake {
         &mut self,
         now: Moment,
         node: &str,
-        mut draft: Draft,
+        mut candidate: Candidate,
         report: Option<ReportRecord>,
         policy: &Policy,
     ) -> Result<(), Refusal> {
-        let (sender, id) = (draft.alert.key.sender.clone(), draft.fingerprint());
+        let (sender, id) = (candidate.alert.key.sender.clone(), candidate.fingerprint());
         let known = policy
-            .publisher(&draft.source.publisher)
+            .publisher(&candidate.source.publisher)
             .ok_or_else(|| Refusal::ForeignSender(sender.clone()))?;
         let mut publisher = Publisher::clone(known);
         if let Some(report) = &report {
             // What stands in for an unreadable report has a sender of our own making.
             publisher.senders.0.push(sender);
-            self.follow_incidents(&mut draft, &report.incidents);
+            self.follow_incidents(&mut candidate, &report.incidents);
         }
-        let novelty = self.registry.check(now, &publisher, &draft)?;
+        let novelty = self.registry.check(now, &publisher, &candidate)?;
         if novelty == Novelty::Repeat {
             return Ok(());
         }
         if novelty == Novelty::New && !self.held.0.contains_key(&id) {
             self.count_against_rate(
                 now,
-                draft.source.reported_at.or(draft.source.accepted_at).unwrap_or_default(),
+                candidate.source.reported_at.or(candidate.source.accepted_at).unwrap_or_default(),
                 &publisher,
             );
         }
         let (event, alert) = (
             if report.is_some() { "reported" } else { "accepted" },
-            Some(draft.alert.key.to_string()),
+            Some(candidate.alert.key.to_string()),
         );
-        self.around.audit.record(&Entry {
+        self.context.audit.record(&Entry {
             event,
             id: Some(id),
             alert,
@@ -172,10 +172,10 @@ impl Intake {
             ..Entry::default()
         });
         match report {
-            Some(report) => self.keep_report(now, &publisher, draft, report).map(drop),
+            Some(report) => self.keep_report(now, &publisher, candidate, report).map(drop),
             None => {
-                self.withdraw_holds(&publisher, &draft.bearing());
-                self.registry.admit(now, &publisher, draft).map(drop)
+                self.withdraw_holds(&publisher, &candidate.effect());
+                self.registry.admit(now, &publisher, candidate).map(drop)
             }
         }
     }

@@ -202,7 +202,7 @@ pub enum AlertFault {
 
 /// Why an operator's decision is not carried out.
 #[derive(Debug, thiserror::Error)]
-pub enum Unable {
+pub enum DecisionFault {
     #[error("there is no such {0}")]
     Unknown(&'static str),
     #[error("nobody releases their own alert")]

@@ -41,7 +41,7 @@ pub struct AlertRecord {
     pub is_public: bool,
     pub forget_at: i64,
     /// The id of its body, and when that is removed.
-    pub posting: Option<(u32, i64)>,
+    pub loaded: Option<(u32, i64)>,
 }
 
 /// What an alert is prepared from.
@@ -114,12 +114,12 @@ pub struct HeldRecord {
     pub until: i64,
     /// Who submitted it, if an operator did.
     pub operator: Option<String>,
-    pub bearing: Bearing,
+    pub effect: Effect,
 }
 
 /// What a message does to earlier ones.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Bearing {
+pub struct Effect {
     pub is_drill: bool,
     pub is_cancel: bool,
     pub supersedes: Vec<KeyRecord>,

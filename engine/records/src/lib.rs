@@ -13,8 +13,8 @@ mod table;
 mod tests;
 
 pub use alert::{
-    AlertRecord, Bearing, HeldRecord, KeyRecord, PublicationRecord, ReportRecord, Source,
-    alert_key, key_record, name_of,
+    AlertRecord, Effect, HeldRecord, KeyRecord, PublicationRecord, ReportRecord, Source, alert_key,
+    key_record, name_of,
 };
 pub use replication::{Claim, DialogCopies, DialogCopy, MemberRecord, Replicated};
 pub use saved::{Pages, Saved, decode, leading};

@@ -76,7 +76,7 @@ fn version_1_is_written_as_it_always_was() {
         is_stopped: false,
         is_public: true,
         forget_at: 4,
-        posting: Some((5, 6)),
+        loaded: Some((5, 6)),
     };
     let mut page = Vec::new();
     for change in [Change::Put(&subscription), Change::Verified, Change::Removed] {
@@ -97,7 +97,7 @@ fn version_1_is_written_as_it_always_was() {
                 recipients: 1,
                 until: 2,
                 operator: None,
-                bearing: Bearing { is_drill: true, is_cancel: false, supersedes: vec![key()] },
+                effect: Effect { is_drill: true, is_cancel: false, supersedes: vec![key()] },
             },
         ),
         Table::Reports.put(

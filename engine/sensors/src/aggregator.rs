@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use capcast_access::{Guards, Proof, Publisher};
-use capcast_alerts::{Draft, Policy, prepare};
+use capcast_alerts::{Candidate, Policy, prepare};
 use capcast_http::fetch::Fetcher;
 use capcast_intake::Report;
 use capcast_model::limits;
@@ -48,11 +48,12 @@ impl Office {
         };
         let (has_bad_location, mut alert_error) = (!warnings.is_empty(), None);
 
-        let mut draft = read_alert(message, &parts, &publisher, (&policy, &self.rules.load_full()));
+        let mut candidate =
+            read_alert(message, &parts, &publisher, (&policy, &self.rules.load_full()));
         // That a known sensor calls from a known place is worth acting on by itself.
         if let Err(Refusal::Alert(
             fault @ (AlertFault::Unreadable(_) | AlertFault::NotFound(_) | AlertFault::NoInfo),
-        )) = &draft
+        )) = &candidate
             && place.is_some()
             && publisher.signers.trust.is_empty()
         {
@@ -67,23 +68,24 @@ impl Office {
                 dialect: Default::default(),
                 ..Publisher::clone(&publisher)
             });
-            draft = Ok(prepare(stand_in.to_xml().as_bytes(), None, &publisher, &policy.gazetteer)
-                .swap_remove(0)?);
+            candidate =
+                Ok(prepare(stand_in.to_xml().as_bytes(), None, &publisher, &policy.gazetteer)
+                    .swap_remove(0)?);
         }
 
-        if draft.as_ref().is_ok_and(|draft| draft.alert.scope == Scope::Public) {
+        if candidate.as_ref().is_ok_and(|candidate| candidate.alert.scope == Scope::Public) {
             warnings.push("a MESSAGE is a report, and never reaches the public; to warn the public, use PUBLISH".into());
         }
-        let report = draft.map(|mut draft| {
+        let report = candidate.map(|mut candidate| {
             let location = place.as_ref().map(|pidf| &pidf.location);
-            draft.make_report(
+            candidate.make_report(
                 Timestamp::now().as_millisecond(),
                 location,
                 (&publisher, &policy.gazetteer),
             );
-            Report { draft, place }
+            Report { candidate, place }
         });
-        match self.desk.ask_and_wait(move |intake| intake.report(&publisher, report)).flatten() {
+        match self.intake.ask_and_wait(move |intake| intake.report(&publisher, report)).flatten() {
             Ok(more) => Ok(Reply {
                 outcome: Outcome::Reported { alert_error, has_bad_location },
                 warnings: [more, warnings].concat(),
@@ -123,10 +125,10 @@ fn read_alert(
     parts: &[Part],
     publisher: &Publisher,
     (policy, rules): (&Policy, &Rules),
-) -> Result<Draft, Refusal> {
+) -> Result<Candidate, Refusal> {
     let read =
         |bytes: &[u8], charset: Option<&str>| prepare(bytes, charset, publisher, &policy.gazetteer);
-    let mut drafts = match data_only::alert(message, parts) {
+    let mut candidates = match data_only::alert(message, parts) {
         Whereabouts::Part(part) if part.coding.is_some() && !part.is_gzip() => {
             return Err(Refusal::Coding);
         }
@@ -142,15 +144,15 @@ fn read_alert(
         }
         Whereabouts::Unmentioned => return Err(Refusal::MediaType(ACCEPTED)),
     };
-    match drafts.swap_remove(0)? {
-        draft if draft.source.bytes.len() > FILTER_BYTES => {
+    match candidates.swap_remove(0)? {
+        candidate if candidate.source.bytes.len() > FILTER_BYTES => {
             Err(GzipError::TooLarge(FILTER_BYTES).into())
         }
-        _ if !drafts.is_empty() => Err(AlertFault::SeveralReports.into()),
-        draft if draft.alert.infos.is_empty() && !draft.alert.supersedes() => {
+        _ if !candidates.is_empty() => Err(AlertFault::SeveralReports.into()),
+        candidate if candidate.alert.infos.is_empty() && !candidate.alert.supersedes() => {
             Err(AlertFault::NoInfo.into())
         }
-        draft => Ok(draft),
+        candidate => Ok(candidate),
     }
 }
 

@@ -86,7 +86,7 @@ impl Office {
     /// A report that is no longer kept, or whose destination has been taken away, counts as done.
     fn attempt(&self, id: AlertId, errand: Errand) -> Result<(), String> {
         let kept = self
-            .desk
+            .intake
             .ask_and_wait(move |intake| intake.kept_report(id))
             .map_err(|busy| busy.to_string())?;
         let Some(report) = kept else { return Ok(()) };
@@ -95,7 +95,7 @@ impl Office {
             (Errand::Webhook, None) => "there is no webhook any more".into(),
             (Errand::Escalation, _) => self.escalate(&report)?,
         };
-        self.desk
+        self.intake
             .ask_and_wait(move |intake| intake.settle(id, errand, outcome))
             .map_err(|busy| busy.to_string())
     }

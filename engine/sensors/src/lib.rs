@@ -16,7 +16,7 @@ use std::sync::{Arc, Mutex};
 use capcast_alerts::Policy;
 use capcast_clock::Clock;
 use capcast_http::fetch::Fetcher;
-use capcast_intake::{Desk, Dispatch};
+use capcast_intake::{Dispatch, IntakeHandle};
 use capcast_lost::Directory;
 use capcast_model::keys::Key;
 use capcast_model::refusal::Refusal;
@@ -62,7 +62,7 @@ struct Office {
     policy: Live<Policy>,
     rules: Live<Rules>,
     clock: Clock,
-    desk: Desk,
+    intake: IntakeHandle,
     /// Marks the requests that we forward.
     key: Key,
     strangers: Mutex<Strangers>,
@@ -75,7 +75,7 @@ impl Sensors {
         runtime: &Handle,
         domain: &str,
         (policy, rules): (Live<Policy>, Live<Rules>),
-        (clock, desk): (Clock, Desk),
+        (clock, intake): (Clock, IntakeHandle),
         dispatches: mpsc::Receiver<Dispatch>,
     ) -> Self {
         let office = Arc::new(Office {
@@ -83,7 +83,7 @@ impl Sensors {
             policy,
             rules,
             clock,
-            desk,
+            intake,
             key: Key::new(&rand::random()),
             strangers: Mutex::default(),
         });

@@ -146,7 +146,7 @@ impl Office {
             return strangers.admit(self.clock.now(), origin(&submission.flow, request), allowance);
         };
         // An intake that is too busy to be asked is no reason to drop a call.
-        self.desk
+        self.intake
             .ask_within(INTAKE_PATIENCE, move |intake| intake.admit_call(&publisher))
             .unwrap_or(Ok(()))
     }
@@ -191,7 +191,7 @@ impl Office {
             METRICS.calls_failed.inc();
             cause = format!("{}: {cause}", RoutingFault::Unreachable);
         }
-        self.desk.tell(move |intake| {
+        self.intake.tell(move |intake| {
             intake.record(&Entry {
                 event: "routed",
                 publisher: publisher.as_deref(),

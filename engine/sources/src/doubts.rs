@@ -79,5 +79,5 @@ impl Doubts {
 /// `None` if the intake is too busy to say.
 fn in_force(inlet: &Inlet, channel: Channel) -> Option<HashMap<Fingerprint, String>> {
     let relay = Arc::clone(&inlet.relay);
-    inlet.desk.ask_and_wait(move |intake| intake.in_force_from(&relay.publisher, channel)).ok()
+    inlet.intake.ask_and_wait(move |intake| intake.in_force_from(&relay.publisher, channel)).ok()
 }

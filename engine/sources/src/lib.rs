@@ -11,9 +11,9 @@ mod upstream;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use capcast_alerts::{Draft, Novelty, Policy, prepare};
+use capcast_alerts::{Candidate, Novelty, Policy, prepare};
 use capcast_client::Watch;
-use capcast_intake::Desk;
+use capcast_intake::IntakeHandle;
 use capcast_model::Live;
 use capcast_model::alert::Fingerprint;
 use capcast_model::refusal::{AlertFault, Guard, Refusal};
@@ -46,7 +46,7 @@ impl Relays {
         &mut self,
         relays: &Live<Vec<Arc<Relay>>>,
         policy: &Live<Policy>,
-        desk: &Desk,
+        intake: &IntakeHandle,
     ) -> std::io::Result<()> {
         let wanted = Vec::clone(&relays.load());
         let is_unchanged =
@@ -65,7 +65,7 @@ impl Relays {
                 relay,
                 all: Arc::clone(relays),
                 policy: Arc::clone(policy),
-                desk: desk.clone(),
+                intake: intake.clone(),
                 stop: Arc::default(),
             };
             inlet.set_stalled(true);
@@ -93,7 +93,7 @@ struct Inlet {
     /// This relay and the others.
     all: Live<Vec<Arc<Relay>>>,
     policy: Live<Policy>,
-    desk: Desk,
+    intake: IntakeHandle,
     stop: Arc<AtomicBool>,
 }
 
@@ -121,10 +121,14 @@ impl Inlet {
     ) -> Fate {
         let policy = self.policy.load_full();
         let Some(publisher) = policy.publisher(&self.relay.publisher) else { return Fate::Settled };
-        let pass_on = |draft: Result<Draft, AlertFault>| {
+        let pass_on = |candidate: Result<Candidate, AlertFault>| {
             let publisher = Arc::clone(publisher);
-            draft.iter().for_each(|draft| note(draft.fingerprint()));
-            match self.desk.ask_and_wait(move |intake| intake.relay(&publisher, draft)).flatten() {
+            candidate.iter().for_each(|candidate| note(candidate.fingerprint()));
+            match self
+                .intake
+                .ask_and_wait(move |intake| intake.relay(&publisher, candidate))
+                .flatten()
+            {
                 Ok(Novelty::Repeat) => ("repeated", Fate::Settled),
                 Ok(_) => ("accepted", Fate::Settled),
                 Err(Refusal::Alert(AlertFault::Expired(_))) => ("expired", Fate::Settled),

@@ -49,9 +49,9 @@ impl Link {
     fn must_wait(&self, inlet: &Inlet) -> bool {
         let policy = inlet.policy.load_full();
         let Some(publisher) = policy.publisher(&inlet.relay.publisher) else { return false };
-        let drafts = prepare(&self.bytes, self.charset, publisher, &policy.gazetteer);
-        let is_harmless = inlet.desk.ask_and_wait(move |intake| {
-            drafts.iter().flatten().all(|draft| intake.is_known_or_superseded(draft))
+        let candidates = prepare(&self.bytes, self.charset, publisher, &policy.gazetteer);
+        let is_harmless = inlet.intake.ask_and_wait(move |intake| {
+            candidates.iter().flatten().all(|candidate| intake.is_known_or_superseded(candidate))
         });
         !is_harmless.unwrap_or(false) || inlet.pass_on(&self.bytes, self.charset) == Fate::Deferred
     }

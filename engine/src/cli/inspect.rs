@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use capcast_admin::views::{Reading, Resolved, Shape};
-use capcast_alerts::{Draft, prepare};
+use capcast_alerts::{Candidate, prepare};
 use capcast_protocol::cap::Info;
 use jiff::Timestamp;
 use simd_json::{OwnedValue, json};
@@ -33,15 +33,15 @@ pub struct Options {
 /// Fails if any alert in the file cannot be read. One that has merely expired can.
 pub fn run(options: &Options) -> Result<()> {
     let (publisher, gazetteer) = options.reading.settings(options.user.as_deref())?;
-    let drafts = prepare(&reading::alert_bytes(&options.file)?, None, &publisher, &gazetteer);
+    let candidates = prepare(&reading::alert_bytes(&options.file)?, None, &publisher, &gazetteer);
     if options.geojson {
-        let features: Vec<_> = drafts.iter().flatten().flat_map(features).collect();
+        let features: Vec<_> = candidates.iter().flatten().flat_map(features).collect();
         say(simd_json::to_string(&json!({ "type": "FeatureCollection", "features": features }))?)?;
     } else {
-        for draft in &drafts {
-            match (draft, options.json) {
-                (Ok(draft), true) => say(simd_json::to_string(&Reading::of(draft))?)?,
-                (Ok(draft), false) => say(describe(draft))?,
+        for candidate in &candidates {
+            match (candidate, options.json) {
+                (Ok(candidate), true) => say(simd_json::to_string(&Reading::of(candidate))?)?,
+                (Ok(candidate), false) => say(describe(candidate))?,
                 (Err(fault), true) => {
                     say(simd_json::to_string(&json!({ "error": fault.to_string() }))?)?
                 }
@@ -49,9 +49,10 @@ pub fn run(options: &Options) -> Result<()> {
             }
         }
     }
-    let faults =
-        (1..).zip(&drafts).filter_map(|(number, draft)| Some((number, draft.as_ref().err()?)));
-    let faults: Vec<_> = match drafts.len() {
+    let faults = (1..)
+        .zip(&candidates)
+        .filter_map(|(number, candidate)| Some((number, candidate.as_ref().err()?)));
+    let faults: Vec<_> = match candidates.len() {
         1 => faults.map(|(_, fault)| fault.to_string()).collect(),
         _ => faults.map(|(number, fault)| format!("alert {number}: {fault}")).collect(),
     };
@@ -61,9 +62,9 @@ pub fn run(options: &Options) -> Result<()> {
     Ok(())
 }
 
-fn describe(draft: &Draft) -> String {
-    let (mut sheet, inspection) = (Sheet::of(&draft.alert), Reading::of(draft));
-    let is_over = draft.alert.end() <= Timestamp::now();
+fn describe(candidate: &Candidate) -> String {
+    let (mut sheet, inspection) = (Sheet::of(&candidate.alert), Reading::of(candidate));
+    let is_over = candidate.alert.end() <= Timestamp::now();
     sheet.row("channel", inspection.channel.user());
     sheet.row(if is_over { "expired" } else { "ends" }, &inspection.active_until);
     for (label, remarks) in [
@@ -74,9 +75,9 @@ fn describe(draft: &Draft) -> String {
         remarks.iter().for_each(|text| sheet.row(label, text));
     }
     for (info, Resolved { source, polygons, vertices, bounds }) in
-        draft.alert.infos.iter().zip(inspection.resolved_areas)
+        candidate.alert.infos.iter().zip(inspection.resolved_areas)
     {
-        sheet.info(&draft.alert, info);
+        sheet.info(&candidate.alert, info);
         sheet.row("services", info.services().urns().collect::<Vec<_>>().join(" "));
         let area = bounds.map(|[west, south, east, north]| {
             let noun = if polygons == 1 { "polygon" } else { "polygons" };
@@ -88,17 +89,17 @@ fn describe(draft: &Draft) -> String {
 }
 
 /// One for each distinct area, with the numbers of the infos that have it.
-fn features(draft: &Draft) -> Vec<OwnedValue> {
+fn features(candidate: &Candidate) -> Vec<OwnedValue> {
     let numbers = |target| {
         (1..)
-            .zip(&draft.targets)
+            .zip(&candidate.targets)
             .filter(move |(_, other)| Arc::ptr_eq(target, other))
             .map(|(n, _)| n)
     };
     let feature = |((number, target), info): ((usize, _), &Info)| {
         let infos: Vec<usize> = numbers(target).collect();
         (infos[0] == number && !target.area().is_empty()).then(|| {
-            let (identifier, event, severity) = (&draft.alert.key.identifier, &info.event, info.severity.as_str());
+            let (identifier, event, severity) = (&candidate.alert.key.identifier, &info.event, info.severity.as_str());
             json!({
                 "type": "Feature",
                 "properties": { "identifier": identifier, "infos": infos, "event": event, "severity": severity },
@@ -106,5 +107,5 @@ fn features(draft: &Draft) -> Vec<OwnedValue> {
             })
         })
     };
-    (1..).zip(&draft.targets).zip(&draft.alert.infos).filter_map(feature).collect()
+    (1..).zip(&candidate.targets).zip(&candidate.alert.infos).filter_map(feature).collect()
 }

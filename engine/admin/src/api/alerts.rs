@@ -2,13 +2,13 @@
 
 use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
-use capcast_alerts::{Draft, prepare_again};
+use capcast_alerts::{Candidate, prepare_again};
 use capcast_http::Problem;
 use capcast_intake::Summary;
 use capcast_model::alert::{Channel, Fingerprint};
 use capcast_model::delivery::Verdict;
 use capcast_model::question::Question;
-use capcast_model::refusal::{Refusal, Unable};
+use capcast_model::refusal::{DecisionFault, Refusal};
 use capcast_monitoring::audit::Entry;
 use capcast_records::Source;
 use serde::{Deserialize, Serialize};
@@ -85,11 +85,11 @@ impl Listed {
 }
 
 impl<'a> Content<'a> {
-    pub(super) fn of(draft: &'a Draft) -> Self {
+    pub(super) fn of(candidate: &'a Candidate) -> Self {
         Self {
-            reading: Reading::of(draft),
-            area: Shape::of_targets(&draft.targets),
-            document: draft.source.text(),
+            reading: Reading::of(candidate),
+            area: Shape::of_targets(&candidate.targets),
+            document: candidate.source.text(),
         }
     }
 }
@@ -107,7 +107,7 @@ pub(super) fn find(
     let summary = Fingerprint::parse(id).and_then(|id| intake.summary(id));
     Ok(summary
         .filter(|summary| principal.may_see(&summary.sender))
-        .ok_or(Unable::Unknown("alert"))?)
+        .ok_or(DecisionFault::Unknown("alert"))?)
 }
 
 impl Api {
@@ -119,15 +119,14 @@ impl Api {
     async fn read_again<T: Send + 'static>(
         &self,
         id: Fingerprint,
-        describe: fn(&Draft) -> T,
+        describe: fn(&Candidate) -> T,
     ) -> Result<T, Problem> {
         let source: Source =
             self.look(move |intake| intake.source(id)).await?.ok_or_else(no_longer_kept)?;
         let policy = self.policy.load_full();
-        let described = self
-            .workings
-            .readers
-            .run(move || prepare_again(source, None, &policy).map(|draft| describe(&draft)));
+        let described = self.workings.readers.run(move || {
+            prepare_again(source, None, &policy).map(|candidate| describe(&candidate))
+        });
         Ok(described.await.map_err(Refusal::from)?)
     }
 }
@@ -161,8 +160,10 @@ pub async fn one(State(api): Shared, principal: Principal, Path(id): Path<String
 /// What an alert says, and how it is read with today's settings.
 #[utoipa::path(get, path = "/alerts/{id}/content", tag = "Alerts", params(("id" = String, Path, description = "The alert's id")), responses((status = 200, description = "Its content", body = Content)))]
 pub async fn content(State(api): Shared, principal: Principal, Path(id): Path<String>) -> Answer {
-    api.read_again(api.summary(&principal, id).await?.id, |draft| Json::of(&Content::of(draft)))
-        .await
+    api.read_again(api.summary(&principal, id).await?.id, |candidate| {
+        Json::of(&Content::of(candidate))
+    })
+    .await
 }
 
 /// The area for which an alert is out, or would be if it were released.
@@ -173,7 +174,9 @@ pub async fn area(State(api): Shared, principal: Principal, Path(id): Path<Strin
         Some(targets) => {
             Ok(api.workings.readers.run(move || Json::of(&Shape::of_targets(&targets))).await)
         }
-        None => api.read_again(id, |draft| Json::of(&Shape::of_targets(&draft.targets))).await,
+        None => {
+            api.read_again(id, |candidate| Json::of(&Shape::of_targets(&candidate.targets))).await
+        }
     }
 }
 

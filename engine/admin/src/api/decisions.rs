@@ -6,7 +6,7 @@ use capcast_cluster::Decision;
 use capcast_http::Problem;
 use capcast_intake::{Intake, Summary};
 use capcast_model::alert::Fingerprint;
-use capcast_model::refusal::Unable;
+use capcast_model::refusal::DecisionFault;
 use capcast_protocol::cap::MessageType;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -58,7 +58,7 @@ impl Action {
         };
         match self {
             Self::Release if !who.is_approver => Err(needs_approver()),
-            Self::Release if is_own() => Err(Unable::OwnAlert.into()),
+            Self::Release if is_own() => Err(DecisionFault::OwnAlert.into()),
             Self::Cancel if !speaks_for_it => {
                 Err(Problem::forbidden("that takes the role publisher, for this alert's sender"))
             }
@@ -111,7 +111,7 @@ impl Api {
             action.check(&who, &alert)?;
             Ok(Json::of(&Done { warnings: intake.decide(&who.name, decision(alert.id))? }))
         };
-        self.desk.ask(decide).await?
+        self.intake.ask(decide).await?
     }
 
     async fn decide_on_publisher(&self, who: Principal, decision: Decision) -> Answer {
@@ -120,7 +120,7 @@ impl Api {
             intake.catch_up();
             intake.decide(&who.name, decision)
         };
-        Ok(Json::of(&Done { warnings: self.desk.ask(decide).await?? }))
+        Ok(Json::of(&Done { warnings: self.intake.ask(decide).await?? }))
     }
 }
 

@@ -23,7 +23,7 @@ use capcast_alerts::Policy;
 use capcast_clock::Clock;
 use capcast_cluster::Cluster;
 use capcast_http::{Problem, Readiness, Workers};
-use capcast_intake::{Desk, Intake, OverdueSentences};
+use capcast_intake::{Intake, IntakeHandle, OverdueSentences};
 use capcast_model::question::{Findings, Question};
 use capcast_model::quota::Quotas;
 use capcast_model::{Live, limits};
@@ -47,7 +47,7 @@ pub struct Api {
     pub settings: Live<Settings>,
     pub quotas: Arc<Quotas>,
     pub clock: Clock,
-    pub desk: Desk,
+    pub intake: IntakeHandle,
     pub shards: Vec<Mailbox>,
     pub readiness: Readiness,
     /// Once it has been joined.
@@ -193,7 +193,7 @@ impl Api {
         job: impl FnOnce(&mut Intake) -> T + Send + 'static,
     ) -> Result<T, Problem> {
         let _turn = self.workings.onlookers.acquire().await;
-        Ok(self.desk.ask(job).await?)
+        Ok(self.intake.ask(job).await?)
     }
 
     /// Of all nodes, and the names of those that did not answer.

@@ -8,9 +8,9 @@ use axum::http::{HeaderMap, StatusCode, header};
 use capcast_access::Publisher;
 use capcast_alerts::prepare;
 use capcast_http::{Problem, Stage};
-use capcast_intake::{Drafts, Intake, Terms};
+use capcast_intake::{Candidates, Intake, Terms};
 use capcast_model::alert::Channel;
-use capcast_model::refusal::{Refusal, Unable};
+use capcast_model::refusal::{DecisionFault, Refusal};
 use capcast_model::reply::Outcome;
 use capcast_protocol::cap::MessageType;
 use capcast_protocol::mime;
@@ -88,15 +88,15 @@ pub async fn publish(
             format!("Content-Type must be {}", mime::CAP),
         ));
     }
-    let drafts = api.prepare(&who, body, kind.param("charset").map(String::from)).await?;
+    let candidates = api.prepare(&who, body, kind.param("charset").map(String::from)).await?;
     if options.channel == Some(Channel::Public)
-        && drafts.iter().flatten().any(|draft| draft.channel != Channel::Public)
+        && candidates.iter().flatten().any(|candidate| candidate.channel != Channel::Public)
     {
         return Err(Problem::forbidden(
             "this alert's status is not Actual, so it is a drill and would not reach the public",
         ));
     }
-    api.submit(who, options, drafts, |_| Ok(())).await
+    api.submit(who, options, candidates, |_| Ok(())).await
 }
 
 /// Cancel an alert, for everyone who was sent it.
@@ -119,16 +119,16 @@ pub async fn cancel(
     let original = move |intake: &mut Intake| {
         let alert = find(intake, &caller, &id)?;
         Action::Cancel.check(&caller, &alert)?;
-        Ok::<_, Problem>(intake.original(alert.id).ok_or(Unable::Unknown("alert"))?)
+        Ok::<_, Problem>(intake.original(alert.id).ok_or(DecisionFault::Unknown("alert"))?)
     };
-    let earlier = api.desk.ask(original.clone()).await??;
+    let earlier = api.intake.ask(original.clone()).await??;
     let write =
         move || earlier.read().map(|alert| alert.cancellation(Timestamp::now(), &note).to_xml());
     let document =
         api.workings.writers.run(write).await.map_err(|error| Refusal::Alert(error.into()))?;
-    let drafts = api.prepare(&who, document.into(), None).await?;
+    let candidates = api.prepare(&who, document.into(), None).await?;
     // Of two who cancel at once, the second is told so, and the public gets one Cancel.
-    api.submit(who, Options::default(), drafts, move |intake| original(intake).map(drop)).await
+    api.submit(who, Options::default(), candidates, move |intake| original(intake).map(drop)).await
 }
 
 fn publisher_of(who: &Principal) -> Result<Arc<Publisher>, Problem> {
@@ -141,7 +141,7 @@ impl Api {
         who: &Principal,
         bytes: Bytes,
         charset: Option<String>,
-    ) -> Result<Drafts, Problem> {
+    ) -> Result<Candidates, Problem> {
         let (publisher, policy) = (publisher_of(who)?, self.policy.load_full());
         Ok(self
             .workings
@@ -154,27 +154,35 @@ impl Api {
         &self,
         who: Principal,
         Options { dry_run, hold, channel }: Options,
-        drafts: Drafts,
+        candidates: Candidates,
         precondition: impl FnOnce(&mut Intake) -> Result<(), Problem> + Send + 'static,
     ) -> Published {
         if *self.readiness.borrow() == Stage::Stopping {
             return Err(Refusal::Stopping.into());
         }
         let describe = move || {
-            let shown = drafts.iter().flatten().filter(|_| dry_run);
+            let shown = candidates.iter().flatten().filter(|_| dry_run);
             (
                 shown
-                    .filter_map(|draft| simd_json::serde::to_owned_value(Content::of(draft)).ok())
+                    .filter_map(|candidate| {
+                        simd_json::serde::to_owned_value(Content::of(candidate)).ok()
+                    })
                     .collect::<Vec<_>>(),
-                drafts,
+                candidates,
             )
         };
-        let (publisher, (previews, drafts)) =
+        let (publisher, (previews, candidates)) =
             (publisher_of(&who)?, self.workings.writers.run(describe).await);
-        let ids: Vec<_> =
-            drafts.iter().flatten().filter(|_| !dry_run).map(|draft| draft.fingerprint()).collect();
-        let may_be_held =
-            drafts.iter().flatten().any(|draft| draft.alert.message_type != MessageType::Cancel);
+        let ids: Vec<_> = candidates
+            .iter()
+            .flatten()
+            .filter(|_| !dry_run)
+            .map(|candidate| candidate.fingerprint())
+            .collect();
+        let may_be_held = candidates
+            .iter()
+            .flatten()
+            .any(|candidate| candidate.alert.message_type != MessageType::Cancel);
         let approve_above = publisher.guards.approve_above;
         let take = move |intake: &mut Intake| {
             intake.catch_up();
@@ -188,14 +196,14 @@ impl Api {
                 operator,
                 ..Terms::PLAIN
             };
-            let reply = intake.submit(&publisher, terms, drafts)?;
+            let reply = intake.submit(&publisher, terms, candidates)?;
             let taken = ids
                 .into_iter()
                 .filter_map(|id| intake.summary(id))
                 .filter(|one| who.may_see(&one.sender));
             Ok::<_, Problem>((reply, taken.map(|summary| Listed::new(summary, &who)).collect()))
         };
-        let (reply, alerts) = self.desk.ask(take).await??;
+        let (reply, alerts) = self.intake.ask(take).await??;
         let (status, is_held, recipients) = match reply.outcome {
             Outcome::Counted { recipients } => {
                 let is_large = approve_above.is_some_and(|above| recipients > above);

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use capcast_alerts::Draft;
+use capcast_alerts::Candidate;
 use capcast_indexer::{Point, Rect, Target};
 use capcast_model::alert::Channel;
 use capcast_protocol::cap::{Info, RemarkKind, Time};
@@ -37,9 +37,9 @@ pub struct Resolved {
 }
 
 impl<'a> Reading<'a> {
-    pub fn of(draft: &'a Draft) -> Self {
+    pub fn of(candidate: &'a Candidate) -> Self {
         let remarks = |kind| {
-            draft
+            candidate
                 .remarks
                 .iter()
                 .filter(|remark| remark.kind == kind)
@@ -47,14 +47,14 @@ impl<'a> Reading<'a> {
                 .collect()
         };
         Self {
-            alert: AlertView::of(&draft.alert),
-            channel: draft.channel,
-            active_until: Time::from(draft.alert.end()).to_string(),
-            resolved_areas: draft
+            alert: AlertView::of(&candidate.alert),
+            channel: candidate.channel,
+            active_until: Time::from(candidate.alert.end()).to_string(),
+            resolved_areas: candidate
                 .alert
                 .infos
                 .iter()
-                .zip(&draft.targets)
+                .zip(&candidate.targets)
                 .map(Resolved::of)
                 .collect(),
             reach: remarks(RemarkKind::Reach),

@@ -18,7 +18,7 @@ use capcast_protocol::cap::{
 use capcast_protocol::limits::ALERT_BYTES;
 use capcast_protocol::location::Location;
 use capcast_protocol::text::charset_name;
-use capcast_records::{Bearing, Source, key_record};
+use capcast_records::{Effect, Source, key_record};
 use jiff::Timestamp;
 use rayon::prelude::*;
 use sha2::{Digest, Sha256};
@@ -27,7 +27,7 @@ use crate::policy::Policy;
 
 /// An alert that has been read, located and encoded, but not yet admitted.
 #[derive(Debug)]
-pub struct Draft {
+pub struct Candidate {
     pub alert: Alert,
     pub channel: Channel,
     /// The area of each `info`. Those with the same shapes or codes share one.
@@ -39,14 +39,14 @@ pub struct Draft {
     pub source: Source,
 }
 
-/// Names are unique among alerts and among reports, and references act within one book.
+/// Names are unique among alerts and among reports, and references act within one namespace.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) struct Book {
+pub(crate) struct Namespace {
     pub channel: Channel,
     pub has_reports: bool,
 }
 
-impl Draft {
+impl Candidate {
     /// Makes it a sensor's report: for entitled accounts alone whatever its `scope`, lasting from
     /// its receipt, and placed where the sensor is.
     pub fn make_report(
@@ -78,9 +78,9 @@ impl Draft {
     }
 
     /// A sensor's report has no bearing on alerts.
-    pub fn bearing(&self) -> Bearing {
+    pub fn effect(&self) -> Effect {
         let supersedes = self.alert.supersedes() && !self.is_report();
-        Bearing {
+        Effect {
             is_drill: self.channel == Channel::Drills,
             is_cancel: self.alert.message_type == MessageType::Cancel,
             supersedes: self
@@ -93,8 +93,8 @@ impl Draft {
         }
     }
 
-    pub(crate) fn book(&self) -> Book {
-        Book { channel: self.channel, has_reports: self.is_report() }
+    pub(crate) fn namespace(&self) -> Namespace {
+        Namespace { channel: self.channel, has_reports: self.is_report() }
     }
 
     pub fn readers(&self) -> Readers {
@@ -105,18 +105,18 @@ impl Draft {
     }
 }
 
-/// A draft or a fault for each alert in `bytes`, and never none. `charset` is the MIME parameter.
+/// A candidate or a fault for each alert in `bytes`, and never none. `charset` is the MIME parameter.
 pub fn prepare(
     bytes: &[u8],
     charset: Option<&str>,
     publisher: &Publisher,
     gazetteer: &Gazetteer,
-) -> Vec<Result<Draft, AlertFault>> {
+) -> Vec<Result<Candidate, AlertFault>> {
     let documents =
         cap::read(bytes, charset, &publisher.dialect).unwrap_or_else(|error| vec![Err(error)]);
     let Dialect { time_zone, buddhist_era, longitude_first } = &publisher.dialect;
     let has_dialect = time_zone.is_some() || *buddhist_era || *longitude_first;
-    let check_and_draft = |document: Result<Document, CapError>| {
+    let check_and_prepare = |document: Result<Document, CapError>| {
         let Document { alert, bytes, charset, remarks } = document?;
         publisher.check_signature(&bytes, charset)?;
         // A label for receivers need not give the text that was read here, as with stray bytes.
@@ -133,9 +133,9 @@ pub fn prepare(
             reported_at: None,
             accepted_at: None,
         };
-        draft((alert, remarks), source, charset, publisher, gazetteer)
+        candidate((alert, remarks), source, charset, publisher, gazetteer)
     };
-    documents.into_par_iter().map(check_and_draft).collect()
+    documents.into_par_iter().map(check_and_prepare).collect()
 }
 
 /// For an alert that was taken earlier. If its publisher has gone, so that its jurisdiction is no
@@ -144,26 +144,26 @@ pub fn prepare_again(
     source: Source,
     location: Option<&Location>,
     policy: &Policy,
-) -> Result<Draft, AlertFault> {
+) -> Result<Candidate, AlertFault> {
     let Document { alert, remarks, .. } = read_again(&source)?;
     let charset = source.charset.as_deref().and_then(charset_name);
     let (publisher, gone) = (policy.publisher(&source.publisher), Publisher::default());
-    let mut draft = draft(
+    let mut candidate = candidate(
         (alert, remarks),
         source,
         charset,
         publisher.map_or(&gone, |known| known),
         &policy.gazetteer,
     )?;
-    if let Some(received) = draft.source.reported_at {
-        draft.make_report(
+    if let Some(received) = candidate.source.reported_at {
+        candidate.make_report(
             received,
             location,
             (publisher.map_or(&gone, |known| known), &policy.gazetteer),
         );
     }
-    draft.targets.retain(|_| publisher.is_some());
-    Ok(draft)
+    candidate.targets.retain(|_| publisher.is_some());
+    Ok(candidate)
 }
 
 pub fn read_again(source: &Source) -> Result<Document, CapError> {
@@ -171,13 +171,13 @@ pub fn read_again(source: &Source) -> Result<Document, CapError> {
     cap::read(readable, None, &Dialect::default())?.swap_remove(0)
 }
 
-fn draft(
+fn candidate(
     (alert, mut remarks): (Alert, Remarks),
     source: Source,
     charset: Option<&'static str>,
     publisher: &Publisher,
     gazetteer: &Gazetteer,
-) -> Result<Draft, AlertFault> {
+) -> Result<Candidate, AlertFault> {
     let (targets, (digest, bodies)) = rayon::join(
         || areas::resolve(&alert, publisher, gazetteer, &mut remarks),
         || {
@@ -203,5 +203,14 @@ fn draft(
         }
     }
     let channel = Channel::for_status(alert.status);
-    Ok(Draft { targets, is_outside_jurisdiction, alert, channel, bodies, digest, remarks, source })
+    Ok(Candidate {
+        targets,
+        is_outside_jurisdiction,
+        alert,
+        channel,
+        bodies,
+        digest,
+        remarks,
+        source,
+    })
 }

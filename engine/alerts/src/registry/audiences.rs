@@ -6,10 +6,10 @@ use capcast_model::alert::{Audience, Rank};
 use capcast_model::time::Moment;
 use capcast_protocol::cap::MessageType;
 
-use crate::prepare::Draft;
+use crate::prepare::Candidate;
 
 /// The rank of the gravest `info` that has not expired, or else of any.
-pub(super) fn own_rank(now: Moment, Draft { alert, .. }: &Draft) -> Rank {
+pub(super) fn own_rank(now: Moment, Candidate { alert, .. }: &Candidate) -> Rank {
     let ranks = alert
         .infos
         .iter()
@@ -20,7 +20,7 @@ pub(super) fn own_rank(now: Moment, Draft { alert, .. }: &Draft) -> Rank {
 /// One for each `info`, with translations merged.
 pub(super) fn audiences(
     now: Moment,
-    Draft { alert, targets, .. }: &Draft,
+    Candidate { alert, targets, .. }: &Candidate,
     keeps_expired: bool,
 ) -> Vec<Audience> {
     let mut audiences: Vec<Audience> = Vec::new();

@@ -22,19 +22,19 @@ use capcast_records::{Source, Table, Write};
 use chains::Chains;
 use foldhash::{HashMap, HashSet};
 
-use crate::prepare::{Book, Draft};
+use crate::prepare::{Candidate, Namespace};
 
 /// How long shards keep an alert that is over, for the retransmissions of its last NOTIFYs.
 const AFTERLIFE: u64 = 2 * MINUTE;
 
-type Name = (Book, AlertKey);
+type Name = (Namespace, AlertKey);
 
 #[derive(Default)]
 pub struct Registry {
     records: HashMap<Name, Record>,
     chains: Chains,
     last_id: AlertId,
-    posted_bytes: usize,
+    loaded_bytes: usize,
     /// Of the alerts that the shards hold.
     names: HashMap<Fingerprint, Name>,
     fingerprints: HashMap<AlertId, Fingerprint>,
@@ -49,7 +49,7 @@ pub struct Record {
     pub digest: Option<[u8; 32]>,
     pub recipient_list: RecipientListId,
     pub rank: Rank,
-    pub posting: Option<Posting>,
+    pub loaded: Option<LoadedAlert>,
     pub retired_by: Option<AlertKey>,
     /// By an operator.
     pub is_stopped: bool,
@@ -61,7 +61,7 @@ pub struct Record {
 impl Record {
     /// Also once it has expired, since those who got a false alarm still need to be told.
     pub fn can_be_cancelled(&self) -> bool {
-        let is_cancel = self.posting.as_ref().is_some_and(|posting| posting.is_cancel);
+        let is_cancel = self.loaded.as_ref().is_some_and(|loaded| loaded.is_cancel);
         self.digest.is_some() && self.retired_by.is_none() && !is_cancel
     }
 
@@ -76,7 +76,7 @@ impl Record {
 }
 
 /// An alert that the shards hold.
-pub struct Posting {
+pub struct LoadedAlert {
     pub alert: Arc<PreparedAlert>,
     /// Less its bytes, which are the alert's body.
     pub source: Source,
@@ -110,55 +110,59 @@ impl Registry {
         &mut self,
         now: Moment,
         publisher: &Publisher,
-        mut draft: Draft,
+        mut candidate: Candidate,
     ) -> Result<(Admitted, Remarks), Refusal> {
-        let is_repeat = self.check(now, publisher, &draft)? == Novelty::Repeat;
-        let (name, end) = ((draft.book(), draft.alert.key.clone()), now.time_of(draft.alert.end()));
-        let is_offered = draft.alert.message_type != MessageType::Cancel && end > now.time;
+        let is_repeat = self.check(now, publisher, &candidate)? == Novelty::Repeat;
+        let (name, end) = (
+            (candidate.namespace(), candidate.alert.key.clone()),
+            now.time_of(candidate.alert.end()),
+        );
+        let is_offered = candidate.alert.message_type != MessageType::Cancel && end > now.time;
         let remarks = match is_repeat {
-            true => draft.remarks,
+            true => candidate.remarks,
             false => {
-                let referenced = self.referenced(publisher, &mut draft);
-                self.enter(now, draft, &referenced)
+                let referenced = self.referenced(publisher, &mut candidate);
+                self.enter(now, candidate, &referenced)
             }
         };
         let record = &self.records[&name];
-        let id = record.posting.as_ref().map(|posting| posting.alert.id);
+        let id = record.loaded.as_ref().map(|loaded| loaded.alert.id);
         Ok((Admitted { id, offer: id.filter(|_| is_offered && record.is_live()), end }, remarks))
     }
 
-    /// Whom [`admit`](Self::admit) and an offer would send a draft to, if anyone. Changes nothing.
-    pub fn rehearse(
+    /// Whom [`admit`](Self::admit) and an offer would send a candidate to, if anyone. Changes nothing.
+    pub fn dry_run(
         &self,
         now: Moment,
         publisher: &Publisher,
-        draft: &mut Draft,
+        candidate: &mut Candidate,
     ) -> Result<Option<Reach>, Refusal> {
-        if self.check(now, publisher, draft)? == Novelty::Repeat {
-            draft.remarks.add(
+        if self.check(now, publisher, candidate)? == Novelty::Repeat {
+            candidate.remarks.add(
                 RemarkKind::Reach,
                 "this alert has been published before, and is not sent again",
             );
             return Ok(None);
         }
-        let referenced = self.referenced(publisher, draft);
+        let referenced = self.referenced(publisher, candidate);
         let recipient_lists = self.chains.recipient_lists(&self.known_lists(&referenced));
-        let (channel, book) = (draft.channel, draft.book());
-        if self.will_be_sent(draft) {
+        let (channel, namespace) = (candidate.channel, candidate.namespace());
+        if self.will_be_sent(candidate) {
             return Ok(Some(Reach {
                 channel,
-                audiences: audiences(now, draft, false),
+                audiences: audiences(now, candidate, false),
                 recipient_lists,
-                readers: draft.readers(),
+                readers: candidate.readers(),
             }));
         }
         // It would be the link over which its successor reaches these recipient lists.
-        let latest = self.latest(book, &draft.alert.key).filter(|posting| !posting.is_cancel);
-        Ok(latest.map(|posting| Reach {
+        let latest =
+            self.latest(namespace, &candidate.alert.key).filter(|loaded| !loaded.is_cancel);
+        Ok(latest.map(|loaded| Reach {
             channel,
             audiences: Vec::new(),
             recipient_lists,
-            readers: posting.alert.readers.clone(),
+            readers: loaded.alert.readers.clone(),
         }))
     }
 
@@ -173,7 +177,7 @@ impl Registry {
 
     /// Sends an alert to nobody else. Its publisher can still cancel it.
     pub fn stop(&mut self, alert: Fingerprint) -> Option<AlertKey> {
-        let (name, id) = (self.names.get(&alert)?, self.posting(alert)?.alert.id);
+        let (name, id) = (self.names.get(&alert)?, self.loaded(alert)?.alert.id);
         let record = self.records.get_mut(name)?;
         record.is_stopped = true;
         self.changed.insert(name.clone());
@@ -181,20 +185,20 @@ impl Registry {
         Some(name.1.clone())
     }
 
-    pub fn posting(&self, alert: Fingerprint) -> Option<&Posting> {
-        self.records.get(self.names.get(&alert)?)?.posting.as_ref()
+    pub fn loaded(&self, alert: Fingerprint) -> Option<&LoadedAlert> {
+        self.records.get(self.names.get(&alert)?)?.loaded.as_ref()
     }
 
     /// The same with its name and its record.
-    pub fn find(&self, alert: Fingerprint) -> Option<(&AlertKey, &Record, &Posting)> {
+    pub fn find(&self, alert: Fingerprint) -> Option<(&AlertKey, &Record, &LoadedAlert)> {
         let name = self.names.get(&alert)?;
         let record = self.records.get(name)?;
-        Some((&name.1, record, record.posting.as_ref()?))
+        Some((&name.1, record, record.loaded.as_ref()?))
     }
 
     /// What is known of an alert, other than a report, even if the shards have let it go.
     pub fn record(&self, channel: Channel, key: &AlertKey) -> Option<&Record> {
-        self.records.get(&(Book { channel, has_reports: false }, key.clone()))
+        self.records.get(&(Namespace { channel, has_reports: false }, key.clone()))
     }
 
     pub fn fingerprint(&self, alert: AlertId) -> Option<Fingerprint> {
@@ -208,19 +212,18 @@ impl Registry {
     }
 
     /// The alerts that the shards hold.
-    pub fn posted(&self) -> impl Iterator<Item = (&AlertKey, &Record, &Posting)> {
+    pub fn loaded_alerts(&self) -> impl Iterator<Item = (&AlertKey, &Record, &LoadedAlert)> {
         self.records
             .iter()
-            .filter_map(|((_, key), record)| Some((key, record, record.posting.as_ref()?)))
+            .filter_map(|((_, key), record)| Some((key, record, record.loaded.as_ref()?)))
     }
 
     pub fn sweep(&mut self, now: Time) {
         self.records.retain(|name, record| {
             let is_forgotten = now >= record.forget_at;
-            let removed =
-                record.posting.take_if(|posting| is_forgotten || now >= posting.remove_at);
-            if let Some(Posting { alert, .. }) = &removed {
-                self.posted_bytes -= alert.bodies.bytes();
+            let removed = record.loaded.take_if(|loaded| is_forgotten || now >= loaded.remove_at);
+            if let Some(LoadedAlert { alert, .. }) = &removed {
+                self.loaded_bytes -= alert.bodies.bytes();
                 self.names.remove(&alert.fingerprint);
                 self.fingerprints.remove(&alert.id);
                 self.alert_changes.push(AlertChange::Remove(alert.id));
@@ -248,35 +251,35 @@ impl Registry {
         &self,
         now: Moment,
         publisher: &Publisher,
-        draft: &Draft,
+        candidate: &Candidate,
     ) -> Result<Novelty, Refusal> {
-        let alert = &draft.alert;
+        let alert = &candidate.alert;
         if !publisher.speaks_for(&alert.key.sender) {
             return Err(Refusal::ForeignSender(excerpt(&alert.key.sender)));
         }
         let digest_in = |channel, key: &AlertKey| {
-            self.records.get(&(Book { channel, ..draft.book() }, key.clone()))?.digest
+            self.records.get(&(Namespace { channel, ..candidate.namespace() }, key.clone()))?.digest
         };
         if let Some(known) =
             [Channel::Public, Channel::Drills].into_iter().find_map(|c| digest_in(c, &alert.key))
         {
-            return if known == draft.digest {
+            return if known == candidate.digest {
                 Ok(Novelty::Repeat)
             } else {
                 Err(AlertFault::NameTaken.into())
             };
         }
         let is_foreign = |key: &&AlertKey| {
-            !publisher.speaks_for(&key.sender) && digest_in(draft.channel, key).is_some()
+            !publisher.speaks_for(&key.sender) && digest_in(candidate.channel, key).is_some()
         };
         if let Some(key) = alert.references.iter().find(is_foreign).filter(|_| alert.supersedes()) {
             return Err(Refusal::ForeignReference(excerpt(&key.sender)));
         }
         let is_full = self.records.len() >= limits::REMEMBERED_ALERTS
-            || self.posted_bytes >= limits::ACTIVE_ALERT_BYTES;
+            || self.loaded_bytes >= limits::ACTIVE_ALERT_BYTES;
         let ends_active_alert = |key: &AlertKey| {
-            let record = self.records.get(&(draft.book(), key.clone()));
-            record.is_some_and(Record::can_be_cancelled) && self.may_retire(draft, key)
+            let record = self.records.get(&(candidate.namespace(), key.clone()));
+            record.is_some_and(Record::can_be_cancelled) && self.may_retire(candidate, key)
         };
         match alert.message_type {
             _ if alert.status == Status::Draft => Err(AlertFault::Draft.into()),
@@ -294,16 +297,16 @@ impl Registry {
         }
     }
 
-    /// What the draft retires: the alerts that it references, as far as its publisher may.
-    fn referenced(&self, publisher: &Publisher, draft: &mut Draft) -> Vec<Name> {
-        let references: Vec<_> = draft
+    /// What the candidate retires: the alerts that it references, as far as its publisher may.
+    fn referenced(&self, publisher: &Publisher, candidate: &mut Candidate) -> Vec<Name> {
+        let references: Vec<_> = candidate
             .alert
             .references
             .iter()
-            .filter(|key| self.may_retire(draft, key))
+            .filter(|key| self.may_retire(candidate, key))
             .cloned()
             .collect();
-        let (book, Draft { alert, remarks, .. }) = (draft.book(), draft);
+        let (namespace, Candidate { alert, remarks, .. }) = (candidate.namespace(), candidate);
         if !alert.supersedes() {
             return Vec::new();
         }
@@ -316,7 +319,7 @@ impl Registry {
             );
             remarks.add(RemarkKind::Reach, text);
         }
-        let names: Vec<Name> = own.into_iter().map(|key| (book, key.clone())).collect();
+        let names: Vec<Name> = own.into_iter().map(|key| (namespace, key.clone())).collect();
         if !names
             .iter()
             .any(|name| self.records.get(name).is_some_and(|record| record.digest.is_some()))
@@ -330,88 +333,93 @@ impl Registry {
     }
 
     /// What the public cannot read must not take a warning from it.
-    fn may_retire(&self, draft: &Draft, key: &AlertKey) -> bool {
-        let record = self.records.get(&(draft.book(), key.clone()));
-        draft.alert.scope == Scope::Public || record.is_none_or(|record| !record.is_public)
+    fn may_retire(&self, candidate: &Candidate, key: &AlertKey) -> bool {
+        let record = self.records.get(&(candidate.namespace(), key.clone()));
+        candidate.alert.scope == Scope::Public || record.is_none_or(|record| !record.is_public)
     }
 
-    /// What is known of the draft from a message that arrived first and supersedes it.
-    fn successor(&self, draft: &Draft) -> Option<&AlertKey> {
-        let unseen = self.records.get(&(draft.book(), draft.alert.key.clone()))?;
+    /// What is known of the candidate from a message that arrived first and supersedes it.
+    fn successor(&self, candidate: &Candidate) -> Option<&AlertKey> {
+        let unseen = self.records.get(&(candidate.namespace(), candidate.alert.key.clone()))?;
         unseen
             .retired_by
             .as_ref()
-            .filter(|_| unseen.is_public || draft.alert.scope != Scope::Public)
+            .filter(|_| unseen.is_public || candidate.alert.scope != Scope::Public)
     }
 
-    pub fn is_known_or_superseded(&self, draft: &Draft) -> bool {
-        let record = self.records.get(&(draft.book(), draft.alert.key.clone()));
-        record.is_some_and(|record| record.digest.is_some()) || self.successor(draft).is_some()
+    pub fn is_known_or_superseded(&self, candidate: &Candidate) -> bool {
+        let record = self.records.get(&(candidate.namespace(), candidate.alert.key.clone()));
+        record.is_some_and(|record| record.digest.is_some()) || self.successor(candidate).is_some()
     }
 
     fn known_lists(&self, names: &[Name]) -> Vec<RecipientListId> {
         names.iter().filter_map(|name| Some(self.records.get(name)?.recipient_list)).collect()
     }
 
-    fn will_be_sent(&self, draft: &mut Draft) -> bool {
-        let (scope, is_superseded) = (draft.alert.scope, self.successor(draft).is_some());
+    fn will_be_sent(&self, candidate: &mut Candidate) -> bool {
+        let (scope, is_superseded) = (candidate.alert.scope, self.successor(candidate).is_some());
         if is_superseded {
-            draft.remarks.add(
+            candidate.remarks.add(
                 RemarkKind::Reach,
                 "a message that arrived earlier supersedes this one, so it is not sent",
             );
         } else if scope != Scope::Public {
-            draft.remarks.add(RemarkKind::Reach, format!("a {scope} alert goes only to accounts that are entitled to it, and retires nothing public"));
+            candidate.remarks.add(RemarkKind::Reach, format!("a {scope} alert goes only to accounts that are entitled to it, and retires nothing public"));
         }
         !is_superseded
     }
 
-    fn enter(&mut self, now: Moment, mut draft: Draft, referenced: &[Name]) -> Remarks {
-        let name = (draft.book(), draft.alert.key.clone());
+    fn enter(&mut self, now: Moment, mut candidate: Candidate, referenced: &[Name]) -> Remarks {
+        let name = (candidate.namespace(), candidate.alert.key.clone());
         let (will_be_sent, is_public) =
-            (self.will_be_sent(&mut draft), draft.alert.scope == Scope::Public);
+            (self.will_be_sent(&mut candidate), candidate.alert.scope == Scope::Public);
         if will_be_sent {
             self.records.remove(&name);
         }
         let earlier = self.known_lists(&[referenced, std::slice::from_ref(&name)].concat());
-        let (recipient_list, end) = (self.chains.join(&earlier), now.time_of(draft.alert.end()));
+        let (recipient_list, end) =
+            (self.chains.join(&earlier), now.time_of(candidate.alert.end()));
         let mut record = Record {
-            digest: Some(draft.digest),
+            digest: Some(candidate.digest),
             recipient_list,
-            rank: own_rank(now, &draft),
-            posting: None,
+            rank: own_rank(now, &candidate),
+            loaded: None,
             retired_by: self.records.get(&name).and_then(|unseen| unseen.retired_by.clone()),
             is_stopped: false,
             is_public,
             forget_at: end + limits::ALERT_MEMORY,
         };
         for old in referenced {
-            let old = self.retire(now.time, old, &draft.alert, recipient_list);
+            let old = self.retire(now.time, old, &candidate.alert, recipient_list);
             // It must outlast what it ended, or a replay of it could reach that one's recipients.
             (record.rank, record.forget_at) =
                 (record.rank.min(old.rank), record.forget_at.max(old.forget_at));
         }
-        let remarks = std::mem::take(&mut draft.remarks);
+        let remarks = std::mem::take(&mut candidate.remarks);
         // One that has come after its successor is still needed by relays that have missed it.
         let is_link = !will_be_sent && !referenced.is_empty();
         if will_be_sent || is_link {
             // Those who are out of reach for now are owed an all-clear for as long as it is known.
-            let remove_at = match draft.alert.supersedes() {
+            let remove_at = match candidate.alert.supersedes() {
                 true if is_link => record.chain_end().max(now.time) + AFTERLIFE,
                 true => record.forget_at,
                 false => end + AFTERLIFE,
             };
             let id = self.new_id();
-            draft.source.accepted_at.get_or_insert(now.date.as_millisecond());
-            self.writes.push(Table::Bodies.put(&id.to_be_bytes(), &draft.source));
-            record.posting =
-                Some(self.post(id, (audiences(now, &draft, false), draft), &record, remove_at));
+            candidate.source.accepted_at.get_or_insert(now.date.as_millisecond());
+            self.writes.push(Table::Bodies.put(&id.to_be_bytes(), &candidate.source));
+            record.loaded = Some(self.load(
+                id,
+                (audiences(now, &candidate, false), candidate),
+                &record,
+                remove_at,
+            ));
             self.alert_changes.extend(
                 [AlertChange::Retire(id), AlertChange::Link(id)].into_iter().filter(|_| is_link),
             );
         } else {
             // A node that was cut off may have sent it, and those who got it are owed its successor.
-            self.alert_changes.push(AlertChange::NameList(draft.fingerprint(), recipient_list));
+            self.alert_changes.push(AlertChange::NameList(candidate.fingerprint(), recipient_list));
         }
         self.changed.insert(name.clone());
         self.records.insert(name.clone(), record);
@@ -434,7 +442,7 @@ impl Registry {
             digest: None,
             recipient_list,
             rank: Rank::LEAST_ALERT,
-            posting: None,
+            loaded: None,
             retired_by: None,
             is_stopped: false,
             is_public,
@@ -443,56 +451,60 @@ impl Registry {
         record.retired_by = Some(by.key.clone());
         record.is_public |= is_public && record.digest.is_none();
         let chain_end = record.chain_end();
-        if let Some(posting) = &mut record.posting {
+        if let Some(loaded) = &mut record.loaded {
             // A relay that has missed a link needs it for as long as what it ended would last.
-            let is_link = posting.references.iter().any(|key| !by.references.contains(key));
+            let is_link = loaded.references.iter().any(|key| !by.references.contains(key));
             let needed_until = if is_link { now.max(chain_end) } else { now };
-            posting.remove_at = posting.remove_at.min(needed_until + AFTERLIFE);
-            self.alert_changes.push(AlertChange::Retire(posting.alert.id));
-            self.alert_changes.extend(is_link.then_some(AlertChange::Link(posting.alert.id)));
+            loaded.remove_at = loaded.remove_at.min(needed_until + AFTERLIFE);
+            self.alert_changes.push(AlertChange::Retire(loaded.alert.id));
+            self.alert_changes.extend(is_link.then_some(AlertChange::Link(loaded.alert.id)));
         }
         record
     }
 
-    fn post(
+    fn load(
         &mut self,
         id: AlertId,
-        (audiences, draft): (Vec<Audience>, Draft),
+        (audiences, candidate): (Vec<Audience>, Candidate),
         record: &Record,
         remove_at: Time,
-    ) -> Posting {
-        self.posted_bytes += draft.bodies.bytes();
-        let fingerprint = draft.fingerprint();
-        self.names.insert(fingerprint, (draft.book(), draft.alert.key.clone()));
+    ) -> LoadedAlert {
+        self.loaded_bytes += candidate.bodies.bytes();
+        let fingerprint = candidate.fingerprint();
+        self.names.insert(fingerprint, (candidate.namespace(), candidate.alert.key.clone()));
         self.fingerprints.insert(id, fingerprint);
         let alert = Arc::new(PreparedAlert {
             id,
             fingerprint,
-            accepted_at: draft.source.accepted_at.unwrap_or_default(),
-            channel: draft.channel,
+            accepted_at: candidate.source.accepted_at.unwrap_or_default(),
+            channel: candidate.channel,
             rank: record.rank,
-            sent: draft.alert.key.sent.instant(),
+            sent: candidate.alert.key.sent.instant(),
             recipient_list: record.recipient_list,
             audiences,
-            readers: draft.readers(),
-            heading: Heading::of(&draft.alert),
-            bodies: draft.bodies,
+            readers: candidate.readers(),
+            heading: Heading::of(&candidate.alert),
+            bodies: candidate.bodies,
             counters: DeliveryCounters::default(),
         });
         self.alert_changes.push(AlertChange::Add(Arc::clone(&alert)));
-        Posting {
+        LoadedAlert {
             alert,
-            source: Source { bytes: Vec::new(), ..draft.source },
+            source: Source { bytes: Vec::new(), ..candidate.source },
             remove_at,
-            is_cancel: draft.alert.message_type == MessageType::Cancel,
-            references: if draft.alert.supersedes() { draft.alert.references } else { Vec::new() },
+            is_cancel: candidate.alert.message_type == MessageType::Cancel,
+            references: if candidate.alert.supersedes() {
+                candidate.alert.references
+            } else {
+                Vec::new()
+            },
         }
     }
 
     /// Sends the chain's recipients this message; or, if it came after its own successor and so is
     /// the missing link between them and that successor, the latest of those.
-    fn follow(&mut self, (book, key): Name, recipient_list: RecipientListId) {
-        if let Some(alert) = self.latest(book, &key).map(|posting| posting.alert.id) {
+    fn follow(&mut self, (namespace, key): Name, recipient_list: RecipientListId) {
+        if let Some(alert) = self.latest(namespace, &key).map(|loaded| loaded.alert.id) {
             self.alert_changes.push(AlertChange::FollowUp {
                 alert,
                 recipient_lists: self.chains.recipient_lists(&[recipient_list]),
@@ -501,15 +513,15 @@ impl Registry {
     }
 
     /// The message with this key, or the last of those that have superseded it.
-    fn latest(&self, book: Book, key: &AlertKey) -> Option<&Posting> {
-        let record = |key: &AlertKey| self.records.get(&(book, key.clone()));
+    fn latest(&self, namespace: Namespace, key: &AlertKey) -> Option<&LoadedAlert> {
+        let record = |key: &AlertKey| self.records.get(&(namespace, key.clone()));
         let successors =
             std::iter::successors(record(key), |known| record(known.retired_by.as_ref()?));
         // References may form a circle.
         successors
             .take(self.records.len())
             .find(|known| known.retired_by.is_none())?
-            .posting
+            .loaded
             .as_ref()
     }
 }

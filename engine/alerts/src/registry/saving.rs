@@ -14,18 +14,18 @@ use super::audiences::audiences;
 use super::chains::Chains;
 use super::{Name, Record};
 use crate::policy::Policy;
-use crate::prepare::{Book, prepare_again};
+use crate::prepare::{Namespace, prepare_again};
 use crate::registry::Registry;
 
 /// This allows for a publisher's clock, and for the time that the engine was down.
 const LONG_AGO: i64 = 30 * MINUTE as i64;
 
-fn store_key((book, key): &Name) -> [u8; 32] {
+fn store_key((namespace, key): &Name) -> [u8; 32] {
     let AlertKey { sender, identifier, sent } = key;
     Sha256::digest(format!(
         "{} {} {} {} {sender}{identifier}",
-        book.channel.user(),
-        book.has_reports,
+        namespace.channel.user(),
+        namespace.has_reports,
         sent.instant().as_second(),
         sender.len()
     ))
@@ -47,10 +47,10 @@ impl Registry {
                 is_stopped: record.is_stopped,
                 is_public: record.is_public,
                 forget_at: now.date_of(record.forget_at),
-                posting: record
-                    .posting
+                loaded: record
+                    .loaded
                     .as_ref()
-                    .map(|posting| (posting.alert.id, now.date_of(posting.remove_at))),
+                    .map(|loaded| (loaded.alert.id, now.date_of(loaded.remove_at))),
             });
             writes.push(Table::Alerts.set(&store_key(&name), record));
         }
@@ -90,9 +90,10 @@ impl Registry {
             let id = AlertId::from_be_bytes(leading(key));
             anyhow::Ok((id, prepare_again(decode(value)?, locate(id).as_ref(), policy)))
         };
-        let drafts = saved.table(Table::Bodies).collect::<Vec<_>>().into_par_iter().map(prepare);
-        let mut drafts: HashMap<_, _> =
-            drafts.collect::<Result<Vec<_>, _>>()?.into_iter().collect();
+        let candidates =
+            saved.table(Table::Bodies).collect::<Vec<_>>().into_par_iter().map(prepare);
+        let mut candidates: HashMap<_, _> =
+            candidates.collect::<Result<Vec<_>, _>>()?.into_iter().collect();
 
         let mut followers = Vec::new();
         for read in saved.records::<AlertRecord>(Table::Alerts) {
@@ -101,7 +102,7 @@ impl Registry {
                 digest: stored.digest,
                 recipient_list: stored.recipient_list,
                 rank: Rank::from_number(stored.rank),
-                posting: None,
+                loaded: None,
                 retired_by: stored.retired_by.map(alert_key).transpose()?,
                 is_stopped: stored.is_stopped,
                 is_public: stored.is_public,
@@ -111,29 +112,33 @@ impl Registry {
                 anyhow::Ok((
                     id,
                     remove_at,
-                    drafts.remove(&id).context("the store lacks an alert's body")?,
+                    candidates.remove(&id).context("the store lacks an alert's body")?,
                 ))
             };
-            let posting = stored.posting.map(body).transpose()?;
+            let loaded = stored.loaded.map(body).transpose()?;
             // One alert must not keep all the others, and every subscriber, from coming back.
-            if let Some((id, _, Err(fault))) = &posting {
+            if let Some((id, _, Err(fault))) = &loaded {
                 tracing::error!(
                     id,
                     cause = fault.to_string(),
                     "a stored alert can no longer be read, and is not sent"
                 );
-            } else if let Some((id, remove_at, Ok(draft))) = posting {
+            } else if let Some((id, remove_at, Ok(candidate))) = loaded {
                 // Expired ones still tell who may have been sent it just before a crash.
-                let mut audiences = audiences(now, &draft, !saved.is_complete);
+                let mut audiences = audiences(now, &candidate, !saved.is_complete);
                 // Not so one that was superseded long before, and is kept only as a link.
                 let ended_at =
                     record.retired_by.as_ref().map(|by| by.sent.instant().as_millisecond());
                 audiences.retain(|_| {
                     ended_at.is_none_or(|at| now.date.as_millisecond() - at < LONG_AGO)
                 });
-                let follows = draft.alert.supersedes();
-                record.posting =
-                    Some(registry.post(id, (audiences, draft), &record, now.time_at(remove_at)));
+                let follows = candidate.alert.supersedes();
+                record.loaded = Some(registry.load(
+                    id,
+                    (audiences, candidate),
+                    &record,
+                    now.time_at(remove_at),
+                ));
                 match record.is_live() {
                     true => followers.extend(follows.then(|| AlertChange::FollowUp {
                         alert: id,
@@ -148,7 +153,7 @@ impl Registry {
                     }
                 }
             }
-            if let Some(digest) = record.digest.filter(|_| record.posting.is_none()) {
+            if let Some(digest) = record.digest.filter(|_| record.loaded.is_none()) {
                 registry.alert_changes.push(AlertChange::NameList(
                     Fingerprint::of(&digest, stored.is_report),
                     record.recipient_list,
@@ -156,7 +161,7 @@ impl Registry {
             }
             let channel = if stored.is_drill { Channel::Drills } else { Channel::Public };
             registry.records.insert(
-                (Book { channel, has_reports: stored.is_report }, alert_key(stored.key)?),
+                (Namespace { channel, has_reports: stored.is_report }, alert_key(stored.key)?),
                 record,
             );
         }
@@ -167,7 +172,7 @@ impl Registry {
 
     /// A shard's last list for an alert may have been written after that alert was removed.
     fn drop_stray_lists(&mut self, saved: &Saved) {
-        let alerts: HashSet<_> = self.posted().map(|(.., posting)| posting.alert.id).collect();
+        let alerts: HashSet<_> = self.loaded_alerts().map(|(.., loaded)| loaded.alert.id).collect();
         for table in [Table::Acknowledgements, Table::RecipientLists] {
             let is_known = |id| {
                 if matches!(table, Table::RecipientLists) {

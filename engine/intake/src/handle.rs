@@ -14,9 +14,9 @@ const BUSY: Refusal = Refusal::Busy("the engine is busy or stopping");
 pub type Job = Box<dyn FnOnce(&mut Intake) + Send>;
 
 #[derive(Clone)]
-pub struct Desk(Sender<Job>);
+pub struct IntakeHandle(Sender<Job>);
 
-impl Desk {
+impl IntakeHandle {
     pub fn new() -> (Self, Receiver<Job>) {
         let (sender, receiver) = crossbeam_channel::bounded(limits::QUEUED_SUBMISSIONS);
         (Self(sender), receiver)
