@@ -175,13 +175,14 @@ impl Engine {
                 engine.mailboxes.clone(),
             )
         };
-        let (line, tasks) = settings.cluster.as_ref().map(join).transpose()?.unzip();
-        engine.cluster = line
+        let (channels, tasks) = settings.cluster.as_ref().map(join).transpose()?.unzip();
+        engine.cluster = channels
             .as_ref()
             .zip(settings.cluster.as_ref())
-            .map(|(line, table)| (Arc::clone(&line.cluster), table.drain));
+            .map(|(channels, table)| (Arc::clone(&channels.cluster), table.drain));
         engine.cluster().into_iter().for_each(|cluster| drop(api.cluster.set(cluster)));
-        let dialog_key = Key::new(&line.as_ref().map_or(own_key, |line| line.record.dialog_key));
+        let dialog_key =
+            Key::new(&channels.as_ref().map_or(own_key, |channels| channels.record.dialog_key));
         let (store, writer) = engine.store(folder);
         let shards = engine.mailboxes.clone();
         let context = Context {
@@ -197,7 +198,7 @@ impl Engine {
             overdue: Arc::clone(&api.overdue),
             couriers,
         };
-        let (worker, restored) = Intake::restore(context, &saved, line)?;
+        let (worker, restored) = Intake::restore(context, &saved, channels)?;
         let (submit, submissions) = crossbeam_channel::bounded(limits::QUEUED_SUBMISSIONS);
         let shared = Arc::new(engine.share(
             settings,
@@ -260,7 +261,7 @@ impl Engine {
             ask_to_rewrite: Box::new(move || mailboxes.iter().for_each(|it| it.send(Mail::NewLog))),
         };
         let replicate = self.cluster().map(|cluster| -> capcast_store::Replicate {
-            Arc::new(move |change| cluster.mirror.push(change))
+            Arc::new(move |change| cluster.replicator.push(change))
         });
         Store::new(folder, shards, replicate)
     }
@@ -357,7 +358,7 @@ impl Engine {
         METRICS.xmpp_stalled.set(self.policy.xmpp.is_some().into());
         if let Some((xmpp, background)) = self.policy.xmpp.clone().zip(self.background.as_ref()) {
             let cluster = self.cluster();
-            let is_our_turn = move || cluster.as_deref().is_none_or(Cluster::does_chores);
+            let is_our_turn = move || cluster.as_deref().is_none_or(Cluster::is_leader);
             self.xmpp = Some(background.runtime.spawn(xmpp.run(
                 self.listings.clone(),
                 self.clock,

@@ -37,7 +37,7 @@ pub enum Stream {
     Logs,
     /// Who has acknowledged which alert.
     Deliveries,
-    /// The latest of each subject: the charter, heartbeats and estates.
+    /// The latest of each subject: the identity, heartbeats and takeovers.
     Members,
 }
 

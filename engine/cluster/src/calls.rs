@@ -29,13 +29,13 @@ use crate::wire::{Call, Copies, MemberId, decode, encode};
 use crate::{Cluster, bus};
 
 /// How long a refresh waits for the other nodes.
-const VISIT_PATIENCE: Duration = Duration::from_millis(700);
+const LOOKUP_TIMEOUT: Duration = Duration::from_millis(700);
 const QUESTION_TIMEOUT: Duration = Duration::from_secs(1);
 const ANSWERS_PER_CALL: usize = 8192;
 const EVERYONE: &str = "capcast.calls.all";
 
 /// A refresh of a dialog that its shard does not have, with the subscriber's account.
-pub struct Visitor {
+pub struct StrayRefresh {
     pub shard: ShardId,
     pub came: Instant,
     pub refresh: Submission<Option<Arc<str>>>,
@@ -47,14 +47,14 @@ pub enum Note {
 }
 
 /// Another node wants an alert's recipients counted. `None` stands for nobody.
-pub struct Inquiry {
+pub struct CountRequest {
     pub source: Source,
     pub answer: oneshot::Sender<Option<Counting>>,
 }
 
 /// The other nodes' count, as far as it has got.
 #[derive(Clone, Copy, Default)]
-pub struct Poll {
+pub struct RemoteCount {
     pub recipients: u64,
     pub asked_subscriptions: u64,
     pub unasked_subscriptions: u64,
@@ -84,22 +84,22 @@ impl Cluster {
         }
     }
 
-    pub(crate) async fn ring(&self, sequence: u64) {
-        self.tell(EVERYONE, &encode(&Call::Bell(sequence))).await;
+    pub(crate) async fn announce_events(&self, sequence: u64) {
+        self.tell(EVERYONE, &encode(&Call::NewEvents(sequence))).await;
     }
 
-    /// Sends a [`Poll`] at once, and a better one after each node's answer.
-    pub fn count(self: &Arc<Self>, source: Source) -> crossbeam_channel::Receiver<Poll> {
+    /// Sends a [`RemoteCount`] at once, and a better one after each node's answer.
+    pub fn count(self: &Arc<Self>, source: Source) -> crossbeam_channel::Receiver<RemoteCount> {
         let holders: Vec<_> =
-            self.roster().holders().map(|(id, status)| (id, status.subscriptions)).collect();
-        let ((polls, receiver), cluster) =
+            self.membership().holders().map(|(id, status)| (id, status.subscriptions)).collect();
+        let ((updates, receiver), cluster) =
             (crossbeam_channel::bounded(holders.len() + 1), Arc::clone(self));
-        let mut poll = Poll {
+        let mut count_so_far = RemoteCount {
             unasked_subscriptions: holders.iter().map(|(_, count)| count).sum(),
             unasked_nodes: holders.len(),
-            ..Poll::default()
+            ..RemoteCount::default()
         };
-        let _ = polls.try_send(poll);
+        let _ = updates.try_send(count_so_far);
         self.runtime.spawn(async move {
             let (call, cluster) = (&encode(&Call::Count(source)), &cluster);
             let asked = holders.into_iter().filter(|_| cluster.presence.is_connected());
@@ -108,11 +108,13 @@ impl Cluster {
                 .collect();
             while let Some((answer, held)) = answers.next().await {
                 let Ok(recipients) = answer else { continue };
-                (poll.recipients, poll.unasked_nodes) =
-                    (poll.recipients + recipients, poll.unasked_nodes - 1);
-                (poll.asked_subscriptions, poll.unasked_subscriptions) =
-                    (poll.asked_subscriptions + held, poll.unasked_subscriptions - held);
-                let _ = polls.try_send(poll);
+                (count_so_far.recipients, count_so_far.unasked_nodes) =
+                    (count_so_far.recipients + recipients, count_so_far.unasked_nodes - 1);
+                (count_so_far.asked_subscriptions, count_so_far.unasked_subscriptions) = (
+                    count_so_far.asked_subscriptions + held,
+                    count_so_far.unasked_subscriptions - held,
+                );
+                let _ = updates.try_send(count_so_far);
             }
         });
         receiver
@@ -121,7 +123,7 @@ impl Cluster {
     /// The other nodes' findings, and the names of those that did not answer.
     pub async fn ask_others(&self, question: &Question) -> (Findings, Vec<String>) {
         let holders: Vec<_> =
-            self.roster().holders().map(|(id, status)| (id, status.name.clone())).collect();
+            self.membership().holders().map(|(id, status)| (id, status.name.clone())).collect();
         let (call, mut all, mut silent) =
             (&encode(&Call::Question(question.clone())), Findings::default(), Vec::new());
         let ask = |(id, name)| async move {
@@ -147,7 +149,7 @@ impl Cluster {
                 self.bus.unpack(Stream::Deliveries, payload).await.and_then(|bytes| decode(&bytes)),
                 reply,
             ) {
-                (Ok(Call::Bell(sequence)), _) => {
+                (Ok(Call::NewEvents(sequence)), _) => {
                     drop(self.requests.send(Request::Pull(Some(sequence), None)))
                 }
                 (Ok(Call::Used(uses)), _) => uses.into_iter().for_each(&note_use),
@@ -186,8 +188,8 @@ impl Cluster {
             }
             Call::Count(source) => {
                 let (answer, answered) = oneshot::channel();
-                self.inquiries
-                    .try_send(Inquiry { source, answer })
+                self.count_requests
+                    .try_send(CountRequest { source, answer })
                     .ok()
                     .context("the intake is busy")?;
                 let Some(Counting { counts, shards }) = answered.await? else {
@@ -218,7 +220,7 @@ impl Cluster {
             for (mark, mut answers) in by_key(answers, Answer::node) {
                 // Anyone can send us an answer, for any node.
                 let is_known = self
-                    .roster()
+                    .membership()
                     .others()
                     .any(|(id, member)| id as NodeMark == mark && !member.is_gone());
                 METRICS.count_transfers(
@@ -235,26 +237,26 @@ impl Cluster {
         }
     }
 
-    pub(crate) async fn receive_visitors(self: Arc<Self>, mut visitors: mpsc::Receiver<Visitor>) {
+    pub(crate) async fn look_up_strays(self: Arc<Self>, mut strays: mpsc::Receiver<StrayRefresh>) {
         let room = Arc::new(Semaphore::new(limits::CALLS / 4));
         loop {
             let (permit, mut batch) = (Arc::clone(&room).acquire_owned().await, Vec::new());
-            if visitors.recv_many(&mut batch, limits::VISITORS_PER_CALL).await == 0 {
+            if strays.recv_many(&mut batch, limits::STRAY_REFRESHES_PER_CALL).await == 0 {
                 return;
             }
             let cluster = Arc::clone(&self);
             tokio::spawn(async move {
-                let tags = batch.iter().map(|visitor| visitor.refresh.tag).collect();
-                let (copies, is_certain) = cluster.find(tags, batch[0].came + VISIT_PATIENCE).await;
+                let tags = batch.iter().map(|stray| stray.refresh.tag).collect();
+                let (copies, is_certain) = cluster.find(tags, batch[0].came + LOOKUP_TIMEOUT).await;
                 METRICS.count_transfers(
                     "dialogs_fetched",
                     copies.iter().map(|copy| copy.dialogs.len()).sum(),
                 );
                 let copies = Arc::new(copies);
-                for (shard, visitors) in by_key(batch, |visitor| visitor.shard) {
-                    let visitors = visitors.into_iter().map(|visitor| visitor.refresh).collect();
-                    cluster.shards[usize::from(shard)].send(Mail::Visitors(
-                        visitors,
+                for (shard, strays) in by_key(batch, |stray| stray.shard) {
+                    let strays = strays.into_iter().map(|stray| stray.refresh).collect();
+                    cluster.shards[usize::from(shard)].send(Mail::StrayRefreshes(
+                        strays,
                         Arc::clone(&copies),
                         is_certain,
                     ));
@@ -266,8 +268,8 @@ impl Cluster {
 
     /// Also tells whether every node that may hold a dialog has answered.
     async fn find(&self, mut tags: Vec<Tag>, deadline: Instant) -> (Copies, bool) {
-        let is_complete = self.roster().is_complete();
-        let holders: Vec<_> = self.roster().holders().map(|(id, _)| id).collect();
+        let is_complete = self.membership().is_complete();
+        let holders: Vec<_> = self.membership().holders().map(|(id, _)| id).collect();
         let call = encode(&Call::Copy(tags.clone()));
         let mut answers: FuturesUnordered<_> =
             holders.iter().map(|&id| self.call::<Copies>(id, &call)).collect();

@@ -13,13 +13,13 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
 use crate::bus::{Bus, Message, Stream};
-use crate::wire::{Charter, Envelope, Event, decode, encode};
+use crate::wire::{ClusterIdentity, Envelope, Event, decode, encode};
 use crate::{Cluster, bus};
 
-/// A bell may get lost, so the stream is looked at this often without one.
+/// A notice of new events may get lost, so the stream is looked at this often without one.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const RETRY_INTERVAL: Duration = Duration::from_millis(200);
-const CHARTER: &str = "charter";
+const IDENTITY_TOPIC: &str = "charter";
 
 pub enum Request {
     /// With a sequence number, unless that has been read already.
@@ -29,7 +29,7 @@ pub enum Request {
 }
 
 /// For the intake.
-pub struct News {
+pub struct EventBatch {
     /// With their sequence numbers.
     pub envelopes: Vec<(u64, Envelope)>,
     pub generation: u64,
@@ -37,13 +37,18 @@ pub struct News {
     pub applied: oneshot::Sender<()>,
 }
 
-/// The cluster's charter, which becomes ours if it has none.
-pub async fn join(bus: &Bus, dialog_key: [u8; 16]) -> Result<Charter> {
+/// The cluster's identity, which becomes ours if it has none.
+pub async fn join(bus: &Bus, dialog_key: [u8; 16]) -> Result<ClusterIdentity> {
     bus.check_connection()?;
     bus.make_streams().await?;
-    bus.replace(CHARTER, 0, &encode(&Charter { dialog_key, generation: rand::random() })).await?;
+    bus.replace(
+        IDENTITY_TOPIC,
+        0,
+        &encode(&ClusterIdentity { dialog_key, generation: rand::random() }),
+    )
+    .await?;
     let mut found = None;
-    bus.read(Stream::Members, CHARTER, 0, |message| {
+    bus.read(Stream::Members, IDENTITY_TOPIC, 0, |message| {
         found = Some(message.bytes);
         ControlFlow::Break(())
     })
@@ -53,7 +58,7 @@ pub async fn join(bus: &Bus, dialog_key: [u8; 16]) -> Result<Charter> {
 
 pub struct Follower {
     pub cluster: Arc<Cluster>,
-    pub news: Sender<News>,
+    pub batches: Sender<EventBatch>,
     pub dialog_key: [u8; 16],
     pub cursor: u64,
 }
@@ -94,31 +99,31 @@ impl Follower {
                         self.cluster.bus.append(Stream::Events, "alerts", bytes, Some(*id)).await?;
                     self.cluster.last_shared.store(*serial, Relaxed);
                     let _ = done.try_send(());
-                    self.cluster.ring(sequence).await;
+                    self.cluster.announce_events(sequence).await;
                     outbox.pop_front();
                 }
                 if !is_connected {
-                    self.cluster.regain_touch();
+                    self.cluster.note_reconnected();
                 }
                 anyhow::Ok(())
             };
             outcome
                 .await
-                .unwrap_or_else(|error| self.cluster.lose_touch(&format_args!("{error:#}")));
+                .unwrap_or_else(|error| self.cluster.note_cut_off(&format_args!("{error:#}")));
         }
     }
 
     /// Those who took over from us learn what their subscribers have had before they learn of the
     /// alerts that we took meanwhile.
     async fn recover(&mut self) -> Result<()> {
-        let charter = join(&self.cluster.bus, self.dialog_key).await?;
+        let identity = join(&self.cluster.bus, self.dialog_key).await?;
         anyhow::ensure!(
-            charter.dialog_key == self.dialog_key,
+            identity.dialog_key == self.dialog_key,
             "the cluster has been founded anew with another key; restart this node"
         );
-        if self.cluster.generation.swap(charter.generation, Relaxed) != charter.generation {
+        if self.cluster.generation.swap(identity.generation, Relaxed) != identity.generation {
             self.cursor = 0;
-            self.cluster.mirror.distrust();
+            self.cluster.replicator.mark_incomplete();
             // What became of dialogs before a member's time is nothing to it.
 
             self.pull("alerts").await?;
@@ -157,10 +162,14 @@ impl Follower {
                     .flat_map(|(_, one)| &one.events)
                     .any(|event| matches!(event, Event::Claims(_)));
                 let (applied, is_applied) = oneshot::channel();
-                let mut news =
-                    News { envelopes, generation: self.cluster.generation(), cursor, applied };
-                while let Err(TrySendError::Full(returned)) = self.news.try_send(news) {
-                    news = returned;
+                let mut batches = EventBatch {
+                    envelopes,
+                    generation: self.cluster.generation(),
+                    cursor,
+                    applied,
+                };
+                while let Err(TrySendError::Full(returned)) = self.batches.try_send(batches) {
+                    batches = returned;
                     sleep(Duration::from_millis(1)).await;
                 }
                 (self.cursor, last) = (cursor, Some(is_applied));

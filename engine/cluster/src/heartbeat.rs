@@ -15,13 +15,13 @@ use tokio::task::JoinHandle;
 use tokio::time::{MissedTickBehavior, interval};
 
 use crate::bus::{Message, Stream};
-use crate::roster::Duty;
-use crate::wire::{Estate, MemberId, Phase, Status, decode, encode};
-use crate::{Cluster, estate};
+use crate::membership::Duty;
+use crate::wire::{MemberId, Phase, Status, Takeover, decode, encode};
+use crate::{Cluster, takeover};
 
 pub const INTERVAL: u64 = SECOND;
 /// A member that has been succeeded is listed for this long.
-const REMEMBRANCE: u64 = 24 * HOUR;
+const LISTED_AFTER_TAKEOVER: u64 = 24 * HOUR;
 const STATES: [&str; 5] = ["starting", "serving", "draining", "being_replaced", "gone"];
 
 pub fn topic(kind: &str, member: MemberId) -> String {
@@ -42,9 +42,9 @@ pub fn parse_topic(topic: &str) -> Option<(&str, MemberId, Option<usize>)> {
 struct Heartbeat {
     generation: u64,
     cursor: u64,
-    /// The estates, by sequence number, whose logs we have cleared away.
+    /// The takeovers, by sequence number, whose logs we have cleared away.
     cleared: HashMap<MemberId, u64>,
-    inheriting: HashMap<(MemberId, usize), JoinHandle<()>>,
+    taking_over: HashMap<(MemberId, usize), JoinHandle<()>>,
 }
 
 pub async fn run(cluster: Arc<Cluster>) {
@@ -53,12 +53,16 @@ pub async fn run(cluster: Arc<Cluster>) {
     while *cluster.phase.borrow() != Phase::Left {
         ticks.tick().await;
         if let Err(error) = state.beat(&cluster).await {
-            cluster.roster().note_outage();
-            cluster.lose_touch(&format_args!("{error:#}"));
+            cluster.membership().note_outage();
+            cluster.note_cut_off(&format_args!("{error:#}"));
         }
         for state in STATES {
-            let count =
-                cluster.roster().members.values().filter(|member| member.state() == state).count();
+            let count = cluster
+                .membership()
+                .members
+                .values()
+                .filter(|member| member.state() == state)
+                .count();
             METRICS.cluster_nodes.get_or_create(&[("state", state)]).set(count as i64);
         }
     }
@@ -82,7 +86,7 @@ impl Cluster {
             phase: *self.phase.borrow(),
             date: now.date.as_millisecond(),
             subscriptions: METRICS.subscriptions.get() as u64,
-            was_sending: self.mirror.was_sending(now.time),
+            was_sending: self.replicator.was_sending(now.time),
             progress: alerts
                 .iter()
                 .map(|alert| (alert.fingerprint, alert.counters.progress()))
@@ -108,29 +112,33 @@ impl Heartbeat {
     async fn beat(&mut self, cluster: &Arc<Cluster>) -> Result<()> {
         if std::mem::replace(&mut self.generation, cluster.generation()) != self.generation {
             self.cursor = 0;
-            cluster.roster().forget_all();
+            cluster.membership().forget_all();
         }
         anyhow::ensure!(cluster.announce().await? > self.cursor, "its streams have been made anew");
         self.read(cluster).await?;
         let mut has_opened = false;
-        let duties = cluster.roster().duties();
+        let duties = cluster.membership().duties();
         for duty in duties {
             if let Duty::Open { member, beat, replaces } = duty {
                 let log_end = cluster.bus.last_sequence(Stream::Logs).await?;
-                let estate = Estate { beat, log_end, heirs: cluster.roster().serving().collect() };
-                cluster.bus.replace(&topic("estate", member), replaces, &encode(&estate)).await?;
+                let takeover = Takeover {
+                    beat,
+                    log_end,
+                    successors: cluster.membership().serving().collect(),
+                };
+                cluster.bus.replace(&topic("estate", member), replaces, &encode(&takeover)).await?;
                 has_opened = true;
             }
         }
         if has_opened {
             self.read(cluster).await?;
         }
-        self.inheriting.retain(|_, task| !task.is_finished());
-        let duties = cluster.roster().duties();
+        self.taking_over.retain(|_, task| !task.is_finished());
+        let duties = cluster.membership().duties();
         for duty in duties.into_iter().filter(|_| cluster.presence.is_connected()) {
-            if let Duty::TakeOver { member, share, estate } = duty {
-                self.inheriting.entry((member, share)).or_insert_with(|| {
-                    tokio::spawn(estate::take_over(Arc::clone(cluster), member, share, estate))
+            if let Duty::TakeOver { member, share, takeover } = duty {
+                self.taking_over.entry((member, share)).or_insert_with(|| {
+                    tokio::spawn(takeover::take_over(Arc::clone(cluster), member, share, takeover))
                 });
             }
         }
@@ -141,15 +149,15 @@ impl Heartbeat {
         let after = self.cursor;
         let note = |Message { sequence, topic, bytes }| {
             self.cursor = sequence;
-            let mut roster = cluster.roster();
+            let mut membership = cluster.membership();
             let noted = match parse_topic(&topic) {
                 Some(("beat", id, _)) => Status::decode(&bytes)
-                    .map(|status| roster.note_beat(cluster.clock.now(), id, sequence, status)),
+                    .map(|status| membership.note_beat(cluster.clock.now(), id, sequence, status)),
                 Some(("estate", id, _)) => {
-                    decode(&bytes).map(|estate| roster.note_estate(id, sequence, estate))
+                    decode(&bytes).map(|takeover| membership.note_takeover(id, sequence, takeover))
                 }
                 Some(("settled", id, Some(share))) => {
-                    decode(&bytes).map(|estate| roster.note_settled(id, share, estate))
+                    decode(&bytes).map(|takeover| membership.note_settled(id, share, takeover))
                 }
                 _ => Ok(()),
             };
@@ -161,26 +169,26 @@ impl Heartbeat {
 
     /// The first node clears their records out of NATS.
     async fn forget_the_departed(&mut self, cluster: &Cluster) -> Result<()> {
-        let succeeded: Vec<_> = cluster
-            .roster()
+        let taken_over: Vec<_> = cluster
+            .membership()
             .others()
-            .filter(|(_, member)| member.is_succeeded())
-            .filter_map(|(id, member)| Some((id, member.estate.clone()?)))
+            .filter(|(_, member)| member.is_taken_over())
+            .filter_map(|(id, member)| Some((id, member.takeover.clone()?)))
             .collect();
-        for (id, (sequence, estate)) in succeeded {
-            if cluster.does_chores() && self.cleared.get(&id) != Some(&sequence) {
-                cluster.bus.purge(Stream::Logs, &topic("of", id), estate.log_end).await?;
+        for (id, (sequence, takeover)) in taken_over {
+            if cluster.is_leader() && self.cleared.get(&id) != Some(&sequence) {
+                cluster.bus.purge(Stream::Logs, &topic("of", id), takeover.log_end).await?;
                 self.cleared.insert(id, sequence);
             }
         }
-        let before = cluster.clock.moment().date.as_millisecond() - REMEMBRANCE as i64;
+        let before = cluster.clock.moment().date.as_millisecond() - LISTED_AFTER_TAKEOVER as i64;
         let departed: Vec<_> = cluster
-            .roster()
+            .membership()
             .members
-            .extract_if(.., |_, member| member.is_succeeded() && member.status.date < before)
+            .extract_if(.., |_, member| member.is_taken_over() && member.status.date < before)
             .collect();
-        for (id, member) in departed.into_iter().filter(|_| cluster.does_chores()) {
-            let shares = (0..member.estate.map_or(0, |(_, estate)| estate.heirs.len()))
+        for (id, member) in departed.into_iter().filter(|_| cluster.is_leader()) {
+            let shares = (0..member.takeover.map_or(0, |(_, takeover)| takeover.successors.len()))
                 .map(|share| format!("{}-{share}", topic("settled", id)));
             for topic in ["beat", "estate"].map(|kind| topic(kind, id)).into_iter().chain(shares) {
                 cluster.bus.purge(Stream::Members, &topic, self.cursor).await?;

@@ -20,11 +20,14 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::{sleep, timeout};
 
 use crate::bus::{Bus, Stream};
-use crate::calls::{Note, Visitor};
+use crate::calls::{Note, StrayRefresh};
 use crate::events::{Follower, Request};
-use crate::roster::Roster;
+use crate::membership::Membership;
 use crate::wire::{MemberId, Phase};
-use crate::{Cluster, Inquiry, Mirror, News, Settings, UNPOISONED, events, heartbeat, mirror};
+use crate::{
+    Cluster, CountRequest, EventBatch, Replicator, Settings, UNPOISONED, events, heartbeat,
+    replicator,
+};
 
 /// A node that has never been a member cannot start without NATS. One that has goes on alone.
 const FIRST_PATIENCE: Duration = Duration::from_secs(30);
@@ -34,11 +37,11 @@ const CATCH_UP_PATIENCE: Duration = Duration::from_secs(10);
 const LEAVING_PATIENCE: Duration = Duration::from_secs(5);
 
 /// The intake's end.
-pub struct Line {
+pub struct IntakeChannels {
     pub cluster: Arc<Cluster>,
     pub record: MemberRecord,
-    pub news: Receiver<News>,
-    pub inquiries: Receiver<Inquiry>,
+    pub batches: Receiver<EventBatch>,
+    pub count_requests: Receiver<CountRequest>,
 }
 
 /// What cannot begin until the shards and the intake run.
@@ -46,7 +49,7 @@ pub struct Tasks {
     follower: Follower,
     requests: mpsc::UnboundedReceiver<Request>,
     notes: mpsc::Receiver<Note>,
-    visitors: mpsc::Receiver<Visitor>,
+    strays: mpsc::Receiver<StrayRefresh>,
 }
 
 /// `own_key` becomes the cluster's if this is its first node.
@@ -55,7 +58,7 @@ pub fn join(
     (saved, own_key): (&Saved, [u8; 16]),
     (runtime, clock): (&Handle, Clock),
     shards: Vec<Mailbox>,
-) -> Result<(Line, Tasks)> {
+) -> Result<(IntakeChannels, Tasks)> {
     let stored = saved
         .records::<MemberRecord>(Table::Membership)
         .next()
@@ -70,16 +73,16 @@ pub fn join(
         own_key,
     ))?;
 
-    let ((mirror, entries), (requests, requested)) =
-        (Mirror::new(clock), mpsc::unbounded_channel());
-    let ((notes, noted), (visitors, visiting)) =
-        (mpsc::channel(limits::QUEUED_NOTES), mpsc::channel(limits::VISITORS));
-    let ((news, new), (inquiries, inquired)) =
+    let ((replicator, entries), (requests, requested)) =
+        (Replicator::new(clock), mpsc::unbounded_channel());
+    let ((notes, noted), (strays, stray_refreshes)) =
+        (mpsc::channel(limits::QUEUED_NOTES), mpsc::channel(limits::STRAY_REFRESHES));
+    let ((batches, new), (count_requests, counts_requested)) =
         (crossbeam_channel::bounded(4), crossbeam_channel::bounded(limits::CALLS));
     let cluster = Arc::new(Cluster {
         presence: Presence::new(record.id as NodeMark).into(),
         nonce_key: Key::new(&leading(&Sha256::digest(record.dialog_key))),
-        mirror,
+        replicator,
         id: record.id,
         name: settings.node.clone(),
         bus,
@@ -89,28 +92,28 @@ pub fn join(
         store: Mutex::default(),
         phase: watch::Sender::default(),
         generation: record.generation.into(),
-        roster: Roster::new(record.id).into(),
+        membership: Membership::new(record.id).into(),
         announcing: Default::default(),
         trouble: Mutex::default(),
         alerts: Mutex::default(),
         requests,
         last_shared: 0.into(),
         notes,
-        visitors,
-        inquiries,
+        strays,
+        count_requests,
     });
     // Restoring may take longer than the others would wait for a sign of life.
     runtime.spawn(heartbeat::run(Arc::clone(&cluster)));
-    runtime.spawn(mirror::run(Arc::clone(&cluster), entries));
+    runtime.spawn(replicator::run(Arc::clone(&cluster), entries));
     let follower = Follower {
         cluster: Arc::clone(&cluster),
-        news,
+        batches,
         dialog_key: record.dialog_key,
         cursor: record.claims_cursor,
     };
     Ok((
-        Line { cluster, record, news: new, inquiries: inquired },
-        Tasks { follower, requests: requested, notes: noted, visitors: visiting },
+        IntakeChannels { cluster, record, batches: new, count_requests: counts_requested },
+        Tasks { follower, requests: requested, notes: noted, strays: stray_refreshes },
     ))
 }
 
@@ -175,7 +178,7 @@ impl Tasks {
         *cluster.store.lock().expect(UNPOISONED) = Some(store);
         runtime.spawn(Arc::clone(&cluster).serve_calls(note_use));
         runtime.spawn(Arc::clone(&cluster).pass_notes(self.notes));
-        runtime.spawn(Arc::clone(&cluster).receive_visitors(self.visitors));
+        runtime.spawn(Arc::clone(&cluster).look_up_strays(self.strays));
         runtime.spawn(self.follower.run(self.requests));
         let caught_up = runtime.spawn(async move {
             if phase.wait_for(|phase| *phase == Phase::Serving).await.is_ok() {
@@ -190,7 +193,7 @@ impl Tasks {
 }
 
 impl Cluster {
-    /// From here on, this node inherits nothing.
+    /// From here on, this node takes over nothing.
     pub fn begin_draining(&self) {
         self.phase.send_replace(Phase::Draining);
         self.store.lock().expect(UNPOISONED).take();
@@ -199,7 +202,7 @@ impl Cluster {
     /// After the shards and the store have stopped. The others then take over at once.
     pub fn leave(&self) {
         let released = async {
-            self.mirror.drain().await?;
+            self.replicator.drain().await?;
             self.phase.send_replace(Phase::Left);
             self.announce().await
         };

@@ -1,18 +1,18 @@
 //! Many nodes behind one address, sharing through NATS JetStream. docs/cluster.md has the design.
 //!
 //! Alerts go to every node as [events](events). Each subscription has one owner, which
-//! [mirrors](mirror) it so that others can [inherit](estate) it, and answers [calls](calls) for it.
+//! [mirrors](replicator) it so that others can [inherit](takeover) it, and answers [calls](calls) for it.
 //! All of this runs on the background thread, and shards never wait for it.
 
 mod bus;
 mod calls;
-mod estate;
 mod events;
 mod heartbeat;
 mod joining;
-mod mirror;
-mod roster;
+mod membership;
+mod replicator;
 mod settings;
+mod takeover;
 mod wire;
 
 use std::collections::BTreeMap;
@@ -23,8 +23,8 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use anyhow::Result;
 use bus::Bus;
-pub use calls::{Inquiry, Poll};
-use calls::{Note, Visitor};
+pub use calls::{CountRequest, RemoteCount};
+use calls::{Note, StrayRefresh};
 use capcast_access::SharedNonces;
 use capcast_clock::Clock;
 use capcast_model::alert::{AlertChange, AlertId, Fingerprint, PreparedAlert};
@@ -39,11 +39,11 @@ use capcast_shard::OtherNodes;
 use capcast_shard::mail::{Mail, Mailbox, Submission};
 use capcast_store::Store;
 use crossbeam_channel::{Receiver, Sender};
-pub use events::News;
+pub use events::EventBatch;
 use events::Request;
-pub use joining::{Line, join};
-pub use mirror::Mirror;
-use roster::Roster;
+pub use joining::{IntakeChannels, join};
+use membership::Membership;
+pub use replicator::Replicator;
 use serde::Serialize;
 pub use settings::Settings;
 use tokio::runtime::Handle;
@@ -56,7 +56,7 @@ const UNPOISONED: &str = "nothing panics while it holds this";
 pub struct Cluster {
     pub presence: Arc<Presence>,
     nonce_key: Key,
-    pub mirror: Mirror,
+    pub replicator: Replicator,
     id: MemberId,
     name: String,
     bus: Bus,
@@ -67,17 +67,17 @@ pub struct Cluster {
     store: Mutex<Option<Store>>,
     phase: watch::Sender<Phase>,
     generation: AtomicU64,
-    roster: Mutex<Roster>,
+    membership: Mutex<Membership>,
     announcing: tokio::sync::Mutex<()>,
     /// Why NATS was last lost, if that has been logged.
     trouble: Mutex<String>,
     alerts: Mutex<BTreeMap<AlertId, Arc<PreparedAlert>>>,
-    /// The intake limits what it shares, and a bell is dropped as soon as it is looked at.
+    /// The intake limits what it shares, and a notice of new events is dropped as soon as it is looked at.
     requests: mpsc::UnboundedSender<Request>,
     last_shared: AtomicU64,
     notes: mpsc::Sender<Note>,
-    visitors: mpsc::Sender<Visitor>,
-    inquiries: Sender<Inquiry>,
+    strays: mpsc::Sender<StrayRefresh>,
+    count_requests: Sender<CountRequest>,
 }
 
 #[derive(Serialize, serde::Deserialize, utoipa::ToSchema)]
@@ -96,11 +96,11 @@ impl OtherNodes for Cluster {
     }
 
     fn seek(&self, shard: ShardId, refresh: Submission<Option<Arc<str>>>) -> Result<(), Refusal> {
-        let can_ask = self.presence.is_connected() && !self.roster().members.is_empty();
+        let can_ask = self.presence.is_connected() && !self.membership().members.is_empty();
         can_ask
             .then(|| {
-                self.visitors
-                    .try_send(Visitor { shard, came: std::time::Instant::now(), refresh })
+                self.strays
+                    .try_send(StrayRefresh { shard, came: std::time::Instant::now(), refresh })
                     .ok()
             })
             .flatten()
@@ -127,22 +127,24 @@ impl Cluster {
         Some(is_done)
     }
 
-    pub fn seal(&self, events: Vec<Event>) -> Vec<u8> {
+    pub fn encode_events(&self, events: Vec<Event>) -> Vec<u8> {
         let date = self.clock.moment().date.as_millisecond();
         wire::encode(&Envelope { author: self.id, name: self.name.clone(), date, events })
     }
 
     /// It is kept until NATS has it. Gives nothing to wait for while NATS is away.
-    pub fn share(&self, serial: u64, sealed: Vec<u8>) -> Option<Receiver<()>> {
+    pub fn share(&self, serial: u64, encoded: Vec<u8>) -> Option<Receiver<()>> {
         let (done, is_done) = crossbeam_channel::bounded(1);
-        self.requests.send(Request::Share(serial, sealed, done)).ok()?;
+        self.requests.send(Request::Share(serial, encoded, done)).ok()?;
         self.presence.is_connected().then_some(is_done)
     }
 
     /// `None` while it is not known who the other nodes are.
     pub fn subscriptions_elsewhere(&self) -> Option<u64> {
-        let roster = self.roster();
-        roster.is_complete().then(|| roster.holders().map(|(_, status)| status.subscriptions).sum())
+        let membership = self.membership();
+        membership
+            .is_complete()
+            .then(|| membership.holders().map(|(_, status)| status.subscriptions).sum())
     }
 
     pub fn last_shared(&self) -> u64 {
@@ -159,16 +161,16 @@ impl Cluster {
         });
     }
 
-    /// Those whom a member that has gone had not reached are counted again by its heirs.
+    /// Those whom a member that has gone had not reached are counted again by its successors.
     pub fn add_progress(&self, alert: Fingerprint, sum: &mut Progress) {
-        for (_, member) in self.roster().others() {
+        for (_, member) in self.membership().others() {
             let Some((_, progress)) =
                 member.status.progress.iter().find(|(known, _)| *known == alert)
             else {
                 continue;
             };
             sum.add(progress);
-            sum.totals.matched -= if member.is_succeeded() {
+            sum.totals.matched -= if member.is_taken_over() {
                 progress.totals.matched.saturating_sub(progress.totals.confirmed)
             } else {
                 0
@@ -176,39 +178,41 @@ impl Cluster {
         }
     }
 
-    /// Likewise, its heirs count who is still owed.
+    /// Likewise, its successors count who is still owed.
     pub fn add_shortfall(&self, alert: Fingerprint, sum: &mut Shortfall) {
-        for (_, member) in self.roster().others() {
+        for (_, member) in self.membership().others() {
             let found = member.status.shortfalls.iter().find(|(known, _)| *known == alert);
             let Some((_, more)) = found else { continue };
-            let owed = if member.is_succeeded() { Vec::new() } else { more.owed.clone() };
+            let owed = if member.is_taken_over() { Vec::new() } else { more.owed.clone() };
             sum.add(&Shortfall { owed, ..*more });
         }
     }
 
     pub fn owed_elsewhere(&self) -> Vec<Owed> {
-        let roster = self.roster();
-        let holders = roster.others().filter(|(_, member)| !member.is_succeeded());
+        let membership = self.membership();
+        let holders = membership.others().filter(|(_, member)| !member.is_taken_over());
         let shortfalls = holders.flat_map(|(_, member)| &member.status.shortfalls);
         shortfalls.flat_map(|(_, shortfall)| shortfall.owed.clone()).collect()
     }
 
     /// By name. A member that has been succeeded is left out once another has its name.
     pub fn nodes(&self) -> Vec<NodeView> {
-        let roster = self.roster();
+        let membership = self.membership();
         let is_renewed = |name: &str| {
             name == self.name
-                || roster.others().any(|(_, other)| other.status.name == name && !other.is_gone())
+                || membership
+                    .others()
+                    .any(|(_, other)| other.status.name == name && !other.is_gone())
         };
-        let listed = roster
+        let listed = membership
             .others()
             .map(|(_, member)| member)
-            .filter(|member| !(member.is_succeeded() && is_renewed(&member.status.name)));
+            .filter(|member| !(member.is_taken_over() && is_renewed(&member.status.name)));
         let mut nodes: Vec<_> = listed
             .map(|member| NodeView {
                 name: member.status.name.clone(),
                 state: member.state().into(),
-                subscriptions: if member.is_succeeded() { 0 } else { member.status.subscriptions },
+                subscriptions: if member.is_taken_over() { 0 } else { member.status.subscriptions },
                 is_this_node: false,
             })
             .collect();
@@ -228,12 +232,12 @@ impl Cluster {
     }
 
     /// Whether this node does what one node is enough for. One that is cut off has to.
-    pub fn does_chores(&self) -> bool {
+    pub fn is_leader(&self) -> bool {
         *self.phase.borrow() == Phase::Serving
-            && (!self.presence.is_connected() || self.roster().is_first())
+            && (!self.presence.is_connected() || self.membership().is_first())
     }
 
-    pub fn lose_touch(&self, cause: &dyn Display) {
+    pub fn note_cut_off(&self, cause: &dyn Display) {
         self.presence.set_connected_since(None);
         METRICS.cluster_connected.set(0);
         let mut trouble = self.trouble.lock().expect(UNPOISONED);
@@ -243,7 +247,7 @@ impl Cluster {
         }
     }
 
-    fn regain_touch(&self) {
+    fn note_reconnected(&self) {
         self.presence.set_connected_since(Some(self.clock.moment().date.as_millisecond() as u64));
         METRICS.cluster_connected.set(1);
         self.trouble.lock().expect(UNPOISONED).clear();
@@ -260,7 +264,7 @@ impl Cluster {
             shard.send(Mail::Flush(done));
             is_done.await?;
         }
-        self.mirror.drain().await
+        self.replicator.drain().await
     }
 
     fn ask_for_new_log(&self) {
@@ -271,8 +275,8 @@ impl Cluster {
         self.generation.load(Relaxed)
     }
 
-    fn roster(&self) -> MutexGuard<'_, Roster> {
-        self.roster.lock().expect(UNPOISONED)
+    fn membership(&self) -> MutexGuard<'_, Membership> {
+        self.membership.lock().expect(UNPOISONED)
     }
 
     fn alerts(&self) -> MutexGuard<'_, BTreeMap<AlertId, Arc<PreparedAlert>>> {

@@ -30,7 +30,7 @@ pub fn decode<M: DeserializeOwned>(bytes: &[u8]) -> Result<M> {
 
 /// Made by the first node of a cluster.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Charter {
+pub struct ClusterIdentity {
     pub dialog_key: [u8; 16],
     pub generation: u64,
 }
@@ -102,12 +102,12 @@ pub enum Phase {
 
 /// Who takes over the dialogs of a member that has gone.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Estate {
+pub struct Takeover {
     /// The sequence number of its last heartbeat.
     pub beat: u64,
     /// Its log goes no further than this.
     pub log_end: u64,
-    pub heirs: Vec<MemberId>,
+    pub successors: Vec<MemberId>,
 }
 
 /// What one node sends another directly.
@@ -121,7 +121,7 @@ pub enum Call {
     /// To all.
     Used(Vec<capcast_access::Use>),
     /// To all: there are events up to this sequence number.
-    Bell(u64),
+    NewEvents(u64),
     /// Is answered with its findings.
     Question(capcast_model::question::Question),
 }

@@ -25,7 +25,7 @@ pub use accept::{Candidates, Terms};
 use capcast_access::Proof;
 use capcast_alerts::{LoadedAlert, Policy, Publications, Registry};
 use capcast_clock::Clock;
-use capcast_cluster::Line;
+use capcast_cluster::IntakeChannels;
 use capcast_model::Live;
 use capcast_model::alert::{AlertChange, AlertId, RestoredAlerts};
 use capcast_model::delivery::Totals;
@@ -111,7 +111,7 @@ impl Intake {
     pub fn restore(
         mut context: Context,
         saved: &Saved,
-        line: Option<Line>,
+        channels: Option<IntakeChannels>,
     ) -> anyhow::Result<(Self, RestoredAlerts)> {
         let now = context.clock.moment();
         let incidents = Incidents::restore(saved)?;
@@ -123,7 +123,8 @@ impl Intake {
         restored.after.extend(registry.take_alert_changes());
         (context.follower)(&[&restored.before[..], &restored.after].concat());
         let (held, guards) = (Held::restore(saved)?, guards::State::restore(saved)?);
-        let sharing = line.map(|line| Sharing::restore(line, saved, &restored)).transpose()?;
+        let sharing =
+            channels.map(|channels| Sharing::restore(channels, saved, &restored)).transpose()?;
         let (overview, recent, writes, storing) = Default::default();
         // An alert of the last run is recorded again only if more of it is sent.
         let totals = registry
@@ -153,11 +154,12 @@ impl Intake {
     /// Runs until every shard has gone.
     pub fn run(mut self, submissions: &Receiver<Submission<Proof>>, jobs: &Receiver<Job>) {
         let (mut sweep_at, mut jobs) = (Time::default(), jobs.clone());
-        let (news, inquiries) = self.sharing.as_ref().map_or((never(), never()), Sharing::channels);
+        let (batches, count_requests) =
+            self.sharing.as_ref().map_or((never(), never()), Sharing::channels);
         loop {
             select! {
-                recv(news) -> news => news.into_iter().for_each(|news| self.take_news(news)),
-                recv(inquiries) -> inquiry => inquiry.into_iter().for_each(|inquiry| self.answer(inquiry)),
+                recv(batches) -> batches => batches.into_iter().for_each(|batches| self.take_batch(batches)),
+                recv(count_requests) -> request => request.into_iter().for_each(|request| self.answer(request)),
                 recv(jobs) -> job => match job {
                     Ok(job) => job(&mut self),
                     Err(_) => jobs = never(),
@@ -172,8 +174,8 @@ impl Intake {
                 self.sweep();
                 sweep_at = self.context.clock.now() + SWEEP_INTERVAL;
             }
-            while let Some(news) = self.postponed_news() {
-                self.take_news(news);
+            while let Some(batches) = self.postponed_batch() {
+                self.take_batch(batches);
             }
             self.context.audit.flush();
             if submissions.is_empty() && jobs.is_empty() {

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use capcast_alerts::{Candidate, prepare_again};
-use capcast_cluster::{Cluster, Decision, Event, Inquiry, Line, News, Poll};
+use capcast_cluster::{
+    Cluster, CountRequest, Decision, Event, EventBatch, IntakeChannels, RemoteCount,
+};
 use capcast_model::alert::{PreparedAlert, RestoredAlerts};
 use capcast_model::delivery::Progress;
 use capcast_model::limits;
@@ -29,13 +31,13 @@ const RESTATE_AFTER: u64 = 48 * HOUR;
 const CLAIMS_SETTLE: u64 = 10 * SECOND;
 
 pub struct Sharing {
-    line: Line,
+    channels: IntakeChannels,
     pub record: MemberRecord,
     is_changed: bool,
     /// Since the last commit.
     events: Vec<Event>,
     /// What came during a wait. It is older than all that is still in the channel.
-    postponed: VecDeque<News>,
+    postponed: VecDeque<EventBatch>,
     /// The serial numbers and sizes of what NATS does not have yet.
     outbox: VecDeque<(u64, usize)>,
     serial: u64,
@@ -47,18 +49,22 @@ pub struct Sharing {
 }
 
 impl Sharing {
-    pub fn restore(line: Line, saved: &Saved, restored: &RestoredAlerts) -> anyhow::Result<Self> {
-        line.cluster.follow(restored.before.iter());
+    pub fn restore(
+        channels: IntakeChannels,
+        saved: &Saved,
+        restored: &RestoredAlerts,
+    ) -> anyhow::Result<Self> {
+        channels.cluster.follow(restored.before.iter());
         let mut outbox = VecDeque::new();
         for (key, bytes) in saved.table(Table::Outbox) {
             outbox.push_back((u64::from_be_bytes(leading(key)), bytes.len()));
-            line.cluster.share(u64::from_be_bytes(leading(key)), bytes.to_vec());
+            channels.cluster.share(u64::from_be_bytes(leading(key)), bytes.to_vec());
         }
         let (record, serial) =
-            (line.record.clone(), outbox.back().map_or(0, |&(serial, _)| serial));
+            (channels.record.clone(), outbox.back().map_or(0, |&(serial, _)| serial));
         let settling = (record.claims_cursor, Time::default());
         Ok(Self {
-            line,
+            channels,
             record,
             is_changed: true,
             events: Vec::new(),
@@ -72,11 +78,11 @@ impl Sharing {
     }
 
     pub fn cluster(&self) -> &Arc<Cluster> {
-        &self.line.cluster
+        &self.channels.cluster
     }
 
-    pub fn channels(&self) -> (Receiver<News>, Receiver<Inquiry>) {
-        (self.line.news.clone(), self.line.inquiries.clone())
+    pub fn channels(&self) -> (Receiver<EventBatch>, Receiver<CountRequest>) {
+        (self.channels.batches.clone(), self.channels.count_requests.clone())
     }
 
     pub fn change(&mut self) -> &mut MemberRecord {
@@ -97,15 +103,15 @@ impl Intake {
         let Some(sharing) = &mut self.sharing else { return };
         sharing.patience = PATIENCE;
         let Some(done) = sharing.cluster().pull() else { return };
-        let news = sharing.line.news.clone();
+        let batches = sharing.channels.batches.clone();
         self.wait_for_nats(&done);
-        while let Some(news) = self.postponed_news() {
-            self.apply(news);
+        while let Some(batches) = self.postponed_batch() {
+            self.apply(batches);
         }
-        news.try_iter().for_each(|news| self.apply(news));
+        batches.try_iter().for_each(|batches| self.apply(batches));
     }
 
-    pub(crate) fn postponed_news(&mut self) -> Option<News> {
+    pub(crate) fn postponed_batch(&mut self) -> Option<EventBatch> {
         self.sharing.as_mut()?.postponed.pop_front()
     }
 
@@ -127,7 +133,7 @@ impl Intake {
             sharing.must_restate = true;
             return Some(None);
         }
-        let bytes = sharing.cluster().seal(events);
+        let bytes = sharing.cluster().encode_events(events);
         sharing.serial += 1;
         sharing.outbox.push_back((sharing.serial, bytes.len()));
         self.writes.push(capcast_records::Write::Put(
@@ -153,7 +159,7 @@ impl Intake {
         self.sharing
             .iter()
             .filter(|_| !is_done)
-            .for_each(|sharing| sharing.cluster().lose_touch(&"it is too slow"));
+            .for_each(|sharing| sharing.cluster().note_cut_off(&"it is too slow"));
         is_done
     }
 
@@ -167,27 +173,27 @@ impl Intake {
     /// Meanwhile it answers other nodes, which may be waiting for this one in just the same way, and
     /// sets news aside, since what is awaited may come after them.
     pub(crate) fn wait<T>(&mut self, answer: &Receiver<T>, deadline: Instant) -> Option<T> {
-        let (mut news, inquiries) =
+        let (mut batches, count_requests) =
             self.sharing.as_ref().map_or((never(), never()), Sharing::channels);
         loop {
             if self
                 .sharing
                 .as_ref()
-                .is_some_and(|one| one.postponed.len() >= limits::POSTPONED_NEWS)
+                .is_some_and(|one| one.postponed.len() >= limits::POSTPONED_EVENT_BATCHES)
             {
-                news = never();
+                batches = never();
             }
             select_biased! {
                 recv(answer) -> answer => return answer.ok(),
-                recv(inquiries) -> inquiry => self.answer(inquiry.ok()?),
-                recv(news) -> news => self.sharing.as_mut()?.postponed.push_back(news.ok()?),
+                recv(count_requests) -> request => self.answer(request.ok()?),
+                recv(batches) -> batches => self.sharing.as_mut()?.postponed.push_back(batches.ok()?),
                 default(deadline.saturating_duration_since(Instant::now())) => return None,
             }
         }
     }
 
     /// Counts for another node.
-    pub(crate) fn answer(&mut self, Inquiry { source, answer }: Inquiry) {
+    pub(crate) fn answer(&mut self, CountRequest { source, answer }: CountRequest) {
         let policy = self.context.policy.load_full();
         let Some(publisher) = policy.publisher(&source.publisher) else { return };
         let Ok(mut candidate) = prepare_again(source, None, &policy) else { return };
@@ -199,39 +205,40 @@ impl Intake {
         }
     }
 
-    pub(crate) fn ask_for_counts(&self, candidate: &Candidate) -> Option<Receiver<Poll>> {
+    pub(crate) fn ask_for_counts(&self, candidate: &Candidate) -> Option<Receiver<RemoteCount>> {
         Some(self.sharing.as_ref()?.cluster().count(candidate.source.clone()))
     }
 
     /// Nodes that do not answer are taken to have the same share of recipients as those that do.
     pub(crate) fn await_counts(
         &mut self,
-        answers: &Receiver<Poll>,
+        answers: &Receiver<RemoteCount>,
         own: u64,
         remarks: &mut Remarks,
     ) -> u64 {
-        let mut poll = Poll::default();
+        let mut count_so_far = RemoteCount::default();
         while let Some(later) = self.wait_patiently(answers, STORING) {
-            poll = later;
+            count_so_far = later;
         }
         let blind =
             self.sharing.iter().find(|one| one.cluster().subscriptions_elsewhere().is_none());
-        let known = poll.asked_subscriptions + poll.unasked_subscriptions;
+        let known = count_so_far.asked_subscriptions + count_so_far.unasked_subscriptions;
         let unknown =
             blind.map_or(0, |one| one.record.subscriptions_elsewhere.saturating_sub(known));
-        poll.unasked_subscriptions += unknown;
-        if poll.unasked_nodes == 0 && unknown == 0 {
-            return poll.recipients;
+        count_so_far.unasked_subscriptions += unknown;
+        if count_so_far.unasked_nodes == 0 && unknown == 0 {
+            return count_so_far.recipients;
         }
         remarks.add(
             RemarkKind::Reach,
             "not every node could be asked, so the number of recipients is an estimate",
         );
-        let share = match poll.asked_subscriptions + METRICS.subscriptions.get() as u64 {
+        let share = match count_so_far.asked_subscriptions + METRICS.subscriptions.get() as u64 {
             0 => 1.0,
-            asked => (own + poll.recipients) as f64 / asked as f64,
+            asked => (own + count_so_far.recipients) as f64 / asked as f64,
         };
-        poll.recipients + (share.min(1.0) * poll.unasked_subscriptions as f64).ceil() as u64
+        count_so_far.recipients
+            + (share.min(1.0) * count_so_far.unasked_subscriptions as f64).ceil() as u64
     }
 
     /// On all nodes.
@@ -275,7 +282,7 @@ impl Intake {
             sharing.change().subscriptions_elsewhere = count;
         }
         let is_due = now.date.as_millisecond() - sharing.record.restated_at > RESTATE_AFTER as i64
-            && sharing.cluster().does_chores();
+            && sharing.cluster().is_leader();
         if (is_due || sharing.must_restate) && sharing.cluster().presence.is_connected() {
             (sharing.must_restate, sharing.patience) = (false, PATIENCE);
             sharing.change().restated_at = now.date.as_millisecond();

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use capcast_access::Publisher;
 use capcast_alerts::{Candidate, Novelty, Policy, Publication, prepare_again};
-use capcast_cluster::{Decision, Envelope, Event, News};
+use capcast_cluster::{Decision, Envelope, Event, EventBatch};
 use capcast_model::refusal::{AlertFault, Refusal};
 use capcast_model::time::{MINUTE, Moment};
 use capcast_monitoring::audit::Entry;
@@ -19,13 +19,16 @@ use rayon::prelude::*;
 use crate::Intake;
 
 impl Intake {
-    pub(crate) fn take_news(&mut self, news: News) {
-        self.apply(news);
+    pub(crate) fn take_batch(&mut self, batches: EventBatch) {
+        self.apply(batches);
         self.commit();
     }
 
     /// Claims go first, so that a node which has been away sends nothing to those whom it has lost.
-    pub(crate) fn apply(&mut self, News { mut envelopes, generation, cursor, applied }: News) {
+    pub(crate) fn apply(
+        &mut self,
+        EventBatch { mut envelopes, generation, cursor, applied }: EventBatch,
+    ) {
         let Some(sharing) = &mut self.sharing else { return };
         let (own_id, seen) = (
             sharing.record.id,

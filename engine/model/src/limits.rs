@@ -174,12 +174,12 @@ pub const XMPP_ALERT_BYTES: usize = 200_000;
 pub const UNSHARED_EVENT_BYTES: usize = 512 << 20;
 pub const UNSHARED_LOG_BYTES: usize = 256 << 20;
 /// Batches of events that are set aside while the intake waits for something else.
-pub const POSTPONED_NEWS: usize = 64;
+pub const POSTPONED_EVENT_BATCHES: usize = 64;
 /// What is fetched before any of it is acted on.
 pub const CATCH_UP_BYTES: usize = 256 << 20;
 /// Refreshes of other nodes' dialogs that wait, and those that one question asks about.
-pub const VISITORS: usize = 8192;
-pub const VISITORS_PER_CALL: usize = 256;
+pub const STRAY_REFRESHES: usize = 8192;
+pub const STRAY_REFRESHES_PER_CALL: usize = 256;
 /// Calls that are under way, in each direction.
 pub const CALLS: usize = 32;
 /// Batches of answers and of used nonces that wait to go to other nodes.

@@ -57,7 +57,7 @@ pub enum Mail {
         done: oneshot::Sender<()>,
     },
     /// Refreshes, with all that other nodes have of their dialogs, and whether every node answered.
-    Visitors(Vec<Submission<Option<Arc<str>>>>, Arc<Vec<DialogCopies>>, bool),
+    StrayRefreshes(Vec<Submission<Option<Arc<str>>>>, Arc<Vec<DialogCopies>>, bool),
     /// Answers once all that the shard has is with the store.
     Flush(oneshot::Sender<()>),
 }

@@ -59,7 +59,7 @@ impl Switchboard {
                 });
                 let _ = done.send(());
             }
-            Mail::Visitors(visitors, found, is_certain) => {
+            Mail::StrayRefreshes(visitors, found, is_certain) => {
                 visitors.into_iter().for_each(|visitor| self.host(now, visitor, &found, is_certain))
             }
             Mail::Flush(done) => {

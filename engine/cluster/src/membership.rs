@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use capcast_model::time::Time;
 
-use crate::wire::{Estate, MemberId, Phase, Status};
+use crate::wire::{MemberId, Phase, Status, Takeover};
 
 /// Heartbeats come once a second.
 const MISSED_WHEN_GONE: u32 = 5;
@@ -19,14 +19,14 @@ pub struct Member {
     pub heard_at: Time,
     missed: u32,
     /// With its sequence number. One for an earlier heartbeat may be unfinished still.
-    pub estate: Option<(u64, Estate)>,
-    /// For each share that has been taken over: the sequence number of its estate.
+    pub takeover: Option<(u64, Takeover)>,
+    /// For each share that has been taken over: the sequence number of its takeover.
     settled: BTreeMap<usize, u64>,
 }
 
 #[derive(Debug, PartialEq)]
 pub enum Duty {
-    /// Name heirs, in place of the estate with this sequence number.
+    /// Name successors, in place of the takeover with this sequence number.
     Open {
         member: MemberId,
         beat: u64,
@@ -35,11 +35,11 @@ pub enum Duty {
     TakeOver {
         member: MemberId,
         share: usize,
-        estate: u64,
+        takeover: u64,
     },
 }
 
-pub struct Roster {
+pub struct Membership {
     own: MemberId,
     pub members: BTreeMap<MemberId, Member>,
     /// The heartbeats of ours for which members may be missing, after NATS has lost its data.
@@ -52,13 +52,13 @@ impl Member {
     }
 
     /// It has gone, and others have all its dialogs.
-    pub fn is_succeeded(&self) -> bool {
-        self.current_estate().is_some() && self.open_shares().next().is_none()
+    pub fn is_taken_over(&self) -> bool {
+        self.current_takeover().is_some() && self.open_shares().next().is_none()
     }
 
     pub fn state(&self) -> &'static str {
         match self.status.phase {
-            _ if self.is_succeeded() => "gone",
+            _ if self.is_taken_over() => "gone",
             _ if self.is_gone() => "being_replaced",
             Phase::Starting => "starting",
             Phase::Draining => "draining",
@@ -71,20 +71,20 @@ impl Member {
     }
 
     /// Of a member that has not been heard from since.
-    fn current_estate(&self) -> Option<&(u64, Estate)> {
-        self.estate.as_ref().filter(|(_, estate)| estate.beat == self.beat)
+    fn current_takeover(&self) -> Option<&(u64, Takeover)> {
+        self.takeover.as_ref().filter(|(_, takeover)| takeover.beat == self.beat)
     }
 
-    /// Each with its heir and its estate's sequence number.
+    /// Each with its successor and its takeover's sequence number.
     fn open_shares(&self) -> impl Iterator<Item = (usize, MemberId, u64)> {
-        let shares = self.current_estate().into_iter().flat_map(|(sequence, estate)| {
-            (0..).zip(&estate.heirs).map(|(share, &heir)| (share, heir, *sequence))
+        let shares = self.current_takeover().into_iter().flat_map(|(sequence, takeover)| {
+            (0..).zip(&takeover.successors).map(|(share, &successor)| (share, successor, *sequence))
         });
         shares.filter(|(share, _, sequence)| self.settled.get(share) != Some(sequence))
     }
 }
 
-impl Roster {
+impl Membership {
     pub fn new(own: MemberId) -> Self {
         Self { own, members: BTreeMap::new(), blind_for: 0 }
     }
@@ -98,7 +98,7 @@ impl Roster {
     /// The others who may hold dialogs.
     pub fn holders(&self) -> impl Iterator<Item = (MemberId, &Status)> {
         self.others()
-            .filter(|(_, member)| !member.is_succeeded())
+            .filter(|(_, member)| !member.is_taken_over())
             .map(|(id, member)| (id, &member.status))
     }
 
@@ -130,12 +130,12 @@ impl Roster {
             .for_each(|member| member.missed = 0);
     }
 
-    pub fn note_estate(&mut self, id: MemberId, sequence: u64, estate: Estate) {
-        self.member(id).estate = Some((sequence, estate));
+    pub fn note_takeover(&mut self, id: MemberId, sequence: u64, takeover: Takeover) {
+        self.member(id).takeover = Some((sequence, takeover));
     }
 
-    pub fn note_settled(&mut self, id: MemberId, share: usize, estate: u64) {
-        self.member(id).settled.insert(share, estate);
+    pub fn note_settled(&mut self, id: MemberId, share: usize, takeover: u64) {
+        self.member(id).settled.insert(share, takeover);
     }
 
     fn member(&mut self, id: MemberId) -> &mut Member {
@@ -144,7 +144,7 @@ impl Roster {
             beat: 0,
             heard_at: Time::default(),
             missed: 0,
-            estate: None,
+            takeover: None,
             settled: BTreeMap::new(),
         };
         self.members.entry(id).or_insert_with(new)
@@ -163,21 +163,22 @@ impl Roster {
     pub fn duties(&self) -> Vec<Duty> {
         let mut duties = Vec::new();
         for (member, known) in self.others().filter(|_| self.serving().any(|id| id == self.own)) {
-            if known.is_gone() && known.current_estate().is_none() {
+            if known.is_gone() && known.current_takeover().is_none() {
                 duties.push(Duty::Open {
                     member,
                     beat: known.beat,
-                    replaces: known.estate.as_ref().map_or(0, |(sequence, _)| *sequence),
+                    replaces: known.takeover.as_ref().map_or(0, |(sequence, _)| *sequence),
                 });
             }
-            let is_ours = |heir| {
-                heir == self.own || (self.is_first() && !self.serving().any(|id| id == heir))
+            let is_ours = |successor| {
+                successor == self.own
+                    || (self.is_first() && !self.serving().any(|id| id == successor))
             };
-            let shares = known.open_shares().filter(|&(_, heir, _)| is_ours(heir));
-            duties.extend(shares.map(|(share, _, estate)| Duty::TakeOver {
+            let shares = known.open_shares().filter(|&(_, successor, _)| is_ours(successor));
+            duties.extend(shares.map(|(share, _, takeover)| Duty::TakeOver {
                 member,
                 share,
-                estate,
+                takeover,
             }));
         }
         duties
@@ -188,9 +189,9 @@ impl Roster {
 mod tests {
     use super::*;
 
-    fn beat(roster: &mut Roster, ids: &[MemberId], times: u64) {
+    fn beat(membership: &mut Membership, ids: &[MemberId], times: u64) {
         for (beat, &id) in (1..).zip(ids.iter().cycle().take(ids.len() * times as usize)) {
-            roster.note_beat(
+            membership.note_beat(
                 Time::default(),
                 id,
                 beat,
@@ -201,39 +202,39 @@ mod tests {
 
     #[test]
     fn a_member_is_given_up_only_after_five_heartbeats_of_ours_in_a_row() {
-        let mut roster = Roster::new(1);
-        beat(&mut roster, &[1, 2, 3], 1);
-        beat(&mut roster, &[1, 2], 4);
-        roster.note_outage();
-        beat(&mut roster, &[1, 2], 4);
-        assert_eq!(roster.duties(), []);
-        beat(&mut roster, &[1, 2], 1);
-        assert_eq!(roster.duties(), [Duty::Open { member: 3, beat: 3, replaces: 0 }]);
+        let mut membership = Membership::new(1);
+        beat(&mut membership, &[1, 2, 3], 1);
+        beat(&mut membership, &[1, 2], 4);
+        membership.note_outage();
+        beat(&mut membership, &[1, 2], 4);
+        assert_eq!(membership.duties(), []);
+        beat(&mut membership, &[1, 2], 1);
+        assert_eq!(membership.duties(), [Duty::Open { member: 3, beat: 3, replaces: 0 }]);
     }
 
     #[test]
     fn after_nats_has_lost_its_data_the_others_get_time_to_be_heard() {
-        let mut roster = Roster::new(1);
-        beat(&mut roster, &[1, 2], 1);
-        roster.forget_all();
-        beat(&mut roster, &[1], 4);
-        assert!(!roster.is_complete());
-        beat(&mut roster, &[1], 1);
-        assert!(roster.is_complete());
+        let mut membership = Membership::new(1);
+        beat(&mut membership, &[1, 2], 1);
+        membership.forget_all();
+        beat(&mut membership, &[1], 4);
+        assert!(!membership.is_complete());
+        beat(&mut membership, &[1], 1);
+        assert!(membership.is_complete());
     }
 
     #[test]
-    fn the_share_of_an_heir_who_goes_too_falls_to_the_first_and_a_return_ends_the_estate() {
-        let (mut roster, share) =
-            (Roster::new(1), |share| Duty::TakeOver { member: 3, share, estate: 9 });
-        beat(&mut roster, &[1, 2, 3], 1);
-        beat(&mut roster, &[1, 2], 5);
-        roster.note_estate(3, 9, Estate { beat: 3, log_end: 0, heirs: vec![1, 2] });
-        assert_eq!(roster.duties(), [share(0)]);
-        roster.note_settled(3, 0, 9);
-        beat(&mut roster, &[1], 5);
-        assert!(roster.duties().contains(&share(1)) && !roster.members[&3].is_succeeded());
-        beat(&mut roster, &[2, 3], 1);
-        assert_eq!(roster.duties(), []);
+    fn the_share_of_a_successor_that_goes_too_falls_to_the_first_and_a_return_ends_the_takeover() {
+        let (mut membership, share) =
+            (Membership::new(1), |share| Duty::TakeOver { member: 3, share, takeover: 9 });
+        beat(&mut membership, &[1, 2, 3], 1);
+        beat(&mut membership, &[1, 2], 5);
+        membership.note_takeover(3, 9, Takeover { beat: 3, log_end: 0, successors: vec![1, 2] });
+        assert_eq!(membership.duties(), [share(0)]);
+        membership.note_settled(3, 0, 9);
+        beat(&mut membership, &[1], 5);
+        assert!(membership.duties().contains(&share(1)) && !membership.members[&3].is_taken_over());
+        beat(&mut membership, &[2, 3], 1);
+        assert_eq!(membership.duties(), []);
     }
 }

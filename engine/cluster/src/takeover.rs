@@ -22,25 +22,25 @@ use crate::wire::{MemberId, Phase, decode, encode};
 use crate::{Cluster, heartbeat};
 
 /// If this fails, the next heartbeat begins it again.
-pub async fn take_over(cluster: Arc<Cluster>, member: MemberId, share: usize, estate: u64) {
-    if let Err(error) = try_to_inherit(&cluster, member, share, estate).await {
+pub async fn take_over(cluster: Arc<Cluster>, member: MemberId, share: usize, takeover: u64) {
+    if let Err(error) = try_to_take_over(&cluster, member, share, takeover).await {
         tracing::warn!("taking over from another node failed, and will be tried again: {error:#}");
     }
 }
 
-async fn try_to_inherit(
+async fn try_to_take_over(
     cluster: &Cluster,
     member: MemberId,
     share: usize,
     sequence: u64,
 ) -> Result<()> {
     let known =
-        cluster.roster().members.get(&member).and_then(|known| {
-            Some((known.status.clone(), known.heard_at, known.estate.clone()?.1))
+        cluster.membership().members.get(&member).and_then(|known| {
+            Some((known.status.clone(), known.heard_at, known.takeover.clone()?.1))
         });
-    let (status, heard_at, estate) = known.context("it has been forgotten")?;
+    let (status, heard_at, takeover) = known.context("it has been forgotten")?;
     let mut dialogs =
-        read_log(cluster, member, |tag| tag.0 as u32 as usize % estate.heirs.len() == share)
+        read_log(cluster, member, |tag| tag.0 as u32 as usize % takeover.successors.len() == share)
             .await?;
     let alerts = read_deliveries(cluster, member, &mut dialogs).await?;
 
@@ -86,7 +86,7 @@ async fn try_to_inherit(
             None,
         )
         .await?;
-    cluster.roster().note_settled(member, share, sequence);
+    cluster.membership().note_settled(member, share, sequence);
     Ok(())
 }
 

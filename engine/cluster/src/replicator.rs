@@ -31,7 +31,7 @@ pub(crate) enum Entry {
 }
 
 #[derive(Clone)]
-pub struct Mirror {
+pub struct Replicator {
     entries: mpsc::UnboundedSender<Entry>,
     state: Arc<State>,
     clock: Clock,
@@ -41,11 +41,11 @@ pub struct Mirror {
 struct State {
     waiting_bytes: AtomicUsize,
     /// Whether NATS has all that the disk has, or will when the new log is whole.
-    is_faithful: AtomicBool,
+    is_complete: AtomicBool,
     quiet_at: AtomicU64,
 }
 
-impl Mirror {
+impl Replicator {
     pub(crate) fn new(clock: Clock) -> (Self, mpsc::UnboundedReceiver<Entry>) {
         let (entries, receiver) = mpsc::unbounded_channel();
         (Self { entries, state: Arc::default(), clock }, receiver)
@@ -54,15 +54,15 @@ impl Mirror {
     pub fn push(&self, change: Replicated) {
         let state = &self.state;
         match change {
-            Replicated::NewLog => state.is_faithful.store(true, Relaxed),
-            Replicated::LogIsWhole if !state.is_faithful.load(Relaxed) => return,
+            Replicated::NewLog => state.is_complete.store(true, Relaxed),
+            Replicated::LogIsWhole if !state.is_complete.load(Relaxed) => return,
             Replicated::Acknowledged(..) => {
                 state.quiet_at.store((self.clock.now() + GAP).0, Relaxed)
             }
             _ => {}
         }
         if size(&change) > 0 && state.waiting_bytes.load(Relaxed) > limits::UNSHARED_LOG_BYTES {
-            return self.distrust();
+            return self.mark_incomplete();
         }
         state.waiting_bytes.fetch_add(size(&change), Relaxed);
         drop(self.entries.send(Entry::Change(change)));
@@ -75,8 +75,8 @@ impl Mirror {
         Ok(is_done.await?)
     }
 
-    pub(crate) fn distrust(&self) {
-        self.state.is_faithful.store(false, Relaxed);
+    pub(crate) fn mark_incomplete(&self) {
+        self.state.is_complete.store(false, Relaxed);
     }
 
     pub(crate) fn was_sending(&self, now: Time) -> bool {
@@ -94,7 +94,7 @@ struct Batch {
 }
 
 pub async fn run(cluster: Arc<Cluster>, mut entries: mpsc::UnboundedReceiver<Entry>) {
-    let (state, own) = (&cluster.mirror.state, topic("of", cluster.id));
+    let (state, own) = (&cluster.replicator.state, topic("of", cluster.id));
     let (mut batch, mut outdated_end) = (Batch::default(), None);
     loop {
         let waiting = state.waiting_bytes.load(Relaxed);
@@ -102,7 +102,7 @@ pub async fn run(cluster: Arc<Cluster>, mut entries: mpsc::UnboundedReceiver<Ent
             .cluster_unshared_bytes
             .get_or_create(&[("of", "subscriptions")])
             .set(waiting as i64);
-        if waiting == 0 && !state.is_faithful.load(Relaxed) && cluster.presence.is_connected() {
+        if waiting == 0 && !state.is_complete.load(Relaxed) && cluster.presence.is_connected() {
             cluster.ask_for_new_log();
         }
         let Ok(Some(first)) = tokio::time::timeout(Duration::from_secs(1), entries.recv()).await
@@ -154,7 +154,8 @@ pub async fn run(cluster: Arc<Cluster>, mut entries: mpsc::UnboundedReceiver<Ent
 impl Batch {
     async fn send(self, cluster: &Cluster, own: &str) {
         let had = if self.had.is_empty() { Vec::new() } else { encode(&self.had) };
-        let events = if self.events.is_empty() { Vec::new() } else { cluster.seal(self.events) };
+        let events =
+            if self.events.is_empty() { Vec::new() } else { cluster.encode_events(self.events) };
         for (stream, topic, bytes) in [
             (Stream::Logs, own, self.page),
             (Stream::Deliveries, own, had),
@@ -164,11 +165,11 @@ impl Batch {
                 let id = Some(rand::random());
                 let sequence = persist(|| cluster.bus.append(stream, topic, &bytes, id)).await;
                 if stream == Stream::Events {
-                    cluster.ring(sequence).await;
+                    cluster.announce_events(sequence).await;
                 }
             }
         }
-        cluster.mirror.state.waiting_bytes.fetch_sub(self.bytes, Relaxed);
+        cluster.replicator.state.waiting_bytes.fetch_sub(self.bytes, Relaxed);
     }
 }
 
