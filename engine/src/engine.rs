@@ -23,7 +23,7 @@ use capcast_public::{Listings, Shelf};
 use capcast_sensors::Sensors;
 use capcast_shard::mail::{Mail, Mailbox, Submission};
 use capcast_shard::reception::Reception;
-use capcast_shard::{Plan, Shared, Sockets, mail};
+use capcast_shard::{Setup, Shared, Sockets, mail};
 use capcast_sources::Relays;
 use capcast_store::{Folder, Store};
 use crossbeam_channel::{Receiver, Sender};
@@ -209,19 +209,19 @@ impl Engine {
         engine.spawn("store", writer)?;
         engine.spawn("intake", move || worker.run(&submissions, &jobs))?;
 
-        let (past, cores) =
+        let (last_run, cores) =
             (Arc::new((saved, restored)), capcast_shard::usable_cores()?.into_iter().cycle());
         let mut starting = Vec::new();
         for (((id, sockets), inbox), core) in (0..).zip(sockets).zip(inboxes).zip(cores) {
-            let plan = Plan {
+            let setup = Setup {
                 id,
                 core,
                 sockets,
                 inbox,
                 shared: Arc::clone(&shared),
-                past: Arc::clone(&past),
+                last_run: Arc::clone(&last_run),
             };
-            let (thread, started) = capcast_shard::spawn(plan, engine.watch("shard"))?;
+            let (thread, started) = capcast_shard::spawn(setup, engine.watch("shard"))?;
             engine.threads.push(thread);
             starting.push(started);
         }

@@ -66,7 +66,7 @@ pub const OWED_COUNTS: usize = 4096;
 pub const DOWNSTREAM_RELAYS: usize = 256;
 pub const MAILBOX_ITEMS: usize = 256;
 /// What may wait for another shard's full mailbox before connections are no longer read.
-pub const PARCEL_BYTES: usize = 4 << 20;
+pub const SHARD_BATCH_BYTES: usize = 4 << 20;
 
 // For each connection.
 /// How long a write or a half-sent message may take.

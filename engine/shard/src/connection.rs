@@ -22,7 +22,7 @@ const WRITE_CHUNKS: usize = 64;
 pub enum Origin {
     Accepted,
     /// Made for NOTIFYs that are too large for UDP.
-    Detour,
+    TcpFallback,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -1,10 +1,11 @@
 //! A shard: one pinned thread that moves bytes between its sockets and its notifier.
 //!
-//! Each turn collects what the ring has completed, lets the [`Switchboard`] deal with that and with
+//! Each turn collects what the ring has completed, lets the [`Dispatcher`] deal with that and with
 //! the mail, and submits all that this gave rise to with one system call.
 
 mod codec;
 mod connection;
+mod dispatcher;
 mod host;
 mod links;
 mod liveness;
@@ -15,7 +16,6 @@ mod resume;
 mod ring;
 mod runs;
 mod sockets;
-mod switchboard;
 pub mod transactions;
 
 use std::io;
@@ -37,6 +37,7 @@ use capcast_records::Saved;
 use capcast_store::Store;
 use capcast_trust::Trust;
 use crossbeam_channel::{Receiver, Sender};
+use dispatcher::Dispatcher;
 use futures_lite::future::or;
 use glommio::io::PollableFd;
 use glommio::timer::Timer;
@@ -46,7 +47,6 @@ use ipnet::IpNet;
 use ring::Ring;
 use rustls::{ClientConfig, ServerConfig};
 pub use sockets::{Sockets, bind, bind_tcp};
-use switchboard::Switchboard;
 
 use crate::mail::{Inbox, Mailbox, Submission};
 use crate::reception::{Reception, SensorRequest};
@@ -54,8 +54,8 @@ use crate::reception::{Reception, SensorRequest};
 /// glommio's own rings carry only our two polls and one timer, and count against locked memory.
 const EXECUTOR_RING_DEPTH: usize = 8;
 const EXECUTOR_IO_MEMORY: usize = 64 << 10;
-/// While answers pour in, a nap lets them gather. Being woken for each few costs more than they do.
-const NAP: Duration = Duration::from_micros(300);
+/// While answers pour in, a pause lets them gather. Being woken for each few costs more than they do.
+const PAUSE: Duration = Duration::from_micros(300);
 
 /// What all shards have in common.
 pub struct Shared {
@@ -96,17 +96,17 @@ pub struct Tls {
     pub dial: Arc<ClientConfig>,
 }
 
-pub struct Plan {
+pub struct Setup {
     pub id: ShardId,
     pub core: usize,
     pub sockets: Sockets,
     pub inbox: Inbox,
     pub shared: Arc<Shared>,
-    pub past: Arc<Past>,
+    pub last_run: Arc<LastRun>,
 }
 
 /// What the last run left.
-type Past = (Saved, RestoredAlerts);
+type LastRun = (Saved, RestoredAlerts);
 
 /// A shard that is restoring its subscriptions.
 pub struct Starting(Receiver<anyhow::Result<()>>);
@@ -119,26 +119,26 @@ impl Starting {
 }
 
 /// `watch` is dropped when the thread ends, for any reason.
-pub fn spawn(plan: Plan, watch: impl Send + 'static) -> io::Result<(JoinHandle<()>, Starting)> {
+pub fn spawn(setup: Setup, watch: impl Send + 'static) -> io::Result<(JoinHandle<()>, Starting)> {
     let (report, started) = crossbeam_channel::bounded(1);
     let thread =
-        std::thread::Builder::new().name(format!("shard-{}", plan.id)).spawn(move || {
+        std::thread::Builder::new().name(format!("shard-{}", setup.id)).spawn(move || {
             let _watch = watch;
-            let Plan { id, core, sockets, inbox, shared, past } = plan;
+            let Setup { id, core, sockets, inbox, shared, last_run } = setup;
             let (clock, builder) =
                 (shared.clock, LocalExecutorBuilder::new(Placement::Fixed(core)));
             let builder = builder.ring_depth(EXECUTOR_RING_DEPTH).io_memory(EXECUTOR_IO_MEMORY);
             let rings = Ring::new()
                 .and_then(|ring| Ok((ring, builder.make().map_err(host::executor_error)?)));
             let restored = rings.map_err(host::explain).and_then(move |(mut ring, executor)| {
-                let mut switchboard = Switchboard::new(id, shared, sockets, &mut ring);
-                switchboard.restore(&past).map(|()| (ring, executor, switchboard))
+                let mut dispatcher = Dispatcher::new(id, shared, sockets, &mut ring);
+                dispatcher.restore(&last_run).map(|()| (ring, executor, dispatcher))
             });
             match restored {
                 Err(error) => drop(report.send(Err(error))),
-                Ok((ring, executor, switchboard)) => {
+                Ok((ring, executor, dispatcher)) => {
                     let _ = report.send(Ok(()));
-                    if let Err(error) = executor.run(run(ring, switchboard, inbox, clock)) {
+                    if let Err(error) = executor.run(run(ring, dispatcher, inbox, clock)) {
                         tracing::error!(%error, "a shard's io_uring failed");
                     }
                 }
@@ -149,31 +149,31 @@ pub fn spawn(plan: Plan, watch: impl Send + 'static) -> io::Result<(JoinHandle<(
 
 async fn run(
     mut ring: Ring,
-    mut switchboard: Switchboard,
+    mut dispatcher: Dispatcher,
     inbox: Inbox,
     clock: Clock,
 ) -> io::Result<()> {
-    let (bell, completions) =
-        (PollableFd::new(inbox.bell().as_raw_fd())?, PollableFd::new(ring.descriptor())?);
+    let (waker, completions) =
+        (PollableFd::new(inbox.waker().as_raw_fd())?, PollableFd::new(ring.descriptor())?);
     let mut timer = Timer::new(Duration::ZERO);
     let mut has_had_events = false;
     loop {
         // Mail comes first, so that a request sent after a publisher's 200 sees what that changed.
         let now = clock.now();
         for mail in inbox.collect() {
-            if switchboard.handle_mail(now, mail).is_break() {
+            if dispatcher.handle_mail(now, mail).is_break() {
                 return Ok(());
             }
         }
         while let Some(event) = ring.next_event() {
-            switchboard.handle_event(now, event);
+            dispatcher.handle_event(now, event);
             has_had_events = true;
         }
-        let wake_at = switchboard.work(clock.now(), &mut ring);
+        let wake_at = dispatcher.work(clock.now(), &mut ring);
         let now = clock.now();
         let is_busy = ring.turn()? || wake_at.is_some_and(|at| at <= now);
-        if !is_busy && std::mem::take(&mut has_had_events) && switchboard.awaits_many() {
-            ring.nap(NAP)?;
+        if !is_busy && std::mem::take(&mut has_had_events) && dispatcher.awaits_many() {
+            ring.pause(PAUSE)?;
             ring.turn()?;
             continue;
         }
@@ -186,7 +186,7 @@ async fn run(
             (&mut timer).await;
             Ok(())
         };
-        or(or(completions.readable(), bell.readable()), timeout).await?;
+        or(or(completions.readable(), waker.readable()), timeout).await?;
         ring.turn()?;
     }
 }

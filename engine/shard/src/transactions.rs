@@ -31,7 +31,7 @@ struct Transaction {
     until: Time,
 }
 
-enum Sighting<'a> {
+enum Seen<'a> {
     New(RequestId),
     /// A retransmission, and the response if there is one yet.
     Again(Option<&'a [u8]>),
@@ -49,11 +49,11 @@ impl Recent {
         submission: &Submission<S>,
         sender: &str,
     ) -> Option<RequestId> {
-        let response = match self.sight(now, &checked(&submission.message()), sender) {
-            Sighting::New(id) => return Some(id),
-            Sighting::Again(response) => response?.to_vec(),
-            Sighting::Merged => submission.response(&Refusal::Merged.into()),
-            Sighting::Overflow => {
+        let response = match self.look_up(now, &checked(&submission.message()), sender) {
+            Seen::New(id) => return Some(id),
+            Seen::Again(response) => response?.to_vec(),
+            Seen::Merged => submission.response(&Refusal::Merged.into()),
+            Seen::Overflow => {
                 submission.response(&Refusal::Busy("too many recent requests").into())
             }
         };
@@ -61,23 +61,23 @@ impl Recent {
         None
     }
 
-    fn sight(&mut self, now: Time, request: &Request, sender: &str) -> Sighting<'_> {
+    fn look_up(&mut self, now: Time, request: &Request, sender: &str) -> Seen<'_> {
         let hash = |parts: &[&str]| -> RequestId { Sha256::digest(parts.join("\n")).into() };
         let id = hash(&[sender, request.call_id, request.sender_tag(), &request.cseq.to_string()]);
         let branch = hash(&[request.via.head, request.branch()]);
         if self.transactions.get(&id).is_some_and(|known| now < known.until) {
             let known = &self.transactions[&id];
             return if known.branch == branch {
-                Sighting::Again(known.response.as_deref())
+                Seen::Again(known.response.as_deref())
             } else {
-                Sighting::Merged
+                Seen::Merged
             };
         }
         if self.transactions.len() >= limits::RECENT_REQUESTS {
-            return Sighting::Overflow;
+            return Seen::Overflow;
         }
         self.transactions.insert(id, Transaction { branch, response: None, until: now + TIMER_J });
-        Sighting::New(id)
+        Seen::New(id)
     }
 
     pub fn conclude<S>(&mut self, id: RequestId, submission: &Submission<S>, response: Vec<u8>) {

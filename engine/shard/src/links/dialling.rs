@@ -10,13 +10,13 @@ use capcast_model::flow::{Ends, Link, Redial};
 use capcast_model::time::{SECOND, Time};
 use capcast_protocol::sip::Transport;
 
-use super::{Links, News, current};
+use super::{LinkEvent, Links, current};
 use crate::codec::Codec;
 use crate::connection::{Connection, Origin, Phase};
 use crate::ring::{Handle, Ring};
 use crate::sockets;
 
-const DETOUR_DIAL_TIMEOUT: u64 = SECOND;
+const FALLBACK_DIAL_TIMEOUT: u64 = SECOND;
 const PROXY_DIAL_TIMEOUT: u64 = 3 * SECOND;
 /// A proxy is dialled again at once, and after a failure in this time, doubling up to the longest.
 const FIRST_REDIAL_PAUSE: u64 = 100;
@@ -38,9 +38,12 @@ impl Links {
         Some(Arc::clone(link))
     }
 
-    pub fn dial_detour(&mut self, now: Time, ends: Ends) {
-        if self.insert(now, (ends, Transport::Tcp), Origin::Detour, Phase::Waiting(now)).is_none() {
-            self.news.push_back(News::Dialled(ends.peer, None));
+    pub fn dial_fallback(&mut self, now: Time, ends: Ends) {
+        if self
+            .insert(now, (ends, Transport::Tcp), Origin::TcpFallback, Phase::Waiting(now))
+            .is_none()
+        {
+            self.events.push_back(LinkEvent::Dialled(ends.peer, None));
         }
     }
 
@@ -50,7 +53,7 @@ impl Links {
         is_dialled.store(true, Relaxed);
         let (peer, timeout) = match (connection.origin, redial.get()) {
             (Origin::Accepted, Some(proxy)) => (proxy.address, PROXY_DIAL_TIMEOUT),
-            _ => (ends.peer, DETOUR_DIAL_TIMEOUT),
+            _ => (ends.peer, FALLBACK_DIAL_TIMEOUT),
         };
         connection.phase = Phase::Dialling(now + timeout);
         // What came back to an anycast address could reach any node.
@@ -70,8 +73,8 @@ impl Links {
         (connection.phase, connection.opened_at, connection.heard_at) = (Phase::Open, now, now);
         let link = &connection.link;
         match (connection.origin, link.redial.get()) {
-            (Origin::Detour, _) => {
-                self.news.push_back(News::Dialled(link.ends.peer, Some(Arc::clone(link))))
+            (Origin::TcpFallback, _) => {
+                self.events.push_back(LinkEvent::Dialled(link.ends.peer, Some(Arc::clone(link))))
             }
             (Origin::Accepted, Some(proxy)) if link.transport.is_secure() => {
                 let tls = self.shared.tls.load();
@@ -81,7 +84,7 @@ impl Links {
                 connection.codec = Codec::new(Some(session.into()), false);
                 connection.unfinished_since = Some(now);
             }
-            (Origin::Accepted, _) => self.news.push_back(back_up(link)),
+            (Origin::Accepted, _) => self.events.push_back(back_up(link)),
         }
         self.list(handle.token);
     }
@@ -112,7 +115,7 @@ impl Links {
     }
 }
 
-pub(super) fn back_up(link: &Link) -> News {
+pub(super) fn back_up(link: &Link) -> LinkEvent {
     tracing::info!(proxy = %link.ends.peer.ip(), "a proxy's link is back");
-    News::Up(link.id)
+    LinkEvent::Up(link.id)
 }

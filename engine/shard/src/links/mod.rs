@@ -28,7 +28,7 @@ use crate::ring::{Chunks, Handle, Ring, Volume};
 const SWEEP_INTERVAL: u64 = SECOND;
 
 /// What notifiers must hear about.
-pub enum News {
+pub enum LinkEvent {
     Written {
         link: LinkId,
         shard: ShardId,
@@ -50,7 +50,7 @@ pub struct Links {
     /// Held by the framers of untrusted connections.
     unfinished_bytes: usize,
     sweep_at: Option<Time>,
-    pub news: VecDeque<News>,
+    pub events: VecDeque<LinkEvent>,
 }
 
 impl Links {
@@ -59,7 +59,7 @@ impl Links {
     }
 
     pub fn new(shard: ShardId, shared: Arc<Shared>) -> Self {
-        let (connections, listed, news) = Default::default();
+        let (connections, listed, events) = Default::default();
         Self {
             shard,
             shared,
@@ -68,7 +68,7 @@ impl Links {
             listed,
             unfinished_bytes: 0,
             sweep_at: None,
-            news,
+            events,
         }
     }
 
@@ -137,7 +137,7 @@ impl Links {
                 link.ends.trusted |= Option::as_ref(&tls)
                     .is_some_and(|tls| tls.proxies.accepts(chain, Timestamp::now()));
             }
-            (true, _) => self.news.push_back(back_up(&connection.link)),
+            (true, _) => self.events.push_back(back_up(&connection.link)),
         }
         Some(decoded)
     }
@@ -209,7 +209,7 @@ impl Links {
         connection.is_writing = false;
         connection.end_write(chunks, written, pool);
         while let Some(receipt) = connection.queue.pop_receipt() {
-            self.news.push_back(News::Written {
+            self.events.push_back(LinkEvent::Written {
                 link: connection.link.id,
                 shard: receipt.shard,
                 bytes: receipt.bytes,
@@ -232,7 +232,9 @@ impl Links {
                 connection.queue.push_notifies(shard, notifies);
                 self.list(link.index);
             }
-            None => self.news.push_back(News::Written { link, shard, bytes: notifies.len() }),
+            None => {
+                self.events.push_back(LinkEvent::Written { link, shard, bytes: notifies.len() })
+            }
         }
     }
 
@@ -347,13 +349,15 @@ impl Links {
         match (was_open, connection.origin) {
             (true, _) if connection.is_in_use() => {
                 let is_dropped = connection.phase == Phase::Draining;
-                self.news.push_back(News::Down(link, is_dropped.then_some(now)))
+                self.events.push_back(LinkEvent::Down(link, is_dropped.then_some(now)))
             }
-            (false, Origin::Detour) => self.news.push_back(News::Dialled(ends.peer, None)),
+            (false, Origin::TcpFallback) => {
+                self.events.push_back(LinkEvent::Dialled(ends.peer, None))
+            }
             _ => {}
         }
         let receipts = connection.queue.abandon().into_iter();
-        self.news.extend(receipts.map(|receipt| News::Written {
+        self.events.extend(receipts.map(|receipt| LinkEvent::Written {
             link,
             shard: receipt.shard,
             bytes: receipt.bytes,

@@ -22,7 +22,7 @@ pub use submission::{Submission, checked};
 use tokio::sync::oneshot;
 
 pub enum Mail {
-    Parcel(Parcel),
+    Batch(Batch),
     AlertChanges(Arc<[AlertChange]>),
     CountRecipients(Arc<Reach>, Box<dyn Asker<u64> + Send>),
     Question(Question, Box<dyn Asker<Findings> + Send>),
@@ -64,7 +64,7 @@ pub enum Mail {
 
 /// All that one shard has for another after one turn, in order.
 #[derive(Default)]
-pub struct Parcel {
+pub struct Batch {
     pub items: Vec<Item>,
     /// What the items' ranges refer to.
     pub bytes: Vec<u8>,
@@ -98,7 +98,7 @@ pub enum Item {
     },
 }
 
-impl Parcel {
+impl Batch {
     pub fn pack(&mut self, bytes: &[u8]) -> Range<usize> {
         self.bytes.extend_from_slice(bytes);
         self.bytes.len() - bytes.len()..self.bytes.len()
@@ -110,7 +110,7 @@ impl Parcel {
 }
 
 /// Wakes a sleeping shard. While the shard is awake, mail costs no system call.
-struct Bell {
+struct Waker {
     descriptor: EventFd,
     is_wanted: AtomicBool,
 }
@@ -118,28 +118,28 @@ struct Bell {
 #[derive(Clone)]
 pub struct Mailbox {
     sender: Sender<Mail>,
-    bell: Arc<Bell>,
+    waker: Arc<Waker>,
 }
 
 pub struct Inbox {
     receiver: Receiver<Mail>,
-    bell: Arc<Bell>,
+    waker: Arc<Waker>,
 }
 
 pub fn channel() -> std::io::Result<(Mailbox, Inbox)> {
     let (sender, receiver) = crossbeam_channel::bounded(limits::MAILBOX_ITEMS);
-    let bell = Arc::new(Bell {
+    let waker = Arc::new(Waker {
         descriptor: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
         is_wanted: false.into(),
     });
-    Ok((Mailbox { sender, bell: Arc::clone(&bell) }, Inbox { receiver, bell }))
+    Ok((Mailbox { sender, waker: Arc::clone(&waker) }, Inbox { receiver, waker }))
 }
 
 impl Mailbox {
     /// Waits for room, so a shard must never call it. Mail for a shard that has gone is dropped.
     pub fn send(&self, mail: Mail) {
         if self.sender.send(mail).is_ok() {
-            self.ring();
+            self.wake();
         }
     }
 
@@ -147,18 +147,18 @@ impl Mailbox {
         self.sender.len()
     }
 
-    /// Leaves the parcel as it is if there is no room.
-    pub fn try_send(&self, parcel: &mut Parcel) {
-        match self.sender.try_send(Mail::Parcel(std::mem::take(parcel))) {
-            Err(TrySendError::Full(Mail::Parcel(returned))) => *parcel = returned,
-            _ => self.ring(),
+    /// Leaves the batch as it is if there is no room.
+    pub fn try_send(&self, batch: &mut Batch) {
+        match self.sender.try_send(Mail::Batch(std::mem::take(batch))) {
+            Err(TrySendError::Full(Mail::Batch(returned))) => *batch = returned,
+            _ => self.wake(),
         }
     }
 
-    fn ring(&self) {
+    fn wake(&self) {
         fence(Ordering::SeqCst);
-        if self.bell.is_wanted.swap(false, Ordering::SeqCst) {
-            self.bell.descriptor.write(1).expect("an event counter that is read cannot overflow");
+        if self.waker.is_wanted.swap(false, Ordering::SeqCst) {
+            self.waker.descriptor.write(1).expect("an event counter that is read cannot overflow");
         }
     }
 }
@@ -166,21 +166,21 @@ impl Mailbox {
 impl Inbox {
     /// The mail that is there now.
     pub fn collect(&self) -> impl Iterator<Item = Mail> {
-        self.bell.is_wanted.store(false, Ordering::Relaxed);
+        self.waker.is_wanted.store(false, Ordering::Relaxed);
         self.receiver.try_iter().take(self.receiver.len())
     }
 
-    /// Silences the bell and has the next mail ring it. Tells whether there is no mail already.
+    /// Silences the waker and has the next mail ring it. Tells whether there is no mail already.
     pub fn prepare_to_sleep(&self) -> bool {
-        // It fails if the bell is silent.
-        let _ = self.bell.descriptor.read();
-        self.bell.is_wanted.store(true, Ordering::SeqCst);
+        // It fails if the waker is silent.
+        let _ = self.waker.descriptor.read();
+        self.waker.is_wanted.store(true, Ordering::SeqCst);
         fence(Ordering::SeqCst);
         self.receiver.is_empty()
     }
 
-    /// Readable when the bell has been rung.
-    pub fn bell(&self) -> BorrowedFd<'_> {
-        self.bell.descriptor.as_fd()
+    /// Readable when the waker has been rung.
+    pub fn waker(&self) -> BorrowedFd<'_> {
+        self.waker.descriptor.as_fd()
     }
 }

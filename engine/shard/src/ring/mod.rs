@@ -131,7 +131,7 @@ impl Ring {
     }
 
     /// Sleeps without being woken for each datagram. Receiving them goes on with the next events.
-    pub fn nap(&mut self, time: Duration) -> io::Result<()> {
+    pub fn pause(&mut self, time: Duration) -> io::Result<()> {
         let cancel =
             |&key: &usize| opcode::AsyncCancel::new(key as u64).build().user_data(NO_OPERATION);
         self.backlog.extend(self.datagram_receives.iter().map(cancel));

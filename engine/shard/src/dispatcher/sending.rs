@@ -7,9 +7,9 @@ use capcast_model::limits;
 use capcast_model::time::Time;
 use capcast_notifier::Transmit;
 
-use super::Switchboard;
-use super::meter::report_statistics;
-use crate::links::News;
+use super::Dispatcher;
+use super::metrics::report_statistics;
+use crate::links::LinkEvent;
 use crate::mail::{Item, Mail};
 use crate::ring::Ring;
 use crate::runs;
@@ -22,12 +22,12 @@ const SLICES_PER_TURN: usize = 8;
 const TURNS_PER_FORCED_SLICE: u64 = 8;
 const MANY_ANSWERS: usize = 256;
 
-impl Switchboard {
+impl Dispatcher {
     /// Does one turn's share of the work that is waiting, and tells when there will be more.
     pub fn work(&mut self, now: Time, ring: &mut Ring) -> Option<Time> {
         self.hand_over_answers(now);
         self.links.sweep(now, &mut self.pool);
-        self.spread_news(now);
+        self.spread_link_events(now);
         self.notifier.handle_timeout(now);
         let has_more = !self.is_held && self.transmit(now);
         self.tell_others();
@@ -41,31 +41,31 @@ impl Switchboard {
         }
         report_statistics(self.notifier.take_statistics());
         while let Some(ends) = self.notifier.poll_dial() {
-            self.links.dial_detour(now, ends);
+            self.links.dial_fallback(now, ends);
         }
         runs::gather(&mut self.datagrams, self.sends_runs, |Run { flow, chunks, stride }| {
             let (socket, bound) = &self.udp[usize::from(flow.listener)];
             let source = bound.ip().is_unspecified().then_some(flow.ends.local.ip());
             ring.send_datagrams(Rc::clone(socket), (source, flow.ends.peer), chunks, stride);
         });
-        let is_behind = self.send_parcels();
-        let may_read = self.parcels.iter().all(|parcel| parcel.size() < limits::PARCEL_BYTES);
+        let is_behind = self.send_batches();
+        let may_read = self.batches.iter().all(|batch| batch.size() < limits::SHARD_BATCH_BYTES);
         self.links.start_operations(now, ring, &mut self.pool, may_read);
-        self.resting
+        self.paused_listeners
             .extract_if(.., |(_, until)| *until <= now)
             .for_each(|(listener, _)| ring.accept(listener));
         let times = [
-            (has_more || !self.links.news.is_empty()).then_some(now),
+            (has_more || !self.links.events.is_empty()).then_some(now),
             is_behind.then_some(now + 1),
             self.notifier.poll_timeout(now),
             self.links.next_due(now),
-            self.resting.first().map(|(_, until)| *until),
+            self.paused_listeners.first().map(|(_, until)| *until),
         ];
         times.into_iter().flatten().min()
     }
 
     fn tell_others(&mut self) {
-        self.meter.report(
+        self.metrics.report(
             self.notifier.subscriptions(),
             self.links.connections(),
             self.notifier.unanswered(),
@@ -82,20 +82,20 @@ impl Switchboard {
         self.notifier.unanswered() >= MANY_ANSWERS
     }
 
-    fn spread_news(&mut self, now: Time) {
-        let shards = 0..self.parcels.len() as ShardId;
-        while let Some(news) = self.links.news.pop_front() {
-            match news {
-                News::Written { link, shard, bytes } => {
+    fn spread_link_events(&mut self, now: Time) {
+        let shards = 0..self.batches.len() as ShardId;
+        while let Some(events) = self.links.events.pop_front() {
+            match events {
+                LinkEvent::Written { link, shard, bytes } => {
                     self.deliver(now, shard, Item::Written { link, bytes })
                 }
-                News::Down(link, dropped_at) => shards
+                LinkEvent::Down(link, dropped_at) => shards
                     .clone()
                     .for_each(|shard| self.deliver(now, shard, Item::LinkDown(link, dropped_at))),
-                News::Up(link) => {
+                LinkEvent::Up(link) => {
                     shards.clone().for_each(|shard| self.deliver(now, shard, Item::LinkUp(link)))
                 }
-                News::Dialled(peer, link) => self.notifier.handle_dialled(now, peer, link),
+                LinkEvent::Dialled(peer, link) => self.notifier.handle_dialled(now, peer, link),
             }
         }
     }
@@ -132,13 +132,13 @@ impl Switchboard {
     }
 
     /// Tells whether any had to be kept for want of room.
-    fn send_parcels(&mut self) -> bool {
+    fn send_batches(&mut self) -> bool {
         let waiting = self
-            .parcels
+            .batches
             .iter_mut()
             .zip(&self.shared.mailboxes)
-            .filter(|(parcel, _)| !parcel.items.is_empty());
-        waiting.for_each(|(parcel, mailbox)| mailbox.try_send(parcel));
-        self.parcels.iter().any(|parcel| !parcel.items.is_empty())
+            .filter(|(batch, _)| !batch.items.is_empty());
+        waiting.for_each(|(batch, mailbox)| mailbox.try_send(batch));
+        self.batches.iter().any(|batch| !batch.items.is_empty())
     }
 }

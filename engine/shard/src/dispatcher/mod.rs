@@ -2,10 +2,10 @@
 //!
 //! A message may arrive on any shard, and a connection is written by one shard only. So requests
 //! go to the shard that owns their dialog, answers to the one named in their branch, and whatever
-//! is for a connection to its owner: in one parcel for each shard and turn.
+//! is for a connection to its owner: in one batch for each shard and turn.
 
-mod mailroom;
-mod meter;
+mod mail_handling;
+mod metrics;
 mod sending;
 
 use std::rc::Rc;
@@ -23,19 +23,19 @@ use capcast_notifier::outgoing::{BufferPool, Outgoing};
 use capcast_notifier::{Answer, FlowFor, Notifier};
 use capcast_protocol::sip::{Frame, Message, Method, PlainOk, Request, Transport};
 use capcast_protocol::stun;
-use meter::Meter;
+use metrics::ShardMetrics;
 
 use crate::links::Links;
 use crate::liveness::PONG;
-use crate::mail::{Item, Parcel, Submission};
+use crate::mail::{Batch, Item, Submission};
 use crate::reception::Route;
 use crate::resume::{Flows, Resumed};
 use crate::ring::{Envelope, Event, Handle, Ring};
-use crate::{Past, Shared, Sockets};
+use crate::{LastRun, Shared, Sockets};
 
 const ANSWERS_AT_ONCE: usize = 64;
 
-pub struct Switchboard {
+pub struct Dispatcher {
     id: ShardId,
     shared: Arc<Shared>,
     notifier: Notifier,
@@ -44,13 +44,13 @@ pub struct Switchboard {
     /// What each stream listener speaks.
     transports: Vec<Transport>,
     /// Listeners that failed, as when descriptors run out, and when to try them again.
-    resting: Vec<(Rc<Handle>, Time)>,
+    paused_listeners: Vec<(Rc<Handle>, Time)>,
     /// Datagrams to submit in this turn.
     datagrams: Vec<(DatagramFlow, Outgoing)>,
     /// Responses among the datagrams that the kernel has not sent yet.
     unsent_responses: usize,
     /// For each shard.
-    parcels: Vec<Parcel>,
+    batches: Vec<Batch>,
     /// For the notifier, which gets them before the next request and at the end of the turn.
     answers: Vec<Answer>,
     pool: BufferPool,
@@ -64,10 +64,10 @@ pub struct Switchboard {
     strays: Vec<Answer>,
     /// Until the cluster says to proceed.
     is_held: bool,
-    meter: Meter,
+    metrics: ShardMetrics,
 }
 
-impl Switchboard {
+impl Dispatcher {
     pub fn new(id: ShardId, shared: Arc<Shared>, sockets: Sockets, ring: &mut Ring) -> Self {
         let settings = Arc::clone(&shared.reception.settings);
         let notifier = Notifier::new(id, settings, rand::random(), sockets.answer_window());
@@ -86,10 +86,10 @@ impl Switchboard {
             links: Links::new(id, Arc::clone(&shared)),
             udp,
             transports,
-            resting: Vec::new(),
+            paused_listeners: Vec::new(),
             datagrams: Vec::new(),
             unsent_responses: 0,
-            parcels: shared.mailboxes.iter().map(|_| Parcel::default()).collect(),
+            batches: shared.mailboxes.iter().map(|_| Batch::default()).collect(),
             answers: Vec::new(),
             pool: BufferPool::default(),
             response: Vec::new(),
@@ -99,13 +99,13 @@ impl Switchboard {
             node: shared.reception.settings.node(),
             strays: Vec::new(),
             is_held: shared.cluster.is_some(),
-            meter: Meter::default(),
+            metrics: ShardMetrics::default(),
             shared,
         }
     }
 
-    pub fn restore(&mut self, (saved, restored): &Past) -> anyhow::Result<()> {
-        let (now, shards) = (self.shared.clock.moment(), self.parcels.len() as ShardId);
+    pub fn restore(&mut self, (saved, restored): &LastRun) -> anyhow::Result<()> {
+        let (now, shards) = (self.shared.clock.moment(), self.batches.len() as ShardId);
         self.with_flows(true, |notifier, flow_for| {
             notifier.restore(now, (saved, restored), shards, flow_for)
         })
@@ -137,7 +137,7 @@ impl Switchboard {
             }
             Event::Accepted(listener, Err(error)) => {
                 tracing::warn!(%error, "cannot accept connections for now");
-                self.resting.push((listener, now + SECOND));
+                self.paused_listeners.push((listener, now + SECOND));
             }
             Event::Datagrams { listener, envelope: Envelope { peer, local, stride }, bytes } => {
                 let mut reached = self.udp[listener as usize].1;
@@ -217,14 +217,14 @@ impl Switchboard {
             Route::Ignore => {}
             Route::Answer(answer) => self.route_answer(now, flow, Some(answer)),
             Route::Dialog(request, tag, account) => {
-                match tag.owner(self.parcels.len() as ShardId) {
+                match tag.owner(self.batches.len() as ShardId) {
                     owner if owner == self.id => {
                         self.handle_request(now, flow, &request, (tag, account))
                     }
                     owner => {
-                        if let Some(parcel) = self.parcel_for(owner, flow) {
-                            let bytes = parcel.pack(message.bytes());
-                            parcel.items.push(Item::Request {
+                        if let Some(batch) = self.batch_for(owner, flow) {
+                            let bytes = batch.pack(message.bytes());
+                            batch.items.push(Item::Request {
                                 flow: flow.clone(),
                                 tag,
                                 account,
@@ -262,10 +262,10 @@ impl Switchboard {
     }
 
     /// While a shard is behind, datagrams for it are dropped, and connections are not read.
-    fn parcel_for(&mut self, shard: ShardId, flow: &Flow) -> Option<&mut Parcel> {
+    fn batch_for(&mut self, shard: ShardId, flow: &Flow) -> Option<&mut Batch> {
         let has_room =
-            |parcel: &&mut Parcel| !flow.is_datagram() || parcel.size() < limits::PARCEL_BYTES;
-        self.parcels.get_mut(usize::from(shard)).filter(has_room)
+            |batch: &&mut Batch| !flow.is_datagram() || batch.size() < limits::SHARD_BATCH_BYTES;
+        self.batches.get_mut(usize::from(shard)).filter(has_room)
     }
 
     #[inline]
@@ -286,8 +286,8 @@ impl Switchboard {
         match answer {
             Some(answer) if answer.node() != self.node => self.strays.push(answer),
             Some(answer) if answer.shard() == self.id => self.take_answer(now, answer),
-            Some(answer) if let Some(parcel) = self.parcel_for(answer.shard(), flow) => {
-                parcel.items.push(Item::Answer(answer))
+            Some(answer) if let Some(batch) = self.batch_for(answer.shard(), flow) => {
+                batch.items.push(Item::Answer(answer))
             }
             _ => {}
         }
@@ -337,16 +337,16 @@ impl Switchboard {
     }
 
     fn send_response(&mut self, flow: &Flow, bytes: &[u8]) {
-        self.meter.count_response(bytes);
+        self.metrics.count_response(bytes);
         match flow {
             _ if bytes.is_empty() => {}
             Flow::Stream(link) if link.id.shard == self.id => {
                 self.links.push_response(link.id, bytes, &mut self.pool)
             }
             Flow::Stream(link) => {
-                let parcel = &mut self.parcels[usize::from(link.id.shard)];
-                let bytes = parcel.pack(bytes);
-                parcel.items.push(Item::Response { link: link.id, bytes });
+                let batch = &mut self.batches[usize::from(link.id.shard)];
+                let bytes = batch.pack(bytes);
+                batch.items.push(Item::Response { link: link.id, bytes });
             }
             Flow::Datagram(_) if self.unsent_responses >= limits::UNSENT_RESPONSES => {}
             Flow::Datagram(flow) => {

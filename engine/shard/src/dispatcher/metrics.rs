@@ -8,13 +8,13 @@ use memchr::memmem;
 const METHODS: [&str; 6] = ["SUBSCRIBE", "PUBLISH", "MESSAGE", "OPTIONS", "CANCEL", "INVITE"];
 
 #[derive(Default)]
-pub struct Meter {
+pub struct ShardMetrics {
     responses: Vec<((&'static str, [u8; 3]), u64)>,
     /// As last added to their gauges.
     levels: [usize; 3],
 }
 
-impl Meter {
+impl ShardMetrics {
     /// For all that a shard sends in reply, of which pongs and STUN are passed over.
     pub fn count_response(&mut self, bytes: &[u8]) {
         let Some(&status) = bytes.strip_prefix(b"SIP/2.0 ").and_then(<[u8]>::first_chunk) else {

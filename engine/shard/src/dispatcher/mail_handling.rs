@@ -11,13 +11,13 @@ use capcast_notifier::Notifier;
 use capcast_protocol::sip::{Message, Request};
 use capcast_records::DialogCopies;
 
-use super::Switchboard;
-use crate::mail::{Item, Mail, Parcel, Submission, checked};
+use super::Dispatcher;
+use crate::mail::{Batch, Item, Mail, Submission, checked};
 
-impl Switchboard {
+impl Dispatcher {
     pub fn handle_mail(&mut self, now: Time, mail: Mail) -> ControlFlow<()> {
         match mail {
-            Mail::Parcel(Parcel { items, bytes }) => {
+            Mail::Batch(Batch { items, bytes }) => {
                 items.into_iter().for_each(|item| self.handle_item(now, item, &bytes))
             }
             Mail::AlertChanges(alert_changes) => {
@@ -59,9 +59,9 @@ impl Switchboard {
                 });
                 let _ = done.send(());
             }
-            Mail::StrayRefreshes(visitors, found, is_certain) => {
-                visitors.into_iter().for_each(|visitor| self.host(now, visitor, &found, is_certain))
-            }
+            Mail::StrayRefreshes(strays, found, is_certain) => strays
+                .into_iter()
+                .for_each(|stray| self.serve_stray(now, stray, &found, is_certain)),
             Mail::Flush(done) => {
                 let writes = self.notifier.take_writes(self.shared.clock.moment());
                 self.shared.store.submit(writes, move |_| _ = done.send(()));
@@ -104,19 +104,19 @@ impl Switchboard {
         if shard == self.id {
             self.handle_item(now, item, &[])
         } else {
-            self.parcels[usize::from(shard)].items.push(item)
+            self.batches[usize::from(shard)].items.push(item)
         }
     }
 
     /// A refresh of a dialog that was not here when it came.
-    fn host(
+    fn serve_stray(
         &mut self,
         now: Time,
-        visitor: Submission<Option<Arc<str>>>,
+        stray: Submission<Option<Arc<str>>>,
         found: &[DialogCopies],
         is_certain: bool,
     ) {
-        let (message, Submission { flow, tag, sender, .. }) = (visitor.message(), &visitor);
+        let (message, Submission { flow, tag, sender, .. }) = (stray.message(), &stray);
         let mut copies = found
             .iter()
             .filter_map(|all| Some((all, all.dialogs.iter().find(|one| one.tag == *tag)?)));
@@ -130,7 +130,7 @@ impl Switchboard {
                 notifier.host(moment, copy, flow_for, serve)
             }),
             None if is_certain || self.notifier.has_dialog(*tag) => serve(&mut self.notifier),
-            None => response = visitor.response(&Refusal::owner_unknown().into()),
+            None => response = stray.response(&Refusal::owner_unknown().into()),
         }
         self.send_response(&return_flow(&message, flow), &response);
     }
