@@ -11,7 +11,7 @@ use capcast_access::{Authenticator, Proof};
 use capcast_admin::Api;
 use capcast_clock::Clock;
 use capcast_cluster::Cluster;
-use capcast_http::{Door, Readiness, Site, Stage};
+use capcast_http::{Admission, Readiness, Site, Stage};
 use capcast_intake::{Context, Intake, IntakeHandle};
 use capcast_model::keys::Key;
 use capcast_model::limits;
@@ -19,7 +19,7 @@ use capcast_model::quota::Quotas;
 use capcast_monitoring::audit::Audit;
 use capcast_monitoring::metrics::METRICS;
 use capcast_protocol::sip::Transport;
-use capcast_public::{Listings, Shelf};
+use capcast_public::{Lister, Listings};
 use capcast_sensors::Sensors;
 use capcast_shard::mail::{Mail, Mailbox, Submission};
 use capcast_shard::reception::Reception;
@@ -94,8 +94,8 @@ impl Engine {
         let (mailboxes, inboxes): (Vec<_>, Vec<_>) =
             sockets.iter().map(|_| mail::channel()).collect::<Result<_, _>>()?;
         let (failed, failures) = crossbeam_channel::bounded(1);
-        let (background, mut shelf) =
-            (Background::start(Watch(failed.clone(), "background"))?, Shelf::default());
+        let (background, mut lister) =
+            (Background::start(Watch(failed.clone(), "background"))?, Lister::default());
         let (runtime, clock, (intake, jobs)) =
             (background.runtime.clone(), Clock::start(), IntakeHandle::new());
         let mut engine = Self {
@@ -112,7 +112,7 @@ impl Engine {
             background: Some(background),
             clock,
             intake: intake.clone(),
-            listings: shelf.listings(),
+            listings: lister.listings(),
 
             relays: Relays::default(),
             cluster: None,
@@ -136,32 +136,32 @@ impl Engine {
             cluster: Default::default(),
             proxies: Arc::clone(&engine.policy.proxies),
             overdue: Default::default(),
-            workings: Default::default(),
+            resources: Default::default(),
         });
-        let gateway = capcast_public::routes(
+        let context = capcast_public::routes(
             &settings.domain,
             Arc::clone(&engine.policy.lost),
             (clock, Arc::clone(&quotas)),
-            shelf.listings(),
+            lister.listings(),
             engine.readiness.clone(),
         );
         let entered = runtime.enter();
         for (site, routes, most_connections) in [
-            (http, gateway, limits::PUBLIC_CONNECTIONS),
+            (http, context, limits::PUBLIC_CONNECTIONS),
             (admin, capcast_admin::routes(Arc::clone(&api)), limits::ADMIN_CONNECTIONS),
         ] {
             let (quotas, trusted_proxies) = (Arc::clone(&quotas), settings.trusted_proxies.clone());
-            let door = Door { most_connections, quotas, trusted_proxies };
-            site.map(|site| capcast_http::serve(site, door, routes)).transpose()?;
+            let admission = Admission { most_connections, quotas, trusted_proxies };
+            site.map(|site| capcast_http::serve(site, admission, routes)).transpose()?;
         }
         drop(entered);
-        let (couriers, dispatches) = tokio::sync::mpsc::channel(2 * limits::REPORTS);
+        let (forwarding, forwards) = tokio::sync::mpsc::channel(2 * limits::REPORTS);
         let sensors = Sensors::start(
             &runtime,
             &settings.domain,
             (Arc::clone(&engine.policy.alerts), Arc::clone(&engine.policy.sensors)),
             (clock, intake),
-            dispatches,
+            forwards,
         );
 
         let sensors = Arc::new(sensors);
@@ -193,10 +193,10 @@ impl Engine {
             shards,
             store: store.clone(),
             audit,
-            follower: Box::new(move |changes| shelf.follow(changes)),
+            follower: Box::new(move |changes| lister.follow(changes)),
             proxies: Arc::clone(&engine.policy.proxies),
             overdue: Arc::clone(&api.overdue),
-            couriers,
+            forwarding,
         };
         let (worker, restored) = Intake::restore(context, &saved, channels)?;
         let (submit, submissions) = crossbeam_channel::bounded(limits::QUEUED_SUBMISSIONS);
@@ -249,7 +249,7 @@ impl Engine {
             engine.intake.clone(),
         ));
         engine.shared = Some(shared);
-        engine.call_on_peers()?;
+        engine.start_peer_tasks()?;
         Ok(engine)
     }
 
@@ -350,10 +350,10 @@ impl Engine {
     pub fn reload(&mut self, policy: Policy) -> std::io::Result<()> {
         self.policy.replace(policy);
         self.mailboxes.iter().for_each(|mailbox| mailbox.send(Mail::Reloaded));
-        self.call_on_peers()
+        self.start_peer_tasks()
     }
 
-    fn call_on_peers(&mut self) -> std::io::Result<()> {
+    fn start_peer_tasks(&mut self) -> std::io::Result<()> {
         self.xmpp.take().inspect(|task| task.abort());
         METRICS.xmpp_stalled.set(self.policy.xmpp.is_some().into());
         if let Some((xmpp, background)) = self.policy.xmpp.clone().zip(self.background.as_ref()) {

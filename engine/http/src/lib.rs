@@ -20,7 +20,7 @@ use axum::{Router, middleware};
 use capcast_model::Live;
 use capcast_monitoring::metrics::METRICS;
 use listener::Listener;
-pub use listener::{Caller, Door};
+pub use listener::{Admission, Caller};
 pub use problem::{Problem, problem};
 pub use readiness::{Readiness, Stage};
 use rustls::ServerConfig;
@@ -35,9 +35,13 @@ pub struct Site {
 }
 
 /// Serves on the runtime that is current.
-pub fn serve(Site { name, socket, tls }: Site, door: Door, routes: Router) -> std::io::Result<()> {
+pub fn serve(
+    Site { name, socket, tls }: Site,
+    admission: Admission,
+    routes: Router,
+) -> std::io::Result<()> {
     socket.set_nonblocking(true)?;
-    let listener = Listener::new(tokio::net::TcpListener::from_std(socket)?, tls, door);
+    let listener = Listener::new(tokio::net::TcpListener::from_std(socket)?, tls, admission);
     let routes = routes
         .fallback(|| async { problem(StatusCode::NOT_FOUND, "there is nothing at this path") })
         .layer(middleware::map_response(problem::from_plain))

@@ -28,7 +28,7 @@ trait Transport: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Transport for T {}
 
 /// Whom a listener lets in.
-pub struct Door {
+pub struct Admission {
     pub most_connections: usize,
     pub quotas: Arc<Quotas>,
     /// Exempt from the limits for each address.
@@ -36,7 +36,7 @@ pub struct Door {
 }
 
 pub struct Listener {
-    door: Door,
+    admission: Admission,
     socket: TcpListener,
     /// For its certificate, if this listener has TLS.
     secured_by: Option<Live<Option<Arc<ServerConfig>>>>,
@@ -48,13 +48,13 @@ impl Listener {
     pub fn new(
         socket: TcpListener,
         secured_by: Option<Live<Option<Arc<ServerConfig>>>>,
-        door: Door,
+        admission: Admission,
     ) -> Self {
         Self {
             socket,
             secured_by,
-            room: Semaphore::new(door.most_connections).into(),
-            door,
+            room: Semaphore::new(admission.most_connections).into(),
+            admission,
             handshakes: JoinSet::new(),
         }
     }
@@ -63,12 +63,12 @@ impl Listener {
     fn begin(&mut self, stream: tokio::net::TcpStream, peer: SocketAddr) {
         let Ok(permit) = Arc::clone(&self.room).try_acquire_owned() else { return };
         let is_trusted =
-            self.door.trusted_proxies.iter().any(|network| network.contains(&peer.ip()));
-        if !is_trusted && !self.door.quotas.web_connections.acquire(peer.ip()) {
+            self.admission.trusted_proxies.iter().any(|network| network.contains(&peer.ip()));
+        if !is_trusted && !self.admission.quotas.web_connections.acquire(peer.ip()) {
             return;
         }
-        let quotas = Some(Arc::clone(&self.door.quotas)).filter(|_| !is_trusted);
-        let seat = Seat { _permit: permit, quotas, address: peer.ip() };
+        let quotas = Some(Arc::clone(&self.admission.quotas)).filter(|_| !is_trusted);
+        let permit = Permit { _permit: permit, quotas, address: peer.ip() };
         let tls =
             self.secured_by.as_ref().map(|tls| Option::clone(&tls.load()).map(TlsAcceptor::from));
         let is_protected = tls.is_some() || is_trusted || peer.ip().to_canonical().is_loopback();
@@ -80,7 +80,7 @@ impl Listener {
                 None => Box::new(stream),
             };
             Some((
-                Stream { inner, end: Box::pin(sleep(LIFETIME)), _seat: seat },
+                Stream { inner, end: Box::pin(sleep(LIFETIME)), _permit: permit },
                 Caller { address: peer, is_trusted, is_protected },
             ))
         });
@@ -130,17 +130,17 @@ impl Connected<IncomingStream<'_, Listener>> for Caller {
 pub struct Stream {
     inner: Box<dyn Transport>,
     end: Pin<Box<Sleep>>,
-    _seat: Seat,
+    _permit: Permit,
 }
 
 /// A connection's share of the limits.
-struct Seat {
+struct Permit {
     _permit: OwnedSemaphorePermit,
     quotas: Option<Arc<Quotas>>,
     address: IpAddr,
 }
 
-impl Drop for Seat {
+impl Drop for Permit {
     fn drop(&mut self) {
         self.quotas.iter().for_each(|quotas| quotas.web_connections.release(self.address));
     }

@@ -9,11 +9,11 @@ use capcast_protocol::cap::{Alert, list_items};
 use capcast_protocol::location::Location;
 use capcast_records::{ReportRecord, Saved, Table, Write, key_record, leading};
 
-use crate::Dispatch;
+use crate::Forward;
 
 /// An index into [`ReportRecord::owes`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Errand {
+pub enum Destination {
     Webhook,
     Escalation,
 }
@@ -110,12 +110,12 @@ impl Incidents {
         Some(self.get(id)?.pidf()?.location)
     }
 
-    pub fn owed(&self) -> impl Iterator<Item = Dispatch> {
-        self.reports.iter().flat_map(|(&id, report)| dispatches(report, id))
+    pub fn owed(&self) -> impl Iterator<Item = Forward> {
+        self.reports.iter().flat_map(|(&id, report)| forwards(report, id))
     }
 
-    pub fn settle(&mut self, id: AlertId, errand: Errand) {
-        self.reports.entry(id).and_modify(|report| report.owes[errand as usize] = false);
+    pub fn settle(&mut self, id: AlertId, destination: Destination) {
+        self.reports.entry(id).and_modify(|report| report.owes[destination as usize] = false);
         self.changed.push(id);
     }
 
@@ -124,7 +124,7 @@ impl Incidents {
         self.reports.retain(|&id, report| {
             // An answering point cannot do without the place.
             let is_due = |(_, until): &mut (_, i64)| {
-                now >= *until && !report.owes[Errand::Escalation as usize]
+                now >= *until && !report.owes[Destination::Escalation as usize]
             };
             let is_forgotten = now >= report.forget_at;
             if report.place.take_if(is_due).is_some() || is_forgotten {
@@ -136,13 +136,13 @@ impl Incidents {
     }
 }
 
-pub(crate) fn dispatches(report: &ReportRecord, id: AlertId) -> impl Iterator<Item = Dispatch> {
-    let owed = [Errand::Webhook, Errand::Escalation]
+pub(crate) fn forwards(report: &ReportRecord, id: AlertId) -> impl Iterator<Item = Forward> {
+    let owed = [Destination::Webhook, Destination::Escalation]
         .into_iter()
-        .filter(|&errand| report.owes[errand as usize]);
-    owed.map(move |errand| Dispatch {
+        .filter(|&destination| report.owes[destination as usize]);
+    owed.map(move |destination| Forward {
         id,
-        errand,
+        destination,
         incident: (report.key[0].clone(), report.incidents[0].clone()),
     })
 }

@@ -41,11 +41,11 @@ use crossbeam_channel::{Receiver, never, select};
 use foldhash::HashMap;
 pub use handle::{IntakeHandle, Job};
 use held::Held;
-pub use incidents::Errand;
+pub use incidents::Destination;
 use incidents::Incidents;
 use overview::Overview;
 pub use overview::{State, Summary};
-pub use reports::{Dispatch, Report, ReportRules};
+pub use reports::{Forward, Report, ReportRules};
 use sharing::Sharing;
 pub use shortfalls::OverdueSentences;
 use shortfalls::Shortfalls;
@@ -69,7 +69,7 @@ pub struct Context {
     pub follower: Follower,
     pub proxies: Arc<Proxies>,
     pub overdue: OverdueSentences,
-    pub couriers: tokio::sync::mpsc::Sender<Dispatch>,
+    pub forwarding: tokio::sync::mpsc::Sender<Forward>,
 }
 
 /// How far a commit got.
@@ -115,7 +115,7 @@ impl Intake {
     ) -> anyhow::Result<(Self, RestoredAlerts)> {
         let now = context.clock.moment();
         let incidents = Incidents::restore(saved)?;
-        incidents.owed().for_each(|dispatch| drop(context.couriers.try_send(dispatch)));
+        incidents.owed().for_each(|forward| drop(context.forwarding.try_send(forward)));
         let locate = |id| incidents.location(id);
         let (mut registry, mut restored) =
             Registry::restore(now, saved, &context.policy.load(), &locate)?;

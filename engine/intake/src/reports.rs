@@ -15,8 +15,8 @@ use capcast_protocol::limits::REFERENCES;
 use capcast_protocol::pidf::Pidf;
 use capcast_records::{ReportRecord, key_record};
 
-use crate::incidents::dispatches;
-use crate::{Errand, Intake};
+use crate::incidents::forwards;
+use crate::{Destination, Intake};
 
 /// How long an account that subscribes later is still sent a report.
 const OFFER: u64 = 10 * MINUTE;
@@ -41,9 +41,9 @@ pub struct Report {
 }
 
 /// A report that a courier is to pass on.
-pub struct Dispatch {
+pub struct Forward {
     pub id: AlertId,
-    pub errand: Errand,
+    pub destination: Destination,
     /// Its sender and first incident. Those of one incident go in order.
     pub incident: (String, String),
 }
@@ -64,8 +64,8 @@ impl Intake {
         };
         let kept = self.commit();
         // The queue has room for every report that is kept.
-        let owed = self.incidents.get(id).into_iter().flat_map(|report| dispatches(report, id));
-        owed.for_each(|dispatch| drop(self.context.couriers.try_send(dispatch)));
+        let owed = self.incidents.get(id).into_iter().flat_map(|report| forwards(report, id));
+        owed.for_each(|forward| drop(self.context.forwarding.try_send(forward)));
         Ok(kept.warnings().collect())
     }
 
@@ -194,15 +194,15 @@ impl Intake {
     }
 
     /// Notes that a courier has done its errand.
-    pub fn settle(&mut self, id: AlertId, errand: Errand, cause: String) {
-        let event = if errand == Errand::Webhook { "passed on" } else { "escalated" };
+    pub fn settle(&mut self, id: AlertId, destination: Destination, cause: String) {
+        let event = if destination == Destination::Webhook { "passed on" } else { "escalated" };
         self.context.audit.record(&Entry {
             event,
             id: self.incidents.get(id).map(|report| report.fingerprint),
             cause: Some(cause),
             ..Entry::default()
         });
-        self.incidents.settle(id, errand);
+        self.incidents.settle(id, destination);
         self.commit();
     }
 }

@@ -122,7 +122,7 @@ pub const INHERITED_AUDIENCES: usize = 256;
 
 // For the operators' API.
 /// Requests that may wait for the intake only to look, so that they never crowd out an alert.
-pub const ONLOOKERS: usize = 8;
+pub const READ_ONLY_REQUESTS: usize = 8;
 /// Threads that read and describe alerts. Publishing has as many of its own, and so has the audit record.
 pub const API_WORKERS: usize = 2;
 pub const OPERATOR_SESSIONS: usize = 32;
@@ -155,7 +155,7 @@ pub const INCIDENTS_PER_REPORT: usize = 16;
 pub const QUEUED_MESSAGES: usize = 256;
 pub const MESSAGE_WORKERS: usize = 32;
 /// Reports that are being passed to the webhook, and as many to answering points.
-pub const COURIERS: usize = 8;
+pub const REPORT_FORWARDERS: usize = 8;
 
 // For relays.
 

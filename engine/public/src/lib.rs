@@ -17,11 +17,11 @@ use capcast_http::{Caller, Workers, problem};
 use capcast_lost::Directory;
 use capcast_model::quota::Quotas;
 use capcast_model::{Live, limits};
-pub use feed::{Listings, Shelf};
+pub use feed::{Lister, Listings};
 use tokio::sync::Semaphore;
 pub use xmpp::Xmpp;
 
-pub struct Gateway {
+pub struct Context {
     domain: Arc<str>,
     lost: Live<Option<Arc<Directory>>>,
     quotas: Arc<Quotas>,
@@ -43,7 +43,7 @@ pub fn routes(
     let (workers, recursions) =
         (Workers::new(limits::HTTP_WORKERS), Semaphore::new(limits::LOST_RECURSIONS).into());
     let feeds = feed::Cache::default();
-    let gateway = Arc::new(Gateway {
+    let context = Arc::new(Context {
         domain: domain.into(),
         lost,
         quotas,
@@ -53,19 +53,19 @@ pub fn routes(
         workers,
         recursions,
     });
-    let guard = middleware::from_fn_with_state(Arc::clone(&gateway), limit_rate);
-    let routes = lost::routes().merge(feed::routes()).layer(guard).with_state(gateway);
+    let guard = middleware::from_fn_with_state(Arc::clone(&context), limit_rate);
+    let routes = lost::routes().merge(feed::routes()).layer(guard).with_state(context);
     routes.layer(middleware::from_fn_with_state(readiness, await_readiness))
 }
 
 async fn limit_rate(
-    State(gateway): State<Arc<Gateway>>,
+    State(context): State<Arc<Context>>,
     ConnectInfo(caller): ConnectInfo<Caller>,
     request: Request,
     next: Next,
 ) -> Response {
     if caller.is_trusted
-        || gateway.quotas.admit_web_request(gateway.clock.now(), caller.address.ip())
+        || context.quotas.admit_web_request(context.clock.now(), caller.address.ip())
     {
         return next.run(request).await;
     }

@@ -16,19 +16,19 @@ use capcast_protocol::lost;
 use capcast_protocol::lost::{MEDIA_TYPE, Request};
 use capcast_protocol::mime::MediaType;
 
-use crate::Gateway;
+use crate::Context;
 
-pub fn routes() -> Router<Arc<Gateway>> {
+pub fn routes() -> Router<Arc<Context>> {
     Router::new().route("/lost", post(serve))
 }
 
 async fn serve(
-    State(gateway): State<Arc<Gateway>>,
+    State(context): State<Arc<Context>>,
     ConnectInfo(caller): ConnectInfo<Caller>,
     headers: HeaderMap,
     body: Body,
 ) -> Response {
-    let Some(directory) = Option::clone(&gateway.lost.load()) else {
+    let Some(directory) = Option::clone(&context.lost.load()) else {
         return problem(StatusCode::NOT_FOUND, "this server has no [lost] table");
     };
     let media_type = headers
@@ -53,14 +53,14 @@ async fn serve(
 
     let (own, mut size) = (Arc::clone(&directory), bytes.len());
     let look_up = move || own.look_up(Request::read(&bytes, charset.as_deref())?);
-    let response = match gateway.workers.run(look_up).await {
-        Ok(findings) => conclude(findings, &directory, &gateway.recursions).await,
+    let response = match context.workers.run(look_up).await {
+        Ok(findings) => conclude(findings, &directory, &context.recursions).await,
         Err(error) => lost::Response::Errors(error.raised_by(&directory.source)),
     };
-    let xml = gateway.workers.run(move || response.to_string()).await;
+    let xml = context.workers.run(move || response.to_string()).await;
     size += xml.len();
     if !caller.is_trusted {
-        gateway.quotas.surcharge_web(caller.address.ip(), size / limits::LOST_BYTES_PER_REQUEST);
+        context.quotas.surcharge_web(caller.address.ip(), size / limits::LOST_BYTES_PER_REQUEST);
     }
     ([(header::CONTENT_TYPE, MEDIA_TYPE), (header::CACHE_CONTROL, "no-cache")], xml).into_response()
 }

@@ -24,14 +24,14 @@ use capcast_protocol::{data_only, mime};
 use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 
-use crate::{Office, Rules};
+use crate::{Context, Rules};
 
 const ACCEPTED: &str = "application/EmergencyCallData.cap+xml, application/cap+xml, \
     application/common-alerting-protocol+xml, application/pidf+xml";
 
 const SLOW_FETCH: Duration = Duration::from_secs(3);
 
-impl Office {
+impl Context {
     pub(crate) fn aggregate(
         &self,
         message: &Message,

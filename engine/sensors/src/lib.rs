@@ -1,10 +1,10 @@
 //! Data-only alerts (RFC 8876): reports to us as an aggregator, and emergency calls that we route.
 //!
-//! Both may have to wait for other servers. So each kind of request has a lane of its own, with a
+//! Both may have to wait for other servers. So each kind of request has a queue of its own, with a
 //! queue and some threads, and strangers can fill only theirs.
 
 mod aggregator;
-mod couriers;
+mod forwarding;
 mod proxy;
 mod responses;
 mod routing;
@@ -16,7 +16,7 @@ use std::sync::{Arc, Mutex};
 use capcast_alerts::Policy;
 use capcast_clock::Clock;
 use capcast_http::fetch::Fetcher;
-use capcast_intake::{Dispatch, IntakeHandle};
+use capcast_intake::{Forward, IntakeHandle};
 use capcast_lost::Directory;
 use capcast_model::keys::Key;
 use capcast_model::refusal::Refusal;
@@ -28,7 +28,7 @@ use capcast_shard::SensorQueue;
 use capcast_shard::mail::Submission;
 use capcast_shard::reception::SensorRequest;
 use capcast_shard::transactions::Recent;
-pub use couriers::Webhook;
+pub use forwarding::Webhook;
 use rustls::ClientConfig;
 pub use strangers::Allowance;
 use strangers::Strangers;
@@ -56,8 +56,8 @@ pub struct Escalation {
     pub service: ServiceUrn,
 }
 
-/// What the lanes and the couriers work with.
-struct Office {
+/// What the queues and the couriers work with.
+struct Context {
     domain: String,
     policy: Live<Policy>,
     rules: Live<Rules>,
@@ -76,9 +76,9 @@ impl Sensors {
         domain: &str,
         (policy, rules): (Live<Policy>, Live<Rules>),
         (clock, intake): (Clock, IntakeHandle),
-        dispatches: mpsc::Receiver<Dispatch>,
+        forwards: mpsc::Receiver<Forward>,
     ) -> Self {
-        let office = Arc::new(Office {
+        let context = Arc::new(Context {
             domain: domain.into(),
             policy,
             rules,
@@ -87,22 +87,22 @@ impl Sensors {
             key: Key::new(&rand::random()),
             strangers: Mutex::default(),
         });
-        runtime.spawn(couriers::run(Arc::clone(&office), dispatches));
+        runtime.spawn(forwarding::run(Arc::clone(&context), forwards));
         Self(std::array::from_fn(|_| {
-            let (lane, queue) = mpsc::channel(limits::QUEUED_MESSAGES);
-            runtime.spawn(run_lane(Arc::clone(&office), queue));
-            lane
+            let (sender, queue) = mpsc::channel(limits::QUEUED_MESSAGES);
+            runtime.spawn(run_queue(Arc::clone(&context), queue));
+            sender
         }))
     }
 
     pub fn waiting(&self) -> usize {
-        self.0.iter().map(|lane| lane.max_capacity() - lane.capacity()).sum()
+        self.0.iter().map(|queue| queue.max_capacity() - queue.capacity()).sum()
     }
 }
 
 impl SensorQueue for Sensors {
     fn submit(&self, submission: Submission<SensorRequest>) -> Result<(), Refusal> {
-        let lane = match submission.sender {
+        let queue = match submission.sender {
             SensorRequest::Report(_) if aggregator::needs_fetch(&submission.message()) => 4,
             SensorRequest::Report(_) => 0,
             SensorRequest::Call(Some(_)) => 1,
@@ -110,11 +110,11 @@ impl SensorQueue for Sensors {
             SensorRequest::Redirect => 3,
         };
         let busy = || Refusal::Unprocessed(Refusal::Busy("too many messages are waiting").into());
-        self.0[lane].try_send(submission).map_err(|_| busy())
+        self.0[queue].try_send(submission).map_err(|_| busy())
     }
 }
 
-async fn run_lane(office: Arc<Office>, mut queue: mpsc::Receiver<Submission<SensorRequest>>) {
+async fn run_queue(context: Arc<Context>, mut queue: mpsc::Receiver<Submission<SensorRequest>>) {
     const UNPOISONED: &str = "nothing panics while it holds this";
     let (recent, workers) = (
         Arc::new(Mutex::new(Recent::default())),
@@ -122,7 +122,7 @@ async fn run_lane(office: Arc<Office>, mut queue: mpsc::Receiver<Submission<Sens
     );
     let mut sweep_at = Time::default();
     while let Some(submission) = queue.recv().await {
-        let now = office.clock.now();
+        let now = context.clock.now();
         if now >= sweep_at {
             recent.lock().expect(UNPOISONED).sweep(now);
             sweep_at = now + SECOND;
@@ -136,17 +136,17 @@ async fn run_lane(office: Arc<Office>, mut queue: mpsc::Receiver<Submission<Sens
         let Some(id) = recent.lock().expect(UNPOISONED).screen(now, &submission, &sender) else {
             continue;
         };
-        let (permit, office, recent) =
-            (Arc::clone(&workers).acquire_owned().await, Arc::clone(&office), Arc::clone(&recent));
+        let (permit, context, recent) =
+            (Arc::clone(&workers).acquire_owned().await, Arc::clone(&context), Arc::clone(&recent));
         tokio::task::spawn_blocking(move || {
-            let response = office.serve(&submission);
+            let response = context.serve(&submission);
             recent.lock().expect(UNPOISONED).conclude(id, &submission, response);
             drop(permit);
         });
     }
 }
 
-impl Office {
+impl Context {
     fn serve(&self, submission: &Submission<SensorRequest>) -> Vec<u8> {
         let outcome = match &submission.sender {
             SensorRequest::Report(proof) => self

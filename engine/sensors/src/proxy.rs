@@ -15,7 +15,7 @@ use capcast_shard::mail::{Submission, checked};
 use capcast_shard::reception::SensorRequest;
 
 use crate::routing::{AnsweringPoint, answering_points, location_of};
-use crate::{Office, responses};
+use crate::{Context, responses};
 
 /// For one answering point, and for all. The caller gives up after 32 s.
 pub const PATIENCE: Duration = Duration::from_secs(8);
@@ -73,7 +73,7 @@ fn best_response(attempts: &[Attempt]) -> Result<&(Status, Vec<u8>), Refusal> {
     }
 }
 
-impl Office {
+impl Context {
     /// We carry no media, so a call that has any is sent on its way.
     pub(crate) fn redirect(&self, message: &Message) -> Result<Reply<'static>, Refusal> {
         Ok(Outcome::Redirected(self.points_for(&checked(message))?.swap_remove(0).uri).into())

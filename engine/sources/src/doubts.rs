@@ -12,7 +12,7 @@ use capcast_model::alert::{Channel, Fingerprint};
 use capcast_monitoring::metrics::METRICS;
 use foldhash::HashMap;
 
-use crate::Inlet;
+use crate::Context;
 
 /// A notifier sends what is in force a little at a time, five seconds apart.
 const PATIENCE: Duration = Duration::from_secs(12);
@@ -27,13 +27,13 @@ pub struct Doubts {
 }
 
 impl Doubts {
-    pub fn begin(&mut self, inlet: &Inlet, channel: Channel) {
+    pub fn begin(&mut self, context: &Context, channel: Channel) {
         // Another relay's alerts are not expected here, and it may well bring the ends of ours.
-        let relays = inlet.all.load();
+        let relays = context.all.load();
         let is_alone =
-            relays.iter().filter(|it| it.publisher == inlet.relay.publisher).count() == 1;
+            relays.iter().filter(|it| it.publisher == context.relay.publisher).count() == 1;
         *self = Self::default();
-        self.alerts.extend(in_force(inlet, channel).filter(|_| is_alone).unwrap_or_default());
+        self.alerts.extend(in_force(context, channel).filter(|_| is_alone).unwrap_or_default());
     }
 
     pub fn note_subscribed(&mut self) {
@@ -50,16 +50,16 @@ impl Doubts {
         }
     }
 
-    pub fn report(&mut self, inlet: &Inlet, channel: Channel) {
+    pub fn report(&mut self, context: &Context, channel: Channel) {
         let is_due = self.quiet_since.is_some_and(|since| since.elapsed() >= PATIENCE);
         if is_due
             && !self.alerts.is_empty()
-            && let Some(in_force) = in_force(inlet, channel)
+            && let Some(in_force) = in_force(context, channel)
         {
             self.alerts.retain(|alert, _| in_force.contains_key(alert));
             if !std::mem::replace(&mut self.is_reported, true) {
                 for alert in self.alerts.values() {
-                    let relay = &inlet.relay.name;
+                    let relay = &context.relay.name;
                     tracing::warn!(
                         relay,
                         alert,
@@ -69,15 +69,15 @@ impl Doubts {
             }
         }
         let count = if self.is_reported { self.alerts.len() } else { 0 };
-        if !inlet.is_stopped() {
-            let labels = [("relay", inlet.relay.name.clone())];
+        if !context.is_stopped() {
+            let labels = [("relay", context.relay.name.clone())];
             METRICS.relay_alerts_in_doubt.get_or_create(&labels).set(count as i64);
         }
     }
 }
 
 /// `None` if the intake is too busy to say.
-fn in_force(inlet: &Inlet, channel: Channel) -> Option<HashMap<Fingerprint, String>> {
-    let relay = Arc::clone(&inlet.relay);
-    inlet.intake.ask_and_wait(move |intake| intake.in_force_from(&relay.publisher, channel)).ok()
+fn in_force(context: &Context, channel: Channel) -> Option<HashMap<Fingerprint, String>> {
+    let relay = Arc::clone(&context.relay);
+    context.intake.ask_and_wait(move |intake| intake.in_force_from(&relay.publisher, channel)).ok()
 }

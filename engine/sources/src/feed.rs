@@ -12,7 +12,7 @@ use capcast_protocol::limits::{ALERT_BYTES, FEED_BYTES};
 use capcast_protocol::text::excerpt;
 use foldhash::{HashMap, HashSet};
 
-use crate::{Fate, Inlet};
+use crate::{Context, Outcome};
 
 /// Failures double the pause, up to these. A longer interval stays as it is.
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);
@@ -41,18 +41,18 @@ struct Open {
 }
 
 impl Feed {
-    pub(crate) fn run(&self, inlet: &Inlet) {
+    pub(crate) fn run(&self, context: &Context) {
         let (mut state, mut failures, mut pause) = (State::default(), 0, Duration::ZERO);
-        while sleep(pause, &inlet.stop) {
-            match self.poll(&mut state, inlet) {
+        while sleep(pause, &context.stop) {
+            match self.poll(&mut state, context) {
                 Ok(()) => failures = 0,
                 Err(cause) => {
-                    inlet.warn(&cause);
+                    context.warn(&cause);
                     failures += 1;
                 }
             }
-            inlet.set_stalled(failures >= FAILURES_OF_A_STALL || state.page.is_none());
-            let has_more = self.follow_links(&mut state, inlet);
+            context.set_stalled(failures >= FAILURES_OF_A_STALL || state.page.is_none());
+            let has_more = self.follow_links(&mut state, context);
             pause = if has_more && failures == 0 {
                 Duration::ZERO
             } else {
@@ -65,7 +65,7 @@ impl Feed {
         (self.interval * (1 << failures.min(12))).min(longest).max(self.interval)
     }
 
-    fn poll(&self, state: &mut State, inlet: &Inlet) -> Result<(), String> {
+    fn poll(&self, state: &mut State, context: &Context) -> Result<(), String> {
         let mut page = self.fetcher.get(&self.url, FEED_BYTES, state.page.as_ref())?;
         if page.is_unchanged {
             return Ok(());
@@ -73,7 +73,7 @@ impl Feed {
         let read = feed::Feed::read(&std::mem::take(&mut page.bytes), page.charset.as_deref())
             .map_err(|error| error.to_string())?;
         if read.unusable > 0 {
-            inlet.warn(&format!(
+            context.warn(&format!(
                 "{} of the feed's entries are malformed or have no link",
                 read.unusable
             ));
@@ -99,30 +99,30 @@ impl Feed {
         state.page = Some(page);
         METRICS
             .feed_changed_timestamp_seconds
-            .get_or_create(&[("relay", inlet.relay.name.clone())])
+            .get_or_create(&[("relay", context.relay.name.clone())])
             .set(jiff::Timestamp::now().as_second());
         Ok(())
     }
 
     /// The newest go first, so that nothing is sent which the feed also cancels. Tells whether
     /// more are due than one round takes.
-    fn follow_links(&self, state: &mut State, inlet: &Inlet) -> bool {
+    fn follow_links(&self, state: &mut State, context: &Context) -> bool {
         let started = Instant::now();
         state.open.sort_by_key(|open| open.failures > 0);
         let mut due: Vec<_> = state.open.extract_if(.., |open| open.due <= started).collect();
         let mut taken = 0;
         while !due.is_empty()
             && taken < limits::FETCHES_PER_POLL
-            && !inlet.is_stopped()
+            && !context.is_stopped()
             && (taken == 0 || started.elapsed() < self.interval)
         {
             let round: Vec<_> = due.drain(..due.len().min(limits::PARALLEL_FETCHES)).collect();
-            let fates = self.pass_on(&round, inlet);
+            let results = self.pass_on(&round, context);
             taken += round.len();
-            for (open, fate) in round.into_iter().zip(fates) {
-                let failures = open.failures + u32::from(fate == Fate::Unreadable);
-                match fate {
-                    Fate::Settled => _ = state.settled.insert(open.entry),
+            for (open, outcome) in round.into_iter().zip(results) {
+                let failures = open.failures + u32::from(outcome == Outcome::Unreadable);
+                match outcome {
+                    Outcome::Settled => _ = state.settled.insert(open.entry),
                     _ => state.open.push(Open {
                         failures,
                         due: started + self.pause(open.failures, LONGEST_ENTRY_PAUSE),
@@ -137,7 +137,7 @@ impl Feed {
     }
 
     /// Fetches side by side, and takes each to the intake in turn.
-    fn pass_on(&self, round: &[Open], inlet: &Inlet) -> Vec<Fate> {
+    fn pass_on(&self, round: &[Open], context: &Context) -> Vec<Outcome> {
         let fetch = |entry: &Entry| match &entry.alert {
             Source::Embedded(bytes) => Ok((bytes.clone(), None)),
             Source::Link(link) => (self.fetcher.get(link, ALERT_BYTES, None))
@@ -147,17 +147,17 @@ impl Feed {
         std::thread::scope(|scope| {
             let fetches: Vec<_> =
                 round.iter().map(|open| scope.spawn(|| fetch(&open.entry))).collect();
-            let fates = fetches.into_iter().map(|fetch| {
+            let results = fetches.into_iter().map(|fetch| {
                 match fetch.join().expect("fetching does not panic") {
-                    Ok((bytes, charset)) => inlet.pass_on(&bytes, charset.as_deref()),
+                    Ok((bytes, charset)) => context.pass_on(&bytes, charset.as_deref()),
                     Err(cause) => {
-                        inlet.count("unreachable");
-                        inlet.warn(&cause);
-                        Fate::Unreadable
+                        context.count("unreachable");
+                        context.warn(&cause);
+                        Outcome::Unreadable
                     }
                 }
             });
-            fates.collect()
+            results.collect()
         })
     }
 }

@@ -61,19 +61,19 @@ impl Relays {
             if self.0.iter().any(|(running, _)| running.name == relay.name) {
                 continue;
             }
-            let inlet = Inlet {
+            let context = Context {
                 relay,
                 all: Arc::clone(relays),
                 policy: Arc::clone(policy),
                 intake: intake.clone(),
                 stop: Arc::default(),
             };
-            inlet.set_stalled(true);
-            self.0.push((Arc::clone(&inlet.relay), Stop(Arc::clone(&inlet.stop))));
+            context.set_stalled(true);
+            self.0.push((Arc::clone(&context.relay), Stop(Arc::clone(&context.stop))));
             std::thread::Builder::new().name("relay".into()).spawn(move || {
-                match &inlet.relay.source {
-                    Source::Upstream(watch) => upstream::run(watch, &inlet),
-                    Source::Feed(feed) => feed.run(&inlet),
+                match &context.relay.source {
+                    Source::Upstream(watch) => upstream::run(watch, &context),
+                    Source::Feed(feed) => feed.run(&context),
                 }
             })?;
         }
@@ -88,7 +88,7 @@ impl Drop for Stop {
 }
 
 /// One relay's way to the intake.
-struct Inlet {
+struct Context {
     relay: Arc<Relay>,
     /// This relay and the others.
     all: Live<Vec<Arc<Relay>>>,
@@ -99,7 +99,7 @@ struct Inlet {
 
 /// What became of a document. For several alerts, the last of these counts.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Fate {
+enum Outcome {
     Settled,
     /// It is no CAP, which may be a server's passing fault.
     Unreadable,
@@ -107,8 +107,8 @@ enum Fate {
     Deferred,
 }
 
-impl Inlet {
-    fn pass_on(&self, bytes: &[u8], charset: Option<&str>) -> Fate {
+impl Context {
+    fn pass_on(&self, bytes: &[u8], charset: Option<&str>) -> Outcome {
         self.pass_on_noting(bytes, charset, &mut drop)
     }
 
@@ -118,9 +118,11 @@ impl Inlet {
         bytes: &[u8],
         charset: Option<&str>,
         note: &mut dyn FnMut(Fingerprint),
-    ) -> Fate {
+    ) -> Outcome {
         let policy = self.policy.load_full();
-        let Some(publisher) = policy.publisher(&self.relay.publisher) else { return Fate::Settled };
+        let Some(publisher) = policy.publisher(&self.relay.publisher) else {
+            return Outcome::Settled;
+        };
         let pass_on = |candidate: Result<Candidate, AlertFault>| {
             let publisher = Arc::clone(publisher);
             candidate.iter().for_each(|candidate| note(candidate.fingerprint()));
@@ -129,22 +131,24 @@ impl Inlet {
                 .ask_and_wait(move |intake| intake.relay(&publisher, candidate))
                 .flatten()
             {
-                Ok(Novelty::Repeat) => ("repeated", Fate::Settled),
-                Ok(_) => ("accepted", Fate::Settled),
-                Err(Refusal::Alert(AlertFault::Expired(_))) => ("expired", Fate::Settled),
-                Err(Refusal::Alert(AlertFault::Unreadable(_))) => ("unreadable", Fate::Unreadable),
+                Ok(Novelty::Repeat) => ("repeated", Outcome::Settled),
+                Ok(_) => ("accepted", Outcome::Settled),
+                Err(Refusal::Alert(AlertFault::Expired(_))) => ("expired", Outcome::Settled),
+                Err(Refusal::Alert(AlertFault::Unreadable(_))) => {
+                    ("unreadable", Outcome::Unreadable)
+                }
                 Err(
                     Refusal::Busy(_) | Refusal::TooOften { .. } | Refusal::Guard(Guard::Suspended),
-                ) => ("deferred", Fate::Deferred),
-                Err(_) => ("refused", Fate::Settled),
+                ) => ("deferred", Outcome::Deferred),
+                Err(_) => ("refused", Outcome::Settled),
             }
         };
         let outcomes =
             prepare(bytes, charset, publisher, &policy.gazetteer).into_iter().map(pass_on);
         outcomes
             .inspect(|(outcome, _)| self.count(outcome))
-            .map(|(_, fate)| fate)
-            .fold(Fate::Settled, Fate::max)
+            .map(|(_, outcome)| outcome)
+            .fold(Outcome::Settled, Outcome::max)
     }
 
     fn count(&self, outcome: &str) {

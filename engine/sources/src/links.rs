@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use capcast_alerts::prepare;
 use capcast_model::limits;
 
-use crate::{Fate, Inlet};
+use crate::{Context, Outcome};
 
 const PATIENCE: Duration = Duration::from_secs(3600);
 
@@ -23,36 +23,37 @@ struct Link {
 }
 
 impl Links {
-    pub fn take(&mut self, inlet: &Inlet, bytes: Vec<u8>, charset: Option<&'static str>) {
+    pub fn take(&mut self, context: &Context, bytes: Vec<u8>, charset: Option<&'static str>) {
         let link = Link { bytes, charset, came_at: Instant::now() };
-        self.0.extend(Some(link).filter(|link| link.must_wait(inlet)));
-        self.drop_stale(inlet);
+        self.0.extend(Some(link).filter(|link| link.must_wait(context)));
+        self.drop_stale(context);
     }
 
-    pub fn retry(&mut self, inlet: &Inlet) {
-        self.0.retain(|link| link.must_wait(inlet));
-        self.drop_stale(inlet);
+    pub fn retry(&mut self, context: &Context) {
+        self.0.retain(|link| link.must_wait(context));
+        self.drop_stale(context);
     }
 
-    fn drop_stale(&mut self, inlet: &Inlet) {
+    fn drop_stale(&mut self, context: &Context) {
         while self.0.len() > limits::RELAYED_ALERTS_WAITING
             || self.0.front().is_some_and(|link| link.came_at.elapsed() > PATIENCE)
         {
             self.0.pop_front();
-            inlet.count("dropped");
-            inlet.warn("a superseded Update was dropped, since its successor was not taken in");
+            context.count("dropped");
+            context.warn("a superseded Update was dropped, since its successor was not taken in");
         }
     }
 }
 
 impl Link {
-    fn must_wait(&self, inlet: &Inlet) -> bool {
-        let policy = inlet.policy.load_full();
-        let Some(publisher) = policy.publisher(&inlet.relay.publisher) else { return false };
+    fn must_wait(&self, context: &Context) -> bool {
+        let policy = context.policy.load_full();
+        let Some(publisher) = policy.publisher(&context.relay.publisher) else { return false };
         let candidates = prepare(&self.bytes, self.charset, publisher, &policy.gazetteer);
-        let is_harmless = inlet.intake.ask_and_wait(move |intake| {
+        let is_harmless = context.intake.ask_and_wait(move |intake| {
             candidates.iter().flatten().all(|candidate| intake.is_known_or_superseded(candidate))
         });
-        !is_harmless.unwrap_or(false) || inlet.pass_on(&self.bytes, self.charset) == Fate::Deferred
+        !is_harmless.unwrap_or(false)
+            || context.pass_on(&self.bytes, self.charset) == Outcome::Deferred
     }
 }

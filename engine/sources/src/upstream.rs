@@ -11,7 +11,7 @@ use crossbeam_channel::{Receiver, RecvTimeoutError};
 
 use crate::doubts::Doubts;
 use crate::links::Links;
-use crate::{Fate, Inlet};
+use crate::{Context, Outcome};
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -27,17 +27,17 @@ enum Arrival {
 }
 
 /// The subscription has a thread to itself, so that a busy intake cannot make it lapse.
-pub(crate) fn run(watch: &Watch, inlet: &Inlet) {
+pub(crate) fn run(watch: &Watch, context: &Context) {
     let (arrivals, arrived) = crossbeam_channel::bounded(limits::RELAYED_ALERTS_WAITING);
     let channel = Uri::parse(&watch.uri).map_or(Channel::Public, |uri| Channel::of(&uri));
     std::thread::scope(|scope| {
-        scope.spawn(move || pass_on(&arrived, inlet, channel));
+        scope.spawn(move || pass_on(&arrived, context, channel));
         let mut report = move |update: Update| {
             let arrival = match update {
                 Update::Starting => Arrival::Starting,
                 Update::CatchingUp => Arrival::CatchingUp,
                 Update::Subscribed => {
-                    inlet.set_stalled(false);
+                    context.set_stalled(false);
                     Arrival::Subscribed
                 }
                 Update::Alert(alert) => Arrival::Document((alert.bytes.clone(), alert.charset)),
@@ -45,48 +45,49 @@ pub(crate) fn run(watch: &Watch, inlet: &Inlet) {
                 // The publisher's own settings may make sense of it.
                 Update::Unreadable { bytes, .. } => Arrival::Document((bytes.to_vec(), None)),
                 Update::Interrupted(cause) => {
-                    inlet.set_stalled(true);
-                    return inlet.warn(&cause);
+                    context.set_stalled(true);
+                    return context.warn(&cause);
                 }
             };
             drop(arrivals.send(arrival));
         };
-        while let Err(error) = watch.run(&inlet.stop, &mut report) {
+        while let Err(error) = watch.run(&context.stop, &mut report) {
             report(Update::Interrupted(error.to_string()));
-            sleep(RETRY_INTERVAL, &inlet.stop);
+            sleep(RETRY_INTERVAL, &context.stop);
         }
     });
 }
 
 /// What has to wait holds back nothing that comes after it, least of all its own Cancel.
-fn pass_on(arrived: &Receiver<Arrival>, inlet: &Inlet, channel: Channel) {
+fn pass_on(arrived: &Receiver<Arrival>, context: &Context, channel: Channel) {
     let (mut waiting, mut retry_at) = (VecDeque::new(), Instant::now());
     let (mut doubts, mut links) = (Doubts::default(), Links::default());
     loop {
         match arrived.recv_deadline(retry_at) {
             Ok(Arrival::Document((bytes, charset))) => {
-                let fate = inlet.pass_on_noting(&bytes, charset, &mut |it| doubts.note_alert(it));
-                waiting.extend((fate == Fate::Deferred).then_some((bytes, charset)));
+                let outcome =
+                    context.pass_on_noting(&bytes, charset, &mut |it| doubts.note_alert(it));
+                waiting.extend((outcome == Outcome::Deferred).then_some((bytes, charset)));
             }
-            Ok(Arrival::Link((bytes, charset))) => links.take(inlet, bytes, charset),
-            Ok(Arrival::Starting) => doubts.begin(inlet, channel),
+            Ok(Arrival::Link((bytes, charset))) => links.take(context, bytes, charset),
+            Ok(Arrival::Starting) => doubts.begin(context, channel),
             Ok(Arrival::CatchingUp) => doubts.note_catching_up(),
             Ok(Arrival::Subscribed) => doubts.note_subscribed(),
             Err(RecvTimeoutError::Disconnected) => return,
             Err(RecvTimeoutError::Timeout) => {
                 let is_done = |(bytes, charset): &mut Document| {
-                    inlet.pass_on(bytes, *charset) != Fate::Deferred
+                    context.pass_on(bytes, *charset) != Outcome::Deferred
                 };
                 while waiting.pop_front_if(is_done).is_some() {}
-                links.retry(inlet);
-                doubts.report(inlet, channel);
+                links.retry(context);
+                doubts.report(context, channel);
                 retry_at = Instant::now() + RETRY_INTERVAL;
             }
         }
         if waiting.len() > limits::RELAYED_ALERTS_WAITING {
             waiting.pop_front();
-            inlet.count("dropped");
-            inlet.warn("too many alerts are waiting, and the oldest was dropped");
+            context.count("dropped");
+            context.warn("too many alerts are waiting, and the oldest was dropped");
         }
     }
 }

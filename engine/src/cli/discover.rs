@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::places::Places;
 use super::say;
-use super::sheet::Sheet;
+use super::table::Table;
 
 #[derive(clap::Args)]
 #[command(group = ArgGroup::new("place").multiple(true).required(true))]
@@ -77,12 +77,12 @@ fn describe(mapping: &Mapping, json: bool) -> String {
     if json {
         return capcast_admin::views::json(&line);
     }
-    let mut sheet = Sheet(String::new());
-    sheet.row("provider", line.name);
-    sheet.row("service", &line.service);
-    line.uris.iter().for_each(|uri| sheet.row("at", uri));
-    sheet.row("number", line.number.unwrap_or_default());
-    sheet.row("says", &line.source);
-    sheet.row("until", line.expires.unwrap_or_default());
-    sheet.0
+    let mut table = Table(String::new());
+    table.row("provider", line.name);
+    table.row("service", &line.service);
+    line.uris.iter().for_each(|uri| table.row("at", uri));
+    table.row("number", line.number.unwrap_or_default());
+    table.row("says", &line.source);
+    table.row("until", line.expires.unwrap_or_default());
+    table.0
 }

@@ -10,7 +10,7 @@ use capcast_protocol::cap::Info;
 use jiff::Timestamp;
 use simd_json::{OwnedValue, json};
 
-use super::sheet::Sheet;
+use super::table::Table;
 use super::{reading, say};
 
 #[derive(clap::Args)]
@@ -63,29 +63,29 @@ pub fn run(options: &Options) -> Result<()> {
 }
 
 fn describe(candidate: &Candidate) -> String {
-    let (mut sheet, inspection) = (Sheet::of(&candidate.alert), Reading::of(candidate));
+    let (mut table, inspection) = (Table::of(&candidate.alert), Reading::of(candidate));
     let is_over = candidate.alert.end() <= Timestamp::now();
-    sheet.row("channel", inspection.channel.user());
-    sheet.row(if is_over { "expired" } else { "ends" }, &inspection.active_until);
+    table.row("channel", inspection.channel.user());
+    table.row(if is_over { "expired" } else { "ends" }, &inspection.active_until);
     for (label, remarks) in [
         ("reach", &inspection.reach),
         ("repaired", &inspection.repairs),
         ("departure", &inspection.departures),
     ] {
-        remarks.iter().for_each(|text| sheet.row(label, text));
+        remarks.iter().for_each(|text| table.row(label, text));
     }
     for (info, Resolved { source, polygons, vertices, bounds }) in
         candidate.alert.infos.iter().zip(inspection.resolved_areas)
     {
-        sheet.info(&candidate.alert, info);
-        sheet.row("services", info.services().urns().collect::<Vec<_>>().join(" "));
+        table.info(&candidate.alert, info);
+        table.row("services", info.services().urns().collect::<Vec<_>>().join(" "));
         let area = bounds.map(|[west, south, east, north]| {
             let noun = if polygons == 1 { "polygon" } else { "polygons" };
             format!("{polygons} {noun} with {vertices} vertices from its {source}, within {south:.4},{west:.4} and {north:.4},{east:.4}")
         });
-        sheet.row("area", area.as_deref().unwrap_or("none"));
+        table.row("area", area.as_deref().unwrap_or("none"));
     }
-    sheet.0
+    table.0
 }
 
 /// One for each distinct area, with the numbers of the infos that have it.

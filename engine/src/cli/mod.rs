@@ -13,9 +13,9 @@ mod reading;
 mod reloading;
 mod report;
 mod serve;
-mod sheet;
 mod signals;
 mod status;
+mod table;
 mod watch;
 
 use std::io::ErrorKind;

@@ -18,7 +18,7 @@ use serde::de::DeserializeOwned;
 use url::Url;
 
 use super::say;
-use super::sheet::Sheet;
+use super::table::Table;
 
 const PATIENCE: Duration = Duration::from_secs(15);
 
@@ -91,13 +91,13 @@ impl Options {
 }
 
 fn describe(status: &Status, listing: Option<&Listing>) -> String {
-    let mut sheet = Sheet::default();
-    sheet.heading(&format!(
+    let mut table = Table::default();
+    table.heading(&format!(
         "{}: capcast {}, started {}",
         status.domain, status.version, status.started
     ));
     for node in &status.nodes {
-        sheet.row(
+        table.row(
             "node",
             format!(
                 "{}: {}, {} subscriptions",
@@ -114,11 +114,11 @@ fn describe(status: &Status, listing: Option<&Listing>) -> String {
             () => "coping",
         };
         let limit = proxy.max_message_bytes.map(|bytes| format!(", takes up to {bytes} bytes"));
-        sheet.row("proxy", format!("{}: {state}{}", proxy.address, limit.unwrap_or_default()));
+        table.row("proxy", format!("{}: {state}{}", proxy.address, limit.unwrap_or_default()));
     }
-    status.problems.iter().for_each(|problem| sheet.row("PROBLEM", problem));
-    let Some(Listing { alerts, total }) = listing else { return sheet.0 };
-    sheet.row(
+    status.problems.iter().for_each(|problem| table.row("PROBLEM", problem));
+    let Some(Listing { alerts, total }) = listing else { return table.0 };
+    table.row(
         "alerts",
         if alerts.len() < *total {
             format!("{total}, of which {} follow", alerts.len())
@@ -126,19 +126,19 @@ fn describe(status: &Status, listing: Option<&Listing>) -> String {
             total.to_string()
         },
     );
-    alerts.iter().for_each(|alert| describe_alert(&mut sheet, &alert.summary));
-    sheet.0
+    alerts.iter().for_each(|alert| describe_alert(&mut table, &alert.summary));
+    table.0
 }
 
-fn describe_alert(sheet: &mut Sheet, alert: &Summary) {
+fn describe_alert(table: &mut Table, alert: &Summary) {
     let channel = if alert.channel == Channel::Public { "LIVE" } else { "drill" };
-    sheet.0.push('\n');
-    sheet.heading(&format!("{channel}, {}: {}", <&str>::from(alert.state), alert.title));
-    sheet.row("id", alert.id.to_string());
-    sheet.row("name", &alert.name);
-    sheet.row("would reach", alert.recipients.map(|count| count.to_string()).unwrap_or_default());
+    table.0.push('\n');
+    table.heading(&format!("{channel}, {}: {}", <&str>::from(alert.state), alert.title));
+    table.row("id", alert.id.to_string());
+    table.row("name", &alert.name);
+    table.row("would reach", alert.recipients.map(|count| count.to_string()).unwrap_or_default());
     if let Some(Totals { matched, sent, confirmed, failed }) = alert.totals {
-        sheet.row(
+        table.row(
             "delivery",
             format!("{confirmed} of {matched} confirmed; NOTIFYs: {sent} sent, {failed} failed"),
         );
@@ -147,7 +147,7 @@ fn describe_alert(sheet: &mut Sheet, alert: &Summary) {
         for Owed { next_hop, reason, subscribers, overdue } in owed {
             let (label, reason) =
                 (if *overdue > 0 { "OVERDUE" } else { "owed" }, <&str>::from(reason));
-            sheet.row(
+            table.row(
                 label,
                 format!("{subscribers} by way of {next_hop}: {}", reason.replace('_', " ")),
             );
@@ -156,11 +156,11 @@ fn describe_alert(sheet: &mut Sheet, alert: &Summary) {
             ("shortened", shortened, "got a shorter copy"),
             ("lost", lost, "left before confirming it"),
         ] {
-            sheet.row(label, if *count > 0 { format!("{count} {text}") } else { String::new() });
+            table.row(label, if *count > 0 { format!("{count} {text}") } else { String::new() });
         }
     }
     if let Some(Percentiles { p50, p90, p99, last }) = alert.latency_ms {
-        sheet.row(
+        table.row(
             "latency",
             format!("50% in {p50} ms, 90% in {p90} ms, 99% in {p99} ms, the last in {last} ms"),
         );

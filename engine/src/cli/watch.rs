@@ -19,7 +19,7 @@ use capcast_trust::signature::Signers;
 use serde::Serialize;
 
 use super::places::Places;
-use super::sheet::Sheet;
+use super::table::Table;
 use super::{say, signals};
 
 #[derive(clap::Args)]
@@ -148,18 +148,18 @@ fn describe(
             document: text_of(bytes, *charset),
         });
     }
-    let mut sheet = Sheet::of(alert);
-    sheet.row("SUSPICIOUS", suspicious.unwrap_or_default());
+    let mut table = Table::of(alert);
+    table.row("SUSPICIOUS", suspicious.unwrap_or_default());
     for info in &alert.infos {
-        sheet.info(alert, info);
-        sheet.row(
+        table.info(alert, info);
+        table.row(
             "where",
             info.areas.iter().map(|area| &*area.description).collect::<Vec<_>>().join("; "),
         );
-        sheet.row("what", &info.description);
-        sheet.row("what to do", &info.instruction);
+        table.row("what", &info.description);
+        table.row("what to do", &info.instruction);
     }
-    sheet.0
+    table.0
 }
 
 fn describe_unreadable(cause: &str, bytes: &[u8], json: bool) -> String {

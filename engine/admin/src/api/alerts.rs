@@ -124,7 +124,7 @@ impl Api {
         let source: Source =
             self.look(move |intake| intake.source(id)).await?.ok_or_else(no_longer_kept)?;
         let policy = self.policy.load_full();
-        let described = self.workings.readers.run(move || {
+        let described = self.resources.readers.run(move || {
             prepare_again(source, None, &policy).map(|candidate| describe(&candidate))
         });
         Ok(described.await.map_err(Refusal::from)?)
@@ -172,7 +172,7 @@ pub async fn area(State(api): Shared, principal: Principal, Path(id): Path<Strin
     let id = api.summary(&principal, id).await?.id;
     match api.look(move |intake| intake.targets(id)).await? {
         Some(targets) => {
-            Ok(api.workings.readers.run(move || Json::of(&Shape::of_targets(&targets))).await)
+            Ok(api.resources.readers.run(move || Json::of(&Shape::of_targets(&targets))).await)
         }
         None => {
             api.read_again(id, |candidate| Json::of(&Shape::of_targets(&candidate.targets))).await

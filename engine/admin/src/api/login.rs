@@ -144,7 +144,7 @@ impl Api {
 
     fn by_token(&self, token: &str) -> Option<Principal> {
         let (token, sessions, settings) =
-            (hash(token), self.workings.sessions.current(self.clock.now()), self.settings.load());
+            (hash(token), self.resources.sessions.current(self.clock.now()), self.settings.load());
         let session = sessions.iter().find(|session| session.token == token)?;
         let is_theirs = |one: &&capcast_access::Operator| {
             one.name == session.operator && hash(&one.password) == session.password
@@ -220,7 +220,7 @@ pub async fn log_in(
     Operator::try_from(api.by_password(caller, &name, &password)?)?;
     tracing::info!(operator = name, from = %caller.address.ip(), "logged in");
     let (token, now) = (hex::encode(rand::random::<[u8; 32]>()), api.clock.now());
-    let mut sessions = api.workings.sessions.current(now);
+    let mut sessions = api.resources.sessions.current(now);
     if sessions.iter().filter(|session| session.operator == name).count()
         >= limits::OPERATOR_SESSIONS
     {
@@ -239,7 +239,7 @@ pub async fn log_in(
 #[utoipa::path(delete, path = "/session", tag = "Session", responses((status = 204, description = "The token no longer works")))]
 pub async fn log_out(State(api): Shared, _: Principal, headers: HeaderMap) -> StatusCode {
     let token = authorization(&headers, "Bearer").map(hash);
-    api.workings.sessions.current(api.clock.now()).retain(|session| Some(session.token) != token);
+    api.resources.sessions.current(api.clock.now()).retain(|session| Some(session.token) != token);
     StatusCode::NO_CONTENT
 }
 

@@ -95,11 +95,11 @@ impl Density {
 #[utoipa::path(get, path = "/map/density", tag = "Map", params(Which), responses((status = 200, description = "The squares", body = Density)))]
 pub async fn density(State(api): Shared, _: Operator, Query(which): Query<Which>) -> Answer {
     let channel = which.channel.unwrap_or(Channel::Public);
-    let mut kept = api.workings.densities.0[channel as usize].lock().await;
+    let mut kept = api.resources.densities.0[channel as usize].lock().await;
     if api.clock.now() >= kept.1 {
         let (findings, silent) = api.ask_shards(Question::Density(channel)).await?;
         let text = api
-            .workings
+            .resources
             .readers
             .run(move || views::json(&Density::new(&findings.squares, silent)))
             .await;
@@ -127,5 +127,5 @@ pub async fn gazetteer(State(api): Shared, Operator(who): Operator) -> Json {
         });
         Json::of(&Regions { regions: regions.collect() })
     };
-    api.workings.readers.run(write).await
+    api.resources.readers.run(write).await
 }

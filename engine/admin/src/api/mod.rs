@@ -54,13 +54,13 @@ pub struct Api {
     pub cluster: OnceLock<Arc<Cluster>>,
     pub proxies: Arc<Proxies>,
     pub overdue: OverdueSentences,
-    pub workings: Workings,
+    pub resources: Resources,
 }
 
-pub struct Workings {
+pub struct Resources {
     sessions: login::Sessions,
     densities: map::Densities,
-    onlookers: Semaphore,
+    read_permits: Semaphore,
     /// For what is only looked at.
     readers: Workers,
     /// For what is to be sent, which must not wait behind that.
@@ -69,13 +69,13 @@ pub struct Workings {
     file_readers: Workers,
 }
 
-impl Default for Workings {
+impl Default for Resources {
     fn default() -> Self {
         let [readers, writers, file_readers] = [limits::API_WORKERS; 3].map(Workers::new);
         Self {
             sessions: Default::default(),
             densities: Default::default(),
-            onlookers: Semaphore::new(limits::ONLOOKERS),
+            read_permits: Semaphore::new(limits::READ_ONLY_REQUESTS),
             readers,
             writers,
             file_readers,
@@ -192,7 +192,7 @@ impl Api {
         &self,
         job: impl FnOnce(&mut Intake) -> T + Send + 'static,
     ) -> Result<T, Problem> {
-        let _turn = self.workings.onlookers.acquire().await;
+        let _turn = self.resources.read_permits.acquire().await;
         Ok(self.intake.ask(job).await?)
     }
 

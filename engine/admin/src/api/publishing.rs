@@ -125,7 +125,7 @@ pub async fn cancel(
     let write =
         move || earlier.read().map(|alert| alert.cancellation(Timestamp::now(), &note).to_xml());
     let document =
-        api.workings.writers.run(write).await.map_err(|error| Refusal::Alert(error.into()))?;
+        api.resources.writers.run(write).await.map_err(|error| Refusal::Alert(error.into()))?;
     let candidates = api.prepare(&who, document.into(), None).await?;
     // Of two who cancel at once, the second is told so, and the public gets one Cancel.
     api.submit(who, Options::default(), candidates, move |intake| original(intake).map(drop)).await
@@ -144,7 +144,7 @@ impl Api {
     ) -> Result<Candidates, Problem> {
         let (publisher, policy) = (publisher_of(who)?, self.policy.load_full());
         Ok(self
-            .workings
+            .resources
             .writers
             .run(move || prepare(&bytes, charset.as_deref(), &publisher, &policy.gazetteer))
             .await)
@@ -172,7 +172,7 @@ impl Api {
             )
         };
         let (publisher, (previews, candidates)) =
-            (publisher_of(&who)?, self.workings.writers.run(describe).await);
+            (publisher_of(&who)?, self.resources.writers.run(describe).await);
         let ids: Vec<_> = candidates
             .iter()
             .flatten()

@@ -55,7 +55,7 @@ pub struct Audit {
 pub async fn incidents(State(api): Shared, _: Operator, Query(latest): Query<Latest>) -> Answer {
     let reports = api.look(move |intake| intake.kept_reports(page_size(latest.limit))).await?;
     Ok(api
-        .workings
+        .resources
         .readers
         .run(move || Json::of(&Incidents { incidents: IncidentView::group(&reports) }))
         .await)
@@ -84,7 +84,7 @@ pub async fn audit(State(api): Shared, _: Operator, Query(page): Query<Page>) ->
             format!("the audit record cannot be read: {error}"),
         )
     };
-    let page = tokio::time::timeout(DISK_PATIENCE, api.workings.file_readers.run(read)).await;
+    let page = tokio::time::timeout(DISK_PATIENCE, api.resources.file_readers.run(read)).await;
     page.unwrap_or_else(|_| Err(std::io::Error::other("the disk does not answer")))
         .map_err(unreadable)
 }

@@ -4,7 +4,7 @@
 //! alerts, and is written and compressed once for a whole crowd.
 
 mod atom;
-mod shelf;
+mod lister;
 
 use std::sync::{Arc, Mutex};
 
@@ -26,11 +26,11 @@ use capcast_protocol::mime::MediaType;
 use capcast_protocol::service::Services;
 use capcast_protocol::text::excerpt;
 use foldhash::HashMap;
+pub use lister::{Lister, Listings};
 use sha2::{Digest, Sha256};
-pub use shelf::{Listings, Shelf};
 use tokio::sync::OnceCell;
 
-use crate::Gateway;
+use crate::Context;
 
 /// As long as subscribers are paced.
 const FRESHNESS: &str = "public, max-age=5";
@@ -57,12 +57,12 @@ impl Cache {
     }
 }
 
-pub fn routes() -> Router<Arc<Gateway>> {
+pub fn routes() -> Router<Arc<Context>> {
     Router::new().route("/feeds/{file}", get(serve_feed)).route("/alerts/{file}", get(serve_alert))
 }
 
 async fn serve_feed(
-    State(gateway): State<Arc<Gateway>>,
+    State(context): State<Arc<Context>>,
     Path(file): Path<String>,
     RawQuery(query): RawQuery,
     headers: HeaderMap,
@@ -75,7 +75,7 @@ async fn serve_feed(
         Ok(selection) => selection,
         Err(cause) => return problem(StatusCode::BAD_REQUEST, &cause),
     };
-    let (now, listings) = (gateway.clock.now(), Arc::clone(&gateway.listings.borrow()));
+    let (now, listings) = (context.clock.now(), Arc::clone(&context.listings.borrow()));
     let listed = listings.iter().filter(|one| {
         one.alert.channel == channel && one.is_current(now) && one.concerns(now, &place, services)
     });
@@ -88,8 +88,8 @@ async fn serve_feed(
         return unchanged;
     }
     let (cell, feed) = (
-        gateway.feeds.cell(tag, alerts.len()),
-        Feed { domain: Arc::clone(&gateway.domain), channel, alerts },
+        context.feeds.cell(tag, alerts.len()),
+        Feed { domain: Arc::clone(&context.domain), channel, alerts },
     );
     let write = move || {
         let plain = feed.to_string().into_bytes();
@@ -100,17 +100,17 @@ async fn serve_feed(
         &headers,
         tag,
         "application/atom+xml",
-        cell.get_or_init(|| gateway.workers.run(write)).await,
+        cell.get_or_init(|| context.workers.run(write)).await,
     )
 }
 
 async fn serve_alert(
-    State(gateway): State<Arc<Gateway>>,
+    State(context): State<Arc<Context>>,
     Path(file): Path<String>,
     headers: HeaderMap,
 ) -> Response {
     let (now, listings, mut tag) =
-        (gateway.clock.now(), Arc::clone(&gateway.listings.borrow()), EntityTag::default());
+        (context.clock.now(), Arc::clone(&context.listings.borrow()), EntityTag::default());
     let is_named =
         file.strip_suffix(".xml").is_some_and(|name| hex::decode_to_slice(name, &mut tag).is_ok());
     match listings

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use capcast_intake::{Dispatch, Errand};
+use capcast_intake::{Destination, Forward};
 use capcast_model::alert::AlertId;
 use capcast_model::limits;
 use capcast_model::refusal::RoutingFault;
@@ -23,7 +23,7 @@ use tokio::task::JoinHandle;
 
 use crate::routing::answering_points;
 use crate::views::ReportView;
-use crate::{Office, proxy, responses};
+use crate::{Context, proxy, responses};
 
 const OVERDUE: Duration = Duration::from_secs(3);
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
@@ -35,18 +35,18 @@ pub struct Webhook {
     pub agent: ureq::Agent,
 }
 
-pub(crate) async fn run(office: Arc<Office>, mut dispatches: mpsc::Receiver<Dispatch>) {
-    let rooms = [(); 2].map(|()| Arc::new(Semaphore::new(limits::COURIERS)));
+pub(crate) async fn run(context: Arc<Context>, mut forwards: mpsc::Receiver<Forward>) {
+    let permits = [(); 2].map(|()| Arc::new(Semaphore::new(limits::REPORT_FORWARDERS)));
     let mut latest: HashMap<_, JoinHandle<()>> = HashMap::default();
-    while let Some(Dispatch { id, errand, incident }) = dispatches.recv().await {
+    while let Some(Forward { id, destination, incident }) = forwards.recv().await {
         if latest.len() == latest.capacity() {
             latest.retain(|_, task| !task.is_finished());
         }
-        let key = (errand, incident);
-        let (earlier, office, room) =
-            (latest.remove(&key), Arc::clone(&office), Arc::clone(&rooms[errand as usize]));
+        let key = (destination, incident);
+        let (earlier, context, room) =
+            (latest.remove(&key), Arc::clone(&context), Arc::clone(&permits[destination as usize]));
         let task = tokio::spawn(async move {
-            let labels = [("to", ["webhook", "answering_point"][errand as usize])];
+            let labels = [("to", ["webhook", "answering_point"][destination as usize])];
             let [owed, overdue] = [&METRICS.reports_owed, &METRICS.reports_overdue]
                 .map(|family| family.get_or_create_owned(&labels));
             owed.inc();
@@ -54,7 +54,7 @@ pub(crate) async fn run(office: Arc<Office>, mut dispatches: mpsc::Receiver<Disp
                 if let Some(earlier) = earlier {
                     let _ = earlier.await;
                 }
-                persist(office, &room, id, errand).await;
+                persist(context, &room, id, destination).await;
             });
             if tokio::time::timeout(OVERDUE, &mut delivery).await.is_err() {
                 overdue.inc();
@@ -67,36 +67,37 @@ pub(crate) async fn run(office: Arc<Office>, mut dispatches: mpsc::Receiver<Disp
     }
 }
 
-async fn persist(office: Arc<Office>, room: &Semaphore, id: AlertId, errand: Errand) {
+async fn persist(context: Arc<Context>, room: &Semaphore, id: AlertId, destination: Destination) {
     let mut pause = FIRST_PAUSE;
     loop {
-        let (permit, office) = (room.acquire().await, Arc::clone(&office));
-        let Ok(Err(cause)) = tokio::task::spawn_blocking(move || office.attempt(id, errand)).await
+        let (permit, context) = (room.acquire().await, Arc::clone(&context));
+        let Ok(Err(cause)) =
+            tokio::task::spawn_blocking(move || context.attempt(id, destination)).await
         else {
             return;
         };
         drop(permit);
-        tracing::warn!(?errand, cause, "a report was not passed on, and will be tried again");
+        tracing::warn!(?destination, cause, "a report was not passed on, and will be tried again");
         tokio::time::sleep(pause).await;
         pause = LONGEST_PAUSE.min(2 * pause);
     }
 }
 
-impl Office {
+impl Context {
     /// A report that is no longer kept, or whose destination has been taken away, counts as done.
-    fn attempt(&self, id: AlertId, errand: Errand) -> Result<(), String> {
+    fn attempt(&self, id: AlertId, destination: Destination) -> Result<(), String> {
         let kept = self
             .intake
             .ask_and_wait(move |intake| intake.kept_report(id))
             .map_err(|busy| busy.to_string())?;
         let Some(report) = kept else { return Ok(()) };
-        let outcome = match (errand, &self.rules.load_full().webhook) {
-            (Errand::Webhook, Some(webhook)) => webhook.post(&report)?,
-            (Errand::Webhook, None) => "there is no webhook any more".into(),
-            (Errand::Escalation, _) => self.escalate(&report)?,
+        let outcome = match (destination, &self.rules.load_full().webhook) {
+            (Destination::Webhook, Some(webhook)) => webhook.post(&report)?,
+            (Destination::Webhook, None) => "there is no webhook any more".into(),
+            (Destination::Escalation, _) => self.escalate(&report)?,
         };
         self.intake
-            .ask_and_wait(move |intake| intake.settle(id, errand, outcome))
+            .ask_and_wait(move |intake| intake.settle(id, destination, outcome))
             .map_err(|busy| busy.to_string())
     }
 

@@ -5,22 +5,22 @@ use capcast_protocol::text::{collapse, printable};
 
 /// Lines of a label and a value.
 #[derive(Default)]
-pub struct Sheet(pub String);
+pub struct Table(pub String);
 
-impl Sheet {
+impl Table {
     /// Starts with what names the alert.
     pub fn of(alert: &Alert) -> Self {
-        let mut sheet = Self::default();
-        sheet.heading(&format!(
+        let mut table = Self::default();
+        table.heading(&format!(
             "{} ({}, {})",
             alert.message_type.as_str().to_uppercase(),
             alert.status,
             alert.scope
         ));
-        sheet.row("name", alert.key.to_string());
-        alert.references.iter().for_each(|key| sheet.row("references", key.to_string()));
-        sheet.row("note", &alert.note);
-        sheet
+        table.row("name", alert.key.to_string());
+        alert.references.iter().for_each(|key| table.row("references", key.to_string()));
+        table.row("note", &alert.note);
+        table
     }
 
     pub fn info(&mut self, alert: &Alert, info: &Info) {

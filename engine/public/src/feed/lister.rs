@@ -29,7 +29,7 @@ pub struct Listing {
 }
 
 #[derive(Default)]
-pub struct Shelf {
+pub struct Lister {
     known: BTreeMap<AlertId, Listing>,
     listings: watch::Sender<Arc<Vec<Listing>>>,
 }
@@ -55,7 +55,7 @@ impl Listing {
     }
 }
 
-impl Shelf {
+impl Lister {
     pub fn listings(&self) -> Listings {
         self.listings.subscribe()
     }
