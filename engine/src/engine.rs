@@ -36,7 +36,7 @@ use crate::{config, gauges, secrets};
 const RESERVED_FILES: u64 = 256 + limits::ADMIN_CONNECTIONS as u64;
 const RESERVED_FILES_PER_SHARD: u64 = 16;
 /// How long a stop waits for running fan-outs and their answers.
-const STOP_PATIENCE: Duration = Duration::from_secs(10);
+const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 const STOP_POLL: Duration = Duration::from_millis(10);
 
 /// A running engine. Dropping it finishes what is in flight, and stops it.
@@ -371,7 +371,7 @@ impl Engine {
     /// Takes no new work, and waits until what was taken has been sent and answered.
     fn finish(&self, shared: &Shared) {
         shared.reception.is_stopping.store(true, Ordering::Relaxed);
-        let deadline = Instant::now() + STOP_PATIENCE;
+        let deadline = Instant::now() + STOP_TIMEOUT;
         let is_quiet = |mailbox: &Mailbox| {
             let (answer, answered) = crossbeam_channel::bounded(1);
             mailbox.send(Mail::WindDown(answer));

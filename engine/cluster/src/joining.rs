@@ -30,11 +30,11 @@ use crate::{
 };
 
 /// A node that has never been a member cannot start without NATS. One that has goes on alone.
-const FIRST_PATIENCE: Duration = Duration::from_secs(30);
-const PATIENCE: Duration = Duration::from_secs(3);
+const FIRST_JOIN_TIMEOUT: Duration = Duration::from_secs(30);
+const JOIN_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long the shards send nothing while it is learnt whom they have lost.
-const CATCH_UP_PATIENCE: Duration = Duration::from_secs(10);
-const LEAVING_PATIENCE: Duration = Duration::from_secs(5);
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(10);
+const LEAVING_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The intake's end.
 pub struct IntakeChannels {
@@ -123,7 +123,8 @@ async fn register(
     stored: Option<MemberRecord>,
     own_key: [u8; 16],
 ) -> Result<MemberRecord> {
-    let deadline = Instant::now() + if stored.is_some() { PATIENCE } else { FIRST_PATIENCE };
+    let deadline =
+        Instant::now() + if stored.is_some() { JOIN_TIMEOUT } else { FIRST_JOIN_TIMEOUT };
     let attempt = async || {
         let dialog_key =
             events::join(bus, stored.as_ref().map_or(own_key, |record| record.dialog_key))
@@ -185,9 +186,9 @@ impl Tasks {
                 ready();
             }
         });
-        let patience =
-            if cluster.bus.check_connection().is_ok() { CATCH_UP_PATIENCE } else { Duration::ZERO };
-        let _ = runtime.block_on(async { timeout(patience, caught_up).await });
+        let longest_wait =
+            if cluster.bus.check_connection().is_ok() { CATCH_UP_TIMEOUT } else { Duration::ZERO };
+        let _ = runtime.block_on(async { timeout(longest_wait, caught_up).await });
         cluster.shards.iter().for_each(|shard| shard.send(Mail::Proceed));
     }
 }
@@ -208,7 +209,7 @@ impl Cluster {
         };
         if self.bus.check_connection().is_err()
             || !matches!(
-                self.runtime.block_on(async { timeout(LEAVING_PATIENCE, released).await }),
+                self.runtime.block_on(async { timeout(LEAVING_TIMEOUT, released).await }),
                 Ok(Ok(_))
             )
         {

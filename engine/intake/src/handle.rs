@@ -39,12 +39,12 @@ impl IntakeHandle {
     /// The job is still done if its answer comes too late.
     pub fn ask_within<T: Send + 'static>(
         &self,
-        patience: Duration,
+        longest_wait: Duration,
         job: impl FnOnce(&mut Intake) -> T + Send + 'static,
     ) -> Result<T, Refusal> {
         let (answer, answered) = crossbeam_channel::bounded(1);
         self.tell(move |intake| drop(answer.send(job(intake))));
-        answered.recv_timeout(patience).map_err(|_| BUSY)
+        answered.recv_timeout(longest_wait).map_err(|_| BUSY)
     }
 
     /// Waits for nothing.

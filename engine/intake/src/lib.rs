@@ -179,7 +179,7 @@ impl Intake {
             }
             self.context.audit.flush();
             if submissions.is_empty() && jobs.is_empty() {
-                self.storing.renew_patience();
+                self.storing.renew_budget();
             }
         }
         // Totals are recorded once they have stood still from one look to the next.

@@ -22,7 +22,7 @@ use crossbeam_channel::{Receiver, never, select_biased};
 use crate::Intake;
 
 /// All that one request waits for NATS and for other nodes.
-const PATIENCE: Duration = Duration::from_millis(900);
+const WAIT_BUDGET: Duration = Duration::from_millis(900);
 /// Of that, what a count leaves for storing the alert.
 const STORING: Duration = Duration::from_millis(250);
 /// Events are kept for a week, so what is still in force is stated again well before that.
@@ -41,8 +41,8 @@ pub struct Sharing {
     /// The serial numbers and sizes of what NATS does not have yet.
     outbox: VecDeque<(u64, usize)>,
     serial: u64,
-    /// What is left of [`PATIENCE`].
-    patience: Duration,
+    /// What is left of [`WAIT_BUDGET`].
+    wait_budget: Duration,
     pub must_restate: bool,
     /// A cursor, and when it becomes that of the claims.
     settling: (u64, Time),
@@ -71,7 +71,7 @@ impl Sharing {
             postponed: VecDeque::new(),
             outbox,
             serial,
-            patience: PATIENCE,
+            wait_budget: WAIT_BUDGET,
             must_restate: false,
             settling,
         })
@@ -101,7 +101,7 @@ impl Intake {
     /// Learns what other nodes have answered for, before a request is judged.
     pub fn catch_up(&mut self) {
         let Some(sharing) = &mut self.sharing else { return };
-        sharing.patience = PATIENCE;
+        sharing.wait_budget = WAIT_BUDGET;
         let Some(done) = sharing.cluster().pull() else { return };
         let batches = sharing.channels.batches.clone();
         self.wait_for_nats(&done);
@@ -155,7 +155,7 @@ impl Intake {
 
     /// Once it has been too slow, no request waits for NATS until that has recovered.
     fn wait_for_nats(&mut self, done: &Receiver<()>) -> bool {
-        let is_done = self.wait_patiently(done, Duration::ZERO).is_some();
+        let is_done = self.wait_within_budget(done, Duration::ZERO).is_some();
         self.sharing
             .iter()
             .filter(|_| !is_done)
@@ -163,10 +163,10 @@ impl Intake {
         is_done
     }
 
-    fn wait_patiently<T>(&mut self, answer: &Receiver<T>, spared: Duration) -> Option<T> {
-        let (started, patience) = (Instant::now(), self.sharing.as_ref()?.patience);
-        let outcome = self.wait(answer, started + patience.saturating_sub(spared));
-        self.sharing.as_mut()?.patience = patience.saturating_sub(started.elapsed());
+    fn wait_within_budget<T>(&mut self, answer: &Receiver<T>, spared: Duration) -> Option<T> {
+        let (started, wait_budget) = (Instant::now(), self.sharing.as_ref()?.wait_budget);
+        let outcome = self.wait(answer, started + wait_budget.saturating_sub(spared));
+        self.sharing.as_mut()?.wait_budget = wait_budget.saturating_sub(started.elapsed());
         outcome
     }
 
@@ -217,7 +217,7 @@ impl Intake {
         remarks: &mut Remarks,
     ) -> u64 {
         let mut count_so_far = RemoteCount::default();
-        while let Some(later) = self.wait_patiently(answers, STORING) {
+        while let Some(later) = self.wait_within_budget(answers, STORING) {
             count_so_far = later;
         }
         let blind =
@@ -284,7 +284,7 @@ impl Intake {
         let is_due = now.date.as_millisecond() - sharing.record.restated_at > RESTATE_AFTER as i64
             && sharing.cluster().is_leader();
         if (is_due || sharing.must_restate) && sharing.cluster().presence.is_connected() {
-            (sharing.must_restate, sharing.patience) = (false, PATIENCE);
+            (sharing.must_restate, sharing.wait_budget) = (false, WAIT_BUDGET);
             sharing.change().restated_at = now.date.as_millisecond();
             let events = self.restatement(now);
             self.sharing

@@ -9,13 +9,13 @@ use capcast_records::Write;
 use capcast_store::Store;
 use crossbeam_channel::Receiver;
 
-const PATIENCE: Duration = Duration::from_secs(2);
+const WAIT_BUDGET: Duration = Duration::from_secs(2);
 /// Any commit is given this long, and one that is so quick renews the allowance.
 const QUICK: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 pub struct Storing {
-    /// Of [`PATIENCE`].
+    /// Of [`WAIT_BUDGET`].
     spent: Duration,
     /// The outcome of a batch that was not there in time. Nothing waits for the disk until it is.
     overdue: Option<Receiver<bool>>,
@@ -25,7 +25,7 @@ pub struct Storing {
 
 impl Storing {
     /// No request is waiting.
-    pub fn renew_patience(&mut self) {
+    pub fn renew_budget(&mut self) {
         self.spent = Duration::ZERO;
     }
 
@@ -48,7 +48,7 @@ impl Storing {
             self.overdue = Some(outcome);
             return false;
         }
-        let answer = outcome.recv_timeout(PATIENCE.saturating_sub(self.spent).max(QUICK));
+        let answer = outcome.recv_timeout(WAIT_BUDGET.saturating_sub(self.spent).max(QUICK));
         let waited = began.elapsed();
         self.spent = if waited < QUICK { Duration::ZERO } else { self.spent + waited };
         answer.inspect_err(|_| self.overdue = Some(outcome)).unwrap_or(false)

@@ -19,7 +19,7 @@ use jiff::{SignedDuration, Timestamp};
 use crate::coverage::{Coverage, Whereabouts};
 
 /// For one peer and those that it redirects to, while an emergency call waits.
-const PEER_PATIENCE: Duration = Duration::from_secs(6);
+const PEER_TIMEOUT: Duration = Duration::from_secs(6);
 
 pub struct Directory {
     pub source: ServerName,
@@ -134,7 +134,7 @@ impl Directory {
                 self.look_up(Request::FindService(query, Wishes::default())).ok()?;
             let Request::FindService(query, wishes) = request else { return None };
             let ask = |peer: &Arc<Peer>| {
-                let client = peer.client.until(Instant::now() + PEER_PATIENCE);
+                let client = peer.client.until(Instant::now() + PEER_TIMEOUT);
                 let answer = client.find_service(&peer.server, query.clone(), wishes);
                 peer.report(answer.as_ref().err());
                 answer.ok()

@@ -20,8 +20,8 @@ use crate::spool::{Sink, Spool};
 
 const FILE: &str = "audit.log";
 /// How long an operator's request waits for the latest entries to be written, and how long a stop does.
-const OPERATOR_PATIENCE: Duration = Duration::from_millis(500);
-const STOP_PATIENCE: Duration = Duration::from_secs(2);
+const OPERATOR_TIMEOUT: Duration = Duration::from_millis(500);
+const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// It has no place for a secret, or for anything about a single subscriber.
 #[derive(Default, Serialize)]
@@ -108,7 +108,7 @@ impl Audit {
 
     pub fn close(mut self) {
         self.flush();
-        if !self.spool.wait(STOP_PATIENCE) {
+        if !self.spool.wait(STOP_TIMEOUT) {
             tracing::error!("the audit record lacks its last entries, which only this log has");
         }
     }
@@ -116,7 +116,7 @@ impl Audit {
 
 fn await_latest(spool: &Spool) {
     if METRICS.audit_unwritten_bytes.get() == 0 {
-        spool.wait(OPERATOR_PATIENCE);
+        spool.wait(OPERATOR_TIMEOUT);
     }
 }
 

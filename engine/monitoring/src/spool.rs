@@ -85,10 +85,11 @@ impl Spool {
     }
 
     /// Waits until what has been added so far is written, and tells whether it is.
-    pub fn wait(&self, patience: Duration) -> bool {
+    pub fn wait(&self, longest_wait: Duration) -> bool {
         let queue = self.queue();
         let goal = queue.added;
-        let waited = self.has_written.wait_timeout_while(queue, patience, |now| now.written < goal);
+        let waited =
+            self.has_written.wait_timeout_while(queue, longest_wait, |now| now.written < goal);
         !waited.unwrap_or_else(PoisonError::into_inner).1.timed_out()
     }
 

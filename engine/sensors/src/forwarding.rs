@@ -132,7 +132,7 @@ impl Context {
                 content,
                 headers,
                 login: None,
-                patience: proxy::PATIENCE,
+                patience: proxy::TIMEOUT,
             }
             .send(&point.server);
             outages::note(Role::AnsweringPoint, &point.uri, outcome.is_ok());

@@ -18,10 +18,10 @@ use crate::routing::{AnsweringPoint, answering_points, location_of};
 use crate::{Context, responses};
 
 /// For one answering point, and for all. The caller gives up after 32 s.
-pub const PATIENCE: Duration = Duration::from_secs(8);
-const TOTAL_PATIENCE: Duration = Duration::from_secs(26);
+pub const TIMEOUT: Duration = Duration::from_secs(8);
+const TOTAL_TIMEOUT: Duration = Duration::from_secs(26);
 /// The intake may be waiting for the disk, for NATS or for a count.
-const INTAKE_PATIENCE: Duration = Duration::from_secs(1);
+const INTAKE_TIMEOUT: Duration = Duration::from_secs(1);
 /// A parameter of our Via, by which a request that comes back is known.
 const MARK: &str = "capcast";
 
@@ -85,7 +85,7 @@ impl Context {
         submission: &Submission<SensorRequest>,
         proof: Option<&Proof>,
     ) -> Result<Vec<u8>, Refusal> {
-        let (message, deadline) = (submission.message(), Instant::now() + TOTAL_PATIENCE);
+        let (message, deadline) = (submission.message(), Instant::now() + TOTAL_TIMEOUT);
         let (request, mark) = (checked(&message), format!("{:016x}", self.key.hash(&[])));
         if message
             .list(Name::Via)
@@ -105,7 +105,7 @@ impl Context {
             let compose = |via: &str| self.forwarded(submission, proof, (via, &mark, hops), &point);
             let outcome = capcast_client::forward(
                 &point.server,
-                Instant::now() + share.min(PATIENCE),
+                Instant::now() + share.min(TIMEOUT),
                 compose,
             );
             let attempt = Attempt { uri: point.uri, outcome };
@@ -147,7 +147,7 @@ impl Context {
         };
         // An intake that is too busy to be asked is no reason to drop a call.
         self.intake
-            .ask_within(INTAKE_PATIENCE, move |intake| intake.admit_call(&publisher))
+            .ask_within(INTAKE_TIMEOUT, move |intake| intake.admit_call(&publisher))
             .unwrap_or(Ok(()))
     }
 

@@ -12,7 +12,7 @@ use capcast_notifier::outgoing::{BufferPool, Chunk, Outgoing};
 use capcast_protocol::sip::Framer;
 
 use crate::codec::Codec;
-use crate::liveness::{ACKNOWLEDGEMENT_PATIENCE, Due, Liveness, PING};
+use crate::liveness::{ACKNOWLEDGEMENT_TIMEOUT, Due, Liveness, PING};
 use crate::ring::{Chunks, Handle};
 
 /// How much one write takes from the queue.
@@ -141,7 +141,7 @@ impl Connection {
         let Some(handle) = self.handle.as_ref().filter(|_| is_watched) else { return Due::Nothing };
         // While we do not read, its silence is our own doing.
         let may_close = self.link.redial.get().is_some() && self.is_reading;
-        let is_unacknowledged = || handle.is_unacknowledged_for(ACKNOWLEDGEMENT_PATIENCE);
+        let is_unacknowledged = || handle.is_unacknowledged_for(ACKNOWLEDGEMENT_TIMEOUT);
         let due = self.liveness.poll(now, may_close, is_unacknowledged);
         match &mut self.codec {
             _ if due != Due::Ping => {}

@@ -12,8 +12,8 @@ pub const PONG: &[u8] = b"\r\n";
 const PING_INTERVAL: u64 = 15 * SECOND;
 /// NOTIFYs that have brought nothing back in this time are followed by a ping.
 const DOUBT: u64 = 2 * SECOND;
-pub const ACKNOWLEDGEMENT_PATIENCE: u64 = 5 * SECOND;
-const PONG_PATIENCE: u64 = 8 * SECOND;
+pub const ACKNOWLEDGEMENT_TIMEOUT: u64 = 5 * SECOND;
+const PONG_TIMEOUT: u64 = 8 * SECOND;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Due {
@@ -58,8 +58,8 @@ impl Liveness {
         let waited = |since: Option<Time>| since.map_or(0, |since| now - since);
         let (notified, pinged) = (waited(self.notified_since), waited(self.pinged_since));
         let is_silent = || {
-            (self.answers_pings && pinged >= PONG_PATIENCE)
-                || (notified.max(pinged) >= ACKNOWLEDGEMENT_PATIENCE && is_unacknowledged())
+            (self.answers_pings && pinged >= PONG_TIMEOUT)
+                || (notified.max(pinged) >= ACKNOWLEDGEMENT_TIMEOUT && is_unacknowledged())
         };
         if may_close && is_silent() {
             return Due::Close;

@@ -16,7 +16,7 @@ use tokio::sync::oneshot;
 use crate::mail::{Mail, Mailbox};
 
 /// A shard answers only when no alert is being matched.
-const PATIENCE: Duration = Duration::from_secs(15);
+const TIMEOUT: Duration = Duration::from_secs(15);
 
 /// Each shard sends one count.
 pub struct Counting {
@@ -44,7 +44,7 @@ pub async fn ask(shards: &[Mailbox], question: &Question) -> Result<Findings, Re
         answered
     };
     let answers = futures_util::future::try_join_all(shards.iter().map(send));
-    let Ok(Ok(answers)) = tokio::time::timeout(PATIENCE, answers).await else {
+    let Ok(Ok(answers)) = tokio::time::timeout(TIMEOUT, answers).await else {
         return Err(Refusal::Busy("the shards are busy with alerts"));
     };
     let mut all = Findings::default();

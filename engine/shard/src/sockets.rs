@@ -10,7 +10,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
 /// A killed engine's ring can hold its ports for a moment after the process has gone.
-const BIND_PATIENCE: Duration = Duration::from_secs(3);
+const BIND_TIMEOUT: Duration = Duration::from_secs(3);
 const BIND_PAUSE: Duration = Duration::from_millis(25);
 const DATAGRAM_BUFFER_BYTES: usize = 8 << 20;
 /// What the kernel charges a receive buffer for one answer, generously.
@@ -49,7 +49,7 @@ pub fn bind(
     for (number, sockets) in shards.iter_mut().enumerate() {
         // The first socket shares its port only once it has it. Otherwise a second engine would
         // quietly take half of a running one's traffic.
-        let socket = with_patience(transport, address, || {
+        let socket = with_retries(transport, address, || {
             let socket = open(transport, bound)?;
             socket.set_reuse_port(number > 0)?;
             socket.bind(&bound.into())?;
@@ -70,15 +70,15 @@ pub fn bind(
 
 /// A listener that is not a shard's.
 pub fn bind_tcp(address: SocketAddr) -> anyhow::Result<std::net::TcpListener> {
-    with_patience(Transport::Tcp, address, || std::net::TcpListener::bind(address))
+    with_retries(Transport::Tcp, address, || std::net::TcpListener::bind(address))
 }
 
-fn with_patience<T>(
+fn with_retries<T>(
     transport: Transport,
     address: SocketAddr,
     bind: impl Fn() -> io::Result<T>,
 ) -> anyhow::Result<T> {
-    let deadline = Instant::now() + BIND_PATIENCE;
+    let deadline = Instant::now() + BIND_TIMEOUT;
     let error = loop {
         match bind() {
             Ok(socket) => return Ok(socket),

@@ -15,7 +15,7 @@ use foldhash::HashMap;
 use crate::Context;
 
 /// A notifier sends what is in force a little at a time, five seconds apart.
-const PATIENCE: Duration = Duration::from_secs(12);
+const QUIET_PERIOD: Duration = Duration::from_secs(12);
 
 #[derive(Default)]
 pub struct Doubts {
@@ -51,7 +51,7 @@ impl Doubts {
     }
 
     pub fn report(&mut self, context: &Context, channel: Channel) {
-        let is_due = self.quiet_since.is_some_and(|since| since.elapsed() >= PATIENCE);
+        let is_due = self.quiet_since.is_some_and(|since| since.elapsed() >= QUIET_PERIOD);
         if is_due
             && !self.alerts.is_empty()
             && let Some(in_force) = in_force(context, channel)

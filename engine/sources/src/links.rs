@@ -11,7 +11,7 @@ use capcast_model::limits;
 
 use crate::{Context, Outcome};
 
-const PATIENCE: Duration = Duration::from_secs(3600);
+const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 
 #[derive(Default)]
 pub struct Links(VecDeque<Link>);
@@ -36,7 +36,7 @@ impl Links {
 
     fn drop_stale(&mut self, context: &Context) {
         while self.0.len() > limits::RELAYED_ALERTS_WAITING
-            || self.0.front().is_some_and(|link| link.came_at.elapsed() > PATIENCE)
+            || self.0.front().is_some_and(|link| link.came_at.elapsed() > LONGEST_WAIT)
         {
             self.0.pop_front();
             context.count("dropped");

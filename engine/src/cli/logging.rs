@@ -18,7 +18,7 @@ use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
 /// How long a process that is ending waits for its last lines to be read.
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 
 static SPOOL: OnceLock<Arc<Spool>> = OnceLock::new();
 
@@ -59,7 +59,7 @@ pub fn print(line: &str) {
 }
 
 pub fn flush() {
-    SPOOL.get().inspect(|spool| _ = spool.wait(PATIENCE));
+    SPOOL.get().inspect(|spool| _ = spool.wait(TIMEOUT));
 }
 
 /// The usual hook could wait for ever, and the engine would run on without the thread.

@@ -21,7 +21,7 @@ use jiff::Timestamp;
 use super::places::Places;
 use super::{publish, reading, say};
 
-const PATIENCE: Duration = Duration::from_secs(32);
+const TIMEOUT: Duration = Duration::from_secs(32);
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("place"))]
@@ -122,7 +122,7 @@ pub fn run(options: Options) -> Result<()> {
         },
         headers: &[],
         login: account.as_ref().map(|(name, password)| (&**name, &**password)),
-        patience: PATIENCE,
+        patience: TIMEOUT,
     };
     let acknowledgement = report.send(&target.server()?)?;
     acknowledgement.warnings.iter().for_each(|text| eprintln!("warning: {text}"));

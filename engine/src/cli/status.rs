@@ -20,7 +20,7 @@ use url::Url;
 use super::say;
 use super::table::Table;
 
-const PATIENCE: Duration = Duration::from_secs(15);
+const TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -69,7 +69,7 @@ impl Options {
     fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
         let (name, password) = self.login.credentials()?;
         let login = base64::engine::general_purpose::STANDARD.encode(format!("{name}:{password}"));
-        let agent = capcast_client::http::agent(&Trust::load(&self.ca)?, PATIENCE);
+        let agent = capcast_client::http::agent(&Trust::load(&self.ca)?, TIMEOUT);
         let request =
             agent.get(format!("{}/api/v1/{path}", self.admin.as_str().trim_end_matches('/')));
         let unreachable =

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 
 /// An engine that was killed holds its lock until the kernel has cleared it away.
-const LOCK_PATIENCE: Duration = Duration::from_secs(3);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Makes the folder, and keeps other engines out of it for as long as the result lives.
 pub fn lock(folder: &Path) -> Result<File> {
@@ -20,7 +20,7 @@ pub fn lock(folder: &Path) -> Result<File> {
         File::options().create(true).append(true).open(folder.join("lock"))
     };
     let (file, deadline) =
-        (open().with_context(|| unwritable(folder))?, Instant::now() + LOCK_PATIENCE);
+        (open().with_context(|| unwritable(folder))?, Instant::now() + LOCK_TIMEOUT);
     loop {
         match file.try_lock() {
             Ok(()) => return Ok(file),

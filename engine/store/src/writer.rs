@@ -20,10 +20,10 @@ use crate::{Backlog, Batch, Replicate};
 const SLOW: Duration = Duration::from_secs(1);
 /// A commit counts as hung after twice the time that the last one took, within these bounds. So a
 /// disk that is always slow still takes new subscriptions.
-const LEAST_PATIENCE: Duration = Duration::from_secs(2);
-const MOST_PATIENCE: Duration = Duration::from_secs(8);
+const SHORTEST_TIMEOUT: Duration = Duration::from_secs(2);
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(8);
 /// For each step of a stop.
-const STOP_PATIENCE: Duration = Duration::from_secs(5);
+const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 /// An idle store commits nothing this often, so that a bad disk is known before an alert meets it.
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);
@@ -103,7 +103,7 @@ impl Writer {
 
     fn hung_at(&self) -> Option<Instant> {
         let commit = self.under_way.as_ref().filter(|_| !self.is_failing())?;
-        Some(commit.began + (2 * self.last_took).clamp(LEAST_PATIENCE, MOST_PATIENCE))
+        Some(commit.began + (2 * self.last_took).clamp(SHORTEST_TIMEOUT, LONGEST_TIMEOUT))
     }
 
     fn wake_at(&self) -> Instant {
@@ -202,7 +202,7 @@ impl Writer {
         };
         if is_stored {
             drop(self.committer.orders.send(Order::Close));
-            drop(self.committer.outcomes.recv_timeout(STOP_PATIENCE));
+            drop(self.committer.outcomes.recv_timeout(STOP_TIMEOUT));
         } else {
             tracing::error!("stopping without what the disk has not taken, as after a crash");
         }
@@ -210,7 +210,7 @@ impl Writer {
 
     /// Tells whether the commit worked, if it ends in time.
     fn await_commit(&mut self) -> Option<bool> {
-        let outcome = self.committer.outcomes.recv_timeout(STOP_PATIENCE).ok()?;
+        let outcome = self.committer.outcomes.recv_timeout(STOP_TIMEOUT).ok()?;
         let is_stored = outcome.is_ok();
         self.end_commit(outcome);
         Some(is_stored)

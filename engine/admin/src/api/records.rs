@@ -14,7 +14,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::login::Operator;
 use super::{Answer, Json, Shared, page_size};
 
-const DISK_PATIENCE: Duration = Duration::from_secs(3);
+const DISK_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
@@ -84,7 +84,7 @@ pub async fn audit(State(api): Shared, _: Operator, Query(page): Query<Page>) ->
             format!("the audit record cannot be read: {error}"),
         )
     };
-    let page = tokio::time::timeout(DISK_PATIENCE, api.resources.file_readers.run(read)).await;
+    let page = tokio::time::timeout(DISK_TIMEOUT, api.resources.file_readers.run(read)).await;
     page.unwrap_or_else(|_| Err(std::io::Error::other("the disk does not answer")))
         .map_err(unreadable)
 }

@@ -16,7 +16,7 @@ use tokio_xmpp::xmlstream::{ReadError, StreamHeader, Timeouts, XmlStream, initia
 
 use super::{Xmpp, element};
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 type Transport = Box<dyn AsyncReadAndWrite>;
 
@@ -32,7 +32,7 @@ pub struct Refused(pub String);
 
 impl Session {
     pub async fn open(settings: &Xmpp) -> Result<Self> {
-        timeout(PATIENCE, Self::log_in(settings)).await.context("it did not answer in time")?
+        timeout(TIMEOUT, Self::log_in(settings)).await.context("it did not answer in time")?
     }
 
     async fn log_in(settings: &Xmpp) -> Result<Self> {
@@ -113,7 +113,7 @@ impl Session {
                 }
             }
         };
-        timeout(PATIENCE, exchange).await.context("it did not answer in time")?
+        timeout(TIMEOUT, exchange).await.context("it did not answer in time")?
     }
 }
 
