@@ -4,24 +4,18 @@
 //! time, in the order of arrival, by one thread. Its output is a single ordered stream of changes,
 //! each of which is on disk before a shard or the publisher hears of it, unless the disk is too slow.
 
-mod accept;
-mod guards;
+mod decisions;
 mod handle;
-mod held;
-mod incidents;
-mod operate;
 mod overview;
-mod publish;
+mod publishing;
 mod reports;
 mod sharing;
 mod shortfalls;
 mod storing;
-mod stream;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use accept::{Candidates, Terms};
 use capcast_access::Proof;
 use capcast_alerts::{LoadedAlert, Policy, Publications, Registry};
 use capcast_clock::Clock;
@@ -40,11 +34,13 @@ use capcast_store::Store;
 use crossbeam_channel::{Receiver, never, select};
 use foldhash::HashMap;
 pub use handle::{IntakeHandle, Job};
-use held::Held;
-pub use incidents::Destination;
-use incidents::Incidents;
 use overview::Overview;
 pub use overview::{State, Summary};
+use publishing::guards;
+use publishing::holds::Held;
+pub use publishing::{Candidates, Terms};
+pub use reports::incidents::Destination;
+use reports::incidents::Incidents;
 pub use reports::{Forward, Report, ReportRules};
 use sharing::Sharing;
 pub use shortfalls::OverdueSentences;

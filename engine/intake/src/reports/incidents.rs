@@ -9,7 +9,7 @@ use capcast_protocol::cap::{Alert, list_items};
 use capcast_protocol::location::Location;
 use capcast_records::{ReportRecord, Saved, Table, Write, key_record, leading};
 
-use crate::Forward;
+use super::Forward;
 
 /// An index into [`ReportRecord::owes`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

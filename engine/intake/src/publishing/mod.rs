@@ -1,5 +1,9 @@
 //! Taking a publisher's alerts, whatever carried them.
 
+pub mod guards;
+pub mod holds;
+mod sip;
+
 use capcast_access::Publisher;
 use capcast_alerts::{Candidate, Novelty, Publication};
 use capcast_model::alert::{AlertId, Channel};
@@ -9,9 +13,9 @@ use capcast_model::time::{SECOND, Time};
 use capcast_monitoring::audit::Entry;
 use capcast_protocol::cap::Remarks;
 use capcast_protocol::text::excerpt;
+use guards::Taken;
 
 use crate::Intake;
-use crate::guards::Taken;
 
 pub type Candidates = Vec<Result<Candidate, AlertFault>>;
 

@@ -14,7 +14,8 @@ use capcast_records::{Saved, Table};
 use capcast_shard::questions::Counting;
 use foldhash::HashMap;
 
-use crate::{Intake, Terms};
+use super::Terms;
+use crate::Intake;
 
 const COUNT_TIMEOUT: Duration = Duration::from_secs(10);
 

@@ -1,5 +1,7 @@
 //! The intake's side of a cluster: what it tells the other nodes, and how long it waits for them.
 
+mod events;
+
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};

@@ -15,8 +15,8 @@ use capcast_shard::mail::{Submission, checked};
 use capcast_shard::transactions::RequestId;
 use rayon::prelude::*;
 
-use crate::accept::Candidates;
-use crate::{Intake, Terms};
+use super::{Candidates, Terms};
+use crate::Intake;
 
 impl Intake {
     pub(crate) fn publish(&mut self, batch: Vec<Submission<Proof>>) {

@@ -1,5 +1,7 @@
 //! Taking a sensor's report in. It passes the publisher's guards, and never reaches the public.
 
+pub mod incidents;
+
 use std::sync::Arc;
 
 use capcast_access::Publisher;
@@ -14,9 +16,9 @@ use capcast_protocol::cap::{Severity, Status};
 use capcast_protocol::limits::REFERENCES;
 use capcast_protocol::pidf::Pidf;
 use capcast_records::{ReportRecord, key_record};
+use incidents::{Destination, forwards};
 
-use crate::incidents::forwards;
-use crate::{Destination, Intake};
+use crate::Intake;
 
 /// How long an account that subscribes later is still sent a report.
 const OFFER: u64 = 10 * MINUTE;
