@@ -8,7 +8,7 @@ use anyhow::Result;
 use capcast_model::alert::{Fingerprint, PreparedAlert};
 use capcast_model::delivery::Shortfall;
 use capcast_model::limits;
-use capcast_model::time::{HOUR, SECOND};
+use capcast_model::time::HOUR;
 use capcast_monitoring::metrics::METRICS;
 use foldhash::HashMap;
 use tokio::task::JoinHandle;
@@ -16,27 +16,14 @@ use tokio::time::{MissedTickBehavior, interval};
 
 use crate::bus::{Message, Stream};
 use crate::membership::Duty;
-use crate::wire::{MemberId, Phase, Status, Takeover, decode, encode};
+use crate::wire::{
+    HEARTBEAT_INTERVAL, MemberId, Phase, Status, Takeover, decode, encode, parse_topic, topic,
+};
 use crate::{Cluster, takeover};
 
-pub const INTERVAL: u64 = SECOND;
 /// A member that has been succeeded is listed for this long.
 const LISTED_AFTER_TAKEOVER: u64 = 24 * HOUR;
 const STATES: [&str; 5] = ["starting", "serving", "draining", "being_replaced", "gone"];
-
-pub fn topic(kind: &str, member: MemberId) -> String {
-    format!("{kind}-{member:016x}")
-}
-
-/// The kind, the member and any share.
-pub fn parse_topic(topic: &str) -> Option<(&str, MemberId, Option<usize>)> {
-    let mut parts = topic.split('-');
-    Some((
-        parts.next()?,
-        MemberId::from_str_radix(parts.next()?, 16).ok()?,
-        parts.next().and_then(|share| share.parse().ok()),
-    ))
-}
 
 #[derive(Default)]
 struct Heartbeat {
@@ -48,7 +35,8 @@ struct Heartbeat {
 }
 
 pub async fn run(cluster: Arc<Cluster>) {
-    let (mut state, mut ticks) = (Heartbeat::default(), interval(Duration::from_millis(INTERVAL)));
+    let (mut state, mut ticks) =
+        (Heartbeat::default(), interval(Duration::from_millis(HEARTBEAT_INTERVAL)));
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     while *cluster.phase.borrow() != Phase::Left {
         ticks.tick().await;

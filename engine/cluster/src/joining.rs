@@ -23,7 +23,7 @@ use crate::bus::{Bus, Stream};
 use crate::calls::{Note, StrayRefresh};
 use crate::events::{Follower, Request};
 use crate::membership::Membership;
-use crate::wire::{MemberId, Phase};
+use crate::wire::{MemberId, Phase, parse_topic};
 use crate::{
     Cluster, CountRequest, EventBatch, Replicator, Settings, UNPOISONED, events, heartbeat,
     replicator,
@@ -156,7 +156,7 @@ async fn register(
 async fn unused_id(bus: &Bus) -> Result<MemberId> {
     let mut marks = vec![0];
     let note = |message: crate::bus::Message| {
-        marks.extend(heartbeat::parse_topic(&message.topic).map(|(_, id, _)| id as NodeMark));
+        marks.extend(parse_topic(&message.topic).map(|(_, id, _)| id as NodeMark));
         ControlFlow::Continue(())
     };
     bus.read(Stream::Members, "*", 0, note).await?;

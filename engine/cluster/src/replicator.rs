@@ -17,8 +17,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::Cluster;
 use crate::bus::{MESSAGE_BYTES, Stream};
-use crate::heartbeat::topic;
-use crate::wire::{Event, encode};
+use crate::wire::{Event, encode, topic};
 
 /// How long changes wait for company.
 const GATHERING: Duration = Duration::from_millis(50);

@@ -16,10 +16,9 @@ use capcast_shard::mail::Mail;
 use foldhash::HashMap;
 use tokio::sync::oneshot;
 
+use crate::Cluster;
 use crate::bus::{Message, Stream};
-use crate::heartbeat::topic;
-use crate::wire::{MemberId, Phase, decode, encode};
-use crate::{Cluster, heartbeat};
+use crate::wire::{HEARTBEAT_INTERVAL, MemberId, Phase, decode, encode, topic};
 
 /// If this fails, the next heartbeat begins it again.
 pub async fn take_over(cluster: Arc<Cluster>, member: MemberId, share: usize, takeover: u64) {
@@ -47,7 +46,7 @@ async fn try_to_take_over(
     // One that crashed may have gone on sending until its next heartbeat was due.
     let has_crashed = status.phase != Phase::Left;
     let paced_until = heard_at
-        + if has_crashed { heartbeat::INTERVAL + GAP } else { GAP * u64::from(status.was_sending) };
+        + if has_crashed { HEARTBEAT_INTERVAL + GAP } else { GAP * u64::from(status.was_sending) };
     let (shards, count) = (&cluster.shards, dialogs.len());
     let mut by_shard = vec![Vec::new(); shards.len()];
     dialogs

@@ -6,12 +6,14 @@ use capcast_model::alert::Fingerprint;
 use capcast_model::delivery::{Progress, Shortfall};
 use capcast_model::keys::Tag;
 use capcast_model::reply::EntityTag;
+use capcast_model::time::SECOND;
 use capcast_notifier::Answer;
 use capcast_records::{Claim, DialogCopies, HeldRecord, PublicationRecord, ReportRecord, Source};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 const VERSION: u8 = 1;
+pub const HEARTBEAT_INTERVAL: u64 = SECOND;
 
 pub type MemberId = u64;
 
@@ -127,6 +129,21 @@ pub enum Call {
 }
 
 pub type Copies = Vec<DialogCopies>;
+
+/// The topic under which NATS keeps one kind of message from a member.
+pub fn topic(kind: &str, member: MemberId) -> String {
+    format!("{kind}-{member:016x}")
+}
+
+/// The kind, the member and any share.
+pub fn parse_topic(topic: &str) -> Option<(&str, MemberId, Option<usize>)> {
+    let mut parts = topic.split('-');
+    Some((
+        parts.next()?,
+        MemberId::from_str_radix(parts.next()?, 16).ok()?,
+        parts.next().and_then(|share| share.parse().ok()),
+    ))
+}
 
 #[cfg(test)]
 mod tests {

@@ -6,31 +6,13 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use async_nats::{ConnectOptions, ServerAddr};
 use capcast_cluster::Settings;
-use serde::Deserialize;
 
-use super::file::Seconds;
+use super::file::Cluster;
 use super::loader::Loader;
 use super::read_text;
 
 const DEFAULT_REPLICAS: usize = 3;
 const DEFAULT_DRAIN: u32 = 3;
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Cluster {
-    node: String,
-    servers: Vec<String>,
-    replicas: Option<usize>,
-    drain: Option<Seconds>,
-    user: Option<String>,
-    password: Option<toml::Value>,
-    password_file: Option<PathBuf>,
-    credentials_file: Option<PathBuf>,
-    #[serde(default)]
-    certificates: Vec<PathBuf>,
-    certificate: Option<PathBuf>,
-    key: Option<PathBuf>,
-}
 
 impl Loader<'_> {
     pub(super) fn cluster(&mut self, table: Cluster) -> Result<Settings> {

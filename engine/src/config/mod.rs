@@ -6,6 +6,7 @@ mod loader;
 mod lost;
 mod peers;
 mod policy;
+mod values;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};

@@ -9,92 +9,25 @@ use base64::Engine;
 use capcast_client::{Server, Watch, http};
 use capcast_http::fetch::{Fetcher, is_protected};
 use capcast_model::alert::Channel;
-use capcast_model::patterns::Patterns;
 use capcast_protocol::sip::{HostPort, Transport, Uri};
 use capcast_protocol::urn::ServiceUrn;
 use capcast_sensors::{Allowance, Escalation, Rules};
 use capcast_sources::{Relay, Source};
 use capcast_trust::tls;
-use serde::Deserialize;
 use sha2::{Digest, Sha256};
 use url::Position;
 
-use super::file::{File, Jid, Seconds, Service, SeverityName, SipUri, WebUrl};
+use super::file::{Emergency, Feed, File, Reports, Upstream, Xmpp};
 use super::first_repeat;
 use super::loader::Loader;
 use super::policy::Policy;
+use super::values::WebUrl;
 
 const HTTP_TIMEOUT: Duration = Duration::from_secs(10);
 const DEFAULT_INTERVAL: u32 = 30;
 const DEFAULT_STRANGERS_IN_ALL: u32 = 60;
 const UPSTREAM_EXPIRES: u32 = 120;
 const UNPROTECTED: &str = "nothing protects its alerts on their way; use TLS, give its publisher signers, or set allow_unprotected";
-
-#[derive(Default, Deserialize)]
-#[serde(deny_unknown_fields, default)]
-pub struct Reports {
-    fetch_from: Patterns,
-    certificates: Vec<PathBuf>,
-    webhook: Option<WebUrl>,
-    webhook_secret: Option<toml::Value>,
-    webhook_secret_file: Option<PathBuf>,
-    escalate_from: Option<SeverityName>,
-    escalate_to: Option<Service>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(deny_unknown_fields, default)]
-pub struct Emergency {
-    default_route: Option<SipUri>,
-    unverified_per_minute: Option<u32>,
-    unverified_per_minute_in_all: Option<u32>,
-    certificates: Vec<PathBuf>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Upstream {
-    name: String,
-    pub publisher: String,
-    uri: SipUri,
-    user: Option<String>,
-    password: Option<toml::Value>,
-    password_file: Option<PathBuf>,
-    #[serde(default)]
-    certificates: Vec<PathBuf>,
-    #[serde(default)]
-    allow_unprotected: bool,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Feed {
-    name: String,
-    pub publisher: String,
-    url: WebUrl,
-    interval: Option<Seconds>,
-    #[serde(default)]
-    hosts: Patterns,
-    #[serde(default)]
-    certificates: Vec<PathBuf>,
-    #[serde(default)]
-    allow_unprotected: bool,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Xmpp {
-    account: Jid,
-    password: Option<toml::Value>,
-    password_file: Option<PathBuf>,
-    server: Option<String>,
-    tls: Option<bool>,
-    #[serde(default)]
-    certificates: Vec<PathBuf>,
-    service: Jid,
-    node: Option<String>,
-    drill_node: Option<String>,
-}
 
 impl Loader<'_> {
     pub(super) fn add_peers(&self, file: &mut File, policy: &mut Policy) -> Result<()> {

@@ -14,7 +14,7 @@ use capcast_records::Source;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::decisions::Action;
+use super::actions::Action;
 use super::login::{Operator, Principal};
 use super::{Answer, Api, Json, Shared, page_size};
 use crate::views::{Reading, Shape};

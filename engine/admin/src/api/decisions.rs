@@ -1,28 +1,16 @@
 //! What operators decide about alerts and publishers, and who may.
 
 use axum::extract::{Path, State};
-use axum::http::StatusCode;
 use capcast_cluster::Decision;
-use capcast_http::Problem;
-use capcast_intake::{Intake, Summary};
+use capcast_intake::Intake;
 use capcast_model::alert::Fingerprint;
-use capcast_model::refusal::DecisionFault;
-use capcast_protocol::cap::MessageType;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::actions::{Action, needs_approver};
 use super::alerts::find;
 use super::login::{Operator, Principal};
 use super::{Answer, Api, Json, Shared};
-
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum Action {
-    Release,
-    Reject,
-    Cancel,
-    Stop,
-}
 
 #[derive(Serialize, ToSchema)]
 pub struct Done {
@@ -42,59 +30,6 @@ struct PublisherView {
     reports_only: bool,
     /// An operator's name.
     suspended_by: Option<String>,
-}
-
-impl Action {
-    pub const ALL: [Self; 4] = [Self::Release, Self::Reject, Self::Cancel, Self::Stop];
-
-    /// Both the buttons that a console shows and the requests behind them go by this.
-    pub(super) fn check(self, who: &Principal, alert: &Summary) -> Result<(), Problem> {
-        let speaks_for_it = who.speaks_for(&alert.sender);
-        let is_own = || {
-            [&alert.publisher]
-                .into_iter()
-                .chain(&alert.submitted_by)
-                .any(|name| name.eq_ignore_ascii_case(&who.name))
-        };
-        match self {
-            Self::Release if !who.is_approver => Err(needs_approver()),
-            Self::Release if is_own() => Err(DecisionFault::OwnAlert.into()),
-            Self::Cancel if !speaks_for_it => {
-                Err(Problem::forbidden("that takes the role publisher, for this alert's sender"))
-            }
-            Self::Reject | Self::Stop if !(who.is_approver || who.is_operator && speaks_for_it) => {
-                Err(Problem::forbidden(
-                    "that takes the role approver, or the role publisher for this alert's sender",
-                ))
-            }
-            _ => self
-                .obstacle(alert)
-                .map_or(Ok(()), |cause| Err(Problem::new(StatusCode::CONFLICT, cause))),
-        }
-    }
-
-    fn obstacle(self, alert: &Summary) -> Option<&'static str> {
-        use capcast_intake::State::{Ended, Held, Stopped, Superseded};
-        let is_cancel = alert.message_type == MessageType::Cancel.as_str();
-        Some(match (self, alert.state) {
-            (Self::Release | Self::Reject, Held) => return None,
-            (Self::Release | Self::Reject, _) => "that alert is not held",
-            (_, Held) => "that alert has not been sent; reject it",
-            (_, Superseded) => "a later message has superseded that alert",
-            _ if is_cancel => "that is a Cancel; to warn again, send a new alert",
-            (Self::Cancel, _) if alert.can_be_cancelled => return None,
-            _ if !alert.is_kept => "that alert is over",
-            (Self::Stop, Stopped) => "that alert has been stopped already",
-            (Self::Stop, Ended) if alert.message_type == MessageType::Alert.as_str() => {
-                "that alert is over"
-            }
-            _ => return None,
-        })
-    }
-}
-
-fn needs_approver() -> Problem {
-    Problem::forbidden("that takes the role approver")
 }
 
 impl Api {

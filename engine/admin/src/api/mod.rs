@@ -1,5 +1,6 @@
 //! The operators' API, under /api/v1. Each handler's comment is its entry in /openapi.json.
 
+mod actions;
 mod alerts;
 mod decisions;
 mod login;

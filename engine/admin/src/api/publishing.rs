@@ -19,8 +19,8 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::actions::Action;
 use super::alerts::{Content, Listed, find};
-use super::decisions::Action;
 use super::login::Principal;
 use super::{Api, Json, Shared, read_json};
 
