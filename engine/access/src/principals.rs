@@ -48,6 +48,13 @@ pub struct Guards {
     pub approve_above: Option<u64>,
 }
 
+impl Guards {
+    /// Whether an alert's recipients must be counted before it is sent.
+    pub fn needs_count(&self) -> bool {
+        self.max_recipients.or(self.approve_above).is_some()
+    }
+}
+
 impl Publisher {
     pub fn name(&self) -> &str {
         &self.login.name

@@ -33,6 +33,8 @@ pub enum Outcome<'a> {
     /// A dry run.
     Counted {
         recipients: u64,
+        /// Whether the real request would be [`Held`](Self::Held).
+        is_held: bool,
     },
     /// A sensor's MESSAGE was taken, even if its alert or its location was bad.
     Reported {
@@ -129,7 +131,7 @@ impl Reply<'_> {
             Outcome::Published { entity_tag, expires } => {
                 writer.header(Name::SipETag, Hex(*entity_tag)).header(Name::Expires, expires);
             }
-            Outcome::Counted { recipients } => {
+            Outcome::Counted { recipients, .. } => {
                 writer.header(Name::Recipients, recipients).header(Name::Expires, "0");
             }
             Outcome::Reported { alert_error, has_bad_location } => {

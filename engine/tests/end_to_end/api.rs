@@ -52,6 +52,22 @@ fn a_dry_run_sends_nothing_and_a_delivery_is_counted_and_timed() {
 }
 
 #[test]
+fn a_dry_run_says_whether_the_real_request_is_held() {
+    let server = staffed("");
+    let [storm, flood] = ["storm", "flood"].map(|name| alert(name, SQUARE));
+    for (query, document, is_held) in [
+        ("hold=false", &storm, "false"),
+        // A repeat is never held, and what is held stays so.
+        ("hold=true", &storm, "false"),
+        ("hold=true", &flood, "true"),
+        ("hold=false", &flood, "true"),
+    ] {
+        let forecast = publish(&server, &format!("{query}&dry_run=true"), document).at("is_held");
+        assert_eq!([forecast, publish(&server, query, document).at("is_held")], [is_held; 2]);
+    }
+}
+
+#[test]
 fn an_area_that_two_languages_share_is_given_once() {
     let storm = alert("storm", SQUARE);
     let info = &storm[storm.find("<info>").unwrap()..storm.find("</alert>").unwrap()];

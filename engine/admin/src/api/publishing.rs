@@ -12,7 +12,6 @@ use capcast_intake::{Candidates, Intake, Terms};
 use capcast_model::alert::Channel;
 use capcast_model::refusal::{DecisionFault, Refusal};
 use capcast_model::reply::Outcome;
-use capcast_protocol::cap::MessageType;
 use capcast_protocol::mime;
 use capcast_protocol::mime::MediaType;
 use jiff::Timestamp;
@@ -179,11 +178,6 @@ impl Api {
             .filter(|_| !dry_run)
             .map(|candidate| candidate.fingerprint())
             .collect();
-        let may_be_held = candidates
-            .iter()
-            .flatten()
-            .any(|candidate| candidate.alert.message_type != MessageType::Cancel);
-        let approve_above = publisher.guards.approve_above;
         let take = move |intake: &mut Intake| {
             intake.catch_up();
             precondition(intake)?;
@@ -205,10 +199,7 @@ impl Api {
         };
         let (reply, alerts) = self.intake.ask(take).await??;
         let (status, is_held, recipients) = match reply.outcome {
-            Outcome::Counted { recipients } => {
-                let is_large = approve_above.is_some_and(|above| recipients > above);
-                (StatusCode::OK, may_be_held && (hold || is_large), Some(recipients))
-            }
+            Outcome::Counted { recipients, is_held } => (StatusCode::OK, is_held, Some(recipients)),
             Outcome::Held => (StatusCode::ACCEPTED, true, None),
             _ => (StatusCode::OK, false, None),
         };

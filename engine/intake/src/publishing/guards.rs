@@ -9,7 +9,7 @@ use capcast_cluster::Event;
 use capcast_model::refusal::{Guard, Refusal};
 use capcast_model::time::{MINUTE, Moment, SECOND, Time};
 use capcast_monitoring::audit::Entry;
-use capcast_protocol::cap::{MessageType, Remarks};
+use capcast_protocol::cap::{MessageType, RemarkKind, Remarks};
 use capcast_records::{Saved, Table};
 use capcast_shard::questions::Counting;
 use foldhash::HashMap;
@@ -69,6 +69,17 @@ pub enum Taken {
     Held,
 }
 
+/// What would become of one alert of a dry run.
+pub struct Forecast {
+    pub recipients: u64,
+    pub is_held: bool,
+}
+
+/// Whether a new alert with so many recipients waits for a second person.
+fn needs_approval(publisher: &Publisher, terms: Terms, recipients: u64) -> bool {
+    terms.wants_approval || publisher.guards.approve_above.is_some_and(|above| recipients > above)
+}
+
 impl Intake {
     /// Admits a candidate, or holds it for approval.
     pub(crate) fn take(
@@ -90,14 +101,13 @@ impl Intake {
                 return Ok((Taken::Held, candidate.remarks));
             }
             self.guards.check_rate(now.time, publisher)?;
-            let guards = &publisher.guards;
-            if terms.wants_approval || guards.max_recipients.or(guards.approve_above).is_some() {
+            if terms.wants_approval || publisher.guards.needs_count() {
                 entry.recipients = Some(self.count_within_limit(publisher, &mut candidate)?);
             }
             self.guards.count(now.time, publisher);
-            if let Some(recipients) = entry.recipients.filter(|&count| {
-                terms.wants_approval || guards.approve_above.is_some_and(|above| count > above)
-            }) {
+            if let Some(recipients) =
+                entry.recipients.filter(|&count| needs_approval(publisher, terms, count))
+            {
                 let id = self.hold(now, &candidate, recipients, terms.operator)?;
                 self.context.audit.record(&Entry { event: "held", id: Some(id), ..entry });
                 return Ok((Taken::Held, candidate.remarks));
@@ -117,25 +127,26 @@ impl Intake {
         Ok((Taken::Admitted(admitted), remarks))
     }
 
-    /// A dry run: the refusals are those of the real thing, apart from the rate.
+    /// The refusals are those of the real thing, apart from the rate.
     pub(crate) fn dry_run(
         &mut self,
         publisher: &Publisher,
+        terms: Terms,
         mut candidate: Candidate,
-    ) -> Result<(u64, Remarks), Refusal> {
-        let is_guarded = self.screen(publisher, &candidate)? == Novelty::New;
-        let recipients = if is_guarded {
-            self.count_within_limit(publisher, &mut candidate)?
-        } else {
-            self.count(publisher, &mut candidate)?
-        };
-        if is_guarded && publisher.guards.approve_above.is_some_and(|above| recipients > above) {
-            candidate.remarks.add(
-                capcast_protocol::cap::RemarkKind::Reach,
-                "it would be held until an operator releases it",
-            );
+    ) -> Result<(Forecast, Remarks), Refusal> {
+        if self.screen(publisher, &candidate)? != Novelty::New {
+            let recipients = self.count(publisher, &mut candidate)?;
+            return Ok((Forecast { recipients, is_held: false }, candidate.remarks));
         }
-        Ok((recipients, candidate.remarks))
+        let recipients = self.count_within_limit(publisher, &mut candidate)?;
+        // Whoever asks for a hold needs no telling.
+        if needs_approval(publisher, Terms::PLAIN, recipients) {
+            candidate
+                .remarks
+                .add(RemarkKind::Reach, "it would be held until an operator releases it");
+        }
+        let is_held = self.held.has(&candidate) || needs_approval(publisher, terms, recipients);
+        Ok((Forecast { recipients, is_held }, candidate.remarks))
     }
 
     /// The checks that depend on neither the rate nor the crowd.

@@ -117,12 +117,14 @@ impl Intake {
             until: now,
         };
         if is_dry_run {
-            let count = |intake: &mut Self, candidate| intake.dry_run(publisher, candidate);
-            let recipients = self
-                .each_candidate((channel, publisher), candidates, &mut warnings, count)?
-                .into_iter()
-                .sum();
-            return Ok(Reply { outcome: Outcome::Counted { recipients }, warnings });
+            let count = |intake: &mut Self, candidate| intake.dry_run(publisher, terms, candidate);
+            let forecasts =
+                self.each_candidate((channel, publisher), candidates, &mut warnings, count)?;
+            let outcome = Outcome::Counted {
+                recipients: forecasts.iter().map(|forecast| forecast.recipients).sum(),
+                is_held: forecasts.iter().all(|forecast| forecast.is_held),
+            };
+            return Ok(Reply { outcome, warnings });
         }
         match old.and_then(|tag| self.publications.get(now, &tag, publisher.name())) {
             Some(_) if expires == Some(0) => {}

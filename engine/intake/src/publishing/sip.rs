@@ -40,8 +40,8 @@ impl Intake {
         self.catch_up();
         for ((submission, id, message), body) in fresh.into_iter().zip(bodies) {
             let (publisher, request) = (&submission.sender.publisher, checked(&message));
-            let guards = &publisher.guards;
-            if is_dry_run(&request) || guards.max_recipients.or(guards.approve_above).is_some() {
+
+            if is_dry_run(&request) || publisher.guards.needs_count() {
                 // Those before it must not wait for its count.
                 self.conclude(std::mem::take(&mut replies));
             }
