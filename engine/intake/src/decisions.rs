@@ -9,6 +9,17 @@ use capcast_records::{Source, Table};
 
 use crate::Intake;
 
+/// An alert is released by someone who is neither its publisher nor the operator who submitted it.
+pub fn check_second_person(
+    approver: &str,
+    publisher: &str,
+    submitted_by: Option<&str>,
+) -> Result<(), DecisionFault> {
+    let is_author =
+        submitted_by.into_iter().chain([publisher]).any(|name| name.eq_ignore_ascii_case(approver));
+    if is_author { Err(DecisionFault::OwnAlert) } else { Ok(()) }
+}
+
 impl Intake {
     /// After [`catch_up`](Self::catch_up). Gives what the operator should be told besides.
     pub fn decide(
@@ -90,10 +101,7 @@ impl Intake {
         let publisher = policy
             .publisher(&held.source.publisher)
             .ok_or(DecisionFault::Unknown("publisher any more"))?;
-        let authors = [Some(publisher.name()), held.operator.as_deref()];
-        if authors.into_iter().flatten().any(|author| author.eq_ignore_ascii_case(operator)) {
-            return Err(DecisionFault::OwnAlert);
-        }
+        check_second_person(operator, publisher.name(), held.operator.as_deref())?;
         let mut candidate =
             prepare_again(held.source.clone(), None, &policy).map_err(Refusal::from)?;
         let Source { bytes, charset, .. } = &candidate.source;

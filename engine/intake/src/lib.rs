@@ -32,6 +32,7 @@ use capcast_shard::mail::{Mail, Mailbox, Submission};
 use capcast_shard::transactions::Recent;
 use capcast_store::Store;
 use crossbeam_channel::{Receiver, never, select};
+pub use decisions::check_second_person;
 use foldhash::HashMap;
 pub use handle::{IntakeHandle, Job};
 use overview::Overview;

@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use capcast_client::Publication;
 use capcast_client::options::{Login, Target};
-use capcast_model::alert::Channel;
+use capcast_model::alert::{Channel, DEFAULT_CANCEL_NOTE};
 use capcast_protocol::cap::{Alert, AlertKey, MessageType, Status};
 use capcast_protocol::text::printable;
 use jiff::Timestamp;
@@ -17,7 +17,7 @@ pub struct Options {
     /// The file that was published, or the alert's name as SENDER,IDENTIFIER,SENT
     alert: String,
     /// The reason, which recipients are shown
-    #[arg(long, default_value = "This alert has been cancelled.")]
+    #[arg(long, default_value = DEFAULT_CANCEL_NOTE)]
     note: String,
     /// The name is that of a drill. A file says so itself
     #[arg(long)]

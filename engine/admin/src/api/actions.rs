@@ -5,8 +5,7 @@
 
 use axum::http::StatusCode;
 use capcast_http::Problem;
-use capcast_intake::Summary;
-use capcast_model::refusal::DecisionFault;
+use capcast_intake::{Summary, check_second_person};
 use capcast_protocol::cap::MessageType;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -27,15 +26,11 @@ impl Action {
 
     pub(super) fn check(self, who: &Principal, alert: &Summary) -> Result<(), Problem> {
         let speaks_for_it = who.speaks_for(&alert.sender);
-        let is_own = || {
-            [&alert.publisher]
-                .into_iter()
-                .chain(&alert.submitted_by)
-                .any(|name| name.eq_ignore_ascii_case(&who.name))
-        };
+        let second_person =
+            || check_second_person(&who.name, &alert.publisher, alert.submitted_by.as_deref());
         match self {
             Self::Release if !who.is_approver => Err(needs_approver()),
-            Self::Release if is_own() => Err(DecisionFault::OwnAlert.into()),
+            Self::Release if let Err(fault) = second_person() => Err(fault.into()),
             Self::Cancel if !speaks_for_it => {
                 Err(Problem::forbidden("that takes the role publisher, for this alert's sender"))
             }

@@ -9,7 +9,7 @@ use capcast_access::Publisher;
 use capcast_alerts::prepare;
 use capcast_http::{Problem, Stage};
 use capcast_intake::{Candidates, Intake, Terms};
-use capcast_model::alert::Channel;
+use capcast_model::alert::{Channel, DEFAULT_CANCEL_NOTE};
 use capcast_model::refusal::{DecisionFault, Refusal};
 use capcast_model::reply::Outcome;
 use capcast_protocol::mime;
@@ -22,8 +22,6 @@ use super::actions::Action;
 use super::alerts::{Content, Listed, find};
 use super::login::Principal;
 use super::{Api, Json, Shared, read_json};
-
-const DEFAULT_NOTE: &str = "This alert has been cancelled.";
 
 #[derive(Clone, Copy, Default, Deserialize, IntoParams)]
 #[serde(deny_unknown_fields, default)]
@@ -113,7 +111,7 @@ pub async fn cancel(
     let note = read_json::<Reason>(&body)?
         .note
         .filter(|note| !note.trim().is_empty())
-        .unwrap_or(DEFAULT_NOTE.into());
+        .unwrap_or(DEFAULT_CANCEL_NOTE.into());
     let caller = who.clone();
     let original = move |intake: &mut Intake| {
         let alert = find(intake, &caller, &id)?;

@@ -20,6 +20,9 @@ pub use rank::Rank;
 
 use crate::delivery::DeliveryCounters;
 
+/// What recipients of a Cancel are shown if whoever cancels gives no reason.
+pub const DEFAULT_CANCEL_NOTE: &str = "This alert has been cancelled.";
+
 /// An alert, ready to be matched and sent. All shards share one.
 #[derive(Debug)]
 pub struct PreparedAlert {
