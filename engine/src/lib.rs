@@ -4,12 +4,10 @@
 //! This library exists for that command and the benchmarks: its items may change in any release.
 //! docs/architecture.md is the map.
 
-mod background;
 #[doc(hidden)]
 pub mod cli;
 mod config;
 mod engine;
-mod gauges;
 mod secrets;
 
 #[doc(hidden)]

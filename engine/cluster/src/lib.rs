@@ -41,7 +41,7 @@ use capcast_store::Store;
 use crossbeam_channel::{Receiver, Sender};
 pub use events::EventBatch;
 use events::Request;
-pub use joining::{IntakeChannels, join};
+pub use joining::{IntakeChannels, Tasks, join};
 use membership::Membership;
 pub use replicator::Replicator;
 use serde::Serialize;
