@@ -2,6 +2,8 @@
 
 mod audiences;
 mod chains;
+mod checks;
+mod record;
 mod saving;
 
 use std::sync::Arc;
@@ -14,13 +16,14 @@ use capcast_model::alert::{
 };
 use capcast_model::delivery::DeliveryCounters;
 use capcast_model::limits;
-use capcast_model::refusal::{AlertFault, Refusal};
+use capcast_model::refusal::Refusal;
 use capcast_model::time::{MINUTE, Moment, Time};
-use capcast_protocol::cap::{Alert, AlertKey, MessageType, RemarkKind, Remarks, Scope, Status};
-use capcast_protocol::text::excerpt;
+use capcast_protocol::cap::{Alert, AlertKey, MessageType, RemarkKind, Remarks, Scope};
 use capcast_records::{Source, Table, Write};
 use chains::Chains;
+pub use checks::Novelty;
 use foldhash::{HashMap, HashSet};
+pub use record::{LoadedAlert, Record};
 
 use crate::prepare::{Candidate, Namespace};
 
@@ -42,56 +45,6 @@ pub struct Registry {
     /// For the store: these writes, and the records with these names.
     writes: Vec<Write>,
     changed: HashSet<Name>,
-}
-
-pub struct Record {
-    /// `None` while the alert is known only from a reference to it.
-    pub digest: Option<[u8; 32]>,
-    pub recipient_list: RecipientListId,
-    pub rank: Rank,
-    pub loaded: Option<LoadedAlert>,
-    pub retired_by: Option<AlertKey>,
-    /// By an operator.
-    pub is_stopped: bool,
-    /// Of the alert or, while that is unseen, of any message that retired it.
-    pub is_public: bool,
-    pub forget_at: Time,
-}
-
-impl Record {
-    /// Also once it has expired, since those who got a false alarm still need to be told.
-    pub fn can_be_cancelled(&self) -> bool {
-        let is_cancel = self.loaded.as_ref().is_some_and(|loaded| loaded.is_cancel);
-        self.digest.is_some() && self.retired_by.is_none() && !is_cancel
-    }
-
-    /// When the last of it and all that it supersedes would have expired.
-    fn chain_end(&self) -> Time {
-        Time(self.forget_at - Time(limits::ALERT_MEMORY))
-    }
-
-    pub fn is_live(&self) -> bool {
-        self.retired_by.is_none() && !self.is_stopped
-    }
-}
-
-/// An alert that the shards hold.
-pub struct LoadedAlert {
-    pub alert: Arc<PreparedAlert>,
-    /// Less its bytes, which are the alert's body.
-    pub source: Source,
-    pub remove_at: Time,
-    pub is_cancel: bool,
-    /// What it supersedes.
-    pub references: Vec<AlertKey>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Novelty {
-    New,
-    Repeat,
-    /// It ends an alert that is out. No limit may stand in its way.
-    FirstCancel,
 }
 
 /// An alert that was accepted, whether or not it is new.
@@ -246,127 +199,8 @@ impl Registry {
         }
     }
 
-    /// Refuses what must not be admitted.
-    pub fn check(
-        &self,
-        now: Moment,
-        publisher: &Publisher,
-        candidate: &Candidate,
-    ) -> Result<Novelty, Refusal> {
-        let alert = &candidate.alert;
-        if !publisher.speaks_for(&alert.key.sender) {
-            return Err(Refusal::ForeignSender(excerpt(&alert.key.sender)));
-        }
-        let digest_in = |channel, key: &AlertKey| {
-            self.records.get(&(Namespace { channel, ..candidate.namespace() }, key.clone()))?.digest
-        };
-        if let Some(known) =
-            [Channel::Public, Channel::Drills].into_iter().find_map(|c| digest_in(c, &alert.key))
-        {
-            return if known == candidate.digest {
-                Ok(Novelty::Repeat)
-            } else {
-                Err(AlertFault::NameTaken.into())
-            };
-        }
-        let is_foreign = |key: &&AlertKey| {
-            !publisher.speaks_for(&key.sender) && digest_in(candidate.channel, key).is_some()
-        };
-        if let Some(key) = alert.references.iter().find(is_foreign).filter(|_| alert.supersedes()) {
-            return Err(Refusal::ForeignReference(excerpt(&key.sender)));
-        }
-        let is_full = self.records.len() >= limits::REMEMBERED_ALERTS
-            || self.loaded_bytes >= limits::ACTIVE_ALERT_BYTES;
-        let ends_active_alert = |key: &AlertKey| {
-            let record = self.records.get(&(candidate.namespace(), key.clone()));
-            record.is_some_and(Record::can_be_cancelled) && self.may_retire(candidate, key)
-        };
-        match alert.message_type {
-            _ if alert.status == Status::Draft => Err(AlertFault::Draft.into()),
-            MessageType::Cancel if alert.references.is_empty() => {
-                Err(AlertFault::CancelsNothing.into())
-            }
-            MessageType::Cancel if alert.references.iter().any(ends_active_alert) => {
-                Ok(Novelty::FirstCancel)
-            }
-            _ if is_full => Err(Refusal::Busy("the server has no room for more alerts")),
-            _ if !alert.supersedes() && alert.end() <= now.date => {
-                Err(AlertFault::Expired(alert.end().into()).into())
-            }
-            _ => Ok(Novelty::New),
-        }
-    }
-
-    /// What the candidate retires: the alerts that it references, as far as its publisher may.
-    fn referenced(&self, publisher: &Publisher, candidate: &mut Candidate) -> Vec<Name> {
-        let references: Vec<_> = candidate
-            .alert
-            .references
-            .iter()
-            .filter(|key| self.may_retire(candidate, key))
-            .cloned()
-            .collect();
-        let (namespace, Candidate { alert, remarks, .. }) = (candidate.namespace(), candidate);
-        if !alert.supersedes() {
-            return Vec::new();
-        }
-        let (own, foreign): (Vec<_>, Vec<_>) =
-            references.iter().partition(|key| publisher.speaks_for(&key.sender));
-        if let Some(key) = foreign.first() {
-            let text = format!(
-                "references to the sender {} were ignored: it is not this publisher's",
-                excerpt(&key.sender)
-            );
-            remarks.add(RemarkKind::Reach, text);
-        }
-        let names: Vec<Name> = own.into_iter().map(|key| (namespace, key.clone())).collect();
-        if !names
-            .iter()
-            .any(|name| self.records.get(name).is_some_and(|record| record.digest.is_some()))
-        {
-            remarks.add(
-                RemarkKind::Reach,
-                format!("no alert that this {} references has been seen here", alert.message_type),
-            );
-        }
-        names
-    }
-
-    /// What the public cannot read must not take a warning from it.
-    fn may_retire(&self, candidate: &Candidate, key: &AlertKey) -> bool {
-        let record = self.records.get(&(candidate.namespace(), key.clone()));
-        candidate.alert.scope == Scope::Public || record.is_none_or(|record| !record.is_public)
-    }
-
-    /// What is known of the candidate from a message that arrived first and supersedes it.
-    fn successor(&self, candidate: &Candidate) -> Option<&AlertKey> {
-        let unseen = self.records.get(&(candidate.namespace(), candidate.alert.key.clone()))?;
-        unseen
-            .retired_by
-            .as_ref()
-            .filter(|_| unseen.is_public || candidate.alert.scope != Scope::Public)
-    }
-
-    pub fn is_known_or_superseded(&self, candidate: &Candidate) -> bool {
-        let record = self.records.get(&(candidate.namespace(), candidate.alert.key.clone()));
-        record.is_some_and(|record| record.digest.is_some()) || self.successor(candidate).is_some()
-    }
-
     fn known_lists(&self, names: &[Name]) -> Vec<RecipientListId> {
         names.iter().filter_map(|name| Some(self.records.get(name)?.recipient_list)).collect()
-    }
-
-    fn will_be_sent(&self, candidate: &mut Candidate) -> bool {
-        let (scope, is_superseded) = (candidate.alert.scope, self.successor(candidate).is_some());
-        if is_superseded {
-            candidate.remarks.add(
-                RemarkKind::Reach,
-                "a message that arrived earlier supersedes this one, so it is not sent",
-            );
-        } else if scope != Scope::Public {
-            candidate.remarks.add(RemarkKind::Reach, format!("a {scope} alert goes only to accounts that are entitled to it, and retires nothing public"));
-        }
-        !is_superseded
     }
 
     fn enter(&mut self, now: Moment, mut candidate: Candidate, referenced: &[Name]) -> Remarks {
