@@ -1,5 +1,9 @@
-//! Finding out who sent a request: by client certificate, a proxy's word, an Identity header, or
-//! digest. Shards do this themselves, so that strangers never reach the intake's queue.
+//! Finding out who sent a request: by client certificate, a trusted proxy's word, an Identity
+//! header, or digest.
+//!
+//! The shards do this themselves, so that strangers never reach the intake's queue. A nonce carries
+//! its own proof of origin, which means that a challenge takes no memory until it has been answered
+//! correctly.
 
 use std::net::IpAddr;
 use std::sync::Arc;

@@ -1,4 +1,8 @@
-//! Who may do what, and how they show who they are.
+//! Whom the engine knows, and how they show who they are.
+//!
+//! Publishers send alerts, accounts may get alerts that are not Public, and operators use the
+//! console. The [`Authenticator`] recognises the first two in SIP requests. What a publisher may
+//! then send is checked by the intake.
 
 mod authenticate;
 mod principals;

@@ -1,4 +1,6 @@
-//! Those whom the engine knows. None has `Debug`, so that no password can reach a log.
+//! Publishers and operators, with their logins and the guards that are set for them.
+//!
+//! These hold passwords. None of them has `Debug`, so that no password can reach a log by accident.
 
 use std::sync::Arc;
 

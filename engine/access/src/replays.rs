@@ -1,4 +1,7 @@
-//! Credentials that have been used, so that each serves one request only.
+//! The credentials that have been used, so that each serves one request only.
+//!
+//! Someone who overhears a digest response or an Identity header must not be able to put it on
+//! another request. A prompt copy of the same request is allowed, since SIP retransmits.
 
 use std::sync::Mutex;
 

@@ -1,4 +1,7 @@
-//! Publications and their entity tags (RFC 3903). While one lasts, latecomers get its alerts.
+//! Publications and their entity tags (RFC 3903).
+//!
+//! While a publication lasts, its alerts are offered to people who subscribe or move into their
+//! area. A publisher can refresh it, or end it early, by quoting its tag.
 
 use capcast_model::alert::AlertId;
 use capcast_model::limits;

@@ -1,4 +1,7 @@
-//! Finding what a request's body is for among its parts.
+//! Finds the parts of a request's body that are meant for us.
+//!
+//! A body may be multipart, with parts that the sender marks as optional. Any other part that we
+//! cannot use refuses the request, so that nothing is ignored silently.
 
 use capcast_protocol::mime::{MediaType, Part};
 use capcast_protocol::sip::Message;

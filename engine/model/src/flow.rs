@@ -1,4 +1,7 @@
 //! The paths that messages arrive on, and that responses and NOTIFYs go back over.
+//!
+//! A flow (RFC 5626) is either a pair of UDP addresses or a connection. These types only describe
+//! it: the sockets belong to the shards.
 
 use std::net::SocketAddr;
 use std::sync::atomic::AtomicBool;

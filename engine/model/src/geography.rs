@@ -1,4 +1,6 @@
-//! From the protocol's places to the indexer's. Neither crate knows the other.
+//! Converts places as the protocols write them into shapes that the index can match.
+//!
+//! The protocol crate and the indexer do not know each other, and this is where they meet.
 
 use std::sync::Arc;
 

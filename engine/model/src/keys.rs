@@ -1,4 +1,7 @@
-//! Keyed hashes, which let the engine recognise its own tags, branches and nonces without a table.
+//! Keyed hashes, by which the engine recognises its own tags, branches and nonces.
+//!
+//! A stranger cannot forge one without the key, and checking one needs no table that a flood could
+//! fill.
 
 use std::hash::Hasher;
 

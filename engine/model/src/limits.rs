@@ -1,4 +1,7 @@
-//! The limits of the engine's queues and tables. Those of parsers are in `capcast_protocol::limits`.
+//! The limits of the engine's queues and tables.
+//!
+//! They stand in one place, so that one can see how much memory and work a stranger or a fault can
+//! cause. Those of the parsers are in `capcast_protocol::limits`.
 
 use crate::time::{HOUR, MINUTE, SECOND};
 

@@ -1,4 +1,7 @@
-//! Operators' questions that take a look at every subscription.
+//! Operators' questions that take a look at every subscription: where subscribers are, and why one
+//! has an alert or not.
+//!
+//! Each shard answers for its own, between fan-outs. The findings of shards and of nodes add up.
 
 use capcast_indexer::Point;
 use serde::{Deserialize, Serialize};

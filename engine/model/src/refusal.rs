@@ -1,4 +1,7 @@
-//! Every reason for refusing a request. One value gives the response, its Warning and the log line.
+//! Every reason for refusing a request.
+//!
+//! One value gives the response's status, its Warning and other headers, the metric's label and the
+//! audit entry. So those always agree, and each names the cause.
 
 use capcast_indexer::TooLarge;
 use capcast_protocol::cap::{CapError, Category, Time};

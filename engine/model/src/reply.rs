@@ -1,4 +1,7 @@
-//! Responses: what became of a request, and how that is written.
+//! What became of a request, and how that is written as a SIP response.
+//!
+//! A UDP source may be forged. So the response to one is kept to a few times the request's size,
+//! and nobody can use the engine to flood a third party.
 
 use capcast_protocol::mime;
 use capcast_protocol::sip::{CATCH_UP, DRY_RUN, EVENT_PACKAGE, Hex, Message, Name, Status, Writer};

@@ -1,4 +1,7 @@
-//! What Prometheus is told. Like the log, it is there for any part of the engine to write to.
+//! What Prometheus is told.
+//!
+//! Each metric is declared once, and its comment is its help text. Like the log, the metrics are
+//! global, and any part but the notifier writes to them directly.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;

@@ -1,4 +1,7 @@
-//! The bytes of each record, as released stores have them.
+//! Holds each record to the bytes that released stores have.
+//!
+//! The encoding has no field names, so a change that still compiles could otherwise make users'
+//! data unreadable.
 
 use std::net::SocketAddr;
 

@@ -1,4 +1,7 @@
 //! The writes that wait for the next commit.
+//!
+//! Later writes to a key replace earlier ones, so a disk that is away for long costs memory only
+//! for what has changed. A commit that fails puts its writes back in front.
 
 use std::collections::BTreeMap;
 

@@ -1,4 +1,7 @@
-//! The thread that touches the store's files. Any of its calls may hang, so nobody joins it.
+//! The thread that touches the store's files.
+//!
+//! It commits one backlog at a time, and clears out old logs of subscriptions after that. Any of
+//! its calls may hang with the disk, so nobody waits for it without a time limit.
 
 use std::time::{Duration, Instant};
 

@@ -1,4 +1,7 @@
 //! How the tables and the logs of subscriptions lie in fjall.
+//!
+//! The tables share one keyspace. Each log has its own, so that an outdated one is dropped whole
+//! and never compacted. This is the only module that uses fjall.
 
 use std::path::Path;
 

@@ -1,4 +1,7 @@
-//! The store's files: their format version, their lock, and the checks before they are touched.
+//! The store's folder: its format version, and the checks before its files are touched.
+//!
+//! Opening a database repairs it, which could destroy what a person might still rescue. So a copy
+//! is read first, and a store that is damaged or from a newer release is left as it is.
 
 use std::fs;
 use std::fs::File;

@@ -1,4 +1,7 @@
-//! From an alert's shapes and geocodes to the area of each `info`. An area is never widened.
+//! Turns an alert's polygons, circles and geocodes into the area of each `info`.
+//!
+//! An area is never widened: an unknown geocode adds nothing, and the publisher is told in a
+//! remark. Translations that repeat an area share one copy, so it is matched only once.
 
 use std::sync::Arc;
 

@@ -1,4 +1,7 @@
-//! Encoding an alert, once, in each form that a NOTIFY may need.
+//! Encodes an alert in each form that a NOTIFY may need: whole, and shortened to fit small paths,
+//! each also in gzip.
+//!
+//! This is done once, before the fan-out, so that sending only has to pick one.
 
 use capcast_model::alert::{Bodies, Body};
 use capcast_model::limits;

@@ -1,4 +1,8 @@
-//! The heavy part of taking an alert in. It depends on no other alert, so it runs on the pool.
+//! The heavy part of taking an alert in: reading it, checking its signature, finding its area and
+//! encoding its bodies.
+//!
+//! It depends on no other alert, so many can be prepared side by side. The result is a
+//! [`Candidate`], which has yet to pass the guards and the registry.
 
 mod areas;
 mod bodies;

@@ -1,4 +1,7 @@
-//! Whom an alert is for at one moment, and how pressing it is.
+//! Works out whom an alert is for at one moment, and how urgent it is.
+//!
+//! Each `info` has its own area, services, severity and end, so both change as they expire one by
+//! one.
 
 use std::sync::Arc;
 

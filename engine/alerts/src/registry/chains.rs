@@ -1,4 +1,7 @@
-//! Which alerts belong together through their references, and where their recipients are listed.
+//! Keeps track of which alerts belong together through their references.
+//!
+//! Such a chain has lists, on each shard, of everyone who was sent any of its messages. An Update
+//! or a Cancel goes to those lists, wherever those people are now.
 
 use capcast_model::alert::RecipientListId;
 use foldhash::{HashMap, HashSet};

@@ -1,4 +1,8 @@
-//! Every alert that is known, and the rules for repeats, Updates and Cancels. It reads no clock.
+//! Every alert that is known, and what each new one does to them.
+//!
+//! An alert is remembered for a day after its end, so that a repeat is recognised and a late Cancel
+//! still finds its recipients. The registry does no I/O: it collects writes for the store and
+//! changes for the shards, and its caller passes those on.
 
 mod audiences;
 mod chains;

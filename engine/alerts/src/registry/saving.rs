@@ -1,4 +1,7 @@
-//! The registry's way to the store and back.
+//! Writes the registry's changes as records, and restores it from them at the start.
+//!
+//! An alert is stored as its publisher's bytes and is prepared again, so a newer gazetteer or
+//! release applies to alerts that are already out.
 
 use anyhow::Context;
 use capcast_model::alert::{AlertChange, AlertId, Channel, Fingerprint, Rank, RestoredAlerts};

@@ -25,7 +25,7 @@ pub enum AlertChange {
     Link(AlertId),
     /// No transaction can still need it.
     Remove(AlertId),
-    /// Names the recipient list of an alert that is over or superseded, and so was not posted in this run.
+    /// Names the list of an alert that is over or superseded, and so was not added in this run.
     NameList(Fingerprint, RecipientListId),
     /// No message of this recipient list's chain can be referenced any more.
     ForgetList(RecipientListId),

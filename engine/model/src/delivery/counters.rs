@@ -1,4 +1,7 @@
-//! How an alert's deliveries have gone, and how long they took.
+//! Counts how an alert's deliveries have gone, and how long they took.
+//!
+//! All shards add to the same atomic counters, once a turn. Latencies are kept in buckets, so that
+//! those of several nodes can be added up and still give percentiles.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
