@@ -1,4 +1,8 @@
 //! What nodes ask and tell each other directly, with nothing stored.
+//!
+//! Behind anycast, an answer or a refresh can reach a node that does not have its dialog, and is
+//! then passed on or looked up here. Counts of recipients and operators' questions also go to all
+//! nodes this way.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

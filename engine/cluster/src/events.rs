@@ -1,4 +1,7 @@
-//! Keeping up with the stream of events, in both directions.
+//! Reads the cluster's stream of events, and adds this node's own.
+//!
+//! All nodes read the same events in the same order. What this node adds waits in a queue until
+//! NATS has it, so an alert that was published during an outage is shared afterwards.
 
 use std::collections::VecDeque;
 use std::ops::ControlFlow;
@@ -53,7 +56,7 @@ pub async fn join(bus: &Bus, dialog_key: [u8; 16]) -> Result<ClusterIdentity> {
         ControlFlow::Break(())
     })
     .await?;
-    decode(&found.context("the cluster's charter has gone")?)
+    decode(&found.context("the cluster's identity has gone from NATS")?)
 }
 
 pub struct Follower {

@@ -1,4 +1,7 @@
-//! Once a second: say how this node is, read how the others are, and do what follows from that.
+//! Once a second, says how this node is and reads how the others are.
+//!
+//! When a member has gone, this is also where its successors are named and their work is begun. The
+//! heartbeat carries each alert's totals, so any node can show those of the whole cluster.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -21,8 +24,9 @@ use crate::wire::{
 };
 use crate::{Cluster, takeover};
 
-/// A member that has been succeeded is listed for this long.
+/// A member that has been taken over is listed for this long.
 const LISTED_AFTER_TAKEOVER: u64 = 24 * HOUR;
+const TAKEOVER_TOPIC: &str = "estate";
 const STATES: [&str; 5] = ["starting", "serving", "draining", "being_replaced", "gone"];
 
 #[derive(Default)]
@@ -114,7 +118,10 @@ impl Heartbeat {
                     log_end,
                     successors: cluster.membership().serving().collect(),
                 };
-                cluster.bus.replace(&topic("estate", member), replaces, &encode(&takeover)).await?;
+                cluster
+                    .bus
+                    .replace(&topic(TAKEOVER_TOPIC, member), replaces, &encode(&takeover))
+                    .await?;
                 has_opened = true;
             }
         }
@@ -141,7 +148,7 @@ impl Heartbeat {
             let noted = match parse_topic(&topic) {
                 Some(("beat", id, _)) => Status::decode(&bytes)
                     .map(|status| membership.note_beat(cluster.clock.now(), id, sequence, status)),
-                Some(("estate", id, _)) => {
+                Some((TAKEOVER_TOPIC, id, _)) => {
                     decode(&bytes).map(|takeover| membership.note_takeover(id, sequence, takeover))
                 }
                 Some(("settled", id, Some(share))) => {
@@ -178,7 +185,9 @@ impl Heartbeat {
         for (id, member) in departed.into_iter().filter(|_| cluster.is_leader()) {
             let shares = (0..member.takeover.map_or(0, |(_, takeover)| takeover.successors.len()))
                 .map(|share| format!("{}-{share}", topic("settled", id)));
-            for topic in ["beat", "estate"].map(|kind| topic(kind, id)).into_iter().chain(shares) {
+            for topic in
+                ["beat", TAKEOVER_TOPIC].map(|kind| topic(kind, id)).into_iter().chain(shares)
+            {
                 cluster.bus.purge(Stream::Members, &topic, self.cursor).await?;
             }
         }

@@ -1,4 +1,8 @@
-//! A node's way into its cluster, and out again.
+//! How a node joins its cluster, and leaves it.
+//!
+//! A node's first start needs NATS, to learn the key behind all dialog tags. Later starts go on
+//! without it. A node that leaves says so, and the others then take over without waiting for missed
+//! heartbeats.
 
 use std::ops::ControlFlow;
 use std::sync::{Arc, Mutex};

@@ -1,8 +1,8 @@
 //! Many nodes behind one address, sharing through NATS JetStream. docs/cluster.md has the design.
 //!
-//! Alerts go to every node as [events](events). Each subscription has one owner, which
-//! [mirrors](replicator) it so that others can [inherit](takeover) it, and answers [calls](calls) for it.
-//! All of this runs on the background thread, and shards never wait for it.
+//! Alerts go to every node as events. Each subscription has one owner, which replicates it so that
+//! others can take it over, and answers their calls about it. All of this runs on the background
+//! thread, and shards never wait for it.
 
 mod bus;
 mod calls;
@@ -195,7 +195,7 @@ impl Cluster {
         shortfalls.flat_map(|(_, shortfall)| shortfall.owed.clone()).collect()
     }
 
-    /// By name. A member that has been succeeded is left out once another has its name.
+    /// By name. A member that has been taken over is left out once another has its name.
     pub fn nodes(&self) -> Vec<NodeView> {
         let membership = self.membership();
         let is_renewed = |name: &str| {

@@ -1,4 +1,7 @@
-//! Copying this node's log of subscriptions to NATS, in batches and in order.
+//! Copies this node's log of subscriptions to NATS, in batches and in order.
+//!
+//! Other nodes take over from that copy if this one dies. If too much waits for NATS, the copy is
+//! marked as incomplete, and the shards write everything again once it is back.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;

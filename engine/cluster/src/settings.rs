@@ -1,4 +1,6 @@
-//! The `[cluster]` table, checked.
+//! The settings of the `[cluster]` table, and how they secure the connection to NATS.
+//!
+//! They are read once at the start, and a change takes a restart.
 
 use std::path::PathBuf;
 use std::time::Duration;

@@ -1,4 +1,8 @@
-//! Taking over a share of the dialogs of a member that has gone, from its log in NATS.
+//! Takes over a share of the dialogs of a member that has gone.
+//!
+//! The dialogs come from that member's log in NATS, with the alerts that each has acknowledged, so
+//! that those are not sent again. The share counts as done only when NATS has it in this node's own
+//! log.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;

@@ -1,5 +1,8 @@
-//! What nodes tell each other, in postcard's encoding. NATS and the outbox hold these, and nodes of
-//! two releases run side by side: **a change needs a new [`VERSION`], and must read the old.**
+//! What nodes tell each other, in postcard's encoding.
+//!
+//! NATS and the outbox hold these messages, and nodes of two releases run side by side. So **a
+//! change needs a new [`VERSION`], and must still read the old**. For the same reason, the names of
+//! topics never change.
 
 use anyhow::{Context, Result, bail};
 use capcast_model::alert::Fingerprint;

@@ -1,4 +1,8 @@
-//! What an operator can ask of the intake.
+//! Carries out operators' decisions: releasing or rejecting a held alert, stopping one, and
+//! suspending a publisher.
+//!
+//! The node that is asked makes the checks. Every node of a cluster then applies the decision, and
+//! records it.
 
 use capcast_alerts::prepare_again;
 use capcast_cluster::{Decision, Event};

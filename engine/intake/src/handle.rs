@@ -1,4 +1,7 @@
-//! How other threads have something done on the intake's.
+//! How other threads have something done on the intake's thread.
+//!
+//! The intake alone owns the alerts, so they need no lock. Others queue a job, which is refused as
+//! busy when the queue is full.
 
 use std::time::Duration;
 

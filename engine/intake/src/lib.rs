@@ -221,7 +221,7 @@ impl Intake {
         }
     }
 
-    /// Stores what has changed, and then hands the news to every shard, as one piece that each
+    /// Stores what has changed, and then hands the changes to every shard, as one piece that each
     /// applies at once. Alerts go out whether or not the disk and the cluster have them.
     fn commit(&mut self) -> Kept {
         let now = self.context.clock.moment();
@@ -243,10 +243,10 @@ impl Intake {
         Kept { is_stored, is_shared: self.finish_sharing(sharing) }
     }
 
-    fn store_publications(&mut self, is_news: bool) {
+    fn store_publications(&mut self, is_shared: bool) {
         for (tag, record) in self.publications.take_changes(self.context.clock.moment()) {
             self.writes.push(Table::Publications.set(&tag, record.as_ref()));
-            if is_news {
+            if is_shared {
                 self.share(|intake| intake.publication_event(tag, record));
             }
         }

@@ -1,4 +1,7 @@
 //! The alerts as operators see them: held, out, or lately over.
+//!
+//! The shards let an alert go soon after its end. A summary of it is kept here for a while longer,
+//! with enough to write a Cancel for a Public one.
 
 use std::cmp::Reverse;
 use std::collections::VecDeque;

@@ -120,10 +120,10 @@ impl Intake {
 
     /// For the publisher of these alerts.
     pub(crate) fn delivery_warnings(&self, now: Time, alerts: &[AlertId]) -> Vec<String> {
-        let postings =
+        let loaded_alerts =
             alerts.iter().filter_map(|&id| self.registry.loaded(self.registry.fingerprint(id)?));
         let (mut largest, mut overdue) = (0, 0);
-        for alert in postings.map(|loaded| &loaded.alert) {
+        for alert in loaded_alerts.map(|loaded| &loaded.alert) {
             largest = largest.max(alert.bodies.whole.plain.len());
             overdue += self.shortfall(alert).owed.iter().map(|count| count.overdue).sum::<u64>();
         }

@@ -1,4 +1,7 @@
-//! TLS and WebSocket (RFC 7118) between a connection's socket and its SIP messages.
+//! TLS and WebSocket (RFC 7118), between a connection's socket and its SIP messages.
+//!
+//! Both work on memory alone, so the ring stays the only code that reads and writes sockets. The
+//! notifier writes plain SIP and knows of neither.
 
 use std::io;
 use std::io::{ErrorKind, IoSlice, Read, Write};

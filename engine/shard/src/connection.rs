@@ -1,4 +1,7 @@
 //! One TCP connection's state, and the queue of what is to be written to it.
+//!
+//! A shard that hands over NOTIFYs is told when they have been written, and only then sends more.
+//! So a peer that reads slowly holds little memory, and a graver alert can still overtake the rest.
 
 use std::collections::VecDeque;
 use std::rc::Rc;

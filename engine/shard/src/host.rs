@@ -1,4 +1,6 @@
-//! What shards need from the machine, and what to tell an operator when it is missing.
+//! What shards need from the machine: cores, descriptors, locked memory and io_uring.
+//!
+//! The kernel's errors for these say little, so each is given the setting that mends it.
 
 use std::io;
 

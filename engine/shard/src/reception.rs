@@ -1,4 +1,8 @@
-//! The checks that every message passes (RFC 3261 §8.2), and where it goes next.
+//! The checks that every SIP message passes (RFC 3261 §8.2), and the choice of where it goes next.
+//!
+//! A SUBSCRIBE goes to the shard that owns its dialog, a PUBLISH to the intake, and a MESSAGE to
+//! the sensors' threads. Senders are authenticated here, so that strangers fill none of those
+//! queues.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};

@@ -1,4 +1,7 @@
-//! Giving flows to the subscriptions of the last run, or of another node.
+//! Gives flows to subscriptions that come from the last run or from another node.
+//!
+//! A UDP flow can be used at once, and a trusted proxy is dialled. Any other connection is gone, so
+//! its subscriber is reached only after it has refreshed.
 
 use std::net::SocketAddr;
 use std::sync::{Arc, Weak};

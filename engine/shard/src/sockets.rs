@@ -1,4 +1,7 @@
-//! Opening sockets. Each shard has its own for every listener, and the kernel shares peers out.
+//! Opens and tunes sockets.
+//!
+//! Each shard has its own socket for every listener, and the kernel shares the peers out among them
+//! (`SO_REUSEPORT`). So the shards need no lock to receive.
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};

@@ -1,4 +1,8 @@
-//! The guards between an authenticated publisher and the public.
+//! The guards between an authenticated publisher and the public: suspension, categories,
+//! jurisdiction, rate, and the number of recipients.
+//!
+//! They limit the harm that a stolen or mistaken credential can do. The first Cancel of an alert
+//! passes all but the suspension, since a false alarm must be called off at once.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};

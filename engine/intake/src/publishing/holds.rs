@@ -1,4 +1,7 @@
 //! Alerts that wait for a second person.
+//!
+//! A held alert is stored, but sent to nobody. The hold ends when an operator decides, when a later
+//! message supersedes the alert, or when it lapses.
 
 use std::collections::BTreeMap;
 

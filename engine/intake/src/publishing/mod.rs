@@ -1,4 +1,7 @@
-//! Taking a publisher's alerts, whatever carried them.
+//! Takes in a publisher's alerts, whether they came by SIP, by HTTP or from a relay.
+//!
+//! Each passes the guards and is then admitted or held. One bad alert in a batch does not keep the
+//! others back, and the publisher is told which it was.
 
 pub mod guards;
 pub mod holds;

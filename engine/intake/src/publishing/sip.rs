@@ -1,4 +1,7 @@
 //! PUBLISH (RFC 3903 §6), from the point where its sender is known.
+//!
+//! Requests that have queued up are prepared side by side and stored with one sync. Retransmissions
+//! are answered from memory, and take no effect again.
 
 use capcast_access::{Proof, Publisher};
 use capcast_alerts::{Policy, prepare};

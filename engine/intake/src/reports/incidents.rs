@@ -1,4 +1,7 @@
-//! The sensors' reports that are kept, grouped by incident, and who is still owed each.
+//! The sensors' reports that are kept, grouped by incident.
+//!
+//! Each records whether the webhook and an answering point have yet to get it, so that a restart
+//! loses none. A sensor's location is dropped when its retention ends.
 
 use std::collections::BTreeMap;
 

@@ -1,4 +1,7 @@
-//! Taking a sensor's report in. It passes the publisher's guards, and never reaches the public.
+//! Takes in a sensor's report (RFC 8876).
+//!
+//! A report passes its publisher's guards like an alert, but never reaches the public. It goes only
+//! to entitled accounts, the webhook and, if it is grave enough, an answering point.
 
 pub mod incidents;
 
@@ -42,7 +45,7 @@ pub struct Report {
     pub place: Option<Pidf>,
 }
 
-/// A report that a courier is to pass on.
+/// A report that is to be passed on.
 pub struct Forward {
     pub id: AlertId,
     pub destination: Destination,
@@ -195,7 +198,7 @@ impl Intake {
         self.incidents.all().take(most).scan(0, fits).collect()
     }
 
-    /// Notes that a courier has done its errand.
+    /// Notes that a report has been passed on.
     pub fn settle(&mut self, id: AlertId, destination: Destination, cause: String) {
         let event = if destination == Destination::Webhook { "passed on" } else { "escalated" };
         self.context.audit.record(&Entry {

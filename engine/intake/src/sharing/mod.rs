@@ -1,4 +1,7 @@
 //! The intake's side of a cluster: what it tells the other nodes, and how long it waits for them.
+//!
+//! Events go into an outbox on disk with the change that they describe. A request waits less than a
+//! second for NATS in all; after that the alert goes out here, and its publisher is warned.
 
 mod events;
 
@@ -173,7 +176,7 @@ impl Intake {
     }
 
     /// Meanwhile it answers other nodes, which may be waiting for this one in just the same way, and
-    /// sets news aside, since what is awaited may come after them.
+    /// sets their events aside, since what is awaited may come after them.
     pub(crate) fn wait<T>(&mut self, answer: &Receiver<T>, deadline: Instant) -> Option<T> {
         let (mut batches, count_requests) =
             self.sharing.as_ref().map_or((never(), never()), Sharing::channels);

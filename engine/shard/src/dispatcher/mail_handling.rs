@@ -1,4 +1,7 @@
-//! What other threads have for a shard.
+//! Acts on what other threads have sent this shard.
+//!
+//! Most mail becomes one call on the notifier. Mail is handled before the sockets' events in each
+//! turn, so a request that follows a publisher's 200 sees the alert.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;

@@ -1,4 +1,7 @@
-//! A shard's share of the metrics, which it keeps to itself until the end of each turn.
+//! A shard's share of the metrics.
+//!
+//! All shards would contend for the same counters. So each counts by itself, and adds to the
+//! metrics once at the end of a turn.
 
 use capcast_monitoring::metrics::METRICS;
 use capcast_notifier::Statistics;

@@ -245,9 +245,9 @@ impl Dispatcher {
                     );
                 }
             }
-            Route::Sensors(errand, tag) => {
+            Route::Sensors(request, tag) => {
                 if let Err(refusal) =
-                    self.shared.sensors.submit(self.submission(flow, message, tag, errand))
+                    self.shared.sensors.submit(self.submission(flow, message, tag, request))
                 {
                     self.reply(flow, message, refusal.into(), tag);
                 }

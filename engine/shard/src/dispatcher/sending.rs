@@ -1,4 +1,8 @@
-//! One turn's share of a shard's work: timers, NOTIFYs, and all that is to be handed on.
+//! One turn's share of a shard's own work: timers, NOTIFYs, writes for the store, and batches for
+//! other shards.
+//!
+//! Each turn sends and matches only so much before the sockets are looked at again. That keeps
+//! requests answered during a fan-out.
 
 use std::rc::Rc;
 

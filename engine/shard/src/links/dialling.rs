@@ -1,5 +1,7 @@
-//! The connections that a shard makes itself: to a trusted proxy whose link has gone, and to a UDP
-//! subscriber for a NOTIFY that is too large for a datagram.
+//! The connections that a shard makes itself.
+//!
+//! A trusted proxy whose link has gone is dialled until it is back, since its subscribers cannot be
+//! reached otherwise. A UDP subscriber is dialled for a NOTIFY that is too large for a datagram.
 
 use std::io;
 use std::rc::Rc;

@@ -1,4 +1,7 @@
-//! A shard's connections: accepting, dialling, reading, writing, limiting and closing them.
+//! A shard's connections: accepting, reading, writing, limiting and closing them.
+//!
+//! Only the shard that accepted or dialled a connection touches it. What the notifiers must know of
+//! it, such as that it has dropped, is queued as a [`LinkEvent`].
 
 mod dialling;
 

@@ -1,4 +1,7 @@
 //! Messages to a shard from other threads.
+//!
+//! Each shard has one bounded mailbox, and an eventfd that wakes it only while it sleeps. Other
+//! threads may wait for room. A shard never does, since two that waited for each other would stop.
 
 mod submission;
 

@@ -1,4 +1,7 @@
-//! Receive buffers that the kernel picks from, so that an idle socket holds none.
+//! Receive buffers that the kernel picks from when data arrives.
+//!
+//! An idle socket so holds none, which matters with many thousands of connections. A buffer is lent
+//! to the caller until the next event, and then goes back to the kernel.
 
 use std::io;
 use std::ptr::NonNull;

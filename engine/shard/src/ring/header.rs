@@ -1,4 +1,7 @@
 //! The `msghdr` structures of sends and of datagram receives, with what they point to.
+//!
+//! The kernel reads them after the operation has been queued, so each stays in its box until the
+//! completion.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::ops::Range;

@@ -1,4 +1,7 @@
-//! Asking the kernel how a connection is, which no safe wrapper offers.
+//! Asks the kernel whether the other end of a connection still acknowledges.
+//!
+//! That tells a link that has fallen silent from a proxy that is merely busy. No safe wrapper
+//! offers `TCP_INFO`.
 
 use std::os::fd::AsRawFd;
 
