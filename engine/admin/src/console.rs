@@ -1,4 +1,7 @@
-//! The console's files, which are built into the binary.
+//! Serves the console's pages and scripts.
+//!
+//! The files are built into the binary, so the console always matches its engine and needs no other
+//! host. The only exception is a tile server, if the configuration names one.
 
 use anyhow::{Context, Result};
 use axum::Router;

@@ -1,4 +1,8 @@
-//! The HTTP listeners.
+//! All that the operators' listener serves: the console, the API, the metrics and the health
+//! probes.
+//!
+//! No other part depends on this crate, so a change here rebuilds little. The commands use its
+//! types to read what the API gives.
 
 pub mod api;
 mod console;

@@ -1,4 +1,7 @@
-//! Fetching what someone else's document points to, from allowed hosts only.
+//! Fetches what someone else's document points to, such as a feed's entry or a sensor's alert.
+//!
+//! Whoever wrote the document chose the URL. So only the configured hosts are allowed, every
+//! redirect is checked again, and the size is limited after unpacking too.
 
 use std::io::Read;
 

@@ -1,4 +1,7 @@
-//! An HTTP listener, with or without TLS, that holds only so many connections for only so long.
+//! An HTTP listener, with or without TLS.
+//!
+//! It holds only so many connections, in all and for each address, and each only for so long. That
+//! keeps slow or idle clients from using up the descriptors that SIP needs.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};

@@ -1,4 +1,7 @@
 //! How an HTTP request is refused (RFC 9457).
+//!
+//! Every refusal has the same JSON form and names its cause, whether it comes from the intake, from
+//! a handler or from the router itself.
 
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};

@@ -1,4 +1,7 @@
 //! Where a provider or a peer serves, and whether a caller is there.
+//!
+//! A boundary may be a shape, civic addresses, or both, and so may the caller's place. The
+//! gazetteer bridges the two where they differ.
 
 use std::sync::{Arc, Mutex};
 

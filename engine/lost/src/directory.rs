@@ -1,4 +1,7 @@
 //! This server's own mappings and its peers, and what they have for a request.
+//!
+//! A lookup uses only what is configured here, and also says which peers might know more. If nobody
+//! offers a service at a place, its parent service or a default stands in, with a warning.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

@@ -1,4 +1,7 @@
-//! Bringing in peers: asking them on the caller's behalf, or sending the caller to them.
+//! Brings in LoST peers, by asking them on the caller's behalf or by sending the caller to them.
+//!
+//! Several providers may warn one place, so full answers are joined. A peer that fails becomes a
+//! warning on the others' answer.
 
 use std::sync::Arc;
 

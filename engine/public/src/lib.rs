@@ -1,4 +1,8 @@
-//! The public's other ways in: discovery by LoST and feeds, both over HTTP, and XMPP.
+//! The public's ways to alerts besides SIP: discovery by LoST and Atom feeds, both over HTTP, and
+//! XMPP.
+//!
+//! Anyone may call the HTTP routes, so each address has a rate, and heavy work goes to a few
+//! threads that nothing else needs.
 
 mod feed;
 mod lost;

@@ -1,4 +1,7 @@
-//! The LoST server (RFC 5222), at POST /lost.
+//! The LoST server's route, POST /lost (RFC 5222).
+//!
+//! It reads the request, asks the directory, and writes the answer. A large exchange counts as
+//! several requests against the caller's rate.
 
 use std::sync::Arc;
 

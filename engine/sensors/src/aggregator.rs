@@ -1,4 +1,7 @@
-//! A MESSAGE for us: from its parts to a report, and from what became of that to a response.
+//! Turns a MESSAGE that is addressed to us into a report for the intake, and answers the sensor.
+//!
+//! If the alert cannot be read but the sensor and its place are known, a stand-in report is made,
+//! since that a sensor has called is worth acting on by itself.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

@@ -1,4 +1,7 @@
-//! Passing stored reports on, to the webhook and to answering points, until that has worked.
+//! Passes stored reports on, to the webhook and to answering points.
+//!
+//! Each is tried again, with growing pauses, until it has been taken. The reports of one incident
+//! go in order, and other incidents do not wait for them.
 
 use std::sync::Arc;
 use std::time::Duration;

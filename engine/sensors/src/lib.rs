@@ -56,7 +56,7 @@ pub struct Escalation {
     pub service: ServiceUrn,
 }
 
-/// What the queues and the couriers work with.
+/// What the queues and the forwarding work with.
 struct Context {
     domain: String,
     policy: Live<Policy>,

@@ -1,4 +1,7 @@
 //! The emergency routing proxy (RFC 3261 §16), for requests to `urn:service:sos`.
+//!
+//! It tries the answering points for the caller's place one after another, and relays the best
+//! response. An INVITE is only redirected, since the engine carries no media.
 
 use std::time::{Duration, Instant};
 

@@ -1,4 +1,7 @@
-//! Which answering points a call goes to.
+//! Chooses the answering points that an emergency call goes to.
+//!
+//! The LoST directory is asked for the caller's place, if the caller allows that. The default route
+//! comes last, so a call without a usable place still goes somewhere.
 
 use capcast_client::Server;
 use capcast_model::refusal::RoutingFault;

@@ -1,4 +1,7 @@
-//! How many emergency calls from unknown senders are let through.
+//! Limits the emergency calls of senders who cannot show who they are.
+//!
+//! Each address has an allowance for a minute, and so have all together, so that a flood cannot
+//! swamp an answering point.
 
 use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv6Addr};

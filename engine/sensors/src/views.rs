@@ -1,4 +1,6 @@
-//! Reports and incidents as the webhook and the API give them.
+//! Reports and incidents as JSON.
+//!
+//! The webhook and the API give a report in the same form.
 
 use capcast_alerts::read_again;
 use capcast_protocol::cap::MessageType;

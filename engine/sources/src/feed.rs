@@ -1,4 +1,7 @@
-//! A relay that polls an Atom or RSS feed.
+//! A relay that polls an Atom or RSS feed, and fetches the alerts that it links to.
+//!
+//! It remembers which entries are settled, so each is fetched once. One that fails is tried again
+//! later, and holds back no other.
 
 use std::time::{Duration, Instant};
 

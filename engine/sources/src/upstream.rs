@@ -1,4 +1,7 @@
 //! A relay that subscribes to another notifier.
+//!
+//! One thread keeps the subscription alive, and another takes what arrives to the intake. An alert
+//! that the intake turns away for now is kept and offered again.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};

@@ -1,4 +1,7 @@
-//! `capcast cancel`
+//! `capcast cancel` calls off an alert.
+//!
+//! It writes the Cancel from the file that was published, or from the alert's name, and publishes
+//! it over SIP.
 
 use std::path::Path;
 

@@ -1,4 +1,6 @@
-//! `capcast check-config`
+//! `capcast check-config` reads a configuration as the engine would, and starts nothing.
+//!
+//! It prints what it found, and warns of what is allowed but probably not meant.
 
 use std::path::PathBuf;
 

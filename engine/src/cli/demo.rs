@@ -1,4 +1,7 @@
-//! `capcast demo`
+//! `capcast demo` shows the engine at work, with no setup.
+//!
+//! It starts a real engine in a temporary folder, subscribes the load generator's crowd over
+//! loopback, and publishes a drill.
 
 use std::net::{Ipv4Addr, TcpListener};
 use std::time::{Duration, Instant};

@@ -1,4 +1,6 @@
-//! `capcast discover`
+//! `capcast discover` asks a LoST server who provides a service for a place.
+//!
+//! It follows redirects as a phone would, and prints each provider with its URIs.
 
 use anyhow::Result;
 use capcast_client::options::Network;

@@ -1,4 +1,6 @@
-//! `capcast generate`
+//! `capcast generate` writes the man pages, a shell's completions, or the API's description.
+//!
+//! All three are made from the code, so they match the binary. The Debian package is built with it.
 
 use std::path::PathBuf;
 

@@ -1,4 +1,7 @@
-//! `capcast inspect`
+//! `capcast inspect` shows how the engine reads an alert, without sending it.
+//!
+//! It prepares the alert with the engine's own code, so its repairs and areas are those that a
+//! server with the same configuration would have.
 
 use std::path::PathBuf;
 use std::sync::Arc;

@@ -1,4 +1,7 @@
 //! The command line.
+//!
+//! Each command has a module with its options and a `run` function. An error is printed as one line
+//! with its causes, and ends the process with status 1.
 
 mod cancel;
 mod check_config;

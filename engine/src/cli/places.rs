@@ -1,4 +1,6 @@
 //! The options that say where someone is, and what they want to hear about.
+//!
+//! `watch`, `discover` and `report` share them, so a place is written the same way for each.
 
 use capcast_model::geography::civic_element;
 use capcast_protocol::filter::Interest;

@@ -1,4 +1,7 @@
-//! `capcast publish`
+//! `capcast publish` sends an alert to a server over SIP.
+//!
+//! The file goes as it is, unless it is to be signed or turned into a drill. The server's warnings
+//! are printed on standard error.
 
 use std::path::PathBuf;
 

@@ -1,4 +1,7 @@
-//! Reading an alert file the way a server would, for the commands that work on one.
+//! Reads an alert file for the commands that work on one.
+//!
+//! With `--config`, the publisher's own settings and the gazetteer apply, so the file is read as
+//! that server would read it.
 
 use std::io::Read;
 use std::path::{Path, PathBuf};

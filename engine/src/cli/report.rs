@@ -1,4 +1,7 @@
-//! `capcast report`
+//! `capcast report` plays a sensor (RFC 8876).
+//!
+//! It makes a data-only alert with a location, and sends that to an aggregator or as an emergency
+//! call.
 
 use std::path::PathBuf;
 use std::time::Duration;

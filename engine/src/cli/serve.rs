@@ -1,4 +1,7 @@
-//! `capcast serve`
+//! `capcast serve` runs the engine until it is told to stop.
+//!
+//! SIGHUP reloads the configuration, and one with a mistake leaves the old in force. If any of the
+//! engine's threads ends, the process ends too, so that its supervisor starts it again.
 
 use std::path::{Path, PathBuf};
 

@@ -1,4 +1,7 @@
-//! Waiting for Ctrl-C, SIGTERM and SIGHUP.
+//! Waits for Ctrl-C, SIGTERM and SIGHUP.
+//!
+//! They are blocked in all threads and taken by one, so what follows from them is ordinary code and
+//! not a signal handler.
 
 use nix::sys::signal::{SigSet, Signal};
 

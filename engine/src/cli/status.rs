@@ -1,4 +1,6 @@
-//! `capcast status`
+//! `capcast status` shows how a running engine is, and how far its alerts have got.
+//!
+//! It asks the operators' API, and fails if the engine reports a problem.
 
 use std::path::PathBuf;
 use std::time::Duration;

@@ -1,4 +1,6 @@
-//! Text for people to read. What it quotes cannot steer a terminal.
+//! Lays out labels and values for people to read in a terminal.
+//!
+//! Much of the text comes from other people's alerts, so control characters are taken out of it.
 
 use capcast_protocol::cap::{Alert, Info};
 use capcast_protocol::text::{collapse, printable};

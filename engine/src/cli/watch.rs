@@ -1,4 +1,7 @@
-//! `capcast watch`
+//! `capcast watch` subscribes as a phone would, and prints alerts as they arrive.
+//!
+//! It can check senders and signatures by itself, and marks an alert that fails as suspicious in
+//! place of hiding it.
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};

@@ -1,4 +1,6 @@
-//! The `[cluster]` table.
+//! Checks the `[cluster]` table, and turns it into the cluster's settings.
+//!
+//! Certificates and credentials are read here already, so that `check-config` finds a bad one.
 
 use std::path::PathBuf;
 use std::time::Duration;

@@ -1,4 +1,8 @@
-//! The configuration file's keys, as written. docs/configuration.md describes each.
+//! The configuration file's tables and keys, as they are written. docs/configuration.md describes
+//! each.
+//!
+//! An unknown key is an error, since a misspelt guard would otherwise be off without anyone
+//! knowing.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;

@@ -1,4 +1,7 @@
-//! From the file's tables to the policy: everything that SIGHUP reloads.
+//! Turns the file's tables into the policy, which is all that SIGHUP reloads.
+//!
+//! It reads the files that the tables name, such as passwords, certificates and boundaries. Each
+//! error says which table it is about.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};

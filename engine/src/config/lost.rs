@@ -1,4 +1,6 @@
-//! From the `[lost]` table to the LoST server's directory.
+//! Turns the `[lost]` table into the LoST server's directory.
+//!
+//! Mappings that RFC 5222 does not allow are refused here, and not when a phone asks.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;

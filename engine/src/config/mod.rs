@@ -1,4 +1,8 @@
-//! The engine's settings: read, checked and complete.
+//! Reads and checks the configuration.
+//!
+//! The result has two halves. [`Settings`] take a restart to change, and the [`Policy`] is replaced
+//! by a reload. No other crate knows the file: each defines the settings that it needs, and they
+//! are filled in here.
 
 mod cluster;
 mod file;

@@ -1,4 +1,8 @@
-//! The tables about servers that the engine itself calls: relays, webhook, answering points, XMPP.
+//! Turns the tables about servers that the engine itself calls into their settings: relays, the
+//! webhook, answering points and XMPP.
+//!
+//! A path on which alerts could be forged or locations overheard is refused here, unless the table
+//! allows it in so many words.
 
 use std::path::PathBuf;
 use std::sync::Arc;

@@ -1,4 +1,8 @@
-//! The one tokio thread, for all that is off the hot path: HTTP, sensors, XMPP and NATS.
+//! The one tokio thread, for all that is off the way from PUBLISH to NOTIFY: HTTP, sensors, XMPP
+//! and NATS.
+//!
+//! One is enough, since work that computes or blocks goes to small pools. That leaves the cores to
+//! the shards.
 
 use std::thread::JoinHandle;
 
@@ -14,7 +18,7 @@ pub struct Background {
 impl Background {
     /// `watch` is dropped when the thread ends, for any reason.
     pub fn start(watch: impl Send + 'static) -> std::io::Result<Self> {
-        let runtime = Builder::new_current_thread().enable_all().thread_name("errand").build()?;
+        let runtime = Builder::new_current_thread().enable_all().thread_name("worker").build()?;
         let ((stop, stopped), handle) = (oneshot::channel(), runtime.handle().clone());
         let thread = std::thread::Builder::new().name("background".into()).spawn(move || {
             let _watch = watch;

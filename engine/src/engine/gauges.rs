@@ -1,4 +1,7 @@
-//! Looking at the queues between threads and at outages once a second, for the metrics.
+//! Once a second, sets the metrics that no single event changes: the queues' lengths, and the
+//! number of failing servers.
+//!
+//! It holds only weak references, so it does not keep a stopping engine alive.
 
 use std::sync::Weak;
 use std::time::Duration;

@@ -1,4 +1,8 @@
-//! Looking at alerts and their deliveries.
+//! The routes that show alerts: the list, one alert's content and area, and why a subscriber has it
+//! or not.
+//!
+//! An operator sees every alert. A publisher's own credential sees only those of the senders that
+//! it speaks for, and the others look as if they did not exist.
 
 use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;

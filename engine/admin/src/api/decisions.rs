@@ -1,4 +1,8 @@
-//! What operators decide about alerts and publishers, and who may.
+//! The routes by which operators release, reject or stop an alert, and suspend or resume a
+//! publisher.
+//!
+//! Each request is checked and carried out in one job on the intake's thread, so two operators who
+//! act at once cannot both succeed.
 
 use axum::extract::{Path, State};
 use capcast_cluster::Decision;

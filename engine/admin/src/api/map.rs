@@ -1,4 +1,8 @@
-//! What a map shows under the alerts: where subscribers are, roughly, and the gazetteer.
+//! The routes for what a map shows under the alerts: roughly where subscribers are, and the
+//! gazetteer's regions.
+//!
+//! Subscribers are counted in squares, and a square with few of them is left out, so the map never
+//! shows where one person is.
 
 use axum::extract::{Query, State};
 use capcast_model::alert::Channel;

@@ -1,4 +1,8 @@
-//! The operators' API, under /api/v1. Each handler's comment is its entry in /openapi.json.
+//! The operators' API, under /api/v1.
+//!
+//! Each handler's comment is its entry in /openapi.json. The API owns no alerts: it asks the intake
+//! and the shards, and does heavy reading on threads of its own, so that looking never holds up an
+//! alert.
 
 mod actions;
 mod alerts;

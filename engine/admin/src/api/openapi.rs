@@ -1,4 +1,7 @@
-//! The OpenAPI description, from the handlers and their types.
+//! The API's OpenAPI description.
+//!
+//! It is made from the handlers and their types, so it cannot drift from them. The console's
+//! scripts are type-checked against it.
 
 use capcast_http::{Problem, problem};
 use capcast_model::alert::Channel;

@@ -1,4 +1,7 @@
-//! Publishing and cancelling over HTTP. Both take the intake's one way in, with all its guards.
+//! The routes that publish and cancel alerts.
+//!
+//! The document is prepared here, and then goes to the same intake as a PUBLISH does, under the
+//! same guards. For a Cancel, the engine writes the document from the alert that it ends.
 
 use std::sync::Arc;
 

@@ -1,4 +1,7 @@
-//! What has been recorded: sensors' incidents, and the audit record.
+//! The routes that show what has been recorded: sensors' incidents, and the audit record.
+//!
+//! The audit record is read from its file, backwards and a page at a time. Its disk may hang, so
+//! that has threads of its own and a time limit.
 
 use std::time::Duration;
 

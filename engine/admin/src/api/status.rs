@@ -1,4 +1,7 @@
-//! How the engine and its cluster are. This waits for no other thread, so it answers when they do not.
+//! The routes that say how the engine and its cluster are, with a sentence for each problem.
+//!
+//! They read only what other threads have already published, and wait for none of them. So they
+//! still answer when the intake or a shard is stuck.
 
 use axum::extract::State;
 use capcast_cluster::NodeView;

@@ -1,4 +1,7 @@
-//! What an alert says.
+//! What an alert says, as JSON.
+//!
+//! This is the document's own content, with nothing that the engine has worked out. `capcast watch`
+//! prints it for each alert that arrives.
 
 use capcast_protocol::cap::{Alert, Info, Time};
 use serde::Serialize;

@@ -1,4 +1,6 @@
-//! Alerts and their areas as JSON, for the commands and the API alike.
+//! Alerts and their areas as JSON.
+//!
+//! The API and the commands use the same views, so a script sees the same fields from both.
 
 mod alert;
 mod reading;

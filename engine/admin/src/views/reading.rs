@@ -1,4 +1,8 @@
-//! How the engine has read an alert.
+//! How the engine has read an alert, as JSON: its channel, its end, its areas, and what was
+//! repaired.
+//!
+//! A publisher sees this in a dry run and from `capcast inspect`, and can so check whom an alert
+//! would reach before it is sent.
 
 use std::sync::Arc;
 

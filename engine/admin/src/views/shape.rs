@@ -1,4 +1,7 @@
-//! An area as GeoJSON.
+//! An area as GeoJSON, for maps.
+//!
+//! An outline with too many vertices for a browser is thinned here. That affects only the picture,
+//! since subscribers are matched against the whole.
 
 use std::sync::Arc;
 

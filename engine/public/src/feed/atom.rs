@@ -1,4 +1,6 @@
-//! A feed as Atom (RFC 4287), with GeoRSS.
+//! Writes a list of alerts as an Atom feed (RFC 4287), with their areas in GeoRSS.
+//!
+//! An entry has only a summary, and links to the CAP document.
 
 use std::fmt::{Display, Formatter, Result};
 use std::sync::Arc;

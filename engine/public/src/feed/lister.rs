@@ -1,4 +1,7 @@
-//! Which alerts the feeds list. It follows the same changes as the shards.
+//! Decides which alerts the feeds list.
+//!
+//! It follows the same changes as the shards. A feed does not know who has read it, so an Update or
+//! a Cancel is listed wherever the earlier messages of its chain were.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,7 +20,7 @@ use tokio::sync::watch;
 pub type Listings = watch::Receiver<Arc<Vec<Listing>>>;
 
 /// An Update or Cancel that ends nothing known is listed only while it is this new.
-const NEWS: SignedDuration = SignedDuration::from_hours(24);
+const RECENT: SignedDuration = SignedDuration::from_hours(24);
 
 #[derive(Clone)]
 pub struct Listing {
@@ -37,11 +40,11 @@ pub struct Lister {
 impl Listing {
     /// One that only ends others has no publication, and stays for as long as it is kept.
     pub fn is_current(&self, now: Time) -> bool {
-        let is_news = |ended: &Vec<_>| {
-            !ended.is_empty() || Timestamp::now().duration_since(self.alert.sent) < NEWS
+        let is_recent = |ended: &Vec<_>| {
+            !ended.is_empty() || Timestamp::now().duration_since(self.alert.sent) < RECENT
         };
         self.offered_until
-            .map_or_else(|| self.inherited.as_ref().is_some_and(is_news), |until| until > now)
+            .map_or_else(|| self.inherited.as_ref().is_some_and(is_recent), |until| until > now)
     }
 
     /// An all-clear for nobody known is shown to everyone, since it must not be missed.

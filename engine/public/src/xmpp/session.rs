@@ -1,4 +1,7 @@
-//! A client's session with an XMPP server (RFC 6120), for asking one thing at a time.
+//! A client's session with an XMPP server (RFC 6120).
+//!
+//! It logs in, and then asks one thing at a time. A refusal leaves the session open, and silence or
+//! a broken stream ends it.
 
 use std::time::Duration;
 
