@@ -4,6 +4,7 @@
 
 #![forbid(unsafe_code)]
 
+mod byte_search;
 pub mod cap;
 pub mod data_only;
 pub mod feed;

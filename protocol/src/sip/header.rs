@@ -1,6 +1,6 @@
 //! The headers that capcast reads or writes.
 
-use super::syntax::find_byte;
+use crate::byte_search::find_byte;
 
 macro_rules! names {
     ($($variant:ident $long:literal $($compact:literal)?,)*) => {

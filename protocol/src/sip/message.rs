@@ -5,6 +5,7 @@ use smallvec::SmallVec;
 use super::header::Line;
 use super::syntax::{self, decimal, is_token, is_token_byte};
 use super::{Defect, Method, Name, Params, Status, Via};
+use crate::byte_search::find_any;
 use crate::limits;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -257,11 +258,10 @@ impl<'a> Message<'a> {
     pub fn branch(&self) -> Option<&'a str> {
         let line = self.get(Name::Via)?;
         // Nearly always, the branch is the first parameter and is written plainly.
-        let first_mark = syntax::find_any([b';', b',', b'"'], line.as_bytes())?;
+        let first_mark = find_any([b';', b',', b'"'], line.as_bytes())?;
         match line[first_mark..].strip_prefix(";branch=") {
             Some(rest) => Some(
-                rest[..syntax::find_any([b';', b','], rest.as_bytes()).unwrap_or(rest.len())]
-                    .trim_ascii(),
+                rest[..find_any([b';', b','], rest.as_bytes()).unwrap_or(rest.len())].trim_ascii(),
             ),
             None => Params::split_off(syntax::split_first(line, b',').0).1.get("branch"),
         }

@@ -1,6 +1,6 @@
 //! Recognising the usual answer to a NOTIFY, at a quarter of the cost of parsing it.
 
-use super::syntax::{find_any, find_byte};
+use crate::byte_search::{find_any, find_byte};
 
 const WINDOW_BYTES: usize = 2048;
 const OTHER_HEADERS: [&str; 7] = [

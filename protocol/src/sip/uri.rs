@@ -2,8 +2,9 @@
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
-use super::syntax::{decimal, find_byte, split_at_byte};
+use super::syntax::{decimal, split_at_byte};
 use super::{Defect, Params};
+use crate::byte_search::find_byte;
 
 const DEFAULT_PORT: u16 = 5060;
 

@@ -3,8 +3,9 @@
 use std::io::Write;
 use std::net::{IpAddr, SocketAddr};
 
-use super::syntax::{find_any, split_first};
+use super::syntax::split_first;
 use super::{Address, Message, Name, Status};
+use crate::byte_search::find_any;
 use crate::text::printable;
 
 /// Something that can stand in a header. Tuples are written one member after another.

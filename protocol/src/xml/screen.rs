@@ -6,8 +6,8 @@
 use memchr::memmem;
 
 use super::XmlError;
+use crate::byte_search::{find_any, find_byte};
 use crate::limits;
-use crate::sip::syntax::{find_any, find_byte};
 
 /// Malformed input passes: the parser describes it better.
 pub(super) fn check(mut rest: &[u8]) -> Result<(), XmlError> {
