@@ -20,4 +20,5 @@ pub mod sip;
 pub mod stun;
 pub mod text;
 pub mod urn;
+mod vocabulary;
 pub mod xml;

@@ -2,8 +2,8 @@
 
 use std::str::FromStr;
 
-use crate::cap::Category;
 use crate::text::excerpt;
+use crate::vocabulary::Category;
 
 /// A set of warning services.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -2,9 +2,9 @@
 
 use roxmltree::Node;
 
-use super::vocabulary::Word;
 use super::{CapError, Pair, Remarks};
 use crate::text::excerpt;
+use crate::vocabulary::Word;
 use crate::xml;
 
 pub(super) const CAP_1_0: &str = "http://www.incident.com/cap/1.0";

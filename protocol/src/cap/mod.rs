@@ -14,7 +14,6 @@ mod reader;
 mod remarks;
 mod shorten;
 mod time;
-mod vocabulary;
 mod write;
 
 pub use alert::{Alert, AlertKey, Area, Circle, Info, Pair, Resource, list_items};
@@ -25,6 +24,7 @@ pub use error::CapError;
 pub use remarks::{Remark, RemarkKind, Remarks};
 pub use shorten::SHORTENED_CODE;
 pub use time::Time;
-pub use vocabulary::{
+
+pub use crate::vocabulary::{
     Category, Certainty, MessageType, ResponseType, Scope, Severity, Status, Urgency,
 };

@@ -1,7 +1,7 @@
 //! CAP's enumerations.
 
 /// An enumeration whose variants are named as CAP spells them.
-pub(super) trait Word: Copy + 'static {
+pub(crate) trait Word: Copy + 'static {
     const WORDS: &'static [Self];
 
     fn spelling(self) -> &'static str;
