@@ -2,24 +2,14 @@
 
 use std::borrow::Cow;
 
-use jiff::tz::TimeZone;
 use roxmltree::Node;
 
 use super::element::is_cap_namespace;
 use super::reader::Reader;
-use super::{Alert, CapError, Remarks, Status};
+use super::{Alert, CapError, Dialect, Remarks, Status};
 use crate::text::excerpt;
 use crate::xml::{self, Decoded, Escaped};
 use crate::{gzip, limits};
-
-/// One publisher's known departures from CAP, which cannot be told from a document alone.
-#[derive(Clone, Debug, Default)]
-pub struct Dialect {
-    /// The zone of times that have no offset.
-    pub time_zone: Option<TimeZone>,
-    pub buddhist_era: bool,
-    pub longitude_first: bool,
-}
 
 /// An alert, and the bytes to pass on for it.
 #[derive(Clone, Debug)]

@@ -5,6 +5,7 @@
 
 mod alert;
 mod derive;
+mod dialect;
 mod document;
 mod element;
 mod error;
@@ -17,7 +18,8 @@ mod time;
 mod write;
 
 pub use alert::{Alert, AlertKey, Area, Circle, Info, Pair, Resource, list_items};
-pub use document::{Dialect, Document, read};
+pub use dialect::Dialect;
+pub use document::{Document, read};
 pub(crate) use document::{is_alert, standalone};
 pub use element::CAP_1_2;
 pub use error::CapError;
