@@ -1,40 +1,8 @@
 //! A request whose essential headers have been checked.
 
 use super::syntax::{decimal, is_visible};
-use super::{Address, Defect, Message, Name, Params, StartLine, Uri, Via};
+use super::{Address, Defect, Message, Method, Name, Params, StartLine, Uri, Via};
 use crate::urn::ServiceUrn;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Method {
-    Subscribe,
-    Notify,
-    Publish,
-    Message,
-    Invite,
-    Options,
-    Cancel,
-    Ack,
-    /// A standard method that capcast has no use for.
-    Unused,
-    Unknown,
-}
-
-impl Method {
-    pub fn parse(name: &str) -> Self {
-        match name {
-            "SUBSCRIBE" => Self::Subscribe,
-            "NOTIFY" => Self::Notify,
-            "PUBLISH" => Self::Publish,
-            "OPTIONS" => Self::Options,
-            "CANCEL" => Self::Cancel,
-            "ACK" => Self::Ack,
-            "MESSAGE" => Self::Message,
-            "INVITE" => Self::Invite,
-            "BYE" | "REGISTER" | "INFO" | "PRACK" | "UPDATE" | "REFER" => Self::Unused,
-            _ => Self::Unknown,
-        }
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CSeq<'a> {
