@@ -13,6 +13,7 @@
 pub mod gazetteer;
 mod index;
 mod place;
+mod region;
 mod shape;
 
 pub use index::{Cursor, Index, Walk};

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use foldhash::HashSet;
 use serde::{Deserialize, Serialize};
 
-use crate::gazetteer::{CivicElement, Gazetteer, Region, RegionId};
+use crate::gazetteer::Gazetteer;
+use crate::region::{CivicElement, Region, RegionId};
 use crate::shape::{Area, AreaBuilder, Cover, Disc, Point, Rect, TooLarge};
 
 /// Somewhere that a subscriber wants to hear about.

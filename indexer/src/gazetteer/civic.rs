@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use rstar::{AABB, RTree, RTreeObject};
+use rstar::RTree;
 
 use super::geojson::Feature;
 use super::{CivicElement, Fault, Region, Source, Template, fold};
@@ -59,14 +59,6 @@ impl Collector {
 pub(super) struct Addresses {
     by_elements: BTreeMap<Elements, HashMap<Values, Arc<Region>>>,
     tree: RTree<Arc<Region>>,
-}
-
-impl RTreeObject for Region {
-    type Envelope = AABB<[f64; 2]>;
-
-    fn envelope(&self) -> Self::Envelope {
-        self.area.bounds().envelope()
-    }
 }
 
 impl Addresses {

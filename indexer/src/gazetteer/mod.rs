@@ -4,7 +4,6 @@ mod civic;
 mod codes;
 mod entries;
 mod geojson;
-mod overlap;
 mod template;
 
 use std::sync::Arc;
@@ -13,52 +12,11 @@ use civic::Addresses;
 use codes::Codes;
 pub use entries::Entry;
 use rayon::prelude::*;
-use sha2::{Digest, Sha256};
 use template::Template;
 
+pub use crate::region::{CivicElement, Region};
+use crate::shape::overlap;
 use crate::{Area, AreaBuilder, Target};
-
-/// A hash of the address, and so the same in every gazetteer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct RegionId([u8; 12]);
-
-/// The shape of a civic address. All who give that address share it.
-#[derive(Debug)]
-pub struct Region {
-    id: RegionId,
-    address: Vec<(CivicElement, String)>,
-    area: Area,
-    /// The gazetteer that it came from has been replaced by one without it.
-    is_orphan: bool,
-}
-
-impl Region {
-    fn new(address: Vec<(CivicElement, String)>, area: Area) -> Self {
-        let hash: [u8; 32] = Sha256::digest(format!("{address:?}")).into();
-        Self { id: RegionId(std::array::from_fn(|at| hash[at])), address, area, is_orphan: false }
-    }
-
-    pub fn address(&self) -> &[(CivicElement, String)] {
-        &self.address
-    }
-
-    pub(crate) fn is_orphan(&self) -> bool {
-        self.is_orphan
-    }
-
-    pub(crate) fn id(&self) -> RegionId {
-        self.id
-    }
-
-    /// Whether the two have more in common than a border, or a sliver along one.
-    pub fn overlaps(&self, area: &Area) -> bool {
-        overlap::is_real(area, &self.area)
-    }
-
-    pub fn area(&self) -> &Area {
-        &self.area
-    }
-}
 
 /// One boundary file, and how its features are named. In a template, `{x}` is the property `x`.
 #[derive(Debug, Default)]
@@ -73,9 +31,6 @@ pub struct Source {
     /// The publishers whose geocodes these are. Empty for all.
     pub publishers: Vec<String>,
 }
-
-/// An element of a civic address. A greater number is a narrower element.
-pub type CivicElement = u8;
 
 #[derive(Debug, thiserror::Error)]
 #[error("{source_name}: {fault}")]
@@ -152,12 +107,10 @@ impl Gazetteer {
     /// This gazetteer's region for the same address, or else an orphan with the old shape.
     pub(crate) fn successor(&self, old: &Region) -> Arc<Region> {
         let address: Vec<_> =
-            old.address.iter().map(|(element, value)| (*element, &**value)).collect();
-        self.locate(&address).filter(|new| new.id == old.id).unwrap_or_else(|| {
-            let mut area = AreaBuilder::default();
-            area.area(&old.area);
-            Arc::new(Region { is_orphan: true, ..Region::new(old.address.clone(), area.build()) })
-        })
+            old.address().iter().map(|(element, value)| (*element, &**value)).collect();
+        self.locate(&address)
+            .filter(|new| new.id() == old.id())
+            .unwrap_or_else(|| Arc::new(old.orphaned()))
     }
 
     /// The union of what these pairs of `valueName` and value mean when `publisher` uses them.

@@ -14,8 +14,9 @@ use rstar::primitives::{GeomWithData, Rectangle};
 use slab::Slab;
 pub use walk::Walk;
 
-use crate::gazetteer::{Gazetteer, Region, RegionId};
+use crate::gazetteer::Gazetteer;
 use crate::place::{Form, Place, Target};
+use crate::region::{Region, RegionId};
 use crate::shape::{Area, Disc};
 
 /// Once a bucket has this many members, newcomers go to a finer cell if there is one. Points

@@ -4,6 +4,7 @@ mod area;
 mod bands;
 mod curves;
 mod disc;
+pub(crate) mod overlap;
 mod part;
 mod plane;
 mod ring;
