@@ -13,9 +13,11 @@
 pub mod gazetteer;
 mod index;
 mod place;
+mod place_record;
 mod region;
 mod shape;
 
 pub use index::{Cursor, Index, Walk};
-pub use place::{Place, PlaceRecord, Target};
+pub use place::{Place, Target};
+pub use place_record::PlaceRecord;
 pub use shape::{Area, AreaBuilder, Point, Rect, TooLarge};
