@@ -5,11 +5,11 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream, UdpSocket};
 use std::time::{Duration, Instant};
 
-use capcast_protocol::sip::{Frame, Framer, Transport};
+use capcast_protocol::sip::{Frame, Framer, Status, Transport};
 use rustls::ClientConnection;
 
 use crate::dns::Hop;
-use crate::{Server, TRANSACTION_TIMEOUT};
+use crate::{Error, Server, TRANSACTION_TIMEOUT};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long the other end may take to acknowledge a keep-alive, or to answer it (RFC 5626 §4.4.1).
@@ -45,11 +45,38 @@ impl Connection {
         })
     }
 
-    pub fn open_to(
+    /// If one hop is silent or unavailable, the next is tried (RFC 3263 §4.3). They share the time
+    /// until any `deadline`, and `attempt` is told when its own is up.
+    pub fn try_each<T>(
         server: &Server,
-        (transport, address): Hop,
-        patience: Duration,
-    ) -> io::Result<Self> {
+        hops: io::Result<Vec<Hop>>,
+        deadline: Option<Instant>,
+        mut attempt: impl FnMut(Self, Instant) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let (hops, mut failure) = (hops.map_err(|error| server.unreachable(error))?, None);
+        for (tried, &hop) in hops.iter().enumerate() {
+            let rivals =
+                hops[tried..].iter().filter(|(transport, _)| *transport == hop.0).count() as u32;
+            let share = deadline.map_or(TRANSACTION_TIMEOUT, |at| {
+                at.saturating_duration_since(Instant::now()) / rivals
+            });
+            let until = Instant::now() + share;
+            let opened =
+                Self::open_to(server, hop, share).map_err(|error| server.unreachable(error));
+            match opened.and_then(|connection| attempt(connection, until)) {
+                Err(error @ Error::Refused { status: Status::UNAVAILABLE, .. }) => {
+                    failure = Some(error)
+                }
+                Err(error @ (Error::Unreachable(..) | Error::Timeout(_))) => {
+                    failure = failure.or(Some(error))
+                }
+                outcome => return outcome,
+            }
+        }
+        Err(failure.expect("a server has a hop"))
+    }
+
+    fn open_to(server: &Server, (transport, address): Hop, patience: Duration) -> io::Result<Self> {
         let (local, socket) = match transport {
             Transport::Udp => {
                 let any: IpAddr = if address.is_ipv4() {

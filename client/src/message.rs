@@ -30,7 +30,8 @@ pub struct Acknowledgement {
 
 impl Report<'_> {
     pub fn send(&self, server: &Server) -> Result<Acknowledgement, Error> {
-        server.try_each(
+        Connection::try_each(
+            server,
             server.hops_or_udp(Instant::now() + self.patience),
             Some(Instant::now() + self.patience),
             |connection, until| self.send_over(connection, server, until),
@@ -89,18 +90,23 @@ pub fn forward(
     deadline: Instant,
     compose: impl Fn(&str) -> Vec<u8>,
 ) -> Result<(Status, Vec<u8>), Error> {
-    server.try_each(server.hops_or_udp(deadline), Some(deadline), |mut connection, until| {
-        let (via, branch) = via(&connection);
-        let mut request = Transaction::new(
-            branch,
-            compose(&via),
-            until.saturating_duration_since(Instant::now()),
-        );
-        match request.finish(&mut connection, server)? {
-            (status @ Status::UNAVAILABLE, _) => {
-                Err(Error::Refused { status, warnings: Vec::new() })
+    Connection::try_each(
+        server,
+        server.hops_or_udp(deadline),
+        Some(deadline),
+        |mut connection, until| {
+            let (via, branch) = via(&connection);
+            let mut request = Transaction::new(
+                branch,
+                compose(&via),
+                until.saturating_duration_since(Instant::now()),
+            );
+            match request.finish(&mut connection, server)? {
+                (status @ Status::UNAVAILABLE, _) => {
+                    Err(Error::Refused { status, warnings: Vec::new() })
+                }
+                answer => Ok(answer),
             }
-            answer => Ok(answer),
-        }
-    })
+        },
+    )
 }

@@ -53,7 +53,7 @@ pub struct Pending<'a> {
 
 impl Publisher {
     pub fn publish(&self, publication: Publication) -> Result<Receipt, Error> {
-        self.server.try_each(self.server.hops(), None, |connection, _| {
+        Connection::try_each(&self.server, self.server.hops(), None, |connection, _| {
             self.begin(connection, publication).finish()
         })
     }

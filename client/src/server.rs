@@ -5,11 +5,10 @@ use std::sync::Arc;
 use std::time::Instant;
 use std::{fmt, io};
 
-use capcast_protocol::sip::{HostPort, Status, Transport, Uri};
+use capcast_protocol::sip::{HostPort, Transport, Uri};
 use capcast_trust::{Trust, tls};
 use rustls::{ClientConfig, ClientConnection};
 
-use crate::connection::Connection;
 use crate::dns::{Dns, Hop, is_in_dns};
 use crate::{Error, TRANSACTION_TIMEOUT, lookups};
 
@@ -94,37 +93,6 @@ impl Server {
             .collect();
         hops.extend(more);
         Ok(hops)
-    }
-
-    /// If one hop is silent or unavailable, the next is tried (RFC 3263 §4.3). They share the time
-    /// until any `deadline`, and `attempt` is told when its own is up.
-    pub(crate) fn try_each<T>(
-        &self,
-        hops: io::Result<Vec<Hop>>,
-        deadline: Option<Instant>,
-        mut attempt: impl FnMut(Connection, Instant) -> Result<T, Error>,
-    ) -> Result<T, Error> {
-        let (hops, mut failure) = (hops.map_err(|error| self.unreachable(error))?, None);
-        for (tried, &hop) in hops.iter().enumerate() {
-            let rivals =
-                hops[tried..].iter().filter(|(transport, _)| *transport == hop.0).count() as u32;
-            let share = deadline.map_or(TRANSACTION_TIMEOUT, |at| {
-                at.saturating_duration_since(Instant::now()) / rivals
-            });
-            let until = Instant::now() + share;
-            let opened =
-                Connection::open_to(self, hop, share).map_err(|error| self.unreachable(error));
-            match opened.and_then(|connection| attempt(connection, until)) {
-                Err(error @ Error::Refused { status: Status::UNAVAILABLE, .. }) => {
-                    failure = Some(error)
-                }
-                Err(error @ (Error::Unreachable(..) | Error::Timeout(_))) => {
-                    failure = failure.or(Some(error))
-                }
-                outcome => return outcome,
-            }
-        }
-        Err(failure.expect("a server has a hop"))
     }
 
     pub(crate) fn unreachable(&self, error: io::Error) -> Error {
