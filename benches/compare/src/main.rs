@@ -5,7 +5,6 @@
 mod contenders;
 mod figures;
 mod machine;
-mod plots;
 mod trials;
 
 use std::path::PathBuf;

@@ -6,8 +6,8 @@ use anyhow::Result;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
+use super::{Case, Contender};
 use crate::figures::short;
-use crate::trials::peers::{Case, Contender};
 
 const FONT: (&str, u32) = ("sans-serif", 17);
 const WIDTH: u32 = 760;

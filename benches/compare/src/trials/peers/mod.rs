@@ -1,17 +1,19 @@
 //! The same crowd against every contender, in turn within each run, so that drift hits all alike.
 
+mod plots;
+
 use anyhow::Result;
 use capcast_loadgen::{Access, Makeup};
 use capcast_protocol::sip::Transport;
 use indicatif::HumanCount;
 
 use super::{LARGE_ALERT_BYTES, SMALL_ALERT_BYTES};
+use crate::Options;
 use crate::contenders::capcast::Capcast;
 use crate::contenders::{Sample, floor, kamailio, nats};
 use crate::figures::Goal::{AtLeast, AtMost};
 use crate::figures::{GOAL_COLUMNS, heading, median, row, short};
 use crate::machine::Machine;
-use crate::{Options, plots};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Contender {
