@@ -94,7 +94,10 @@ pub fn cap(bytes: &[u8]) {
         {
             let again =
                 cap::read(copy, None, &Dialect::default()).and_then(|mut all| all.remove(0));
-            assert_eq!(again.as_ref().map(|again| reach(&again.alert)), Ok(reach(alert)));
+            assert_eq!(
+                again.as_ref().map(|again| delivery_fields(&again.alert)),
+                Ok(delivery_fields(alert))
+            );
         }
         alert.shortened(800);
         let mut builder = AreaBuilder::default();
@@ -106,7 +109,7 @@ pub fn cap(bytes: &[u8]) {
     }
 }
 
-fn reach(alert: &Alert) -> String {
+fn delivery_fields(alert: &Alert) -> String {
     let shapes = |area: &Area| {
         format!(
             "{:?}",

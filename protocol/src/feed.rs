@@ -42,7 +42,9 @@ impl Feed {
     pub fn read(bytes: &[u8], charset: Option<&str>) -> Result<Self, FeedError> {
         let (decoded, mut feed) = (xml::decode(bytes, charset)?, Self::default());
         match feed.add_all(decoded.text()) {
-            Err(error @ FeedError::Xml(_)) => feed.salvage(decoded.text()).ok_or(error)?,
+            Err(error @ FeedError::Xml(_)) => {
+                feed.add_each_separately(decoded.text()).ok_or(error)?
+            }
             outcome => outcome?,
         }
         feed.entries.sort_by_key(|entry| std::cmp::Reverse(entry.updated));
@@ -68,7 +70,7 @@ impl Feed {
     }
 
     /// Reads each entry by itself under the root's start tag, so that a malformed one hides no other.
-    fn salvage(&mut self, text: &str) -> Option<()> {
+    fn add_each_separately(&mut self, text: &str) -> Option<()> {
         let (root, item, start) = [("feed", "entry"), ("rss", "item")]
             .into_iter()
             .find_map(|(root, item)| Some((root, item, text.find(&format!("<{root}"))?)))?;

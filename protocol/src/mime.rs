@@ -36,17 +36,18 @@ impl<'a> MediaType<'a> {
     }
 
     pub fn is(&self, essence: &str) -> bool {
-        let ((kind, subtype), (wanted_kind, wanted)) = (halves(self.essence), halves(essence));
+        let ((kind, subtype), (wanted_kind, wanted)) =
+            (type_and_subtype(self.essence), type_and_subtype(essence));
         kind.eq_ignore_ascii_case(wanted_kind) && subtype.eq_ignore_ascii_case(wanted)
     }
 
     /// The data-only drafts' examples leave out `application/`.
     pub fn is_cap(&self) -> bool {
-        CAP_TYPES.iter().any(|name| self.is(name) || self.is(halves(name).1))
+        CAP_TYPES.iter().any(|name| self.is(name) || self.is(type_and_subtype(name).1))
     }
 
     fn is_multipart(&self) -> bool {
-        halves(self.essence).0.eq_ignore_ascii_case("multipart")
+        type_and_subtype(self.essence).0.eq_ignore_ascii_case("multipart")
     }
 
     /// Whether this item of an Accept or Accept-Encoding header has `q=0`.
@@ -55,7 +56,7 @@ impl<'a> MediaType<'a> {
     }
 }
 
-fn halves(essence: &str) -> (&str, &str) {
+fn type_and_subtype(essence: &str) -> (&str, &str) {
     let (kind, subtype) = split_at_byte(essence, b'/').unwrap_or((essence, ""));
     (kind.trim_ascii(), subtype.trim_ascii())
 }

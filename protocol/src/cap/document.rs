@@ -41,7 +41,7 @@ pub fn read(
     let tree = xml::parse(decoded.text())?;
     let (root, remarks) = (tree.root_element(), encoding_remarks(&decoded));
     if !is_alert(root) {
-        return unwrap(root, dialect, remarks);
+        return read_envelope(root, dialect, remarks);
     }
     let charset = (!decoded.self_describing).then_some(decoded.encoding);
     let read = Reader::new(dialect, remarks).alert(root);
@@ -66,7 +66,7 @@ pub(crate) fn is_alert(node: Node) -> bool {
     xml::name(node) == "alert" && is_cap_namespace(xml::namespace(node))
 }
 
-fn unwrap(
+fn read_envelope(
     root: Node,
     dialect: &Dialect,
     mut remarks: Remarks,

@@ -12,7 +12,7 @@ impl Reader<'_> {
     pub fn info(&mut self, node: Node) -> Result<Info, CapError> {
         let element = Element::new(node, element::INFO, &mut self.remarks);
         let (effective, onset) =
-            (self.remark_time(element, "effective"), self.remark_time(element, "onset"));
+            (self.time_or_remark(element, "effective"), self.time_or_remark(element, "onset"));
         let expires = self.time(element, "expires")?;
         let areas =
             element.children("area").map(|area| self.area(area)).collect::<Result<_, _>>()?;
@@ -54,7 +54,7 @@ impl Reader<'_> {
     }
 
     /// A time that plays no part in delivery, so that a bad one is only remarked on.
-    fn remark_time(&mut self, element: Element, name: &'static str) -> Option<Time> {
+    fn time_or_remark(&mut self, element: Element, name: &'static str) -> Option<Time> {
         self.time(element, name).unwrap_or_else(|error| {
             self.remarks.repair(format!("ignored: {error}"));
             None

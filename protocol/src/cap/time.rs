@@ -35,8 +35,8 @@ impl Time {
     ) -> Result<Self, CapError> {
         let value = || excerpt(text);
         let malformed = || CapError::Time { element, value: value() };
-        let Written { mut year, rest, fraction, zone } =
-            Written::split(text).ok_or_else(malformed)?;
+        let TimeFields { mut year, rest, fraction, zone } =
+            TimeFields::split(text).ok_or_else(malformed)?;
         if BUDDHIST_YEARS.contains(&year) {
             if !dialect.buddhist_era {
                 return Err(CapError::BuddhistYear { element, value: value() });
@@ -82,7 +82,7 @@ impl std::str::FromStr for Time {
 }
 
 /// A time cut into its pieces.
-struct Written<'a> {
+struct TimeFields<'a> {
     year: i16,
     /// Month, day, hour, minute and second.
     rest: [i8; 5],
@@ -90,7 +90,7 @@ struct Written<'a> {
     zone: &'a str,
 }
 
-impl<'a> Written<'a> {
+impl<'a> TimeFields<'a> {
     fn split(text: &'a str) -> Option<Self> {
         let (fixed, tail) = text.split_at_checked("2030-01-31T14:00:00".len())?;
         let shaped = fixed.bytes().zip(*b"0000-00-00T00:00:00").all(|(byte, form)| match form {

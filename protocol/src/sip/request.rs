@@ -62,7 +62,7 @@ impl<'m, 'a> Request<'m, 'a> {
         if written != Some(cseq.method.as_bytes()) {
             return Err(Defect::MethodMismatch);
         }
-        let uri = if is_for_service { Uri::nowhere(uri) } else { Uri::parse(uri)? };
+        let uri = if is_for_service { Uri::of_urn(uri) } else { Uri::parse(uri)? };
         Ok(Self { message, method, uri, via, from, to, call_id, cseq: cseq.number })
     }
 

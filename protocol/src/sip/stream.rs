@@ -33,7 +33,7 @@ struct Progress {
     /// What is still to come of a body that was refused as too large.
     skipping: usize,
     blank_lines: u8,
-    lost: Option<Defect>,
+    fatal_defect: Option<Defect>,
     skims: bool,
 }
 
@@ -72,7 +72,7 @@ impl Framer {
             let used = self.progress.read(bytes, &mut each);
             self.unfinished.extend_from_slice(&bytes[used..]);
         }
-        self.progress.lost.map_or(Ok(()), Err)
+        self.progress.fatal_defect.map_or(Ok(()), Err)
     }
 
     /// The bytes held of a message that has not ended.
@@ -97,7 +97,7 @@ impl Progress {
     fn read(&mut self, bytes: &[u8], each: &mut impl FnMut(Frame)) -> usize {
         let mut rest = bytes;
         self.wanted = None;
-        while self.lost.is_none() {
+        while self.fatal_defect.is_none() {
             let skipped = self.skipping.min(rest.len());
             self.skipping -= skipped;
             rest = &rest[skipped..];
@@ -153,7 +153,7 @@ impl Progress {
             Ok(length) => message.attach_body(bytes, length),
             Err(defect) => {
                 message.note(defect);
-                self.lost = Some(defect);
+                self.fatal_defect = Some(defect);
             }
         }
         each(Frame::Message(&message));

@@ -79,7 +79,7 @@ impl<'a> Uri<'a> {
     }
 
     /// Stands for a URN, which names no host.
-    pub(super) fn nowhere(urn: &'a str) -> Self {
+    pub(super) fn of_urn(urn: &'a str) -> Self {
         let address = HostPort { host: "", port: None };
         Self { secure: false, user: "", address, params: Params::default(), without_headers: urn }
     }

@@ -1,7 +1,7 @@
 //! Reading XML within limits, and escaping text for writing it.
 
 mod encoding;
-mod screen;
+mod precheck;
 
 use std::fmt;
 
@@ -32,7 +32,7 @@ pub enum XmlError {
 
 /// Parses text that [`decode`] gave.
 pub fn parse(text: &str) -> Result<Document<'_>, XmlError> {
-    screen::check(text.as_bytes())?;
+    precheck::check(text.as_bytes())?;
     let options = ParsingOptions { nodes_limit: limits::XML_NODES, ..ParsingOptions::default() };
     Document::parse_with_options(text, options).map_err(|error| match error {
         roxmltree::Error::DtdDetected => XmlError::Dtd,
