@@ -49,7 +49,7 @@ impl Region {
 
     /// Whether the two have more in common than a border, or a sliver along one.
     pub fn overlaps(&self, area: &Area) -> bool {
-        overlap::is_real(area, &self.area)
+        overlap::is_more_than_border(area, &self.area)
     }
 
     pub fn area(&self) -> &Area {

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use rstar::RTree;
 
 use super::geojson::Feature;
-use super::{CivicElement, Fault, Region, Source, Template, fold};
+use super::{CivicElement, Region, Source, SourceError, Template, fold};
 use crate::{Area, AreaBuilder};
 
 /// The elements that some regions give, narrowest first. A greater list is more specific.
@@ -20,7 +20,7 @@ type Values = Vec<String>;
 pub(super) struct Collector(BTreeMap<Elements, HashMap<Values, AreaBuilder>>);
 
 impl Collector {
-    pub fn add(&mut self, source: &Source, features: &[Feature]) -> Result<(), Fault> {
+    pub fn add(&mut self, source: &Source, features: &[Feature]) -> Result<(), SourceError> {
         if source.civic.is_empty() {
             return Ok(());
         }

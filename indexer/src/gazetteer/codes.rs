@@ -6,7 +6,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::geojson::Feature;
-use super::{Fault, Source, Template, fold};
+use super::{Source, SourceError, Template, fold};
 use crate::Area;
 
 /// Names for the United States' six-digit codes, in which 0SS000 is a state and 000000 the nation.
@@ -27,7 +27,7 @@ struct Scheme {
 }
 
 impl Codes {
-    pub fn add(&mut self, source: &Source, features: &[Feature]) -> Result<(), Fault> {
+    pub fn add(&mut self, source: &Source, features: &[Feature]) -> Result<(), SourceError> {
         for (name, value) in &source.geocodes {
             let (name, value) = (Template::new(name, features)?, Template::new(value, features)?);
             for feature in features {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::geojson::Feature;
-use super::{Fault, Source, Template};
+use super::{Source, SourceError, Template};
 use crate::Area;
 
 #[derive(Debug)]
@@ -17,7 +17,7 @@ pub struct Entry {
 }
 
 /// Each is named by its civic address below the country, or a property `name`, or its geocode.
-pub(super) fn list(source: &Source, features: &[Feature]) -> Result<Vec<Entry>, Fault> {
+pub(super) fn list(source: &Source, features: &[Feature]) -> Result<Vec<Entry>, SourceError> {
     let template = |text| Template::new(text, features);
     let narrowest_first =
         source.civic.iter().rev().take(source.civic.len().saturating_sub(1).max(1));
@@ -25,7 +25,7 @@ pub(super) fn list(source: &Source, features: &[Feature]) -> Result<Vec<Entry>, 
     let geocodes =
         source.geocodes.iter().map(|(name, value)| Ok((template(name)?, template(value)?)));
     let (geocodes, publishers) =
-        (geocodes.collect::<Result<Vec<_>, Fault>>()?, Arc::from(&source.publishers[..]));
+        (geocodes.collect::<Result<Vec<_>, SourceError>>()?, Arc::from(&source.publishers[..]));
     let entry = |feature: &Feature| {
         let geocode =
             geocodes.iter().find_map(|(name, value)| name.fill(feature).zip(value.fill(feature)));

@@ -7,7 +7,7 @@ use rayon::prelude::*;
 use simd_json::BorrowedValue as Value;
 use simd_json::prelude::*;
 
-use super::Fault;
+use super::SourceError;
 use crate::{Area, AreaBuilder, Point};
 
 /// Boundary files often overshoot a pole or the 180th meridian by a rounding error.
@@ -24,23 +24,24 @@ pub(super) struct Property {
 }
 
 /// The features that have an area.
-pub(super) fn read(text: String) -> Result<Vec<Feature>, Fault> {
+pub(super) fn read(text: String) -> Result<Vec<Feature>, SourceError> {
     // Parsing rewrites the bytes, and an error needs them as they were.
     let mut bytes = text.clone().into_bytes();
     let root = simd_json::to_borrowed_value(&mut bytes).map_err(|error| {
         let (before, after) = text.split_at(text.floor_char_boundary(error.index()));
-        Fault::Json {
+        SourceError::Json {
             line: 1 + before.matches('\n').count(),
             near: after.chars().take(30).collect(),
         }
     })?;
     let values = root.get_array("features").map_or(std::slice::from_ref(&root), |all| &all[..]);
-    let read =
-        |(at, value)| feature(value).map_err(|cause| Fault::Feature { number: at + 1, cause });
+    let read = |(at, value)| {
+        feature(value).map_err(|cause| SourceError::Feature { number: at + 1, cause })
+    };
     let all: Vec<_> = values.par_iter().enumerate().map(read).collect();
     let mut features = all.into_iter().collect::<Result<Vec<_>, _>>()?;
     features.retain(|feature| !feature.area.is_empty());
-    if features.is_empty() { Err(Fault::NoAreas) } else { Ok(features) }
+    if features.is_empty() { Err(SourceError::NoAreas) } else { Ok(features) }
 }
 
 fn feature(value: &Value) -> Result<Feature, String> {

@@ -36,11 +36,11 @@ pub struct Source {
 #[error("{source_name}: {fault}")]
 pub struct GazetteerError {
     source_name: String,
-    fault: Fault,
+    fault: SourceError,
 }
 
 #[derive(Debug, thiserror::Error)]
-enum Fault {
+enum SourceError {
     #[error("not valid JSON, at line {line} near {near:?}")]
     Json { line: usize, near: String },
     #[error("feature {number}: {cause}")]
@@ -130,7 +130,9 @@ impl Gazetteer {
         areas.iter().for_each(|area| union.area(area));
         let regions = (areas.par_iter())
             .flat_map_iter(|area| {
-                self.addresses.near(area).filter(|region| overlap::is_real(area, region.area()))
+                self.addresses
+                    .near(area)
+                    .filter(|region| overlap::is_more_than_border(area, region.area()))
             })
             .map(|region| region.id())
             .collect::<Vec<_>>();

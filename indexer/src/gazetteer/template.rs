@@ -1,6 +1,6 @@
 //! Text such as `0{STATE}{COUNTY}`, filled in from a feature's properties.
 
-use super::Fault;
+use super::SourceError;
 use super::geojson::Feature;
 
 pub(super) struct Template<'a> {
@@ -12,11 +12,11 @@ pub(super) struct Template<'a> {
 
 impl<'a> Template<'a> {
     /// A template that fits no feature is a mistake, which would otherwise show only as a miss.
-    pub fn new(text: &'a str, features: &[Feature]) -> Result<Self, Fault> {
+    pub fn new(text: &'a str, features: &[Feature]) -> Result<Self, SourceError> {
         let (mut pieces, mut tail) = (Vec::new(), text);
         while let Some((literal, opened)) = tail.split_once('{') {
             let (property, rest) =
-                opened.split_once('}').ok_or(Fault::Template(text.to_owned()))?;
+                opened.split_once('}').ok_or(SourceError::Template(text.to_owned()))?;
             pieces.push((literal, property));
             tail = rest;
         }
@@ -27,7 +27,7 @@ impl<'a> Template<'a> {
         let mut known: Vec<_> =
             features.iter().take(1).flat_map(|f| f.properties.keys().cloned()).collect();
         known.sort();
-        Err(Fault::Unused { template: template.text.to_owned(), known: known.join(", ") })
+        Err(SourceError::Unused { template: template.text.to_owned(), known: known.join(", ") })
     }
 
     pub fn fill(&self, feature: &Feature) -> Option<String> {

@@ -9,20 +9,20 @@ const FINEST: u8 = 7;
 
 /// A point to the centimetre, in half the space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Fixed {
+pub(super) struct FixedPoint {
     x: i32,
     y: i32,
 }
 
-impl From<Point> for Fixed {
+impl From<Point> for FixedPoint {
     fn from(point: Point) -> Self {
         let steps = |degrees: f64| (degrees * STEPS_PER_DEGREE).round() as i32;
         Self { x: steps(point.x), y: steps(point.y) }
     }
 }
 
-impl From<Fixed> for Point {
-    fn from(Fixed { x, y }: Fixed) -> Self {
+impl From<FixedPoint> for Point {
+    fn from(FixedPoint { x, y }: FixedPoint) -> Self {
         Self { x: f64::from(x) / STEPS_PER_DEGREE, y: f64::from(y) / STEPS_PER_DEGREE }
     }
 }
@@ -40,12 +40,12 @@ pub(super) struct Cell {
 
 impl Cell {
     /// The cell of about this scale for a point.
-    pub fn of_point(point: Fixed, scale: u8) -> Self {
+    pub fn of_point(point: FixedPoint, scale: u8) -> Self {
         Self::at(point, 0, scale)
     }
 
     /// The same for any other place, with this anchor and these bounds.
-    pub fn new(anchor: Fixed, bounds: &Rect, scale: u8) -> Self {
+    pub fn new(anchor: FixedPoint, bounds: &Rect, scale: u8) -> Self {
         let Point { x, y } = anchor.into();
         let spans = [x - bounds.west, bounds.east - x, y - bounds.south, bounds.north - y];
         let steps =
@@ -55,7 +55,7 @@ impl Cell {
         Self::at(anchor, reach, scale)
     }
 
-    fn at(anchor: Fixed, reach: u8, scale: u8) -> Self {
+    fn at(anchor: FixedPoint, reach: u8, scale: u8) -> Self {
         // A cell much smaller than its places would not set them apart.
         let scale = scale.max(reach.saturating_sub(3)).clamp(FINEST, COARSEST);
         Self { column: anchor.x >> scale, row: anchor.y >> scale, scale, reach }
@@ -69,11 +69,11 @@ impl Cell {
         self.scale
     }
 
-    pub fn coarser(self, anchor: Fixed) -> Option<Self> {
+    pub fn coarser(self, anchor: FixedPoint) -> Option<Self> {
         Some(Self::at(anchor, self.reach, self.scale + 1)).filter(|&cell| cell != self)
     }
 
-    pub fn finer(self, anchor: Fixed) -> Option<Self> {
+    pub fn finer(self, anchor: FixedPoint) -> Option<Self> {
         Some(Self::at(anchor, self.reach, self.scale - 1)).filter(|&cell| cell != self)
     }
 

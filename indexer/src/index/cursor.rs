@@ -2,7 +2,7 @@
 
 use rstar::{AABB, RTreeObject, SelectionFunction};
 
-use super::{Bucket, Extent, Home, Index, Member};
+use super::{Bucket, BucketKey, Extent, Index, Member};
 use crate::place::{Place, Target};
 use crate::shape::{Area, Cover, Rect, TOUCH_DEGREES};
 
@@ -34,7 +34,8 @@ impl Index {
     pub fn search(&self, target: &Target) -> Cursor {
         let near =
             self.tree.locate_with_selection_function(Near(target.area())).map(|entry| entry.data);
-        let buckets = near.chain(self.by_home.get(&Home::Everywhere).copied()).collect();
+        let buckets =
+            near.chain(self.bucket_numbers.get(&BucketKey::Everywhere).copied()).collect();
         Cursor { buckets, done_from: usize::MAX }
     }
 
@@ -54,9 +55,9 @@ impl Index {
                 let waiting = &bucket.members[..cursor.done_from.min(bucket.members.len())];
                 let left = match cover(bucket, target) {
                     Cover::Nothing => 0,
-                    Cover::All => sift(waiting, (topics, 1), work, found, |_| true),
+                    Cover::All => collect_matches(waiting, (topics, 1), work, found, |_| true),
                     Cover::Some if bucket.extents.is_empty() => {
-                        sift(waiting, (topics, POINT_WORK), work, found, |at| {
+                        collect_matches(waiting, (topics, POINT_WORK), work, found, |at| {
                             target.covers(bucket.anchors[at].into())
                         })
                     }
@@ -110,7 +111,7 @@ impl Index {
 /// For members that take `cost` each, and that `is_touched` knows by their position.
 /// Returns how many are left.
 #[inline(always)]
-fn sift(
+fn collect_matches(
     waiting: &[Member],
     (topics, cost): (u16, usize),
     work: &mut usize,
@@ -132,8 +133,8 @@ fn sift(
 
 /// How many of a bucket's members the target is sure to touch.
 fn cover(bucket: &Bucket, target: &Target) -> Cover {
-    match (bucket.home, &bucket.region) {
-        (Home::Cell(cell), _) => target.cover(&cell.square(), &cell.bounds()),
+    match (bucket.key, &bucket.region) {
+        (BucketKey::Cell(cell), _) => target.cover(&cell.square(), &cell.bounds()),
         (_, Some(region)) if !target.touches(&Place::region(region.clone())) => Cover::Nothing,
         _ => Cover::All,
     }

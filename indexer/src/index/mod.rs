@@ -6,7 +6,7 @@ mod walk;
 
 use std::sync::Arc;
 
-use cell::{Cell, Fixed};
+use cell::{Cell, FixedPoint};
 pub use cursor::Cursor;
 use foldhash::HashMap;
 use rstar::RTree;
@@ -33,30 +33,30 @@ const BUCKET_POINTS: usize = 1024;
 pub struct Index {
     tree: RTree<GeomWithData<Rectangle<[f64; 2]>, u32>>,
     buckets: Slab<Bucket>,
-    by_home: HashMap<Home, u32>,
+    bucket_numbers: HashMap<BucketKey, u32>,
     /// Where each key's first place is.
-    seats: Vec<Seat>,
-    further_seats: HashMap<u32, Vec<Seat>>,
+    first_members: Vec<MemberRef>,
+    further_members: HashMap<u32, Vec<MemberRef>>,
     areas: Slab<Arc<Area>>,
     /// Where the last newcomer found room, and the search for the next one begins.
     usual_scale: u8,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Home {
+enum BucketKey {
     Everywhere,
     Cell(Cell),
     Region(RegionId),
 }
 
 struct Bucket {
-    home: Home,
-    /// The shape that all members share, if the home is a region.
+    key: BucketKey,
+    /// The shape that all members share, if the key is a region.
     region: Option<Arc<Region>>,
     members: Vec<Member>,
-    /// If the home is a cell: a point of each member's place. Those in a bucket that an alert
+    /// If the key is a cell: a point of each member's place. Those in a bucket that an alert
     /// covers are never read.
-    anchors: Vec<Fixed>,
+    anchors: Vec<FixedPoint>,
     /// Likewise, unless the members are points.
     extents: Vec<Extent>,
 }
@@ -76,12 +76,12 @@ enum Extent {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-struct Seat {
+struct MemberRef {
     bucket: u32,
     position: u32,
 }
 
-impl Seat {
+impl MemberRef {
     const NONE: Self = Self { bucket: u32::MAX, position: 0 };
 }
 
@@ -89,33 +89,33 @@ impl Index {
     /// Enters a subscriber, in place of any with this key.
     pub fn insert(&mut self, key: u32, topics: u16, places: &[Place]) {
         self.remove(key);
-        if self.seats.len() <= key as usize {
-            self.seats.resize(key as usize + 1, Seat::NONE);
+        if self.first_members.len() <= key as usize {
+            self.first_members.resize(key as usize + 1, MemberRef::NONE);
         }
         for (place, ordinal) in places.iter().zip(0..=u16::MAX) {
-            let (bucket, anchor, extent) = self.find_room(place);
+            let (bucket, anchor, extent) = self.choose_bucket(place);
             let Bucket { members, anchors, extents, .. } = &mut self.buckets[bucket as usize];
-            let seat = Seat { bucket, position: members.len() as u32 };
+            let member_ref = MemberRef { bucket, position: members.len() as u32 };
             members.push(Member { key, topics, ordinal });
             anchors.extend(anchor);
             extents.extend(extent);
             match ordinal {
-                0 => self.seats[key as usize] = seat,
-                _ => self.further_seats.entry(key).or_default().push(seat),
+                0 => self.first_members[key as usize] = member_ref,
+                _ => self.further_members.entry(key).or_default().push(member_ref),
             }
         }
     }
 
     pub fn remove(&mut self, key: u32) {
-        if self.seats(key).next().is_none() {
+        if self.member_refs(key).next().is_none() {
             return;
         }
-        while let Some(seat) = self.further_seats.get_mut(&key).and_then(Vec::pop) {
-            self.vacate(seat);
+        while let Some(member_ref) = self.further_members.get_mut(&key).and_then(Vec::pop) {
+            self.remove_member(member_ref);
         }
-        self.further_seats.remove(&key);
-        let seat = std::mem::replace(&mut self.seats[key as usize], Seat::NONE);
-        self.vacate(seat);
+        self.further_members.remove(&key);
+        let member_ref = std::mem::replace(&mut self.first_members[key as usize], MemberRef::NONE);
+        self.remove_member(member_ref);
     }
 
     /// A subscriber's topics and places.
@@ -145,13 +145,18 @@ impl Index {
         }
     }
 
-    fn seats(&self, key: u32) -> impl Iterator<Item = &Seat> {
-        let first = self.seats.get(key as usize).filter(|&&seat| seat != Seat::NONE);
-        first.into_iter().chain(self.further_seats.get(&key).into_iter().flatten())
+    fn member_refs(&self, key: u32) -> impl Iterator<Item = &MemberRef> {
+        let first = self
+            .first_members
+            .get(key as usize)
+            .filter(|&&member_ref| member_ref != MemberRef::NONE);
+        first.into_iter().chain(self.further_members.get(&key).into_iter().flatten())
     }
 
     fn members(&self, key: u32) -> impl Iterator<Item = (&Bucket, usize)> {
-        self.seats(key).map(|seat| (&self.buckets[seat.bucket as usize], seat.position as usize))
+        self.member_refs(key).map(|member_ref| {
+            (&self.buckets[member_ref.bucket as usize], member_ref.position as usize)
+        })
     }
 
     fn place(&self, bucket: &Bucket, at: usize) -> Place {
@@ -163,12 +168,12 @@ impl Index {
         })
     }
 
-    fn find_room(&mut self, place: &Place) -> (u32, Option<Fixed>, Option<Extent>) {
+    fn choose_bucket(&mut self, place: &Place) -> (u32, Option<FixedPoint>, Option<Extent>) {
         let shared = |bucket| (bucket, None, None);
         let (anchor, size) = match &place.0 {
-            Form::Everywhere => return shared(self.bucket(Home::Everywhere, None)),
+            Form::Everywhere => return shared(self.bucket(BucketKey::Everywhere, None)),
             Form::Region(region) => {
-                return shared(self.bucket(Home::Region(region.id()), Some(region)));
+                return shared(self.bucket(BucketKey::Region(region.id()), Some(region)));
             }
             Form::Point(point) => (*point, None),
             Form::Disc(disc) => (disc.centre, Some((disc.bounds(), Extent::Disc(disc.radius)))),
@@ -186,15 +191,15 @@ impl Index {
     }
 
     /// Goes up to a cell that has a bucket, and then down while that is full.
-    fn bucket_with_room(&mut self, mut cell: Cell, anchor: Fixed) -> u32 {
-        while !self.by_home.contains_key(&Home::Cell(cell))
+    fn bucket_with_room(&mut self, mut cell: Cell, anchor: FixedPoint) -> u32 {
+        while !self.bucket_numbers.contains_key(&BucketKey::Cell(cell))
             && let Some(coarser) = cell.coarser(anchor)
         {
             cell = coarser;
         }
         let most = if cell.is_for_points() { BUCKET_POINTS } else { BUCKET_MEMBERS };
         loop {
-            let bucket = self.bucket(Home::Cell(cell), None);
+            let bucket = self.bucket(BucketKey::Cell(cell), None);
             match cell.finer(anchor) {
                 Some(finer) if self.buckets[bucket as usize].members.len() >= most => cell = finer,
                 _ => {
@@ -205,10 +210,10 @@ impl Index {
         }
     }
 
-    fn bucket(&mut self, home: Home, region: Option<&Arc<Region>>) -> u32 {
-        *self.by_home.entry(home).or_insert_with(|| {
+    fn bucket(&mut self, key: BucketKey, region: Option<&Arc<Region>>) -> u32 {
+        *self.bucket_numbers.entry(key).or_insert_with(|| {
             let at = self.buckets.insert(Bucket {
-                home,
+                key,
                 region: region.cloned(),
                 members: Vec::new(),
                 anchors: Vec::new(),
@@ -221,32 +226,36 @@ impl Index {
         })
     }
 
-    fn vacate(&mut self, seat: Seat) {
-        let Bucket { members, anchors, extents, .. } = &mut self.buckets[seat.bucket as usize];
-        take_out(members, seat);
-        take_out(anchors, seat);
-        if let Some(Extent::Area(at)) = take_out(extents, seat) {
+    fn remove_member(&mut self, member_ref: MemberRef) {
+        let Bucket { members, anchors, extents, .. } =
+            &mut self.buckets[member_ref.bucket as usize];
+        swap_remove_and_shrink(members, member_ref);
+        swap_remove_and_shrink(anchors, member_ref);
+        if let Some(Extent::Area(at)) = swap_remove_and_shrink(extents, member_ref) {
             self.areas.remove(at as usize);
         }
-        match members.get(seat.position as usize) {
-            Some(moved) if moved.ordinal == 0 => self.seats[moved.key as usize] = seat,
+        match members.get(member_ref.position as usize) {
+            Some(moved) if moved.ordinal == 0 => {
+                self.first_members[moved.key as usize] = member_ref
+            }
             Some(moved) => {
-                let further = self.further_seats.get_mut(&moved.key).expect("a member has a seat");
-                further[usize::from(moved.ordinal) - 1] = seat;
+                let further =
+                    self.further_members.get_mut(&moved.key).expect("each member is referred to");
+                further[usize::from(moved.ordinal) - 1] = member_ref;
             }
             None => {}
         }
         if members.is_empty() {
-            let bucket = self.buckets.remove(seat.bucket as usize);
-            self.by_home.remove(&bucket.home);
-            bucket.tree_entry(seat.bucket).and_then(|entry| self.tree.remove(&entry));
+            let bucket = self.buckets.remove(member_ref.bucket as usize);
+            self.bucket_numbers.remove(&bucket.key);
+            bucket.tree_entry(member_ref.bucket).and_then(|entry| self.tree.remove(&entry));
         }
     }
 }
 
 /// The last one takes its place.
-fn take_out<T>(column: &mut Vec<T>, seat: Seat) -> Option<T> {
-    let taken = (!column.is_empty()).then(|| column.swap_remove(seat.position as usize));
+fn swap_remove_and_shrink<T>(column: &mut Vec<T>, member_ref: MemberRef) -> Option<T> {
+    let taken = (!column.is_empty()).then(|| column.swap_remove(member_ref.position as usize));
     if column.len() < column.capacity() / 4 {
         column.shrink_to(column.len() * 2);
     }
@@ -255,8 +264,8 @@ fn take_out<T>(column: &mut Vec<T>, seat: Seat) -> Option<T> {
 
 impl Bucket {
     fn tree_entry(&self, at: u32) -> Option<GeomWithData<Rectangle<[f64; 2]>, u32>> {
-        let bounds = match self.home {
-            Home::Cell(cell) => cell.bounds(),
+        let bounds = match self.key {
+            BucketKey::Cell(cell) => cell.bounds(),
             _ => self.region.as_ref()?.area().bounds(),
         };
         Some(GeomWithData::new(Rectangle::from_aabb(bounds.envelope()), at))

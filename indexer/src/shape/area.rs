@@ -129,9 +129,10 @@ impl AreaBuilder {
         if outline.is_empty() {
             return;
         }
-        let holes = holes.iter().filter(|hole| !hole.is_empty()).flat_map(|hole| laid_out(hole));
+        let holes =
+            holes.iter().filter(|hole| !hole.is_empty()).flat_map(|hole| wrapped_copies(hole));
         let holes: Vec<Ring> = holes.collect();
-        for outline in laid_out(outline) {
+        for outline in wrapped_copies(outline) {
             let bounds = *outline.bounds();
             let cuts =
                 |hole: &&Ring| hole.bounds().overlaps(&bounds) && !hole.bounds().contains(&bounds);
@@ -185,7 +186,7 @@ impl AreaBuilder {
 }
 
 /// The ring at each whole turn that brings some of it between -180 and 180.
-fn laid_out(points: &[Point]) -> Vec<Ring> {
+fn wrapped_copies(points: &[Point]) -> Vec<Ring> {
     // A ring that winds further than this around the Earth is no agency's area.
     const MOST_TURNS: f64 = 2.0;
     let ring = Ring::new(wrapping::flatten(points));

@@ -12,7 +12,7 @@ const LEAST_SHARE: f64 = 0.05;
 const LEAST_WIDTH_METRES: f64 = 2000.0;
 const METRES_PER_DEGREE: f64 = 111_200.0;
 
-pub(crate) fn is_real(a: &Area, b: &Area) -> bool {
+pub(crate) fn is_more_than_border(a: &Area, b: &Area) -> bool {
     let size = |area: &Area| area.parts().map(|part| polygon(part).unsigned_area()).sum::<f64>();
     let (mut shared, mut enough) = (0.0, None);
     a.any_part(&b.bounds(), |ours| {
