@@ -13,7 +13,7 @@ use crate::{Error, Server, TRANSACTION_TIMEOUT};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long the other end may take to acknowledge a keep-alive, or to answer it (RFC 5626 §4.4.1).
-const PING_PATIENCE: Duration = Duration::from_secs(10);
+const PING_TIMEOUT: Duration = Duration::from_secs(10);
 
 enum Socket {
     Udp(UdpSocket),
@@ -33,11 +33,11 @@ pub(crate) struct Connection {
 }
 
 impl Connection {
-    /// To the first of the server's hops that takes it. Each of the caller's earlier `setbacks`
+    /// To the first of the server's hops that takes it. Each of the caller's earlier `failures`
     /// sends one hop to the back of the line.
-    pub fn open(server: &Server, setbacks: usize) -> io::Result<Self> {
+    pub fn open(server: &Server, failures: usize) -> io::Result<Self> {
         let mut hops = server.hops()?;
-        let passed_over = setbacks % hops.len();
+        let passed_over = failures % hops.len();
         hops.rotate_left(passed_over);
         let first = Self::open_to(server, hops[0], CONNECT_TIMEOUT);
         hops[1..].iter().fold(first, |outcome, &hop| {
@@ -55,10 +55,10 @@ impl Connection {
     ) -> Result<T, Error> {
         let (hops, mut failure) = (hops.map_err(|error| server.unreachable(error))?, None);
         for (tried, &hop) in hops.iter().enumerate() {
-            let rivals =
+            let hops_left =
                 hops[tried..].iter().filter(|(transport, _)| *transport == hop.0).count() as u32;
             let share = deadline.map_or(TRANSACTION_TIMEOUT, |at| {
-                at.saturating_duration_since(Instant::now()) / rivals
+                at.saturating_duration_since(Instant::now()) / hops_left
             });
             let until = Instant::now() + share;
             let opened =
@@ -129,7 +129,7 @@ impl Connection {
     /// Sends a keep-alive. From then on a connection that falls silent fails.
     pub fn ping(&mut self) -> io::Result<()> {
         if let Socket::Tcp(stream, ..) = &self.socket {
-            socket2::SockRef::from(stream).set_tcp_user_timeout(Some(PING_PATIENCE))?;
+            socket2::SockRef::from(stream).set_tcp_user_timeout(Some(PING_TIMEOUT))?;
             self.pinged_at.get_or_insert_with(Instant::now);
         }
         self.send(b"\r\n\r\n")
@@ -158,7 +158,7 @@ impl Connection {
     /// Not every server answers keep-alives, but one that has done so must go on.
     fn check_pong(&self) -> io::Result<()> {
         match self.pinged_at {
-            Some(at) if self.answers_pings && at.elapsed() > PING_PATIENCE => {
+            Some(at) if self.answers_pings && at.elapsed() > PING_TIMEOUT => {
                 Err(io::Error::other("the server has stopped answering keep-alives"))
             }
             _ => Ok(()),

@@ -109,14 +109,14 @@ pub struct WatchAll<'a> {
 /// Is told what happens, and at which provider or LoST server.
 pub type Report<'a> = dyn FnMut(&str, Update) + Send + 'a;
 
-struct Inbox<'r, 'a> {
+struct Deduplicator<'r, 'a> {
     report: &'r mut Report<'a>,
     /// Hashes of whole documents, so that no provider can hide an alert by using its name first.
     seen: VecDeque<u64>,
     hasher: RandomState,
 }
 
-impl Inbox<'_, '_> {
+impl Deduplicator<'_, '_> {
     fn take(&mut self, from: &str, update: Update) {
         if let Update::Alert(document) = &update {
             let hash = self.hasher.hash_one(&document.bytes);
@@ -133,9 +133,10 @@ impl Inbox<'_, '_> {
 impl WatchAll<'_> {
     /// Runs until `stop` is set. It fails only if no provider is found at first.
     pub fn run(&self, stop: &AtomicBool, report: &mut Report) -> Result<(), Error> {
-        let inbox = Mutex::new(Inbox { report, seen: VecDeque::new(), hasher: RandomState::new() });
+        let deduplicator =
+            Mutex::new(Deduplicator { report, seen: VecDeque::new(), hasher: RandomState::new() });
         let tell = |from: &str, update: Update| {
-            inbox.lock().expect("reporting does not panic").take(from, update)
+            deduplicator.lock().expect("reporting does not panic").take(from, update)
         };
         let complain = |cause: String| tell(&self.lost.to_string(), Update::Interrupted(cause));
         let (mut watches, mut pause, mut is_complete) = self.discover(&complain)?;
@@ -151,7 +152,7 @@ impl WatchAll<'_> {
                     running.entry(uri).or_insert_with(|| {
                         let ended = Arc::new(AtomicBool::new(false));
                         let (own_end, tell) = (Arc::clone(&ended), &tell);
-                        (ended, scope.spawn(move || keep_watch(&watch, &own_end, tell)))
+                        (ended, scope.spawn(move || run_with_retries(&watch, &own_end, tell)))
                     });
                 }
                 if sleep(pause, stop) {
@@ -223,7 +224,7 @@ impl WatchAll<'_> {
 }
 
 /// One provider's failure must not end the watch on the others.
-fn keep_watch(watch: &Watch, stop: &AtomicBool, tell: &(impl Fn(&str, Update) + Sync)) {
+fn run_with_retries(watch: &Watch, stop: &AtomicBool, tell: &(impl Fn(&str, Update) + Sync)) {
     while let Err(error) = watch.run(stop, &mut |update| tell(&watch.uri, update)) {
         tell(&watch.uri, Update::Interrupted(error.to_string()));
         sleep(SHORTEST_PAUSE, stop);

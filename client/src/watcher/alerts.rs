@@ -41,7 +41,7 @@ impl Alerts {
                     Ok(document) if are_links => {
                         report(Update::Link(&document.bytes, document.charset))
                     }
-                    Ok(document) if self.is_news(&document) => report(Update::Alert(&document)),
+                    Ok(document) if self.is_new(&document) => report(Update::Alert(&document)),
                     Ok(_) => {}
                     Err(_) if are_links => report(Update::Link(part.content, None)),
                     Err(error) => {
@@ -52,7 +52,7 @@ impl Alerts {
         }
     }
 
-    fn is_news(&mut self, Document { alert, .. }: &Document) -> bool {
+    fn is_new(&mut self, Document { alert, .. }: &Document) -> bool {
         let is_whole = !alert.codes.iter().any(|code| code == SHORTENED_CODE);
         if let Some(was_whole) = self.seen.get_mut(&alert.key) {
             return is_whole && !std::mem::replace(was_whole, true);

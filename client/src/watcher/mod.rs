@@ -9,14 +9,14 @@ use std::time::{Duration, Instant};
 use alerts::Alerts;
 use capcast_protocol::cap::Document;
 use capcast_protocol::filter::Interest;
-use session::{Session, Setback};
+use session::{Failure, Session};
 
 use crate::connection::Connection;
 use crate::{Error, Server};
 
 /// How soon a request to stop is noticed.
 const STOP_INTERVAL: Duration = Duration::from_millis(100);
-const FAREWELL: Duration = Duration::from_secs(1);
+const UNSUBSCRIBE_TIMEOUT: Duration = Duration::from_secs(1);
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
@@ -59,7 +59,7 @@ impl Watch {
     /// reached at first, or refuses for good.
     pub fn run(&self, stop: &AtomicBool, report: &mut dyn FnMut(Update)) -> Result<(), Error> {
         let (mut session, mut alerts) = (Session::new(self), Alerts::default());
-        let (mut has_worked, mut pause, mut setbacks) = (false, FIRST_PAUSE, 0);
+        let (mut has_worked, mut pause, mut failures) = (false, FIRST_PAUSE, 0);
         report(Update::Starting);
         while !stop.load(Ordering::Relaxed) {
             let mut confirmed = false;
@@ -67,26 +67,32 @@ impl Watch {
                 confirmed |= matches!(update, Update::Subscribed);
                 report(update);
             };
-            let outcome = Connection::open(&self.server, setbacks).map_err(Setback::Path).and_then(
-                |connection| {
-                    attend(connection, &mut session, &mut alerts, stop, &mut report_and_note)
-                },
-            );
+            let outcome = Connection::open(&self.server, failures)
+                .map_err(Failure::Connection)
+                .and_then(|connection| {
+                    run_connection(
+                        connection,
+                        &mut session,
+                        &mut alerts,
+                        stop,
+                        &mut report_and_note,
+                    )
+                });
             has_worked |= confirmed;
-            setbacks += usize::from(!confirmed);
+            failures += usize::from(!confirmed);
             pause = if confirmed { FIRST_PAUSE } else { LONGEST_PAUSE.min(2 * pause) };
             let (cause, wait) = match outcome {
                 Ok(()) => break,
-                Err(Setback::Final(error)) => return Err(error),
-                Err(Setback::Path(error))
+                Err(Failure::Final(error)) => return Err(error),
+                Err(Failure::Connection(error))
                     if !has_worked
-                        && setbacks >= self.server.hops().map_or(0, |hops| hops.len()) =>
+                        && failures >= self.server.hops().map_or(0, |hops| hops.len()) =>
                 {
                     return Err(Error::Unreachable(self.server.to_string(), error));
                 }
                 // The dialogs are kept: a refresh on a new connection brings what was missed.
-                Err(Setback::Path(error)) => (error.to_string(), pause),
-                Err(Setback::Lost { cause, retry_after }) => {
+                Err(Failure::Connection(error)) => (error.to_string(), pause),
+                Err(Failure::SubscriptionLost { cause, retry_after }) => {
                     session = Session::new(self);
                     if self.is_relay {
                         alerts = Alerts::default();
@@ -107,13 +113,13 @@ impl Watch {
     }
 }
 
-fn attend(
+fn run_connection(
     mut connection: Connection,
     session: &mut Session,
     alerts: &mut Alerts,
     stop: &AtomicBool,
     report: &mut dyn FnMut(Update),
-) -> Result<(), Setback> {
+) -> Result<(), Failure> {
     session.begin(&connection);
     while !stop.load(Ordering::Relaxed) {
         let until = session.drive(&mut connection)?.min(Instant::now() + STOP_INTERVAL);
@@ -130,7 +136,7 @@ fn attend(
         }
     }
     // If this fails, the subscription merely lasts until it expires.
-    let _ = session.end(&mut connection, Instant::now() + FAREWELL);
+    let _ = session.end(&mut connection, Instant::now() + UNSUBSCRIBE_TIMEOUT);
     Ok(())
 }
 

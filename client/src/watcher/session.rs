@@ -24,22 +24,22 @@ const STREAM_KEEP_ALIVE: Duration = Duration::from_secs(10);
 
 /// A server may be unable to repeat the empty NOTIFY that verifies a UDP address. Were our one
 /// answer lost, it would drop a subscription that we take to be alive; so the answer is repeated.
-const ECHO_MILLISECONDS: [u64; 3] = [500, 1500, 3500];
+const REPEAT_MILLISECONDS: [u64; 3] = [500, 1500, 3500];
 
-pub enum Setback {
+pub enum Failure {
     /// The connection failed, but the subscription may well be there.
-    Path(io::Error),
+    Connection(io::Error),
     /// It takes a new subscription.
-    Lost {
+    SubscriptionLost {
         cause: String,
         retry_after: Option<u32>,
     },
     Final(Error),
 }
 
-impl From<io::Error> for Setback {
+impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
-        Self::Path(error)
+        Self::Connection(error)
     }
 }
 
@@ -55,7 +55,7 @@ pub struct Session<'w> {
     forks_until: Instant,
     keep_alive_at: Instant,
     /// Answers to send again, and when.
-    echoes: Vec<(Instant, Vec<u8>)>,
+    repeats: Vec<(Instant, Vec<u8>)>,
     /// Set by a response that says so.
     pub is_catching_up: bool,
 }
@@ -84,7 +84,7 @@ impl<'w> Session<'w> {
             initial: None,
             forks_until: now,
             keep_alive_at: now + STREAM_KEEP_ALIVE,
-            echoes: Vec::new(),
+            repeats: Vec::new(),
             is_catching_up: false,
         }
     }
@@ -147,17 +147,18 @@ impl<'w> Session<'w> {
     }
 
     /// Sends what is due, and tells when more will be.
-    pub fn drive(&mut self, connection: &mut Connection) -> Result<Instant, Setback> {
+    pub fn drive(&mut self, connection: &mut Connection) -> Result<Instant, Failure> {
         let now = Instant::now();
         if now >= self.keep_alive_at {
             let is_udp = connection.transport == Transport::Udp;
             self.keep_alive_at = now + if is_udp { DATAGRAM_KEEP_ALIVE } else { STREAM_KEEP_ALIVE };
             connection.ping()?;
         }
-        for (_, answer) in self.echoes.extract_if(.., |(at, _)| *at <= now) {
+        for (_, answer) in self.repeats.extract_if(.., |(at, _)| *at <= now) {
             connection.send(&answer)?;
         }
-        let mut next = self.echoes.iter().map(|(at, _)| *at).fold(self.keep_alive_at, Instant::min);
+        let mut next =
+            self.repeats.iter().map(|(at, _)| *at).fold(self.keep_alive_at, Instant::min);
         for at in 0..self.dialogs.len() {
             match self.dialogs[at] {
                 Dialog { refresh: Some(_), .. } => {}
@@ -172,7 +173,10 @@ impl<'w> Session<'w> {
             .chain(&mut self.initial)
         {
             if now >= transaction.give_up_at {
-                return Err(Setback::Lost { cause: "no NOTIFY came".into(), retry_after: None });
+                return Err(Failure::SubscriptionLost {
+                    cause: "no NOTIFY came".into(),
+                    retry_after: None,
+                });
             }
             next = next.min(transaction.drive(connection)?);
         }
@@ -185,7 +189,7 @@ impl<'w> Session<'w> {
         connection: &mut Connection,
         bytes: &[u8],
         deliver: &mut dyn FnMut(&Message, bool),
-    ) -> Result<(), Setback> {
+    ) -> Result<(), Failure> {
         let Some(message) = Message::parse(bytes) else { return Ok(()) };
         if !matches!(message.start(), StartLine::Request { method, .. } if method != Method::Ack) {
             return self.handle_response(connection, &message);
@@ -208,9 +212,9 @@ impl<'w> Session<'w> {
         let may_verify = connection.transport == Transport::Udp
             && status == Status::OK
             && message.body().is_empty();
-        if may_verify && self.echoes.len() < MOST_FORKS * ECHO_MILLISECONDS.len() {
-            let echo = |delay| (Instant::now() + Duration::from_millis(delay), response.clone());
-            self.echoes.extend(ECHO_MILLISECONDS.map(echo));
+        if may_verify && self.repeats.len() < MOST_FORKS * REPEAT_MILLISECONDS.len() {
+            let repeat = |delay| (Instant::now() + Duration::from_millis(delay), response.clone());
+            self.repeats.extend(REPEAT_MILLISECONDS.map(repeat));
         }
         outcome
     }
@@ -219,7 +223,7 @@ impl<'w> Session<'w> {
         &mut self,
         connection: &Connection,
         response: &Message,
-    ) -> Result<(), Setback> {
+    ) -> Result<(), Failure> {
         let Some(status) = response.status().filter(|status| status.0 >= 300) else {
             self.is_catching_up |= response.list(Name::Supported).any(|tag| tag == CATCH_UP);
             return Ok(());
@@ -244,7 +248,7 @@ impl<'w> Session<'w> {
                     .is_some_and(|sent| sent.get(Name::Authorization).is_some())
             };
             return if first.is_some_and(had_credentials) && !challenge.stale {
-                Err(Setback::Final(Error::Password))
+                Err(Failure::Final(Error::Password))
             } else {
                 Ok(())
             };
@@ -257,11 +261,12 @@ impl<'w> Session<'w> {
                 self.begin(connection);
                 Ok(())
             }
-            (408 | 480 | 500 | 502..=504, _) => {
-                Err(Setback::Lost { cause: error.to_string(), retry_after: response.retry_after() })
-            }
-            _ if is_initial => Err(Setback::Final(error)),
-            _ => Err(Setback::Lost { cause: error.to_string(), retry_after: None }),
+            (408 | 480 | 500 | 502..=504, _) => Err(Failure::SubscriptionLost {
+                cause: error.to_string(),
+                retry_after: response.retry_after(),
+            }),
+            _ if is_initial => Err(Failure::Final(error)),
+            _ => Err(Failure::SubscriptionLost { cause: error.to_string(), retry_after: None }),
         }
     }
 
@@ -269,7 +274,7 @@ impl<'w> Session<'w> {
         &mut self,
         notify: &Request,
         deliver: &mut dyn FnMut(&Message, bool),
-    ) -> (Status, Result<(), Setback>) {
+    ) -> (Status, Result<(), Failure>) {
         let is_ours = (notify.call_id, notify.to.tag()) == (&self.call.id, Some(&self.call.tag))
             && matches!(
                 Event::of(notify.message),
@@ -306,11 +311,11 @@ impl<'w> Session<'w> {
                 let cause = excerpt(reason.unwrap_or("no reason"));
                 let outcome = match reason {
                     Some("rejected" | "noresource" | "invariant") if self.dialogs.is_empty() => {
-                        Err(Setback::Final(Error::Terminated(cause)))
+                        Err(Failure::Final(Error::Terminated(cause)))
                     }
                     Some("rejected" | "noresource" | "invariant") => Ok(()),
                     // Only a new SUBSCRIBE can reach this fork again.
-                    _ => Err(Setback::Lost {
+                    _ => Err(Failure::SubscriptionLost {
                         cause: format!("the server ended the subscription ({cause})"),
                         retry_after,
                     }),
