@@ -5,12 +5,12 @@ use std::time::Instant;
 use capcast_protocol::sip::{Address, CSeq, Message, Name, StartLine, Status, SubscriptionState};
 use hdrhistogram::Histogram;
 
-use crate::copies::{Copies, Form};
-use crate::dialogs::may_pass;
-use crate::messages::{Phrasebook, acknowledge, respond};
+use crate::alert_forms::{AlertForms, Form};
+use crate::dialogs::is_temporary;
+use crate::messages::{RequestWriter, acknowledge, respond};
 use crate::newcomers::Newcomers;
 use crate::scenario::Due;
-use crate::wire::Arrival;
+use crate::sockets::Arrival;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Stage {
@@ -38,7 +38,7 @@ impl Member {
 
 /// One alert's way through the crowd.
 pub struct Round {
-    pub copies: Copies,
+    pub forms: AlertForms,
     pub started: Option<Instant>,
     /// For each person; `None` once they have it.
     waiting: Vec<Option<Due>>,
@@ -56,7 +56,7 @@ pub struct Round {
 }
 
 /// A NOTIFY that has been answered, and not yet counted.
-struct Notice {
+struct ReceivedNotify {
     person: u32,
     cseq: u32,
     is_final: bool,
@@ -72,7 +72,7 @@ enum Content {
 }
 
 pub struct Crowd {
-    pub phrasebook: Phrasebook,
+    pub requests: RequestWriter,
     members: Vec<Member>,
     remote_tags: Vec<Box<str>>,
     /// All before this one have subscribed.
@@ -82,7 +82,7 @@ pub struct Crowd {
     pub rounds: Vec<Round>,
     /// The round of the last alert that came.
     latest: usize,
-    notices: Vec<Notice>,
+    uncounted: Vec<ReceivedNotify>,
     /// How many have come at least as far as each stage.
     pub at_stage: [u64; 4],
     pub retransmissions: u64,
@@ -91,7 +91,7 @@ pub struct Crowd {
     /// The first refusal of a SUBSCRIBE.
     pub refusal: Option<String>,
     /// The latest of those after which a phone behind a real proxy tries again.
-    pub passing_refusal: Option<Status>,
+    pub temporary_refusal: Option<Status>,
     pub specimen: Vec<u8>,
     pub checks_order: bool,
     pub is_leaving: bool,
@@ -106,7 +106,7 @@ fn cseq_of(message: &Message) -> u32 {
 impl Round {
     pub fn new(document: Vec<u8>, due: Vec<Due>) -> Self {
         Self {
-            copies: Copies::of(document),
+            forms: AlertForms::of(document),
             started: None,
             due: due.iter().filter(|&&due| due == Due::Yes).count() as u64,
             waiting: due.into_iter().map(Some).collect(),
@@ -143,9 +143,9 @@ impl Round {
 }
 
 impl Crowd {
-    pub fn new(phrasebook: Phrasebook, people: u32) -> Self {
+    pub fn new(requests: RequestWriter, people: u32) -> Self {
         Self {
-            phrasebook,
+            requests,
             members: vec![Member::default(); people as usize],
             remote_tags: vec![Box::default(); people as usize],
             settled: 0,
@@ -153,12 +153,12 @@ impl Crowd {
             newcomers: Newcomers::new(),
             rounds: Vec::new(),
             latest: 0,
-            notices: Vec::new(),
+            uncounted: Vec::new(),
             at_stage: [people.into(), 0, 0, 0],
             retransmissions: 0,
             foreign: 0,
             refusal: None,
-            passing_refusal: None,
+            temporary_refusal: None,
             specimen: Vec::new(),
             checks_order: false,
             is_leaving: false,
@@ -172,7 +172,7 @@ impl Crowd {
 
     /// For a round of requests within the dialogs.
     pub fn begin_refreshing(&mut self) {
-        self.phrasebook.cseq += 1;
+        self.requests.cseq += 1;
         self.at_stage[Stage::Refreshed as usize] = self.at_stage[Stage::Gone as usize];
         self.members
             .iter_mut()
@@ -192,9 +192,9 @@ impl Crowd {
     }
 
     pub fn receive(&mut self, message: &Message, arrival: Arrival, response: &mut Vec<u8>) {
-        let person = self.phrasebook.person_of(message);
+        let person = self.requests.person_of(message);
         let person = person.filter(|&number| (number as usize) < self.members.len());
-        if self.phrasebook.dialogs.is_some() && !self.follow_dialog(person, message) {
+        if self.requests.dialogs.is_some() && !self.follow_dialog(person, message) {
             return;
         }
         match (message.start(), person) {
@@ -207,8 +207,8 @@ impl Crowd {
             // The server asks for patience, and a datagram is sent again anyway.
             (StartLine::Response(Status::SERVER_ERROR), _) if message.retry_after().is_some() => {}
             (StartLine::Response(Status::OK), Some(person))
-                if self.phrasebook.cseq > 1
-                    && cseq_of(message) == self.phrasebook.cseq_of(person, true) =>
+                if self.requests.cseq > 1
+                    && cseq_of(message) == self.requests.cseq_of(person, true) =>
             {
                 let stage = &mut self.members[person as usize].stage;
                 self.at_stage[Stage::Refreshed as usize] += u64::from(*stage == Stage::Subscribed);
@@ -234,13 +234,13 @@ impl Crowd {
     /// For a phone behind a real proxy. Tells whether the message is still to be counted.
     fn follow_dialog(&mut self, person: Option<u32>, message: &Message) -> bool {
         let Some(person) = person else { return true };
-        let is_latest = cseq_of(message) == self.phrasebook.cseq_of(person, person < self.settled);
-        let dialog = self.phrasebook.dialogs.get_or_insert_default().of(person);
+        let is_latest = cseq_of(message) == self.requests.cseq_of(person, person < self.settled);
+        let dialog = self.requests.dialogs.get_or_insert_default().of(person);
         match message.status() {
             Some(_) if !is_latest => return false,
-            Some(status) if may_pass(status) => {
+            Some(status) if is_temporary(status) => {
                 dialog.is_refused = true;
-                self.passing_refusal = Some(status);
+                self.temporary_refusal = Some(status);
                 return false;
             }
             // It has asked again because the proxy refused its last NOTIFY.
@@ -266,7 +266,7 @@ impl Crowd {
         let is_final = !is_active
             && matches!(SubscriptionState::of(notify), Ok(SubscriptionState::Terminated { .. }));
         let (cseq, content) = (cseq_of(notify), self.recognise(notify));
-        self.notices.push(Notice { person, cseq, is_final, content, arrival });
+        self.uncounted.push(ReceivedNotify { person, cseq, is_final, content, arrival });
     }
 
     fn recognise(&mut self, notify: &Message) -> Content {
@@ -274,9 +274,9 @@ impl Crowd {
             return Content::Nothing;
         }
         let (body, all) = (notify.body(), 0..self.rounds.len());
-        let known = |at: usize| Some((at, self.rounds.get(at)?.copies.known_form(body)?));
+        let known = |at: usize| Some((at, self.rounds.get(at)?.forms.known_form(body)?));
         let known = std::iter::once(self.latest).chain(all.clone()).find_map(known);
-        let examine = |at: usize| Some((at, self.rounds[at].copies.examine(body)?));
+        let examine = |at: usize| Some((at, self.rounds[at].forms.examine(body)?));
         let Some((round, form)) = known.or_else(|| all.rev().find_map(examine)) else {
             return Content::Foreign;
         };
@@ -289,8 +289,9 @@ impl Crowd {
 
     /// Counts what has been received. In a loop of its own, many people's records are fetched from
     /// memory at once.
-    pub fn take_stock(&mut self, now: Instant) {
-        for Notice { person, cseq, is_final, content, arrival } in self.notices.drain(..) {
+    pub fn count_notifies(&mut self, now: Instant) {
+        for ReceivedNotify { person, cseq, is_final, content, arrival } in self.uncounted.drain(..)
+        {
             let member = &mut self.members[person as usize];
             if member.stage != Stage::New && cseq <= member.last_cseq {
                 self.retransmissions += 1;
@@ -328,7 +329,7 @@ mod tests {
     #[test]
     fn every_kind_of_delivery_is_counted_as_what_it_is() {
         let package = Package::Alerts("sip:a@b".into());
-        let mut crowd = Crowd::new(Phrasebook::new(package, Access::Udp, Transport::Udp), 3);
+        let mut crowd = Crowd::new(RequestWriter::new(package, Access::Udp, Transport::Udp), 3);
         crowd.rounds.push(Round::new(b"alert".to_vec(), vec![Due::Yes, Due::No, Due::Yes]));
         for (person, cseq, body) in
             [(0, 1, "alert"), (0, 1, "alert"), (0, 2, "alert"), (1, 1, "alert"), (2, 1, "alarm")]
@@ -336,7 +337,7 @@ mod tests {
             let (mut subscribe, position) =
                 (Vec::new(), Position { latitude: 0.0, longitude: 0.0 });
             let source = "127.0.0.1:1".parse().unwrap();
-            crowd.phrasebook.subscribe(
+            crowd.requests.subscribe(
                 &mut subscribe,
                 person,
                 source,
@@ -348,7 +349,7 @@ mod tests {
             );
             crowd.receive(&Message::parse(notify.as_bytes()).unwrap(), None, &mut Vec::new());
         }
-        crowd.take_stock(Instant::now());
+        crowd.count_notifies(Instant::now());
         let Round { due, reached, duplicates, wrong, .. } = crowd.rounds[0];
         assert_eq!(
             (due, reached, duplicates, wrong, crowd.retransmissions, crowd.foreign),

@@ -56,6 +56,6 @@ impl Dialog {
 }
 
 /// Whether a status is one that an overloaded proxy gives. Kamailio says 477 when it cannot send.
-pub fn may_pass(status: Status) -> bool {
+pub fn is_temporary(status: Status) -> bool {
     matches!(status.0, 408 | 477 | 500 | 503 | 504)
 }

@@ -7,21 +7,21 @@
 
 #![forbid(unsafe_code)]
 
-mod copies;
+mod alert_forms;
 mod crowd;
 mod dialogs;
 mod messages;
 mod newcomers;
-mod pace;
 mod people;
 pub mod process;
 mod progress;
+mod rate_limit;
 mod report;
 pub mod revival;
 mod run;
 pub mod scenario;
 mod session;
-mod wire;
+mod sockets;
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
@@ -34,7 +34,7 @@ pub use people::{Person, Spread, populate};
 pub use report::{AlertReport, Latencies, Report};
 pub use run::{Setting, run, run_and_stay, run_in};
 pub use session::{PACING, Session};
-pub use wire::Access;
+pub use sockets::Access;
 
 /// Who is in a crowd, and how they reach the server.
 #[derive(Clone, Copy, Debug)]

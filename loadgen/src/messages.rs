@@ -24,7 +24,7 @@ pub enum Package {
     Other { event: &'static str, host: String, resources: u32 },
 }
 
-pub struct Phrasebook {
+pub struct RequestWriter {
     package: Package,
     access: Access,
     transport: Transport,
@@ -37,7 +37,7 @@ pub struct Phrasebook {
     pub dialogs: Option<Dialogs>,
 }
 
-impl Phrasebook {
+impl RequestWriter {
     pub fn new(package: Package, access: Access, transport: Transport) -> Self {
         Self {
             package,

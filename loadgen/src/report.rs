@@ -70,7 +70,7 @@ impl Latencies {
 impl AlertReport {
     pub(crate) fn of(round: &Round) -> Self {
         Self {
-            bytes: round.copies.document.len(),
+            bytes: round.forms.document.len(),
             due: round.due,
             reached: round.reached,
             shorter: round.shorter,

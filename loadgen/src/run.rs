@@ -40,12 +40,12 @@ pub fn run_and_stay(plan: &Plan) -> Result<(Report, Session)> {
 
 fn measure(setting: &Setting, plan: &Plan) -> Result<(Report, Session)> {
     // A wrong password or sender should show now, and not after a million have subscribed.
-    let rehearsal = Publication {
+    let dry_run = Publication {
         document: &scenario::document(&plan.alert, 0),
         dry_run: true,
         ..Publication::default()
     };
-    plan.publisher.publish(rehearsal).context("cannot publish")?;
+    plan.publisher.publish(dry_run).context("cannot publish")?;
 
     let cpu_time = || plan.server_pid.map_or(Ok(Duration::ZERO), process::cpu_time);
     let package = Package::Alerts(plan.publisher.uri.clone());

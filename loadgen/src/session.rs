@@ -11,11 +11,11 @@ use indicatif::HumanCount;
 
 use crate::crowd::{Crowd, Round, Stage};
 use crate::dialogs::Dialogs;
-use crate::messages::{EXPIRES, Phrasebook};
-use crate::pace::Pace;
+use crate::messages::{EXPIRES, RequestWriter};
 use crate::people::{OTHER_SERVICE, Person, populate};
 use crate::progress::Progress;
-use crate::wire::{self, Wire};
+use crate::rate_limit::RateLimit;
+use crate::sockets::{self, Sockets};
 use crate::{AlertReport, Latencies, Makeup, Package, revival, scenario};
 
 /// The server paces each subscriber to one alert in five seconds.
@@ -31,13 +31,13 @@ const MOST_WAITS: u32 = 64;
 const TURN: Duration = Duration::from_millis(2);
 /// In the thick of things the crowd naps between looks at its sockets. If it waited on them, the
 /// server would pay for waking it, as it would not over a network.
-const NAP: Duration = Duration::from_micros(200);
+const POLL_INTERVAL: Duration = Duration::from_micros(200);
 
 pub struct Session {
     pub makeup: Makeup,
     people: Vec<Person>,
     pub(crate) crowd: Crowd,
-    wire: Box<dyn Wire>,
+    sockets: Box<dyn Sockets>,
     /// Requests that may have to be repeated, unless they have had their NOTIFY.
     unanswered: VecDeque<Unanswered>,
     request: Vec<u8>,
@@ -54,16 +54,16 @@ struct Unanswered {
 impl Session {
     pub fn open(server: &Server, package: Package, makeup: Makeup) -> Result<Self> {
         let Makeup { subscribers, access, spread, other_services, seed, .. } = makeup;
-        let mut phrasebook = Phrasebook::new(package, access, access.transport(server));
-        phrasebook.accepts_gzip = makeup.accepts_gzip;
-        phrasebook.dialogs = makeup.is_behind_proxy.then(Dialogs::default);
-        let mut crowd = Crowd::new(phrasebook, subscribers);
+        let mut requests = RequestWriter::new(package, access, access.transport(server));
+        requests.accepts_gzip = makeup.accepts_gzip;
+        requests.dialogs = makeup.is_behind_proxy.then(Dialogs::default);
+        let mut crowd = Crowd::new(requests, subscribers);
         crowd.checks_order = makeup.checks_order;
         Ok(Self {
             makeup,
             people: populate(subscribers, spread, other_services, seed),
             crowd,
-            wire: wire::open(server, makeup)?,
+            sockets: sockets::open(server, makeup)?,
             unanswered: VecDeque::new(),
             request: Vec::new(),
             heard_at: Instant::now(),
@@ -177,15 +177,15 @@ impl Session {
     pub fn turn(&mut self) -> Result<()> {
         let is_expecting = self.heard_at.elapsed() < TURN;
         let (timeout, mut heard) = (if is_expecting { Duration::ZERO } else { TURN }, false);
-        self.wire.exchange(timeout, &mut |message, arrival, response| {
+        self.sockets.exchange(timeout, &mut |message, arrival, response| {
             heard = true;
             self.crowd.receive(message, arrival, response);
         })?;
         if heard {
             self.heard_at = Instant::now();
-            self.crowd.take_stock(self.heard_at);
+            self.crowd.count_notifies(self.heard_at);
         } else if is_expecting {
-            std::thread::sleep(NAP);
+            std::thread::sleep(POLL_INTERVAL);
         }
         Ok(())
     }
@@ -223,7 +223,7 @@ impl Session {
 
     /// Where the server sees each person's messages come from.
     pub fn sources(&self) -> impl Iterator<Item = SocketAddr> {
-        (0..self.people.len() as u32).map(|person| self.wire.source(person))
+        (0..self.people.len() as u32).map(|person| self.sockets.source(person))
     }
 
     fn turn_of_fan_out(&mut self) -> Result<()> {
@@ -248,7 +248,7 @@ impl Session {
         let total = self.people.len() as u64;
         let is_narrow = self.makeup.access.is_udp() || self.makeup.is_behind_proxy;
         let window = if is_narrow { NARROW_WINDOW } else { WIDE_WINDOW };
-        let mut pace = self.makeup.rate.map(Pace::new);
+        let mut pace = self.makeup.rate.map(RateLimit::new);
         let mut progress =
             Progress::new(if goal == Stage::Gone { "leaving" } else { "subscribing" }, total);
         loop {
@@ -265,8 +265,10 @@ impl Session {
                 return Ok(());
             }
             if progress.note(done) >= self.makeup.patience {
-                let cause =
-                    self.crowd.passing_refusal.map(|last| format!("; the last refusal was {last}"));
+                let cause = self
+                    .crowd
+                    .temporary_refusal
+                    .map(|last| format!("; the last refusal was {last}"));
                 bail!(
                     "the server stopped answering after {} people{}",
                     HumanCount(done),
@@ -289,7 +291,7 @@ impl Session {
             if self.crowd.stage(person) >= goal {
                 continue;
             }
-            let dialog = self.crowd.phrasebook.dialogs.as_mut().map(|all| all.of(person));
+            let dialog = self.crowd.requests.dialogs.as_mut().map(|all| all.of(person));
             if let Some(dialog) = dialog.filter(|dialog| dialog.is_refused || waits >= MOST_WAITS) {
                 dialog.retry();
                 self.request(now, person, goal)?;
@@ -315,17 +317,17 @@ impl Session {
     }
 
     fn send(&mut self, number: u32, goal: Stage) -> Result<()> {
-        let (crowd, source, out) = (&self.crowd, self.wire.source(number), &mut self.request);
+        let (crowd, source, out) = (&self.crowd, self.sockets.source(number), &mut self.request);
         out.clear();
         match goal {
             Stage::Gone => {
-                crowd.phrasebook.refresh(out, number, source, (crowd.remote_tag(number), 0))
+                crowd.requests.refresh(out, number, source, (crowd.remote_tag(number), 0))
             }
             Stage::Refreshed => {
-                crowd.phrasebook.refresh(out, number, source, (crowd.remote_tag(number), EXPIRES))
+                crowd.requests.refresh(out, number, source, (crowd.remote_tag(number), EXPIRES))
             }
-            _ => crowd.phrasebook.subscribe(out, number, source, &self.people[number as usize]),
+            _ => crowd.requests.subscribe(out, number, source, &self.people[number as usize]),
         }
-        self.wire.send(number, out)
+        self.sockets.send(number, out)
     }
 }

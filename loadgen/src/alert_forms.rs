@@ -17,14 +17,14 @@ pub struct Form {
     pub is_gzip: bool,
 }
 
-pub struct Copies {
+pub struct AlertForms {
     /// As it was published.
     pub document: Vec<u8>,
     key: Option<AlertKey>,
     known: Vec<(Vec<u8>, Form)>,
 }
 
-impl Copies {
+impl AlertForms {
     pub fn of(document: Vec<u8>) -> Self {
         Self { key: read(&document).map(|alert| alert.key), document, known: Vec::new() }
     }
@@ -73,7 +73,7 @@ mod tests {
     #[test]
     fn each_form_is_recognised_and_no_other_alert() {
         let document = scenario::document(&scenario::storm("a@b", 1.0), 6000);
-        let (alert, mut copies) = (read(&document).unwrap(), Copies::of(document.clone()));
+        let (alert, mut forms) = (read(&document).unwrap(), AlertForms::of(document.clone()));
         let shorter = alert.shortened(2000).into_bytes();
         let zipped = |plain: &[u8]| gzip::compress(plain, limits::ALERT_BYTES).unwrap();
         for (body, is_shorter, is_gzip) in [
@@ -82,11 +82,11 @@ mod tests {
             (shorter, true, false),
         ] {
             let form = Some(Form { is_shorter, is_gzip });
-            assert_eq!(copies.known_form(&body), None);
-            assert_eq!((copies.examine(&body), copies.known_form(&body)), (form, form));
+            assert_eq!(forms.known_form(&body), None);
+            assert_eq!((forms.examine(&body), forms.known_form(&body)), (form, form));
         }
         let unmarked = Alert { note: "Altered".into(), ..alert }.to_xml();
         let another = scenario::storm("c@d", 1.0).shortened(2000);
-        assert_eq!([unmarked, another].map(|body| copies.examine(body.as_bytes())), [None, None]);
+        assert_eq!([unmarked, another].map(|body| forms.examine(body.as_bytes())), [None, None]);
     }
 }

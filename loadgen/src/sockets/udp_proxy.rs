@@ -12,7 +12,7 @@ use mio::{Events, Interest, Poll, Token};
 use quinn_udp::{RecvMeta, Transmit, UdpSocketState};
 use socket2::{Domain, Socket, Type};
 
-use super::{Receiver, Wire, wait};
+use super::{Receiver, Sockets, wait};
 
 const BUFFER_BYTES: usize = 4 << 20;
 const RUN_BYTES: usize = 60_000;
@@ -87,7 +87,7 @@ impl Sender {
     }
 }
 
-impl Wire for UdpProxy {
+impl Sockets for UdpProxy {
     fn source(&self, _: u32) -> SocketAddr {
         self.source
     }

@@ -12,7 +12,7 @@ use mio::{Events, Interest, Poll, Token};
 use rustls::ClientConnection;
 use socket2::{Domain, Socket, Type};
 
-use super::{Receiver, Wire, wait};
+use super::{Receiver, Sockets, wait};
 
 const READ_BYTES: usize = 256 << 10;
 /// Left to grow, the buffer would hold tens of milliseconds of NOTIFYs ahead of each response.
@@ -100,7 +100,7 @@ fn read_records(mut stream: impl Read, buffer: &mut [u8]) -> io::Result<usize> {
     Ok(filled)
 }
 
-impl Wire for Streams {
+impl Sockets for Streams {
     fn source(&self, person: u32) -> SocketAddr {
         self.connections[self.index(person)].source
     }

@@ -22,7 +22,7 @@ use nix::sys::socket::{
 use nix::sys::time::{TimeVal, TimeValLike};
 use socket2::{Domain, Socket, Type};
 
-use super::{Receiver, Wire, own_address, wait};
+use super::{Receiver, Sockets, own_address, wait};
 
 /// Real people have a receive buffer each. Many sockets come closer to that than one.
 const SOCKETS: usize = 128;
@@ -91,7 +91,7 @@ fn send_from(
     }
 }
 
-impl Wire for Datagrams {
+impl Sockets for Datagrams {
     fn source(&self, person: u32) -> SocketAddr {
         (own_address(self.first_address, person), self.sockets[person as usize % SOCKETS].1).into()
     }

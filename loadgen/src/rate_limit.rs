@@ -5,13 +5,13 @@ use std::time::Instant;
 /// How long an allowance can be saved up.
 const BURST_SECONDS: f64 = 0.02;
 
-pub struct Pace {
+pub struct RateLimit {
     per_second: f64,
     allowance: f64,
     since: Instant,
 }
 
-impl Pace {
+impl RateLimit {
     pub fn new(per_second: u32) -> Self {
         Self { per_second: per_second.into(), allowance: 0.0, since: Instant::now() }
     }
@@ -34,7 +34,7 @@ mod tests {
 
     #[test]
     fn the_rate_is_kept_and_a_pause_earns_no_burst() {
-        let mut pace = Pace::new(250);
+        let mut pace = RateLimit::new(250);
         let start = pace.since;
         let mut take = |milliseconds| pace.take(start + Duration::from_millis(milliseconds), 1000);
         assert_eq!((1..=1002).map(&mut take).sum::<u32>(), 250);

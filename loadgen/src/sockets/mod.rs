@@ -56,7 +56,7 @@ pub(crate) type Arrival = Option<NonZeroU32>;
 /// Takes a message, and appends any response to the buffer.
 pub(crate) type Receiver<'a> = dyn FnMut(&Message, Arrival, &mut Vec<u8>) + 'a;
 
-pub(crate) trait Wire {
+pub(crate) trait Sockets {
     /// Where the server sees this person's messages come from.
     fn source(&self, person: u32) -> SocketAddr;
 
@@ -73,7 +73,7 @@ fn wait(poll: &mut Poll, events: &mut Events, timeout: Duration) -> io::Result<(
     }
 }
 
-pub(crate) fn open(named: &Server, makeup: Makeup) -> Result<Box<dyn Wire>> {
+pub(crate) fn open(named: &Server, makeup: Makeup) -> Result<Box<dyn Sockets>> {
     let Makeup { access, subscribers: people, proxy_links, first_address, .. } = makeup;
     let fits =
         |(transport, _): &(Transport, _)| transport.is_secure() == named.transport().is_secure();
