@@ -17,7 +17,7 @@ use tempfile::TempDir;
 
 use crate::figures::median;
 
-const START_PATIENCE: Duration = Duration::from_secs(180);
+const START_TIMEOUT: Duration = Duration::from_secs(180);
 
 /// The calling thread, which runs the crowd, stays on `crowd_core`.
 pub struct Machine {
@@ -114,7 +114,7 @@ impl Process {
             let (has_ended, log) =
                 (self.child.try_wait()?.is_some(), fs::read_to_string(&self.log)?);
             ensure!(
-                !has_ended && started.elapsed() < START_PATIENCE,
+                !has_ended && started.elapsed() < START_TIMEOUT,
                 "a server did not start:\n{log}"
             );
             if is_ready(&log) {

@@ -17,14 +17,14 @@ use serde::Deserialize;
 use tempfile::TempDir;
 
 use super::capcast::{DRILLS, serve, settings};
-use super::proxy::{Held, Proxy};
+use super::proxy::{Proxy, SharedMemory};
 use crate::machine::{Machine, Process, free_address};
 
 /// The proxy frees a transaction a second after its answer, and that work counts too.
 const SETTLE: Duration = Duration::from_millis(1500);
 /// How long the engine's totals may lag behind the crowd's. It sends a NOTIFY again if the answer
 /// was lost.
-const TOTALS_PATIENCE: Duration = Duration::from_secs(100);
+const TOTALS_TIMEOUT: Duration = Duration::from_secs(100);
 const SUBSCRIBES_PER_SECOND: u32 = 4000;
 const OPERATOR: &str = "operator = [{ name = 'bench', password = 'bench' }]";
 /// That name and password, for HTTP.
@@ -46,7 +46,7 @@ pub struct FanOut {
     pub engine_cpu: f64,
     pub proxy_cpu: f64,
     /// What the proxy held when the last phone had the alert.
-    pub held: Held,
+    pub held: SharedMemory,
 }
 
 /// The engine's counts for one alert.
@@ -63,14 +63,14 @@ impl Edge {
         machine: &Machine,
         (transport, phones): (Transport, u32),
         proxy_megabytes: u32,
-    ) -> Result<(Self, Held)> {
+    ) -> Result<(Self, SharedMemory)> {
         let (folder, address, admin) = (machine.folder()?, free_address()?, free_address()?);
         let settings = settings(Transport::Tcp, address);
         let settings = format!("{settings}{OPERATOR}\nadmin.listen = '{admin}'");
         std::fs::write(folder.path().join("capcast.toml"), settings)?;
         let engine = serve(machine, &[machine.crowd_core], &folder)?;
         let proxy = Proxy::start(machine, address, transport, proxy_megabytes)?;
-        let empty = proxy.held()?;
+        let empty = proxy.shared_memory()?;
         let crowd =
             Makeup { rate: Some(SUBSCRIBES_PER_SECOND), ..Makeup::behind(&proxy.server, phones) };
         let session = Session::open(&proxy.server, Package::Alerts(DRILLS.into()), crowd)?;
@@ -88,8 +88,8 @@ impl Edge {
         self.session.move_into(alert)?;
         self.session.subscribe()?;
         let started = Instant::now();
-        while self.proxy.held()?.transactions > 0 {
-            ensure!(started.elapsed() < TOTALS_PATIENCE, "the proxy did not come to rest");
+        while self.proxy.shared_memory()?.transactions > 0 {
+            ensure!(started.elapsed() < TOTALS_TIMEOUT, "the proxy did not come to rest");
             self.session.listen_for(SETTLE)?;
         }
         Ok(())
@@ -99,7 +99,7 @@ impl Edge {
         let (engine_before, proxy_before) = (self.engine.cpu_time()?, self.proxy.cpu_time()?);
         let earlier: Vec<_> = self.listed()?.into_iter().map(|alert| alert.id).collect();
         self.session.publish(&self.publisher, std::slice::from_ref(alert), bytes)?;
-        let held = self.proxy.held()?;
+        let held = self.proxy.shared_memory()?;
         let totals = self.await_totals(&earlier)?;
         let report = self.session.reports().pop().expect("an alert was published");
         Ok(FanOut {
@@ -124,7 +124,7 @@ impl Edge {
             let totals =
                 new.context("the engine does not list the alert")?.totals.unwrap_or_default();
             let reached = self.session.reports().pop().map_or(0, |report| report.reached);
-            if totals.confirmed >= reached || started.elapsed() > TOTALS_PATIENCE {
+            if totals.confirmed >= reached || started.elapsed() > TOTALS_TIMEOUT {
                 return Ok(totals);
             }
         }

@@ -24,7 +24,7 @@ const DATAGRAMS_PER_CALL: usize = 64;
 /// Unanswered datagrams: as many as the socket has room for answers.
 const WINDOW: usize = 2048;
 const SOCKET_BYTES: usize = 4 << 20;
-const NAP: Duration = Duration::from_micros(300);
+const POLL_INTERVAL: Duration = Duration::from_micros(300);
 
 trait Loop: Send {
     /// Sends and reads what it can. Gives `None` when all is answered, or else whether it did anything.
@@ -48,7 +48,7 @@ pub fn measure(machine: &Machine, crowd: Makeup, notify: &[u8]) -> Result<Sample
         while let Some(did_anything) = floor.turn()? {
             if !did_anything {
                 ensure!(started.elapsed() < crowd.patience, "the floor's answers did not all come");
-                std::thread::sleep(NAP);
+                std::thread::sleep(POLL_INTERVAL);
             }
         }
         Ok((thread_cpu_time()? - before, started.elapsed(), floor))

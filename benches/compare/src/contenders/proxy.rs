@@ -17,7 +17,7 @@ const CONFIG: &str = include_str!("../../../../engine/deploy/kamailio/kamailio.c
 /// Its workers are forked after the port opens.
 const START: Duration = Duration::from_secs(1);
 /// How long its memory is watched for a still moment.
-const LOOKING: Duration = Duration::from_millis(300);
+const STEADY_TIMEOUT: Duration = Duration::from_millis(300);
 
 pub struct Proxy {
     /// Where phones reach it.
@@ -29,7 +29,7 @@ pub struct Proxy {
 
 /// What is in the proxy's shared memory.
 #[derive(Clone, Copy)]
-pub struct Held {
+pub struct SharedMemory {
     pub bytes: u64,
     /// The most since it started.
     pub peak_bytes: u64,
@@ -82,14 +82,14 @@ impl Proxy {
     }
 
     /// The bytes and the transactions are read apart, so this looks until they belong together.
-    pub fn held(&self) -> Result<Held> {
+    pub fn shared_memory(&self) -> Result<SharedMemory> {
         let transactions = || figure(&self.ask(&["tm.stats"])?, "current");
         let (mut before, started) = (transactions()?, Instant::now());
         loop {
             let (memory, after) = (self.ask(&["core.shmmem", "k"])?, transactions()?);
-            if before == after || started.elapsed() > LOOKING {
+            if before == after || started.elapsed() > STEADY_TIMEOUT {
                 let bytes = |name| figure(&memory, name).map(|kibibytes| kibibytes * 1024);
-                return Ok(Held {
+                return Ok(SharedMemory {
                     bytes: bytes("real_used")?,
                     peak_bytes: bytes("max_used")?,
                     transactions: after,

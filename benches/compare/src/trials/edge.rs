@@ -74,7 +74,7 @@ pub fn run(machine: &Machine, options: &Options) -> Result<()> {
             let (mut edge, _) = Edge::start(machine, (transport, phones), *proxy_memory)?;
             edge.subscribe(alert)?;
             let fan_out = edge.publish(alert, *bytes)?;
-            print_row((transport, phones), &fan_out, edge.proxy.held()?.peak_bytes);
+            print_row((transport, phones), &fan_out, edge.proxy.shared_memory()?.peak_bytes);
             fan_out.check(phones)?;
         }
     }

@@ -36,9 +36,9 @@ pub fn run(machine: &Machine, options: &Options) -> Result<()> {
         // The middle of the land is inside each generated outline.
         edge.subscribe(&scenario::storm_over(SENDER, 0.4..0.5, 0.45..0.55))?;
         let subscribing = microseconds_each(edge.proxy.cpu_time()?, phones.into());
-        let each = kilobytes_each(edge.proxy.held()?.bytes, empty.bytes, phones.into());
+        let each = kilobytes_each(edge.proxy.shared_memory()?.bytes, empty.bytes, phones.into());
         for bytes in ALERT_BYTES {
-            let idle = edge.proxy.held()?;
+            let idle = edge.proxy.shared_memory()?;
             let fan_out = edge.publish(&generated(bytes), bytes)?;
             fan_out.check(phones)?;
             let held = match fan_out.held.transactions {

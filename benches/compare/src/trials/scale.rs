@@ -19,10 +19,10 @@ use crate::machine::Machine;
 
 const MOST_RUNS: u8 = 3;
 const NEWCOMERS_PER_SECOND: u32 = 1000;
-const VILLAGE: f64 = 1000.0;
+const SMALL_AREA_PEOPLE: f64 = 1000.0;
 const DISTRICTS: [u8; 2] = [10, 5];
 /// It takes in the timers of the last fan-out's transactions, which fall due after 32 s.
-const AFTERMATH: Duration = Duration::from_secs(33);
+const AFTER_FAN_OUT: Duration = Duration::from_secs(33);
 const IDLE: Duration = Duration::from_secs(10);
 
 pub fn run(machine: &Machine, options: &Options) -> Result<()> {
@@ -45,9 +45,9 @@ pub fn run(machine: &Machine, options: &Options) -> Result<()> {
         let bytes = trial.capcast.peak_bytes()? as f64 / trial.people;
         AtMost(most_bytes).judge("Peak resident memory by then, for each", bytes, "B");
         trial.idle()?;
-        trial.warn_a_village()?;
+        trial.warn_a_small_area()?;
         trial.admit_newcomers()?;
-        trial.overtake()?;
+        trial.warn_most_urgent_last()?;
         report(
             "Peak resident memory after all these alerts, for each",
             trial.capcast.peak_bytes()? as f64 / trial.people,
@@ -102,15 +102,15 @@ impl Trial {
             self.capcast.session.listen_for(time)?;
             anyhow::Ok(self.capcast.process.cpu_time()? - before)
         };
-        let (aftermath, idle) = (cpu_during(AFTERMATH)?, cpu_during(IDLE)?);
+        let (aftermath, idle) = (cpu_during(AFTER_FAN_OUT)?, cpu_during(IDLE)?);
         let each = microseconds_each(aftermath, self.people as u64);
         report("CPU for each in the 33 s after, for timers and the store", each * 1e3, "ns");
         AtMost(1.0).judge("One core's use when idle", 100.0 * idle.div_duration_f64(IDLE), "%");
         Ok(())
     }
 
-    fn warn_a_village(&mut self) -> Result<()> {
-        let side = 0.4..0.4 + (VILLAGE / self.people).sqrt();
+    fn warn_a_small_area(&mut self) -> Result<()> {
+        let side = 0.4..0.4 + (SMALL_AREA_PEOPLE / self.people).sqrt();
         let samples = self.repeat(&[scenario::storm_over(SENDER, side.clone(), side)])?;
         let last = median(samples.iter().map(|sample| sample.last_ms));
         AtMost(25.0).judge("An alert for 1,000 of them is complete", last, "ms");
@@ -131,7 +131,7 @@ impl Trial {
     }
 
     /// The most urgent alert is published last, which is the worst for it.
-    fn overtake(&mut self) -> Result<()> {
+    fn warn_most_urgent_last(&mut self) -> Result<()> {
         // With a gap between them, so that nobody is in two.
         let span = |at: u8, of: u8| {
             (f64::from(at) + 0.001) / f64::from(of)..f64::from(at + 1) / f64::from(of)
