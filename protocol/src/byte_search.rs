@@ -1,4 +1,5 @@
-//! Searches short text for a few given bytes.
+//! Finds the first of a few given bytes in a slice, 16 bytes at a time. The SIP and XML readers use
+//! it for their delimiters, which are seldom far apart.
 
 use wide::u8x16;
 

@@ -1,4 +1,7 @@
-//! The parts of a data-only alert (RFC 8876): a MESSAGE with CAP, and with a location (RFC 6442).
+//! Finds and writes the parts of a data-only alert (RFC 8876), which is a SIP MESSAGE that carries
+//! CAP and perhaps a location (RFC 6442). Headers point to each of these, either as a part of the
+//! body or as a URI to fetch. The standards' own examples get those pointers wrong, so a part of
+//! the right media type is accepted in place of the one named.
 
 use crate::mime::{self, Part, multipart};
 use crate::sip::{Message, Name, Params, Writer, unescaped};

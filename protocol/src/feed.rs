@@ -1,4 +1,6 @@
-//! Finding the alerts in an agency's Atom or RSS feed.
+//! Finds the alerts in an agency's Atom or RSS feed. An entry may embed its alert or link to it,
+//! and among several links the one most likely to lead to CAP is chosen. If the feed as a whole is
+//! not well-formed, its entries are read one at a time, so that a broken one hides no other.
 
 use jiff::Timestamp;
 use roxmltree::Node;

@@ -1,4 +1,7 @@
-//! Subscription filters (RFC 4660 and 4661) with `alertArea` and `serviceFilter`.
+//! Reads and writes the filter in the body of a SUBSCRIBE, which says what places and services a
+//! subscriber wants alerts for. The format is the `filter-set` of RFC 4660 and 4661, with the
+//! `alertArea` and `serviceFilter` extensions. An unsupported condition is refused, since ignoring
+//! it would send alerts that the subscriber did not ask for.
 
 use roxmltree::Node;
 

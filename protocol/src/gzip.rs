@@ -1,4 +1,5 @@
-//! The gzip content coding.
+//! Compresses and decompresses bodies with gzip. Both directions take a limit and stop once the
+//! output passes it, so a small input cannot unpack into all of memory.
 
 use std::io::Read;
 

@@ -1,4 +1,7 @@
-//! capcast's wire formats. Nothing here does I/O or reads a clock.
+//! Reads and writes the formats that capcast speaks: SIP, MIME, CAP, subscription filters, PIDF-LO,
+//! LoST and feeds. Nothing here does I/O or reads a clock, so the engine, the clients and the fuzz
+//! targets can all use the same code. The input comes from strangers, and [`limits`] bounds what it
+//! can cost.
 //!
 //! This crate is internal to capcast: its items may change in any release.
 

@@ -1,4 +1,5 @@
-//! The limits of every parser. They sit above what real users bring.
+//! The limits on the size and complexity of what the parsers accept, kept in one place. They bound
+//! the memory and time that one message can cost, and are set above what real users send.
 
 /// A SIP start line and its headers.
 pub const HEAD_BYTES: usize = 64 * 1024;

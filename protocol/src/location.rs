@@ -1,4 +1,7 @@
-//! Places as PIDF-LO writes them: RFC 5491's five 2D shapes and RFC 5139's civic addresses.
+//! Reads and writes places in the XML that filters, LoST and PIDF-LO share. A place is one of the
+//! five two-dimensional shapes of RFC 5491, or a civic address of RFC 5139. Coordinates must be on
+//! WGS 84, and lengths and angles must state their unit. Testing one shape against another is left
+//! to the indexer.
 
 use std::fmt;
 

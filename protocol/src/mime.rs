@@ -1,4 +1,6 @@
-//! Media types and multipart bodies (RFC 2046, RFC 5621).
+//! Reads media types, and splits and writes multipart bodies (RFC 2046, RFC 5621). [`Part::leaves`]
+//! gives a flat list whether a body is plain or nested, so callers need no separate case for
+//! multipart. Parts borrow from the message, and undoing any content coding is left to the caller.
 
 use std::borrow::Cow;
 

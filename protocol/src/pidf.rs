@@ -1,4 +1,6 @@
-//! PIDF-LO (RFC 4119, RFC 5491): where a sender is, and what may be done with that.
+//! Reads and writes PIDF-LO (RFC 4119, RFC 5491), the document in which a sender says where it is.
+//! Of the locations that a document may hold, one is chosen, together with its rules on sharing and
+//! keeping it. Sharing is forbidden unless the document allows it.
 
 use jiff::Timestamp;
 use roxmltree::Node;

@@ -1,4 +1,6 @@
-//! The `urn:service:warning` tree, whose children are CAP's twelve categories.
+//! Sets of warning services, by which subscribers choose the kinds of alert that they want. The
+//! services are the children of `urn:service:warning`, one for each of CAP's twelve categories. A
+//! set is a bit mask, so it is cheap to store for each subscriber and to test against an alert.
 
 use std::str::FromStr;
 

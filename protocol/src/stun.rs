@@ -1,4 +1,6 @@
-//! STUN Binding requests, which are RFC 5626's keep-alives on UDP (RFC 5389).
+//! Answers STUN Binding requests (RFC 5389), which phones on UDP send to the SIP port as
+//! keep-alives (RFC 5626). The answer tells a phone the address that its request came from, so it
+//! can notice when its NAT mapping changes. No other part of STUN is implemented.
 
 use std::net::{IpAddr, SocketAddr};
 

@@ -1,4 +1,6 @@
-//! Keeping other people's text harmless in messages, logs and terminals.
+//! Handles text that comes from other people. Before such text is quoted in a response, a log or a
+//! terminal, the characters that could break a line or control the display are replaced. Files
+//! whose character encoding is not stated are also decoded here.
 
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};

@@ -1,4 +1,6 @@
-//! Service URNs (RFC 5031), of any tree.
+//! Service URNs (RFC 5031) such as `urn:service:sos.fire`, by which LoST queries and emergency
+//! calls name a service. Their labels form a tree, and this module finds a URN's parent and tests
+//! for descent. Any well-formed URN is accepted, whereas [`Services`] knows only the warnings.
 
 use std::fmt;
 use std::str::FromStr;

@@ -1,4 +1,6 @@
-//! CAP's enumerations.
+//! CAP's enumerations, such as status, category and severity, with variants that are spelled as in
+//! the standard. Callers find them in [`cap`](crate::cap). They are defined outside it because the
+//! warning services, which an alert refers to, are built on the categories.
 
 /// An enumeration whose variants are named as CAP spells them.
 pub(crate) trait Word: Copy + 'static {

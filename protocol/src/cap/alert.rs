@@ -1,4 +1,6 @@
-//! What an alert says. Text that was left out is empty.
+//! The types that hold an alert once it has been read, whichever version of CAP it came in. A text
+//! element that was left out is an empty string here. An `info` without `expires` counts as active
+//! for a day after the alert was sent.
 
 use std::fmt;
 

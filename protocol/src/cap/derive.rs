@@ -1,4 +1,6 @@
-//! Messages made from another: its Cancel, and a drill of it.
+//! Makes new messages from an existing alert: a Cancel of it, or a drill that copies it. Each gets
+//! the original's identifier with its kind and the current millisecond added. A drill's times are
+//! all moved by the same amount, so that the drill counts as sent now.
 
 use jiff::{SignedDuration, Timestamp};
 

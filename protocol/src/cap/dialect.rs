@@ -1,4 +1,6 @@
-//! A publisher's known departures from CAP.
+//! Settings for a publisher whose alerts depart from CAP in a known way. They cover what a document
+//! cannot reveal by itself, such as the zone of a time that has no offset. The reader never guesses
+//! these, since a wrong guess would warn the wrong place or at the wrong time.
 
 use jiff::tz::TimeZone;
 

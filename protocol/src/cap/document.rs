@@ -1,4 +1,6 @@
-//! From received bytes to alerts: compression, character encodings and envelopes.
+//! Turns received bytes into alerts, by undoing gzip, decoding the characters and opening any
+//! envelope or batch. Each alert in an envelope succeeds or fails on its own. Its original bytes
+//! are kept beside it, so that subscribers can be sent what the publisher wrote and signed.
 
 use std::borrow::Cow;
 

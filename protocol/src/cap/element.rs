@@ -1,4 +1,6 @@
-//! The children of one CAP element, in whatever order they came.
+//! Looks up the children of a CAP element by name, in whatever order they came. Unknown children
+//! and a wrong order only earn a remark. A value such as the status, the scope or a time is an
+//! error if it is given twice in different ways, while of free text the first is taken.
 
 use roxmltree::Node;
 

@@ -1,4 +1,5 @@
-//! Why an alert cannot be read.
+//! The reasons why an alert is refused. The messages are shown to the publisher, so they name the
+//! element or value at fault and, where there is one, the setting that would help.
 
 use crate::gzip::GzipError;
 use crate::limits;

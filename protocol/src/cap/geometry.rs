@@ -1,4 +1,6 @@
-//! Reading the text of `polygon` and `circle`.
+//! Reads the coordinates in CAP's `polygon` and `circle` elements. Real alerts have open rings,
+//! stray commas, altitudes and parentheses left over from WKT, and these are repaired with a
+//! remark. Every position counts towards one limit on vertices for the whole alert.
 
 use smallvec::SmallVec;
 

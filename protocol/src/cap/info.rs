@@ -1,4 +1,6 @@
-//! Reading the `info` element and what is in it.
+//! Reads an alert's `info` elements, with their resources and areas. A bad `expires`, polygon or
+//! circle is an error, because those decide who is warned and for how long. Most other faults get a
+//! fallback value and a remark, so that they do not stop a warning.
 
 use roxmltree::Node;
 

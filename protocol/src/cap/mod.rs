@@ -1,7 +1,9 @@
-//! The Common Alerting Protocol, versions 1.0 to 1.2.
+//! Reads and writes alerts in the Common Alerting Protocol. Versions 1.0 to 1.2 are read, and 1.2
+//! is written.
 //!
-//! [`read`] takes alerts as agencies really send them. What can only mean one thing is repaired
-//! and remarked on; what is ambiguous is refused, unless a [`Dialect`] settles it.
+//! [`read`] takes alerts as agencies really send them. A mistake that can only mean one thing is
+//! repaired and noted in the [`Remarks`]. An ambiguous one is refused, unless the publisher's
+//! [`Dialect`] settles it.
 
 mod alert;
 mod derive;

@@ -1,4 +1,6 @@
-//! Reading the `alert` element.
+//! Reads the `alert` element: its name, status, scope and references to earlier alerts. The
+//! `Reader` defined here carries the publisher's dialect and collects the remarks. The `info` and
+//! `geometry` modules add its methods for the elements further down.
 
 use roxmltree::Node;
 

@@ -1,4 +1,6 @@
-//! What was noticed about an alert that could still be read.
+//! Collects what was wrong with an alert that could still be read, so that its publisher can be
+//! told. The list has a limit and is kept in order of importance. A remark that people will be
+//! missed is therefore never crowded out by remarks on repairs.
 
 use crate::limits;
 

@@ -1,4 +1,7 @@
-//! The shorter copy of an alert, for a receiver that cannot be sent the whole.
+//! Makes a shorter copy of an alert, for a receiver that cannot be sent the whole. Content is
+//! removed in steps until the copy fits: embedded resources first, then shapes and codes, and only
+//! then text. The copy keeps the alert's sender, identifier and time, and is marked with
+//! [`SHORTENED_CODE`], so a receiver can tell it from the original.
 
 use super::{Alert, Info};
 

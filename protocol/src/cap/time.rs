@@ -1,4 +1,6 @@
-//! CAP's times.
+//! Reads and writes CAP's dates and times. Harmless variations, such as `Z` or fractions of a
+//! second, are accepted with a remark. A time with no offset, or with a year in the Buddhist era,
+//! is refused unless the publisher's dialect says how to read it.
 
 use std::fmt;
 use std::hash::{Hash, Hasher};

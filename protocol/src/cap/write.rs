@@ -1,4 +1,6 @@
-//! Writing an alert as valid CAP 1.2.
+//! Writes an alert as CAP 1.2, with its elements in the schema's order. This is for messages that
+//! capcast makes itself, such as drills, Cancels and shorter copies. CAP has no element for a
+//! polygon's holes, so they are written as the geocodes that the reader takes for holes.
 
 use std::fmt::{Display, Write};
 

@@ -1,6 +1,6 @@
-//! LoST (RFC 5222), with the `limit` of RFC 6451: which provider serves a place.
-//!
-//! Whatever is read can be written again so that it fits the RFC's schema.
+//! The messages of LoST (RFC 5222), by which a client asks which provider serves a place. The
+//! `limit` extension of RFC 6451 is included. Whatever is read into these types can be written
+//! again so that it fits the RFC's schema, which lets a server pass on requests and answers.
 
 mod read;
 mod write;

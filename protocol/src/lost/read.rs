@@ -1,5 +1,5 @@
-//! Reading requests and responses. The order of elements does not matter, since the RFCs' own
-//! examples get it wrong.
+//! Reads LoST requests and responses. The order of elements does not matter, since the RFCs' own
+//! examples get it wrong. A request that cannot be read gives the LoST error to answer it with.
 
 use roxmltree::Node;
 

@@ -1,4 +1,6 @@
-//! Requests and responses as XML.
+//! Writes LoST requests and responses as XML, through their `Display` implementations. Elements
+//! come in the order that the schema demands. Every root declares the prefixes for shapes and civic
+//! addresses, so a location can be written anywhere below it.
 
 use std::fmt::{Display, Formatter, Result};
 

@@ -1,4 +1,6 @@
-//! The values of From, To, Contact, Route and Record-Route.
+//! Parses the values of From, To, Contact, Route and Record-Route, which all share one form. The
+//! display name is skipped, and the URI and the header's parameters are kept. The URI may be of any
+//! scheme, so it is parsed as a SIP URI only on request.
 
 use super::syntax::{is_token_byte, quoted_length, split_first};
 use super::uri::split_scheme;

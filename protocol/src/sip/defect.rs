@@ -1,4 +1,5 @@
-//! The ways in which a SIP message can be malformed.
+//! The ways in which a SIP message can be malformed. Each has a text that names the fault for the
+//! sender, and the status with which such a request is refused.
 
 use super::{Name, Status};
 use crate::limits;

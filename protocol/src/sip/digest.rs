@@ -1,4 +1,6 @@
-//! Digest authentication with `qop=auth` (RFC 3261 §22, RFC 8760).
+//! Digest authentication (RFC 3261 §22, RFC 8760) for both servers and clients, with SHA-256 or
+//! MD5. Only `qop=auth` is accepted, because its nonce count is what lets a server detect a replay.
+//! Making nonces and remembering which were used is left to the caller.
 
 use std::borrow::Cow;
 

@@ -1,4 +1,6 @@
-//! The Event and Subscription-State headers (RFC 6665), with rate control (RFC 6446).
+//! Reads the Event header, and reads and writes Subscription-State (RFC 6665), with the rate
+//! parameters of RFC 6446. A rate is held as a whole number of the grammar's smallest step, so it
+//! can be stored and sent back without rounding.
 
 use std::num::NonZeroU64;
 

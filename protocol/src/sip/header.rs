@@ -1,4 +1,6 @@
-//! The headers that capcast reads or writes.
+//! Recognises the headers that capcast reads or writes, and cuts a message's head into lines. A
+//! name becomes an enum value once, during parsing, so later lookups compare no strings. The usual
+//! spelling is tried first, and other letter cases and compact forms only after that.
 
 use crate::byte_search::find_byte;
 

@@ -1,4 +1,7 @@
-//! Splitting bytes into a start line, headers and a body.
+//! Splits received bytes into a start line, headers and a body, without copying them. Only the
+//! position of each known header is recorded, and its value is parsed when a caller asks for it. A
+//! fault does not stop the parser: it is kept with the message, so that a bad request can still be
+//! answered.
 
 use smallvec::SmallVec;
 

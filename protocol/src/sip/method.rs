@@ -1,4 +1,5 @@
-//! Request methods.
+//! The methods of SIP requests, whose names are case-sensitive. Standard methods that capcast does
+//! not use are told apart from unknown ones, since SIP refuses the two with different statuses.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Method {

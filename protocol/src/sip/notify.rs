@@ -1,4 +1,6 @@
-//! The head of a NOTIFY: the one message that is written millions of times.
+//! Writes the head of a NOTIFY. One alert can take millions of these, so they do not go through the
+//! general [`Writer`](super::Writer). The text that is the same for many is prepared beforehand,
+//! and most values are copied without a check for line breaks.
 
 use super::syntax::split_first;
 use super::{

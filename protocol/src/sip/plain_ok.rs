@@ -1,4 +1,6 @@
-//! Recognising the usual answer to a NOTIFY, at a quarter of the cost of parsing it.
+//! Recognises the usual `200 OK` to a NOTIFY, at a quarter of the cost of parsing it. Nearly every
+//! NOTIFY gets such an answer, and the notifier needs only its branch. At the first unusual thing
+//! this gives up, and the full parser takes over.
 
 use crate::byte_search::{find_any, find_byte};
 

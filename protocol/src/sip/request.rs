@@ -1,4 +1,6 @@
-//! A request whose essential headers have been checked.
+//! Checks that a message is a request with a usable Request-URI, Via, From, To, Call-ID and CSeq.
+//! Code that is given a [`Request`] can rely on those without checking again. A MESSAGE or INVITE
+//! may be addressed to a service URN in place of a SIP URI, as emergency calls are.
 
 use super::syntax::{decimal, is_visible};
 use super::{Address, Defect, Message, Method, Name, Params, StartLine, Uri, Via};

@@ -1,4 +1,5 @@
-//! Response codes.
+//! SIP's response codes, with reason phrases for those that capcast uses. A status is a number and
+//! not an enum, because a peer may send any code.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Status(pub u16);

@@ -1,4 +1,6 @@
-//! Finding messages in a byte stream that may be cut anywhere.
+//! Finds SIP messages in a byte stream, which may arrive cut at any point. Content-Length says
+//! where each one ends, so an oversized body can be skipped and the stream goes on. If that header
+//! is missing or unreadable, the next message cannot be found and the stream fails.
 
 use super::{Defect, Message, Method, Name, PlainOk, StartLine};
 use crate::limits;

@@ -1,6 +1,6 @@
-//! The small pieces of RFC 3261's grammar that all headers share.
-//!
-//! Folded values keep their line breaks, which count as whitespace everywhere.
+//! The small pieces of RFC 3261's grammar that all headers share: tokens, numbers, quoted strings,
+//! lists and parameters. A value that is folded over several lines keeps its line breaks, so that
+//! it need not be copied. They count as whitespace everywhere.
 
 use std::borrow::Cow;
 

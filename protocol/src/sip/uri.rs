@@ -1,4 +1,6 @@
-//! SIP URIs.
+//! Parses `sip:` and `sips:` URIs, and the host and port that also stand in Via. The parts borrow
+//! from the message and keep their percent escapes, which are undone only where a comparison needs
+//! it. [`canonical_identity`] gives the form in which two identities are compared.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 

@@ -1,4 +1,6 @@
-//! The Via header, and where responses go.
+//! Parses the Via header, and names the transports that SIP runs over. The top Via also decides
+//! where the response to a datagram goes. Only the port is taken from it: the response always goes
+//! to the IP address that the request came from.
 
 use std::net::SocketAddr;
 

@@ -1,4 +1,7 @@
-//! Writing messages into a caller's buffer, without allocating.
+//! Writes SIP messages into a buffer that the caller lends. A header's value is anything that
+//! implements [`Value`], including tuples and options, so it can be put together without building a
+//! string first. Line breaks in ordinary text become spaces, which keeps a peer's text from adding
+//! a header.
 
 use std::io::Write;
 use std::net::{IpAddr, SocketAddr};

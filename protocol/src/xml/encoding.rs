@@ -1,4 +1,7 @@
-//! From bytes to text, whatever the bytes claim to be.
+//! Decodes the bytes of an XML document into text. Publishers often label their encoding wrongly,
+//! so each label is tested against the bytes, and the encoding is guessed if none fits. The result
+//! also says which encoding a receiver must be told, since alerts are passed on as their original
+//! bytes.
 
 use std::borrow::Cow;
 

@@ -1,4 +1,6 @@
-//! Reading XML within limits, and escaping text for writing it.
+//! The XML handling that this crate's XML formats share. [`decode`] turns bytes into text, and
+//! [`parse`] builds a tree from it, refusing DTDs and documents past the limits. Documents are
+//! written with plain formatting, and [`Escaped`] makes their values safe for that.
 
 mod encoding;
 mod precheck;

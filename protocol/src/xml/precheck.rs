@@ -1,7 +1,6 @@
-//! A linear pass that enforces the limits which the tree parser lacks.
-//!
-//! That parser compares each attribute with all before it and copies the namespaces in scope for
-//! each element, so unbounded numbers of either would cost quadratic time.
+//! Checks a document's depth and its numbers of attributes in one pass, before the tree parser sees
+//! it. That parser has no such limits. It compares each attribute with all before it and copies the
+//! namespaces in scope for each element, so unbounded numbers of either would cost quadratic time.
 
 use memchr::memmem;
 
