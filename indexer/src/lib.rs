@@ -1,4 +1,4 @@
-//! Who is in an alert's area. This crate knows no SIP and no XML.
+//! Finds the subscribers who are in an alert's area. This crate knows no SIP and no XML.
 //!
 //! Subscribers' [`Place`]s go into an [`Index`]. An alert is one or more [`Target`]s, and a
 //! [`Cursor`] finds the subscribers that one touches, a slice at a time.

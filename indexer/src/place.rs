@@ -1,4 +1,7 @@
-//! The two sides of a match: where a subscriber is, and whom an alert is for.
+//! The two sides of a match: a [`Place`] is where a subscriber is, and a [`Target`] is the area
+//! that an alert is for. They match if they touch anywhere. The exception is a civic address
+//! against an alert made of geocodes, where the two must really overlap, or warning one county
+//! would also warn all its neighbours.
 
 use std::fmt;
 use std::sync::Arc;

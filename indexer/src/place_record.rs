@@ -1,4 +1,6 @@
-//! A place as it is stored.
+//! Converts a place to and from the form in which it is stored. A civic address is stored as its
+//! text and not its shape, so it is looked up again in whichever gazetteer is loaded when it is
+//! restored.
 
 use serde::{Deserialize, Serialize};
 

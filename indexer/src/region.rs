@@ -1,4 +1,7 @@
-//! The shape of a civic address.
+//! The shape that a civic address stands for, shared by all subscribers who give that address. A
+//! region is identified by its address, so it stays the same region when boundaries are reloaded.
+//! If a reload drops the address, its subscribers keep the old shape, and the region is marked as
+//! an orphan.
 
 use rstar::{AABB, RTreeObject};
 use sha2::{Digest, Sha256};

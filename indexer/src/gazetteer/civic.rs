@@ -1,4 +1,6 @@
-//! Civic addresses.
+//! Finds the region for a civic address. Regions are grouped by which elements their address has,
+//! and the most specific group is tried first, so a known town wins over its state. An R-tree over
+//! the same regions finds those near an alert's area.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -1,4 +1,7 @@
-//! Geocodes.
+//! Finds the areas that an alert's geocodes stand for. A `valueName` can mean different things to
+//! different publishers, so each may have its own table of codes. A value that is not known as a
+//! whole is tried as a list of codes, and SAME codes for a state or the nation expand to all the
+//! codes within.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -1,4 +1,5 @@
-//! The gazetteer's features as a map shows them.
+//! Lists the gazetteer's features with a name and a geocode for each, so that a map can show them.
+//! Matching does not use this list.
 
 use std::sync::Arc;
 

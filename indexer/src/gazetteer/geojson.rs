@@ -1,4 +1,6 @@
-//! Reading GeoJSON (RFC 7946): a collection, a feature or a bare geometry.
+//! Reads the polygons and properties of a GeoJSON file (RFC 7946), which may be a collection, one
+//! feature or a bare geometry. Features with no area, such as points and lines, are left out. The
+//! features are built in parallel, since a country's boundaries can be large.
 
 use std::sync::Arc;
 

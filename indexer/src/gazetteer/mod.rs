@@ -1,4 +1,7 @@
-//! Shapes for geocodes and civic addresses, from GeoJSON boundaries.
+//! Turns names of places into shapes: the geocodes in alerts, and the civic addresses of
+//! subscribers. The shapes come from GeoJSON boundary files, and each [`Source`] says which
+//! properties of a feature make up its codes and its address. A [`Gazetteer`] never changes once it
+//! is loaded, so a reload builds a new one.
 
 mod civic;
 mod codes;

@@ -1,4 +1,6 @@
-//! Text such as `0{STATE}{COUNTY}`, filled in from a feature's properties.
+//! Fills in templates such as `0{STATE}{COUNTY}` from a feature's properties. Boundary files name
+//! and split their properties as they please, and templates let an operator build codes and
+//! addresses from them without editing the file.
 
 use super::SourceError;
 use super::geojson::Feature;

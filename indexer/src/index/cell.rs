@@ -1,4 +1,7 @@
-//! The grid that says which bucket a place belongs in.
+//! The grid that decides which bucket a place goes into. Each place has an anchor, which is one of
+//! its points, and belongs to a square that holds that anchor. Squares come in many sizes, so
+//! crowded areas can use finer ones. Places of very different extent get separate cells, so that
+//! one large place does not widen the bounds of a bucket of small ones.
 
 use crate::shape::{Point, Rect, TOUCH_DEGREES};
 

@@ -1,4 +1,7 @@
-//! Matching in slices, while the index goes on changing.
+//! Searches the index for the subscribers that a target touches. A bucket wholly inside the target
+//! is accepted without testing its members' places, and only those along the edge are tested one by
+//! one. The caller grants a limited amount of work at a time, and may change the index between
+//! those slices.
 
 use rstar::{AABB, RTreeObject, SelectionFunction};
 

@@ -1,4 +1,7 @@
-//! The subscriptions of one shard, by place.
+//! Holds one shard's subscribers by place, so that those in an alert's area can be found without
+//! testing them all. Subscribers are grouped into buckets, and only the buckets go into an R-tree,
+//! which keeps it small. A bucket is a square of a grid, a gazetteer region, or the group of those
+//! who want alerts for everywhere.
 
 mod cell;
 mod cursor;

@@ -1,4 +1,6 @@
-//! Going through everyone in the index, a slice at a time.
+//! Visits every subscriber in the index, a limited number at a time, and gives one point for each.
+//! The index may change between calls, so the result suits an overview, such as a map of where
+//! people are, and not delivery.
 
 use super::Index;
 use crate::Point;

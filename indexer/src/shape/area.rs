@@ -1,4 +1,6 @@
-//! Any union of polygons and curved shapes.
+//! An [`Area`] is a union of polygons, and an [`AreaBuilder`] makes one. The polygons are never
+//! merged: they are kept in an R-tree, and a test succeeds if it does for any of them. Areas share
+//! their polygons, so joining many counties into one alert's area copies no vertices.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! A ring cut into horizontal bands, which place a point with a few comparisons.
+//! Cuts a ring into horizontal bands, so that a few comparisons tell whether a point is inside it.
 //!
 //! Within a band, edges that overlap from west to east form a *run*. No edge passes between two
 //! runs, so the winding number there is known beforehand, and a point within a run is tested

@@ -1,7 +1,8 @@
-//! Circles, ellipses and arc bands as polygons that hold them with little to spare.
+//! Turns circles, ellipses and arc bands into polygons that are slightly larger, so that nobody
+//! inside is missed.
 //!
-//! Each is drawn on a map centred on it, where bearings and distances from the centre are true,
-//! and pushed out by [`MARGIN_METRES`]. Its outline is then followed on WGS 84 to within
+//! Each is drawn on a map centred on it, where bearings and distances from the centre are true, and
+//! pushed out by [`MARGIN_METRES`]. Its outline is then followed on WGS 84 to within
 //! [`TOLERANCE_METRES`]. Two such polygons together overreach by less than 30 m.
 
 use std::f64::consts::{PI, TAU};

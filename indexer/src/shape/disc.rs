@@ -1,4 +1,4 @@
-//! A subscriber's circle, which is tested as it is, without a polygon.
+//! Tests a subscriber's circle against an area directly, which saves storing a polygon for it.
 //!
 //! Up to [`Disc::LARGEST_METRES`], a circle on WGS 84 is within 3 m of where a ball cuts the
 //! surface. So edges are measured in space, where the poles and the 180th meridian are not special.

@@ -1,4 +1,6 @@
-//! Shapes on the Earth, and whether they touch.
+//! Shapes on the Earth, and the tests of whether they touch. An [`Area`] is a union of polygons,
+//! which are handled in the flat plane of longitude and latitude. Curved shapes are turned into
+//! polygons, except that a subscriber's circle is usually tested as it is.
 
 mod area;
 mod bands;

@@ -1,8 +1,8 @@
-//! Telling regions that overlap from regions that only share a border.
+//! Tells areas that really overlap from areas that only share a border.
 //!
 //! Neighbours from different files, or simplified one by one, overlap in slivers. Between the
 //! United States' counties and forecast zones, slivers hold up to 5% of the smaller region and are
-//! on average up to 1.7 km wide.
+//! on average up to 1.7 km wide. So an overlap counts only if it is larger or wider than that.
 
 use geo::{Area as _, BooleanOps, Centroid, Euclidean, Length, MapCoords, Polygon};
 

@@ -1,4 +1,6 @@
-//! One polygon with its holes, flat in the plane.
+//! One polygon of an area, with its holes, in the plane of longitude and latitude. Its boundary
+//! counts as inside, also along a hole. A hole may stick out of the outline, so the tests here must
+//! not assume that every edge is part of the boundary.
 
 use super::plane::{Cover, Edge, Point, Rect, TOUCH_DEGREES};
 use super::ring::Ring;

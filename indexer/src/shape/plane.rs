@@ -1,4 +1,6 @@
-//! Points, boxes and edges in the plane of longitude (x) and latitude (y), in degrees.
+//! Points, boxes and edges in the plane of longitude (x) and latitude (y), in degrees. Things
+//! within [`TOUCH_DEGREES`] of each other count as touching, so that rounding cannot drop somebody
+//! who is on a boundary.
 
 use rstar::AABB;
 

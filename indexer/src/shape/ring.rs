@@ -1,4 +1,7 @@
-//! A closed ring with an index of its edges.
+//! A closed ring of vertices, which is a polygon's outline or one of its holes. It keeps a tree of
+//! boxes over its edges, so a test looks only at the edges nearby, however long the ring is. The
+//! inside is decided by the non-zero winding rule, which also gives an answer for a ring that
+//! crosses itself.
 
 use std::sync::OnceLock;
 

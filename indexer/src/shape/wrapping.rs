@@ -1,4 +1,6 @@
-//! Laying rings that cross the 180th meridian, or circle a pole, flat in the plane.
+//! Lays a ring flat in the plane when it crosses the 180th meridian or goes around a pole.
+//! Longitudes are allowed to run on past ±180, so that no edge jumps across the map. A ring around
+//! the Earth is closed along a pole, and stands for the smaller of the two caps.
 
 use super::plane::Point;
 
