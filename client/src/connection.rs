@@ -1,4 +1,6 @@
-//! A UDP, TCP or TLS path to one server.
+//! Sends and receives whole SIP messages over UDP, TCP or TLS, behind one blocking interface. A
+//! server may have several addresses, and they are tried in order until one works. On TCP and TLS,
+//! keep-alives reveal a peer that has gone silent without closing the connection.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Read, Write};

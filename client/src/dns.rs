@@ -1,4 +1,6 @@
-//! Finding servers by name: SIP by RFC 3263, and LoST by U-NAPTR (RFC 4848).
+//! Finds servers through the DNS: SIP servers by NAPTR and SRV records (RFC 3263), and LoST servers
+//! by U-NAPTR (RFC 4848). Results come in the order in which they should be tried. A query that
+//! fails counts as finding no records, so that the next way of finding the server is still tried.
 
 use std::io;
 use std::net::{SocketAddr, ToSocketAddrs};

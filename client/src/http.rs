@@ -1,4 +1,6 @@
-//! The HTTP client's settings.
+//! Sets up the HTTP client for capcast's outgoing requests. It follows no redirects and ignores any
+//! proxy in the environment, so a request goes only to the host that was named. Names are resolved
+//! through the same shared lookups as for SIP, which lets a request give up on a slow name server.
 
 use std::io::ErrorKind;
 use std::sync::Arc;

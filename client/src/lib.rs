@@ -1,4 +1,6 @@
-//! Clients for the `common-alerting-protocol` event package and for LoST, on blocking sockets.
+//! Clients that publish alerts, subscribe to them, send data-only reports and ask LoST servers. The
+//! commands, the load generator and the engine's own outgoing calls all use them. They work on
+//! blocking sockets, so a caller that must not wait runs them on another thread.
 //!
 //! This crate is internal to capcast: its items may change in any release.
 

@@ -1,4 +1,4 @@
-//! Deadlines for finding a server's addresses.
+//! Puts a deadline on finding a server's addresses.
 //!
 //! The system's resolver cannot be told when to give up, so each lookup runs on a thread, which all
 //! who ask for that name meanwhile share. While the name server is slow, a name's last answer is

@@ -1,4 +1,6 @@
-//! Asking LoST servers.
+//! Asks LoST servers (RFC 5222) over HTTP which provider serves a place. A server is given as a
+//! URL, or as a name whose URLs are found in the DNS and tried in turn. Redirects to other servers
+//! are followed, but never in a circle, and never from HTTPS to plain HTTP.
 
 use std::fmt;
 use std::str::FromStr;

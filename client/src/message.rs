@@ -1,4 +1,7 @@
-//! Sending a MESSAGE: a data-only alert of our own (RFC 8876), or someone else's as a proxy.
+//! Sends a single SIP request outside any dialog, and waits for its final response. [`Report`] is a
+//! sensor's own data-only alert (RFC 8876), and answers a digest challenge if it has a login.
+//! [`forward`] passes on someone else's request, as a proxy does. Where a server has several
+//! addresses for one transport, both divide their time among them.
 
 use std::time::{Duration, Instant};
 

@@ -1,4 +1,6 @@
-//! Command-line options that all clients share.
+//! The command-line options that say which server to use and how to log in. The client commands and
+//! the load generator share them, so that they are spelled the same everywhere. The defaults reach
+//! an engine that was started without a configuration in the same folder.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;

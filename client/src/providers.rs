@@ -1,4 +1,6 @@
-//! Finding the providers for some places, and staying subscribed to all of them.
+//! Finds through LoST the providers of alerts for some places, and stays subscribed to all of them.
+//! Each provider is watched on a thread of its own, and LoST is asked again when the mappings
+//! expire. A document that comes from several providers is reported once.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::hash::{BuildHasher, RandomState};

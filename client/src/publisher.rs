@@ -1,4 +1,6 @@
-//! Publishing alerts (RFC 3903).
+//! Publishes alerts with SIP PUBLISH (RFC 3903), and answers the server's digest challenge.
+//! [`Publisher::publish`] does all of it in one call. [`Publisher::prepare`] connects and fetches
+//! the challenge beforehand, so that a benchmark can time the alert from a single send.
 
 use std::time::Instant;
 

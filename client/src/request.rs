@@ -1,4 +1,7 @@
-//! What all of a client's requests have in common.
+//! Builds the headers that all of a client's requests share, and runs each request as a
+//! transaction. On UDP a request is sent again at growing intervals until it is answered or its
+//! time is up (RFC 3261 §17.1.2). A caller can block until the final response, or drive the
+//! transaction from a loop of its own.
 
 use std::io;
 use std::time::{Duration, Instant};

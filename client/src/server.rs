@@ -1,4 +1,6 @@
-//! A SIP server as a user names it, and the addresses that this stands for.
+//! A SIP server as a user names it, and the addresses that the name stands for. Each address with
+//! its transport is called a hop. Without a port, the domain's NAPTR and SRV records choose the
+//! hops (RFC 3263); with one, or with no such records, the host's own addresses are used.
 
 use std::str::FromStr;
 use std::sync::Arc;

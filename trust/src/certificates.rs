@@ -1,4 +1,6 @@
-//! Reading certificates and keys, and deciding whether a certificate is trusted.
+//! Reads certificates and private keys from files, and decides whether a certificate is trusted.
+//! One is trusted if it is configured itself, or if it chains to a configured authority, and only
+//! while it is valid. Revocation is not checked.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;

@@ -1,5 +1,7 @@
-//! The SIP Identity header (RFC 8224), checked against configured certificates only: the URI in its
-//! `info` parameter is never fetched. It vouches for From, To and the time, and not for the body.
+//! Verifies the SIP Identity header (RFC 8224), whose signed token is called a PASSporT. It is
+//! checked against configured certificates only, and the URI in its `info` parameter is never
+//! fetched. The token vouches for From, To and the time but not for the body, so the caller must
+//! refuse one that has been used before.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;

@@ -1,7 +1,8 @@
-//! Enveloped XML signatures on alerts. This is the only module that knows `xml-sec`.
+//! Verifies and makes the enveloped XML signatures on alerts. This is the only module that uses
+//! `xml-sec`.
 //!
-//! That library is asked one thing: whether a signature is right for a given key. Which keys are
-//! trusted, and whether the whole alert is covered, is decided here.
+//! When verifying, that library is asked one thing: whether a signature is right for a given key.
+//! Which keys are trusted, and whether the whole alert is covered, is decided here.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;

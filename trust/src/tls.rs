@@ -1,4 +1,7 @@
-//! rustls configurations, on ring.
+//! Builds the rustls configurations for servers and clients. A client accepts a server whose own
+//! certificate is configured, or one that a trusted authority has issued for its name. A server
+//! lets any client finish the handshake, and what its certificate entitles it to is decided
+//! afterwards.
 
 use std::sync::Arc;
 

@@ -1,4 +1,6 @@
-//! Taking alerts out of NOTIFYs, each one once.
+//! Takes the alerts out of NOTIFYs and reports each one once. The same alert can come again after a
+//! refresh or from another notifier, so the names of recent ones are remembered. The exception is a
+//! whole alert that follows its shorter copy, which is reported too.
 
 use std::collections::{HashMap, VecDeque};
 

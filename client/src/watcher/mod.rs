@@ -1,4 +1,7 @@
-//! A subscriber (RFC 6665 §4.1) that stays subscribed, whatever happens to the server or the path.
+//! A subscriber (RFC 6665 §4.1) that stays subscribed through failures of the server or the
+//! network. When a connection breaks, it reconnects and refreshes its dialogs, which brings what it
+//! missed. When the subscription itself is lost, it makes a new one. The pauses between attempts
+//! grow and are partly random, so that a crowd does not return all at once.
 
 mod alerts;
 mod session;

@@ -1,4 +1,6 @@
-//! One SUBSCRIBE, and the dialogs that it led to.
+//! The state of one SUBSCRIBE and of the dialogs that it led to, of which there are several if a
+//! proxy forked it. The session answers NOTIFYs, refreshes each dialog before it expires, and sends
+//! keep-alives. It does not own the connection, so its dialogs can go on over a new one.
 
 use std::io;
 use std::time::{Duration, Instant};
