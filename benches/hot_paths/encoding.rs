@@ -1,3 +1,6 @@
+//! Measures writing one NOTIFY, with a small body and with one of the usual size. The buffer is
+//! used again each time, so allocation is not counted.
+
 use std::hint::black_box;
 
 use capcast_protocol::mime;

@@ -1,4 +1,6 @@
-//! `cargo bench`: parsing, matching, encoding, and preparing alerts.
+//! Criterion benchmarks of the steps that the engine's speed rests on: parsing, matching, encoding
+//! and preparing alerts. They use no sockets, and `cargo bench` runs them. Whole servers are
+//! measured by `benches/compare`.
 
 mod encoding;
 mod matching;

@@ -1,3 +1,7 @@
+//! Measures searching an index of a million points or circles, for a small polygon and for an
+//! intricate one. It also measures replacing a subscriber when all of them share one point, which
+//! would be slow in a plain R-tree.
+
 use capcast_indexer::{AreaBuilder, Index, Place, Point, Target};
 use criterion::Criterion;
 use rand::rngs::StdRng;

@@ -1,3 +1,6 @@
+//! Measures parsing a SUBSCRIBE, its filter, an alert, and a stream of answers to NOTIFYs. The
+//! answers matter most, since every delivery brings one.
+
 use std::hint::black_box;
 
 use capcast_protocol::cap::{self, Dialect};

@@ -1,4 +1,6 @@
-//! All that the intake does with an alert: reading it, indexing its area and encoding its bodies.
+//! Measures all that the intake does to prepare an alert: reading it, indexing its area and
+//! encoding its bodies. No NOTIFY can leave before that is done. `CAPCAST_BENCH_ALERT` may name a
+//! file to measure beside the built-in alerts.
 
 use capcast::for_benchmarks::{Publisher, prepare};
 use criterion::Criterion;

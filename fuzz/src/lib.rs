@@ -1,4 +1,6 @@
-//! What each fuzz target does with its input. None may panic, hang or grow without end.
+//! The bodies of the fuzz targets, kept in a library so that an ordinary test can run them on the
+//! seed files. No input may make one panic, hang or grow without end. Several also check a
+//! property, such as that what was read can be written and read again.
 
 use capcast_indexer::gazetteer::{self, Gazetteer, Source};
 use capcast_indexer::{AreaBuilder, Point};

@@ -1,3 +1,5 @@
+//! Gives libFuzzer's input to [`capcast_fuzz::cap`], which holds the checks.
+
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| capcast_fuzz::cap(bytes));

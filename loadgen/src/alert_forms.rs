@@ -1,4 +1,4 @@
-//! Telling whether a NOTIFY's body is a given alert, and in which form.
+//! Tells whether a NOTIFY's body is a given alert, and in which form.
 //!
 //! A server may send an alert as it was published, in gzip, or as a shorter copy. It sends the same
 //! bytes to many people, so each new body is examined once and afterwards only compared.

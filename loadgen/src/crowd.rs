@@ -1,4 +1,7 @@
-//! What each person has received, and the counts that follow from it.
+//! Answers the messages that reach the crowd, and keeps count of who has received what. Each
+//! published alert is a round, in which every delivery is checked against who was due to get it. A
+//! NOTIFY whose CSeq is not new counts as a retransmission, and the same alert under a new CSeq as
+//! a duplicate.
 
 use std::time::Instant;
 

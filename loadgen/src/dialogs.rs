@@ -1,4 +1,4 @@
-//! What phones behind a real proxy must remember about their dialogs.
+//! Keeps the dialog state that phones need when they are behind a real proxy.
 //!
 //! Requests within a dialog go to the server's Contact along the route that the proxy recorded. A
 //! request that the proxy refuses, or that leads to nothing, is made again under a higher CSeq.

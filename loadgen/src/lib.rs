@@ -1,4 +1,5 @@
-//! A crowd of simulated people who speak real SIP, and a check of who was reached and how fast.
+//! Simulates a crowd of subscribers who speak real SIP, and checks who was reached by an alert and
+//! how fast. [`run()`] carries out a whole [`Plan`], and [`Session`] offers the single steps.
 //!
 //! The crowd subscribes to the drill channel and the alerts are Exercises, so a run against a live
 //! server warns nobody real.

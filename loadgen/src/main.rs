@@ -1,4 +1,6 @@
-//! The `capcast-loadgen` command.
+//! The `capcast-loadgen` command, which turns its options into a plan, runs it and prints the
+//! report. Its exit code tells a wrong delivery from a run that could not be made, so that scripts
+//! can use it as a test.
 
 use std::path::PathBuf;
 use std::process::ExitCode;

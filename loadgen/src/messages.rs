@@ -1,4 +1,6 @@
-//! The SIP that the crowd writes.
+//! Writes the crowd's SUBSCRIBEs and its responses to NOTIFYs. A person's number is part of the
+//! Call-ID, so an incoming message is matched to its person without a table. When the crowd stands
+//! behind a simulated proxy, the Via and Record-Route of that proxy are written here too.
 
 use std::borrow::Cow;
 use std::net::SocketAddr;

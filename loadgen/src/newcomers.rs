@@ -1,4 +1,5 @@
-//! People who subscribe during a fan-out, and how long each waits for its response.
+//! Schedules the people who subscribe while an alert is going out, and times how long each waits
+//! for its response. This shows whether the server still answers requests during a fan-out.
 
 use std::time::Instant;
 

@@ -1,4 +1,6 @@
-//! Where the simulated people are, and what they ask for.
+//! Decides where the simulated people live and which services they ask for. Everyone is in one
+//! fixed rectangle of land, spread evenly, in cities or at a single point. The same seed gives the
+//! same crowd, so runs can be compared.
 
 use std::ops::Range;
 

@@ -1,4 +1,6 @@
-//! A process's use of the machine.
+//! Reads a process's CPU time and peak memory from Linux, so that a run can report what each
+//! subscriber costs the server. It also raises the limit on open files, which a crowd with a
+//! connection for each person needs.
 
 use std::fs;
 use std::time::Duration;

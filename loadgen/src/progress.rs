@@ -1,4 +1,5 @@
-//! Showing how far a phase has come.
+//! Shows a progress bar for one phase of a run. It also measures how long the count has stood
+//! still, which is how a run decides that the server has stopped answering.
 
 use std::time::{Duration, Instant};
 

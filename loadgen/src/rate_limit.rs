@@ -1,4 +1,5 @@
-//! Keeping requests to a rate. Time that was not used is not made up for in a burst.
+//! Limits how many requests go out in a second, with a token bucket. The bucket is kept very small,
+//! so a pause is not followed by a burst that could overload a proxy.
 
 use std::time::Instant;
 

@@ -1,4 +1,6 @@
-//! The result of a run, as a table or as JSON.
+//! The result of a run, which is printed as a table or as JSON. A run is correct if everyone who
+//! was due got each alert and nobody else did. Duplicates and retransmissions are shown, but do not
+//! make it fail.
 
 use std::fmt;
 

@@ -1,7 +1,7 @@
-//! Making a drill of a real agency's alert, and finding places inside its area.
+//! Adapts a real agency's alert for a load test, and places the crowd inside its area.
 //!
-//! The alert keeps its texts, outlines and resources, and so about its size. What would keep it from
-//! the crowd is replaced: its sender, its scope, its times, and an area that is not drawn.
+//! The alert keeps its texts, outlines and resources, and so about its size. What would keep it
+//! from the crowd is replaced: its sender, its scope, its times, and an area that is not drawn.
 
 use std::path::Path;
 

@@ -1,4 +1,6 @@
-//! A run's phases: subscribe, publish each alert, linger, and leave.
+//! Carries out a whole run: the crowd subscribes, each alert is published, and after a wait for
+//! duplicates everyone leaves. The server's CPU time is read between those phases, so that
+//! subscribing and notifying are costed apart.
 
 use std::time::{Duration, Instant};
 

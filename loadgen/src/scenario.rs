@@ -1,4 +1,6 @@
-//! The alert, and who should get it. This shares no geometry with the engine.
+//! Makes the alerts for a run, and works out who should get them. It uses none of the engine's
+//! matching code, so a fault there shows up as people missed or wrongly reached. Those within 30 m
+//! outside an area may be reached or not, as the engine's tolerance allows.
 
 use std::ops::Range;
 

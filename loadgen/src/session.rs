@@ -1,4 +1,7 @@
-//! A crowd on its sockets, and what it can be made to do.
+//! Drives a crowd over its sockets, one step at a time: subscribing, refreshing, receiving alerts
+//! and leaving. The crowd has no thread of its own, so it answers the server only while one of
+//! these methods runs. Only a limited number of requests are unanswered at once, and on UDP they
+//! are sent again until they get through.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;

@@ -1,4 +1,5 @@
-//! Medians, and tables in Markdown.
+//! Takes medians, and prints results as Markdown tables. A figure can have a goal, and its row then
+//! says whether that was met. A missed goal does not fail the run.
 
 use std::fmt::Display;
 

@@ -1,4 +1,6 @@
-//! Cores, ports, and the servers' processes.
+//! Starts the servers under test, and measures their CPU time. The crowd is pinned to one core and
+//! a server usually to another, so that neither takes time from the other. A server's time includes
+//! that of its child processes, since Kamailio does its work in those.
 
 use std::fs::{self, File};
 use std::io::Write;

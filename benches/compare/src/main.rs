@@ -1,4 +1,6 @@
-//! `benches/run`: the same crowd against capcast, its peers and the kernel's floor.
+//! The program behind `benches/run`, which measures capcast, other servers and the kernel's floor
+//! under the same load. `contenders` starts each server, and `trials` holds the measurements. The
+//! results are printed as Markdown, for `docs/performance.md`.
 
 #![forbid(unsafe_code)]
 

@@ -1,7 +1,8 @@
-//! UDP, with an address for each person.
+//! Gives each person a UDP address of their own, without a socket for each.
 //!
-//! A socket on the wildcard address receives for all of 127.0.0.0/8, and packet information says
-//! which address a datagram was for or comes from.
+//! A socket on the wildcard address receives for all of 127.0.0.0/8. The packet information that
+//! goes with each datagram (`IP_PKTINFO`) says which address it was for, or sets which it comes
+//! from.
 
 use std::io::{IoSlice, IoSliceMut};
 use std::net::{Ipv4Addr, SocketAddr};

@@ -1,4 +1,7 @@
-//! The crowd's sockets.
+//! The sockets by which the crowd reaches the server, with one implementation of [`Sockets`] for
+//! UDP, one for connections, and one for a UDP proxy. People either share the links of a simulated
+//! proxy, or have an IP address each. The rest of the crate sends by a person's number, and need
+//! not know which socket that takes.
 
 mod datagrams;
 mod streams;

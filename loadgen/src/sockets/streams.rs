@@ -1,4 +1,5 @@
-//! TCP connections, which people share out in turn.
+//! The crowd's TCP or TLS connections: either a few proxy links that people share, or one for each
+//! person. A busy connection gets only one read in each turn, so that it cannot starve the others.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Ipv4Addr, SocketAddr};

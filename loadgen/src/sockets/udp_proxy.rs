@@ -1,4 +1,5 @@
-//! One UDP socket for everyone, which takes and sends runs of datagrams (GRO and GSO).
+//! Simulates a UDP proxy, with one socket for the whole crowd. Datagrams of equal size are sent and
+//! received many to a system call (GSO and GRO), so that the crowd can keep up with the server.
 
 use std::io::{ErrorKind, IoSliceMut};
 use std::net::{SocketAddr, UdpSocket};

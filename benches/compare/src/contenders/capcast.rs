@@ -1,4 +1,5 @@
-//! The release binary, with its store and its guards.
+//! Starts the `capcast` binary that lies beside this program, and subscribes a crowd to it. It runs
+//! with its store on disk and with digest authentication, so the figures include what those cost.
 
 use std::net::SocketAddr;
 use std::process::Command;

@@ -1,4 +1,5 @@
-//! The engine behind the Kamailio file that it ships with, and phones behind that.
+//! Runs the engine behind Kamailio, with the proxy configuration that capcast ships, and phones
+//! behind that.
 //!
 //! The proxy does most of the work, so it has the server's core to itself. The engine shares the
 //! crowd's. Alerts are published straight to the engine.

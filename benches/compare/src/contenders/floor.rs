@@ -1,7 +1,9 @@
-//! The least that any server must do: send bytes of a NOTIFY's size, and read the answers.
+//! Measures the floor, which is the least that any server must do: send bytes of a NOTIFY's size,
+//! and read the answers.
 //!
-//! It sends one ready-made NOTIFY over and over, from the cache, and does not look at what comes
-//! back. With nothing to do it naps, which is cheaper than being woken for each packet.
+//! It sends one ready-made NOTIFY over and over, from the CPU's cache, and does not look at what
+//! comes back. With nothing to do it sleeps briefly, which is cheaper than being woken for each
+//! packet.
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};

@@ -1,4 +1,6 @@
-//! Kamailio's presence server. It has no package for alerts, but `ua-profile` passes any XML on.
+//! Measures Kamailio's presence server as a notifier. It has no event package for alerts, so the
+//! crowd subscribes to `ua-profile`, which passes any XML on. People are spread over many
+//! resources, because Kamailio is much faster that way, and the alert is published to each.
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};

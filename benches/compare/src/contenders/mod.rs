@@ -1,4 +1,7 @@
-//! The servers, and one measured fan-out from each.
+//! The servers that are compared, each in a module that starts it and has it send an alert to a
+//! crowd. The main figure is the server's CPU time for each subscriber, which depends less on the
+//! crowd's speed than the elapsed time does. For capcast and Kamailio, a sample counts only if
+//! everyone got the alert exactly once.
 
 pub mod capcast;
 pub mod edge;

@@ -1,4 +1,6 @@
-//! NATS core: one subject, everyone subscribed to it over the same few links, and no answers.
+//! Measures core NATS, as an example of a fast message broker. Everyone subscribes to one subject,
+//! over as many connections as capcast's crowd has proxy links. Nobody acknowledges a message, so
+//! NATS has less to do than a SIP notifier.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::TcpStream;

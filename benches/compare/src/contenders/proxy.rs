@@ -1,4 +1,5 @@
-//! Kamailio with the file that capcast ships, and what `kamcmd` tells about its memory.
+//! Starts Kamailio as an edge proxy, with the configuration that capcast ships. Its shared memory
+//! and open transactions are read through `kamcmd`, to find what a phone and a NOTIFY cost it.
 
 use std::net::SocketAddr;
 use std::process::Command;

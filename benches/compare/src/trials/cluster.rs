@@ -1,4 +1,4 @@
-//! What being in a cluster costs a node.
+//! Measures how much more CPU time a node spends when it is part of a cluster.
 //!
 //! A node alone and a node of a cluster hold equal crowds and take turns on one core, so that the
 //! machine's drift falls on both. NATS and a second node share the crowd's core.

@@ -1,4 +1,5 @@
-//! Everyone on a connection of their own.
+//! Measures the engine when each subscriber has a TCP or TLS connection of its own. NOTIFYs cannot
+//! then be batched as on a proxy's link, and each connection costs memory, so both are reported.
 
 use anyhow::Result;
 use capcast_loadgen::{Access, Makeup};

@@ -1,4 +1,5 @@
-//! The main job behind a real proxy: alerts of real sizes reach every phone, and the engine knows it.
+//! Sends alerts of realistic sizes to phones behind Kamailio, on each transport. The trial fails
+//! unless every phone is reached and the engine's own counts say the same.
 
 use std::path::PathBuf;
 

@@ -1,4 +1,5 @@
-//! What a phone and a NOTIFY cost the proxy, by transport and by the alert's size.
+//! Measures the memory and CPU time that Kamailio spends on an idle phone and on a NOTIFY, for each
+//! transport and size of alert. Operators need these figures to size their edge proxies.
 
 use anyhow::Result;
 use capcast_loadgen::process::microseconds_each;

@@ -1,4 +1,5 @@
-//! The index alone, with no sockets: from an outline's vertices to everyone inside it.
+//! Measures the index alone, with no server or sockets. The time runs from the vertices of an
+//! intricate outline until everyone inside it has been found, so it includes building the area.
 
 use anyhow::Result;
 use capcast_indexer::{AreaBuilder, Index, Place, Point, Target};

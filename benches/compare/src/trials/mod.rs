@@ -1,4 +1,5 @@
-//! What is measured. Each trial prints its own tables.
+//! The trials, which can be chosen by name on the command line. Each sets up what it measures and
+//! prints its own tables, so none depends on another having run.
 
 pub mod cluster;
 pub mod connections;

@@ -1,4 +1,6 @@
-//! Millions behind proxy links, on one shard.
+//! Measures one shard with a large crowd behind proxy links, and with a tenth of it, to show
+//! whether the cost for each subscriber grows. The same engine then goes through idling, a small
+//! alert, new subscribers during a fan-out, competing alerts and a restart.
 
 use std::time::Duration;
 

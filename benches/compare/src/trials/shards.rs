@@ -1,4 +1,4 @@
-//! Two shards against one, for a crowd from a single proxy address.
+//! Compares two shards with one, for a crowd that comes from a single proxy address.
 //!
 //! The second shard shares its core with the crowd, so the wall time says little. The busiest
 //! shard's CPU time is what a fan-out would take if each had a core to itself.

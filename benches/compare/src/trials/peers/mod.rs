@@ -1,4 +1,6 @@
-//! The same crowd against every contender, in turn within each run, so that drift hits all alike.
+//! Compares capcast with the floor, NATS and Kamailio, for several ways in which a crowd can be
+//! connected. Within each run the servers take turns, so that a change in the machine's speed
+//! affects all alike. The goals are ratios between CPU times, and not the times themselves.
 
 mod plots;
 

@@ -1,4 +1,6 @@
-//! The plots in docs/performance.md.
+//! Draws this trial's results as the SVG plots in `docs/performance.md`. One compares the servers'
+//! CPU time for each subscriber, and the other shows how the share of people reached grows with
+//! time.
 
 use std::path::Path;
 
