@@ -1,4 +1,5 @@
-//! The operators' API, and `capcast status`.
+//! Proves that the operators' API and `capcast status` report what happened to an alert, and that
+//! each role can do only its own part.
 
 use capcast_loadgen::{Access, Makeup, Package, Session, Spread};
 

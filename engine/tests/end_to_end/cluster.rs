@@ -1,4 +1,6 @@
-//! Nodes on loopback, each with a port of its own. A test plays anycast by choosing among them.
+//! Proves that the nodes of a cluster share alerts and take over each other's subscribers, through
+//! crashes and the loss of NATS. Each node has its own port on loopback, and a test stands in for
+//! anycast by choosing among them.
 
 use std::net::{SocketAddr, TcpListener};
 use std::time::Duration;

@@ -1,4 +1,5 @@
-//! The client commands, as a person uses them.
+//! Proves that a person can publish, watch and cancel alerts, and run the demo, with the `capcast`
+//! commands.
 
 use std::process::Command;
 

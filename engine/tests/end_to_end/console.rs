@@ -1,4 +1,5 @@
-//! The console in Chromium, against the real engine.
+//! Proves that an operator can draw, release, follow and cancel alerts in the web console. The
+//! tests drive Chromium against a real engine.
 
 use std::process::Command;
 

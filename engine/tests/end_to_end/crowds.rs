@@ -1,4 +1,5 @@
-//! The load generator's crowds against an engine with several shards.
+//! Proves that an engine with several shards reaches each kind of simulated crowd exactly once, and
+//! that untrusted senders cannot fill it with subscriptions.
 
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};

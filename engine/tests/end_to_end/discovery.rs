@@ -1,4 +1,5 @@
-//! The clients finding their servers, by LoST and through a real name server.
+//! Proves that the clients find their servers through LoST and a real name server, and that the DNS
+//! cannot make them accept another host's certificate.
 
 use std::process::Command;
 

@@ -1,4 +1,5 @@
-//! Crashes, stops, reloads, and stores that are full, damaged or taken.
+//! Proves that nothing acknowledged is lost in a crash, a stop or a reload. It also covers a store
+//! that is full, damaged or in use by another engine.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{SocketAddr, TcpListener, UdpSocket};

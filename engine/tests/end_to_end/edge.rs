@@ -1,4 +1,5 @@
-//! Phones on UDP, TCP and TLS behind the Kamailio file that capcast ships.
+//! Proves that alerts reach phones on UDP, TCP and TLS behind Kamailio, with the configuration that
+//! capcast ships, even when the proxy runs short of memory.
 
 use std::net::{SocketAddr, UdpSocket};
 

@@ -1,4 +1,5 @@
-//! The engine as an emergency routing proxy, and as an aggregator that escalates.
+//! Proves that the engine routes emergency calls to the right answering point, and escalates a
+//! sensor's grave report until it is taken.
 
 use std::net::{TcpListener, UdpSocket};
 use std::process::Command;

@@ -1,4 +1,5 @@
-//! The Atom feeds, as a feed reader sees them.
+//! Proves that the engine's Atom feeds list the public alerts for a place and service, and follow
+//! Cancels and withdrawals.
 
 use capcast_client::Publication;
 use capcast_protocol::gzip;

@@ -1,4 +1,5 @@
-//! Guards against a publisher that is wrong, what operators can do, and the audit record.
+//! Proves that the guards limit what a mistaken publisher can send, and that holds, stops and
+//! suspensions outlast a crash.
 
 use capcast_client::{Error, Publication, Publisher};
 

@@ -1,4 +1,5 @@
-//! A disk, a log or a configuration file that hangs holds up no alert, and shows as a problem.
+//! Proves that a disk, a log or a configuration file that hangs holds up no alert, and is shown to
+//! operators as a problem.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, Write};

@@ -1,4 +1,5 @@
-//! Publishers and subscribers who are known by a proxy's word, an Identity header or an account.
+//! Proves that a proxy's asserted identity and the Identity header count only when they can be
+//! trusted, and that Restricted and Private alerts reach only those entitled to them.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;

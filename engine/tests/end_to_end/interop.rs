@@ -1,4 +1,4 @@
-//! SIPp and Kamailio, which share no code with capcast.
+//! Proves that the engine works with SIPp and Kamailio, which share no code with capcast.
 
 use std::net::SocketAddr;
 use std::process::Command;

@@ -1,4 +1,6 @@
-//! The LoST server. With CAPCAST_LOST_SCHEMA naming RFC 5222's RELAX NG file, xmllint checks every response.
+//! Proves that the LoST server answers each kind of query, alone and with peers, and gives each
+//! fault its own error. If `CAPCAST_LOST_SCHEMA` names RFC 5222's RELAX NG file, xmllint also
+//! checks the responses against it.
 
 use std::net::TcpListener;
 use std::process::Command;

@@ -1,4 +1,5 @@
-//! The `capcast` binary on real sockets, with real peers.
+//! Tests the `capcast` binary on real sockets, together with real peers such as Kamailio and NATS.
+//! A test whose peer is not installed says so and is skipped, except in CI, where it fails.
 
 mod anycast;
 mod api;

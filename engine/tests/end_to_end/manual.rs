@@ -1,4 +1,5 @@
-//! What the manual says, as far as a program can check it.
+//! Proves that the tests which the documentation cites exist, and that its links lead to real files
+//! and headings.
 
 use std::path::{Path, PathBuf};
 

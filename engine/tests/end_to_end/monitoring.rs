@@ -1,4 +1,5 @@
-//! Metrics, the rules and the dashboard that use them, logs, and telling systemd.
+//! Proves that Prometheus accepts the metrics, and that the shipped rules and dashboard work with
+//! them. It also covers JSON logs and telling systemd that the engine is ready.
 
 use std::os::unix::net::UnixDatagram;
 use std::process::Command;

@@ -1,4 +1,5 @@
-//! An emergency call goes on to the next route when its answering point is down behind a proxy.
+//! Proves that an emergency call goes on to the next route when its answering point is down behind
+//! a proxy.
 
 use std::net::TcpStream;
 use std::process::Command;

@@ -1,4 +1,5 @@
-//! What phones do that the standards do not lead one to expect.
+//! Proves that the engine copes with what real phones do and the standards do not lead one to
+//! expect, such as padding their keep-alives.
 
 use std::net::TcpStream;
 

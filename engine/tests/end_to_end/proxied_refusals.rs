@@ -1,4 +1,5 @@
-//! No refusal tells a proxy to keep everyone's requests from a node that is serving (RFC 3261 §21.5.4).
+//! Proves that one sender behind a proxy is refused with 500 and not 503. A 503 would tell the
+//! proxy to keep everyone's requests from a node that is still serving (RFC 3261 §21.5.4).
 
 use capcast_client::Publication;
 use capcast_protocol::sip::Name;

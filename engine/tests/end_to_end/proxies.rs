@@ -1,4 +1,5 @@
-//! Proxies that fall silent, go away or take only so much, and what people are told of that.
+//! Proves that the engine recovers when a proxy falls silent, goes away or limits the size of
+//! messages, and reports who has not been reached.
 
 use std::io::Read;
 use std::net::TcpListener;

@@ -1,4 +1,5 @@
-//! PUBLISH: authentication, replays, retransmissions and entity tags.
+//! Proves that a PUBLISH needs the right credentials and cannot be replayed, and that its entity
+//! tag refreshes, replaces and ends it.
 
 use capcast_client::{Error, Publication, Publisher};
 use capcast_protocol::sip::digest::Challenge;

@@ -1,4 +1,5 @@
-//! Alerts as agencies send them, from the publisher to the subscriber.
+//! Proves that alerts in the forms that agencies really send, with geocodes, other character
+//! encodings or in batches, get from publisher to subscriber.
 
 use capcast_protocol::gzip;
 use capcast_protocol::sip::Name;

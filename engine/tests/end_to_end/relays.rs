@@ -1,4 +1,5 @@
-//! Alerts that the engine fetches from other notifiers and from feeds.
+//! Proves that alerts from other notifiers and from feeds are passed on once, and that a relay
+//! which was cut off misses no Cancel.
 
 use nix::sys::signal::Signal;
 

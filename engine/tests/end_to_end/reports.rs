@@ -1,4 +1,5 @@
-//! Sensors' reports to the engine as an aggregator.
+//! Proves that the engine takes sensors' reports (RFC 8876), and passes them to entitled accounts
+//! and the webhook but never to the public.
 
 use base64::Engine;
 use capcast_protocol::sip::Name;

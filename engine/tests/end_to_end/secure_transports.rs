@@ -1,4 +1,5 @@
-//! TLS, WebSocket and keep-alives.
+//! Proves that alerts arrive over TLS and WebSocket, and that certificates identify peers and can
+//! be replaced without dropping anyone. It also covers STUN keep-alives.
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream, UdpSocket};

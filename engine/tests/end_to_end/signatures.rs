@@ -1,4 +1,5 @@
-//! XML signatures, checked against xmlsec1 in both directions.
+//! Proves that only a trusted XML signature over the whole alert counts. Signatures are checked
+//! against xmlsec1 in both directions.
 
 use std::process::Command;
 

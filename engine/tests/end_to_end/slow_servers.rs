@@ -1,4 +1,5 @@
-//! Another server that is slow holds up nothing but what is meant for it, and shows as a problem.
+//! Proves that a slow webhook, name server or other peer holds up only what is meant for it, and is
+//! shown to operators as a problem.
 
 use std::net::TcpListener;
 

@@ -1,4 +1,5 @@
-//! Starting and stopping, and what an operator is told when the engine cannot start.
+//! Proves that the engine starts and stops cleanly, and tells the operator the cause when it cannot
+//! start.
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;

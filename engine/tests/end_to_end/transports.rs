@@ -1,4 +1,5 @@
-//! UDP and TCP, IPv4 and IPv6, and connections that misbehave.
+//! Proves that alerts arrive over UDP and TCP on IPv4 and IPv6, and that a faulty request or a
+//! stuck connection harms nobody else.
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpListener, UdpSocket};

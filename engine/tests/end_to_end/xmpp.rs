@@ -1,4 +1,5 @@
-//! Alerts over XMPP, through Prosody to a client that writes its stanzas by hand.
+//! Proves that public alerts arrive over XMPP once each, even when the engine or Prosody restarts.
+//! The receiving client writes its own stanzas, without an XMPP library.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;

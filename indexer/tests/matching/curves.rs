@@ -1,4 +1,5 @@
-//! Curved shapes, against geodesics: nobody inside is missed, and nobody 30 m outside is reached.
+//! Proves against geodesic distances that circles, ellipses and arc bands miss nobody inside them,
+//! and reach nobody 30 m outside.
 
 use capcast_indexer::{Area, AreaBuilder, Place, Point, Target, TooLarge};
 use geo::{Destination, Distance, Geodesic};

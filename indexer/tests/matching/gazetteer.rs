@@ -1,3 +1,6 @@
+//! Proves that geocodes and civic addresses resolve to the right areas, also after a reload, and
+//! that a region is not warned merely for bordering one that is.
+
 use capcast_indexer::Place;
 use capcast_indexer::gazetteer::{Gazetteer, Source};
 

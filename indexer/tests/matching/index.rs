@@ -1,4 +1,5 @@
-//! The index, against testing every subscriber in turn.
+//! Proves that a search of the index finds the same subscribers as testing each in turn, even while
+//! the index changes.
 
 use std::collections::BTreeMap;
 

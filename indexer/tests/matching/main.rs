@@ -1,4 +1,5 @@
-//! Matching, against oracles that share no code with it.
+//! Tests matching against answers that are worked out another way, with the `geo` crate or by brute
+//! force. Random cases come from a fixed seed, so a failure can be repeated.
 
 mod curves;
 mod gazetteer;

@@ -1,3 +1,6 @@
+//! Proves that polygons match as they should in the awkward cases: on edges, in holes, across the
+//! 180th meridian and around the poles.
+
 use capcast_indexer::{Place, Target};
 use geo::{Distance, Euclidean, Intersects};
 use proptest::prelude::*;

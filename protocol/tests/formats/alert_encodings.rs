@@ -1,3 +1,6 @@
+//! Proves that an alert reads the same in each character encoding, in gzip, and inside an envelope
+//! or batch. One bad alert in a batch does not spoil the others.
+
 use capcast_protocol::cap::{self, CapError, Dialect};
 use capcast_protocol::gzip;
 

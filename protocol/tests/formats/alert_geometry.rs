@@ -1,3 +1,6 @@
+//! Proves that untidy polygons and circles in an alert are repaired, and that text which is no
+//! shape is refused.
+
 use capcast_protocol::cap::{Area, Dialect};
 
 use crate::alerts::{assert_flood, changed, read, read_as};

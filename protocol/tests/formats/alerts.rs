@@ -1,3 +1,6 @@
+//! Proves that alerts are read, repaired or refused as they should be, and can be written and read
+//! again. It also covers the shorter copies, drills and Cancels that are made from them.
+
 use capcast_protocol::cap::{
     self, CapError, Category, Certainty, Dialect, Document, SHORTENED_CODE, Scope, Severity,
 };

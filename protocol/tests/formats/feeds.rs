@@ -1,3 +1,6 @@
+//! Proves that alerts are found in the kinds of feed that agencies publish, even when one entry is
+//! malformed.
+
 use capcast_protocol::feed::{Feed, FeedError, Source};
 
 fn atom(entries: &str) -> String {

@@ -1,3 +1,6 @@
+//! Proves that subscription filters are read in each spelling and can be written again, and that
+//! each fault is named.
+
 use capcast_protocol::cap::Category;
 use capcast_protocol::filter::{self, Filter, FilterError, Interest};
 use capcast_protocol::location::{Location, Position};

@@ -1,3 +1,5 @@
+//! Proves that the right location and usage rules are taken from a PIDF-LO document.
+
 use capcast_protocol::location::{Location, Position};
 use capcast_protocol::pidf::{Pidf, PidfError};
 

@@ -1,4 +1,5 @@
-//! Each wire format, read and written through the crate's own interface.
+//! Tests each wire format through the crate's public interface. Besides chosen examples, the
+//! readers get randomly damaged input, from a fixed seed so that a failure can be repeated.
 
 mod alert_encodings;
 mod alert_geometry;

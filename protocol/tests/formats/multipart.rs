@@ -1,3 +1,6 @@
+//! Proves that the parts of a multipart body keep their exact bytes, and that broken bodies are
+//! refused.
+
 use capcast_protocol::mime::{self, MediaType, MimeError, Part, multipart};
 use proptest::prelude::*;
 

@@ -1,4 +1,5 @@
-//! The legal and illegal forms that RFC 4475 describes, in messages of our own.
+//! Proves that the SIP parser accepts unusual but legal messages, and names the fault in illegal
+//! ones. The cases follow those that RFC 4475 describes, in messages of our own.
 
 use capcast_protocol::sip::{Defect, Event, Message, Method, Name, Request, Status, Uri};
 use proptest::prelude::*;

@@ -1,3 +1,6 @@
+//! Proves that the same messages are found in a stream wherever it is cut, and that the shortcut
+//! for a plain 200 agrees with the full parser.
+
 use capcast_protocol::limits;
 use capcast_protocol::sip::{Defect, Frame, Framer, Message, Name, PlainOk, Status};
 use proptest::prelude::*;

@@ -1,3 +1,6 @@
+//! Proves that responses and NOTIFYs are written with the right headers and routes, and that no
+//! text can add a header.
+
 use capcast_protocol::sip::{
     Hex, LocalTarget, Message, Name, Notify, Rates, Request, Status, SubscriptionState, Transport,
     Value, Writer, via_start,

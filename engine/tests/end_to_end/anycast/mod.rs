@@ -1,4 +1,5 @@
-//! A crowd behind anycast, while one thing after another goes wrong. `CAPCAST_CROWD` sets its size.
+//! Proves that a cluster behind anycast reaches its whole crowd, at no more than the allowed pace,
+//! while one part after another fails. `CAPCAST_CROWD` sets the crowd's size.
 
 mod site;
 

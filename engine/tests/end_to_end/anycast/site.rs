@@ -1,5 +1,6 @@
-//! A provider's site in network namespaces: a router, three nodes behind one address that BIRD
-//! announces to it, and three NATS servers. The crowd lives in the namespace that this runs in.
+//! Builds a provider's site in network namespaces: a router, three nodes behind one address that
+//! BIRD announces to it, and three NATS servers. The crowd lives in the namespace that this runs
+//! in.
 
 use std::path::Path;
 use std::process::Command;

@@ -1,4 +1,5 @@
-//! A SIP endpoint whose every byte a test decides.
+//! A bare SIP endpoint that sends exactly what a test tells it to, so that it can also send faulty
+//! messages or fail to answer.
 
 use std::collections::VecDeque;
 use std::io::{Read, Write};

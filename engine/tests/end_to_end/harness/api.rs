@@ -1,4 +1,4 @@
-//! The operators' API, as a script uses it.
+//! Calls the operators' API as a script would, and picks values out of its JSON replies.
 
 use base64::Engine;
 use simd_json::OwnedValue;

@@ -1,4 +1,4 @@
-//! Headless Chromium, driven by WebDriver the way a person uses it.
+//! Drives headless Chromium through WebDriver, by clicking and typing as a person would.
 
 use std::process::Command;
 use std::time::{Duration, Instant};

@@ -1,4 +1,5 @@
-//! Kamailio with the file that capcast ships, and with its default memory.
+//! Starts Kamailio in front of an engine, with the configuration that capcast ships and with its
+//! default memory.
 
 use std::net::{SocketAddr, TcpStream};
 use std::process::Command;

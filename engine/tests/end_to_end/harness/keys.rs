@@ -1,4 +1,4 @@
-//! Certificates, made by OpenSSL.
+//! Makes an authority, certificates and keys for a test with OpenSSL, in a temporary folder.
 
 use std::process::Command;
 

@@ -1,4 +1,5 @@
-//! Engines, peers and alerts for the tests. Everything stays on loopback.
+//! Starts the engines and peers that the tests need, and makes their alerts. Everything stays on
+//! loopback.
 
 mod agent;
 mod api;

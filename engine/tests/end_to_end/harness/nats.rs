@@ -1,4 +1,5 @@
-//! A NATS server on loopback, and nodes that share it.
+//! Starts a NATS server on loopback, and cluster nodes that share it. A node's connection to it can
+//! be cut, to make a partition.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};

@@ -1,4 +1,5 @@
-//! Anycast on loopback, where each node has a port of its own.
+//! A UDP subscriber for tests of a cluster. It stands in for anycast by choosing which node's port
+//! each of its datagrams goes to.
 
 use std::net::{SocketAddr, UdpSocket};
 

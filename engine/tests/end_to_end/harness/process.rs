@@ -1,4 +1,4 @@
-//! Child processes that end with their test.
+//! Runs child processes, waits for their output, and ends them when their test ends.
 
 use std::fs::File;
 use std::process::{Child, Command, ExitStatus, Stdio};

@@ -1,4 +1,5 @@
-//! An engine, started the way an operator starts one.
+//! Starts an engine as an operator would, from the binary and a configuration file. A test can then
+//! restart it, publish to it, and read its log and metrics.
 
 use std::collections::HashSet;
 use std::io::{Read, Write};

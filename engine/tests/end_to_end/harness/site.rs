@@ -1,4 +1,5 @@
-//! Somebody else's web server, whose pages a test sets and whose requests it can read.
+//! A web server that stands in for somebody else's. A test sets its pages and reads the requests
+//! that it got.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};

@@ -1,4 +1,5 @@
-//! Making an engine's disk or name server hang, with `peers/stalls.c`.
+//! Makes an engine's disk or name server hang on demand, by preloading the library in
+//! `peers/stalls.c`.
 
 use std::fs::File;
 use std::process::Command;

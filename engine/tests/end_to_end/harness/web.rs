@@ -1,4 +1,5 @@
-//! Plain HTTP, with nothing between a test and the bytes.
+//! A minimal HTTP client, which lets a test set the exact headers and see the response's bytes
+//! unchanged.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;

@@ -1,4 +1,5 @@
-//! What lies between two ends of a TCP connection, and can fail without closing it.
+//! A TCP relay that a test puts between two programs. It can change the bytes that pass, or fall
+//! silent without closing the connection.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
