@@ -65,6 +65,7 @@ impl Connection {
             let until = Instant::now() + share;
             let opened =
                 Self::open_to(server, hop, share).map_err(|error| server.unreachable(error));
+            // A 503 tells the user more than silence does, so it replaces any earlier failure.
             match opened.and_then(|connection| attempt(connection, until)) {
                 Err(error @ Error::Refused { status: Status::UNAVAILABLE, .. }) => {
                     failure = Some(error)

@@ -51,6 +51,7 @@ impl Report<'_> {
             (Call::from(self.from.into(), self.to.into()), ("MESSAGE", self.to), Vec::new());
         for _ in 0..ATTEMPTS {
             let (token, asked) = (random_token() + &random_token(), Message::parse(&last));
+            // This call is only for the body. The one below writes the same token's headers.
             let body = self.content.write(&mut Writer::resume(&mut Vec::new()), &token);
             let headers = |writer: &mut Writer| {
                 if let Some(((challenge, name), login)) =

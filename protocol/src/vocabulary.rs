@@ -48,6 +48,7 @@ words! {
     Status { Actual, Exercise, System, Test, Draft }
     MessageType { Alert, Update, Cancel, Ack, Error }
     Scope { Public, Restricted, Private }
+    // A category's position is its bit in `Services`, so reordering changes what a mask means.
     Category { Geo, Met, Safety, Security, Rescue, Fire, Health, Env, Transport, Infra, CBRNE, Other }
     ResponseType { Shelter, Evacuate, Prepare, Execute, Avoid, Monitor, Assess, AllClear, None }
     /// The most pressing sorts first.

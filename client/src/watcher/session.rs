@@ -303,6 +303,7 @@ impl<'w> Session<'w> {
         match state {
             SubscriptionState::Active { expires } | SubscriptionState::Pending { expires } => {
                 let left = Duration::from_secs(expires.unwrap_or(self.expires).max(1).into());
+                // Early enough to try again before it expires, and spread out over a crowd.
                 dialog.refresh_at = Instant::now() + left.mul_f64(rand::random_range(0.5..0.7));
                 deliver(notify.message, !std::mem::replace(&mut dialog.is_confirmed, true));
                 (Status::OK, Ok(()))

@@ -8,6 +8,7 @@ use geo::{Area as _, BooleanOps, Centroid, Euclidean, Length, MapCoords, Polygon
 
 use super::{Area, Part};
 
+// An overlap counts if it exceeds this share of the smaller area, or if a piece is this wide.
 const LEAST_SHARE: f64 = 0.05;
 const LEAST_WIDTH_METRES: f64 = 2000.0;
 const METRES_PER_DEGREE: f64 = 111_200.0;

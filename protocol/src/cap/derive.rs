@@ -12,6 +12,7 @@ const DRILL_LIFETIME: SignedDuration = SignedDuration::from_hours(1);
 impl Alert {
     /// A Cancel of this message and of all that it references, for the same audience.
     pub fn cancellation(&self, now: Timestamp, note: &str) -> Self {
+        // The references of a plain Alert retire nothing, so they are not part of its chain.
         let earlier =
             self.references.iter().filter(|key| self.supersedes() && key.sender == self.key.sender);
         Self {

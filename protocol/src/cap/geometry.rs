@@ -29,6 +29,8 @@ impl Reader<'_> {
             self.remarks.repair("altitudes in a polygon were ignored");
         }
         let (mut rings, mut ring) = (Vec::new(), Vec::new());
+        // Each closing parenthesis costs a search of the ring so far. Without a cap on those, a
+        // polygon full of them would take quadratic time.
         let mut searches = limits::REMARKS * limits::REMARKS;
         for Tuple { numbers, closes } in tuples {
             if numbers.len() != width {

@@ -28,6 +28,7 @@ impl Rate {
 
     /// The lowest rate that allows one notification in this time.
     pub fn once_in(milliseconds: u64) -> Self {
+        // The grammar has two whole digits, so a rate must stay below 100.
         let steps = (Self::ONE * 1000).div_ceil(milliseconds.max(11));
         Self(NonZeroU64::new(steps).unwrap_or(NonZeroU64::MIN))
     }

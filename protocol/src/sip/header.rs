@@ -34,6 +34,7 @@ macro_rules! names {
     };
 }
 
+// `Message` keeps one bit of a `u64` for each name, so there can be at most 64.
 names! {
     Via "Via" "v",
     From "From" "f",
