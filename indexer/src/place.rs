@@ -113,7 +113,8 @@ impl Target {
         self.area.covers(point) && self.within.as_ref().is_none_or(|area| area.covers(point))
     }
 
-    /// How many of the places with their anchors in `square`, and all of them in `bounds`, it touches.
+    /// How many of the places with their anchors in `square`, and all of them in `bounds`, it
+    /// touches.
     pub(crate) fn cover(&self, square: &Rect, bounds: &Rect) -> Cover {
         let cover = |area: &Area| match area.cover(bounds) {
             // They may reach into the area from outside it.

@@ -9,7 +9,8 @@ use crate::place::{Form, Place};
 use crate::region::CivicElement;
 use crate::shape::{AreaBuilder, Disc, Point};
 
-/// A place as it is stored. Points are longitude and latitude. Variants may only be added, at the end.
+/// A place as it is stored. Points are longitude and latitude. Variants may only be added, at the
+/// end.
 #[derive(Serialize, Deserialize)]
 pub enum PlaceRecord {
     Everywhere,

@@ -14,7 +14,8 @@ use crate::{PACING, Package, Plan, Report, Session, scenario};
 /// For the answers to the last NOTIFYs to be taken in.
 const SETTLE: Duration = Duration::from_millis(200);
 
-/// Where a run's crowd is. By default it is spread over the land, and talks to the publisher's server.
+/// Where a run's crowd is. By default it is spread over the land, and talks to the publisher's
+/// server.
 #[derive(Default)]
 pub struct Setting {
     /// A real proxy, through which the crowd subscribes. Alerts still go straight to the server.

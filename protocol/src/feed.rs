@@ -71,7 +71,8 @@ impl Feed {
         Ok(())
     }
 
-    /// Reads each entry by itself under the root's start tag, so that a malformed one hides no other.
+    /// Reads each entry by itself under the root's start tag, so that a malformed one hides no
+    /// other.
     fn add_each_separately(&mut self, text: &str) -> Option<()> {
         let (root, item, start) = [("feed", "entry"), ("rss", "item")]
             .into_iter()

@@ -27,8 +27,9 @@ pub enum PassportError {
     Untrusted,
 }
 
-/// An outcome for each header of the baseline kind. A valid one gives what stands for it in a record
-/// of those used: half of its signature, since the other half can be altered without the key.
+/// An outcome for each header of the baseline kind. A valid one gives what stands for it in a
+/// record of those used: half of its signature, since the other half can be altered without the
+/// key.
 pub fn verify(
     request: &Request,
     trust: &Trust,

@@ -35,7 +35,8 @@ struct Connection {
     framer: Framer,
     unwritten: Vec<u8>,
     is_busy: bool,
-    /// Until it has something to say it is left alone, so that TLS handshakes keep the requests' pace.
+    /// Until it has something to say it is left alone, so that TLS handshakes keep the requests'
+    /// pace.
     is_used: bool,
 }
 

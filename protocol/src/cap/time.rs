@@ -17,7 +17,8 @@ use crate::text::excerpt;
 const BUDDHIST_YEARS: RangeInclusive<i16> = 2500..=2700;
 const BUDDHIST_ERA_LEAD: i16 = 543;
 
-/// An instant, to the second, and the offset that it was written with. Only the instant is compared.
+/// An instant, to the second, and the offset that it was written with. Only the instant is
+/// compared.
 #[derive(Clone, Copy, Debug)]
 pub struct Time {
     instant: Timestamp,

@@ -59,7 +59,8 @@ pub struct Totals {
 }
 
 impl Edge {
-    /// Nobody has subscribed yet, and the proxy's memory is that of an empty one, which is returned.
+    /// Nobody has subscribed yet, and the proxy's memory is that of an empty one, which is
+    /// returned.
     pub fn start(
         machine: &Machine,
         (transport, phones): (Transport, u32),

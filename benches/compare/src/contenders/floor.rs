@@ -29,7 +29,8 @@ const SOCKET_BYTES: usize = 4 << 20;
 const POLL_INTERVAL: Duration = Duration::from_micros(300);
 
 trait Loop: Send {
-    /// Sends and reads what it can. Gives `None` when all is answered, or else whether it did anything.
+    /// Sends and reads what it can. Gives `None` when all is answered, or else whether it did
+    /// anything.
     fn turn(&mut self) -> Result<Option<bool>>;
 }
 
