@@ -21,8 +21,11 @@ class Entry {
     this.node = el("li", {}, this.link, this.actions);
   }
 
-  /** @param {Alert} alert */
-  update(alert) {
+  /**
+   * @param {Alert} alert
+   * @param {Schemas["Identity"]} identity
+   */
+  update(alert, identity) {
     this.alert = alert;
     this.node.className = `card stack ${alert.state}`;
     redraw(this.link, alert, () => [
@@ -33,7 +36,7 @@ class Entry {
     ]);
     // Releasing takes the alert's own page, where its text and area are seen.
     const offered = alert.actions.filter((action) => action === "cancel");
-    redraw(this.actions, offered, () => actionButtons(offered, () => this.alert));
+    redraw(this.actions, offered, () => actionButtons(offered, () => this.alert, identity));
   }
 }
 
@@ -83,7 +86,7 @@ export function alertsPage(context) {
       const listing = listings[context.channel];
       const { alerts } = listing;
       entries = new Map(alerts.map((one) => [one.id, entries.get(one.id) ?? new Entry(one)]));
-      alerts.forEach((alert) => entries.get(alert.id)?.update(alert));
+      alerts.forEach((alert) => entries.get(alert.id)?.update(alert, context.identity));
       redraw(heading, summary(listing), (text) => [text]);
       redraw(list, [...entries.keys()], () => [...entries.values()].map(({ node }) => node));
       await showAreas(alerts.filter(api.isCurrent));

@@ -17,7 +17,7 @@ const deciding = (alert, action, done) => async () => {
   announce(done, warnings, action === "reject" ? address(alert.channel, "alerts") : undefined);
 };
 
-/** @type {Record<Schemas["Action"], {label: string, ask: (alert: Alert) => Parameters<typeof confirm>[0]}>} */
+/** @type {Record<Schemas["Action"], {label: string, ask: (alert: Alert, identity: Schemas["Identity"]) => Parameters<typeof confirm>[0]}>} */
 const ACTIONS = {
   release: {
     label: "Release…",
@@ -40,8 +40,8 @@ const ACTIONS = {
   },
   cancel: {
     label: "Cancel alert…",
-    ask(alert) {
-      const text = el("textarea", { name: "note", rows: 2 }, "This alert has been cancelled.");
+    ask(alert, identity) {
+      const text = el("textarea", { name: "note", rows: 2 }, identity.cancel_note);
       return {
         title: "Cancel this alert?",
         body: [
@@ -70,11 +70,12 @@ const ACTIONS = {
 
 /**
  * `latest` is asked at the click, since the buttons outlive many polls.
- * @type {(actions: Schemas["Action"][], latest: () => Alert) => Node[]}
+ * @type {(actions: Schemas["Action"][], latest: () => Alert, identity: Schemas["Identity"]) => Node[]}
  */
-export const actionButtons = (actions, latest) =>
+export const actionButtons = (actions, latest, identity) =>
   actions.map((action) => {
-    const ask = () => confirm({ ...ACTIONS[action].ask(latest()), channel: latest().channel });
+    const ask = () =>
+      confirm({ ...ACTIONS[action].ask(latest(), identity), channel: latest().channel });
     const style = action === "release" ? "primary" : undefined;
     return button(ACTIONS[action].label, ask, { id: `${action}-${latest().id}`, class: style });
   });

@@ -40,7 +40,7 @@ function heading(alert) {
 }
 
 /** @type {(context: Context, id: string) => Page} */
-export function detailPage({ atlas, channel, signal }, id) {
+export function detailPage({ atlas, channel, identity, signal }, id) {
   const [head, warnings, progress, text] = [stack(), stack(), stack(), stack()];
   const [actions, why] = [row(), inquiry(id)];
   const node = stack();
@@ -73,7 +73,7 @@ export function detailPage({ atlas, channel, signal }, id) {
     } finally {
       // Nobody is offered to release what they have not been shown.
       const offered = latest.actions.filter((action) => hasContent || action !== "release");
-      redraw(actions, offered, () => actionButtons(offered, () => latest));
+      redraw(actions, offered, () => actionButtons(offered, () => latest, identity));
     }
   }
 

@@ -26,7 +26,7 @@ const TABS = [
 ];
 
 /** @type {Pick<Context, "identity" | "atlas"> | undefined} */
-let desk;
+let loggedIn;
 let visit = new AbortController();
 /** @type {{status?: Schemas["Status"], at: number, error?: string}} */
 const heard = { at: Date.now() };
@@ -52,7 +52,7 @@ function drawNavigation(listings) {
       return el("a", { id: `to-${slug}`, class: slug, href, "aria-current": current }, name, badge);
     }),
   );
-  const maySend = desk?.identity.roles.includes("publisher");
+  const maySend = loggedIn?.identity.roles.includes("publisher");
   redraw(part("tabs"), [channel, tab.slug, maySend], () =>
     TABS.filter(({ slug }) => maySend || slug !== "send").map(({ slug, name }) => {
       const current = slug === tab.slug && "page";
@@ -98,9 +98,9 @@ function openPage() {
   visit.abort();
   visit = new AbortController();
   document.querySelector("dialog")?.close();
-  if (!desk || !api.hasSession()) return;
+  if (!loggedIn || !api.hasSession()) return;
   const { channel, tab, id } = whereabouts();
-  const context = { ...desk, channel, signal: visit.signal };
+  const context = { ...loggedIn, channel, signal: visit.signal };
   const page = id ? detailPage(context, id) : tab.open(context);
   document.body.className = CHANNELS[channel].slug;
   fill(part("banner"), CHANNELS[channel].banner);
@@ -127,10 +127,10 @@ function showLogin(cause) {
 async function enter() {
   const identity = await api.identity();
   // A draft outlasts a session that ends, but is not handed to the next person.
-  if (desk && desk.identity.name !== identity.name) return location.reload();
+  if (loggedIn && loggedIn.identity.name !== identity.name) return location.reload();
   await api.status();
   [part("login").hidden, part("console").hidden] = [true, false];
-  desk = { identity, atlas: desk?.atlas ?? new Atlas(part("map"), identity.tiles) };
+  loggedIn = { identity, atlas: loggedIn?.atlas ?? new Atlas(part("map"), identity.tiles) };
   fill(part("logout"), `Log out ${identity.name}`);
   heard.at = Date.now();
   openPage();

@@ -98,6 +98,7 @@ fn an_upload_is_previewed_released_by_a_second_person_followed_and_cancelled() {
     for subscriber in [&mut first, &mut second] {
         let cancel = subscriber.alert();
         assert!(cancel.contains("<msgType>Cancel<") && cancel.contains(",dam,"), "{cancel}");
+        assert!(cancel.contains("<note>This alert has been cancelled.<"), "{cancel}");
     }
     browser.see("Cancel's own delivery");
     browser.see("100% confirmed");

@@ -11,6 +11,7 @@ use axum::http::{HeaderMap, StatusCode, header};
 use base64::Engine;
 use capcast_access::{Publisher, Role};
 use capcast_http::{Caller, Problem};
+use capcast_model::alert::DEFAULT_CANCEL_NOTE;
 use capcast_model::limits;
 use capcast_model::refusal::{Guard, Refusal};
 use capcast_model::time::Time;
@@ -69,6 +70,8 @@ pub struct Identity {
     /// Patterns for the values of CAP's `sender` that they may use.
     senders: Vec<String>,
     tiles: Option<Tiles>,
+    /// What a Cancel says if it is given no note.
+    cancel_note: &'static str,
 }
 
 fn hash(secret: &str) -> Hash {
@@ -260,5 +263,6 @@ pub async fn identity(
         senders: publisher.iter().flat_map(|publisher| publisher.senders.0.clone()).collect(),
         publisher: publisher.map(|publisher| publisher.name().into()),
         tiles: api.settings.load().tiles.clone(),
+        cancel_note: DEFAULT_CANCEL_NOTE,
     })
 }
