@@ -83,7 +83,8 @@ async fn serve_feed(
     let hash = alerts
         .iter()
         .fold(Sha256::new_with_prefix(&file), |hash, alert| hash.chain_update(alert.fingerprint.0));
-    let tag = capcast_records::leading(&hash.finalize());
+    let digest = hash.finalize();
+    let tag: EntityTag = std::array::from_fn(|at| digest[at]);
     if let Some(unchanged) = not_modified(&headers, tag) {
         return unchanged;
     }
