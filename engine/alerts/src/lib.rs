@@ -6,12 +6,18 @@
 //! the shards must be told. It is given the time and does no I/O, so the intake and the simulation
 //! run the same code.
 
+mod holds;
 mod policy;
 mod prepare;
 mod publications;
+mod rates;
 mod registry;
+mod suspensions;
 
+pub use holds::{Holds, check_second_person};
 pub use policy::Policy;
 pub use prepare::{Candidate, prepare, prepare_again, read_again};
 pub use publications::{Publication, Publications};
+pub use rates::Rates;
 pub use registry::{Admitted, LoadedAlert, Novelty, Record, Registry};
+pub use suspensions::Suspensions;

@@ -4,25 +4,14 @@
 //! The node that is asked makes the checks. Every node of a cluster then applies the decision, and
 //! records it.
 
-use capcast_alerts::prepare_again;
+use capcast_alerts::{check_second_person, prepare_again};
 use capcast_cluster::{Decision, Event};
 use capcast_model::alert::Fingerprint;
 use capcast_model::refusal::{DecisionFault, Refusal};
 use capcast_monitoring::audit::Entry;
-use capcast_records::{Source, Table};
+use capcast_records::Source;
 
 use crate::Intake;
-
-/// An alert is released by someone who is neither its publisher nor the operator who submitted it.
-pub fn check_second_person(
-    approver: &str,
-    publisher: &str,
-    submitted_by: Option<&str>,
-) -> Result<(), DecisionFault> {
-    let is_author =
-        submitted_by.into_iter().chain([publisher]).any(|name| name.eq_ignore_ascii_case(approver));
-    if is_author { Err(DecisionFault::OwnAlert) } else { Ok(()) }
-}
 
 impl Intake {
     /// After [`catch_up`](Self::catch_up). Gives what the operator should be told besides.
@@ -52,7 +41,7 @@ impl Intake {
 
     /// The operator who has suspended this publisher, if one has.
     pub fn suspender(&self, publisher: &str) -> Option<String> {
-        self.guards.suspended.get(publisher).cloned()
+        self.suspensions.operator(publisher).cloned()
     }
 
     /// The part of a decision that every node makes.
@@ -63,7 +52,7 @@ impl Intake {
     ) -> Result<(), DecisionFault> {
         let entry = |event| Entry { event, operator: Some(operator), ..Entry::default() };
         match *decision {
-            Decision::Release(id) | Decision::Reject(id) if !self.held.0.contains_key(&id) => {
+            Decision::Release(id) | Decision::Reject(id) if !self.holds.contains(id) => {
                 return Err(DecisionFault::Unknown("held alert"));
             }
             Decision::Release(id) => self.end_hold(id, "released", Some(operator)),
@@ -77,20 +66,17 @@ impl Intake {
                 });
             }
             Decision::Suspend(ref name) => {
-                if self.guards.suspended.insert(name.clone(), operator.to_owned()).is_none() {
+                if self.suspensions.suspend(name, operator) {
                     self.context
                         .audit
                         .record(&Entry { publisher: Some(name), ..entry("suspended") });
                 }
-                self.writes.push(Table::Suspensions.put(name.as_bytes(), &operator));
             }
             Decision::Resume(ref name) => {
-                self.guards
-                    .suspended
-                    .remove(name)
-                    .ok_or(DecisionFault::Unknown("suspended publisher"))?;
+                if !self.suspensions.resume(name) {
+                    return Err(DecisionFault::Unknown("suspended publisher"));
+                }
                 self.context.audit.record(&Entry { publisher: Some(name), ..entry("resumed") });
-                self.writes.push(Table::Suspensions.delete(name.as_bytes()));
             }
         }
         Ok(())
@@ -99,7 +85,7 @@ impl Intake {
     /// The alert must pass its publisher's signers and other guards again, as they are now.
     fn release(&mut self, operator: &str, id: Fingerprint) -> Result<(), DecisionFault> {
         let (held, policy) = (
-            self.held.0.get(&id).ok_or(DecisionFault::Unknown("held alert"))?,
+            self.holds.get(id).ok_or(DecisionFault::Unknown("held alert"))?,
             self.context.policy.load(),
         );
         let publisher = policy

@@ -17,7 +17,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use capcast_access::Proof;
-use capcast_alerts::{LoadedAlert, Policy, Publications, Registry};
+use capcast_alerts::{Holds, LoadedAlert, Policy, Publications, Rates, Registry, Suspensions};
 use capcast_clock::Clock;
 use capcast_cluster::IntakeChannels;
 use capcast_model::Live;
@@ -32,13 +32,10 @@ use capcast_shard::mail::{Mail, Mailbox, Submission};
 use capcast_shard::transactions::Recent;
 use capcast_store::Store;
 use crossbeam_channel::{Receiver, never, select};
-pub use decisions::check_second_person;
 use foldhash::HashMap;
 pub use handle::{IntakeHandle, Job};
 use overview::Overview;
 pub use overview::{State, Summary};
-use publishing::guards;
-use publishing::holds::Held;
 pub use publishing::{Candidates, Terms};
 pub use reports::incidents::Destination;
 use reports::incidents::Incidents;
@@ -89,14 +86,15 @@ pub struct Intake {
     context: Context,
     registry: Registry,
     publications: Publications,
-    held: Held,
+    holds: Holds,
+    rates: Rates,
+    suspensions: Suspensions,
     incidents: Incidents,
     overview: Overview,
     shortfalls: Shortfalls,
-    guards: guards::State,
     recent: Recent,
     sharing: Option<Sharing>,
-    /// For the store, besides what the registry has.
+    /// For the store, besides what the parts above have collected.
     writes: Vec<Write>,
     storing: Storing,
     /// Each alert's totals at the last sweep, and whether they are in the audit record.
@@ -119,7 +117,7 @@ impl Intake {
         let publications = Publications::restore(now, saved, &mut registry)?;
         restored.after.extend(registry.take_alert_changes());
         (context.follower)(&[&restored.before[..], &restored.after].concat());
-        let (held, guards) = (Held::restore(saved)?, guards::State::restore(saved)?);
+        let (holds, suspensions) = (Holds::restore(saved)?, Suspensions::restore(saved)?);
         let sharing =
             channels.map(|channels| Sharing::restore(channels, saved, &restored)).transpose()?;
         let (overview, recent, writes, storing) = Default::default();
@@ -133,11 +131,12 @@ impl Intake {
                 context,
                 registry,
                 publications,
-                held,
+                holds,
+                rates: Rates::default(),
+                suspensions,
                 incidents,
                 overview,
                 shortfalls: Shortfalls::default(),
-                guards,
                 recent,
                 sharing,
                 writes,
@@ -228,6 +227,8 @@ impl Intake {
         self.store_publications(true);
         self.writes.extend(self.registry.take_writes(now));
         self.writes.extend(self.incidents.take_writes());
+        self.writes.extend(self.holds.take_writes());
+        self.writes.extend(self.suspensions.take_writes());
         let sharing = self.begin_sharing();
         let is_stored = self.storing.store(&self.context.store, &mut self.writes);
         self.context.audit.flush();

@@ -151,7 +151,7 @@ impl Intake {
         is_wanted: impl Fn(&str, Channel) -> bool,
     ) -> (Vec<Summary>, usize) {
         let (now, held) =
-            (self.context.clock.now(), self.held.0.keys().copied().collect::<Vec<_>>());
+            (self.context.clock.now(), self.holds.iter().map(|(id, _)| id).collect::<Vec<_>>());
         let mut listed: Vec<_> = held.into_iter().filter_map(|id| self.held_summary(id)).collect();
         listed.retain(|one| is_wanted(&one.sender, one.channel));
         let mut loaded_alerts: Vec<_> = self
@@ -211,7 +211,7 @@ impl Intake {
             bytes: loaded.alert.bodies.whole.plain.to_vec(),
             ..loaded.source.clone()
         };
-        self.registry.loaded(id).map(whole).or_else(|| Some(self.held.0.get(&id)?.source.clone()))
+        self.registry.loaded(id).map(whole).or_else(|| Some(self.holds.get(id)?.source.clone()))
     }
 
     /// The areas with which an alert is out, whatever the gazetteer has become since.
@@ -250,12 +250,12 @@ impl Intake {
             .warnings()
             .filter(|(_, record, loaded)| state_of(now, record, loaded) == State::Active)
             .count();
-        for (state, count) in [(State::Held, self.held.0.len()), (State::Active, active)] {
+        for (state, count) in [(State::Held, self.holds.iter().len()), (State::Active, active)] {
             METRICS.alerts.get_or_create(&[("state", state.into())]).set(count as i64);
         }
         leaving.into_iter().for_each(|one| self.overview.past.push_front(one));
         self.overview.past.truncate(limits::PAST_ALERTS);
-        self.overview.headings.retain(|id, _| self.held.0.contains_key(id));
+        self.overview.headings.retain(|&id, _| self.holds.contains(id));
     }
 
     /// All that is loaded, apart from sensors' reports.
@@ -281,7 +281,7 @@ impl Intake {
     }
 
     fn held_summary(&mut self, id: Fingerprint) -> Option<Summary> {
-        let (held, headings) = (self.held.0.get(&id)?, &mut self.overview.headings);
+        let (held, headings) = (self.holds.get(id)?, &mut self.overview.headings);
         if let std::collections::hash_map::Entry::Vacant(room) = headings.entry(id) {
             room.insert(Heading::of(&read_again(&held.source).ok()?.alert));
         }

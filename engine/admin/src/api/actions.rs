@@ -4,8 +4,9 @@
 //! button is never offered for something that would be refused.
 
 use axum::http::StatusCode;
+use capcast_alerts::check_second_person;
 use capcast_http::Problem;
-use capcast_intake::{Summary, check_second_person};
+use capcast_intake::Summary;
 use capcast_protocol::cap::MessageType;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;

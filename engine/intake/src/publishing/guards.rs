@@ -4,69 +4,21 @@
 //! They limit the harm that a stolen or mistaken credential can do. The first Cancel of an alert
 //! passes all but the suspension, since a false alarm must be called off at once.
 
-use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use capcast_access::Publisher;
 use capcast_alerts::{Admitted, Candidate, Novelty};
 use capcast_cluster::Event;
 use capcast_model::refusal::{Guard, Refusal};
-use capcast_model::time::{MINUTE, Moment, SECOND, Time};
+use capcast_model::time::Moment;
 use capcast_monitoring::audit::Entry;
 use capcast_protocol::cap::{MessageType, RemarkKind, Remarks};
-use capcast_records::{Saved, Table};
 use capcast_shard::questions::Counting;
-use foldhash::HashMap;
 
 use super::Terms;
 use crate::Intake;
 
 const COUNT_TIMEOUT: Duration = Duration::from_secs(10);
-
-#[derive(Default)]
-pub struct State {
-    /// When each publisher's alerts of the last minute were taken.
-    recent: HashMap<String, VecDeque<Time>>,
-    /// Publishers, and the operators who suspended them.
-    pub suspended: HashMap<String, String>,
-}
-
-impl State {
-    pub fn restore(saved: &Saved) -> anyhow::Result<Self> {
-        let entry = |read: anyhow::Result<(&[u8], String)>| {
-            read.map(|(name, by)| (String::from_utf8_lossy(name).into_owned(), by))
-        };
-        Ok(Self {
-            suspended: saved.records(Table::Suspensions).map(entry).collect::<Result<_, _>>()?,
-            ..Self::default()
-        })
-    }
-
-    /// Counts something that needs no other guard against the publisher's rate.
-    pub fn spend(&mut self, now: Time, publisher: &Publisher) -> Result<(), Refusal> {
-        self.check_rate(now, publisher).map(|()| self.count(now, publisher))
-    }
-
-    pub fn count(&mut self, now: Time, publisher: &Publisher) {
-        if publisher.guards.max_per_minute.is_some() {
-            let times = self.recent.entry(publisher.name().to_owned()).or_default();
-            times.retain(|&at| now - at < MINUTE);
-            times.push_back(now);
-        }
-    }
-
-    fn check_rate(&mut self, now: Time, publisher: &Publisher) -> Result<(), Refusal> {
-        let Some(most) = publisher.guards.max_per_minute else { return Ok(()) };
-        let times = self.recent.entry(publisher.name().to_owned()).or_default();
-        times.retain(|&at| now - at < MINUTE);
-        match times.front().filter(|_| times.len() >= most as usize) {
-            Some(&oldest) => {
-                Err(Refusal::TooOften { most, seconds: (oldest + MINUTE - now).div_ceil(SECOND) })
-            }
-            None => Ok(()),
-        }
-    }
-}
 
 pub enum Taken {
     Admitted(Admitted),
@@ -101,14 +53,14 @@ impl Intake {
         };
         let novelty = self.screen(publisher, &candidate)?;
         if novelty == Novelty::New {
-            if self.held.has(&candidate) {
+            if self.holds.contains(candidate.fingerprint()) {
                 return Ok((Taken::Held, candidate.remarks));
             }
-            self.guards.check_rate(now.time, publisher)?;
+            self.rates.check(now.time, publisher)?;
             if terms.wants_approval || publisher.guards.needs_count() {
                 entry.recipients = Some(self.count_within_limit(publisher, &mut candidate)?);
             }
-            self.guards.count(now.time, publisher);
+            self.rates.count(now.time, publisher);
             if let Some(recipients) =
                 entry.recipients.filter(|&count| needs_approval(publisher, terms, count))
             {
@@ -149,7 +101,8 @@ impl Intake {
                 .remarks
                 .add(RemarkKind::Reach, "it would be held until an operator releases it");
         }
-        let is_held = self.held.has(&candidate) || needs_approval(publisher, terms, recipients);
+        let is_held = self.holds.contains(candidate.fingerprint())
+            || needs_approval(publisher, terms, recipients);
         Ok((Forecast { recipients, is_held }, candidate.remarks))
     }
 
@@ -159,7 +112,7 @@ impl Intake {
         publisher: &Publisher,
         candidate: &Candidate,
     ) -> Result<Novelty, Refusal> {
-        self.check_suspension(publisher)?;
+        self.suspensions.check(publisher)?;
         if publisher.guards.reports_only && !candidate.is_report() {
             return Err(Guard::ReportsOnly.into());
         }
@@ -183,14 +136,6 @@ impl Intake {
             Err(Guard::Jurisdiction.into())
         } else {
             Ok(novelty)
-        }
-    }
-
-    pub(crate) fn check_suspension(&self, publisher: &Publisher) -> Result<(), Refusal> {
-        if self.guards.suspended.contains_key(publisher.name()) {
-            Err(Guard::Suspended.into())
-        } else {
-            Ok(())
         }
     }
 

@@ -3,8 +3,8 @@
 //! Each passes the guards and is then admitted or held. One bad alert in a batch does not keep the
 //! others back, and the publisher is told which it was.
 
-pub mod guards;
-pub mod holds;
+mod guards;
+mod holds;
 mod sip;
 
 use capcast_access::Publisher;

@@ -74,7 +74,7 @@ impl Intake {
 
     /// The checks come in the RFC's order.
     fn terms(&self, request: &Request, publisher: &Publisher) -> Result<Terms<'static>, Refusal> {
-        self.check_suspension(publisher)?;
+        self.suspensions.check(publisher)?;
         let replaces = self.precondition(self.context.clock.now(), request.message, publisher)?;
         let expires = request.message.number(Name::Expires)?;
         if expires.is_some_and(|seconds| (1..self.context.min_expires).contains(&seconds)) {

@@ -114,7 +114,7 @@ impl Intake {
             }
             Novelty::New => {
                 self.incidents.check_room(publisher.name())?;
-                self.guards.spend(now.time, publisher)?;
+                self.rates.spend(now.time, publisher)?;
             }
             Novelty::FirstCancel => {}
         }
@@ -175,8 +175,9 @@ impl Intake {
     /// The guards on a known sender's emergency call, whose content is the answering point's affair.
     pub fn admit_call(&mut self, publisher: &Publisher) -> Result<(), Refusal> {
         let outcome = self
-            .check_suspension(publisher)
-            .and_then(|()| self.guards.spend(self.context.clock.now(), publisher));
+            .suspensions
+            .check(publisher)
+            .and_then(|()| self.rates.spend(self.context.clock.now(), publisher));
         outcome.inspect_err(|refusal| self.record_refusal(publisher, refusal))
     }
 

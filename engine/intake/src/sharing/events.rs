@@ -117,7 +117,7 @@ impl Intake {
                 self.publications.set(now.time, Some(tag), new, &mut self.registry);
             }
             Event::Held(id, record)
-                if self.registry.loaded(id).is_none() && !self.held.0.contains_key(&id) =>
+                if self.registry.loaded(id).is_none() && !self.holds.contains(id) =>
             {
                 policy
                     .publisher(&record.source.publisher)
@@ -155,7 +155,7 @@ impl Intake {
         if novelty == Novelty::Repeat {
             return Ok(());
         }
-        if novelty == Novelty::New && !self.held.0.contains_key(&id) {
+        if novelty == Novelty::New && !self.holds.contains(id) {
             self.count_against_rate(
                 now,
                 candidate.source.reported_at.or(candidate.source.accepted_at).unwrap_or_default(),
@@ -185,7 +185,7 @@ impl Intake {
 
     fn count_against_rate(&mut self, now: Moment, date: i64, publisher: &Publisher) {
         if now.date.as_millisecond() - date < MINUTE as i64 {
-            self.guards.count(now.time, publisher);
+            self.rates.count(now.time, publisher);
         }
     }
 }

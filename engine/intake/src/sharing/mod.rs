@@ -320,10 +320,9 @@ impl Intake {
                 .all(now)
                 .map(|(tag, record)| self.publication_event(tag, Some(record))),
         );
-        events.extend(self.held.0.iter().map(|(&id, held)| Event::Held(id, held.clone())));
+        events.extend(self.holds.iter().map(|(id, held)| Event::Held(id, held.clone())));
         events.extend(
-            self.guards
-                .suspended
+            self.suspensions
                 .iter()
                 .map(|(name, by)| Event::Decided(by.clone(), Decision::Suspend(name.clone()))),
         );
