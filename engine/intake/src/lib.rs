@@ -12,27 +12,26 @@ mod reports;
 mod sharing;
 mod shortfalls;
 mod storing;
+mod totals;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use capcast_access::Proof;
-use capcast_alerts::{Holds, LoadedAlert, Policy, Publications, Rates, Registry, Suspensions};
+use capcast_alerts::{Holds, Policy, Publications, Rates, Registry, Suspensions};
 use capcast_clock::Clock;
 use capcast_cluster::IntakeChannels;
 use capcast_model::Live;
-use capcast_model::alert::{AlertChange, AlertId, RestoredAlerts};
-use capcast_model::delivery::Totals;
+use capcast_model::alert::{AlertChange, RestoredAlerts};
 use capcast_model::reply::{CUT_OFF, NOT_STORED};
 use capcast_model::time::{SECOND, Time};
-use capcast_monitoring::audit::{Audit, Entry};
+use capcast_monitoring::audit::Audit;
 use capcast_notifier::Proxies;
 use capcast_records::{Saved, Table, Write};
 use capcast_shard::mail::{Mail, Mailbox, Submission};
 use capcast_shard::transactions::Recent;
 use capcast_store::Store;
 use crossbeam_channel::{Receiver, never, select};
-use foldhash::HashMap;
 pub use handle::{IntakeHandle, Job};
 use overview::Overview;
 pub use overview::{State, Summary};
@@ -44,6 +43,7 @@ use sharing::Sharing;
 pub use shortfalls::OverdueSentences;
 use shortfalls::Shortfalls;
 use storing::Storing;
+use totals::RecordedTotals;
 
 const BATCH: usize = 64;
 const SWEEP_INTERVAL: u64 = 2 * SECOND;
@@ -68,12 +68,12 @@ pub struct Context {
 
 /// How far a commit got.
 #[derive(Clone, Copy)]
-struct Kept {
+struct Committed {
     is_stored: bool,
     is_shared: bool,
 }
 
-impl Kept {
+impl Committed {
     fn warnings(self) -> impl Iterator<Item = String> {
         [(self.is_stored, NOT_STORED), (self.is_shared, CUT_OFF)]
             .into_iter()
@@ -97,8 +97,7 @@ pub struct Intake {
     /// For the store, besides what the parts above have collected.
     writes: Vec<Write>,
     storing: Storing,
-    /// Each alert's totals at the last sweep, and whether they are in the audit record.
-    totals: HashMap<AlertId, (Totals, bool)>,
+    totals: RecordedTotals,
 }
 
 impl Intake {
@@ -121,11 +120,7 @@ impl Intake {
         let sharing =
             channels.map(|channels| Sharing::restore(channels, saved, &restored)).transpose()?;
         let (overview, recent, writes, storing) = Default::default();
-        // An alert of the last run is recorded again only if more of it is sent.
-        let totals = registry
-            .loaded_alerts()
-            .map(|(.., loaded)| (loaded.alert.id, (loaded.alert.counters.totals(), true)))
-            .collect();
+        let totals = RecordedTotals::restore(&registry);
         Ok((
             Self {
                 context,
@@ -154,7 +149,7 @@ impl Intake {
             self.sharing.as_ref().map_or((never(), never()), Sharing::channels);
         loop {
             select! {
-                recv(batches) -> batches => batches.into_iter().for_each(|batches| self.take_batch(batches)),
+                recv(batches) -> batch => batch.into_iter().for_each(|batch| self.take_batch(batch)),
                 recv(count_requests) -> request => request.into_iter().for_each(|request| self.answer(request)),
                 recv(jobs) -> job => match job {
                     Ok(job) => job(&mut self),
@@ -170,8 +165,8 @@ impl Intake {
                 self.sweep();
                 sweep_at = self.context.clock.now() + SWEEP_INTERVAL;
             }
-            while let Some(batches) = self.postponed_batch() {
-                self.take_batch(batches);
+            while let Some(batch) = self.postponed_batch() {
+                self.take_batch(batch);
             }
             self.context.audit.flush();
             if submissions.is_empty() && jobs.is_empty() {
@@ -179,13 +174,13 @@ impl Intake {
             }
         }
         // Totals are recorded once they have stood still from one look to the next.
-        (0..2).for_each(|_| self.record_totals());
+        (0..2).for_each(|_| self.totals.sweep(&self.registry, &mut self.context.audit));
         self.context.audit.close();
     }
 
     fn sweep(&mut self) {
         let now = self.context.clock.moment();
-        self.record_totals();
+        self.totals.sweep(&self.registry, &mut self.context.audit);
         self.recent.sweep(now.time);
         self.publications.sweep(now.time);
         // Every node sees for itself that they have lapsed.
@@ -199,30 +194,9 @@ impl Intake {
         self.commit();
     }
 
-    fn record_totals(&mut self) {
-        let earlier = std::mem::take(&mut self.totals);
-        for (key, _, LoadedAlert { alert, .. }) in self.registry.loaded_alerts() {
-            let totals = alert.counters.totals();
-            let (is_still, was_recorded) = earlier
-                .get(&alert.id)
-                .map_or((false, false), |&(old, recorded)| (old == totals, recorded));
-            if is_still && !was_recorded {
-                self.context.audit.record(&Entry {
-                    event: "delivered",
-                    id: Some(alert.fingerprint),
-                    alert: Some(key.to_string()),
-                    totals: Some(totals),
-                    latency_ms: alert.counters.progress().percentiles(),
-                    ..Entry::default()
-                });
-            }
-            self.totals.insert(alert.id, (totals, is_still));
-        }
-    }
-
     /// Stores what has changed, and then hands the changes to every shard, as one piece that each
     /// applies at once. Alerts go out whether or not the disk and the cluster have them.
-    fn commit(&mut self) -> Kept {
+    fn commit(&mut self) -> Committed {
         let now = self.context.clock.moment();
         self.store_publications(true);
         self.writes.extend(self.registry.take_writes(now));
@@ -241,7 +215,7 @@ impl Intake {
             (self.context.follower)(&alert_changes);
             self.sharing.iter().for_each(|sharing| sharing.cluster().follow(alert_changes.iter()));
         }
-        Kept { is_stored, is_shared: self.finish_sharing(sharing) }
+        Committed { is_stored, is_shared: self.finish_sharing(sharing) }
     }
 
     fn store_publications(&mut self, is_shared: bool) {

@@ -22,9 +22,9 @@ fn publish(server: &Server, query: &str, document: &str) -> Reply {
 fn a_dry_run_sends_nothing_and_a_delivery_is_counted_and_timed() {
     let server = staffed("");
     let ([mut subscriber], storm) = (subscribers(&server), alert("storm", SQUARE));
-    let rehearsal = publish(&server, "dry_run=true", &storm);
+    let dry_run = publish(&server, "dry_run=true", &storm);
     assert_eq!(
-        [rehearsal.at("recipients"), rehearsal.at("previews/0/area/coordinates/0/0/0")],
+        [dry_run.at("recipients"), dry_run.at("previews/0/area/coordinates/0/0/0")],
         ["1", "[7.0,49.0]"]
     );
     assert_eq!(server.api("eve:x", "GET alerts", "").at("total"), "0");
@@ -184,14 +184,14 @@ fn it_says_why_a_subscriber_got_an_alert_or_did_not() {
         agent
     };
     let [mut prompt, _slow] = ["prompt", "slow"].map(|name| subscribe(name, "\0", ""));
-    let _rehearser = subscribe("rehearser", "sip:alerts@", "sip:drills@");
+    let _driller = subscribe("driller", "sip:alerts@", "sip:drills@");
     let id = publish(&server, "", &alert("storm", SQUARE)).at("alerts/0/id");
     prompt.alert();
     let why = |name| {
         server.api("eve:x", &format!("GET alerts/{id}/why?subscriber=sip:{name}@home.example"), "")
     };
     for (name, verdict) in
-        [("prompt", "confirmed"), ("slow", "unanswered"), ("rehearser", "other_channel")]
+        [("prompt", "confirmed"), ("slow", "unanswered"), ("driller", "other_channel")]
     {
         eventually(|| (why(name).at("dialogs/0/verdict") == verdict).then_some(()));
     }

@@ -184,7 +184,7 @@ fn a_dead_nodes_subscribers_are_taken_over_and_it_stands_down_when_it_returns() 
 }
 
 #[test]
-fn a_node_that_is_stopped_hands_over_at_once_and_so_does_its_heir() {
+fn a_node_that_is_stopped_hands_over_at_once_and_so_does_its_successor() {
     let Some(nats) = Nats::start() else { return };
     let [mut a, mut b] = nats.pair("", "");
     let mut phone = Phone::subscribe(&a);
@@ -221,9 +221,9 @@ fn without_nats_a_node_serves_says_so_and_catches_up_even_after_a_crash() {
     a.process.expect("/readyz says no", 1);
     assert!(a.get("/readyz").contains(" 503 "));
     let document = alert("count", SQUARE);
-    let rehearsal =
+    let dry_run =
         Publication { document: document.as_bytes(), dry_run: true, ..Publication::default() };
-    assert_eq!(a.publisher("alerts").publish(rehearsal).unwrap().recipients, Some(2));
+    assert_eq!(a.publisher("alerts").publish(dry_run).unwrap().recipients, Some(2));
 
     nats.resume();
     there.expect("west", &b, &b);
@@ -275,7 +275,7 @@ fn after_a_partition_a_cancel_finds_its_recipients_and_a_connection_keeps_its_no
 }
 
 #[test]
-fn an_heir_sends_a_recent_alert_whose_publication_has_been_replaced() {
+fn a_successor_sends_a_recent_alert_whose_publication_has_been_replaced() {
     let Some(nats) = Nats::start() else { return };
     let [mut a, b] = nats.pair("", "");
     let mut phone = Phone::subscribe(&a);

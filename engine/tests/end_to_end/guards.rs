@@ -40,9 +40,9 @@ fn categories_and_a_jurisdiction_bound_a_publisher() {
         assert!(status == 403 && warnings.contains(cause), "{status} {warnings}");
     }
     let storm = alert("storm", SQUARE);
-    let rehearsal =
+    let dry_run =
         Publication { document: storm.as_bytes(), dry_run: true, ..Publication::default() };
-    assert_eq!(server.publisher("alerts").publish(rehearsal).unwrap().recipients, Some(1));
+    assert_eq!(server.publisher("alerts").publish(dry_run).unwrap().recipients, Some(1));
     assert!(server.publish(&storm).warnings.iter().any(|warning| warning.contains("jurisdiction")));
     inside.expect(",storm,", 1);
     assert!(!outside.output().contains("storm"));
