@@ -165,14 +165,14 @@ impl Follower {
                     .flat_map(|(_, one)| &one.events)
                     .any(|event| matches!(event, Event::Claims(_)));
                 let (applied, is_applied) = oneshot::channel();
-                let mut batches = EventBatch {
+                let mut batch = EventBatch {
                     envelopes,
                     generation: self.cluster.generation(),
                     cursor,
                     applied,
                 };
-                while let Err(TrySendError::Full(returned)) = self.batches.try_send(batches) {
-                    batches = returned;
+                while let Err(TrySendError::Full(returned)) = self.batches.try_send(batch) {
+                    batch = returned;
                     sleep(Duration::from_millis(1)).await;
                 }
                 (self.cursor, last) = (cursor, Some(is_applied));

@@ -72,7 +72,8 @@ pub struct Cluster {
     /// Why NATS was last lost, if that has been logged.
     trouble: Mutex<String>,
     alerts: Mutex<BTreeMap<AlertId, Arc<PreparedAlert>>>,
-    /// The intake limits what it shares, and a notice of new events is dropped as soon as it is looked at.
+    /// The intake limits what it shares, and a notice of new events is dropped as soon as it is
+    /// looked at.
     requests: mpsc::UnboundedSender<Request>,
     last_shared: AtomicU64,
     notes: mpsc::Sender<Note>,

@@ -43,7 +43,8 @@ pub fn note(role: Role, name: &str, is_well: bool) {
 pub struct Snapshot(Outages);
 
 impl Snapshot {
-    /// `slow_names` are those for which the DNS has been slow, which the client crate keeps track of.
+    /// `slow_names` are those for which the DNS has been slow, which the client crate keeps track
+    /// of.
     pub fn take(slow_names: Vec<String>) -> Self {
         let names = slow_names.into_iter().take(limits::OUTAGES_PER_ROLE);
         let mut outages = current().clone();

@@ -16,7 +16,7 @@ pub enum Table {
     Alerts = b'a',
     /// An alert's id: [`Source`].
     Bodies = b'b',
-    /// A recipient list: the first recipient list of its chain.
+    /// A recipient list: the first list of its chain.
     Chains = b'c',
     /// A held alert's fingerprint: [`HeldRecord`].
     Held = b'h',
@@ -36,7 +36,8 @@ pub enum Table {
     Publications = b'p',
     /// A report's id: [`ReportRecord`].
     Reports = b'q',
-    /// A recipient list, run, shard and serial: the tags of dialogs that were entered on it, end to end.
+    /// A recipient list, run, shard and serial: the tags of dialogs that were entered on it, end to
+    /// end.
     RecipientLists = b'r',
     /// A publisher's name: the operator who suspended it.
     Suspensions = b'x',

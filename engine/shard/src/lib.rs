@@ -54,7 +54,8 @@ use crate::reception::{Reception, SensorRequest};
 /// glommio's own rings carry only our two polls and one timer, and count against locked memory.
 const EXECUTOR_RING_DEPTH: usize = 8;
 const EXECUTOR_IO_MEMORY: usize = 64 << 10;
-/// While answers pour in, a pause lets them gather. Being woken for each few costs more than they do.
+/// While answers pour in, a pause lets them gather. Being woken for each few costs more than they
+/// do.
 const PAUSE: Duration = Duration::from_micros(300);
 
 /// What all shards have in common.
@@ -82,8 +83,8 @@ pub trait OtherNodes: Send + Sync {
     /// Takes answers to NOTIFYs that other nodes sent.
     fn pass_on(&self, answers: Vec<Answer>);
 
-    /// Takes a refresh of a dialog that is not here, with the subscriber's account. The request comes
-    /// back to the shard, with its dialog if that is found.
+    /// Takes a refresh of a dialog that is not here, with the subscriber's account. The request
+    /// comes back to the shard, with its dialog if that is found.
     fn seek(&self, shard: ShardId, refresh: Submission<Option<Arc<str>>>) -> Result<(), Refusal>;
 }
 

@@ -41,8 +41,9 @@ use crate::secrets;
 const RESERVED_FILES: u64 = 256 + limits::ADMIN_CONNECTIONS as u64;
 const RESERVED_FILES_PER_SHARD: u64 = 16;
 
-/// What the parts take over as they start. The engine must not hold it: if the start fails, it has to
-/// be gone before the engine is dropped, or a thread could wait for room in a channel that nobody reads.
+/// What the parts take over as they start. The engine must not hold it: if the start fails, it has
+/// to be gone before the engine is dropped, or a thread could wait for room in a channel that
+/// nobody reads.
 struct Unclaimed {
     listeners: Listeners,
     inboxes: Vec<Inbox>,

@@ -109,7 +109,8 @@ impl Candidate {
     }
 }
 
-/// A candidate or a fault for each alert in `bytes`, and never none. `charset` is the MIME parameter.
+/// A candidate or a fault for each alert in `bytes`, and never none. `charset` is the MIME
+/// parameter.
 pub fn prepare(
     bytes: &[u8],
     charset: Option<&str>,

@@ -87,7 +87,8 @@ impl Registry {
         Ok((Admitted { id, offer: id.filter(|_| is_offered && record.is_live()), end }, remarks))
     }
 
-    /// Whom [`admit`](Self::admit) and an offer would send a candidate to, if anyone. Changes nothing.
+    /// Whom [`admit`](Self::admit) and an offer would send a candidate to, if anyone. Changes
+    /// nothing.
     pub fn dry_run(
         &self,
         now: Moment,

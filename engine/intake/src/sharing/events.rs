@@ -19,8 +19,8 @@ use rayon::prelude::*;
 use crate::Intake;
 
 impl Intake {
-    pub(crate) fn take_batch(&mut self, batches: EventBatch) {
-        self.apply(batches);
+    pub(crate) fn take_batch(&mut self, batch: EventBatch) {
+        self.apply(batch);
         self.commit();
     }
 

@@ -110,10 +110,10 @@ impl Intake {
         let Some(done) = sharing.cluster().pull() else { return };
         let batches = sharing.channels.batches.clone();
         self.wait_for_nats(&done);
-        while let Some(batches) = self.postponed_batch() {
-            self.apply(batches);
+        while let Some(batch) = self.postponed_batch() {
+            self.apply(batch);
         }
-        batches.try_iter().for_each(|batches| self.apply(batches));
+        batches.try_iter().for_each(|batch| self.apply(batch));
     }
 
     pub(crate) fn postponed_batch(&mut self) -> Option<EventBatch> {
@@ -191,7 +191,7 @@ impl Intake {
             select_biased! {
                 recv(answer) -> answer => return answer.ok(),
                 recv(count_requests) -> request => self.answer(request.ok()?),
-                recv(batches) -> batches => self.sharing.as_mut()?.postponed.push_back(batches.ok()?),
+                recv(batches) -> batch => self.sharing.as_mut()?.postponed.push_back(batch.ok()?),
                 default(deadline.saturating_duration_since(Instant::now())) => return None,
             }
         }

@@ -13,7 +13,8 @@ use crate::time::Time;
 pub enum AlertChange {
     /// Makes an alert known. By itself this sends it to nobody.
     Add(Arc<PreparedAlert>),
-    /// Sends it to everyone on these recipient lists, whatever their filter and even if it has expired.
+    /// Sends it to everyone on these recipient lists, whatever their filter and even if it has
+    /// expired.
     FollowUp { alert: AlertId, recipient_lists: Vec<RecipientListId> },
     /// Sends it to its audiences, and to those who join them before `until`. A time in the past
     /// withdraws it from latecomers.

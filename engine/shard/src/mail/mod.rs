@@ -173,16 +173,17 @@ impl Inbox {
         self.receiver.try_iter().take(self.receiver.len())
     }
 
-    /// Silences the waker and has the next mail ring it. Tells whether there is no mail already.
+    /// Resets the waker, so that the next mail wakes the shard. Tells whether there is no mail
+    /// already.
     pub fn prepare_to_sleep(&self) -> bool {
-        // It fails if the waker is silent.
+        // It fails if there is nothing to reset.
         let _ = self.waker.descriptor.read();
         self.waker.is_wanted.store(true, Ordering::SeqCst);
         fence(Ordering::SeqCst);
         self.receiver.is_empty()
     }
 
-    /// Readable when the waker has been rung.
+    /// Readable when mail has come for a shard that sleeps.
     pub fn waker(&self) -> BorrowedFd<'_> {
         self.waker.descriptor.as_fd()
     }
