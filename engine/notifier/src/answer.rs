@@ -8,8 +8,8 @@ use capcast_protocol::sip::{Event, Message, PlainOk, Status};
 
 use crate::Notifier;
 use crate::branch::Branch;
+use crate::deliveries::State;
 use crate::failure::Failure;
-use crate::ledger::State;
 use crate::next_hop::Outcome;
 use crate::pacing::{RateControl, RateSteps, rates_of, steps_of};
 use crate::subscription::{Flags, Subscription};
@@ -66,7 +66,7 @@ impl Notifier {
         let Answer { branch, status, retry_after, rates } = answer;
         let (slot, status) = (branch.slot, Status(status));
         let is_awaited = |subscription: &Subscription| {
-            subscription.is(Flags::IN_FLIGHT) && self.sealer.branch(slot, subscription) == branch
+            subscription.is(Flags::IN_FLIGHT) && self.signer.branch(slot, subscription) == branch
         };
         if !self.table.get(slot).is_some_and(is_awaited) {
             return;
@@ -115,11 +115,11 @@ impl Notifier {
         }
         let has_others = self.waiting(now, slot, State::SetAside).next().is_some();
         let subscription = &mut self.table[slot];
-        if subscription.ledger.shift(State::InFlight, State::Acknowledged) && !has_others {
+        if subscription.deliveries.shift(State::InFlight, State::Acknowledged) && !has_others {
             subscription.failures = 0;
             subscription.flags.remove(Flags::SHORTENING);
         }
-        subscription.ledger.shift(State::SetAside, State::Owed);
+        subscription.deliveries.shift(State::SetAside, State::Owed);
         subscription.failed_probes = 0;
         subscription.flags.insert(Flags::VERIFIED);
         subscription.flags.remove(Flags::UNREACHABLE);
@@ -137,7 +137,7 @@ impl Notifier {
     #[inline]
     pub(crate) fn end_transaction(&mut self, slot: Slot) {
         let subscription = &mut self.table[slot];
-        subscription.ledger.shift(State::InFlight, State::Owed);
+        subscription.deliveries.shift(State::InFlight, State::Owed);
         self.wind_down.in_flight -= usize::from(subscription.is(Flags::CARRIES));
         subscription.flags.remove(
             Flags::IN_FLIGHT
@@ -176,7 +176,7 @@ impl Notifier {
             hop.down_at = now;
             let is_watched = !hop.cannot_be_dialled();
             if let Some((share, at)) = hop.share.as_ref().zip(dropped_at).filter(|_| is_watched) {
-                share.dropped(at, self.board.newest());
+                share.dropped(at, self.alerts.newest());
             }
         }
         self.close_detour(now, link);

@@ -8,48 +8,48 @@ use capcast_protocol::sip::{BRANCH_COOKIE, Hex, Value};
 use crate::subscription::Subscription;
 use crate::table::Slot;
 
-/// The seal has this many bits, and the node's mark stands above them.
-const SEAL_BITS: u32 = 48;
+/// The mac has this many bits, and the node's mark stands above them.
+const MAC_BITS: u32 = 48;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Branch {
     pub shard: ShardId,
     pub slot: Slot,
-    seal: u64,
+    mac: u64,
 }
 
 impl Branch {
     #[inline(always)]
     pub fn parse(text: &[u8]) -> Option<Self> {
         let (shard, rest) = text.strip_prefix(BRANCH_COOKIE.as_bytes())?.split_at_checked(4)?;
-        let (slot, seal) = rest.split_at_checked(8)?;
+        let (slot, mac) = rest.split_at_checked(8)?;
         Some(Self {
             shard: u16::from_be_bytes(Hex::parse(shard)?.0),
             slot: u32::from_be_bytes(Hex::parse(slot)?.0),
-            seal: u64::from_be_bytes(Hex::parse(seal)?.0),
+            mac: u64::from_be_bytes(Hex::parse(mac)?.0),
         })
     }
 
     #[inline(always)]
     pub fn node(self) -> NodeMark {
-        (self.seal >> SEAL_BITS) as NodeMark
+        (self.mac >> MAC_BITS) as NodeMark
     }
 
     /// What follows the magic cookie.
     #[inline(always)]
     pub fn text(self) -> impl Value {
-        (Hex(self.shard.to_be_bytes()), Hex(self.slot.to_be_bytes()), Hex(self.seal.to_be_bytes()))
+        (Hex(self.shard.to_be_bytes()), Hex(self.slot.to_be_bytes()), Hex(self.mac.to_be_bytes()))
     }
 }
 
-pub struct Sealer {
+pub struct BranchSigner {
     node: NodeMark,
     shard: ShardId,
     /// This shard's alone.
     key: Key,
 }
 
-impl Sealer {
+impl BranchSigner {
     pub fn new((node, shard): (NodeMark, ShardId), key: [u8; 16]) -> Self {
         Self { node, shard, key: Key::new(&key) }
     }
@@ -62,11 +62,11 @@ impl Sealer {
     /// subscribe again in a victim's name, and use it to answer for the victim.
     #[inline(always)]
     pub fn branch(&self, slot: Slot, subscription: &Subscription) -> Branch {
-        let seal = self.key.hash_numbers([slot, subscription.generation, subscription.local_cseq]);
+        let mac = self.key.hash_numbers([slot, subscription.generation, subscription.local_cseq]);
         Branch {
             shard: self.shard,
             slot,
-            seal: u64::from(self.node) << SEAL_BITS | seal >> (64 - SEAL_BITS),
+            mac: u64::from(self.node) << MAC_BITS | mac >> (64 - MAC_BITS),
         }
     }
 }

@@ -13,8 +13,8 @@ use capcast_protocol::sip::{Hex, Name, Writer};
 use smallvec::SmallVec;
 
 use crate::Notifier;
-use crate::board::Board;
-use crate::ledger::State;
+use crate::active_alerts::ActiveAlerts;
+use crate::deliveries::State;
 use crate::outgoing::Outgoing;
 use crate::subscription::{Flags, Subscription};
 use crate::table::Slot;
@@ -28,13 +28,13 @@ const PART_BYTES: usize = 160;
 /// relay never takes it to be in force.
 fn in_order<'a>(
     subscription: &Subscription,
-    board: &Board,
-    alerts: impl Iterator<Item = &'a PreparedAlert>,
+    alerts: &ActiveAlerts,
+    unsorted: impl Iterator<Item = &'a PreparedAlert>,
 ) -> Alerts<'a> {
     let mut sorted = Alerts::new();
-    alerts.for_each(|alert| sorted.push(alert));
+    unsorted.for_each(|alert| sorted.push(alert));
     sorted.sort_unstable_by_key(|alert| {
-        let is_link = subscription.is(Flags::RELAY) && board.is_link(alert.id);
+        let is_link = subscription.is(Flags::RELAY) && alerts.is_link(alert.id);
         let link = is_link.then_some(Reverse(alert.id));
         (link, alert.rank, alert.sent, alert.id)
     });
@@ -52,9 +52,9 @@ impl Notifier {
     ) -> impl Iterator<Item = &PreparedAlert> {
         let index = &self.indexes[self.table[slot].channel() as usize];
         let (entries, is_relay) =
-            (self.table[slot].ledger.with(state), self.table[slot].is(Flags::RELAY));
+            (self.table[slot].deliveries.with(state), self.table[slot].is(Flags::RELAY));
         entries
-            .filter_map(move |entry| self.board.still_owed(now, entry, index, (slot, is_relay)))
+            .filter_map(move |entry| self.alerts.still_owed(now, entry, index, (slot, is_relay)))
             .filter(move |alert| self.may_read(slot, &alert.readers))
     }
 
@@ -62,11 +62,11 @@ impl Notifier {
     #[inline]
     pub(crate) fn load(&mut self, now: Time, slot: Slot) {
         // No link may overtake a successor that has failed.
-        if self.waiting(now, slot, State::Owed).all(|alert| self.board.is_link(alert.id)) {
-            self.table[slot].ledger.shift(State::SetAside, State::Owed);
+        if self.waiting(now, slot, State::Owed).all(|alert| self.alerts.is_link(alert.id)) {
+            self.table[slot].deliveries.shift(State::SetAside, State::Owed);
         }
         let subscription = &self.table[slot];
-        let mut alerts = in_order(subscription, &self.board, self.waiting(now, slot, State::Owed));
+        let mut alerts = in_order(subscription, &self.alerts, self.waiting(now, slot, State::Owed));
         if subscription.is(Flags::RELAY) {
             self.put_backlog_last(slot, &mut alerts);
         }
@@ -84,7 +84,7 @@ impl Notifier {
         let (mut chosen, mut bytes) = (SmallVec::<[_; 4]>::new(), 0);
         // Links go in NOTIFYs of their own, which are marked.
         let is_alike =
-            |it: &&PreparedAlert| self.board.is_link(it.id) == self.board.is_link(first.id);
+            |it: &&PreparedAlert| self.alerts.is_link(it.id) == self.alerts.is_link(first.id);
         for alert in alerts.into_iter().take_while(is_alike).take(if shares {
             limits::MULTIPART_ALERTS
         } else {
@@ -97,7 +97,7 @@ impl Notifier {
             chosen.push((alert.id, alert.recipient_list));
         }
         if let [(only, _)] = chosen[..]
-            && let Some(alert) = self.board.get(only)
+            && let Some(alert) = self.alerts.get(only)
         {
             let subscription = &mut self.table[slot];
             subscription.choose_form(&self.hops[subscription.hop], &alert.bodies, ceiling);
@@ -106,7 +106,7 @@ impl Notifier {
         self.wind_down.in_flight += 1;
         for (alert, recipient_list) in chosen {
             self.journal.count(alert, Count::Sent);
-            if self.table[slot].ledger.send(alert) {
+            if self.table[slot].deliveries.send(alert) {
                 self.add_recipient(recipient_list, slot);
             }
         }
@@ -130,12 +130,16 @@ enum Form<'a> {
 impl<'a> Cargo<'a> {
     /// `datagram_head` is the size of the NOTIFY's head so far, if it goes as a datagram.
     #[inline]
-    pub fn of(subscription: &Subscription, board: &'a Board, datagram_head: Option<usize>) -> Self {
+    pub fn of(
+        subscription: &Subscription,
+        alerts: &'a ActiveAlerts,
+        datagram_head: Option<usize>,
+    ) -> Self {
         let media_type = mime::CAP_TYPES[usize::from(subscription.accepts.media_type())];
         let cargo = |form| Self { media_type, form, is_shortened: false };
-        let entries = subscription.ledger.with(State::InFlight);
+        let entries = subscription.deliveries.with(State::InFlight);
         let alerts =
-            in_order(subscription, board, entries.filter_map(|entry| board.get(entry.alert())));
+            in_order(subscription, alerts, entries.filter_map(|entry| alerts.get(entry.alert())));
         let bodies = match alerts[..] {
             [] => return cargo(Form::Empty),
             [only] => &only.bodies,

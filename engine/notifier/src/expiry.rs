@@ -107,7 +107,7 @@ impl Notifier {
         self.unstore(slot);
         let subscription = &mut self.table[slot];
         self.indexes[subscription.channel() as usize].remove(slot);
-        (subscription.stage, subscription.ledger, subscription.extras) =
+        (subscription.stage, subscription.deliveries, subscription.extras) =
             (Stage::Closed, Default::default(), None);
         subscription.flags.remove(Flags::OWES_ANSWER);
         self.set_deadline(slot, now + TRANSACTION_TIMEOUT);
@@ -120,7 +120,7 @@ impl Notifier {
         self.leave_quota(slot);
         self.hops.release(self.table[slot].hop);
         self.indexes[self.table[slot].channel() as usize].remove(slot);
-        self.recipient_lists.strike(slot);
+        self.recipient_lists.remove(slot);
         self.table.vacate(slot);
     }
 

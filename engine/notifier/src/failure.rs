@@ -9,7 +9,7 @@ use capcast_model::time::{MINUTE, SECOND, Time};
 use capcast_protocol::sip::Status;
 
 use crate::Notifier;
-use crate::ledger::State;
+use crate::deliveries::State;
 use crate::pacing::GAP;
 use crate::subscription::{Flags, Stage, Subscription};
 use crate::table::Slot;
@@ -99,7 +99,7 @@ impl Notifier {
         let needs_probe = failure == Failure::Silence || (is_shortened && !failure.is_for_size());
         let subscription = &mut self.table[slot];
         subscription.failures = count;
-        subscription.ledger.shift(State::InFlight, State::SetAside);
+        subscription.deliveries.shift(State::InFlight, State::SetAside);
         subscription.flags.set(Flags::UNREACHABLE, needs_probe);
         let pause = match failure {
             Failure::Silence => GAP,

@@ -4,13 +4,13 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use capcast_model::alert::{AlertChange, AlertId, Rank};
-use capcast_model::delivery;
+use capcast_model::delivery::Count;
 use capcast_model::flow::LinkId;
 use capcast_model::time::Time;
 
 use crate::Notifier;
-use crate::ledger::Reason;
-use crate::recipient_count::Count;
+use crate::deliveries::Reason;
+use crate::recipient_count::RecipientCount;
 use crate::search::{SLICE_WORK, Search, Sorter};
 use crate::shortcuts::is_plain;
 use crate::subscription::{Flags, Stage};
@@ -27,7 +27,7 @@ pub struct Jobs {
     /// For the fan-outs that have begun, which is at most one of each rank; the most urgent last.
     sorters: Vec<(Rank, Sorter)>,
     resends: VecDeque<Resend>,
-    pub counts: VecDeque<Count>,
+    pub counts: VecDeque<RecipientCount>,
     pub surveys: VecDeque<Survey>,
     found: Vec<Slot>,
 }
@@ -74,7 +74,7 @@ impl Notifier {
                 if self.jobs.is_empty() {
                     self.recipient_lists.prune(&self.table);
                 }
-                self.board.post(now, Arc::clone(alert));
+                self.alerts.add(now, Arc::clone(alert));
                 self.owe_relays(now, alert);
             }
             AlertChange::FollowUp { alert, ref recipient_lists } => self.start_fan_out(
@@ -82,18 +82,18 @@ impl Notifier {
                 Search::recipient_lists(recipient_lists, &self.recipient_lists),
             ),
             AlertChange::Offer { alert, until } => {
-                if self.board.offer(now, alert, until)
-                    && let Some(prepared) = self.board.live(alert)
+                if self.alerts.offer(now, alert, until)
+                    && let Some(prepared) = self.alerts.live(alert)
                 {
                     self.start_fan_out(alert, Search::audiences(&prepared.audiences));
                 }
             }
-            AlertChange::Retire(alert) => self.board.retire(alert),
+            AlertChange::Retire(alert) => self.alerts.retire(alert),
             AlertChange::Link(alert) => {
-                self.board.link(now, alert);
+                self.alerts.link(now, alert);
                 self.settle_relays(now);
             }
-            AlertChange::Remove(alert) => self.board.remove(alert),
+            AlertChange::Remove(alert) => self.alerts.remove(alert),
             AlertChange::NameList(..) => {}
             AlertChange::ForgetList(recipient_list) => self.recipient_lists.forget(recipient_list),
         }
@@ -103,7 +103,7 @@ impl Notifier {
     }
 
     fn start_fan_out(&mut self, alert: AlertId, search: Search) {
-        if let Some(rank) = self.board.live(alert).map(|alert| alert.rank) {
+        if let Some(rank) = self.alerts.live(alert).map(|alert| alert.rank) {
             self.wind_down.is_hushed = false;
             let at = self.jobs.fan_outs.partition_point(|job| job.rank <= rank);
             self.jobs.fan_outs.insert(at, FanOut { alert, rank, search });
@@ -136,7 +136,7 @@ impl Notifier {
             sorters.push((job.rank, Sorter::default()));
         }
         let is_finished =
-            self.board.live(alert).zip(sorters.last_mut()).is_none_or(|(alert, (_, sorter))| {
+            self.alerts.live(alert).zip(sorters.last_mut()).is_none_or(|(alert, (_, sorter))| {
                 let sources =
                     (&self.indexes[alert.channel as usize], &self.recipient_lists, &self.table);
                 match follows {
@@ -149,7 +149,7 @@ impl Notifier {
             self.jobs.fan_outs.pop_front();
             sorters.pop();
         }
-        let Some(prepared) = self.board.live(alert).cloned() else { return found.clear() };
+        let Some(prepared) = self.alerts.live(alert).cloned() else { return found.clear() };
         let is_plain = is_plain(now, &prepared, &self.settings, &self.wind_down);
         let reason = if follows { Reason::Follows } else { Reason::Matches };
         found.iter().take(PREFETCH_AHEAD).for_each(|&slot| self.table.prefetch(slot));
@@ -181,7 +181,7 @@ impl Notifier {
                 subscription.restart_transmissions(now);
                 if self.is_oversized(now, slot) {
                     // It broke the link, and so never reached the subscriber.
-                    self.count_outcome(slot, delivery::Count::Failed);
+                    self.count_outcome(slot, Count::Failed);
                     self.end_transaction(slot);
                     self.table[slot].pace_until(now);
                 }

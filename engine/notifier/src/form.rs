@@ -10,9 +10,9 @@ use capcast_model::time::Time;
 
 use crate::Notifier;
 use crate::cargo::Cargo;
+use crate::deliveries::{Entry, State};
 use crate::failure::Failure;
 use crate::hop::Hop;
-use crate::ledger::{Entry, State};
 use crate::next_hop::Failed;
 use crate::subscription::{Flags, Subscription};
 use crate::table::Slot;
@@ -82,12 +82,12 @@ impl Notifier {
 
     fn bytes_in_flight(&self, slot: Slot) -> usize {
         let subscription = &self.table[slot];
-        subscription.notify_bytes(Cargo::of(subscription, &self.board, None).body_bytes())
+        subscription.notify_bytes(Cargo::of(subscription, &self.alerts, None).body_bytes())
     }
 
     /// Whether the NOTIFY in flight is larger than its path has since turned out to take.
     pub(crate) fn is_oversized(&self, now: Time, slot: Slot) -> bool {
-        let first = self.table[slot].ledger.with(State::InFlight).next();
+        let first = self.table[slot].deliveries.with(State::InFlight).next();
         first.is_some_and(|it| self.bytes_in_flight(slot) > self.ceiling(now, slot, it.alert()))
     }
 
@@ -112,21 +112,23 @@ impl Notifier {
         let failed = match failure {
             None => return share.with_sizes(|sizes| sizes.note_passed(now, bytes)),
             // Anyone can subscribe where a large alert is in force, and refuse it.
-            Some(_) if subscription.ledger.with(State::InFlight).any(Entry::is_latecomer) => return,
+            Some(_) if subscription.deliveries.with(State::InFlight).any(Entry::is_latecomer) => {
+                return;
+            }
             Some(failure) if failure.is_for_size() => Failed::AsTooLarge,
             Some(Failure::Silence | Failure::Overtaken) => Failed::BySilence,
             Some(Failure::Refused { .. }) => Failed::Otherwise,
         };
-        share.with_sizes(|sizes| sizes.note_failed(now, bytes, failed, self.board.newest()));
+        share.with_sizes(|sizes| sizes.note_failed(now, bytes, failed, self.alerts.newest()));
     }
 
     /// Has the alerts in flight go in a smaller form next time, and tells whether there is one.
     pub(crate) fn shorten(&mut self, slot: Slot, failure: Failure) -> bool {
         let subscription = &self.table[slot];
-        let failed = Cargo::of(subscription, &self.board, None).body_bytes();
-        let alerts = subscription.ledger.with(State::InFlight);
+        let failed = Cargo::of(subscription, &self.alerts, None).body_bytes();
+        let alerts = subscription.deliveries.with(State::InFlight);
         let has_smaller = alerts
-            .filter_map(|it| self.board.get(it.alert())?.bodies.shorter.last())
+            .filter_map(|it| self.alerts.get(it.alert())?.bodies.shorter.last())
             .any(|copy| copy.plain.len() < failed);
         let is_datagram = subscription.is(Flags::LAST_HOP_UDP)
             || self.hops[subscription.hop].flow().is_datagram();

@@ -9,11 +9,12 @@ use capcast_records::{Claim, DialogCopies, DialogCopy, Replicated, SubscriptionR
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
-use crate::board::is_for;
-use crate::ledger::{Reason, State};
+use crate::Notifier;
+use crate::active_alerts::is_for;
+use crate::deliveries::{Reason, State};
+use crate::restore::FlowFor;
 use crate::subscription::Flags;
 use crate::table::Slot;
-use crate::{FlowFor, Notifier};
 
 /// The most that a living owner sends between giving a copy and hearing the claim.
 const CSEQS_SKIPPED: u32 = 16;
@@ -190,9 +191,9 @@ impl Notifier {
         let mut copies = DialogCopies::default();
         for subscription in slots.iter().map(|&slot| &self.table[slot]) {
             let had = subscription
-                .ledger
+                .deliveries
                 .with(State::Acknowledged)
-                .filter_map(|entry| self.board.get(entry.alert()));
+                .filter_map(|entry| self.alerts.get(entry.alert()));
             let acknowledged = had.map(|alert| copies.index_of(alert.fingerprint)).collect();
             let paced_for = (subscription.paced_until() - now).try_into().unwrap_or(u16::MAX);
             copies.dialogs.push(DialogCopy {
@@ -220,12 +221,15 @@ impl Notifier {
         is_acknowledged: bool,
     ) -> Option<RecipientListId> {
         let &(recipient_list, id) = self.handover.known.get(&alert)?;
-        let id = id.filter(|&id| self.board.get(id).is_some());
-        if !self.table[slot].ledger.with(State::Acknowledged).any(|entry| Some(entry.alert()) == id)
+        let id = id.filter(|&id| self.alerts.get(id).is_some());
+        if !self.table[slot]
+            .deliveries
+            .with(State::Acknowledged)
+            .any(|entry| Some(entry.alert()) == id)
         {
             self.add_recipient(recipient_list, slot);
             if let Some(id) = id.filter(|_| is_acknowledged) {
-                self.table[slot].ledger.restore(id);
+                self.table[slot].deliveries.restore(id);
                 self.journal.acknowledge(id, self.table[slot].tag);
             }
         }
@@ -265,9 +269,9 @@ impl Notifier {
                 && alert.heading.message_type != MessageType::Cancel
         };
         let was_lately_live =
-            |id| self.board.linked_at(id).is_none_or(|at| now.time - at < RECENT_ALERT);
+            |id| self.alerts.linked_at(id).is_none_or(|at| now.time - at < RECENT_ALERT);
         let candidates = self
-            .board
+            .alerts
             .all()
             .filter(|alert| (presumes && was_lately_live(alert.id)) || is_recent(alert));
         let matching: SmallVec<[_; 4]> = candidates

@@ -10,8 +10,8 @@ use capcast_model::limits;
 use capcast_model::time::Time;
 use capcast_protocol::sip::{LocalTarget, Value, via_start};
 
-use crate::lanes::Lanes;
 use crate::next_hop::Share;
+use crate::ranked_queue::RankedQueue;
 use crate::subscription::{Flags, Subscription};
 use crate::window::AnswerWindow;
 
@@ -24,7 +24,7 @@ pub struct Hop {
     /// For each channel, as `sip` and as `sips`.
     contacts: [[OnceCell<Box<str>>; 2]; 2],
     users: u32,
-    pub waiting: Lanes,
+    pub waiting: RankedQueue,
     /// The lane of `Hops::ready` in which this hop waits.
     pub scheduled: Rank,
     /// While there is one, it is in `Hops::paused`.
@@ -57,7 +57,7 @@ impl Hop {
             host_port,
             contacts: Default::default(),
             users: 0,
-            waiting: Lanes::default(),
+            waiting: RankedQueue::default(),
             scheduled: Rank::NONE,
             pause: None,
             is_down: false,

@@ -17,8 +17,8 @@ use foldhash::HashMap;
 use slab::Slab;
 
 use crate::hop::{Hop, Pause};
-use crate::lanes::Lanes;
 use crate::next_hop::{COMMON_BYTES, ProxyName, Share};
+use crate::ranked_queue::RankedQueue;
 use crate::table::Slot;
 use crate::terms::first_route;
 use crate::window::AnswerWindow;
@@ -55,7 +55,7 @@ pub struct Hops {
     hops: Slab<Hop>,
     by_key: HashMap<Key, HopId>,
     /// Hops with someone waiting and room to send, in turn.
-    ready: Lanes,
+    ready: RankedQueue,
     paused: Vec<HopId>,
     /// Hops whose proxy has yet to hear what they have sent or been answered.
     unreported: Vec<HopId>,

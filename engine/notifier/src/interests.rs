@@ -10,9 +10,9 @@ use capcast_protocol::service::Services;
 use smallvec::SmallVec;
 
 use crate::Notifier;
-use crate::board::is_for;
+use crate::active_alerts::is_for;
+use crate::deliveries::Reason;
 use crate::filters::{Context, Filters, Selection};
-use crate::ledger::Reason;
 use crate::subscription::Flags;
 use crate::table::Slot;
 use crate::terms::Terms;
@@ -48,27 +48,27 @@ impl Notifier {
     /// Puts filters in force: what no longer fits stops waiting, and active alerts that fit are owed.
     pub(crate) fn install(&mut self, now: Time, slot: Slot, filters: Filters, reason: Reason) {
         self.jobs.forget(slot);
-        let (subscription, board) = (&mut self.table[slot], &self.board);
+        let (subscription, alerts) = (&mut self.table[slot], &self.alerts);
         let (channel, selection) = (subscription.channel(), filters.selection());
         let index = &mut self.indexes[channel as usize];
         index.insert(slot, selection.services.bits(), &selection.places);
         subscription.change_extras(|extras| {
             extras.filters = filters.plain_id().is_none().then_some(filters)
         });
-        subscription.ledger.retain_owed(|entry| {
+        subscription.deliveries.retain_owed(|entry| {
             entry.follows()
-                || board.live(entry.alert()).is_some_and(|alert| is_for(alert, now, index, slot))
+                || alerts.live(entry.alert()).is_some_and(|alert| is_for(alert, now, index, slot))
         });
         let index = &self.indexes[channel as usize];
         let fits =
             |alert: &&PreparedAlert| alert.channel == channel && is_for(alert, now, index, slot);
         let offered: SmallVec<[_; 4]> =
-            board.offers(now).filter(fits).map(|alert| alert.id).collect();
+            alerts.offers(now).filter(fits).map(|alert| alert.id).collect();
         offered.into_iter().for_each(|id| self.owe_if_live(slot, id, reason));
     }
 
     pub(crate) fn owe_if_live(&mut self, slot: Slot, id: AlertId, reason: Reason) {
-        let alert = self.board.sendable(id, self.table[slot].is(Flags::RELAY));
+        let alert = self.alerts.sendable(id, self.table[slot].is(Flags::RELAY));
         if alert.is_some_and(|alert| self.may_read(slot, &alert.readers)) {
             self.owe(slot, id, reason);
         }
@@ -77,10 +77,10 @@ impl Notifier {
     /// Tells whether the subscriber was not owed it, and has not had it.
     #[inline]
     pub(crate) fn owe(&mut self, slot: Slot, id: AlertId, reason: Reason) -> bool {
-        let (subscription, board) = (&mut self.table[slot], &self.board);
+        let (subscription, alerts) = (&mut self.table[slot], &self.alerts);
         let is_relay = subscription.is(Flags::RELAY);
         let is_new =
-            subscription.ledger.owe(id, reason, |id| board.sendable(id, is_relay).is_some());
+            subscription.deliveries.owe(id, reason, |id| alerts.sendable(id, is_relay).is_some());
         if is_new {
             self.journal.count(id, Count::Matched);
             self.owed.slots.insert(slot);

@@ -14,10 +14,10 @@ use capcast_model::time::{Moment, Time};
 use capcast_protocol::sip::Message;
 use capcast_records::{Replicated, Table, Write};
 
-use crate::ledger::State;
+use crate::Notifier;
+use crate::deliveries::{Entry, State};
 use crate::subscription::{Flags, Stage};
 use crate::table::Slot;
-use crate::{Notifier, ledger};
 
 /// After each restart a dialog's CSeq goes on this much above the stored one. It is stored again
 /// halfway there, and so never goes backwards, with no write for each NOTIFY.
@@ -75,7 +75,7 @@ impl Journal {
     }
 
     #[inline]
-    pub fn confirm(&mut self, entry: ledger::Entry, tag: Tag) {
+    pub fn confirm(&mut self, entry: Entry, tag: Tag) {
         self.acknowledge(entry.alert(), tag);
         if entry.is_latecomer() {
             self.count(entry.alert(), Count::Latecomer);
@@ -117,7 +117,7 @@ impl Notifier {
     /// however often it is made.
     pub fn poll_writes(&mut self, now: Moment, is_sound: bool) -> Option<Vec<Write>> {
         for (alert, counts) in self.journal.counts.drain(..) {
-            let Some(alert) = self.board.get(alert) else { continue };
+            let Some(alert) = self.alerts.get(alert) else { continue };
             let milliseconds =
                 u64::try_from(now.date.as_millisecond() - alert.accepted_at).unwrap_or(0);
             alert.counters.add(counts, milliseconds);
@@ -151,11 +151,11 @@ impl Notifier {
     }
 
     fn take_deliveries(&mut self, now: Moment) -> Vec<Write> {
-        let (mut writes, shard) = (Vec::new(), self.sealer.shard().to_be_bytes());
+        let (mut writes, shard) = (Vec::new(), self.signer.shard().to_be_bytes());
         let journal = &mut self.journal;
         for (alert, tags) in journal.acknowledged.iter().filter(|_| self.settings.cluster.is_some())
         {
-            writes.extend(self.board.get(*alert).map(|alert| {
+            writes.extend(self.alerts.get(*alert).map(|alert| {
                 Write::Shared(Replicated::Acknowledged(alert.fingerprint, tags.clone()))
             }));
         }
@@ -185,7 +185,7 @@ impl Notifier {
     #[inline]
     pub(crate) fn count_outcome(&mut self, slot: Slot, outcome: Count) {
         let subscription = &self.table[slot];
-        for entry in subscription.ledger.with(State::InFlight) {
+        for entry in subscription.deliveries.with(State::InFlight) {
             self.journal.count(entry.alert(), outcome);
             if matches!(outcome, Count::Confirmed) {
                 self.journal.confirm(entry, subscription.tag);

@@ -1,12 +1,13 @@
 //! One shard's subscriptions, pacing and transactions. It owns no socket and reads no clock.
 
+mod active_alerts;
 mod admission;
 mod answer;
 mod asker;
-mod board;
 mod branch;
 mod cargo;
 mod claims;
+mod deliveries;
 mod detour;
 mod dialog;
 mod expiry;
@@ -19,15 +20,13 @@ mod hop;
 mod hops;
 mod interests;
 mod journal;
-mod lanes;
-mod ledger;
 mod logbook;
-mod marks;
 mod next_hop;
 pub mod outgoing;
 mod owed;
 mod pacing;
 mod path;
+mod ranked_queue;
 mod recipient_count;
 mod recipient_lists;
 mod relays;
@@ -37,24 +36,25 @@ mod search;
 mod shortcuts;
 #[cfg(test)]
 mod simulation;
+mod slot_set;
 mod statistics;
 mod subscribe;
 mod subscription;
 mod survey;
 mod table;
 mod terms;
+mod timer_wheel;
 mod transmit;
-mod wheel;
 mod wind_down;
 mod window;
 
 use std::sync::Arc;
 
+use active_alerts::ActiveAlerts;
 use admission::Admission;
 pub use answer::Answer;
 pub use asker::Asker;
-use board::Board;
-use branch::Sealer;
+use branch::BranchSigner;
 use capcast_indexer::Index;
 use capcast_indexer::gazetteer::Gazetteer;
 use capcast_model::Live;
@@ -75,11 +75,12 @@ pub use next_hop::{Proxies, ProxyHealth};
 use owed::OwedCount;
 pub use pacing::GAP;
 use recipient_lists::RecipientLists;
+use relays::Relay;
 pub use restore::FlowFor;
 pub use statistics::Statistics;
 use table::Table;
+use timer_wheel::TimerWheel;
 pub use transmit::Transmit;
-use wheel::Wheel;
 use wind_down::WindDown;
 
 /// What all shards' notifiers have in common.
@@ -129,17 +130,17 @@ impl Settings {
 /// Every call does a bounded amount of work.
 pub struct Notifier {
     settings: Arc<Settings>,
-    sealer: Sealer,
+    signer: BranchSigner,
     table: Table,
     dialogs: Dialogs,
     /// One for each channel.
     indexes: [Index; 2],
-    board: Board,
+    alerts: ActiveAlerts,
     recipient_lists: RecipientLists,
     jobs: Jobs,
     hops: Hops,
     detours: Detours,
-    wheel: Wheel,
+    wheel: TimerWheel,
     expiries: Expiries,
     journal: Journal,
     logbook: Logbook,
@@ -149,7 +150,7 @@ pub struct Notifier {
     owed: OwedCount,
     statistics: Statistics,
     /// The subscriptions that may have [`RELAY`](subscription::Flags::RELAY).
-    relays: Vec<relays::Relay>,
+    relays: Vec<Relay>,
 }
 
 impl Notifier {
@@ -161,16 +162,16 @@ impl Notifier {
         answer_window: u32,
     ) -> Self {
         Self {
-            sealer: Sealer::new((settings.node(), shard), branch_key),
+            signer: BranchSigner::new((settings.node(), shard), branch_key),
             table: Table::default(),
             dialogs: Dialogs::default(),
             indexes: Default::default(),
-            board: Board::default(),
+            alerts: ActiveAlerts::default(),
             recipient_lists: RecipientLists::default(),
             jobs: Jobs::default(),
             hops: Hops::new(Arc::clone(&settings), answer_window),
             detours: Detours::default(),
-            wheel: Wheel::new(),
+            wheel: TimerWheel::new(),
             expiries: Expiries::default(),
             journal: Journal::default(),
             logbook: Logbook::default(),

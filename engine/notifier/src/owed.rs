@@ -14,10 +14,10 @@ use capcast_protocol::sip::Transport;
 use foldhash::HashMap;
 
 use crate::Notifier;
+use crate::deliveries::{Entry, State};
 use crate::hop::Hop;
-use crate::ledger::{Entry, State};
-use crate::marks::Marks;
 use crate::search::SLICE_WORK;
+use crate::slot_set::SlotSet;
 use crate::subscription::{Flags, Subscription};
 use crate::table::Slot;
 
@@ -34,7 +34,7 @@ const OVERDUE_IN_QUEUE: u64 = 30 * SECOND;
 #[derive(Default)]
 pub struct OwedCount {
     /// The slots that may be owed something.
-    pub slots: Marks,
+    pub slots: SlotSet,
     due_at: Option<Time>,
     pass: Option<Pass>,
     /// The alerts that have counts of this shard's.
@@ -43,7 +43,7 @@ pub struct OwedCount {
 
 #[derive(Default)]
 struct Pass {
-    unseen: Marks,
+    unseen: SlotSet,
     seen: u64,
     /// How many, and how many of them are overdue.
     counts: HashMap<(AlertId, NextHop, Verdict), [u64; 2]>,
@@ -129,13 +129,13 @@ impl Notifier {
             let count = Owed { next_hop: next_hop.name(), reason, subscribers, overdue };
             by_alert.entry(alert).or_default().push(count);
         }
-        by_alert.retain(|&id, _| self.board.live(id).is_some());
-        let shard = self.sealer.shard();
+        by_alert.retain(|&id, _| self.alerts.live(id).is_some());
+        let shard = self.signer.shard();
         for alert in self.owed.reported.drain(..).filter(|it| !by_alert.contains_key(&it.id)) {
             alert.counters.owed.set(shard, Vec::new());
         }
         for (alert, counts) in
-            by_alert.into_iter().filter_map(|(id, it)| Some((self.board.live(id)?, it)))
+            by_alert.into_iter().filter_map(|(id, it)| Some((self.alerts.live(id)?, it)))
         {
             alert.counters.owed.set(shard, counts);
             self.owed.reported.push(Arc::clone(alert));
@@ -147,8 +147,8 @@ impl Notifier {
     /// The entries of alerts in force that the subscriber has not confirmed.
     fn unconfirmed(&self, now: Time, slot: Slot) -> impl Iterator<Item = Entry> {
         let index = &self.indexes[self.table[slot].channel() as usize];
-        self.table[slot].ledger.open().filter(move |&entry| {
-            let alert = self.board.still_owed(now, entry, index, (slot, false));
+        self.table[slot].deliveries.open().filter(move |&entry| {
+            let alert = self.alerts.still_owed(now, entry, index, (slot, false));
             alert.is_some_and(|alert| self.may_read(slot, &alert.readers))
         })
     }
@@ -194,7 +194,7 @@ impl Notifier {
         entry: Entry,
         reason: Verdict,
     ) -> bool {
-        let age = || self.board.posted_at(entry.alert()).map_or(0, |at| now - at);
+        let age = || self.alerts.added_at(entry.alert()).map_or(0, |at| now - at);
         match reason {
             Verdict::Disconnected | Verdict::Unreachable | Verdict::Refused => true,
             _ if subscription.is_suspect() => true,

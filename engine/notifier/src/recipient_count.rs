@@ -7,17 +7,17 @@ use capcast_model::time::Time;
 
 use crate::Notifier;
 use crate::asker::Asker;
-use crate::marks::Marks;
 use crate::search::{SLICE_WORK, Search};
+use crate::slot_set::SlotSet;
 use crate::subscription::Stage;
 use crate::table::Slot;
 
-pub struct Count {
+pub struct RecipientCount {
     reach: Arc<Reach>,
     asker: Box<dyn Asker<u64>>,
     searches: Vec<Search>,
     /// Those found, since a search may find one twice.
-    marks: Marks,
+    marks: SlotSet,
     total: u64,
 }
 
@@ -27,8 +27,8 @@ impl Notifier {
             Search::recipient_lists(&reach.recipient_lists, &self.recipient_lists),
             Search::audiences(&reach.audiences),
         ];
-        let marks = Marks::new(self.table.end());
-        self.jobs.counts.push_back(Count { reach, asker, searches, marks, total: 0 });
+        let marks = SlotSet::new(self.table.end());
+        self.jobs.counts.push_back(RecipientCount { reach, asker, searches, marks, total: 0 });
     }
 
     pub(crate) fn advance_count(&mut self, now: Time, found: &mut Vec<Slot>) {

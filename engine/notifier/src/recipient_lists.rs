@@ -6,7 +6,7 @@
 use capcast_model::alert::RecipientListId;
 use foldhash::HashMap;
 
-use crate::marks::Marks;
+use crate::slot_set::SlotSet;
 use crate::table::{Slot, Table};
 
 /// Every subscriber who leaves is struck off all recipient lists that have bits, so those must be few.
@@ -15,7 +15,7 @@ const MOST_WITH_BITS: usize = 256;
 #[derive(Default)]
 pub struct RecipientLists {
     lists: HashMap<RecipientListId, Vec<Recipient>>,
-    bits: Vec<(RecipientListId, Marks)>,
+    bits: Vec<(RecipientListId, SlotSet)>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -28,7 +28,7 @@ struct Recipient {
 pub struct Reading {
     recipient_list: RecipientListId,
     listed: usize,
-    marked: Marks,
+    marked: SlotSet,
 }
 
 impl RecipientLists {
@@ -36,11 +36,11 @@ impl RecipientLists {
     pub fn add_recipient(&mut self, recipient_list: RecipientListId, slot: Slot, table: &Table) {
         match self.bits.last_mut() {
             Some((latest, marks)) if *latest == recipient_list => marks.insert(slot),
-            _ => self.enrol_in_other(recipient_list, slot, table),
+            _ => self.add_to_other(recipient_list, slot, table),
         }
     }
 
-    fn enrol_in_other(&mut self, recipient_list: RecipientListId, slot: Slot, table: &Table) {
+    fn add_to_other(&mut self, recipient_list: RecipientListId, slot: Slot, table: &Table) {
         if let Some(at) = self.bits.iter().rposition(|(known, _)| *known == recipient_list) {
             self.bits[at..].rotate_left(1);
             return self.add_recipient(recipient_list, slot, table);
@@ -48,12 +48,12 @@ impl RecipientLists {
         let list = self.lists.entry(recipient_list).or_default();
         list.push(Recipient { slot, generation: table[slot].generation });
         if 8 * size_of_val(&list[..]) >= table.end() as usize && self.bits.len() < MOST_WITH_BITS {
-            self.bits.push((recipient_list, Marks::new(table.end())));
+            self.bits.push((recipient_list, SlotSet::new(table.end())));
         }
     }
 
     /// The slot's subscriber has gone. Lists tell that by its generation.
-    pub fn strike(&mut self, slot: Slot) {
+    pub fn remove(&mut self, slot: Slot) {
         self.bits.iter_mut().for_each(|(_, marks)| marks.remove(slot));
     }
 
@@ -133,7 +133,7 @@ impl RecipientLists {
         reading.listed == 0 && reading.marked.is_empty()
     }
 
-    fn marks(&self, recipient_list: RecipientListId) -> Option<&Marks> {
+    fn marks(&self, recipient_list: RecipientListId) -> Option<&SlotSet> {
         self.bits.iter().find(|(known, _)| *known == recipient_list).map(|(_, marks)| marks)
     }
 }

@@ -12,7 +12,7 @@ use capcast_model::limits;
 use capcast_model::time::Time;
 
 use crate::Notifier;
-use crate::ledger::Reason;
+use crate::deliveries::Reason;
 use crate::subscription::{Flags, Stage};
 use crate::table::Slot;
 
@@ -42,7 +42,7 @@ impl Notifier {
             self.table[gone.slot].flags.remove(Flags::RELAY);
         }
         self.table[slot].flags.insert(Flags::RELAY);
-        self.relays.push(Relay { slot, backlog_until: self.board.newest() });
+        self.relays.push(Relay { slot, backlog_until: self.alerts.newest() });
     }
 
     /// What a relay has to catch up on may be a day's messages. So that goes after what is new, the
@@ -51,7 +51,7 @@ impl Notifier {
         let relay = self.relays.iter().find(|known| known.slot == slot);
         let until = relay.map_or(0, |relay| relay.backlog_until);
         alerts.sort_by_key(|alert| {
-            let is_link = self.board.is_link(alert.id);
+            let is_link = self.alerts.is_link(alert.id);
             (is_link, (is_link || alert.id <= until).then_some(Reverse(alert.id)))
         });
     }
@@ -59,7 +59,7 @@ impl Notifier {
     /// Does nothing for an ordinary subscriber.
     pub(crate) fn catch_up(&mut self, slot: Slot) {
         if self.table[slot].is(Flags::RELAY) {
-            let owed = self.board.all().filter(|alert| self.is_for_relay(slot, alert));
+            let owed = self.alerts.all().filter(|alert| self.is_for_relay(slot, alert));
             let owed: Vec<_> = owed.map(|alert| alert.id).collect();
             owed.into_iter().for_each(|id| self.owe_if_live(slot, id, Reason::Relayed));
         }

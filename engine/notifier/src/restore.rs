@@ -12,14 +12,14 @@ use capcast_records::{FlowRecord, Saved, SubscriptionRecord, Table, leading, log
 use foldhash::HashSet;
 
 use crate::Notifier;
+use crate::deliveries::Reason;
 use crate::dialog::Fields;
 use crate::filters::Filters;
 use crate::journal::CSEQ_STRIDE;
-use crate::ledger::Reason;
-use crate::marks::Marks;
 use crate::pacing::{GAP, RateControl, rates_of};
 use crate::path::is_last_hop_udp;
 use crate::search::Search;
+use crate::slot_set::SlotSet;
 use crate::subscription::{Accepts, Flags};
 use crate::table::Slot;
 
@@ -75,7 +75,7 @@ impl Notifier {
             let mut rest = &page[..];
             while !rest.is_empty() {
                 let (tag, change, bytes) = log::pop(&mut rest)?;
-                if tag.owner(shards) != self.sealer.shard() {
+                if tag.owner(shards) != self.signer.shard() {
                     continue;
                 }
                 self.logbook.logged += bytes;
@@ -186,14 +186,14 @@ impl Notifier {
             for (key, tags) in saved.table(table) {
                 let id = u32::from_be_bytes(leading(key));
                 let tags = tags.as_chunks().0.iter().map(|&bytes| Tag(u64::from_be_bytes(bytes)));
-                for tag in tags.filter(|tag| tag.owner(shards) == self.sealer.shard()) {
+                for tag in tags.filter(|tag| tag.owner(shards) == self.signer.shard()) {
                     let Some(slot) = self.table.find_tag_below(tag, last) else { continue };
                     last = slot;
                     match table {
                         Table::RecipientLists => {
                             self.recipient_lists.add_recipient(id, slot, &self.table)
                         }
-                        _ => self.table[slot].ledger.restore(id),
+                        _ => self.table[slot].deliveries.restore(id),
                     }
                 }
             }
@@ -207,7 +207,7 @@ impl Notifier {
             let (alert, mut search) = match change {
                 AlertChange::Add(alert) => (Arc::clone(alert), Search::audiences(&alert.audiences)),
                 AlertChange::FollowUp { alert, recipient_lists }
-                    if let Some(alert) = self.board.live(*alert) =>
+                    if let Some(alert) = self.alerts.live(*alert) =>
                 {
                     (
                         Arc::clone(alert),
@@ -216,7 +216,7 @@ impl Notifier {
                 }
                 _ => continue,
             };
-            let (mut found, mut marks, mut is_finished) = (Vec::new(), Marks::default(), false);
+            let (mut found, mut marks, mut is_finished) = (Vec::new(), SlotSet::default(), false);
             while !is_finished {
                 let sources =
                     (&self.indexes[alert.channel as usize], &self.recipient_lists, &self.table);
@@ -227,7 +227,8 @@ impl Notifier {
                 marks.drain(usize::MAX, &mut found);
             }
             for slot in found {
-                if !self.table[slot].ledger.has(alert.id) && self.may_read(slot, &alert.readers) {
+                if !self.table[slot].deliveries.has(alert.id) && self.may_read(slot, &alert.readers)
+                {
                     self.table[slot].pace_until(now + GAP);
                     self.journal.sent_at = Some(now);
                     if matches!(change, AlertChange::Add(_)) {

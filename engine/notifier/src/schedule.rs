@@ -7,8 +7,8 @@ use capcast_model::time::{SECOND, Time};
 use smallvec::SmallVec;
 
 use crate::Notifier;
+use crate::deliveries::State;
 use crate::failure::Failure;
-use crate::ledger::State;
 use crate::subscription::{Flags, Stage};
 use crate::table::Slot;
 use crate::transmit::TRANSACTION_TIMEOUT;
@@ -132,9 +132,9 @@ impl Notifier {
             return Step::LeaveDetour;
         }
         let mut best = Rank::UPKEEP;
-        for entry in subscription.ledger.with(State::InFlight) {
-            let is_retired = is_unsent && self.board.live(entry.alert()).is_none();
-            let Some(alert) = self.board.get(entry.alert()).filter(|_| !is_retired) else {
+        for entry in subscription.deliveries.with(State::InFlight) {
+            let is_retired = is_unsent && self.alerts.live(entry.alert()).is_none();
+            let Some(alert) = self.alerts.get(entry.alert()).filter(|_| !is_retired) else {
                 return Step::Abandon;
             };
             best = best.min(alert.rank);
@@ -145,8 +145,8 @@ impl Notifier {
     /// Whether the NOTIFY in flight may have been lost for its size, where another could pass.
     fn holds_up_another(&self, now: Time, slot: Slot) -> bool {
         let subscription = &self.table[slot];
-        let mut alerts = (subscription.ledger.with(State::InFlight))
-            .filter_map(|entry| self.board.get(entry.alert()));
+        let mut alerts = (subscription.deliveries.with(State::InFlight))
+            .filter_map(|entry| self.alerts.get(entry.alert()));
         let is_direct_stream = !self.hops[subscription.hop].flow().is_datagram()
             && subscription.dialog.fields().routes.is_empty();
         subscription.stage == Stage::Active

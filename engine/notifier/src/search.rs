@@ -4,8 +4,8 @@ use capcast_indexer::{Cursor, Index};
 use capcast_model::alert::{Audience, RecipientListId};
 use capcast_model::time::Time;
 
-use crate::marks::Marks;
 use crate::recipient_lists::{Reading, RecipientLists};
+use crate::slot_set::SlotSet;
 use crate::table::{Slot, Table};
 
 /// In units of one subscriber found. Small enough that those found are still in the cache when
@@ -73,7 +73,7 @@ impl Search {
 /// subscriber from memory costs a quarter of the whole fan-out, and more the larger the crowd.
 #[derive(Default)]
 pub struct Sorter {
-    pub marks: Marks,
+    pub marks: SlotSet,
     slices: usize,
     is_draining: bool,
     has_all: bool,
@@ -93,7 +93,7 @@ impl Sorter {
             return search.advance(now, sources, found);
         }
         if self.slices == DIRECT_SLICES {
-            self.marks = Marks::new(sources.2.end());
+            self.marks = SlotSet::new(sources.2.end());
         }
         if self.is_draining {
             self.marks.drain(SLICE_WORK, found);

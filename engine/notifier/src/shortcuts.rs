@@ -8,7 +8,7 @@ use capcast_model::delivery::Count;
 use capcast_model::limits;
 use capcast_model::time::Time;
 
-use crate::ledger::State;
+use crate::deliveries::State;
 use crate::outgoing::Outgoing;
 use crate::pacing::GAP;
 use crate::subscription::{Flags, Stage, Subscription};
@@ -66,7 +66,7 @@ impl Notifier {
         let subscription = &mut self.table[slot];
         let is_usual = subscription.is_ready(now)
             && subscription.queued == Rank::NONE
-            && subscription.ledger.only_open().is_some();
+            && subscription.deliveries.only_open().is_some();
         if is_usual {
             subscription.queued = rank;
             self.hops.enqueue(subscription.via, rank, slot);
@@ -83,8 +83,9 @@ impl Notifier {
         out: &mut Outgoing,
     ) -> Option<bool> {
         let subscription = &mut self.table[slot];
-        let owed = subscription.ledger.only_open().filter(|entry| entry.state() == State::Owed)?;
-        let alert = self.board.live(owed.alert())?;
+        let owed =
+            subscription.deliveries.only_open().filter(|entry| entry.state() == State::Owed)?;
+        let alert = self.alerts.live(owed.alert())?;
         if !subscription.is_ready(now)
             || !is_plain(now, alert, &self.settings, &self.wind_down)
             || !subscription
@@ -96,7 +97,7 @@ impl Notifier {
         subscription.begin_notify(now);
         self.wind_down.in_flight += 1;
         self.journal.count(alert.id, Count::Sent);
-        if subscription.ledger.send(alert.id) {
+        if subscription.deliveries.send(alert.id) {
             self.journal.add_recipient(alert.recipient_list, subscription.tag);
             self.recipient_lists.add_recipient(alert.recipient_list, slot, &self.table);
         }
@@ -105,7 +106,7 @@ impl Notifier {
             (&mut self.hops[subscription.hop], &alert.bodies.whole, out.buffer().len());
         let lines = &body.lines[usize::from(subscription.accepts.media_type())];
         let is_datagram = hop.flow().is_datagram();
-        subscription.write_head(self.sealer.branch(slot, subscription), [hop; 2], out.buffer());
+        subscription.write_head(self.signer.branch(slot, subscription), [hop; 2], out.buffer());
         let size = out.buffer().len() - start + lines.len() + body.plain.len();
         let is_written = if is_datagram && size > SURELY_UNFRAGMENTED_BYTES {
             self.add_cargo(now, slot, start, out)
@@ -138,7 +139,7 @@ impl Notifier {
         let subscription = &mut self.table[slot];
         let is_usual = self.settings.takes_shortcuts && subscription.is_ordinary(AWAITING);
         let Some(entry) = subscription
-            .ledger
+            .deliveries
             .only_open()
             .filter(|entry| is_usual && entry.state() == State::InFlight)
         else {
@@ -146,7 +147,7 @@ impl Notifier {
         };
         self.journal.count(entry.alert(), Count::Confirmed);
         self.journal.confirm(entry, subscription.tag);
-        subscription.ledger.shift(State::InFlight, State::Acknowledged);
+        subscription.deliveries.shift(State::InFlight, State::Acknowledged);
         subscription.flags.remove(AWAITING);
         (subscription.failures, subscription.failed_probes, subscription.wait) = (0, 0, 0);
         self.wind_down.in_flight -= 1;

@@ -17,10 +17,10 @@ use capcast_model::time::{SECOND, Time};
 use capcast_protocol::sip::{CATCH_UP, Defect, Method, Name, Request};
 
 use crate::Notifier;
+use crate::deliveries::Reason;
 use crate::dialog::Fields;
 use crate::filters::Filters;
 use crate::journal::Waiting;
-use crate::ledger::Reason;
 use crate::pacing::RateControl;
 use crate::path::{is_last_hop_udp, notify_flow};
 use crate::subscription::{Flags, Peer, Stage};

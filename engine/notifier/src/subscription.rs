@@ -8,10 +8,10 @@ use capcast_model::keys::Tag;
 use capcast_model::time::{SECOND, Time};
 use prefetch_index::prefetch_index;
 
+use crate::deliveries::{Deliveries, State};
 use crate::dialog::Dialog;
 use crate::filters::Filters;
 use crate::hops::HopId;
-use crate::ledger::{Ledger, State};
 use crate::pacing::RateControl;
 
 /// A recalled subscriber is told that it has from this long to twice as long.
@@ -131,7 +131,7 @@ impl Accepts {
 pub struct Subscription {
     pub tag: Tag,
     pub dialog: Dialog,
-    pub ledger: Ledger,
+    pub deliveries: Deliveries,
     pub extras: Option<Box<Extras>>,
     sent_at: Time,
     /// Milliseconds after `sent_at`: until the next retransmission, or else until the next try.
@@ -184,7 +184,7 @@ impl Subscription {
     pub fn vacant(generation: u32) -> Self {
         Self {
             dialog: Dialog::default(),
-            ledger: Ledger::default(),
+            deliveries: Deliveries::default(),
             extras: None,
             tag: Tag::default(),
             sent_at: Time::default(),
@@ -232,7 +232,7 @@ impl Subscription {
     pub fn try_afresh(&mut self) {
         self.flags.remove(Flags::UNREACHABLE);
         (self.failures, self.failed_probes) = (0, 0);
-        self.ledger.shift(State::SetAside, State::Owed);
+        self.deliveries.shift(State::SetAside, State::Owed);
         if !self.is(Flags::IN_FLIGHT) {
             self.wait = 0;
         }

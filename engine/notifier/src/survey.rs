@@ -10,7 +10,7 @@ use capcast_protocol::cap::MessageType;
 
 use crate::Notifier;
 use crate::asker::Asker;
-use crate::ledger::State;
+use crate::deliveries::State;
 use crate::search::SLICE_WORK;
 use crate::subscription::{Stage, Subscription};
 use crate::table::Slot;
@@ -64,11 +64,11 @@ impl Notifier {
 
     fn case(&self, now: Time, slot: Slot, alert: Fingerprint) -> Option<Case> {
         let (alert, subscription) =
-            (self.board.all().find(|known| known.fingerprint == alert)?, &self.table[slot]);
-        let entry = subscription.ledger.get(alert.id);
+            (self.alerts.all().find(|known| known.fingerprint == alert)?, &self.table[slot]);
+        let entry = subscription.deliveries.get(alert.id);
         let index = &self.indexes[alert.channel as usize];
         let is_owed = entry
-            .and_then(|entry| self.board.still_owed(now, entry, index, (slot, false)))
+            .and_then(|entry| self.alerts.still_owed(now, entry, index, (slot, false)))
             .is_some();
         let verdict = match entry.map(|entry| entry.state()) {
             Some(State::Acknowledged) => Verdict::Confirmed,
@@ -89,7 +89,7 @@ impl Notifier {
         match () {
             () if self.table[slot].channel() != alert.channel => Verdict::OtherChannel,
             () if !self.may_read(slot, &alert.readers) => Verdict::NotEntitled,
-            () if self.board.live(alert.id).is_none() => Verdict::Retired,
+            () if self.alerts.live(alert.id).is_none() => Verdict::Retired,
             () if alert.audiences.is_empty()
                 && alert.heading.message_type != MessageType::Alert =>
             {

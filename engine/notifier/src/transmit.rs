@@ -12,10 +12,10 @@ use capcast_protocol::sip::{Name, Notify, SubscriptionState, Writer};
 use crate::Notifier;
 use crate::branch::Branch;
 use crate::cargo::Cargo;
+use crate::deliveries::{Entry, State};
 use crate::hop::Hop;
 use crate::hops::HopId;
 use crate::journal::CSEQ_STRIDE;
-use crate::ledger::{Entry, State};
 use crate::outgoing::{BufferPool, Outgoing};
 use crate::pacing::{GAP, RateControl};
 use crate::subscription::{Flags, Stage, Subscription};
@@ -157,10 +157,10 @@ impl Notifier {
     fn transmit(&mut self, now: Time, slot: Slot, out: &mut Outgoing) -> bool {
         let (subscription, start) = (&self.table[slot], out.buffer().len());
         let hops = [subscription.via, subscription.hop].map(|hop| &self.hops[hop]);
-        subscription.write_head(self.sealer.branch(slot, subscription), hops, out.buffer());
-        let is_link = |entry: Entry| self.board.is_link(entry.alert());
+        subscription.write_head(self.signer.branch(slot, subscription), hops, out.buffer());
+        let is_link = |entry: Entry| self.alerts.is_link(entry.alert());
         if subscription.is(Flags::RELAY | Flags::CARRIES)
-            && subscription.ledger.with(State::InFlight).all(is_link)
+            && subscription.deliveries.with(State::InFlight).all(is_link)
         {
             Writer::resume(out.buffer()).header(Name::Superseded, "true");
         }
@@ -177,7 +177,7 @@ impl Notifier {
     ) -> bool {
         let (subscription, head) = (&self.table[slot], out.buffer().len() - start);
         let flow = self.hops[subscription.via].flow();
-        let cargo = Cargo::of(subscription, &self.board, flow.is_datagram().then_some(head));
+        let cargo = Cargo::of(subscription, &self.alerts, flow.is_datagram().then_some(head));
         let (size, has_alerts) = (head + cargo.size(), !cargo.is_empty());
         let is_shortened = cargo.is_shortened() || subscription.flags.intersects(Flags::COPY);
 
@@ -197,7 +197,7 @@ impl Notifier {
                 out.buffer().truncate(start);
                 return false;
             }
-            Cargo::of(&self.table[slot], &self.board, Some(head)).write(out);
+            Cargo::of(&self.table[slot], &self.alerts, Some(head)).write(out);
         }
         if is_paid {
             self.table[slot].credit -= price as u16;

@@ -221,7 +221,7 @@ fn play(seed: u64, restart_chance: f64, takes_shortcuts: bool) -> Vec<(Time, Vec
     chaos.run(6 * MINUTE);
     (0..CLIENTS).for_each(|client| chaos.check(client));
     (0..2).for_each(|_| chaos.world.run(30 * HOUR));
-    assert!(chaos.world.is_deserted());
+    assert!(chaos.world.holds_nothing());
     let left: Vec<_> = chaos.world.disk.entries.keys().map(|key| key[0] as char).collect();
     assert_eq!(left, ['l', 'n'], "only the time of the last NOTIFY and the counters stay on disk");
     chaos.world.transcript

@@ -54,7 +54,7 @@ fn a_graver_alert_overtakes_and_the_lesser_is_still_finished() {
 }
 
 #[test]
-fn a_cancel_follows_the_roll_but_not_to_those_who_took_over_its_slots() {
+fn a_cancel_follows_the_recipient_list_but_not_to_those_who_took_over_its_slots() {
     let mut world = World::new();
     let crowd: Vec<_> = (0..300).map(|_| world.join(Path::Tcp, HERE, "")).collect();
     let storm = world.warn("storm", Severity::Severe);

@@ -168,7 +168,7 @@ fn an_unverified_address_gets_no_alert_and_only_what_it_paid_for() {
     assert!(
         world[victim].notices.len() == 1
             && world[victim].last().alerts.is_empty()
-            && world.is_deserted()
+            && world.holds_nothing()
     );
 }
 
@@ -205,7 +205,7 @@ fn an_answer_learnt_at_one_address_cannot_verify_another() {
     let answer =
         world.network.in_transit.values().find(|packet| packet.to_server).unwrap().bytes.clone();
     world.run(5 * MINUTE);
-    assert!(world.is_deserted());
+    assert!(world.holds_nothing());
 
     world.warn("a", Severe);
     (world[client].flow, world[client].answer) = (world.new_flow(Path::Udp), None);

@@ -38,7 +38,7 @@ fn a_fetch_is_verified_first_where_it_must_be() {
     world.run(3 * MINUTE);
     assert_eq!(states(&world, udp), [("pending;expires=0", 0), (FINAL, 2)]);
     assert_eq!(states(&world, tcp), [(FINAL, 2)]);
-    assert!(world.is_deserted());
+    assert!(world.holds_nothing());
 }
 
 #[test]

@@ -26,7 +26,7 @@ fn gzip_then_tcp_then_fragments_then_a_shorter_copy() {
         let (alerts, notice) = (world[client].alerts(), world[client].last());
         assert_eq!((&*alerts, notice.is_gzip, notice.transmissions[0].1, world.dials), expected);
         world.run(2 * HOUR);
-        assert!(world.is_deserted());
+        assert!(world.holds_nothing());
     }
 }
 

@@ -11,7 +11,7 @@ use super::{HERE, Path, World};
 
 impl World {
     fn shortfall(&self) -> Shortfall {
-        self.notifier.board.all().next().unwrap().counters.shortfall()
+        self.notifier.alerts.all().next().unwrap().counters.shortfall()
     }
 
     /// Each count as its next hop, reason, subscribers and overdue ones.

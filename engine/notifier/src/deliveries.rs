@@ -62,7 +62,7 @@ impl Entry {
     }
 }
 
-pub struct Ledger(Entries);
+pub struct Deliveries(Entries);
 
 /// In 16 bytes, where a `SmallVec` takes 24.
 enum Entries {
@@ -72,7 +72,7 @@ enum Entries {
 
 const FEW: usize = 3;
 
-impl Default for Ledger {
+impl Default for Deliveries {
     fn default() -> Self {
         Self(Entries::Few(0, [Entry(0); FEW]))
     }
@@ -132,9 +132,9 @@ impl Entries {
     }
 }
 
-impl Ledger {
+impl Deliveries {
     /// Enters an alert as owed, and tells whether it is new here. `is_live` tells which entries are
-    /// still needed; it is asked only when the ledger would have to grow.
+    /// still needed; it is asked only when the deliveries would have to grow.
     #[inline]
     pub fn owe(
         &mut self,

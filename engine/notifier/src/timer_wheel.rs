@@ -5,7 +5,7 @@
 
 use capcast_model::time::{SECOND, Time};
 
-use crate::marks::Marks;
+use crate::slot_set::SlotSet;
 use crate::table::Slot;
 
 const TICK: u64 = 10;
@@ -13,27 +13,27 @@ const TICK: u64 = 10;
 const DISTANT: u64 = 30 * SECOND;
 const DISTANT_TICKS: u64 = 25;
 /// 41 s, which is longer than a transaction. A later timer fires early and is set again.
-const SPOKES: u64 = 4096;
+const BUCKETS: u64 = 4096;
 
-pub struct Wheel {
-    spokes: Box<[Vec<Slot>]>,
+pub struct TimerWheel {
+    buckets: Box<[Vec<Slot>]>,
     /// Every earlier tick has been emptied.
     current: u64,
     /// No tick from `current` up to this one has an entry.
     earliest: u64,
     entries: usize,
     /// The slots that may have an entry that counts.
-    wanted: Marks,
+    wanted: SlotSet,
 }
 
-impl Wheel {
+impl TimerWheel {
     pub fn new() -> Self {
         Self {
-            spokes: vec![Vec::new(); SPOKES as usize].into(),
+            buckets: vec![Vec::new(); BUCKETS as usize].into(),
             current: 0,
             earliest: u64::MAX,
             entries: 0,
-            wanted: Marks::default(),
+            wanted: SlotSet::default(),
         }
     }
 
@@ -47,12 +47,12 @@ impl Wheel {
         let tick =
             at.0.div_ceil(TICK)
                 .next_multiple_of(coarseness)
-                .clamp(self.current, self.current + SPOKES - 1);
+                .clamp(self.current, self.current + BUCKETS - 1);
         let ticks_ahead =
             |mark: u32| u64::from(mark.wrapping_sub(Self::mark(self.current)) & u32::MAX >> 1);
         if *armed == 0 || ticks_ahead(*armed) > tick - self.current {
             *armed = Self::mark(tick);
-            self.spokes[(tick % SPOKES) as usize].push(slot);
+            self.buckets[(tick % BUCKETS) as usize].push(slot);
             self.earliest = self.earliest.min(tick);
             self.entries += 1;
             self.wanted.insert(slot);
@@ -70,16 +70,17 @@ impl Wheel {
     pub fn pop(&mut self, now: Time) -> Option<(Slot, u32)> {
         while self.earliest <= now.0 / TICK {
             self.current = self.earliest;
-            let spoke = &mut self.spokes[(self.current % SPOKES) as usize];
-            while let Some(slot) = spoke.pop() {
+            let bucket = &mut self.buckets[(self.current % BUCKETS) as usize];
+            while let Some(slot) = bucket.pop() {
                 self.entries -= 1;
                 if self.wanted.contains(slot) {
                     return Some((slot, Self::mark(self.current)));
                 }
             }
-            *spoke = Vec::new();
-            let is_used = |tick: &u64| !self.spokes[(tick % SPOKES) as usize].is_empty();
-            self.earliest = (self.current..self.current + SPOKES).find(is_used).unwrap_or(u64::MAX);
+            *bucket = Vec::new();
+            let is_used = |tick: &u64| !self.buckets[(tick % BUCKETS) as usize].is_empty();
+            self.earliest =
+                (self.current..self.current + BUCKETS).find(is_used).unwrap_or(u64::MAX);
         }
         self.current = now.0 / TICK;
         None
@@ -102,7 +103,7 @@ mod tests {
     #[test]
     fn only_the_earliest_timer_counts_even_where_marks_wrap() {
         for start in [0, (1 << 31) * TICK - 300, (1 << 32) * TICK - 300].map(Time) {
-            let (mut wheel, mut armed) = (Wheel::new(), 0);
+            let (mut wheel, mut armed) = (TimerWheel::new(), 0);
             [900, 200, 500]
                 .into_iter()
                 .for_each(|delay| wheel.arm(start, start + delay, 7, &mut armed));

@@ -6,13 +6,13 @@ use crate::table::Slot;
 const WORDS_PER_CALL: usize = 8192;
 
 #[derive(Clone, Default)]
-pub struct Marks {
+pub struct SlotSet {
     words: Vec<u64>,
     /// All words before this one are clear.
     first: usize,
 }
 
-impl Marks {
+impl SlotSet {
     /// With room for the slots below `end`.
     pub fn new(end: Slot) -> Self {
         let words = vec![0; end.div_ceil(64) as usize];
@@ -65,7 +65,7 @@ mod tests {
 
     #[test]
     fn each_slot_comes_back_once_and_in_order() {
-        let (mut marks, mut slots) = (Marks::new(100), Vec::new());
+        let (mut marks, mut slots) = (SlotSet::new(100), Vec::new());
         assert!(marks.is_empty());
         [2_000_000, 64, 63, 7, 64, 0].into_iter().for_each(|slot| marks.insert(slot));
         marks.remove(7);

@@ -7,18 +7,18 @@ use capcast_model::alert::{AlertId, PreparedAlert};
 use capcast_model::time::Time;
 use foldhash::HashMap;
 
-use crate::ledger::Entry;
+use crate::deliveries::Entry;
 use crate::table::Slot;
 
 #[derive(Default)]
-pub struct Board {
-    postings: HashMap<AlertId, Posting>,
+pub struct ActiveAlerts {
+    known: HashMap<AlertId, KnownAlert>,
     /// What latecomers get, and until when.
     offers: Vec<(Arc<PreparedAlert>, Time)>,
     newest: AlertId,
 }
 
-struct Posting {
+struct KnownAlert {
     alert: Arc<PreparedAlert>,
     at: Time,
     retired: bool,
@@ -26,14 +26,14 @@ struct Posting {
     linked_at: Option<Time>,
 }
 
-impl Board {
-    pub fn post(&mut self, now: Time, alert: Arc<PreparedAlert>) {
+impl ActiveAlerts {
+    pub fn add(&mut self, now: Time, alert: Arc<PreparedAlert>) {
         self.newest = self.newest.max(alert.id);
-        self.postings.insert(alert.id, Posting { alert, at: now, retired: false, linked_at: None });
+        self.known.insert(alert.id, KnownAlert { alert, at: now, retired: false, linked_at: None });
     }
 
-    pub fn posted_at(&self, id: AlertId) -> Option<Time> {
-        self.postings.get(&id).map(|posting| posting.at)
+    pub fn added_at(&self, id: AlertId) -> Option<Time> {
+        self.known.get(&id).map(|known| known.at)
     }
 
     pub fn newest(&self) -> AlertId {
@@ -52,15 +52,15 @@ impl Board {
 
     pub fn retire(&mut self, id: AlertId) {
         self.offers.retain(|(alert, _)| alert.id != id);
-        self.postings.entry(id).and_modify(|posting| posting.retired = true);
+        self.known.entry(id).and_modify(|known| known.retired = true);
     }
 
     pub fn link(&mut self, now: Time, id: AlertId) {
-        self.postings.entry(id).and_modify(|posting| posting.linked_at = Some(now));
+        self.known.entry(id).and_modify(|known| known.linked_at = Some(now));
     }
 
     pub fn linked_at(&self, id: AlertId) -> Option<Time> {
-        self.postings.get(&id)?.linked_at
+        self.known.get(&id)?.linked_at
     }
 
     pub fn is_link(&self, id: AlertId) -> bool {
@@ -69,7 +69,7 @@ impl Board {
 
     pub fn remove(&mut self, id: AlertId) {
         self.retire(id);
-        self.postings.remove(&id);
+        self.known.remove(&id);
     }
 
     pub fn offers(&self, now: Time) -> impl Iterator<Item = &PreparedAlert> {
@@ -77,26 +77,26 @@ impl Board {
     }
 
     pub fn all(&self) -> impl Iterator<Item = &PreparedAlert> {
-        self.postings.values().map(|posting| &*posting.alert)
+        self.known.values().map(|known| &*known.alert)
     }
 
     /// Retired alerts too, since a retransmission must repeat its original.
     #[inline]
     pub fn get(&self, id: AlertId) -> Option<&PreparedAlert> {
-        self.postings.get(&id).map(|posting| &*posting.alert)
+        self.known.get(&id).map(|known| &*known.alert)
     }
 
     #[inline]
     pub fn live(&self, id: AlertId) -> Option<&Arc<PreparedAlert>> {
-        self.postings.get(&id).filter(|posting| !posting.retired).map(|posting| &posting.alert)
+        self.known.get(&id).filter(|known| !known.retired).map(|known| &known.alert)
     }
 
     /// Like [`live`](Self::live), but for a relay also a link of a chain.
     #[inline]
     pub fn sendable(&self, id: AlertId, is_for_relay: bool) -> Option<&PreparedAlert> {
         let is_wanted =
-            |posting: &&Posting| !posting.retired || (is_for_relay && posting.linked_at.is_some());
-        self.postings.get(&id).filter(is_wanted).map(|posting| &*posting.alert)
+            |known: &&KnownAlert| !known.retired || (is_for_relay && known.linked_at.is_some());
+        self.known.get(&id).filter(is_wanted).map(|known| &*known.alert)
     }
 
     /// The alert of an entry that has been waiting, unless it was superseded or has expired.
