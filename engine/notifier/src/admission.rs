@@ -35,7 +35,9 @@ impl Notifier {
             () if self.table.len() >= self.settings.subscriptions_per_shard => {
                 "the server has no room for more subscriptions"
             }
-            () if self.journal.is_overloaded() => "the disk cannot keep up with new subscriptions",
+            () if self.pending_writes.is_overloaded() => {
+                "the disk cannot keep up with new subscriptions"
+            }
             () if flow.can_amplify() && admission.unproven >= limits::UNPROVEN_SUBSCRIPTIONS => {
                 "too many UDP subscribers have not answered; use TCP"
             }

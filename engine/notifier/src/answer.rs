@@ -111,7 +111,7 @@ impl Notifier {
             self.store_verification(slot);
         }
         if rates.is_some() {
-            self.touch(slot);
+            self.mark_changed(slot);
         }
         let has_others = self.waiting(now, slot, State::SetAside).next().is_some();
         let subscription = &mut self.table[slot];

@@ -8,7 +8,7 @@ use capcast_model::time::Time;
 use capcast_records::Claim;
 
 use crate::Notifier;
-use crate::journal::CSEQ_STRIDE;
+use crate::pending_writes::CSEQ_STRIDE;
 use crate::table::Slot;
 
 /// Our CSeqs come in terms of this many. An owner that may not have been the last begins a new one.
@@ -51,7 +51,7 @@ impl Notifier {
             (&mut self.table[slot].local_cseq, u32::from(self.settings.node()) % CSEQ_STRIDE);
         *cseq = (*cseq)
             .max(((*cseq / TERM).max(other) + 1 + TERMS_SKIPPED).min(LAST_TERM) * TERM + place);
-        self.touch(slot);
+        self.mark_changed(slot);
     }
 
     /// Another node seems to have taken the dialog over, and so to have begun a term.
@@ -61,7 +61,7 @@ impl Notifier {
     }
 
     pub(crate) fn claim(&mut self, slot: Slot) {
-        self.touch(slot);
+        self.mark_changed(slot);
         self.handover.claims.push(self.claim_on(slot));
     }
 

@@ -10,11 +10,11 @@ use capcast_model::time::Time;
 
 use crate::Notifier;
 use crate::deliveries::Reason;
+use crate::question::OpenQuestion;
 use crate::recipient_count::RecipientCount;
 use crate::search::{SLICE_WORK, Search, Sorter};
 use crate::shortcuts::is_plain;
 use crate::subscription::{Flags, Stage};
-use crate::survey::Survey;
 use crate::table::{PREFETCH_AHEAD, Slot};
 
 const COUNT_SLICES: usize = 8;
@@ -28,7 +28,7 @@ pub struct Jobs {
     sorters: Vec<(Rank, Sorter)>,
     resends: VecDeque<Resend>,
     pub counts: VecDeque<RecipientCount>,
-    pub surveys: VecDeque<Survey>,
+    pub questions: VecDeque<OpenQuestion>,
     found: Vec<Slot>,
 }
 
@@ -104,7 +104,7 @@ impl Notifier {
 
     fn start_fan_out(&mut self, alert: AlertId, search: Search) {
         if let Some(rank) = self.alerts.live(alert).map(|alert| alert.rank) {
-            self.wind_down.is_hushed = false;
+            self.wind_down.is_suspended = false;
             let at = self.jobs.fan_outs.partition_point(|job| job.rank <= rank);
             self.jobs.fan_outs.insert(at, FanOut { alert, rank, search });
         }
@@ -115,8 +115,8 @@ impl Notifier {
         let was_counting = self.advance_owed_count(now);
         if self.jobs.is_empty() {
             let had_work =
-                self.advance_recall(now) || was_counting || !self.jobs.surveys.is_empty();
-            self.advance_survey(now);
+                self.advance_stop_notices(now) || was_counting || !self.jobs.questions.is_empty();
+            self.advance_question(now);
             return had_work;
         }
         let mut found = std::mem::take(&mut self.jobs.found);

@@ -9,11 +9,11 @@ use capcast_model::limits::{DATAGRAM_BYTES, SHORTER_BODY_BYTES, UNFRAGMENTED_BYT
 use capcast_model::time::Time;
 
 use crate::Notifier;
-use crate::cargo::Cargo;
 use crate::deliveries::{Entry, State};
 use crate::failure::Failure;
 use crate::hop::Hop;
 use crate::next_hop::Failed;
+use crate::notify_body::NotifyBody;
 use crate::subscription::{Flags, Subscription};
 use crate::table::Slot;
 
@@ -82,7 +82,7 @@ impl Notifier {
 
     fn bytes_in_flight(&self, slot: Slot) -> usize {
         let subscription = &self.table[slot];
-        subscription.notify_bytes(Cargo::of(subscription, &self.alerts, None).body_bytes())
+        subscription.notify_bytes(NotifyBody::of(subscription, &self.alerts, None).body_bytes())
     }
 
     /// Whether the NOTIFY in flight is larger than its path has since turned out to take.
@@ -125,7 +125,7 @@ impl Notifier {
     /// Has the alerts in flight go in a smaller form next time, and tells whether there is one.
     pub(crate) fn shorten(&mut self, slot: Slot, failure: Failure) -> bool {
         let subscription = &self.table[slot];
-        let failed = Cargo::of(subscription, &self.alerts, None).body_bytes();
+        let failed = NotifyBody::of(subscription, &self.alerts, None).body_bytes();
         let alerts = subscription.deliveries.with(State::InFlight);
         let has_smaller = alerts
             .filter_map(|it| self.alerts.get(it.alert())?.bodies.shorter.last())

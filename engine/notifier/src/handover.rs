@@ -230,7 +230,7 @@ impl Notifier {
             self.add_recipient(recipient_list, slot);
             if let Some(id) = id.filter(|_| is_acknowledged) {
                 self.table[slot].deliveries.restore(id);
-                self.journal.acknowledge(id, self.table[slot].tag);
+                self.pending_writes.acknowledge(id, self.table[slot].tag);
             }
         }
         Some(recipient_list)
@@ -249,7 +249,7 @@ impl Notifier {
             return None;
         }
         (record.run, record.is_verified) =
-            (self.journal.run, record.is_verified || copy.is_verified);
+            (self.pending_writes.run, record.is_verified || copy.is_verified);
         let (flow, paced_until) = (flow_for(&record.flow), now.time + copy.paced_for.into());
         let (slot, filters) = self.restore_one(now, copy.tag, record, flow, paced_until).ok()?;
         let mut recipient_lists: SmallVec<[_; 4]> = all

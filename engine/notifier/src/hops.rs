@@ -222,7 +222,7 @@ impl Hops {
     }
 
     /// Whether the connections that a stop loses for good have nothing more to write.
-    pub fn have_written_recalls(&self) -> bool {
+    pub fn have_written_stop_notices(&self) -> bool {
         let is_busy = |hop: &Hop| hop.unwritten > 0 || hop.waiting.best() != Rank::NONE;
         !self.hops.iter().any(|(_, hop)| hop.cannot_be_dialled() && !hop.is_down() && is_busy(hop))
     }

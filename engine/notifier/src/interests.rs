@@ -82,7 +82,7 @@ impl Notifier {
         let is_new =
             subscription.deliveries.owe(id, reason, |id| alerts.sendable(id, is_relay).is_some());
         if is_new {
-            self.journal.count(id, Count::Matched);
+            self.pending_writes.count(id, Count::Matched);
             self.owed.slots.insert(slot);
         }
         is_new

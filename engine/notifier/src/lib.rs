@@ -5,7 +5,6 @@ mod admission;
 mod answer;
 mod asker;
 mod branch;
-mod cargo;
 mod claims;
 mod deliveries;
 mod detour;
@@ -19,13 +18,14 @@ mod handover;
 mod hop;
 mod hops;
 mod interests;
-mod journal;
-mod logbook;
 mod next_hop;
+mod notify_body;
 pub mod outgoing;
 mod owed;
 mod pacing;
 mod path;
+mod pending_writes;
+mod question;
 mod ranked_queue;
 mod recipient_count;
 mod recipient_lists;
@@ -40,7 +40,7 @@ mod slot_set;
 mod statistics;
 mod subscribe;
 mod subscription;
-mod survey;
+mod subscription_log;
 mod table;
 mod terms;
 mod timer_wheel;
@@ -69,15 +69,15 @@ use expiry::Expiries;
 use fan_out::Jobs;
 use handover::Handover;
 use hops::Hops;
-use journal::Journal;
-use logbook::Logbook;
 pub use next_hop::{Proxies, ProxyHealth};
 use owed::OwedCount;
 pub use pacing::GAP;
+use pending_writes::PendingWrites;
 use recipient_lists::RecipientLists;
 use relays::Relay;
 pub use restore::FlowFor;
 pub use statistics::Statistics;
+use subscription_log::SubscriptionLog;
 use table::Table;
 use timer_wheel::TimerWheel;
 pub use transmit::Transmit;
@@ -142,8 +142,8 @@ pub struct Notifier {
     detours: Detours,
     wheel: TimerWheel,
     expiries: Expiries,
-    journal: Journal,
-    logbook: Logbook,
+    pending_writes: PendingWrites,
+    subscription_log: SubscriptionLog,
     handover: Handover,
     admission: Admission,
     wind_down: WindDown,
@@ -173,8 +173,8 @@ impl Notifier {
             detours: Detours::default(),
             wheel: TimerWheel::new(),
             expiries: Expiries::default(),
-            journal: Journal::default(),
-            logbook: Logbook::default(),
+            pending_writes: PendingWrites::default(),
+            subscription_log: SubscriptionLog::default(),
             handover: Handover::default(),
             admission: Admission::default(),
             wind_down: WindDown::default(),
@@ -207,7 +207,7 @@ impl Notifier {
             self.wheel.next(),
             self.expiries.next(),
             self.detours.next(),
-            self.journal.next(),
+            self.pending_writes.next(),
             self.owed.next(now),
             self.hops.next_resume(now),
         ];

@@ -156,7 +156,7 @@ impl Notifier {
     /// As a subscription ends.
     pub(crate) fn count_lost(&mut self, now: Time, slot: Slot) {
         for entry in self.unconfirmed(now, slot).collect::<Vec<_>>() {
-            self.journal.count(entry.alert(), Count::Lost);
+            self.pending_writes.count(entry.alert(), Count::Lost);
         }
     }
 

@@ -15,9 +15,9 @@ use crate::Notifier;
 use crate::deliveries::Reason;
 use crate::dialog::Fields;
 use crate::filters::Filters;
-use crate::journal::CSEQ_STRIDE;
 use crate::pacing::{GAP, RateControl, rates_of};
 use crate::path::is_last_hop_udp;
+use crate::pending_writes::CSEQ_STRIDE;
 use crate::search::Search;
 use crate::slot_set::SlotSet;
 use crate::subscription::{Accepts, Flags};
@@ -35,7 +35,7 @@ impl Notifier {
         shards: ShardId,
         flow_for: &mut FlowFor,
     ) -> anyhow::Result<()> {
-        self.journal.run = saved.run;
+        self.pending_writes.run = saved.run;
         restored.before.iter().for_each(|change| self.handle_alert_change(now.time, change));
         // Nobody's own last alert is stored, so everyone is paced from the last that anyone got.
         let sent = saved
@@ -78,7 +78,7 @@ impl Notifier {
                 if tag.owner(shards) != self.signer.shard() {
                     continue;
                 }
-                self.logbook.logged += bytes;
+                self.subscription_log.logged += bytes;
                 match change {
                     Change::Verified => _ = verified.insert(tag.0),
                     Change::Removed => _ = gone.insert(tag.0),
@@ -135,7 +135,7 @@ impl Notifier {
         let slot = self.table.occupy(tag);
         let hop = self.hops.acquire(&flow, routes);
         self.hops[hop].set_down(!is_up);
-        self.logbook.subscriptions += 1;
+        self.subscription_log.subscriptions += 1;
         if !flow.ends().trusted {
             self.settings.quotas.subscriptions.add(record.flow.peer.ip());
             self.table.set_peer(slot, record.flow.peer.into());
@@ -146,7 +146,7 @@ impl Notifier {
         subscription.set_sent_at(now.time);
         subscription.pace_until(paced_until);
         subscription.local_cseq = record.local_cseq.saturating_add(
-            self.journal.run.saturating_sub(record.run).saturating_mul(CSEQ_STRIDE),
+            self.pending_writes.run.saturating_sub(record.run).saturating_mul(CSEQ_STRIDE),
         );
         (subscription.remote_cseq, subscription.remote_branch) =
             (record.remote_cseq, record.remote_branch);
@@ -230,7 +230,7 @@ impl Notifier {
                 if !self.table[slot].deliveries.has(alert.id) && self.may_read(slot, &alert.readers)
                 {
                     self.table[slot].pace_until(now + GAP);
-                    self.journal.sent_at = Some(now);
+                    self.pending_writes.sent_at = Some(now);
                     if matches!(change, AlertChange::Add(_)) {
                         self.add_recipient(alert.recipient_list, slot);
                     }

@@ -16,11 +16,11 @@ use crate::transmit::TRANSACTION_TIMEOUT;
 const TIMERS_PER_CALL: usize = 4096;
 const TIMERS_AT_ONCE: usize = 64;
 /// How long an earlier NOTIFY may hold up the one that answers a SUBSCRIBE.
-const ANSWER_PATIENCE: u64 = 4 * SECOND;
+const ANSWER_WAIT: u64 = 4 * SECOND;
 /// The same for the one that tells of a stop.
-const RECALL_PATIENCE: u64 = SECOND;
+const STOP_NOTICE_WAIT: u64 = SECOND;
 /// How long a NOTIFY that may have been lost for its size may hold up another alert.
-const LARGE_PATIENCE: u64 = 8 * SECOND;
+const LARGE_NOTIFY_WAIT: u64 = 8 * SECOND;
 /// So many probes go as soon as the alerts that wait for them would. Later ones go last.
 const URGENT_PROBES: u8 = 2;
 
@@ -92,29 +92,29 @@ impl Notifier {
         let subscription = &self.table[slot];
         match subscription.stage {
             Stage::Vacant | Stage::Closed => Step::Rest,
-            _ if subscription.is(Flags::MUTED) => Step::Rest,
+            _ if subscription.is(Flags::HELD_BACK) => Step::Rest,
             _ if subscription.is(Flags::IN_FLIGHT) => self.step_in_flight(now, slot),
             Stage::Ended => Step::Close,
             _ if subscription.is(Flags::OWES_ANSWER) => Step::Send(Rank::ANSWER),
             Stage::Ending => Step::Send(self.best_waiting(now, slot)),
-            Stage::Active if subscription.is(Flags::OWES_RECALL) => Step::Send(Rank::ANSWER),
-            Stage::Active if self.wind_down.is_hushed => Step::Rest,
+            Stage::Active if subscription.is(Flags::OWES_STOP_NOTICE) => Step::Send(Rank::ANSWER),
+            Stage::Active if self.wind_down.is_suspended => Step::Rest,
             Stage::Active => self.step_when_idle(now, slot),
         }
     }
 
     fn step_in_flight(&self, now: Time, slot: Slot) -> Step {
         let subscription = &self.table[slot];
-        let (patience, then) = match () {
-            () if subscription.is(Flags::OWES_ANSWER) => (ANSWER_PATIENCE, Step::Abandon),
-            () if subscription.is(Flags::OWES_RECALL) => (RECALL_PATIENCE, Step::Abandon),
+        let (wait, then) = match () {
+            () if subscription.is(Flags::OWES_ANSWER) => (ANSWER_WAIT, Step::Abandon),
+            () if subscription.is(Flags::OWES_STOP_NOTICE) => (STOP_NOTICE_WAIT, Step::Abandon),
             () if self.holds_up_another(now, slot) => {
-                (LARGE_PATIENCE, Step::Fail(Failure::Overtaken))
+                (LARGE_NOTIFY_WAIT, Step::Fail(Failure::Overtaken))
             }
             () => (TRANSACTION_TIMEOUT, Step::Fail(Failure::Silence)),
         };
         let (give_up_at, send_at) =
-            (subscription.sent_at() + patience, subscription.sent_at() + subscription.wait.into());
+            (subscription.sent_at() + wait, subscription.sent_at() + subscription.wait.into());
         // One that has yet to leave, as behind a busy proxy, has not been met with silence.
         let is_unsent = subscription.transmissions == 0
             && subscription.is(Flags::VERIFIED)

@@ -54,7 +54,7 @@ pub fn is_plain(
     wind_down: &WindDown,
 ) -> bool {
     settings.takes_shortcuts
-        && !wind_down.is_hushed
+        && !wind_down.is_suspended
         && matches!(alert.readers, Readers::Everyone)
         && alert.audiences.iter().all(|audience| audience.until > now)
 }
@@ -96,9 +96,9 @@ impl Notifier {
         subscription.flags.insert(AWAITING);
         subscription.begin_notify(now);
         self.wind_down.in_flight += 1;
-        self.journal.count(alert.id, Count::Sent);
+        self.pending_writes.count(alert.id, Count::Sent);
         if subscription.deliveries.send(alert.id) {
-            self.journal.add_recipient(alert.recipient_list, subscription.tag);
+            self.pending_writes.add_recipient(alert.recipient_list, subscription.tag);
             self.recipient_lists.add_recipient(alert.recipient_list, slot, &self.table);
         }
         let subscription = &mut self.table[slot];
@@ -109,7 +109,7 @@ impl Notifier {
         subscription.write_head(self.signer.branch(slot, subscription), [hop; 2], out.buffer());
         let size = out.buffer().len() - start + lines.len() + body.plain.len();
         let is_written = if is_datagram && size > SURELY_UNFRAGMENTED_BYTES {
-            self.add_cargo(now, slot, start, out)
+            self.finish_notify(now, slot, start, out)
         } else {
             out.buffer().extend_from_slice(lines);
             out.push_body(&body.plain);
@@ -120,7 +120,7 @@ impl Notifier {
             subscription.pace_until(now + GAP);
             subscription.wait = if is_datagram { T1 } else { TRANSACTION_TIMEOUT } as u32;
             subscription.transmissions = 1;
-            (self.journal.sent_at, self.wind_down.last_sent_at) = (Some(now), now);
+            (self.pending_writes.sent_at, self.wind_down.last_sent_at) = (Some(now), now);
             true
         };
         self.reserve_cseqs(slot);
@@ -145,8 +145,8 @@ impl Notifier {
         else {
             return false;
         };
-        self.journal.count(entry.alert(), Count::Confirmed);
-        self.journal.confirm(entry, subscription.tag);
+        self.pending_writes.count(entry.alert(), Count::Confirmed);
+        self.pending_writes.confirm(entry, subscription.tag);
         subscription.deliveries.shift(State::InFlight, State::Acknowledged);
         subscription.flags.remove(AWAITING);
         (subscription.failures, subscription.failed_probes, subscription.wait) = (0, 0, 0);

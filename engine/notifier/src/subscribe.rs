@@ -20,9 +20,9 @@ use crate::Notifier;
 use crate::deliveries::Reason;
 use crate::dialog::Fields;
 use crate::filters::Filters;
-use crate::journal::Waiting;
 use crate::pacing::RateControl;
 use crate::path::{is_last_hop_udp, notify_flow};
+use crate::pending_writes::Waiting;
 use crate::subscription::{Flags, Peer, Stage};
 use crate::table::Slot;
 use crate::terms::{Terms, first_route, route_set};
@@ -142,7 +142,7 @@ impl Notifier {
         subscription.flags.set(Flags::STRICT_ROUTING, is_strict);
         subscription.flags.set(Flags::FETCH, terms.expires == 0);
         subscription.flags.set(Flags::STORED, terms.expires > 0);
-        self.logbook.subscriptions += usize::from(terms.expires > 0);
+        self.subscription_log.subscriptions += usize::from(terms.expires > 0);
         subscription.flags.set(Flags::SECURE, request.uri.secure);
         subscription.change_extras(|extras| extras.account = account.cloned());
         self.set_unproven(slot, flow.can_amplify());
@@ -215,7 +215,7 @@ impl Notifier {
     ) {
         let Arrival { now, source: flow, request, tag, .. } = arrival;
         // A refresh is never refused for the disk's sake, nor held up by one that has stalled.
-        let is_stalled = kind == Kind::Refresh && self.journal.is_overloaded();
+        let is_stalled = kind == Kind::Refresh && self.pending_writes.is_overloaded();
         warnings.extend(is_stalled.then(|| NOT_STORED.to_owned()));
         let is_cut_off =
             self.settings.cluster.as_ref().is_some_and(|presence| !presence.is_connected());
@@ -242,25 +242,25 @@ impl Notifier {
         if kind == Kind::Copy {
             return self.settle(now, slot);
         }
-        self.touch(slot);
+        self.mark_changed(slot);
         let (subscription, is_new) = (&mut self.table[slot], kind == Kind::New);
         if is_stalled || (is_new && !subscription.is(Flags::STORED)) {
-            subscription.flags.remove(Flags::UNSTORED | Flags::MUTED);
+            subscription.flags.remove(Flags::UNSTORED | Flags::HELD_BACK);
             subscription.flags.insert(Flags::OWES_ANSWER);
             return self.settle(now, slot);
         }
         // Alerts for a subscriber who has merely refreshed do not wait for the disk.
-        let is_muted =
+        let is_held_back =
             is_new || !subscription.is(Flags::VERIFIED) || subscription.stage != Stage::Active;
-        subscription.flags.insert(if is_muted {
-            Flags::UNSTORED | Flags::MUTED
+        subscription.flags.insert(if is_held_back {
+            Flags::UNSTORED | Flags::HELD_BACK
         } else {
             Flags::UNSTORED
         });
         let (generation, flow, response) =
             (subscription.generation, flow.clone(), out.split_off(start));
         let (cseq, port) = (request.cseq, request.via.response_address(flow.ends().peer).port());
-        self.journal.hold(Waiting { slot, generation, cseq, is_new, flow, port, response });
+        self.pending_writes.hold(Waiting { slot, generation, cseq, is_new, flow, port, response });
     }
 
     fn is_on(&self, slot: Slot, flow: &Flow) -> bool {

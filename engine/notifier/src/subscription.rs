@@ -14,8 +14,8 @@ use crate::filters::Filters;
 use crate::hops::HopId;
 use crate::pacing::RateControl;
 
-/// A recalled subscriber is told that it has from this long to twice as long.
-const RECALL_SECONDS: u32 = 20;
+/// A next_to_notify subscriber is told that it has from this long to twice as long.
+const REFRESH_SOON_SECONDS: u32 = 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stage {
@@ -61,7 +61,7 @@ bitflags::bitflags! {
         /// The response to its last SUBSCRIBE waits for the disk.
         const UNSTORED = 1 << 14;
         /// No NOTIFY may go before that response.
-        const MUTED = 1 << 15;
+        const HELD_BACK = 1 << 15;
         /// The NOTIFY in flight has alerts.
         const CARRIES = 1 << 16;
         /// It came over UDP from an untrusted address, and has never answered.
@@ -79,9 +79,9 @@ bitflags::bitflags! {
         /// A number: how many of the copies' sizes have proved too large for this subscriber.
         const SHORTENING = 0b111 << 25;
         /// The engine is stopping and will lose its connection, so it is told to refresh soon.
-        const RECALLED = 1 << 28;
+        const REFRESH_SOON = 1 << 28;
         /// No NOTIFY has told it that yet.
-        const OWES_RECALL = 1 << 29;
+        const OWES_STOP_NOTICE = 1 << 29;
         /// It gets every Update and Cancel, also those that only link a chain.
         const RELAY = 1 << 30;
     }
@@ -278,8 +278,8 @@ impl Subscription {
         let left = Time(u64::from(self.deadline) * SECOND).seconds_from(now);
         match self.stage {
             // Spread out, so that they do not all come back at once.
-            Stage::Active if self.is(Flags::RECALLED) => {
-                left.min(RECALL_SECONDS + self.tag.0 as u32 % RECALL_SECONDS)
+            Stage::Active if self.is(Flags::REFRESH_SOON) => {
+                left.min(REFRESH_SOON_SECONDS + self.tag.0 as u32 % REFRESH_SOON_SECONDS)
             }
             Stage::Active => left,
             _ => 0,

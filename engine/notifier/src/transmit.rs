@@ -11,13 +11,13 @@ use capcast_protocol::sip::{Name, Notify, SubscriptionState, Writer};
 
 use crate::Notifier;
 use crate::branch::Branch;
-use crate::cargo::Cargo;
 use crate::deliveries::{Entry, State};
 use crate::hop::Hop;
 use crate::hops::HopId;
-use crate::journal::CSEQ_STRIDE;
+use crate::notify_body::NotifyBody;
 use crate::outgoing::{BufferPool, Outgoing};
 use crate::pacing::{GAP, RateControl};
+use crate::pending_writes::CSEQ_STRIDE;
 use crate::subscription::{Flags, Stage, Subscription};
 use crate::table::{PREFETCH_AHEAD, Slot};
 
@@ -123,7 +123,7 @@ impl Notifier {
         let subscription = &mut self.table[slot];
         let is_verified = subscription.is(Flags::VERIFIED);
         // A recall alone is not exempt from pacing, as an answer to a SUBSCRIBE is.
-        let is_paced = subscription.is(Flags::OWES_RECALL)
+        let is_paced = subscription.is(Flags::OWES_STOP_NOTICE)
             && !subscription.is(Flags::OWES_ANSWER)
             && subscription.paced_until() > now;
         let may_carry_alerts = is_verified && !subscription.is(Flags::UNREACHABLE) && !is_paced;
@@ -133,7 +133,7 @@ impl Notifier {
         } else if subscription.stage == Stage::Ending {
             subscription.stage = Stage::Ended;
         }
-        subscription.flags.remove(Flags::OWES_ANSWER | Flags::OWES_RECALL | Flags::FETCH);
+        subscription.flags.remove(Flags::OWES_ANSWER | Flags::OWES_STOP_NOTICE | Flags::FETCH);
         subscription.flags.insert(Flags::IN_FLIGHT);
         if may_carry_alerts {
             if let Some(rates) =
@@ -149,7 +149,7 @@ impl Notifier {
     #[inline]
     pub(crate) fn reserve_cseqs(&mut self, slot: Slot) {
         if self.table[slot].local_cseq.is_multiple_of(CSEQ_STRIDE / 2) {
-            self.touch(slot);
+            self.mark_changed(slot);
         }
     }
 
@@ -164,11 +164,11 @@ impl Notifier {
         {
             Writer::resume(out.buffer()).header(Name::Superseded, "true");
         }
-        self.add_cargo(now, slot, start, out)
+        self.finish_notify(now, slot, start, out)
     }
 
     /// Finishes the NOTIFY whose head begins at `start`, or takes that back.
-    pub(crate) fn add_cargo(
+    pub(crate) fn finish_notify(
         &mut self,
         now: Time,
         slot: Slot,
@@ -177,27 +177,27 @@ impl Notifier {
     ) -> bool {
         let (subscription, head) = (&self.table[slot], out.buffer().len() - start);
         let flow = self.hops[subscription.via].flow();
-        let cargo = Cargo::of(subscription, &self.alerts, flow.is_datagram().then_some(head));
-        let (size, has_alerts) = (head + cargo.size(), !cargo.is_empty());
-        let is_shortened = cargo.is_shortened() || subscription.flags.intersects(Flags::COPY);
+        let body = NotifyBody::of(subscription, &self.alerts, flow.is_datagram().then_some(head));
+        let (size, has_alerts) = (head + body.size(), !body.is_empty());
+        let is_shortened = body.is_shortened() || subscription.flags.intersects(Flags::COPY);
 
         let wants_detour = flow.is_datagram()
             && has_alerts
-            && (size > limits::UNFRAGMENTED_BYTES || cargo.is_shortened())
+            && (size > limits::UNFRAGMENTED_BYTES || body.is_shortened())
             && subscription.transmissions == 0
             && !subscription.is(Flags::NO_DETOUR);
         let price = if flow.can_amplify() && !subscription.is(Flags::VERIFIED) { size } else { 0 };
         let is_paid = price <= subscription.credit.into();
         if is_paid && !wants_detour {
-            cargo.write(out);
+            body.write(out);
         }
-        drop(cargo);
+        drop(body);
         if wants_detour {
             if self.divert(now, slot) {
                 out.buffer().truncate(start);
                 return false;
             }
-            Cargo::of(&self.table[slot], &self.alerts, Some(head)).write(out);
+            NotifyBody::of(&self.table[slot], &self.alerts, Some(head)).write(out);
         }
         if is_paid {
             self.table[slot].credit -= price as u16;
@@ -220,7 +220,7 @@ impl Notifier {
             subscription.set_sent_at(now);
             if has_alerts {
                 subscription.pace_until(now + GAP);
-                (self.journal.sent_at, self.wind_down.last_sent_at) = (Some(now), now);
+                (self.pending_writes.sent_at, self.wind_down.last_sent_at) = (Some(now), now);
             }
         } else {
             self.statistics.retransmissions += 1;

@@ -26,7 +26,7 @@ pub const CSEQ_STRIDE: u32 = 4096;
 const CHECKPOINT_INTERVAL: u64 = 100;
 
 #[derive(Default)]
-pub struct Journal {
+pub struct PendingWrites {
     pub run: u32,
     serial: u32,
     acknowledged: Lists,
@@ -68,7 +68,7 @@ pub struct Waiting {
     pub response: Vec<u8>,
 }
 
-impl Journal {
+impl PendingWrites {
     #[inline]
     pub fn acknowledge(&mut self, alert: AlertId, tag: Tag) {
         entry(&mut self.acknowledged, alert).extend_from_slice(&tag.0.to_be_bytes());
@@ -116,28 +116,29 @@ impl Notifier {
     /// Unless the store `is_sound`, changes to subscriptions stay here, where each takes four bytes
     /// however often it is made.
     pub fn poll_writes(&mut self, now: Moment, is_sound: bool) -> Option<Vec<Write>> {
-        for (alert, counts) in self.journal.counts.drain(..) {
+        for (alert, counts) in self.pending_writes.counts.drain(..) {
             let Some(alert) = self.alerts.get(alert) else { continue };
             let milliseconds =
                 u64::try_from(now.date.as_millisecond() - alert.accepted_at).unwrap_or(0);
             alert.counters.add(counts, milliseconds);
             self.statistics.notifies.push((counts, milliseconds));
         }
-        let (may_rewrite, journal) = (is_sound && self.may_rewrite(), &mut self.journal);
-        let has_chores = journal.sent_at.is_some()
-            || !journal.acknowledged.is_empty()
-            || !journal.listed.is_empty();
-        if has_chores || self.logbook.has_work() || self.handover.has_news() {
-            journal.checkpoint_at.get_or_insert(now.time + CHECKPOINT_INTERVAL);
+        let (may_rewrite, pending_writes) =
+            (is_sound && self.may_rewrite(), &mut self.pending_writes);
+        let has_deliveries = pending_writes.sent_at.is_some()
+            || !pending_writes.acknowledged.is_empty()
+            || !pending_writes.listed.is_empty();
+        if has_deliveries || self.subscription_log.has_work() || self.handover.has_news() {
+            pending_writes.checkpoint_at.get_or_insert(now.time + CHECKPOINT_INTERVAL);
         }
         let is_due = may_rewrite
-            || !journal.collecting.is_empty()
-            || journal.checkpoint_at.is_some_and(|at| now.time >= at);
-        if !is_due || journal.under_way.is_some() {
+            || !pending_writes.collecting.is_empty()
+            || pending_writes.checkpoint_at.is_some_and(|at| now.time >= at);
+        if !is_due || pending_writes.under_way.is_some() {
             return None;
         }
-        journal.under_way = Some(std::mem::take(&mut journal.collecting));
-        journal.lacks_subscriptions = !is_sound;
+        pending_writes.under_way = Some(std::mem::take(&mut pending_writes.collecting));
+        pending_writes.lacks_subscriptions = !is_sound;
         Some(if is_sound { self.take_writes(now) } else { self.take_deliveries(now) })
     }
 
@@ -152,33 +153,37 @@ impl Notifier {
 
     fn take_deliveries(&mut self, now: Moment) -> Vec<Write> {
         let (mut writes, shard) = (Vec::new(), self.signer.shard().to_be_bytes());
-        let journal = &mut self.journal;
-        for (alert, tags) in journal.acknowledged.iter().filter(|_| self.settings.cluster.is_some())
+        let pending_writes = &mut self.pending_writes;
+        for (alert, tags) in
+            pending_writes.acknowledged.iter().filter(|_| self.settings.cluster.is_some())
         {
             writes.extend(self.alerts.get(*alert).map(|alert| {
                 Write::Shared(Replicated::Acknowledged(alert.fingerprint, tags.clone()))
             }));
         }
-        (journal.serial, journal.checkpoint_at) = (journal.serial.wrapping_add(1), None);
+        (pending_writes.serial, pending_writes.checkpoint_at) =
+            (pending_writes.serial.wrapping_add(1), None);
         let suffix =
-            [&journal.run.to_be_bytes()[..], &shard, &journal.serial.to_be_bytes()].concat();
+            [&pending_writes.run.to_be_bytes()[..], &shard, &pending_writes.serial.to_be_bytes()]
+                .concat();
         for (table, lists) in [
-            (Table::Acknowledgements, &mut journal.acknowledged),
-            (Table::RecipientLists, &mut journal.listed),
+            (Table::Acknowledgements, &mut pending_writes.acknowledged),
+            (Table::RecipientLists, &mut pending_writes.listed),
         ] {
             writes.extend(lists.drain(..).map(|(id, tags)| {
                 Write::Put(table.key(&[&id.to_be_bytes()[..], &suffix].concat()), tags)
             }));
         }
-        writes
-            .extend(journal.sent_at.take().map(|at| Table::LastSent.put(&shard, &now.date_of(at))));
+        writes.extend(
+            pending_writes.sent_at.take().map(|at| Table::LastSent.put(&shard, &now.date_of(at))),
+        );
         writes
     }
 
     #[inline]
     pub(crate) fn add_recipient(&mut self, recipient_list: RecipientListId, slot: Slot) {
         self.recipient_lists.add_recipient(recipient_list, slot, &self.table);
-        self.journal.add_recipient(recipient_list, self.table[slot].tag);
+        self.pending_writes.add_recipient(recipient_list, self.table[slot].tag);
     }
 
     /// Counts the outcome of the NOTIFY in flight, for each of its alerts.
@@ -186,9 +191,9 @@ impl Notifier {
     pub(crate) fn count_outcome(&mut self, slot: Slot, outcome: Count) {
         let subscription = &self.table[slot];
         for entry in subscription.deliveries.with(State::InFlight) {
-            self.journal.count(entry.alert(), outcome);
+            self.pending_writes.count(entry.alert(), outcome);
             if matches!(outcome, Count::Confirmed) {
-                self.journal.confirm(entry, subscription.tag);
+                self.pending_writes.confirm(entry, subscription.tag);
             }
         }
     }
@@ -196,11 +201,11 @@ impl Notifier {
     /// If the batch failed, its new subscriptions are refused after all. Refreshes stand, since
     /// refusing them would lose subscribers whom the engine can still serve.
     pub fn handle_stored(&mut self, now: Time, is_stored: bool) {
-        let is_stored = is_stored && !self.journal.lacks_subscriptions;
+        let is_stored = is_stored && !self.pending_writes.lacks_subscriptions;
         for Waiting { slot, generation, cseq, is_new, mut flow, port, mut response } in
-            self.journal.under_way.take().unwrap_or_default()
+            self.pending_writes.under_way.take().unwrap_or_default()
         {
-            self.journal.waiting_bytes -= response.len();
+            self.pending_writes.waiting_bytes -= response.len();
             let subscription = &mut self.table[slot];
             let is_latest =
                 (subscription.generation, subscription.remote_cseq) == (generation, cseq);
@@ -216,19 +221,19 @@ impl Notifier {
                 self.statistics.count_refusal(&Refusal::NotStored);
                 self.release(slot);
             } else if is_latest {
-                subscription.flags.remove(Flags::UNSTORED | Flags::MUTED);
+                subscription.flags.remove(Flags::UNSTORED | Flags::HELD_BACK);
                 subscription.flags.set(Flags::OWES_ANSWER, subscription.stage != Stage::Closed);
                 self.settle(now, slot);
             }
             if let Flow::Datagram(datagram) = &mut flow {
                 datagram.ends.peer.set_port(port);
             }
-            self.journal.ready.push_back((flow, response));
+            self.pending_writes.ready.push_back((flow, response));
         }
     }
 
     /// A response whose SUBSCRIBE is now on disk. It goes before anything from `poll_transmit`.
     pub fn poll_response(&mut self) -> Option<(Flow, Vec<u8>)> {
-        self.journal.ready.pop_front()
+        self.pending_writes.ready.pop_front()
     }
 }

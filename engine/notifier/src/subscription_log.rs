@@ -22,7 +22,7 @@ const REWRITE_BYTES: usize = 512 << 10;
 const TYPICAL_RECORD_BYTES: usize = 256;
 
 #[derive(Default)]
-pub struct Logbook {
+pub struct SubscriptionLog {
     /// Changes so far. The records of `changed` go after them, as they are when the page is taken.
     page: Vec<u8>,
     /// All that are stored, which are those that last and have not ended.
@@ -35,7 +35,7 @@ pub struct Logbook {
     rewrite: Option<Slot>,
 }
 
-impl Logbook {
+impl SubscriptionLog {
     pub fn has_work(&self) -> bool {
         !self.page.is_empty() || !self.changed.is_empty() || self.rewrite.is_some()
     }
@@ -47,39 +47,39 @@ impl Logbook {
 
 impl Notifier {
     pub fn subscriptions(&self) -> usize {
-        self.logbook.subscriptions
+        self.subscription_log.subscriptions
     }
 
     /// The store has begun a new log.
     pub fn handle_new_log(&mut self) {
-        (self.logbook.rewrite, self.logbook.logged) = (Some(0), 0);
+        (self.subscription_log.rewrite, self.subscription_log.logged) = (Some(0), 0);
     }
 
     pub(crate) fn may_rewrite(&self) -> bool {
-        self.logbook.rewrite.is_some() && self.jobs.best_rank() == Rank::NONE
+        self.subscription_log.rewrite.is_some() && self.jobs.best_rank() == Rank::NONE
     }
 
     /// Has the subscription written again, if it is one that is stored.
     #[inline]
-    pub(crate) fn touch(&mut self, slot: Slot) {
+    pub(crate) fn mark_changed(&mut self, slot: Slot) {
         let flags = &mut self.table[slot].flags;
         if flags.intersection(Flags::STORED | Flags::CHANGED) == Flags::STORED {
             flags.insert(Flags::CHANGED);
-            self.logbook.changed.push(slot);
+            self.subscription_log.changed.push(slot);
         }
     }
 
     pub(crate) fn store_verification(&mut self, slot: Slot) {
         if self.table[slot].is(Flags::STORED) && !self.table[slot].is(Flags::CHANGED) {
-            log::append(&mut self.logbook.page, self.table[slot].tag, Change::Verified);
+            log::append(&mut self.subscription_log.page, self.table[slot].tag, Change::Verified);
         }
     }
 
     pub(crate) fn unstore(&mut self, slot: Slot) {
         if self.table[slot].is(Flags::STORED) {
             self.table[slot].flags.remove(Flags::STORED);
-            self.logbook.remove(self.table[slot].tag);
-            self.logbook.subscriptions -= 1;
+            self.subscription_log.remove(self.table[slot].tag);
+            self.subscription_log.subscriptions -= 1;
             self.note_stored_size(slot, 0);
         }
     }
@@ -87,14 +87,16 @@ impl Notifier {
     pub(crate) fn note_stored_size(&mut self, slot: Slot, bytes: usize) {
         let size = bytes.div_ceil(SIZE_UNIT).try_into().unwrap_or(u16::MAX);
         let old = std::mem::replace(&mut self.table[slot].stored_size, size);
-        self.logbook.current += SIZE_UNIT * usize::from(size);
-        self.logbook.current -= SIZE_UNIT * usize::from(old);
+        self.subscription_log.current += SIZE_UNIT * usize::from(size);
+        self.subscription_log.current -= SIZE_UNIT * usize::from(old);
     }
 
     pub(crate) fn take_page(&mut self, now: Moment, writes: &mut Vec<Write>) {
         let is_rewritten = self.may_rewrite() && self.advance_rewrite();
-        let (mut page, mut changed) =
-            (std::mem::take(&mut self.logbook.page), std::mem::take(&mut self.logbook.changed));
+        let (mut page, mut changed) = (
+            std::mem::take(&mut self.subscription_log.page),
+            std::mem::take(&mut self.subscription_log.changed),
+        );
         changed.sort_unstable();
         changed.dedup();
         changed.iter().for_each(|&slot| self.table[slot].flags.remove(Flags::CHANGED));
@@ -105,27 +107,28 @@ impl Notifier {
                 log::append(&mut page, self.table[slot].tag, Change::Put(&self.record(now, slot)));
             self.note_stored_size(slot, bytes);
         }
-        let logbook = &mut self.logbook;
-        logbook.logged += page.len();
+        let subscription_log = &mut self.subscription_log;
+        subscription_log.logged += page.len();
         writes.extend((!page.is_empty()).then_some(Write::Page(page)));
         writes.extend(is_rewritten.then_some(Write::LogIsRewritten));
-        let is_outdated = logbook.logged > 2 * logbook.current + self.settings.outdated_log_bytes;
+        let is_outdated = subscription_log.logged
+            > 2 * subscription_log.current + self.settings.outdated_log_bytes;
         writes.extend(
-            (is_outdated && logbook.rewrite.is_none())
-                .then_some(Write::LogIsOutdated(logbook.current)),
+            (is_outdated && subscription_log.rewrite.is_none())
+                .then_some(Write::LogIsOutdated(subscription_log.current)),
         );
     }
 
     /// Tells whether that was the last of it.
     fn advance_rewrite(&mut self) -> bool {
-        let (mut next, mut bytes) = (self.logbook.rewrite.unwrap_or_default(), 0);
+        let (mut next, mut bytes) = (self.subscription_log.rewrite.unwrap_or_default(), 0);
         while next < self.table.end() && bytes < REWRITE_BYTES {
-            self.touch(next);
+            self.mark_changed(next);
             bytes += SIZE_UNIT * (1 + usize::from(self.table[next].stored_size));
             next += 1;
         }
-        self.logbook.rewrite = Some(next).filter(|&next| next < self.table.end());
-        self.logbook.rewrite.is_none()
+        self.subscription_log.rewrite = Some(next).filter(|&next| next < self.table.end());
+        self.subscription_log.rewrite.is_none()
     }
 
     pub(crate) fn record(&self, now: Moment, slot: Slot) -> SubscriptionRecord<'_> {
@@ -134,7 +137,7 @@ impl Notifier {
         let rates = subscription.rates().map(|control| control.rates()).unwrap_or_default();
         let redial = if let Flow::Stream(link) = flow { link.redial.get() } else { None };
         SubscriptionRecord {
-            run: self.journal.run,
+            run: self.pending_writes.run,
             local_cseq: subscription.local_cseq,
             remote_cseq: subscription.remote_cseq,
             remote_branch: subscription.remote_branch,

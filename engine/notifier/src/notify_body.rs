@@ -105,7 +105,7 @@ impl Notifier {
         self.table[slot].flags.insert(Flags::CARRIES);
         self.wind_down.in_flight += 1;
         for (alert, recipient_list) in chosen {
-            self.journal.count(alert, Count::Sent);
+            self.pending_writes.count(alert, Count::Sent);
             if self.table[slot].deliveries.send(alert) {
                 self.add_recipient(recipient_list, slot);
             }
@@ -114,7 +114,7 @@ impl Notifier {
 }
 
 /// The body of the NOTIFY in flight. The same state always gives the same body.
-pub struct Cargo<'a> {
+pub struct NotifyBody<'a> {
     media_type: &'static str,
     form: Form<'a>,
     /// Because no datagram can hold the whole.
@@ -127,7 +127,7 @@ enum Form<'a> {
     Several(Alerts<'a>),
 }
 
-impl<'a> Cargo<'a> {
+impl<'a> NotifyBody<'a> {
     /// `datagram_head` is the size of the NOTIFY's head so far, if it goes as a datagram.
     #[inline]
     pub fn of(
@@ -136,22 +136,22 @@ impl<'a> Cargo<'a> {
         datagram_head: Option<usize>,
     ) -> Self {
         let media_type = mime::CAP_TYPES[usize::from(subscription.accepts.media_type())];
-        let cargo = |form| Self { media_type, form, is_shortened: false };
+        let with = |form| Self { media_type, form, is_shortened: false };
         let entries = subscription.deliveries.with(State::InFlight);
         let alerts =
             in_order(subscription, alerts, entries.filter_map(|entry| alerts.get(entry.alert())));
         let bodies = match alerts[..] {
-            [] => return cargo(Form::Empty),
+            [] => return with(Form::Empty),
             [only] => &only.bodies,
-            _ => return cargo(Form::Several(alerts)),
+            _ => return with(Form::Several(alerts)),
         };
         let in_best_coding = |body: &'a Body| {
-            let plain = cargo(Form::One { body, gzip: None });
+            let plain = with(Form::One { body, gzip: None });
             let is_large =
                 datagram_head.is_some_and(|head| head + plain.size() > limits::UNFRAGMENTED_BYTES);
             let is_wanted =
                 subscription.is(Flags::GZIP) || (is_large && subscription.accepts.gzip());
-            cargo(Form::One { body, gzip: body.gzip.as_ref().filter(|_| is_wanted) })
+            with(Form::One { body, gzip: body.gzip.as_ref().filter(|_| is_wanted) })
         };
         let mut forms =
             bodies.all().skip(subscription.flags.number(Flags::COPY)).map(in_best_coding);

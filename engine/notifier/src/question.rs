@@ -15,7 +15,7 @@ use crate::search::SLICE_WORK;
 use crate::subscription::{Stage, Subscription};
 use crate::table::Slot;
 
-pub struct Survey {
+pub struct OpenQuestion {
     question: Question,
     asker: Box<dyn Asker<Findings>>,
     findings: Findings,
@@ -26,10 +26,10 @@ pub struct Survey {
 impl Notifier {
     /// One too many is dropped, which tells whoever asked.
     pub fn handle_question(&mut self, question: Question, asker: Box<dyn Asker<Findings>>) {
-        let surveys = &mut self.jobs.surveys;
-        surveys.retain(|survey| survey.asker.is_waiting());
-        if surveys.len() < limits::QUESTIONS {
-            surveys.push_back(Survey {
+        let questions = &mut self.jobs.questions;
+        questions.retain(|open| open.asker.is_waiting());
+        if questions.len() < limits::QUESTIONS {
+            questions.push_back(OpenQuestion {
                 question,
                 asker,
                 findings: Findings::default(),
@@ -39,26 +39,26 @@ impl Notifier {
         }
     }
 
-    pub(crate) fn advance_survey(&mut self, now: Time) {
-        let Some(mut survey) = self.jobs.surveys.pop_front() else { return };
-        let Findings { squares, cases } = &mut survey.findings;
-        let is_finished = match &survey.question {
+    pub(crate) fn advance_question(&mut self, now: Time) {
+        let Some(mut open) = self.jobs.questions.pop_front() else { return };
+        let Findings { squares, cases } = &mut open.findings;
+        let is_finished = match &open.question {
             Question::Density(channel) => {
                 let count =
                     |point: Option<_>| *squares.entry(point.map(Square::of)).or_default() += 1;
-                self.indexes[*channel as usize].walk(&mut survey.walk, SLICE_WORK, count)
+                self.indexes[*channel as usize].walk(&mut open.walk, SLICE_WORK, count)
             }
             Question::Why { alert, subscriber } => {
-                let slots = survey.next..self.table.end().min(survey.next + SLICE_WORK as Slot);
-                survey.next = slots.end;
+                let slots = open.next..self.table.end().min(open.next + SLICE_WORK as Slot);
+                open.next = slots.end;
                 let named = slots.filter(|&slot| self.table[slot].is_named(subscriber));
                 cases.extend(named.filter_map(|slot| self.case(now, slot, *alert)));
-                survey.next == self.table.end() || cases.len() >= limits::EXPLAINED_DIALOGS
+                open.next == self.table.end() || cases.len() >= limits::EXPLAINED_DIALOGS
             }
         };
         match is_finished {
-            true => survey.asker.answer(survey.findings),
-            false => self.jobs.surveys.push_front(survey),
+            true => open.asker.answer(open.findings),
+            false => self.jobs.questions.push_front(open),
         }
     }
 
