@@ -151,7 +151,7 @@ impl Notifier {
                 | Flags::COPY,
         );
         subscription.wait = 0;
-        self.leave_detour(slot);
+        self.leave_fallback(slot);
     }
 
     /// So many bytes that [`poll_transmit`](Self::poll_transmit) gave for a link have left it.
@@ -179,7 +179,7 @@ impl Notifier {
                 share.dropped(at, self.alerts.newest());
             }
         }
-        self.close_detour(now, link);
+        self.close_fallback(now, link);
     }
 
     /// A proxy's link is back. What was in flight on it may have been lost, and is sent again.

@@ -10,7 +10,7 @@ use capcast_model::limits;
 use capcast_model::time::Time;
 use capcast_protocol::sip::{LocalTarget, Value, via_start};
 
-use crate::next_hop::Share;
+use crate::next_hop::ProxyShare;
 use crate::ranked_queue::RankedQueue;
 use crate::subscription::{Flags, Subscription};
 use crate::window::AnswerWindow;
@@ -36,7 +36,7 @@ pub struct Hop {
     pub unwritten: usize,
     pub window: AnswerWindow,
     /// If a proxy is at the other end.
-    pub share: Option<Box<Share>>,
+    pub share: Option<Box<ProxyShare>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -115,7 +115,7 @@ impl Hop {
         self.keeping_count(|hop| hop.is_down = is_down);
     }
 
-    pub fn set_share(&mut self, share: Share) {
+    pub fn set_share(&mut self, share: ProxyShare) {
         self.keeping_count(|hop| hop.share = Some(Box::new(share)));
     }
 

@@ -17,7 +17,7 @@ use foldhash::HashMap;
 use slab::Slab;
 
 use crate::hop::{Hop, Pause};
-use crate::next_hop::{COMMON_BYTES, ProxyName, Share};
+use crate::next_hop::{COMMON_BYTES, ProxyName, ProxyShare};
 use crate::ranked_queue::RankedQueue;
 use crate::table::Slot;
 use crate::terms::first_route;
@@ -84,7 +84,7 @@ impl Hops {
         let is_proxy = ends.trusted || is_routed;
         let id = self.enter(flow, is_proxy);
         let is_listening = is_routed || flow.is_datagram();
-        let is_named = |share: &Share| share.proxy.name.is_listening || !is_listening;
+        let is_named = |share: &ProxyShare| share.proxy.name.is_listening || !is_listening;
         if is_proxy && !self[id].share.as_deref().is_some_and(is_named) {
             // All of a proxy's connections have the port of its route in common.
             let route = first_route(routes).filter(|_| !flow.is_datagram());
@@ -94,7 +94,8 @@ impl Hops {
             let address = SocketAddr::new(ends.peer.ip(), port);
             let name = ProxyName { address, is_listening, is_trusted: ends.trusted };
             let limit = given_limit(&self.settings, &self[id], name);
-            let mut share = Share::new(self.settings.proxies.get(name), flow.is_datagram(), limit);
+            let mut share =
+                ProxyShare::new(self.settings.proxies.get(name), flow.is_datagram(), limit);
             if let Flow::Stream(link) = flow {
                 link.is_routed.fetch_or(is_routed, Relaxed);
                 share.is_dialled = link.is_dialled.load(Relaxed);
@@ -105,10 +106,10 @@ impl Hops {
     }
 
     /// The hop of a connection that stands in for the datagram hop `own`, with one more user.
-    pub fn acquire_detour(&mut self, flow: &Flow, own: HopId) -> HopId {
+    pub fn acquire_fallback(&mut self, flow: &Flow, own: HopId) -> HopId {
         let id = self.enter(flow, false);
         if let Some(share) = self[own].share.as_ref().filter(|_| self[id].share.is_none()) {
-            let share = Share::new(Arc::clone(&share.proxy), false, share.given_limit);
+            let share = ProxyShare::new(Arc::clone(&share.proxy), false, share.given_limit);
             self[id].set_share(share);
         }
         id
@@ -179,7 +180,7 @@ impl Hops {
             if !hop.has_room(rank) {
                 continue;
             }
-            match obstacle(hop, now, rank, self.unsent_datagrams) {
+            match reason_to_pause(hop, now, rank, self.unsent_datagrams) {
                 None => return Some(id),
                 pause => self
                     .paused
@@ -193,7 +194,7 @@ impl Hops {
             let (id, unsent) = (self.paused[at], self.unsent_datagrams);
             let hop = &mut self[id];
             let rank = hop.waiting.best();
-            hop.pause = if hop.is_down() { None } else { obstacle(hop, now, rank, unsent) };
+            hop.pause = if hop.is_down() { None } else { reason_to_pause(hop, now, rank, unsent) };
             if hop.pause.is_none() {
                 self.paused.swap_remove(at);
             }
@@ -203,7 +204,7 @@ impl Hops {
 
     /// Has a proxy's hop note something, and sees to it that this is reported.
     #[inline]
-    pub fn note(&mut self, id: HopId, note: impl FnOnce(&mut Share) -> bool) {
+    pub fn note(&mut self, id: HopId, note: impl FnOnce(&mut ProxyShare) -> bool) {
         if self.hops[id as usize].share.as_deref_mut().is_some_and(note) {
             self.unreported.push(id);
         }
@@ -239,7 +240,7 @@ impl Hops {
 
 /// What keeps a hop from sending something of this rank. It takes credit if it needs that.
 #[inline]
-fn obstacle(hop: &mut Hop, now: Time, rank: Rank, unsent_datagrams: usize) -> Option<Pause> {
+fn reason_to_pause(hop: &mut Hop, now: Time, rank: Rank, unsent_datagrams: usize) -> Option<Pause> {
     let is_datagram = hop.flow().is_datagram();
     if is_datagram && (unsent_datagrams >= limits::UNSENT_DATAGRAMS || !hop.window.is_open(now)) {
         return Some(Pause::ForSocket);

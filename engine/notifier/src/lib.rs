@@ -7,7 +7,6 @@ mod asker;
 mod branch;
 mod claims;
 mod deliveries;
-mod detour;
 mod dialog;
 mod expiry;
 mod failure;
@@ -42,6 +41,7 @@ mod subscribe;
 mod subscription;
 mod subscription_log;
 mod table;
+mod tcp_fallback;
 mod terms;
 mod timer_wheel;
 mod transmit;
@@ -63,7 +63,6 @@ use capcast_model::flow::ShardId;
 use capcast_model::node::{NodeMark, Presence};
 use capcast_model::quota::Quotas;
 use capcast_model::time::Time;
-use detour::Detours;
 use dialog::Dialogs;
 use expiry::Expiries;
 use fan_out::Jobs;
@@ -79,6 +78,7 @@ pub use restore::FlowFor;
 pub use statistics::Statistics;
 use subscription_log::SubscriptionLog;
 use table::Table;
+use tcp_fallback::TcpFallbacks;
 use timer_wheel::TimerWheel;
 pub use transmit::Transmit;
 use wind_down::WindDown;
@@ -139,7 +139,7 @@ pub struct Notifier {
     recipient_lists: RecipientLists,
     jobs: Jobs,
     hops: Hops,
-    detours: Detours,
+    fallbacks: TcpFallbacks,
     wheel: TimerWheel,
     expiries: Expiries,
     pending_writes: PendingWrites,
@@ -170,7 +170,7 @@ impl Notifier {
             recipient_lists: RecipientLists::default(),
             jobs: Jobs::default(),
             hops: Hops::new(Arc::clone(&settings), answer_window),
-            detours: Detours::default(),
+            fallbacks: TcpFallbacks::default(),
             wheel: TimerWheel::new(),
             expiries: Expiries::default(),
             pending_writes: PendingWrites::default(),
@@ -196,7 +196,7 @@ impl Notifier {
     pub fn handle_timeout(&mut self, now: Time) {
         self.fire_timers(now);
         self.expire_subscriptions(now);
-        self.end_detour_round(now);
+        self.end_fallback_round(now);
         self.owed.handle_timeout(now);
         self.hops.report(now);
         self.hops.resume_paused(now);
@@ -206,7 +206,7 @@ impl Notifier {
         let times = [
             self.wheel.next(),
             self.expiries.next(),
-            self.detours.next(),
+            self.fallbacks.next(),
             self.pending_writes.next(),
             self.owed.next(now),
             self.hops.next_resume(now),

@@ -33,7 +33,7 @@ pub enum Step {
     Fail(Failure),
     /// Drop the NOTIFY in flight. Its alerts are owed again.
     Abandon,
-    LeaveDetour,
+    ReturnToUdp,
     Close,
 }
 
@@ -64,7 +64,7 @@ impl Notifier {
                 Step::Send(rank) => return Some(rank),
                 Step::Fail(failure) => self.fail(now, slot, failure),
                 Step::Abandon => self.end_transaction(slot),
-                Step::LeaveDetour => self.give_up_detour(slot),
+                Step::ReturnToUdp => self.return_to_udp(slot),
                 Step::Close => self.close(now, slot),
             }
         }
@@ -129,7 +129,7 @@ impl Notifier {
             return Step::WakeAt(send_at.min(give_up_at));
         }
         if subscription.via != subscription.hop && subscription.transmissions > 0 {
-            return Step::LeaveDetour;
+            return Step::ReturnToUdp;
         }
         let mut best = Rank::UPKEEP;
         for entry in subscription.deliveries.with(State::InFlight) {

@@ -28,7 +28,7 @@ const IMMATERIAL: Flags = Flags::DRILLS
     .union(Flags::CHANGED)
     .union(Flags::UNSTORED)
     .union(Flags::LAST_HOP_UDP)
-    .union(Flags::NO_DETOUR);
+    .union(Flags::NO_TCP);
 
 impl Subscription {
     #[inline]

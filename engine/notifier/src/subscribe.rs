@@ -314,7 +314,7 @@ impl Notifier {
         subscription.hop = self.hops.acquire(flow, routes);
         (subscription.via, subscription.queued) = (subscription.hop, Rank::NONE);
         subscription.credit = 0;
-        subscription.flags.remove(Flags::NO_DETOUR | Flags::SHORTENING);
+        subscription.flags.remove(Flags::NO_TCP | Flags::SHORTENING);
         subscription.flags.set(Flags::LAST_HOP_UDP, is_last_hop_udp);
         subscription.flags.set(Flags::VERIFIED, !flow.is_datagram() && !is_proxied);
         if !flow.ends().trusted {

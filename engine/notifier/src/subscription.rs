@@ -49,7 +49,7 @@ bitflags::bitflags! {
         /// The NOTIFY in flight waits for a connection to its UDP address.
         const DIALLING = 1 << 7;
         /// That address takes no connections.
-        const NO_DETOUR = 1 << 8;
+        const NO_TCP = 1 << 8;
         /// A proxy sends its NOTIFYs on as datagrams.
         const LAST_HOP_UDP = 1 << 9;
         const DRILLS = 1 << 10;
@@ -139,7 +139,7 @@ pub struct Subscription {
     /// Tells apart the subscriptions that have had this slot.
     pub generation: u32,
     pub hop: HopId,
-    /// The hop of the NOTIFY in flight, if that is on a detour; otherwise `hop`.
+    /// The hop of the NOTIFY in flight, if that is on a connection; otherwise `hop`.
     pub via: HopId,
     pub local_cseq: u32,
     pub remote_cseq: u32,

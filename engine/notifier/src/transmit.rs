@@ -26,10 +26,10 @@ pub const T1: u64 = 500;
 const T2: u64 = 4 * SECOND;
 pub const TRANSACTION_TIMEOUT: u64 = 64 * T1;
 
-/// How long a NOTIFY on a detour may go unanswered before UDP is tried, and how much longer for
+/// How long a NOTIFY on a connection may go unanswered before UDP is tried, and how much longer for
 /// its size: whatever took the connection may not speak SIP.
-const DETOUR_PATIENCE: u64 = 2 * SECOND;
-const DETOUR_BYTES_PER_MILLISECOND: usize = 256;
+const FALLBACK_TIMEOUT: u64 = 2 * SECOND;
+const FALLBACK_BYTES_PER_MILLISECOND: usize = 256;
 /// About what one write should carry: enough to spread the cost of the call, and within the cache.
 const BATCH_BYTES: usize = 240 << 10;
 const TYPICAL_NOTIFY_BYTES: usize = 1500;
@@ -153,7 +153,7 @@ impl Notifier {
         }
     }
 
-    /// Writes the NOTIFY in flight, unless it takes a detour or its address has not paid for it.
+    /// Writes the NOTIFY in flight, unless it takes a connection or its address has not paid for it.
     fn transmit(&mut self, now: Time, slot: Slot, out: &mut Outgoing) -> bool {
         let (subscription, start) = (&self.table[slot], out.buffer().len());
         let hops = [subscription.via, subscription.hop].map(|hop| &self.hops[hop]);
@@ -181,19 +181,19 @@ impl Notifier {
         let (size, has_alerts) = (head + body.size(), !body.is_empty());
         let is_shortened = body.is_shortened() || subscription.flags.intersects(Flags::COPY);
 
-        let wants_detour = flow.is_datagram()
+        let wants_tcp = flow.is_datagram()
             && has_alerts
             && (size > limits::UNFRAGMENTED_BYTES || body.is_shortened())
             && subscription.transmissions == 0
-            && !subscription.is(Flags::NO_DETOUR);
+            && !subscription.is(Flags::NO_TCP);
         let price = if flow.can_amplify() && !subscription.is(Flags::VERIFIED) { size } else { 0 };
         let is_paid = price <= subscription.credit.into();
-        if is_paid && !wants_detour {
+        if is_paid && !wants_tcp {
             body.write(out);
         }
         drop(body);
-        if wants_detour {
-            if self.divert(now, slot) {
+        if wants_tcp {
+            if self.fall_back_to_tcp(now, slot) {
                 out.buffer().truncate(start);
                 return false;
             }
@@ -226,7 +226,7 @@ impl Notifier {
             self.statistics.retransmissions += 1;
         }
         let interval = if subscription.via != subscription.hop {
-            DETOUR_PATIENCE + (size / DETOUR_BYTES_PER_MILLISECOND) as u64
+            FALLBACK_TIMEOUT + (size / FALLBACK_BYTES_PER_MILLISECOND) as u64
         } else if !hop.flow().is_datagram() {
             TRANSACTION_TIMEOUT
         } else if subscription.is(Flags::PROCEEDING) {

@@ -7,7 +7,7 @@
 
 use capcast_model::time::{MINUTE, Time};
 
-use super::cohorts::{KEPT_AFTER_ANSWER, TICK};
+use super::history::{KEPT_AFTER_ANSWER, TICK};
 
 /// A proxy that fails while it holds less than this has some other trouble.
 const LEAST_BYTES: u64 = 4 << 20;
@@ -20,7 +20,7 @@ const FIRST_RAISE_PERCENT: u64 = 2;
 /// What it holds is an estimate, so a few good samples above the capacity prove nothing.
 const REFUTATIONS: u8 = 4;
 /// Subscribers' own 5xx can pass for the proxy's, so the figure is not kept for long.
-const MEMORY: u64 = 10 * MINUTE;
+const FORGOTTEN_AFTER: u64 = 10 * MINUTE;
 
 #[derive(Default)]
 pub struct Capacity {
@@ -45,7 +45,7 @@ struct Known {
 
 impl Capacity {
     pub fn is_known(&self, now: Time) -> bool {
-        self.known.as_ref().is_some_and(|known| now - known.learnt_at <= MEMORY)
+        self.known.as_ref().is_some_and(|known| now - known.learnt_at <= FORGOTTEN_AFTER)
     }
 
     /// At the start of a tick, so many after the last that anyone saw. The first figure for what the
@@ -55,7 +55,7 @@ impl Capacity {
         if kept >= self.peak.0 || now - self.peak.1 > KEPT_AFTER_ANSWER + 10 * TICK {
             self.peak = (kept, now);
         }
-        self.known.take_if(|known| now - known.learnt_at > MEMORY);
+        self.known.take_if(|known| now - known.learnt_at > FORGOTTEN_AFTER);
         if let Some(known) = &mut self.known {
             let room = known.bytes.saturating_sub(offered);
             let each = (room / TICKS_TO_FILL).max(known.bytes / TRICKLE_DIVISOR) as i64;

@@ -8,7 +8,7 @@ use capcast_model::alert::Rank;
 use capcast_model::time::{SECOND, Time};
 
 use super::capacity::Capacity;
-use super::cohorts::{Cohort, Cohorts, Counts, Outcome, TICK};
+use super::history::{Counts, History, Outcome, TICK, TickCounts};
 use super::rate::{Rate, Sample};
 use super::window::Window;
 
@@ -21,7 +21,7 @@ const ASKS_AGAIN: u64 = 30;
 
 #[derive(Default)]
 pub struct Limiter {
-    cohorts: Cohorts,
+    history: History,
     window: Window,
     rate: Rate,
     capacity: Capacity,
@@ -46,9 +46,9 @@ impl Limiter {
 
     /// Takes what one shard has sent and heard. `quickest` is its quickest answer: when that
     /// NOTIFY was sent, and how long it took.
-    pub fn report(&mut self, now: Time, parts: &[Cohort], quickest: Option<(Time, u64)>) {
+    pub fn report(&mut self, now: Time, parts: &[TickCounts], quickest: Option<(Time, u64)>) {
         for part in parts {
-            self.window.note_passed(now, self.cohorts.add(now, part));
+            self.window.note_passed(now, self.history.add(now, part));
             self.rate.spend(part.cost + part.repeated_cost);
             self.capacity.spend(part.cost);
         }
@@ -61,7 +61,7 @@ impl Limiter {
         if now.0 / TICK > self.tick {
             self.begin_tick(now, is_lossy);
         }
-        let outstanding = self.cohorts.outstanding(self.oldest_awaited(now));
+        let outstanding = self.history.outstanding(self.oldest_awaited(now));
         let window = self.window.room(now, outstanding, !self.rate.is_limited(now));
         if self.waiting.is_some_and(|(gravest, at)| gravest < rank && now - at < ASKS_AGAIN) {
             return 0;
@@ -75,30 +75,30 @@ impl Limiter {
 
     /// The first tick whose NOTIFYs may still be answered in good time.
     fn oldest_awaited(&self, now: Time) -> u64 {
-        (now - Time(self.window.patience())) / TICK
+        (now - Time(self.window.timeout())) / TICK
     }
 
     fn begin_tick(&mut self, now: Time, is_lossy: bool) {
         let ticks = now.0 / TICK - std::mem::replace(&mut self.tick, now.0 / TICK);
         self.window.end_tick(now, ticks <= SECOND / TICK);
         let awaited = self.oldest_awaited(now);
-        let kept = [u64::MAX, awaited].map(|until| self.cohorts.kept(now, until));
+        let kept = [u64::MAX, awaited].map(|until| self.history.kept(now, until));
         self.capacity.begin_tick(now, ticks, kept);
 
         self.judge(now, awaited, is_lossy);
-        if now - self.judged_at > self.window.patience() + LONGEST_SAMPLE {
+        if now - self.judged_at > self.window.timeout() + LONGEST_SAMPLE {
             self.rate.note_no_evidence();
         }
     }
 
     fn judge(&mut self, now: Time, awaited: u64, is_lossy: bool) {
         // Refusals need no waiting for.
-        let (latest, ticks) = self.cohorts.latest(self.unjudged..self.tick, SAMPLE);
+        let (latest, ticks) = self.history.latest(self.unjudged..self.tick, SAMPLE);
         let refusals = sample(latest.counts[0], latest.load(ticks), false);
         if refusals.sent >= SAMPLE && self.rate.has_too_many_failures(refusals) {
             return self.note_failures(now, latest.counts[0], refusals);
         }
-        let (due, ticks) = self.cohorts.sum(self.unjudged..awaited);
+        let (due, ticks) = self.history.sum(self.unjudged..awaited);
         let (counts, counts_silence) = match due.counts {
             // A socket that overflows still takes some. Where none passes, phones are dead or slow.
             [good, _] if good.sent >= SAMPLE => (good, is_lossy && good.of(Outcome::Passed) > 0),

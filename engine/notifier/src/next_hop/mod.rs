@@ -5,7 +5,7 @@
 //! taken about once a turn. docs/next-hops.md gives the rules.
 
 mod capacity;
-mod cohorts;
+mod history;
 mod limiter;
 mod rate;
 mod share;
@@ -19,11 +19,11 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use arc_swap::ArcSwap;
 use capcast_model::time::Time;
-pub use cohorts::Outcome;
 use foldhash::HashMap;
+pub use history::Outcome;
 use ipnet::IpNet;
 use limiter::Limiter;
-pub use share::Share;
+pub use share::ProxyShare;
 use size_limit::SizeLimit;
 pub use size_limit::{COMMON_BYTES, Failed};
 

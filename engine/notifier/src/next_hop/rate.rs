@@ -12,7 +12,7 @@ const LEAST_BYTES: f64 = (512 << 10) as f64;
 const BURST: f64 = 15.0;
 const USED_SHARE: f64 = 0.9;
 /// A limit that has not been in the way for this long is forgotten.
-const MEMORY: u64 = MINUTE;
+const FORGOTTEN_AFTER: u64 = MINUTE;
 /// After a cut, subscribers are taken from all over the queue for this long.
 const SAMPLING: u64 = 10 * SECOND;
 
@@ -70,7 +70,7 @@ struct Trial {
 
 impl Rate {
     pub fn is_limited(&self, now: Time) -> bool {
-        self.limit.is_some_and(|limit| now - limit.needed_at < MEMORY)
+        self.limit.is_some_and(|limit| now - limit.needed_at < FORGOTTEN_AFTER)
     }
 
     pub fn was_lately_cut(&self, now: Time) -> bool {

@@ -10,19 +10,19 @@ use capcast_model::time::Time;
 use smallvec::SmallVec;
 
 use super::Proxy;
-use super::cohorts::{Cohort, Outcome, TICK, cost};
+use super::history::{Outcome, TICK, TickCounts, cost};
 use super::size_limit::SizeLimit;
 
 /// The room in a window is divided among its users, but no further than this.
 const MOST_SHARES: usize = 8;
 
-pub struct Share {
+pub struct ProxyShare {
     pub proxy: Arc<Proxy>,
     is_lossy: bool,
     /// Whether the link as it is now was opened by us.
     pub is_dialled: bool,
     credit: u64,
-    unreported: SmallVec<[Cohort; 2]>,
+    unreported: SmallVec<[TickCounts; 2]>,
     quickest: Option<(Time, u64)>,
     /// The size limit that the operator has given, or that is assumed without being learnt.
     pub given_limit: usize,
@@ -32,7 +32,7 @@ pub struct Share {
     pub is_failing: bool,
 }
 
-impl Share {
+impl ProxyShare {
     pub fn new(proxy: Arc<Proxy>, is_lossy: bool, given_limit: usize) -> Self {
         Self {
             proxy,
@@ -98,15 +98,15 @@ impl Share {
     #[inline]
     pub fn sent(&mut self, now: Time, bytes: usize, is_suspect: bool) -> bool {
         self.credit = self.credit.saturating_sub(cost(bytes));
-        self.note(now, |cohort| {
-            cohort.counts[usize::from(is_suspect)].sent += 1;
-            cohort.cost += cost(bytes);
+        self.note(now, |entry| {
+            entry.counts[usize::from(is_suspect)].sent += 1;
+            entry.cost += cost(bytes);
         })
     }
 
     pub fn repeated(&mut self, now: Time, bytes: usize) -> bool {
         self.credit = self.credit.saturating_sub(cost(bytes));
-        self.note(now, |cohort| cohort.repeated_cost += cost(bytes))
+        self.note(now, |entry| entry.repeated_cost += cost(bytes))
     }
 
     #[inline]
@@ -120,8 +120,8 @@ impl Share {
         if outcome == Outcome::Passed {
             self.time(now, sent_at);
         }
-        self.note(sent_at, |cohort| {
-            cohort.counts[usize::from(is_suspect)].answers[outcome as usize] += 1
+        self.note(sent_at, |entry| {
+            entry.counts[usize::from(is_suspect)].answers[outcome as usize] += 1
         })
     }
 
@@ -139,11 +139,11 @@ impl Share {
     }
 
     #[inline]
-    fn note(&mut self, sent_at: Time, change: impl FnOnce(&mut Cohort)) -> bool {
+    fn note(&mut self, sent_at: Time, change: impl FnOnce(&mut TickCounts)) -> bool {
         let (tick, is_first) = (sent_at.0 / TICK, self.unreported.is_empty());
         let at =
-            self.unreported.iter().rposition(|cohort| cohort.tick == tick).unwrap_or_else(|| {
-                self.unreported.push(Cohort::new(tick));
+            self.unreported.iter().rposition(|entry| entry.tick == tick).unwrap_or_else(|| {
+                self.unreported.push(TickCounts::new(tick));
                 self.unreported.len() - 1
             });
         change(&mut self.unreported[at]);

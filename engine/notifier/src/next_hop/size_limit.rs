@@ -15,7 +15,7 @@ const SAFE_BYTES: usize = 4000;
 /// The NOTIFYs of one alert differ by their dialogs, and one of them is trial enough.
 const SLACK_BYTES: usize = 512;
 /// A link that drops later than this after a trial has dropped for some other reason.
-const SUSPICION: u64 = 10 * SECOND;
+const DROP_FOLLOWS_WITHIN: u64 = 10 * SECOND;
 /// So many trials must fail, and nearly all that were sent. Those for dead phones fail too, and
 /// often sooner than the others are answered.
 const FAILURES: u32 = 8;
@@ -143,7 +143,7 @@ impl SizeLimit {
             return;
         }
         let last = self.dropped_at.replace(at);
-        match self.trials.take().filter(|trials| at - trials.last_at < SUSPICION) {
+        match self.trials.take().filter(|trials| at - trials.last_at < DROP_FOLLOWS_WITHIN) {
             Some(Trials { largest: bytes, .. })
                 if self.doubt == Doubt::AfterDrop || self.learnt.is_some() =>
             {

@@ -7,18 +7,18 @@
 
 use capcast_model::time::{SECOND, Time};
 
-use super::cohorts::TICK;
+use super::history::TICK;
 
 const FIRST_BYTES: u64 = 2 << 20;
 const LEAST_BYTES: u64 = 128 << 10;
 const MOST_BYTES: u64 = 1 << 36;
 /// A NOTIFY holds its place for this long and two round trips.
-const PATIENCE: u64 = 2 * TICK;
+const LEAST_TIMEOUT: u64 = 2 * TICK;
 const LONGEST_ROUND_TRIP: u64 = 8 * SECOND;
 /// By this much the quickest answer may be slower than usual.
 const TOLERATED_DELAY: u64 = 500;
 /// After a cut the window grows slowly for this long.
-const CAUTION: u64 = 10 * SECOND;
+const SLOW_GROWTH_TIME: u64 = 10 * SECOND;
 
 pub struct Window {
     bytes: u64,
@@ -50,12 +50,12 @@ impl Default for Window {
 
 impl Window {
     /// How long a NOTIFY holds its place, after which its silence counts.
-    pub fn patience(&self) -> u64 {
-        PATIENCE + 2 * self.round_trip
+    pub fn timeout(&self) -> u64 {
+        LEAST_TIMEOUT + 2 * self.round_trip
     }
 
     pub fn was_lately_cut(&self, now: Time) -> bool {
-        self.cut_at.is_some_and(|at| now - at < CAUTION)
+        self.cut_at.is_some_and(|at| now - at < SLOW_GROWTH_TIME)
     }
 
     /// Unless `may_run_ahead`, it grows only once it is full.
@@ -80,7 +80,7 @@ impl Window {
     }
 
     fn grow(&mut self, now: Time, bytes: u64) {
-        if self.delay.is_none() && self.needed_at.is_some_and(|at| now - at <= PATIENCE) {
+        if self.delay.is_none() && self.needed_at.is_some_and(|at| now - at <= LEAST_TIMEOUT) {
             self.bytes = (self.bytes + bytes).min(MOST_BYTES);
         }
     }

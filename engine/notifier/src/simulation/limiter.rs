@@ -10,8 +10,8 @@ use capcast_protocol::sip::Status;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use super::proxy::{Fate, Proxy};
-use crate::next_hop::{Outcome, Proxies, ProxyName, Share};
+use super::proxy::{Handling, Proxy};
+use crate::next_hop::{Outcome, Proxies, ProxyName, ProxyShare};
 
 const MEGABYTE: usize = 1 << 20;
 /// What the sender itself can do, in each millisecond.
@@ -19,7 +19,7 @@ const MOST_SENT: usize = 100;
 
 struct Sender {
     now: Time,
-    share: Share,
+    share: ProxyShare,
     is_udp: bool,
     random: StdRng,
 }
@@ -40,7 +40,7 @@ impl Sender {
         let proxy =
             Proxies::default().get(ProxyName { address, is_listening: true, is_trusted: true });
         let (now, random) = (Time(MINUTE), StdRng::seed_from_u64(1));
-        Self { now, share: Share::new(proxy, is_udp, usize::MAX), is_udp, random }
+        Self { now, share: ProxyShare::new(proxy, is_udp, usize::MAX), is_udp, random }
     }
 
     /// Gives the milliseconds until the last living phone has an alert of this size.
@@ -80,11 +80,11 @@ impl Sender {
                     |delay, status| events.entry(now + delay).or_default().push((number, status));
                 self.send(phone, size).inspect(|&interval| after(interval, None));
                 match proxy.take(now, (size, None), is_dead) {
-                    Fate::Passed(delay) if !is_dead => {
+                    Handling::Passed(delay) if !is_dead => {
                         left -= usize::from(!std::mem::replace(&mut phone.has_it, true));
                         after(2 + delay, Some(Status::OK));
                     }
-                    Fate::Answered(status) => after(2, Some(status)),
+                    Handling::Answered(status) => after(2, Some(status)),
                     _ => {}
                 }
             }

@@ -38,7 +38,7 @@ pub struct Proxy {
     busy_until: u64,
 }
 
-pub enum Fate {
+pub enum Handling {
     /// The phone gets it after so many milliseconds.
     Passed(u64),
     Answered(Status),
@@ -77,17 +77,17 @@ impl Proxy {
         now: Time,
         (size, link): (usize, Option<LinkId>),
         is_for_dead_phone: bool,
-    ) -> Fate {
+    ) -> Handling {
         let is_too_large = size > self.largest && (link.is_none() || link != self.roomy_link);
         let microseconds = 1000 * now.0;
         let waiting = self.busy_until.saturating_sub(microseconds);
         if self.is_silent || waiting > self.queue.saturating_mul(self.service_time) {
             self.losses += 1;
-            return Fate::Lost;
+            return Handling::Lost;
         }
         if is_too_large && self.too_large.is_none() {
             self.drops += 1;
-            return Fate::LinkClosed;
+            return Handling::LinkClosed;
         }
         while let Some(freed) = self.kept.first_entry().filter(|entry| *entry.key() <= now) {
             self.used -= freed.remove();
@@ -98,7 +98,7 @@ impl Proxy {
             .or((self.used + needed > self.memory).then_some(500));
         if let Some(status) = refusal {
             self.refusals += 1;
-            return Fate::Answered(Status(status));
+            return Handling::Answered(Status(status));
         }
         self.busy_until = microseconds + waiting + self.service_time;
         self.longest_wait = self.longest_wait.max(waiting / 1000);
@@ -108,8 +108,8 @@ impl Proxy {
         *self.kept.entry(now + until_answer + 5 * SECOND).or_default() += needed;
         self.used += needed;
         match self.for_dead_phones.filter(|_| is_for_dead_phone) {
-            Some(status) => Fate::Answered(Status(status)),
-            None => Fate::Passed(delay),
+            Some(status) => Handling::Answered(Status(status)),
+            None => Handling::Passed(delay),
         }
     }
 }

@@ -21,7 +21,7 @@ use jiff::Timestamp;
 use super::client::{Client, Path};
 use super::disk::Disk;
 use super::network::{Network, Packet};
-use super::proxy::{Fate, Proxy};
+use super::proxy::{Handling, Proxy};
 use crate::outgoing::{BufferPool, Chunk};
 use crate::{Answer, Notifier, Settings, Transmit};
 
@@ -339,10 +339,12 @@ impl World {
                 () if !is_relayed => (client.receive(&message), 0),
                 () => {
                     match self.edge.take(self.now, (bytes.len(), link), client.answer.is_none()) {
-                        Fate::Passed(lag) => (client.receive(&message), lag),
-                        Fate::Answered(status) => (Some(client.respond(&message, status, None)), 0),
-                        Fate::Lost => return,
-                        Fate::LinkClosed => return self.close_from_afar(flow),
+                        Handling::Passed(lag) => (client.receive(&message), lag),
+                        Handling::Answered(status) => {
+                            (Some(client.respond(&message, status, None)), 0)
+                        }
+                        Handling::Lost => return,
+                        Handling::LinkClosed => return self.close_from_afar(flow),
                     }
                 }
             };

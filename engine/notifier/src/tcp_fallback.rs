@@ -22,21 +22,21 @@ const ROUND: u64 = SECOND;
 const KEPT: u64 = 10 * SECOND;
 
 #[derive(Default)]
-pub struct Detours {
-    by_peer: HashMap<SocketAddr, Detour>,
+pub struct TcpFallbacks {
+    by_peer: HashMap<SocketAddr, Connection>,
     open: HashMap<LinkId, SocketAddr>,
     requests: VecDeque<Ends>,
     round_ends: Option<Time>,
     attempts: usize,
 }
 
-enum Detour {
+enum Connection {
     Dialling(Vec<Slot>),
     Open { link: Arc<Link>, used_at: Time },
     Refused,
 }
 
-impl Detours {
+impl TcpFallbacks {
     pub fn next(&self) -> Option<Time> {
         self.round_ends
     }
@@ -45,97 +45,99 @@ impl Detours {
 impl Notifier {
     /// A connection to make, whose outcome goes to [`handle_dialled`](Self::handle_dialled).
     pub fn poll_dial(&mut self) -> Option<Ends> {
-        self.detours.requests.pop_front()
+        self.fallbacks.requests.pop_front()
     }
 
     pub fn handle_dialled(&mut self, now: Time, peer: SocketAddr, link: Option<Arc<Link>>) {
-        let Some(detour @ Detour::Dialling(_)) = self.detours.by_peer.get_mut(&peer) else {
+        let Some(connection @ Connection::Dialling(_)) = self.fallbacks.by_peer.get_mut(&peer)
+        else {
             return;
         };
-        self.detours.open.extend(link.as_ref().map(|link| (link.id, peer)));
-        let outcome = link.map_or(Detour::Refused, |link| Detour::Open { link, used_at: now });
-        let is_refused = matches!(outcome, Detour::Refused);
-        let Detour::Dialling(waiting) = std::mem::replace(detour, outcome) else { return };
+        self.fallbacks.open.extend(link.as_ref().map(|link| (link.id, peer)));
+        let outcome =
+            link.map_or(Connection::Refused, |link| Connection::Open { link, used_at: now });
+        let is_refused = matches!(outcome, Connection::Refused);
+        let Connection::Dialling(waiting) = std::mem::replace(connection, outcome) else { return };
         for slot in waiting {
             let subscription = &mut self.table[slot];
             if subscription.is(Flags::DIALLING) {
                 subscription.flags.remove(Flags::DIALLING);
-                subscription.flags.set(Flags::NO_DETOUR, is_refused);
+                subscription.flags.set(Flags::NO_TCP, is_refused);
                 self.settle(now, slot);
             }
         }
     }
 
     /// Tries to get the NOTIFY in flight onto a connection. If not, it must go as a datagram now.
-    pub(crate) fn divert(&mut self, now: Time, slot: Slot) -> bool {
+    pub(crate) fn fall_back_to_tcp(&mut self, now: Time, slot: Slot) -> bool {
         let mut flow = self.hops[self.table[slot].hop].flow().clone();
         flow.turn_to(self.peer(slot));
         let ends = *flow.ends();
-        let (subscription, detours) = (&mut self.table[slot], &mut self.detours);
-        match detours.by_peer.get_mut(&ends.peer) {
-            Some(Detour::Refused) => return false,
-            Some(Detour::Open { link, used_at }) => {
+        let (subscription, fallbacks) = (&mut self.table[slot], &mut self.fallbacks);
+        match fallbacks.by_peer.get_mut(&ends.peer) {
+            Some(Connection::Refused) => return false,
+            Some(Connection::Open { link, used_at }) => {
                 *used_at = now;
                 let flow = Flow::Stream(Arc::clone(link));
-                subscription.via = self.hops.acquire_detour(&flow, subscription.hop);
+                subscription.via = self.hops.acquire_fallback(&flow, subscription.hop);
                 return true;
             }
-            Some(Detour::Dialling(waiting)) => waiting.push(slot),
-            None if detours.attempts >= limits::DETOUR_ATTEMPTS => return false,
+            Some(Connection::Dialling(waiting)) => waiting.push(slot),
+            None if fallbacks.attempts >= limits::DETOUR_ATTEMPTS => return false,
             None => {
-                detours.attempts += 1;
-                detours.round_ends.get_or_insert(now + ROUND);
-                detours.requests.push_back(ends);
-                detours.by_peer.insert(ends.peer, Detour::Dialling(vec![slot]));
+                fallbacks.attempts += 1;
+                fallbacks.round_ends.get_or_insert(now + ROUND);
+                fallbacks.requests.push_back(ends);
+                fallbacks.by_peer.insert(ends.peer, Connection::Dialling(vec![slot]));
             }
         }
         subscription.flags.insert(Flags::DIALLING);
         true
     }
 
-    pub(crate) fn end_detour_round(&mut self, now: Time) {
-        if self.detours.round_ends.is_none_or(|end| now < end) {
+    pub(crate) fn end_fallback_round(&mut self, now: Time) {
+        if self.fallbacks.round_ends.is_none_or(|end| now < end) {
             return;
         }
-        let is_dialling = |(peer, detour): (&SocketAddr, &Detour)| {
-            matches!(detour, Detour::Dialling(_)).then_some(*peer)
+        let is_dialling = |(peer, connection): (&SocketAddr, &Connection)| {
+            matches!(connection, Connection::Dialling(_)).then_some(*peer)
         };
-        for peer in self.detours.by_peer.iter().filter_map(is_dialling).collect::<Vec<_>>() {
+        for peer in self.fallbacks.by_peer.iter().filter_map(is_dialling).collect::<Vec<_>>() {
             self.handle_dialled(now, peer, None);
         }
-        let Detours { by_peer, open, round_ends, attempts, .. } = &mut self.detours;
+        let TcpFallbacks { by_peer, open, round_ends, attempts, .. } = &mut self.fallbacks;
         by_peer.retain(
-            |_, detour| matches!(detour, Detour::Open { used_at, .. } if now < *used_at + KEPT),
+            |_, connection| matches!(connection, Connection::Open { used_at, .. } if now < *used_at + KEPT),
         );
         open.retain(|_, peer| by_peer.contains_key(peer));
         (*round_ends, *attempts) = ((!by_peer.is_empty()).then_some(now + ROUND), 0);
     }
 
     /// Whoever was queued for this connection goes back to UDP.
-    pub(crate) fn close_detour(&mut self, now: Time, link: LinkId) {
-        let Some(peer) = self.detours.open.remove(&link) else { return };
-        self.detours.by_peer.insert(peer, Detour::Refused);
+    pub(crate) fn close_fallback(&mut self, now: Time, link: LinkId) {
+        let Some(peer) = self.fallbacks.open.remove(&link) else { return };
+        self.fallbacks.by_peer.insert(peer, Connection::Refused);
         let Some(hop) = self.hops.of_link(link) else { return };
         let queued: Vec<_> =
             std::iter::from_fn(|| self.hops[hop].waiting.pop(Rank::NONE)).collect();
         for (_, slot) in queued {
             if self.table[slot].via == hop && self.table[slot].hop != hop {
-                self.give_up_detour(slot);
+                self.return_to_udp(slot);
                 self.settle(now, slot);
             }
         }
     }
 
     /// The same transaction goes on over UDP.
-    pub(crate) fn give_up_detour(&mut self, slot: Slot) {
-        self.leave_detour(slot);
+    pub(crate) fn return_to_udp(&mut self, slot: Slot) {
+        self.leave_fallback(slot);
         let subscription = &mut self.table[slot];
-        subscription.flags.insert(Flags::NO_DETOUR);
+        subscription.flags.insert(Flags::NO_TCP);
         (subscription.transmissions, subscription.wait) = (0, 0);
     }
 
     #[inline]
-    pub(crate) fn leave_detour(&mut self, slot: Slot) {
+    pub(crate) fn leave_fallback(&mut self, slot: Slot) {
         let subscription = &mut self.table[slot];
         if subscription.via != subscription.hop {
             self.hops.release(subscription.via);

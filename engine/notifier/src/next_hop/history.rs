@@ -1,7 +1,7 @@
 //! What was sent to a proxy in each tenth of a second, and what became of it.
 //!
-//! Single NOTIFYs are not tracked. Those of one tick make a cohort, and an answer is booked against
-//! its cohort at the cohort's average size.
+//! Single NOTIFYs are not tracked. Those of one tick make a entry, and an answer is booked against
+//! its entry at the entry's average size.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -70,7 +70,7 @@ impl Counts {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Cohort {
+pub struct TickCounts {
     pub tick: u64,
     /// For subscribers in good standing, and for those who have failed before. Only the first tell
     /// how the proxy copes.
@@ -82,7 +82,7 @@ pub struct Cohort {
     answered_cost: u64,
 }
 
-impl Cohort {
+impl TickCounts {
     pub fn new(tick: u64) -> Self {
         Self { tick, ..Self::default() }
     }
@@ -111,49 +111,49 @@ impl Cohort {
 
 /// The oldest first.
 #[derive(Default)]
-pub struct Cohorts(VecDeque<Cohort>);
+pub struct History(VecDeque<TickCounts>);
 
-impl Cohorts {
-    /// Adds one shard's part of a cohort, and gives the cost of the NOTIFYs that it says passed.
-    pub fn add(&mut self, now: Time, part: &Cohort) -> u64 {
+impl History {
+    /// Adds one shard's part of a entry, and gives the cost of the NOTIFYs that it says passed.
+    pub fn add(&mut self, now: Time, part: &TickCounts) -> u64 {
         while self.0.pop_front_if(|old| now - Time(old.tick * TICK) > KEPT_UNANSWERED).is_some() {}
-        let (cohort, all) = (self.at(part.tick), part.all());
-        cohort.add(part);
+        let (entry, all) = (self.at(part.tick), part.all());
+        entry.add(part);
         let [passed, unsent] =
-            [Outcome::Passed, Outcome::Unsent].map(|it| cohort.cost_of(all.of(it)));
+            [Outcome::Passed, Outcome::Unsent].map(|it| entry.cost_of(all.of(it)));
         if passed + unsent > 0 {
             self.at(now.0 / TICK).answered_cost += passed + unsent;
         }
         passed
     }
 
-    fn at(&mut self, tick: u64) -> &mut Cohort {
-        let at = self.0.partition_point(|cohort| cohort.tick < tick);
-        if self.0.get(at).is_none_or(|cohort| cohort.tick != tick) {
-            self.0.insert(at, Cohort::new(tick));
+    fn at(&mut self, tick: u64) -> &mut TickCounts {
+        let at = self.0.partition_point(|entry| entry.tick < tick);
+        if self.0.get(at).is_none_or(|entry| entry.tick != tick) {
+            self.0.insert(at, TickCounts::new(tick));
         }
         &mut self.0[at]
     }
 
-    fn within(&self, ticks: Range<u64>) -> impl DoubleEndedIterator<Item = &Cohort> {
+    fn within(&self, ticks: Range<u64>) -> impl DoubleEndedIterator<Item = &TickCounts> {
         let [start, end] =
             [ticks.start, ticks.end].map(|tick| self.0.partition_point(|it| it.tick < tick));
-        self.0.range(start..end.max(start)).filter(|cohort| cohort.cost + cohort.repeated_cost > 0)
+        self.0.range(start..end.max(start)).filter(|entry| entry.cost + entry.repeated_cost > 0)
     }
 
-    /// The cohorts of these ticks as one, and how many they are.
-    pub fn sum(&self, ticks: Range<u64>) -> (Cohort, u64) {
+    /// The history of these ticks as one, and how many they are.
+    pub fn sum(&self, ticks: Range<u64>) -> (TickCounts, u64) {
         self.latest(ticks, u32::MAX)
     }
 
     /// The same for the last of them that have so many NOTIFYs for subscribers in good standing.
-    pub fn latest(&self, ticks: Range<u64>, notifies: u32) -> (Cohort, u64) {
-        let (mut sum, mut count) = (Cohort::default(), 0);
-        for cohort in self.within(ticks).rev() {
+    pub fn latest(&self, ticks: Range<u64>, notifies: u32) -> (TickCounts, u64) {
+        let (mut sum, mut count) = (TickCounts::default(), 0);
+        for entry in self.within(ticks).rev() {
             if sum.counts[0].sent >= notifies {
                 break;
             }
-            sum.add(cohort);
+            sum.add(entry);
             count += 1;
         }
         (sum, count)
@@ -161,9 +161,9 @@ impl Cohorts {
 
     /// The cost of what was sent since this tick and has not passed.
     pub fn outstanding(&self, tick: u64) -> u64 {
-        let of = |cohort: &Cohort| {
-            let all = cohort.all();
-            cohort.cost_of(all.sent.saturating_sub(all.of(Outcome::Passed)))
+        let of = |entry: &TickCounts| {
+            let all = entry.all();
+            entry.cost_of(all.sent.saturating_sub(all.of(Outcome::Passed)))
         };
         self.within(tick..u64::MAX).map(of).sum()
     }
@@ -171,11 +171,11 @@ impl Cohorts {
     /// The cost of what the proxy still has in its memory, counting what is unanswered only if it
     /// was sent before the tick `until`.
     pub fn kept(&self, now: Time, until: u64) -> u64 {
-        let of = |cohort: &Cohort| {
-            let within = |time, cost| if now - Time(cohort.tick * TICK) <= time { cost } else { 0 };
-            let unanswered = if cohort.tick < until { cohort.all().unanswered() } else { 0 };
-            within(KEPT_AFTER_ANSWER, cohort.answered_cost)
-                + within(KEPT_UNANSWERED, cohort.cost_of(unanswered))
+        let of = |entry: &TickCounts| {
+            let within = |time, cost| if now - Time(entry.tick * TICK) <= time { cost } else { 0 };
+            let unanswered = if entry.tick < until { entry.all().unanswered() } else { 0 };
+            within(KEPT_AFTER_ANSWER, entry.answered_cost)
+                + within(KEPT_UNANSWERED, entry.cost_of(unanswered))
         };
         self.0.iter().map(of).sum()
     }
