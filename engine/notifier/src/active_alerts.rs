@@ -7,8 +7,8 @@ use capcast_model::alert::{AlertId, PreparedAlert};
 use capcast_model::time::Time;
 use foldhash::HashMap;
 
-use crate::deliveries::Entry;
-use crate::table::Slot;
+use crate::slots::Slot;
+use crate::subscriptions::Entry;
 
 #[derive(Default)]
 pub struct ActiveAlerts {

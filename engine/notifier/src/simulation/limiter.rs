@@ -11,7 +11,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::proxy::{Handling, Proxy};
-use crate::next_hop::{Outcome, Proxies, ProxyName, ProxyShare};
+use crate::next_hops::{Outcome, Proxies, ProxyName, ProxyShare};
 
 const MEGABYTE: usize = 1 << 20;
 /// What the sender itself can do, in each millisecond.

@@ -4,7 +4,7 @@ use capcast_model::time::{HOUR, MINUTE, SECOND};
 use capcast_protocol::cap::Severity;
 
 use super::{ELSEWHERE, HERE, Path, World, filter};
-use crate::pending_writes::CSEQ_STRIDE;
+use crate::storage::CSEQ_STRIDE;
 
 #[test]
 fn neither_the_200_nor_a_notify_goes_before_the_sync() {

@@ -1,0 +1,139 @@
+//! For each chain of alerts, who was sent any of it.
+//!
+//! A recipient list begins as a list. Once that is as large as a bit for every slot would be, it goes on in
+//! bits, so that a day of nationwide alerts takes next to no memory.
+
+use capcast_model::alert::RecipientListId;
+use foldhash::HashMap;
+
+use crate::slots::{Slot, SlotSet};
+use crate::subscriptions::Table;
+
+/// Every subscriber who leaves is struck off all recipient lists that have bits, so those must be few.
+const MOST_WITH_BITS: usize = 256;
+
+#[derive(Default)]
+pub struct RecipientLists {
+    lists: HashMap<RecipientListId, Vec<Recipient>>,
+    bits: Vec<(RecipientListId, SlotSet)>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Recipient {
+    slot: Slot,
+    generation: u32,
+}
+
+/// Those who were on a recipient list when it began to be read, less those who have been read.
+pub struct Reading {
+    recipient_list: RecipientListId,
+    listed: usize,
+    marked: SlotSet,
+}
+
+impl RecipientLists {
+    #[inline(always)]
+    pub fn add_recipient(&mut self, recipient_list: RecipientListId, slot: Slot, table: &Table) {
+        match self.bits.last_mut() {
+            Some((latest, marks)) if *latest == recipient_list => marks.insert(slot),
+            _ => self.add_to_other(recipient_list, slot, table),
+        }
+    }
+
+    fn add_to_other(&mut self, recipient_list: RecipientListId, slot: Slot, table: &Table) {
+        if let Some(at) = self.bits.iter().rposition(|(known, _)| *known == recipient_list) {
+            self.bits[at..].rotate_left(1);
+            return self.add_recipient(recipient_list, slot, table);
+        }
+        let list = self.lists.entry(recipient_list).or_default();
+        list.push(Recipient { slot, generation: table[slot].generation });
+        if 8 * size_of_val(&list[..]) >= table.end() as usize && self.bits.len() < MOST_WITH_BITS {
+            self.bits.push((recipient_list, SlotSet::new(table.end())));
+        }
+    }
+
+    /// The slot's subscriber has gone. Lists tell that by its generation.
+    pub fn remove(&mut self, slot: Slot) {
+        self.bits.iter_mut().for_each(|(_, marks)| marks.remove(slot));
+    }
+
+    pub fn forget(&mut self, recipient_list: RecipientListId) {
+        self.lists.remove(&recipient_list);
+        self.bits.retain(|(known, _)| *known != recipient_list);
+    }
+
+    /// Keeps lists from growing without end as subscribers come and go. No job may be reading one.
+    pub fn prune(&mut self, table: &Table) {
+        for list in self.lists.values_mut().filter(|list| list.len() > 2 * table.end() as usize) {
+            list.retain(|recipient| table[recipient.slot].generation == recipient.generation);
+            list.sort_unstable();
+            list.dedup();
+        }
+    }
+
+    /// Calls `each` for every recipient list that one of `slots` is on. They must be in order.
+    pub fn find(
+        &self,
+        slots: &[Slot],
+        table: &Table,
+        mut each: impl FnMut(RecipientListId, usize),
+    ) {
+        for (&recipient_list, list) in &self.lists {
+            let found = list.iter().filter_map(|one| {
+                slots
+                    .binary_search(&one.slot)
+                    .ok()
+                    .filter(|_| table[one.slot].generation == one.generation)
+            });
+            found.for_each(|at| each(recipient_list, at));
+        }
+        for (recipient_list, marks) in &self.bits {
+            (0..slots.len())
+                .filter(|&at| marks.contains(slots[at]))
+                .for_each(|at| each(*recipient_list, at));
+        }
+    }
+
+    pub fn begin_reading(&self, recipient_list: RecipientListId) -> Reading {
+        let listed = self.lists.get(&recipient_list).map_or(0, Vec::len);
+        Reading {
+            recipient_list,
+            listed,
+            marked: self.marks(recipient_list).cloned().unwrap_or_default(),
+        }
+    }
+
+    /// Adds up to about `most` to `found`, and tells whether they were the last.
+    pub fn read(
+        &self,
+        reading: &mut Reading,
+        table: &Table,
+        most: usize,
+        found: &mut Vec<Slot>,
+    ) -> bool {
+        let (end, start) = (reading.listed, found.len());
+        if end > 0 {
+            reading.listed = end.saturating_sub(most);
+            let slice = self
+                .lists
+                .get(&reading.recipient_list)
+                .and_then(|list| list.get(reading.listed..end));
+            let is_there =
+                |recipient: &&Recipient| table[recipient.slot].generation == recipient.generation;
+            found.extend(
+                slice.unwrap_or_default().iter().filter(is_there).map(|recipient| recipient.slot),
+            );
+        } else {
+            reading.marked.drain(start + most, found);
+            let marks = self.marks(reading.recipient_list);
+            found
+                .extract_if(start.., |slot| marks.is_none_or(|marks| !marks.contains(*slot)))
+                .for_each(drop);
+        }
+        reading.listed == 0 && reading.marked.is_empty()
+    }
+
+    fn marks(&self, recipient_list: RecipientListId) -> Option<&SlotSet> {
+        self.bits.iter().find(|(known, _)| *known == recipient_list).map(|(_, marks)| marks)
+    }
+}

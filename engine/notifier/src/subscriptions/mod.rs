@@ -1,0 +1,25 @@
+mod admission;
+mod deliveries;
+mod dialog;
+mod expiry;
+mod filters;
+mod interests;
+mod pacing;
+mod path;
+mod relays;
+mod subscribe;
+mod subscription;
+mod table;
+mod terms;
+
+pub use admission::Admission;
+pub use deliveries::{Entry, Reason, State};
+pub use dialog::{Dialogs, Fields};
+pub use expiry::Expiries;
+pub use filters::Filters;
+pub use pacing::{GAP, RateControl, RateSteps, rates_of, steps_of};
+pub use path::is_last_hop_udp;
+pub use relays::Relay;
+pub use subscription::{Accepts, Flags, Stage, Subscription};
+pub use table::{PREFETCH_AHEAD, Table};
+pub use terms::first_route;

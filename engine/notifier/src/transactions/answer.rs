@@ -1,0 +1,194 @@
+//! How a NOTIFY's transaction ends: by an answer, by silence, or with its connection.
+
+use capcast_model::delivery::Count;
+use capcast_model::flow::{LinkId, ShardId};
+use capcast_model::node::NodeMark;
+use capcast_model::time::{SECOND, Time};
+use capcast_protocol::sip::{Event, Message, PlainOk, Status};
+
+use super::branch::Branch;
+use super::failure::Failure;
+use crate::Notifier;
+use crate::next_hops::Outcome;
+use crate::slots::Slot;
+use crate::subscriptions::{
+    Flags, RateControl, RateSteps, State, Subscription, rates_of, steps_of,
+};
+
+/// All that matters of a response to a NOTIFY; small, since it may have to go to another shard.
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
+pub struct Answer {
+    branch: Branch,
+    status: u16,
+    retry_after: Option<u32>,
+    /// A 2xx may change the rates, but only if it has an Event header (RFC 6446 §9.3).
+    rates: Option<Box<RateSteps>>,
+}
+
+impl Answer {
+    /// `None` unless this is a well-formed response with a branch like ours.
+    #[inline]
+    pub fn read(message: &Message) -> Option<Self> {
+        let status = message.status()?;
+        Some(Self {
+            branch: Branch::parse(message.branch()?.as_bytes())?,
+            status: status.0,
+            retry_after: if status.is_success() { None } else { message.retry_after() },
+            rates: Event::of(message).ok().flatten().map(|event| Box::new(steps_of(event.rates))),
+        })
+    }
+
+    #[inline]
+    pub fn of_plain(answer: PlainOk) -> Option<Self> {
+        let branch = Branch::parse(answer.branch)?;
+        Some(Self { branch, status: Status::OK.0, retry_after: None, rates: None })
+    }
+
+    #[inline]
+    pub fn node(&self) -> NodeMark {
+        self.branch.node()
+    }
+
+    pub fn shard(&self) -> ShardId {
+        self.branch.shard
+    }
+}
+
+impl Notifier {
+    /// Starts to fetch what [`handle_answer`](Self::handle_answer) will need for this one.
+    #[inline]
+    pub fn expect_answer(&self, answer: &Answer) {
+        self.table.prefetch(answer.branch.slot);
+    }
+
+    #[inline]
+    pub fn handle_answer(&mut self, now: Time, answer: Answer) {
+        let Answer { branch, status, retry_after, rates } = answer;
+        let (slot, status) = (branch.slot, Status(status));
+        let is_awaited = |subscription: &Subscription| {
+            subscription.is(Flags::IN_FLIGHT) && self.signer.branch(slot, subscription) == branch
+        };
+        if !self.table.get(slot).is_some_and(is_awaited) {
+            return;
+        }
+        let subscription = &mut self.table[slot];
+        if status.is_provisional() {
+            return subscription.flags.insert(Flags::PROCEEDING);
+        }
+        let (sent_at, is_suspect) = (subscription.sent_at(), subscription.is_suspect());
+        if !subscription.is(Flags::VERIFIED) {
+            self.hops
+                .note(subscription.via, |share| status.is_success() && share.timed(now, sent_at));
+        } else if subscription.transmissions > 0 {
+            self.hops[subscription.via].window.answered(sent_at);
+            self.hops.note(subscription.via, |share| {
+                Outcome::of(status).is_some_and(|it| share.answered(now, sent_at, it, is_suspect))
+            });
+        }
+        if status.is_success() && rates.is_none() && self.succeed_at_once(slot) {
+            return;
+        }
+        match status {
+            _ if status.is_success() => self.succeed(now, slot, rates),
+            _ if status.ends_subscription() => {
+                self.count_outcome(slot, Count::Failed);
+                self.give_up(now, slot, "refused");
+            }
+            Status::REQUEST_TIMEOUT => self.fail(now, slot, Failure::Silence),
+            _ => self.fail(now, slot, Failure::Refused { status, retry_after }),
+        }
+        self.settle(now, slot);
+    }
+
+    fn succeed(&mut self, now: Time, slot: Slot, rates: Option<Box<RateSteps>>) {
+        self.count_outcome(slot, Count::Confirmed);
+        if self.table[slot].is(Flags::SHORTENED) {
+            self.count_outcome(slot, Count::Shortened);
+        }
+        self.note_size_outcome(now, slot, None);
+        if !self.table[slot].is(Flags::VERIFIED) {
+            self.set_unproven(slot, false);
+            self.store_verification(slot);
+        }
+        if rates.is_some() {
+            self.mark_changed(slot);
+        }
+        let has_others = self.waiting(now, slot, State::SetAside).next().is_some();
+        let subscription = &mut self.table[slot];
+        if subscription.deliveries.shift(State::InFlight, State::Acknowledged) && !has_others {
+            subscription.failures = 0;
+            subscription.flags.remove(Flags::SHORTENING);
+        }
+        subscription.deliveries.shift(State::SetAside, State::Owed);
+        subscription.failed_probes = 0;
+        subscription.flags.insert(Flags::VERIFIED);
+        subscription.flags.remove(Flags::UNREACHABLE);
+        if let Some(asked) = rates {
+            let lifetime = u64::from(subscription.expires(now)) * SECOND;
+            subscription.change_extras(|extras| {
+                extras.rates =
+                    RateControl::agree(extras.rates.take(), rates_of(*asked), lifetime, now);
+            });
+        }
+        self.end_transaction(slot);
+    }
+
+    /// Whatever is still in flight is owed again.
+    #[inline]
+    pub(crate) fn end_transaction(&mut self, slot: Slot) {
+        let subscription = &mut self.table[slot];
+        subscription.deliveries.shift(State::InFlight, State::Owed);
+        self.wind_down.in_flight -= usize::from(subscription.is(Flags::CARRIES));
+        subscription.flags.remove(
+            Flags::IN_FLIGHT
+                | Flags::CARRIES
+                | Flags::PENDING
+                | Flags::PROCEEDING
+                | Flags::DIALLING
+                | Flags::TRIAL
+                | Flags::GZIP
+                | Flags::SHORTENED
+                | Flags::COPY,
+        );
+        subscription.wait = 0;
+        self.leave_fallback(slot);
+    }
+
+    /// So many bytes that [`poll_transmit`](Self::poll_transmit) gave for a link have left it.
+    pub fn handle_written(&mut self, link: LinkId, bytes: usize) {
+        if let Some(hop) = self.hops.of_link(link) {
+            self.hops[hop].unwritten = self.hops[hop].unwritten.saturating_sub(bytes);
+            self.hops.schedule(hop);
+        }
+    }
+
+    /// One datagram that [`poll_transmit`](Self::poll_transmit) gave has left, or was dropped.
+    pub fn handle_datagram_sent(&mut self) {
+        self.hops.unsent_datagrams -= 1;
+    }
+
+    /// Its subscribers wait: for a refresh on another flow, or for a proxy's link to come back.
+    /// `dropped_at` is when the other end closed it, if it did.
+    pub fn handle_link_down(&mut self, now: Time, link: LinkId, dropped_at: Option<Time>) {
+        if let Some(hop) = self.hops.of_link(link) {
+            let hop = &mut self.hops[hop];
+            hop.set_down(true);
+            hop.down_at = now;
+            let is_watched = !hop.cannot_be_dialled();
+            if let Some((share, at)) = hop.share.as_ref().zip(dropped_at).filter(|_| is_watched) {
+                share.dropped(at, self.alerts.newest());
+            }
+        }
+        self.close_fallback(now, link);
+    }
+
+    /// A proxy's link is back. What was in flight on it may have been lost, and is sent again.
+    pub fn handle_link_up(&mut self, link: LinkId) {
+        if let Some(hop) = self.hops.of_link(link) {
+            self.hops[hop].set_down(false);
+            self.hops[hop].share.iter_mut().for_each(|share| share.redialled());
+            self.hops.schedule(hop);
+            self.jobs.resend(link, self.hops[hop].down_at);
+        }
+    }
+}

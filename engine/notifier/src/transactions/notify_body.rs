@@ -1,0 +1,231 @@
+//! What a NOTIFY carries: which alerts, and in which form.
+
+use std::cmp::Reverse;
+
+use bytes::Bytes;
+use capcast_model::alert::{Body, PreparedAlert};
+use capcast_model::delivery::Count;
+use capcast_model::limits;
+use capcast_model::time::Time;
+use capcast_protocol::mime;
+use capcast_protocol::mime::multipart;
+use capcast_protocol::sip::{Hex, Name, Writer};
+use smallvec::SmallVec;
+
+use crate::Notifier;
+use crate::active_alerts::ActiveAlerts;
+use crate::outgoing::Outgoing;
+use crate::slots::Slot;
+use crate::subscriptions::{Flags, State, Subscription};
+
+type Alerts<'a> = SmallVec<[&'a PreparedAlert; 4]>;
+
+/// What a part of a multipart body takes besides its alert, at most.
+const PART_BYTES: usize = 160;
+
+/// By severity and urgency, then age. A link of a chain comes after all its successors, so that a
+/// relay never takes it to be in force.
+fn in_order<'a>(
+    subscription: &Subscription,
+    alerts: &ActiveAlerts,
+    unsorted: impl Iterator<Item = &'a PreparedAlert>,
+) -> Alerts<'a> {
+    let mut sorted = Alerts::new();
+    unsorted.for_each(|alert| sorted.push(alert));
+    sorted.sort_unstable_by_key(|alert| {
+        let is_link = subscription.is(Flags::RELAY) && alerts.is_link(alert.id);
+        let link = is_link.then_some(Reverse(alert.id));
+        (link, alert.rank, alert.sent, alert.id)
+    });
+    sorted
+}
+
+impl Notifier {
+    /// The subscriber's alerts in this state, less what was superseded or expired meanwhile.
+    #[inline]
+    pub(crate) fn waiting(
+        &self,
+        now: Time,
+        slot: Slot,
+        state: State,
+    ) -> impl Iterator<Item = &PreparedAlert> {
+        let index = &self.indexes[self.table[slot].channel() as usize];
+        let (entries, is_relay) =
+            (self.table[slot].deliveries.with(state), self.table[slot].is(Flags::RELAY));
+        entries
+            .filter_map(move |entry| self.alerts.still_owed(now, entry, index, (slot, is_relay)))
+            .filter(move |alert| self.may_read(slot, &alert.readers))
+    }
+
+    /// Puts the first of the waiting alerts in flight, and as many more as may share its NOTIFY.
+    #[inline]
+    pub(crate) fn load(&mut self, now: Time, slot: Slot) {
+        // No link may overtake a successor that has failed.
+        if self.waiting(now, slot, State::Owed).all(|alert| self.alerts.is_link(alert.id)) {
+            self.table[slot].deliveries.shift(State::SetAside, State::Owed);
+        }
+        let subscription = &self.table[slot];
+        let mut alerts = in_order(subscription, &self.alerts, self.waiting(now, slot, State::Owed));
+        if subscription.is(Flags::RELAY) {
+            self.put_backlog_last(slot, &mut alerts);
+        }
+        let Some(&first) = alerts.first() else { return };
+        let (hop, ceiling) = (&self.hops[subscription.hop], self.ceiling(now, slot, first.id));
+        // After a failure they go singly, so that one troublesome alert takes no others with it.
+        let shares = subscription.accepts.multipart()
+            && subscription.failures == 0
+            && !subscription.flags.intersects(Flags::SHORTENING);
+        let room = match hop.flow().is_datagram() || subscription.is(Flags::LAST_HOP_UDP) {
+            true => limits::MULTIPART_DATAGRAM_BYTES,
+            false => limits::MULTIPART_STREAM_BYTES,
+        };
+        let room = room.min(ceiling.saturating_sub(subscription.notify_bytes(PART_BYTES)));
+        let (mut chosen, mut bytes) = (SmallVec::<[_; 4]>::new(), 0);
+        // Links go in NOTIFYs of their own, which are marked.
+        let is_alike =
+            |it: &&PreparedAlert| self.alerts.is_link(it.id) == self.alerts.is_link(first.id);
+        for alert in alerts.into_iter().take_while(is_alike).take(if shares {
+            limits::MULTIPART_ALERTS
+        } else {
+            1
+        }) {
+            bytes += PART_BYTES + alert.bodies.whole.plain.len();
+            if bytes > room && !chosen.is_empty() {
+                break;
+            }
+            chosen.push((alert.id, alert.recipient_list));
+        }
+        if let [(only, _)] = chosen[..]
+            && let Some(alert) = self.alerts.get(only)
+        {
+            let subscription = &mut self.table[slot];
+            subscription.choose_form(&self.hops[subscription.hop], &alert.bodies, ceiling);
+        }
+        self.table[slot].flags.insert(Flags::CARRIES);
+        self.wind_down.in_flight += 1;
+        for (alert, recipient_list) in chosen {
+            self.pending_writes.count(alert, Count::Sent);
+            if self.table[slot].deliveries.send(alert) {
+                self.add_recipient(recipient_list, slot);
+            }
+        }
+    }
+}
+
+/// The body of the NOTIFY in flight. The same state always gives the same body.
+pub struct NotifyBody<'a> {
+    media_type: &'static str,
+    form: Form<'a>,
+    /// Because no datagram can hold the whole.
+    is_shortened: bool,
+}
+
+enum Form<'a> {
+    Empty,
+    One { body: &'a Body, gzip: Option<&'a Bytes> },
+    Several(Alerts<'a>),
+}
+
+impl<'a> NotifyBody<'a> {
+    /// `datagram_head` is the size of the NOTIFY's head so far, if it goes as a datagram.
+    #[inline]
+    pub fn of(
+        subscription: &Subscription,
+        alerts: &'a ActiveAlerts,
+        datagram_head: Option<usize>,
+    ) -> Self {
+        let media_type = mime::CAP_TYPES[usize::from(subscription.accepts.media_type())];
+        let with = |form| Self { media_type, form, is_shortened: false };
+        let entries = subscription.deliveries.with(State::InFlight);
+        let alerts =
+            in_order(subscription, alerts, entries.filter_map(|entry| alerts.get(entry.alert())));
+        let bodies = match alerts[..] {
+            [] => return with(Form::Empty),
+            [only] => &only.bodies,
+            _ => return with(Form::Several(alerts)),
+        };
+        let in_best_coding = |body: &'a Body| {
+            let plain = with(Form::One { body, gzip: None });
+            let is_large =
+                datagram_head.is_some_and(|head| head + plain.size() > limits::UNFRAGMENTED_BYTES);
+            let is_wanted =
+                subscription.is(Flags::GZIP) || (is_large && subscription.accepts.gzip());
+            with(Form::One { body, gzip: body.gzip.as_ref().filter(|_| is_wanted) })
+        };
+        let mut forms =
+            bodies.all().skip(subscription.flags.number(Flags::COPY)).map(in_best_coding);
+        let wanted = forms.next().unwrap_or_else(|| in_best_coding(&bodies.whole));
+        let fits = |form: &Self| {
+            datagram_head.is_none_or(|head| head + form.size() <= limits::DATAGRAM_BYTES)
+        };
+        match fits(&wanted) {
+            true => wanted,
+            false => forms.find(fits).map_or(wanted, |form| Self { is_shortened: true, ..form }),
+        }
+    }
+
+    pub fn body_bytes(&self) -> usize {
+        match &self.form {
+            Form::Empty => 0,
+            Form::One { body, gzip } => gzip.unwrap_or(&body.plain).len(),
+            Form::Several(alerts) => {
+                let parts = alerts.iter().map(|alert| PART_BYTES + alert.bodies.whole.plain.len());
+                PART_BYTES + parts.sum::<usize>()
+            }
+        }
+    }
+
+    pub fn is_shortened(&self) -> bool {
+        self.is_shortened
+    }
+
+    pub fn is_empty(&self) -> bool {
+        matches!(self.form, Form::Empty)
+    }
+
+    /// What this adds to a NOTIFY, its headers included; at most a few bytes too many.
+    pub fn size(&self) -> usize {
+        const LENGTH: &str = "Content-Length: 1000\r\n\r\n";
+        const TYPE: &str = "Content-Type: \r\n";
+        const CODING: &str = "Content-Encoding: gzip\r\n";
+        let typed = |body: &Body| {
+            TYPE.len() + self.media_type.len() + body.charset.map_or(0, |name| 9 + name.len())
+        };
+        LENGTH.len()
+            + match &self.form {
+                Form::Empty => 0,
+                Form::One { body, gzip: None } => typed(body) + body.plain.len() + 1,
+                Form::One { body, gzip: Some(gzip) } => typed(body) + CODING.len() + gzip.len() + 1,
+                Form::Several(_) => self.body_bytes(),
+            }
+    }
+
+    /// Finishes the NOTIFY whose other headers are the last thing in `out`.
+    #[inline]
+    pub fn write(&self, out: &mut Outgoing) {
+        let content_type = |body: &Body| body.content_type(self.media_type);
+        let mut writer = Writer::resume(out.buffer());
+        match &self.form {
+            Form::Empty => writer.finish_head(0),
+            Form::One { body, gzip } => {
+                body.describe(writer, self.media_type, *gzip);
+                out.push_body(gzip.unwrap_or(&body.plain));
+            }
+            Form::Several(alerts) => {
+                let boundary = Hex(alerts
+                    .iter()
+                    .fold(0, |all, alert| all ^ alert.bodies.boundary)
+                    .to_le_bytes());
+                let bodies = || alerts.iter().map(|alert| &alert.bodies.whole);
+                let framing = multipart::framing_length(&boundary, bodies().map(content_type));
+                writer.header(Name::ContentType, (mime::MULTIPART_MIXED, ";boundary=", boundary));
+                writer.finish_head(framing + bodies().map(|body| body.plain.len()).sum::<usize>());
+                for body in bodies() {
+                    multipart::open_part(out.buffer(), &boundary, &content_type(body));
+                    out.push_body(&body.plain);
+                }
+                multipart::close(out.buffer(), &boundary);
+            }
+        }
+    }
+}

@@ -1,0 +1,283 @@
+//! Turning queued subscribers into NOTIFYs.
+//!
+//! A NOTIFY is not kept. It is written from its subscription's slot, and written again, the same
+//! to the byte, for each retransmission.
+
+use capcast_model::alert::Rank;
+use capcast_model::flow::Flow;
+use capcast_model::limits;
+use capcast_model::time::{SECOND, Time};
+use capcast_protocol::sip::{Name, Notify, SubscriptionState, Writer};
+
+use super::branch::Branch;
+use super::notify_body::NotifyBody;
+use crate::Notifier;
+use crate::next_hops::{Hop, HopId};
+use crate::outgoing::{BufferPool, Outgoing};
+use crate::slots::Slot;
+use crate::storage::CSEQ_STRIDE;
+use crate::subscriptions::{
+    Entry, Flags, GAP, PREFETCH_AHEAD, RateControl, Stage, State, Subscription,
+};
+
+// RFC 3261 §17.1.2.2.
+pub const T1: u64 = 500;
+const T2: u64 = 4 * SECOND;
+pub const TRANSACTION_TIMEOUT: u64 = 64 * T1;
+
+/// How long a NOTIFY on a connection may go unanswered before UDP is tried, and how much longer for
+/// its size: whatever took the connection may not speak SIP.
+const FALLBACK_TIMEOUT: u64 = 2 * SECOND;
+const FALLBACK_BYTES_PER_MILLISECOND: usize = 256;
+/// About what one write should carry: enough to spread the cost of the call, and within the cache.
+const BATCH_BYTES: usize = 240 << 10;
+const TYPICAL_NOTIFY_BYTES: usize = 1500;
+/// How many queue entries one call may look at, whether or not they yield a NOTIFY.
+const ENTRIES_PER_CALL: usize = 1024;
+
+/// One datagram, or a batch of NOTIFYs for one connection. It is empty if the call only cleared
+/// stale entries out of a queue.
+pub struct Transmit {
+    pub flow: Flow,
+    pub bytes: Outgoing,
+}
+
+impl Notifier {
+    /// The next thing to send, the most urgent first. Unless it is empty, the driver reports back
+    /// through [`handle_written`](Self::handle_written) or
+    /// [`handle_datagram_sent`](Self::handle_datagram_sent).
+    pub fn poll_transmit(&mut self, now: Time, pool: &mut BufferPool) -> Option<Transmit> {
+        // Someone who is sent a lesser alert now would have to wait five seconds for a graver one
+        // that is still being matched.
+        let worst = self.jobs.best_rank();
+        let Some(hop) = self.hops.next_turn(now, worst) else {
+            self.hops.report(now);
+            return None;
+        };
+        let mut flow = self.hops[hop].flow().clone();
+        let wanted = match flow {
+            Flow::Datagram(_) => 1,
+            Flow::Stream(_) => BATCH_BYTES,
+        };
+        let expected = wanted.min(self.hops[hop].waiting.len() * TYPICAL_NOTIFY_BYTES);
+        let mut bytes = Outgoing::from(pool.take(expected));
+        for _ in 0..ENTRIES_PER_CALL {
+            let Some(Hop { waiting, share, .. }) = self.hops.get_mut(hop) else { break };
+            let next = match share {
+                Some(share) if !share.has_credit() => waiting.pop(Rank::ANSWER),
+                // Dead phones may stand together in the queue, and would pass for an outage.
+                Some(share) if share.is_failing => waiting.pop_any(worst),
+                _ => waiting.pop(worst),
+            };
+            let Some((rank, slot)) = next else { break };
+            waiting.upcoming(PREFETCH_AHEAD).inspect(|&later| self.table.prefetch(later));
+            waiting
+                .upcoming(PREFETCH_AHEAD / 2)
+                .inspect(|&soon| self.table.prefetch_addressing(soon));
+            if self.serve(now, slot, (hop, rank), &mut bytes) && flow.is_datagram() {
+                flow.turn_to(self.peer(slot));
+                self.hops.unsent_datagrams += 1;
+            }
+            if bytes.len() >= wanted {
+                break;
+            }
+        }
+        if let (Some(hop), Flow::Stream(_)) = (self.hops.get_mut(hop), &flow) {
+            hop.unwritten += bytes.len();
+        }
+        self.hops.schedule(hop);
+        if bytes.len() == 0 {
+            pool.recycle(std::mem::take(bytes.buffer()).into());
+        }
+        Some(Transmit { flow, bytes })
+    }
+
+    /// Deals with one queue entry, and tells whether that wrote a NOTIFY.
+    #[inline]
+    fn serve(&mut self, now: Time, slot: Slot, entry: (HopId, Rank), out: &mut Outgoing) -> bool {
+        if (self.table[slot].via, self.table[slot].queued) != entry {
+            return false;
+        }
+        self.table[slot].queued = Rank::NONE;
+        self.send_at_once(now, slot, out)
+            .unwrap_or_else(|| self.take_steps(now, slot, entry.0, out))
+    }
+
+    #[inline(never)]
+    fn take_steps(&mut self, now: Time, slot: Slot, hop: HopId, out: &mut Outgoing) -> bool {
+        if self.step_until_sending(now, slot).is_none() {
+            return false;
+        }
+        let is_written = self.table[slot].via == hop && {
+            if !self.table[slot].is(Flags::IN_FLIGHT) {
+                self.begin_transaction(now, slot);
+            }
+            self.transmit(now, slot, out)
+        };
+        self.settle(now, slot);
+        is_written
+    }
+
+    fn begin_transaction(&mut self, now: Time, slot: Slot) {
+        let subscription = &mut self.table[slot];
+        let is_verified = subscription.is(Flags::VERIFIED);
+        // A recall alone is not exempt from pacing, as an answer to a SUBSCRIBE is.
+        let is_paced = subscription.is(Flags::OWES_STOP_NOTICE)
+            && !subscription.is(Flags::OWES_ANSWER)
+            && subscription.paced_until() > now;
+        let may_carry_alerts = is_verified && !subscription.is(Flags::UNREACHABLE) && !is_paced;
+        subscription.begin_notify(now);
+        if subscription.is(Flags::FETCH) && !is_verified {
+            subscription.flags.insert(Flags::PENDING);
+        } else if subscription.stage == Stage::Ending {
+            subscription.stage = Stage::Ended;
+        }
+        subscription.flags.remove(Flags::OWES_ANSWER | Flags::OWES_STOP_NOTICE | Flags::FETCH);
+        subscription.flags.insert(Flags::IN_FLIGHT);
+        if may_carry_alerts {
+            if let Some(rates) =
+                subscription.extras.as_mut().and_then(|extras| extras.rates.as_mut())
+            {
+                rates.count(now);
+            }
+            self.load(now, slot);
+        }
+        self.reserve_cseqs(slot);
+    }
+
+    #[inline]
+    pub(crate) fn reserve_cseqs(&mut self, slot: Slot) {
+        if self.table[slot].local_cseq.is_multiple_of(CSEQ_STRIDE / 2) {
+            self.mark_changed(slot);
+        }
+    }
+
+    /// Writes the NOTIFY in flight, unless it takes a connection or its address has not paid for it.
+    fn transmit(&mut self, now: Time, slot: Slot, out: &mut Outgoing) -> bool {
+        let (subscription, start) = (&self.table[slot], out.buffer().len());
+        let hops = [subscription.via, subscription.hop].map(|hop| &self.hops[hop]);
+        subscription.write_head(self.signer.branch(slot, subscription), hops, out.buffer());
+        let is_link = |entry: Entry| self.alerts.is_link(entry.alert());
+        if subscription.is(Flags::RELAY | Flags::CARRIES)
+            && subscription.deliveries.with(State::InFlight).all(is_link)
+        {
+            Writer::resume(out.buffer()).header(Name::Superseded, "true");
+        }
+        self.finish_notify(now, slot, start, out)
+    }
+
+    /// Finishes the NOTIFY whose head begins at `start`, or takes that back.
+    pub(crate) fn finish_notify(
+        &mut self,
+        now: Time,
+        slot: Slot,
+        start: usize,
+        out: &mut Outgoing,
+    ) -> bool {
+        let (subscription, head) = (&self.table[slot], out.buffer().len() - start);
+        let flow = self.hops[subscription.via].flow();
+        let body = NotifyBody::of(subscription, &self.alerts, flow.is_datagram().then_some(head));
+        let (size, has_alerts) = (head + body.size(), !body.is_empty());
+        let is_shortened = body.is_shortened() || subscription.flags.intersects(Flags::COPY);
+
+        let wants_tcp = flow.is_datagram()
+            && has_alerts
+            && (size > limits::UNFRAGMENTED_BYTES || body.is_shortened())
+            && subscription.transmissions == 0
+            && !subscription.is(Flags::NO_TCP);
+        let price = if flow.can_amplify() && !subscription.is(Flags::VERIFIED) { size } else { 0 };
+        let is_paid = price <= subscription.credit.into();
+        if is_paid && !wants_tcp {
+            body.write(out);
+        }
+        drop(body);
+        if wants_tcp {
+            if self.fall_back_to_tcp(now, slot) {
+                out.buffer().truncate(start);
+                return false;
+            }
+            NotifyBody::of(&self.table[slot], &self.alerts, Some(head)).write(out);
+        }
+        if is_paid {
+            self.table[slot].credit -= price as u16;
+        } else {
+            out.buffer().truncate(start);
+        }
+        self.table[slot].flags.set(Flags::SHORTENED, is_shortened);
+        if has_alerts && self.table[slot].transmissions == 0 {
+            self.note_size_sent(now, slot);
+        }
+        self.note_transmission(now, slot, size, has_alerts);
+        is_paid
+    }
+
+    #[inline(always)]
+    fn note_transmission(&mut self, now: Time, slot: Slot, size: usize, has_alerts: bool) {
+        let subscription = &mut self.table[slot];
+        let hop = &mut self.hops[subscription.via];
+        if subscription.transmissions == 0 {
+            subscription.set_sent_at(now);
+            if has_alerts {
+                subscription.pace_until(now + GAP);
+                (self.pending_writes.sent_at, self.wind_down.last_sent_at) = (Some(now), now);
+            }
+        } else {
+            self.statistics.retransmissions += 1;
+        }
+        let interval = if subscription.via != subscription.hop {
+            FALLBACK_TIMEOUT + (size / FALLBACK_BYTES_PER_MILLISECOND) as u64
+        } else if !hop.flow().is_datagram() {
+            TRANSACTION_TIMEOUT
+        } else if subscription.is(Flags::PROCEEDING) {
+            T2
+        } else {
+            T2.min(T1 << subscription.transmissions.min(3))
+        };
+        // Forged SUBSCRIBEs are never answered, and must not close the window on alerts.
+        if hop.flow().is_datagram() && subscription.is(Flags::VERIFIED) {
+            hop.window.sent();
+        }
+        match subscription.transmissions {
+            _ if !subscription.is(Flags::VERIFIED) => {}
+            0 => {
+                self.hops.note(subscription.via, |it| it.sent(now, size, subscription.is_suspect()))
+            }
+            _ => self.hops.note(subscription.via, |share| share.repeated(now, size)),
+        }
+        subscription.wait = (now - subscription.sent_at() + interval) as u32;
+        subscription.transmissions = subscription.transmissions.saturating_add(1);
+    }
+}
+
+impl Subscription {
+    /// Of the NOTIFY in flight, which goes over `via`.
+    #[inline(always)]
+    pub fn write_head(&self, branch: Branch, [via, hop]: [&Hop; 2], out: &mut Vec<u8>) {
+        let (fields, expires) = (self.dialog.fields(), Some(self.announced));
+        let notify = Notify {
+            remote_target: fields.remote_target,
+            routes: fields.routes,
+            strict_routing: self.is(Flags::STRICT_ROUTING),
+            via_start: &via.via_start,
+            wants_rport: via.flow().is_datagram(),
+            branch: branch.text(),
+            local_uri: fields.local_uri,
+            local_tag: self.tag.text(),
+            remote_uri: fields.remote_uri,
+            remote_tag: fields.remote_tag,
+            call_id: fields.call_id,
+            cseq: self.local_cseq,
+            contact: hop.contact(self),
+            event_id: fields.event_id,
+            state: match self.stage {
+                Stage::Ended => {
+                    SubscriptionState::Terminated { reason: Some("timeout"), retry_after: None }
+                }
+                _ if self.is(Flags::PENDING) => SubscriptionState::Pending { expires },
+                _ => SubscriptionState::Active { expires },
+            },
+            rates: self.rates().map(RateControl::rates).unwrap_or_default(),
+        };
+        notify.write(out);
+    }
+}
