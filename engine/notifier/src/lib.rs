@@ -1,6 +1,7 @@
 //! One shard's subscriptions, pacing and transactions. It owns no socket and reads no clock.
 
 mod active_alerts;
+mod events;
 mod handover;
 mod matching;
 mod monitoring;
@@ -24,19 +25,19 @@ use capcast_model::alert::Accounts;
 use capcast_model::flow::ShardId;
 use capcast_model::node::{NodeMark, Presence};
 use capcast_model::quota::Quotas;
-use capcast_model::time::Time;
+pub use events::Transmit;
 use handover::Handover;
 use matching::Jobs;
 use monitoring::OwedCount;
 pub use monitoring::{Asker, Statistics};
-use next_hops::{Hops, TcpFallbacks};
+use next_hops::NextHops;
 pub use next_hops::{Proxies, ProxyHealth};
 use recipients::RecipientLists;
 pub use storage::FlowFor;
 use storage::{PendingWrites, SubscriptionLog};
 pub use subscriptions::GAP;
 use subscriptions::{Admission, Dialogs, Expiries, Relay, Table};
-pub use transactions::{Answer, Transmit};
+pub use transactions::Answer;
 use transactions::{BranchSigner, TimerWheel, WindDown};
 
 /// What all shards' notifiers have in common.
@@ -94,8 +95,8 @@ pub struct Notifier {
     alerts: ActiveAlerts,
     recipient_lists: RecipientLists,
     jobs: Jobs,
-    hops: Hops,
-    fallbacks: TcpFallbacks,
+    hops: NextHops,
+
     wheel: TimerWheel,
     expiries: Expiries,
     pending_writes: PendingWrites,
@@ -125,8 +126,8 @@ impl Notifier {
             alerts: ActiveAlerts::default(),
             recipient_lists: RecipientLists::default(),
             jobs: Jobs::default(),
-            hops: Hops::new(Arc::clone(&settings), answer_window),
-            fallbacks: TcpFallbacks::default(),
+            hops: NextHops::new(Arc::clone(&settings), answer_window),
+
             wheel: TimerWheel::new(),
             expiries: Expiries::default(),
             pending_writes: PendingWrites::default(),
@@ -146,27 +147,5 @@ impl Notifier {
         let policy = self.settings.policy.load();
         self.indexes.iter_mut().for_each(|index| index.follow(&policy.gazetteer));
         self.hops.follow_policy();
-    }
-
-    /// Acts on what is due by `now`. If much is, [`poll_timeout`](Self::poll_timeout) stays due.
-    pub fn handle_timeout(&mut self, now: Time) {
-        self.fire_timers(now);
-        self.expire_subscriptions(now);
-        self.end_fallback_round(now);
-        self.owed.handle_timeout(now);
-        self.hops.report(now);
-        self.hops.resume_paused(now);
-    }
-
-    pub fn poll_timeout(&self, now: Time) -> Option<Time> {
-        let times = [
-            self.wheel.next(),
-            self.expiries.next(),
-            self.fallbacks.next(),
-            self.pending_writes.next(),
-            self.owed.next(now),
-            self.hops.next_resume(now),
-        ];
-        times.into_iter().flatten().min()
     }
 }

@@ -6,7 +6,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use capcast_model::alert::{AlertId, PreparedAlert, Rank};
+use capcast_model::alert::{AlertId, PreparedAlert};
 use capcast_model::delivery::{Count, Owed, Verdict};
 use capcast_model::limits;
 use capcast_model::time::{SECOND, Time};
@@ -57,7 +57,7 @@ enum NextHop {
 
 impl NextHop {
     fn of(hop: &Hop) -> Self {
-        match hop.share.as_ref().map(|share| share.proxy.name) {
+        match hop.share().map(|share| share.proxy().name()) {
             Some(name) if !name.is_trusted => Self::OtherProxies,
             Some(name) if name.is_listening => Self::Proxy(name.address),
             Some(name) => Self::Proxy(SocketAddr::new(name.address.ip(), 0)),
@@ -167,9 +167,7 @@ impl Notifier {
     ) -> Verdict {
         let own_rate = subscription.rates().map_or(now, |rates| rates.earliest());
         let hop = &self.hops[subscription.via];
-        let is_busy = |hop: &Hop| {
-            hop.share.as_ref().is_some_and(|it| it.is_strained || !hop.has_room(Rank::LEAST_ALERT))
-        };
+
         match () {
             () if hop.is_down() => Verdict::Disconnected,
             () if !subscription.is(Flags::VERIFIED) => Verdict::Unverified,
@@ -180,7 +178,7 @@ impl Notifier {
             () if subscription.is(Flags::IN_FLIGHT) && subscription.transmissions > 0 => {
                 Verdict::Unanswered
             }
-            () if is_busy(hop) => Verdict::ProxyBusy,
+            () if hop.is_busy() => Verdict::ProxyBusy,
             () => Verdict::Queued,
         }
     }

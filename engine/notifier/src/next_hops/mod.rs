@@ -1,37 +1,37 @@
-//! A shard's next hops, and whose turn it is.
+//! The next hops of a shard's NOTIFYs: connections, UDP sockets and proxies.
 //!
-//! Each hop has its own queue of subscribers, so that a stuck one holds up no other. Hops that have
-//! room take turns, the one with the gravest alert first. A proxy's hop sends only with credit from
-//! the window that all its hops share.
+//! Each hop has its own queue of subscribers, so that a stuck one holds up no other. `turns`
+//! decides which hop sends next. A proxy's hop sends only with credit from the limits that all
+//! shards share, which are in `proxy`. A NOTIFY that is too large for a datagram may get a hop of
+//! its own from `tcp_fallback`.
 
 mod answer_window;
 mod hop;
-mod proxy;
+pub mod proxy;
 mod ranked_queue;
 mod tcp_fallback;
+mod turns;
 
 use std::net::SocketAddr;
-use std::ops::{Index, IndexMut};
+use std::ops::Index;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use answer_window::AnswerWindow;
-use capcast_model::alert::Rank;
+use capcast_model::alert::{AlertId, Rank};
 use capcast_model::flow::{DatagramFlow, Flow, LinkId};
-use capcast_model::limits;
 use capcast_model::time::Time;
+use capcast_protocol::sip::{Address, Uri};
 use foldhash::HashMap;
 pub use hop::Hop;
-use hop::Pause;
-use proxy::COMMON_BYTES;
-pub use proxy::{Failed, Outcome, Proxies, ProxyHealth, ProxyName, ProxyShare};
+use proxy::{COMMON_BYTES, ProxyName, ProxyShare};
+pub use proxy::{Failed, Proxies, ProxyHealth};
 use ranked_queue::RankedQueue;
 use slab::Slab;
-pub use tcp_fallback::TcpFallbacks;
+pub use tcp_fallback::Fallback;
+use tcp_fallback::TcpFallbacks;
 
-use crate::slots::Slot;
-use crate::subscriptions::first_route;
-use crate::{Notifier, Settings};
+use crate::Settings;
 
 pub type HopId = u32;
 
@@ -59,7 +59,11 @@ impl Key {
     }
 }
 
-pub struct Hops {
+/// The flows that this shard's NOTIFYs leave on.
+///
+/// A hop exists for exactly as long as it has a user. One that has someone waiting is in `ready`,
+/// or else it is down, paused or full, and whatever ends that gives it a turn again.
+pub struct NextHops {
     settings: Arc<Settings>,
     hops: Slab<Hop>,
     by_key: HashMap<Key, HopId>,
@@ -68,11 +72,13 @@ pub struct Hops {
     paused: Vec<HopId>,
     /// Hops whose proxy has yet to hear what they have sent or been answered.
     unreported: Vec<HopId>,
-    pub unsent_datagrams: usize,
+    /// Datagrams that the driver has been given and has not sent yet.
+    unsent_datagrams: usize,
     answer_window: u32,
+    fallbacks: TcpFallbacks,
 }
 
-impl Hops {
+impl NextHops {
     pub fn new(settings: Arc<Settings>, answer_window: u32) -> Self {
         let (hops, by_key, ready, paused, unreported) = Default::default();
         Self {
@@ -84,6 +90,7 @@ impl Hops {
             unreported,
             unsent_datagrams: 0,
             answer_window,
+            fallbacks: TcpFallbacks::default(),
         }
     }
 
@@ -92,34 +99,25 @@ impl Hops {
         let (ends, is_routed) = (flow.ends(), !routes.is_empty());
         let is_proxy = ends.trusted || is_routed;
         let id = self.enter(flow, is_proxy);
+        let hop = &mut self.hops[id as usize];
         let is_listening = is_routed || flow.is_datagram();
-        let is_named = |share: &ProxyShare| share.proxy.name.is_listening || !is_listening;
-        if is_proxy && !self[id].share.as_deref().is_some_and(is_named) {
+        let is_named = |share: &ProxyShare| share.proxy().name().is_listening || !is_listening;
+        if is_proxy && !hop.share().is_some_and(is_named) {
             // All of a proxy's connections have the port of its route in common.
             let route = first_route(routes).filter(|_| !flow.is_datagram());
-            let port = route.map_or(ends.peer.port(), |route| {
-                route.address.port.unwrap_or(flow.transport().default_port())
-            });
-            let address = SocketAddr::new(ends.peer.ip(), port);
+            let address = route
+                .map_or(SocketAddr::new(ends.peer.ip(), ends.peer.port()), |route| {
+                    listening_address(flow, &route)
+                });
             let name = ProxyName { address, is_listening, is_trusted: ends.trusted };
-            let limit = given_limit(&self.settings, &self[id], name);
-            let mut share =
-                ProxyShare::new(self.settings.proxies.get(name), flow.is_datagram(), limit);
+            let mut is_dialled = false;
             if let Flow::Stream(link) = flow {
                 link.is_routed.fetch_or(is_routed, Relaxed);
-                share.is_dialled = link.is_dialled.load(Relaxed);
+                is_dialled = link.is_dialled.load(Relaxed);
             }
-            self[id].set_share(share);
-        }
-        id
-    }
-
-    /// The hop of a connection that stands in for the datagram hop `own`, with one more user.
-    pub fn acquire_fallback(&mut self, flow: &Flow, own: HopId) -> HopId {
-        let id = self.enter(flow, false);
-        if let Some(share) = self[own].share.as_ref().filter(|_| self[id].share.is_none()) {
-            let share = ProxyShare::new(Arc::clone(&share.proxy), false, share.given_limit);
-            self[id].set_share(share);
+            let (proxy, limit) =
+                (self.settings.proxies.get(name), given_limit(&self.settings, hop, name));
+            hop.set_share(ProxyShare::new(proxy, flow.is_datagram(), is_dialled, limit));
         }
         id
     }
@@ -129,25 +127,27 @@ impl Hops {
             let window = if is_proxy { PROXY_ANSWER_WINDOW } else { self.answer_window };
             self.hops.insert(Hop::new(flow, self.settings.advertise.as_deref(), window)) as HopId
         });
-        self[id].add_user();
+        self.hops[id as usize].add_user();
         id
     }
 
     pub fn release(&mut self, id: HopId) {
-        if self[id].remove_user() {
+        if self.hops[id as usize].remove_user() {
             let hop = self.hops.remove(id as usize);
-            self.by_key.remove(&Key::of(hop.flow(), hop.share.is_some()));
+            self.by_key.remove(&Key::of(hop.flow(), hop.share().is_some()));
             if hop.pause.is_some() {
                 self.paused.retain(|&paused| paused != id);
             }
         }
     }
 
+    /// Takes up the limits for proxies that a reload has set.
     pub fn follow_policy(&mut self) {
         for (_, hop) in &mut self.hops {
-            let name = hop.share.as_ref().map(|share| share.proxy.name);
-            let limit = name.map(|name| given_limit(&self.settings, hop, name));
-            hop.share.iter_mut().zip(limit).for_each(|(share, limit)| share.given_limit = limit);
+            let limit = hop.share().map(|it| given_limit(&self.settings, hop, it.proxy().name()));
+            if let Some((share, limit)) = hop.share_mut().zip(limit) {
+                share.set_given_limit(limit);
+            }
         }
     }
 
@@ -155,75 +155,37 @@ impl Hops {
         self.by_key.get(&Key::Stream(link)).copied()
     }
 
-    pub fn get_mut(&mut self, id: HopId) -> Option<&mut Hop> {
-        self.hops.get_mut(id as usize)
+    /// For the hop of a restored subscription, whose connection may be gone or not yet back.
+    pub fn set_down(&mut self, id: HopId, is_down: bool) {
+        self.hops[id as usize].set_down(is_down);
     }
 
-    #[inline]
-    pub fn enqueue(&mut self, id: HopId, rank: Rank, slot: Slot) {
-        self[id].waiting.push(rank, slot);
-        if rank < self[id].scheduled && self[id].has_room(rank) {
-            self.schedule(id);
+    /// `dropped_at` is when the other end closed it, which may show a limit on sizes.
+    pub fn link_down(
+        &mut self,
+        now: Time,
+        link: LinkId,
+        dropped_at: Option<Time>,
+        newest: AlertId,
+    ) {
+        let Some(id) = self.of_link(link) else { return };
+        let hop = &mut self.hops[id as usize];
+        hop.set_down(true);
+        hop.down_at = now;
+        if let Some((share, at)) = hop.share().zip(dropped_at).filter(|_| !hop.cannot_be_dialled())
+        {
+            share.dropped(at, newest);
         }
     }
 
-    /// Gives a hop a turn, if it still exists and has use for one.
-    pub fn schedule(&mut self, id: HopId) {
-        let Some(hop) = self.hops.get_mut(id as usize) else { return };
-        let best = hop.waiting.best();
-        if best < hop.scheduled && hop.has_room(best) {
-            hop.scheduled = best;
-            self.ready.push(best, id);
-        }
-    }
-
-    /// The next hop that may send something of rank `worst` or better.
-    pub fn next_turn(&mut self, now: Time, worst: Rank) -> Option<HopId> {
-        loop {
-            let (rank, id) = self.ready.pop(worst)?;
-            let Some(hop) = self.hops.get_mut(id as usize).filter(|hop| hop.scheduled == rank)
-            else {
-                continue;
-            };
-            hop.scheduled = Rank::NONE;
-            if !hop.has_room(rank) {
-                continue;
-            }
-            match reason_to_pause(hop, now, rank, self.unsent_datagrams) {
-                None => return Some(id),
-                pause => self
-                    .paused
-                    .extend(std::mem::replace(&mut hop.pause, pause).is_none().then_some(id)),
-            }
-        }
-    }
-
-    pub fn resume_paused(&mut self, now: Time) {
-        for at in (0..self.paused.len()).rev() {
-            let (id, unsent) = (self.paused[at], self.unsent_datagrams);
-            let hop = &mut self[id];
-            let rank = hop.waiting.best();
-            hop.pause = if hop.is_down() { None } else { reason_to_pause(hop, now, rank, unsent) };
-            if hop.pause.is_none() {
-                self.paused.swap_remove(at);
-            }
-            self.schedule(id);
-        }
-    }
-
-    /// Has a proxy's hop note something, and sees to it that this is reported.
-    #[inline]
-    pub fn note(&mut self, id: HopId, note: impl FnOnce(&mut ProxyShare) -> bool) {
-        if self.hops[id as usize].share.as_deref_mut().is_some_and(note) {
-            self.unreported.push(id);
-        }
-    }
-
-    pub fn report(&mut self, now: Time) {
-        for id in self.unreported.drain(..) {
-            let share = self.hops.get_mut(id as usize).and_then(|hop| hop.share.as_mut());
-            share.into_iter().for_each(|share| share.report(now));
-        }
+    /// Gives the time at which the link went down, if anyone here uses it.
+    pub fn link_up(&mut self, link: LinkId) -> Option<Time> {
+        let id = self.of_link(link)?;
+        let hop = &mut self.hops[id as usize];
+        hop.set_down(false);
+        hop.share_mut().into_iter().for_each(ProxyShare::redialled);
+        self.schedule(id);
+        Some(self[id].down_at)
     }
 
     /// Whether nothing of rank `worst` or better waits for a hop that is up.
@@ -234,28 +196,18 @@ impl Hops {
     /// Whether the connections that a stop loses for good have nothing more to write.
     pub fn have_written_stop_notices(&self) -> bool {
         let is_busy = |hop: &Hop| hop.unwritten > 0 || hop.waiting.best() != Rank::NONE;
-        !self.hops.iter().any(|(_, hop)| hop.cannot_be_dialled() && !hop.is_down() && is_busy(hop))
+        !self.hops.iter().any(|(_, hop)| hop.is_lost_by_stop() && is_busy(hop))
     }
 
-    pub fn next_resume(&self, now: Time) -> Option<Time> {
-        (!self.paused.is_empty()).then(|| AnswerWindow::next_epoch(now))
+    pub fn next_timeout(&self, now: Time) -> Option<Time> {
+        let resume = (!self.paused.is_empty()).then(|| AnswerWindow::next_epoch(now));
+        resume.into_iter().chain(self.fallbacks.round_ends()).min()
     }
 
     #[cfg(test)]
     pub fn is_empty(&self) -> bool {
         self.hops.is_empty()
     }
-}
-
-/// What keeps a hop from sending something of this rank. It takes credit if it needs that.
-#[inline]
-fn reason_to_pause(hop: &mut Hop, now: Time, rank: Rank, unsent_datagrams: usize) -> Option<Pause> {
-    let is_datagram = hop.flow().is_datagram();
-    if is_datagram && (unsent_datagrams >= limits::UNSENT_DATAGRAMS || !hop.window.is_open(now)) {
-        return Some(Pause::ForSocket);
-    }
-    let share = hop.share.as_mut().filter(|_| rank != Rank::ANSWER && rank != Rank::NONE)?;
-    (!share.has_credit() && !share.renew(now, rank)).then_some(Pause::ForProxy)
 }
 
 /// A link that cannot be dialled is not risked to find out what its proxy takes.
@@ -265,16 +217,7 @@ fn given_limit(settings: &Settings, hop: &Hop, name: ProxyName) -> usize {
     settings.proxies.message_limit(name.address.ip()).unwrap_or(assumed)
 }
 
-impl Notifier {
-    /// Where a subscriber's messages come from.
-    #[inline]
-    pub(crate) fn peer(&self, slot: Slot) -> SocketAddr {
-        let ends = self.hops[self.table[slot].hop].flow().ends();
-        if ends.trusted { ends.peer } else { self.table.peer(slot).address() }
-    }
-}
-
-impl Index<HopId> for Hops {
+impl Index<HopId> for NextHops {
     type Output = Hop;
 
     #[inline]
@@ -283,9 +226,14 @@ impl Index<HopId> for Hops {
     }
 }
 
-impl IndexMut<HopId> for Hops {
-    #[inline]
-    fn index_mut(&mut self, id: HopId) -> &mut Hop {
-        &mut self.hops[id as usize]
-    }
+/// The proxy that a dialog with this route set leads to.
+pub fn first_route(routes: &str) -> Option<Uri<'_>> {
+    Address::first_of(routes)?.sip_uri()
+}
+
+/// Where the proxy at the other end of `flow` takes connections. Only the port comes from its
+/// route, so that a request cannot make us dial any address but the one that it came from.
+pub fn listening_address(flow: &Flow, route: &Uri) -> SocketAddr {
+    let port = route.address.port.unwrap_or(flow.transport().default_port());
+    SocketAddr::new(flow.ends().peer.ip(), port)
 }

@@ -13,14 +13,15 @@ use capcast_model::limits;
 use capcast_model::time::{SECOND, Time};
 use foldhash::HashMap;
 
-use crate::Notifier;
+use super::proxy::ProxyShare;
+use super::{HopId, NextHops};
 use crate::slots::Slot;
-use crate::subscriptions::Flags;
 
 const ROUND: u64 = SECOND;
 /// How long an open connection is kept after its last use.
 const KEPT: u64 = 10 * SECOND;
 
+/// The connections to subscribers' UDP addresses. A round is under way as long as there is any.
 #[derive(Default)]
 pub struct TcpFallbacks {
     by_peer: HashMap<SocketAddr, Connection>,
@@ -36,112 +37,99 @@ enum Connection {
     Refused,
 }
 
+/// Whether a NOTIFY can go over TCP.
+pub enum Fallback {
+    /// On this hop, which has one more user.
+    Open(HopId),
+    /// Perhaps. Its slot is given back when that is known.
+    Dialling,
+    Unavailable,
+}
+
 impl TcpFallbacks {
-    pub fn next(&self) -> Option<Time> {
+    pub fn round_ends(&self) -> Option<Time> {
         self.round_ends
+    }
+
+    /// Asks for a connection, unless this round is full.
+    fn dial(&mut self, now: Time, ends: Ends, slot: Slot) -> Fallback {
+        if self.attempts >= limits::DETOUR_ATTEMPTS {
+            return Fallback::Unavailable;
+        }
+        self.attempts += 1;
+        self.round_ends.get_or_insert(now + ROUND);
+        self.requests.push_back(ends);
+        self.by_peer.insert(ends.peer, Connection::Dialling(vec![slot]));
+        Fallback::Dialling
     }
 }
 
-impl Notifier {
-    /// A connection to make, whose outcome goes to [`handle_dialled`](Self::handle_dialled).
-    pub fn poll_dial(&mut self) -> Option<Ends> {
-        self.fallbacks.requests.pop_front()
-    }
-
-    pub fn handle_dialled(&mut self, now: Time, peer: SocketAddr, link: Option<Arc<Link>>) {
-        let Some(connection @ Connection::Dialling(_)) = self.fallbacks.by_peer.get_mut(&peer)
-        else {
-            return;
-        };
-        self.fallbacks.open.extend(link.as_ref().map(|link| (link.id, peer)));
-        let outcome =
-            link.map_or(Connection::Refused, |link| Connection::Open { link, used_at: now });
-        let is_refused = matches!(outcome, Connection::Refused);
-        let Connection::Dialling(waiting) = std::mem::replace(connection, outcome) else { return };
-        for slot in waiting {
-            let subscription = &mut self.table[slot];
-            if subscription.is(Flags::DIALLING) {
-                subscription.flags.remove(Flags::DIALLING);
-                subscription.flags.set(Flags::NO_TCP, is_refused);
-                self.settle(now, slot);
+impl NextHops {
+    /// Looks for a connection to `peer`, who is otherwise sent datagrams on the hop `own`.
+    pub fn fall_back(&mut self, now: Time, own: HopId, peer: SocketAddr, slot: Slot) -> Fallback {
+        let mut flow = self[own].flow().clone();
+        flow.turn_to(peer);
+        match self.fallbacks.by_peer.get_mut(&flow.ends().peer) {
+            None => self.fallbacks.dial(now, *flow.ends(), slot),
+            Some(Connection::Refused) => Fallback::Unavailable,
+            Some(Connection::Dialling(waiting)) => {
+                waiting.push(slot);
+                Fallback::Dialling
             }
-        }
-    }
-
-    /// Tries to get the NOTIFY in flight onto a connection. If not, it must go as a datagram now.
-    pub(crate) fn fall_back_to_tcp(&mut self, now: Time, slot: Slot) -> bool {
-        let mut flow = self.hops[self.table[slot].hop].flow().clone();
-        flow.turn_to(self.peer(slot));
-        let ends = *flow.ends();
-        let (subscription, fallbacks) = (&mut self.table[slot], &mut self.fallbacks);
-        match fallbacks.by_peer.get_mut(&ends.peer) {
-            Some(Connection::Refused) => return false,
             Some(Connection::Open { link, used_at }) => {
                 *used_at = now;
                 let flow = Flow::Stream(Arc::clone(link));
-                subscription.via = self.hops.acquire_fallback(&flow, subscription.hop);
-                return true;
-            }
-            Some(Connection::Dialling(waiting)) => waiting.push(slot),
-            None if fallbacks.attempts >= limits::DETOUR_ATTEMPTS => return false,
-            None => {
-                fallbacks.attempts += 1;
-                fallbacks.round_ends.get_or_insert(now + ROUND);
-                fallbacks.requests.push_back(ends);
-                fallbacks.by_peer.insert(ends.peer, Connection::Dialling(vec![slot]));
+                let id = self.enter(&flow, false);
+                let share = self[own].share().filter(|_| self[id].share().is_none());
+                if let Some(share) = share.map(ProxyShare::for_fallback) {
+                    self.hops[id as usize].set_share(share);
+                }
+                Fallback::Open(id)
             }
         }
-        subscription.flags.insert(Flags::DIALLING);
-        true
     }
 
-    pub(crate) fn end_fallback_round(&mut self, now: Time) {
-        if self.fallbacks.round_ends.is_none_or(|end| now < end) {
-            return;
-        }
-        let is_dialling = |(peer, connection): (&SocketAddr, &Connection)| {
-            matches!(connection, Connection::Dialling(_)).then_some(*peer)
-        };
-        for peer in self.fallbacks.by_peer.iter().filter_map(is_dialling).collect::<Vec<_>>() {
-            self.handle_dialled(now, peer, None);
-        }
+    pub fn next_dial(&mut self) -> Option<Ends> {
+        self.fallbacks.requests.pop_front()
+    }
+
+    /// Takes the outcome of an attempt, and gives the slots that waited for it.
+    pub fn dialled(&mut self, now: Time, peer: SocketAddr, link: Option<Arc<Link>>) -> Vec<Slot> {
+        let TcpFallbacks { by_peer, open, .. } = &mut self.fallbacks;
+        let Some(Connection::Dialling(waiting)) = by_peer.get_mut(&peer) else { return Vec::new() };
+        let waiting = std::mem::take(waiting);
+        open.extend(link.as_ref().map(|link| (link.id, peer)));
+        let outcome =
+            link.map_or(Connection::Refused, |link| Connection::Open { link, used_at: now });
+        by_peer.insert(peer, outcome);
+        waiting
+    }
+
+    /// Ends the round if it is due, and gives the slots whose attempts have come to nothing.
+    pub fn end_fallback_round(&mut self, now: Time) -> Vec<Slot> {
         let TcpFallbacks { by_peer, open, round_ends, attempts, .. } = &mut self.fallbacks;
-        by_peer.retain(
-            |_, connection| matches!(connection, Connection::Open { used_at, .. } if now < *used_at + KEPT),
-        );
-        open.retain(|_, peer| by_peer.contains_key(peer));
-        (*round_ends, *attempts) = ((!by_peer.is_empty()).then_some(now + ROUND), 0);
+        let mut failed = Vec::new();
+        if round_ends.is_some_and(|end| now >= end) {
+            by_peer.retain(|_, connection| match connection {
+                Connection::Open { used_at, .. } => now < *used_at + KEPT,
+                Connection::Refused => false,
+                Connection::Dialling(waiting) => {
+                    failed.append(waiting);
+                    false
+                }
+            });
+            open.retain(|_, peer| by_peer.contains_key(peer));
+            (*round_ends, *attempts) = ((!by_peer.is_empty()).then_some(now + ROUND), 0);
+        }
+        failed
     }
 
-    /// Whoever was queued for this connection goes back to UDP.
-    pub(crate) fn close_fallback(&mut self, now: Time, link: LinkId) {
-        let Some(peer) = self.fallbacks.open.remove(&link) else { return };
+    /// If this link was a fallback, gives its hop and the slots that were queued there.
+    pub fn close_fallback(&mut self, link: LinkId) -> Option<(HopId, Vec<Slot>)> {
+        let peer = self.fallbacks.open.remove(&link)?;
         self.fallbacks.by_peer.insert(peer, Connection::Refused);
-        let Some(hop) = self.hops.of_link(link) else { return };
-        let queued: Vec<_> =
-            std::iter::from_fn(|| self.hops[hop].waiting.pop(Rank::NONE)).collect();
-        for (_, slot) in queued {
-            if self.table[slot].via == hop && self.table[slot].hop != hop {
-                self.return_to_udp(slot);
-                self.settle(now, slot);
-            }
-        }
-    }
-
-    /// The same transaction goes on over UDP.
-    pub(crate) fn return_to_udp(&mut self, slot: Slot) {
-        self.leave_fallback(slot);
-        let subscription = &mut self.table[slot];
-        subscription.flags.insert(Flags::NO_TCP);
-        (subscription.transmissions, subscription.wait) = (0, 0);
-    }
-
-    #[inline]
-    pub(crate) fn leave_fallback(&mut self, slot: Slot) {
-        let subscription = &mut self.table[slot];
-        if subscription.via != subscription.hop {
-            self.hops.release(subscription.via);
-            (subscription.via, subscription.queued) = (subscription.hop, Rank::NONE);
-        }
+        let id = self.of_link(link)?;
+        let queue = &mut self.hops[id as usize].waiting;
+        Some((id, std::iter::from_fn(|| queue.pop(Rank::NONE)).map(|(_, slot)| slot).collect()))
     }
 }

@@ -11,7 +11,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::proxy::{Handling, Proxy};
-use crate::next_hops::{Outcome, Proxies, ProxyName, ProxyShare};
+use crate::next_hops::proxy::{Outcome, Proxies, ProxyName, ProxyShare};
 
 const MEGABYTE: usize = 1 << 20;
 /// What the sender itself can do, in each millisecond.
@@ -40,7 +40,7 @@ impl Sender {
         let proxy =
             Proxies::default().get(ProxyName { address, is_listening: true, is_trusted: true });
         let (now, random) = (Time(MINUTE), StdRng::seed_from_u64(1));
-        Self { now, share: ProxyShare::new(proxy, is_udp, usize::MAX), is_udp, random }
+        Self { now, share: ProxyShare::new(proxy, is_udp, false, usize::MAX), is_udp, random }
     }
 
     /// Gives the milliseconds until the last living phone has an alert of this size.
@@ -98,7 +98,7 @@ impl Sender {
         {
             return None;
         }
-        if self.share.is_failing {
+        if self.share.is_failing() {
             queue.swap(0, self.random.random_range(0..queue.len()));
         }
         queue.pop_front()

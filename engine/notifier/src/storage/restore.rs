@@ -130,7 +130,7 @@ impl Notifier {
 
         let slot = self.table.occupy(tag);
         let hop = self.hops.acquire(&flow, routes);
-        self.hops[hop].set_down(!is_up);
+        self.hops.set_down(hop, !is_up);
         self.subscription_log.subscriptions += 1;
         if !flow.ends().trusted {
             self.settings.quotas.subscriptions.add(record.flow.peer.ip());

@@ -22,4 +22,3 @@ pub use path::is_last_hop_udp;
 pub use relays::Relay;
 pub use subscription::{Accepts, Flags, Stage, Subscription};
 pub use table::{PREFETCH_AHEAD, Table};
-pub use terms::first_route;

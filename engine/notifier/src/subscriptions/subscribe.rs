@@ -22,8 +22,9 @@ use super::filters::Filters;
 use super::pacing::RateControl;
 use super::path::{is_last_hop_udp, notify_flow};
 use super::subscription::{Flags, Peer, Stage};
-use super::terms::{Terms, first_route, route_set};
+use super::terms::{Terms, route_set};
 use crate::Notifier;
+use crate::next_hops::{first_route, listening_address};
 use crate::slots::Slot;
 use crate::storage::Waiting;
 
@@ -221,7 +222,7 @@ impl Notifier {
             self.settings.cluster.as_ref().is_some_and(|presence| !presence.is_connected());
         warnings.extend(is_cut_off.then(|| CUT_OFF.to_owned()));
         let (subscription, start) = (&self.table[slot], out.len());
-        let contact = self.hops[subscription.hop].contact(subscription);
+        let contact = subscription.contact(&self.hops[subscription.hop]);
         let outcome = Outcome::Subscribed {
             expires: subscription.expires(now),
             contact,
@@ -300,11 +301,7 @@ impl Notifier {
             && link.redial.get().is_none()
             && let Some(route) = first_route(routes)
         {
-            // Only the port comes from the route, so that no address is dialled but a trusted one.
-            let address = SocketAddr::new(
-                link.ends.peer.ip(),
-                route.address.port.unwrap_or(link.transport.default_port()),
-            );
+            let address = listening_address(flow, &route);
             link.redial.get_or_init(|| Redial { address, host: route.address.host.to_owned() });
         }
         let is_proxied = flow.ends().trusted
@@ -325,4 +322,13 @@ impl Notifier {
 
 fn branch_hash(request: &Request) -> u32 {
     foldhash::fast::FixedState::default().hash_one(request.branch()) as u32
+}
+
+impl Notifier {
+    /// Where a subscriber's messages come from.
+    #[inline]
+    pub(crate) fn peer(&self, slot: Slot) -> SocketAddr {
+        let ends = self.hops[self.table[slot].hop].flow().ends();
+        if ends.trusted { ends.peer } else { self.table.peer(slot).address() }
+    }
 }

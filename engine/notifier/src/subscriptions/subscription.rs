@@ -12,7 +12,7 @@ use super::deliveries::{Deliveries, State};
 use super::dialog::Dialog;
 use super::filters::Filters;
 use super::pacing::RateControl;
-use crate::next_hops::HopId;
+use crate::next_hops::{Hop, HopId};
 
 /// A next_to_notify subscriber is told that it has from this long to twice as long.
 const REFRESH_SOON_SECONDS: u32 = 20;
@@ -271,6 +271,12 @@ impl Subscription {
 
     pub fn channel(&self) -> Channel {
         if self.is(Flags::DRILLS) { Channel::Drills } else { Channel::Public }
+    }
+
+    /// Our Contact in this dialog.
+    #[inline]
+    pub fn contact<'h>(&self, hop: &'h Hop) -> &'h str {
+        hop.contact(self.channel(), self.is(Flags::SECURE))
     }
 
     /// The time remaining, as announced to the subscriber.

@@ -100,7 +100,3 @@ pub fn route_set(message: &Message) -> Result<String, Defect> {
         .join(",")
         .to_text())
 }
-
-pub fn first_route(routes: &str) -> Option<Uri<'_>> {
-    Address::first_of(routes)?.sip_uri()
-}

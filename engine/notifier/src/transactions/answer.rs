@@ -1,7 +1,7 @@
 //! How a NOTIFY's transaction ends: by an answer, by silence, or with its connection.
 
 use capcast_model::delivery::Count;
-use capcast_model::flow::{LinkId, ShardId};
+use capcast_model::flow::ShardId;
 use capcast_model::node::NodeMark;
 use capcast_model::time::{SECOND, Time};
 use capcast_protocol::sip::{Event, Message, PlainOk, Status};
@@ -9,7 +9,6 @@ use capcast_protocol::sip::{Event, Message, PlainOk, Status};
 use super::branch::Branch;
 use super::failure::Failure;
 use crate::Notifier;
-use crate::next_hops::Outcome;
 use crate::slots::Slot;
 use crate::subscriptions::{
     Flags, RateControl, RateSteps, State, Subscription, rates_of, steps_of,
@@ -77,13 +76,11 @@ impl Notifier {
         }
         let (sent_at, is_suspect) = (subscription.sent_at(), subscription.is_suspect());
         if !subscription.is(Flags::VERIFIED) {
-            self.hops
-                .note(subscription.via, |share| status.is_success() && share.timed(now, sent_at));
+            if status.is_success() {
+                self.hops.note_round_trip(now, subscription.via, sent_at);
+            }
         } else if subscription.transmissions > 0 {
-            self.hops[subscription.via].window.answered(sent_at);
-            self.hops.note(subscription.via, |share| {
-                Outcome::of(status).is_some_and(|it| share.answered(now, sent_at, it, is_suspect))
-            });
+            self.hops.note_answer(now, subscription.via, sent_at, status, is_suspect);
         }
         if status.is_success() && rates.is_none() && self.succeed_at_once(slot) {
             return;
@@ -152,43 +149,5 @@ impl Notifier {
         );
         subscription.wait = 0;
         self.leave_fallback(slot);
-    }
-
-    /// So many bytes that [`poll_transmit`](Self::poll_transmit) gave for a link have left it.
-    pub fn handle_written(&mut self, link: LinkId, bytes: usize) {
-        if let Some(hop) = self.hops.of_link(link) {
-            self.hops[hop].unwritten = self.hops[hop].unwritten.saturating_sub(bytes);
-            self.hops.schedule(hop);
-        }
-    }
-
-    /// One datagram that [`poll_transmit`](Self::poll_transmit) gave has left, or was dropped.
-    pub fn handle_datagram_sent(&mut self) {
-        self.hops.unsent_datagrams -= 1;
-    }
-
-    /// Its subscribers wait: for a refresh on another flow, or for a proxy's link to come back.
-    /// `dropped_at` is when the other end closed it, if it did.
-    pub fn handle_link_down(&mut self, now: Time, link: LinkId, dropped_at: Option<Time>) {
-        if let Some(hop) = self.hops.of_link(link) {
-            let hop = &mut self.hops[hop];
-            hop.set_down(true);
-            hop.down_at = now;
-            let is_watched = !hop.cannot_be_dialled();
-            if let Some((share, at)) = hop.share.as_ref().zip(dropped_at).filter(|_| is_watched) {
-                share.dropped(at, self.alerts.newest());
-            }
-        }
-        self.close_fallback(now, link);
-    }
-
-    /// A proxy's link is back. What was in flight on it may have been lost, and is sent again.
-    pub fn handle_link_up(&mut self, link: LinkId) {
-        if let Some(hop) = self.hops.of_link(link) {
-            self.hops[hop].set_down(false);
-            self.hops[hop].share.iter_mut().for_each(|share| share.redialled());
-            self.hops.schedule(hop);
-            self.jobs.resend(link, self.hops[hop].down_at);
-        }
     }
 }

@@ -88,7 +88,7 @@ impl Notifier {
         // An overloaded proxy also refuses sizes that it is known to take.
         let may_be_overload = failure.may_be_a_proxys()
             && !subscription.is(Flags::TRIAL)
-            && self.hops[subscription.hop].share.as_ref().is_some_and(|share| share.is_strained);
+            && self.hops[subscription.hop].is_strained();
         let enough = if may_be_overload { 4 } else { 2 };
         let may_be_for_size = count >= enough && failure.retry_after().is_none();
         let is_shortened =

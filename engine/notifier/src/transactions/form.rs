@@ -30,7 +30,7 @@ impl Subscription {
     /// Whether gzip is better than plain for a NOTIFY of this size that would fit either way.
     #[inline]
     fn prefers_gzip(&self, hop: &Hop, bytes: usize) -> bool {
-        let is_strained = || hop.share.as_ref().is_some_and(|share| share.is_strained);
+        let is_strained = || hop.is_strained();
         self.accepts.gzip()
             && bytes > UNFRAGMENTED_BYTES
             && (self.is(Flags::LAST_HOP_UDP) || is_strained())
@@ -40,7 +40,7 @@ impl Subscription {
     #[inline]
     pub fn takes_whole(&self, hop: &Hop, body: usize) -> bool {
         let bytes = self.notify_bytes(body);
-        hop.share.as_ref().is_none_or(|share| share.takes(bytes))
+        hop.share().is_none_or(|share| share.takes(bytes))
             && (bytes <= RELAYED_DATAGRAM_BYTES || !self.is(Flags::LAST_HOP_UDP))
             && !self.prefers_gzip(hop, bytes)
     }
@@ -69,10 +69,10 @@ impl Notifier {
     pub(crate) fn ceiling(&self, now: Time, slot: Slot, alert: AlertId) -> usize {
         let subscription = &self.table[slot];
         let last_hop = subscription.is(Flags::LAST_HOP_UDP).then_some(RELAYED_DATAGRAM_BYTES);
-        let share = self.hops[subscription.hop].share.as_ref();
+        let share = self.hops[subscription.hop].share();
         let limits = [
             last_hop,
-            share.map(|share| share.given_limit),
+            share.map(|share| share.given_limit()),
             share.and_then(|share| share.with_sizes(|sizes| sizes.limit(now, alert))),
         ];
         limits.into_iter().flatten().min().unwrap_or(usize::MAX)
@@ -92,7 +92,7 @@ impl Notifier {
     /// As the NOTIFY in flight is sent for the first time, or again on a new link.
     pub(crate) fn note_size_sent(&mut self, now: Time, slot: Slot) {
         let subscription = &self.table[slot];
-        let Some(share) = &self.hops[subscription.hop].share else { return };
+        let Some(share) = self.hops[subscription.hop].share() else { return };
         let bytes = self.bytes_in_flight(slot);
         let is_trial = !share.takes(bytes);
         if is_trial {
@@ -104,7 +104,7 @@ impl Notifier {
     /// As it ends, with `None` for a 2xx.
     pub(crate) fn note_size_outcome(&self, now: Time, slot: Slot, failure: Option<Failure>) {
         let subscription = &self.table[slot];
-        let share = self.hops[subscription.hop].share.as_ref();
+        let share = self.hops[subscription.hop].share();
         let Some(share) = share.filter(|_| subscription.is(Flags::TRIAL)) else { return };
         let bytes = self.bytes_in_flight(slot);
         let failed = match failure {

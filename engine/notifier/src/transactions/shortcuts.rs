@@ -101,7 +101,7 @@ impl Notifier {
         }
         let subscription = &mut self.table[slot];
         let (hop, body, start) =
-            (&mut self.hops[subscription.hop], &alert.bodies.whole, out.buffer().len());
+            (&self.hops[subscription.hop], &alert.bodies.whole, out.buffer().len());
         let lines = &body.lines[usize::from(subscription.accepts.media_type())];
         let is_datagram = hop.flow().is_datagram();
         subscription.write_head(self.signer.branch(slot, subscription), [hop; 2], out.buffer());
@@ -111,10 +111,7 @@ impl Notifier {
         } else {
             out.buffer().extend_from_slice(lines);
             out.push_body(&body.plain);
-            if is_datagram {
-                hop.window.sent();
-            }
-            self.hops.note(subscription.hop, |it| it.sent(now, size, subscription.is_suspect()));
+            self.hops.note_sent(now, subscription.hop, size, subscription.is_suspect());
             subscription.pace_until(now + GAP);
             subscription.wait = if is_datagram { T1 } else { TRANSACTION_TIMEOUT } as u32;
             subscription.transmissions = 1;

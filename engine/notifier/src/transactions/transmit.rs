@@ -4,7 +4,6 @@
 //! to the byte, for each retransmission.
 
 use capcast_model::alert::Rank;
-use capcast_model::flow::Flow;
 use capcast_model::limits;
 use capcast_model::time::{SECOND, Time};
 use capcast_protocol::sip::{Name, Notify, SubscriptionState, Writer};
@@ -12,13 +11,11 @@ use capcast_protocol::sip::{Name, Notify, SubscriptionState, Writer};
 use super::branch::Branch;
 use super::notify_body::NotifyBody;
 use crate::Notifier;
-use crate::next_hops::{Hop, HopId};
-use crate::outgoing::{BufferPool, Outgoing};
+use crate::next_hops::{Fallback, Hop, HopId};
+use crate::outgoing::Outgoing;
 use crate::slots::Slot;
 use crate::storage::CSEQ_STRIDE;
-use crate::subscriptions::{
-    Entry, Flags, GAP, PREFETCH_AHEAD, RateControl, Stage, State, Subscription,
-};
+use crate::subscriptions::{Entry, Flags, GAP, RateControl, Stage, State, Subscription};
 
 // RFC 3261 §17.1.2.2.
 pub const T1: u64 = 500;
@@ -29,72 +26,17 @@ pub const TRANSACTION_TIMEOUT: u64 = 64 * T1;
 /// its size: whatever took the connection may not speak SIP.
 const FALLBACK_TIMEOUT: u64 = 2 * SECOND;
 const FALLBACK_BYTES_PER_MILLISECOND: usize = 256;
-/// About what one write should carry: enough to spread the cost of the call, and within the cache.
-const BATCH_BYTES: usize = 240 << 10;
-const TYPICAL_NOTIFY_BYTES: usize = 1500;
-/// How many queue entries one call may look at, whether or not they yield a NOTIFY.
-const ENTRIES_PER_CALL: usize = 1024;
-
-/// One datagram, or a batch of NOTIFYs for one connection. It is empty if the call only cleared
-/// stale entries out of a queue.
-pub struct Transmit {
-    pub flow: Flow,
-    pub bytes: Outgoing,
-}
 
 impl Notifier {
-    /// The next thing to send, the most urgent first. Unless it is empty, the driver reports back
-    /// through [`handle_written`](Self::handle_written) or
-    /// [`handle_datagram_sent`](Self::handle_datagram_sent).
-    pub fn poll_transmit(&mut self, now: Time, pool: &mut BufferPool) -> Option<Transmit> {
-        // Someone who is sent a lesser alert now would have to wait five seconds for a graver one
-        // that is still being matched.
-        let worst = self.jobs.best_rank();
-        let Some(hop) = self.hops.next_turn(now, worst) else {
-            self.hops.report(now);
-            return None;
-        };
-        let mut flow = self.hops[hop].flow().clone();
-        let wanted = match flow {
-            Flow::Datagram(_) => 1,
-            Flow::Stream(_) => BATCH_BYTES,
-        };
-        let expected = wanted.min(self.hops[hop].waiting.len() * TYPICAL_NOTIFY_BYTES);
-        let mut bytes = Outgoing::from(pool.take(expected));
-        for _ in 0..ENTRIES_PER_CALL {
-            let Some(Hop { waiting, share, .. }) = self.hops.get_mut(hop) else { break };
-            let next = match share {
-                Some(share) if !share.has_credit() => waiting.pop(Rank::ANSWER),
-                // Dead phones may stand together in the queue, and would pass for an outage.
-                Some(share) if share.is_failing => waiting.pop_any(worst),
-                _ => waiting.pop(worst),
-            };
-            let Some((rank, slot)) = next else { break };
-            waiting.upcoming(PREFETCH_AHEAD).inspect(|&later| self.table.prefetch(later));
-            waiting
-                .upcoming(PREFETCH_AHEAD / 2)
-                .inspect(|&soon| self.table.prefetch_addressing(soon));
-            if self.serve(now, slot, (hop, rank), &mut bytes) && flow.is_datagram() {
-                flow.turn_to(self.peer(slot));
-                self.hops.unsent_datagrams += 1;
-            }
-            if bytes.len() >= wanted {
-                break;
-            }
-        }
-        if let (Some(hop), Flow::Stream(_)) = (self.hops.get_mut(hop), &flow) {
-            hop.unwritten += bytes.len();
-        }
-        self.hops.schedule(hop);
-        if bytes.len() == 0 {
-            pool.recycle(std::mem::take(bytes.buffer()).into());
-        }
-        Some(Transmit { flow, bytes })
-    }
-
     /// Deals with one queue entry, and tells whether that wrote a NOTIFY.
     #[inline]
-    fn serve(&mut self, now: Time, slot: Slot, entry: (HopId, Rank), out: &mut Outgoing) -> bool {
+    pub(crate) fn serve(
+        &mut self,
+        now: Time,
+        slot: Slot,
+        entry: (HopId, Rank),
+        out: &mut Outgoing,
+    ) -> bool {
         if (self.table[slot].via, self.table[slot].queued) != entry {
             return false;
         }
@@ -214,7 +156,7 @@ impl Notifier {
     #[inline(always)]
     fn note_transmission(&mut self, now: Time, slot: Slot, size: usize, has_alerts: bool) {
         let subscription = &mut self.table[slot];
-        let hop = &mut self.hops[subscription.via];
+        let hop = &self.hops[subscription.via];
         if subscription.transmissions == 0 {
             subscription.set_sent_at(now);
             if has_alerts {
@@ -233,16 +175,11 @@ impl Notifier {
         } else {
             T2.min(T1 << subscription.transmissions.min(3))
         };
-        // Forged SUBSCRIBEs are never answered, and must not close the window on alerts.
-        if hop.flow().is_datagram() && subscription.is(Flags::VERIFIED) {
-            hop.window.sent();
-        }
         match subscription.transmissions {
+            // Forged SUBSCRIBEs are never answered, and must not close the window on alerts.
             _ if !subscription.is(Flags::VERIFIED) => {}
-            0 => {
-                self.hops.note(subscription.via, |it| it.sent(now, size, subscription.is_suspect()))
-            }
-            _ => self.hops.note(subscription.via, |share| share.repeated(now, size)),
+            0 => self.hops.note_sent(now, subscription.via, size, subscription.is_suspect()),
+            _ => self.hops.note_retransmitted(now, subscription.via, size),
         }
         subscription.wait = (now - subscription.sent_at() + interval) as u32;
         subscription.transmissions = subscription.transmissions.saturating_add(1);
@@ -258,7 +195,7 @@ impl Subscription {
             remote_target: fields.remote_target,
             routes: fields.routes,
             strict_routing: self.is(Flags::STRICT_ROUTING),
-            via_start: &via.via_start,
+            via_start: via.via_start(),
             wants_rport: via.flow().is_datagram(),
             branch: branch.text(),
             local_uri: fields.local_uri,
@@ -267,7 +204,7 @@ impl Subscription {
             remote_tag: fields.remote_tag,
             call_id: fields.call_id,
             cseq: self.local_cseq,
-            contact: hop.contact(self),
+            contact: self.contact(hop),
             event_id: fields.event_id,
             state: match self.stage {
                 Stage::Ended => {
@@ -279,5 +216,33 @@ impl Subscription {
             rates: self.rates().map(RateControl::rates).unwrap_or_default(),
         };
         notify.write(out);
+    }
+}
+
+impl Notifier {
+    /// The same transaction goes on over UDP.
+    pub(crate) fn return_to_udp(&mut self, slot: Slot) {
+        self.leave_fallback(slot);
+        let subscription = &mut self.table[slot];
+        subscription.flags.insert(Flags::NO_TCP);
+        (subscription.transmissions, subscription.wait) = (0, 0);
+    }
+
+    #[inline]
+    pub(crate) fn leave_fallback(&mut self, slot: Slot) {
+        let subscription = &mut self.table[slot];
+        if subscription.via != subscription.hop {
+            self.hops.release(subscription.via);
+            (subscription.via, subscription.queued) = (subscription.hop, Rank::NONE);
+        }
+    }
+
+    fn fall_back_to_tcp(&mut self, now: Time, slot: Slot) -> bool {
+        match self.hops.fall_back(now, self.table[slot].hop, self.peer(slot), slot) {
+            Fallback::Open(hop) => self.table[slot].via = hop,
+            Fallback::Dialling => self.table[slot].flags.insert(Flags::DIALLING),
+            Fallback::Unavailable => return false,
+        }
+        true
     }
 }

@@ -10,7 +10,6 @@ use capcast_model::time::{SECOND, Time};
 
 use crate::Notifier;
 use crate::matching::SLICE_WORK;
-use crate::next_hops::Hop;
 use crate::slots::Slot;
 use crate::subscriptions::{Flags, Stage};
 
@@ -55,8 +54,9 @@ impl Notifier {
         let end = self.table.end().min(first + 8 * SLICE_WORK as Slot);
         for slot in first..end {
             let subscription = &mut self.table[slot];
-            let is_stranded = |hop: &Hop| hop.cannot_be_dialled() && !hop.is_down();
-            if subscription.stage == Stage::Active && is_stranded(&self.hops[subscription.hop]) {
+
+            if subscription.stage == Stage::Active && self.hops[subscription.hop].is_lost_by_stop()
+            {
                 subscription.flags.insert(Flags::REFRESH_SOON | Flags::OWES_STOP_NOTICE);
                 self.wind_down.last_sent_at = now;
                 self.settle(now, slot);

@@ -37,9 +37,9 @@ pub struct ProxyName {
 }
 
 pub struct Proxy {
-    pub name: ProxyName,
+    name: ProxyName,
     /// Subscriptions whose link to it is down.
-    pub cut_off: AtomicUsize,
+    cut_off: AtomicUsize,
     state: Mutex<State>,
 }
 
@@ -52,6 +52,18 @@ struct State {
 }
 
 impl Proxy {
+    pub fn name(&self) -> ProxyName {
+        self.name
+    }
+
+    pub fn add_cut_off(&self, subscriptions: usize) {
+        self.cut_off.fetch_add(subscriptions, Relaxed);
+    }
+
+    pub fn remove_cut_off(&self, subscriptions: usize) {
+        self.cut_off.fetch_sub(subscriptions, Relaxed);
+    }
+
     fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }

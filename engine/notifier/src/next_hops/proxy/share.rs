@@ -17,27 +17,27 @@ use super::size_limit::SizeLimit;
 const MOST_SHARES: usize = 8;
 
 pub struct ProxyShare {
-    pub proxy: Arc<Proxy>,
+    proxy: Arc<Proxy>,
     is_lossy: bool,
     /// Whether the link as it is now was opened by us.
-    pub is_dialled: bool,
+    is_dialled: bool,
     credit: u64,
     unreported: SmallVec<[TickCounts; 2]>,
     quickest: Option<(Time, u64)>,
     /// The size limit that the operator has given, or that is assumed without being learnt.
-    pub given_limit: usize,
+    given_limit: usize,
     /// The proxy's, as of the last credit.
     proven_bytes: usize,
-    pub is_strained: bool,
-    pub is_failing: bool,
+    is_strained: bool,
+    is_failing: bool,
 }
 
 impl ProxyShare {
-    pub fn new(proxy: Arc<Proxy>, is_lossy: bool, given_limit: usize) -> Self {
+    pub fn new(proxy: Arc<Proxy>, is_lossy: bool, is_dialled: bool, given_limit: usize) -> Self {
         Self {
             proxy,
             is_lossy,
-            is_dialled: false,
+            is_dialled,
             credit: 0,
             unreported: SmallVec::new(),
             quickest: None,
@@ -46,6 +46,33 @@ impl ProxyShare {
             is_strained: false,
             is_failing: false,
         }
+    }
+
+    /// For a TCP connection that stands in for this share's datagrams.
+    pub fn for_fallback(&self) -> Self {
+        Self::new(Arc::clone(&self.proxy), false, false, self.given_limit)
+    }
+
+    pub fn proxy(&self) -> &Proxy {
+        &self.proxy
+    }
+
+    pub fn given_limit(&self) -> usize {
+        self.given_limit
+    }
+
+    pub fn set_given_limit(&mut self, bytes: usize) {
+        self.given_limit = bytes;
+    }
+
+    #[inline]
+    pub fn is_strained(&self) -> bool {
+        self.is_strained
+    }
+
+    #[inline]
+    pub fn is_failing(&self) -> bool {
+        self.is_failing
     }
 
     #[inline]

@@ -1,0 +1,68 @@
+//! Answers to NOTIFYs, and what the driver reports of sockets and connections.
+//!
+//! A transaction ends with a final response or with a timeout. Success confirms its alerts. A
+//! failure sets them aside for another try, unless it is of a kind that ends the subscription.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use capcast_model::flow::{Ends, Link, LinkId};
+use capcast_model::time::Time;
+
+use crate::Notifier;
+use crate::slots::Slot;
+use crate::subscriptions::Flags;
+
+impl Notifier {
+    /// So many bytes that [`poll_transmit`](Self::poll_transmit) gave for a link have left it.
+    pub fn handle_written(&mut self, link: LinkId, bytes: usize) {
+        self.hops.note_written(link, bytes);
+    }
+
+    /// One datagram that [`poll_transmit`](Self::poll_transmit) gave has left, or was dropped.
+    pub fn handle_datagram_sent(&mut self) {
+        self.hops.note_datagram_sent();
+    }
+
+    /// Its subscribers wait: for a refresh on another flow, or for a proxy's link to come back.
+    /// `dropped_at` is when the other end closed it, if it did.
+    pub fn handle_link_down(&mut self, now: Time, link: LinkId, dropped_at: Option<Time>) {
+        self.hops.link_down(now, link, dropped_at, self.alerts.newest());
+        let Some((fallback, queued)) = self.hops.close_fallback(link) else { return };
+        for slot in queued {
+            if self.table[slot].via == fallback && self.table[slot].hop != fallback {
+                self.return_to_udp(slot);
+                self.settle(now, slot);
+            }
+        }
+    }
+
+    /// A proxy's link is back. What was in flight on it may have been lost, and is sent again.
+    pub fn handle_link_up(&mut self, link: LinkId) {
+        if let Some(down_at) = self.hops.link_up(link) {
+            self.jobs.resend(link, down_at);
+        }
+    }
+
+    /// A connection to make, whose outcome goes to [`handle_dialled`](Self::handle_dialled).
+    pub fn poll_dial(&mut self) -> Option<Ends> {
+        self.hops.next_dial()
+    }
+
+    /// `link` is `None` if the connection could not be made.
+    pub fn handle_dialled(&mut self, now: Time, peer: SocketAddr, link: Option<Arc<Link>>) {
+        let has_failed = link.is_none();
+        for slot in self.hops.dialled(now, peer, link) {
+            self.resume_after_dialling(now, slot, has_failed);
+        }
+    }
+
+    pub(super) fn resume_after_dialling(&mut self, now: Time, slot: Slot, has_failed: bool) {
+        let subscription = &mut self.table[slot];
+        if subscription.is(Flags::DIALLING) {
+            subscription.flags.remove(Flags::DIALLING);
+            subscription.flags.set(Flags::NO_TCP, has_failed);
+            self.settle(now, slot);
+        }
+    }
+}

@@ -1,0 +1,10 @@
+//! What the notifier does about each kind of event.
+//!
+//! These files have the methods of [`Notifier`](crate::Notifier). They only say which part does
+//! what, and in which order; the rules themselves are with the parts.
+
+mod answer;
+mod timeout;
+mod transmit;
+
+pub use transmit::Transmit;
