@@ -2,13 +2,11 @@
 
 use std::sync::Arc;
 
-use capcast_indexer::Index;
 use capcast_model::alert::{AlertId, PreparedAlert};
 use capcast_model::time::Time;
 use foldhash::HashMap;
 
-use crate::slots::Slot;
-use crate::subscriptions::Entry;
+use crate::subscriptions::{Entry, Flags, State, Subscriber};
 
 #[derive(Default)]
 pub struct ActiveAlerts {
@@ -100,23 +98,50 @@ impl ActiveAlerts {
     }
 
     /// The alert of an entry that has been waiting, unless it was superseded or has expired.
+    /// A link of a chain counts only `with_links`.
     #[inline]
     pub fn still_owed(
         &self,
         now: Time,
+        subscriber: Subscriber,
         entry: Entry,
-        index: &Index,
-        (slot, is_relay): (Slot, bool),
+        with_links: bool,
     ) -> Option<&PreparedAlert> {
-        let alert = self.sendable(entry.alert(), is_relay)?;
+        let alert = self.sendable(entry.alert(), with_links)?;
+        // It matched when it was entered, so the index is asked again only if an `info` has expired.
         let none_expired = || alert.audiences.iter().all(|audience| audience.until > now);
-        (entry.follows() || none_expired() || is_for(alert, now, index, slot)).then_some(alert)
+        (entry.follows() || none_expired() || subscriber.matches(now, alert)).then_some(alert)
     }
-}
 
-/// Whether one unexpired `info` fits both the subscriber's area and services.
-pub fn is_for(alert: &PreparedAlert, now: Time, index: &Index, slot: Slot) -> bool {
-    (alert.audiences.iter()).any(|audience| {
-        audience.until > now && index.matches(slot, &audience.target, audience.services.bits())
-    })
+    /// The subscriber's alerts in this state that may still be sent to it.
+    #[inline]
+    pub fn waiting(
+        &self,
+        now: Time,
+        subscriber: Subscriber,
+        state: State,
+    ) -> impl Iterator<Item = &PreparedAlert> {
+        let entries = subscriber.deliveries().with(state);
+        entries.filter_map(move |entry| {
+            self.deliverable(now, subscriber, entry, subscriber.is(Flags::RELAY))
+        })
+    }
+
+    /// The entries of alerts in force that the subscriber has not confirmed.
+    pub fn unconfirmed(&self, now: Time, subscriber: Subscriber) -> impl Iterator<Item = Entry> {
+        let entries = subscriber.deliveries().open();
+        entries.filter(move |&entry| self.deliverable(now, subscriber, entry, false).is_some())
+    }
+
+    #[inline]
+    fn deliverable(
+        &self,
+        now: Time,
+        subscriber: Subscriber,
+        entry: Entry,
+        with_links: bool,
+    ) -> Option<&PreparedAlert> {
+        self.still_owed(now, subscriber, entry, with_links)
+            .filter(|alert| subscriber.may_read(&alert.readers))
+    }
 }

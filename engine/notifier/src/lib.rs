@@ -10,6 +10,7 @@ pub mod outgoing;
 mod recipients;
 #[cfg(test)]
 mod simulation;
+mod sip_timers;
 mod slots;
 mod storage;
 mod subscriptions;
@@ -18,7 +19,6 @@ mod transactions;
 use std::sync::Arc;
 
 use active_alerts::ActiveAlerts;
-use capcast_indexer::Index;
 use capcast_indexer::gazetteer::Gazetteer;
 use capcast_model::Live;
 use capcast_model::alert::Accounts;
@@ -33,10 +33,9 @@ pub use monitoring::{Asker, Statistics};
 use next_hops::NextHops;
 pub use next_hops::{Proxies, ProxyHealth};
 use recipients::RecipientLists;
-pub use storage::FlowFor;
 use storage::{PendingWrites, SubscriptionLog};
-pub use subscriptions::GAP;
-use subscriptions::{Admission, Dialogs, Expiries, Relay, Table};
+use subscriptions::Subscriptions;
+pub use subscriptions::{FlowFor, GAP};
 pub use transactions::Answer;
 use transactions::{BranchSigner, TimerWheel, WindDown};
 
@@ -88,26 +87,19 @@ impl Settings {
 pub struct Notifier {
     settings: Arc<Settings>,
     signer: BranchSigner,
-    table: Table,
-    dialogs: Dialogs,
-    /// One for each channel.
-    indexes: [Index; 2],
+    subscriptions: Subscriptions,
     alerts: ActiveAlerts,
     recipient_lists: RecipientLists,
     jobs: Jobs,
     hops: NextHops,
 
     wheel: TimerWheel,
-    expiries: Expiries,
     pending_writes: PendingWrites,
     subscription_log: SubscriptionLog,
     handover: Handover,
-    admission: Admission,
     wind_down: WindDown,
     owed: OwedCount,
     statistics: Statistics,
-    /// The subscriptions that may have [`RELAY`](subscription::Flags::RELAY).
-    relays: Vec<Relay>,
 }
 
 impl Notifier {
@@ -120,32 +112,26 @@ impl Notifier {
     ) -> Self {
         Self {
             signer: BranchSigner::new((settings.node(), shard), branch_key),
-            table: Table::default(),
-            dialogs: Dialogs::default(),
-            indexes: Default::default(),
+            subscriptions: Subscriptions::new(Arc::clone(&settings)),
             alerts: ActiveAlerts::default(),
             recipient_lists: RecipientLists::default(),
             jobs: Jobs::default(),
             hops: NextHops::new(Arc::clone(&settings), answer_window),
 
             wheel: TimerWheel::new(),
-            expiries: Expiries::default(),
             pending_writes: PendingWrites::default(),
             subscription_log: SubscriptionLog::default(),
             handover: Handover::default(),
-            admission: Admission::default(),
             wind_down: WindDown::default(),
             owed: OwedCount::default(),
             statistics: Statistics::default(),
-            relays: Vec::new(),
             settings,
         }
     }
 
     /// Takes up a new gazetteer's boundaries, and new limits for proxies.
     pub fn handle_reload(&mut self) {
-        let policy = self.settings.policy.load();
-        self.indexes.iter_mut().for_each(|index| index.follow(&policy.gazetteer));
+        self.subscriptions.follow_policy();
         self.hops.follow_policy();
     }
 }

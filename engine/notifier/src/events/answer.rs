@@ -30,8 +30,10 @@ impl Notifier {
         self.hops.link_down(now, link, dropped_at, self.alerts.newest());
         let Some((fallback, queued)) = self.hops.close_fallback(link) else { return };
         for slot in queued {
-            if self.table[slot].via == fallback && self.table[slot].hop != fallback {
-                self.return_to_udp(slot);
+            if self.subscriptions[slot].via() == fallback
+                && self.subscriptions[slot].hop() != fallback
+            {
+                self.subscriptions[slot].return_to_udp(&mut self.hops);
                 self.settle(now, slot);
             }
         }
@@ -58,7 +60,7 @@ impl Notifier {
     }
 
     pub(super) fn resume_after_dialling(&mut self, now: Time, slot: Slot, has_failed: bool) {
-        let subscription = &mut self.table[slot];
+        let subscription = &mut self.subscriptions[slot];
         if subscription.is(Flags::DIALLING) {
             subscription.flags.remove(Flags::DIALLING);
             subscription.flags.set(Flags::NO_TCP, has_failed);

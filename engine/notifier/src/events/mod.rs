@@ -4,6 +4,8 @@
 //! what, and in which order; the rules themselves are with the parts.
 
 mod answer;
+mod request;
+mod store;
 mod timeout;
 mod transmit;
 

@@ -7,6 +7,10 @@
 use capcast_model::time::Time;
 
 use crate::Notifier;
+use crate::slots::Slot;
+use crate::subscriptions::Stage;
+
+const EXPIRY_BLOCKS_PER_CALL: usize = 16;
 
 impl Notifier {
     /// Acts on what is due by `now`. If much is, [`poll_timeout`](Self::poll_timeout) stays due.
@@ -24,11 +28,62 @@ impl Notifier {
     pub fn poll_timeout(&self, now: Time) -> Option<Time> {
         let times = [
             self.wheel.next(),
-            self.expiries.next(),
+            self.subscriptions.next_expiry(),
             self.pending_writes.next(),
             self.owed.next(now),
             self.hops.next_timeout(now),
         ];
         times.into_iter().flatten().min()
+    }
+
+    fn expire_subscriptions(&mut self, now: Time) {
+        for _ in 0..EXPIRY_BLOCKS_PER_CALL {
+            let Some(block) = self.subscriptions.next_due_block(now) else { return };
+            for slot in block {
+                match self.subscriptions.expired(now, slot) {
+                    None => {}
+                    Some(Stage::Active) => {
+                        self.statistics.losses.push("expired");
+                        self.begin_ending(now, slot);
+                        self.settle(now, slot);
+                    }
+                    Some(_) => {
+                        self.count_lost(now, slot);
+                        self.release(slot);
+                    }
+                }
+            }
+        }
+    }
+
+    pub(crate) fn settle(&mut self, now: Time, slot: Slot) {
+        if let Some(rank) = self.step_until_sending(now, slot) {
+            self.subscriptions[slot].enqueue(slot, rank, &mut self.hops);
+        }
+    }
+
+    pub(crate) fn begin_ending(&mut self, now: Time, slot: Slot) {
+        self.unstore(slot);
+        self.subscriptions.begin_ending(now, slot);
+    }
+
+    /// Ends a subscription without a further NOTIFY.
+    pub(crate) fn close(&mut self, now: Time, slot: Slot) {
+        self.count_lost(now, slot);
+        // Only over UDP can a copy of its SUBSCRIBE still come.
+        if !self.hops[self.subscriptions[slot].hop()].flow().is_datagram() {
+            return self.release(slot);
+        }
+        self.end_transaction(slot);
+        self.unstore(slot);
+        self.subscriptions.close(now, slot);
+    }
+
+    /// Has every part forget a subscription, and frees its slot.
+    pub(crate) fn release(&mut self, slot: Slot) {
+        self.end_transaction(slot);
+        self.unstore(slot);
+        self.recipient_lists.remove(slot);
+        self.subscriptions.remove(slot, &mut self.hops);
     }
 }

@@ -43,11 +43,11 @@ impl Notifier {
         let mut bytes = Outgoing::from(pool.take(expected));
         for _ in 0..ENTRIES_PER_CALL {
             let Some((rank, slot, queue)) = self.hops.dequeue(hop, worst) else { break };
-            let table = &self.table;
+            let table = self.subscriptions.table();
             queue.upcoming(PREFETCH_AHEAD).inspect(|&later| table.prefetch(later));
             queue.upcoming(PREFETCH_AHEAD / 2).inspect(|&soon| table.prefetch_addressing(soon));
             if self.serve(now, slot, (hop, rank), &mut bytes) && flow.is_datagram() {
-                flow.turn_to(self.peer(slot));
+                flow.turn_to(self.subscriptions.peer(slot, &self.hops));
             }
             if bytes.len() >= wanted {
                 break;

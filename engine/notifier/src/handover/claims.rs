@@ -27,7 +27,7 @@ impl Notifier {
             // A node that was only cut off still has the subscriber's connection, and outbids.
             let has_only_way = theirs.is_stranded
                 && theirs.remote_cseq == ours.remote_cseq
-                && !self.hops[self.table[slot].hop].is_down();
+                && !self.hops[self.subscriptions[slot].hop()].is_down();
             let is_weaker =
                 (ours.remote_cseq, ours.term, !yields) < (theirs.remote_cseq, theirs.term, yields);
             if is_weaker && !has_only_way {
@@ -47,8 +47,10 @@ impl Notifier {
     /// Goes on with CSeqs above all that anyone can have used in this term, or in `other`. Each
     /// node starts at a place of its own, since a NOTIFY with a known CSeq may pass for a copy.
     pub(crate) fn begin_term(&mut self, slot: Slot, other: u32) {
-        let (cseq, place) =
-            (&mut self.table[slot].local_cseq, u32::from(self.settings.node()) % CSEQ_STRIDE);
+        let (cseq, place) = (
+            &mut self.subscriptions[slot].local_cseq,
+            u32::from(self.settings.node()) % CSEQ_STRIDE,
+        );
         *cseq = (*cseq)
             .max(((*cseq / TERM).max(other) + 1 + TERMS_SKIPPED).min(LAST_TERM) * TERM + place);
         self.mark_changed(slot);
@@ -66,11 +68,11 @@ impl Notifier {
     }
 
     fn claim_on(&self, slot: Slot) -> Claim {
-        let subscription = &self.table[slot];
-        let hop = &self.hops[subscription.hop];
+        let subscription = &self.subscriptions[slot];
+        let hop = &self.hops[subscription.hop()];
         Claim {
-            tag: subscription.tag,
-            remote_cseq: subscription.remote_cseq,
+            tag: subscription.tag(),
+            remote_cseq: subscription.remote_cseq(),
             term: subscription.local_cseq / TERM,
             is_stranded: hop.is_down() && hop.cannot_be_dialled(),
         }

@@ -12,10 +12,8 @@ use foldhash::HashMap;
 use smallvec::SmallVec;
 
 use crate::Notifier;
-use crate::active_alerts::is_for;
 use crate::slots::Slot;
-use crate::storage::FlowFor;
-use crate::subscriptions::{Flags, Reason, State};
+use crate::subscriptions::{Flags, FlowFor, Reason, State};
 
 /// The most that a living owner sends between giving a copy and hearing the claim.
 const CSEQS_SKIPPED: u32 = 16;
@@ -81,7 +79,8 @@ impl Notifier {
         let early: Vec<_> =
             self.handover.early.extract_if(.., |(known, ..)| *known == alert).collect();
         for (_, tag, is_acknowledged) in early {
-            self.table
+            self.subscriptions
+                .table()
                 .find_tag(tag)
                 .into_iter()
                 .for_each(|slot| _ = self.credit(slot, alert, is_acknowledged));
@@ -89,7 +88,7 @@ impl Notifier {
     }
 
     pub fn has_dialog(&self, tag: Tag) -> bool {
-        self.table.find_tag(tag).is_some()
+        self.subscriptions.table().find_tag(tag).is_some()
     }
 
     /// Copies of those of these dialogs that this shard has. They stay here until they are claimed.
@@ -99,8 +98,13 @@ impl Notifier {
         slots.dedup();
         let mut copies = self.deliveries_of(now.time, &slots);
         for (copy, &slot) in copies.dialogs.iter_mut().zip(&slots) {
-            copy.record =
-                postcard::to_stdvec(&self.record(now, slot)).expect("records can be written");
+            copy.record = postcard::to_stdvec(&self.subscriptions.record(
+                now,
+                slot,
+                self.pending_writes.run,
+                &self.hops,
+            ))
+            .expect("records can be written");
         }
         copies
     }
@@ -134,13 +138,13 @@ impl Notifier {
         serve: impl FnOnce(&mut Self),
     ) {
         let Some(slot) = self.take_in(now, copy, false, flow_for) else { return serve(self) };
-        let subscription = &mut self.table[slot];
+        let subscription = &mut self.subscriptions[slot];
         subscription.local_cseq = subscription.local_cseq.saturating_add(CSEQS_SKIPPED);
-        let (generation, remote_cseq) = (subscription.generation, subscription.remote_cseq);
+        let (generation, remote_cseq) = (subscription.generation(), subscription.remote_cseq());
         serve(self);
-        match &self.table[slot] {
-            now if now.generation != generation => {}
-            now if now.remote_cseq > remote_cseq => self.claim(slot),
+        match &self.subscriptions[slot] {
+            now if now.generation() != generation => {}
+            now if now.remote_cseq() > remote_cseq => self.claim(slot),
             _ => self.release(slot),
         }
     }
@@ -172,10 +176,10 @@ impl Notifier {
             }
             self.owe_followers(slot, &recipient_lists);
             // Its answers to us will have landed on that node, which could not pass them on.
-            if self.table[slot].is(Flags::UNREACHABLE) {
-                self.table[slot].try_afresh();
+            if self.subscriptions[slot].is(Flags::UNREACHABLE) {
+                self.subscriptions[slot].try_afresh();
             }
-            let subscription = &mut self.table[slot];
+            let subscription = &mut self.subscriptions[slot];
             if !subscription.is(Flags::IN_FLIGHT) && subscription.wait == 0 {
                 subscription.set_sent_at(now);
             }
@@ -185,12 +189,15 @@ impl Notifier {
     }
 
     pub(crate) fn stored_slot(&self, tag: Tag) -> Option<Slot> {
-        self.table.find_tag(tag).filter(|&slot| self.table[slot].is(Flags::STORED))
+        self.subscriptions
+            .table()
+            .find_tag(tag)
+            .filter(|&slot| self.subscriptions[slot].is(Flags::STORED))
     }
 
     fn deliveries_of(&self, now: Time, slots: &[Slot]) -> DialogCopies {
         let mut copies = DialogCopies::default();
-        for subscription in slots.iter().map(|&slot| &self.table[slot]) {
+        for subscription in slots.iter().map(|&slot| &self.subscriptions[slot]) {
             let had = subscription
                 .deliveries
                 .with(State::Acknowledged)
@@ -198,14 +205,14 @@ impl Notifier {
             let acknowledged = had.map(|alert| copies.index_of(alert.fingerprint)).collect();
             let paced_for = (subscription.paced_until() - now).try_into().unwrap_or(u16::MAX);
             copies.dialogs.push(DialogCopy {
-                tag: subscription.tag,
+                tag: subscription.tag(),
                 paced_for,
                 acknowledged,
                 ..DialogCopy::default()
             });
         }
         if !slots.is_empty() {
-            self.recipient_lists.find(slots, &self.table, |recipient_list, at| {
+            self.recipient_lists.find(slots, self.subscriptions.table(), |recipient_list, at| {
                 let index =
                     self.handover.names.get(&recipient_list).map(|&name| copies.index_of(name));
                 copies.dialogs[at].listed.extend(index);
@@ -223,15 +230,15 @@ impl Notifier {
     ) -> Option<RecipientListId> {
         let &(recipient_list, id) = self.handover.known.get(&alert)?;
         let id = id.filter(|&id| self.alerts.get(id).is_some());
-        if !self.table[slot]
+        if !self.subscriptions[slot]
             .deliveries
             .with(State::Acknowledged)
             .any(|entry| Some(entry.alert()) == id)
         {
             self.add_recipient(recipient_list, slot);
             if let Some(id) = id.filter(|_| is_acknowledged) {
-                self.table[slot].deliveries.restore(id);
-                self.pending_writes.acknowledge(id, self.table[slot].tag);
+                self.subscriptions[slot].deliveries.restore(id);
+                self.pending_writes.acknowledge(id, self.subscriptions[slot].tag());
             }
         }
         Some(recipient_list)
@@ -249,21 +256,19 @@ impl Notifier {
         if self.has_dialog(copy.tag) || now.time_at(record.expires) <= now.time {
             return None;
         }
-        (record.run, record.is_verified) =
-            (self.pending_writes.run, record.is_verified || copy.is_verified);
-        let (flow, paced_until) = (flow_for(&record.flow), now.time + copy.paced_for.into());
-        let (slot, filters) = self.restore_one(now, copy.tag, record, flow, paced_until).ok()?;
+        record.is_verified |= copy.is_verified;
+        let paced_until = now.time + copy.paced_for.into();
+        let (slot, filters) =
+            self.restore_one(now, copy.tag, record, flow_for, paced_until).ok()?;
         let mut recipient_lists: SmallVec<[_; 4]> = all
             .deliveries(copy)
             .filter_map(|(alert, is_acknowledged)| self.credit(slot, alert, is_acknowledged))
             .collect();
         self.install(now.time, slot, filters, Reason::Matches);
 
-        let channel = self.table[slot].channel();
         let fits = |alert: &&PreparedAlert| {
-            alert.channel == channel
-                && self.may_read(slot, &alert.readers)
-                && is_for(alert, Time::default(), &self.indexes[channel as usize], slot)
+            self.subscriptions.subscriber(slot).may_read(&alert.readers)
+                && self.subscriptions.subscriber(slot).matches(Time::default(), alert)
         };
         let is_recent = |alert: &PreparedAlert| {
             now.date.as_millisecond() - alert.accepted_at < RECENT_ALERT as i64

@@ -15,7 +15,7 @@ pub use search::{SLICE_WORK, Search};
 use crate::Notifier;
 use crate::monitoring::{OpenQuestion, RecipientCount};
 use crate::slots::Slot;
-use crate::subscriptions::{Flags, PREFETCH_AHEAD, Reason, Stage};
+use crate::subscriptions::{Flags, PREFETCH_AHEAD, Reason};
 use crate::transactions::is_plain;
 
 const COUNT_SLICES: usize = 8;
@@ -73,7 +73,7 @@ impl Notifier {
         match *change {
             AlertChange::Add(ref alert) => {
                 if self.jobs.is_empty() {
-                    self.recipient_lists.prune(&self.table);
+                    self.recipient_lists.prune(self.subscriptions.table());
                 }
                 self.alerts.add(now, Arc::clone(alert));
                 self.owe_relays(now, alert);
@@ -138,8 +138,11 @@ impl Notifier {
         }
         let is_finished =
             self.alerts.live(alert).zip(sorters.last_mut()).is_none_or(|(alert, (_, sorter))| {
-                let sources =
-                    (&self.indexes[alert.channel as usize], &self.recipient_lists, &self.table);
+                let sources = (
+                    self.subscriptions.index_of(alert.channel),
+                    &self.recipient_lists,
+                    self.subscriptions.table(),
+                );
                 match follows {
                     // A recipient list is in order already, and those on it stay there if they move.
                     true => job.search.advance(now, sources, found),
@@ -153,16 +156,21 @@ impl Notifier {
         let Some(prepared) = self.alerts.live(alert).cloned() else { return found.clear() };
         let is_plain = is_plain(now, &prepared, &self.settings, &self.wind_down);
         let reason = if follows { Reason::Follows } else { Reason::Matches };
-        found.iter().take(PREFETCH_AHEAD).for_each(|&slot| self.table.prefetch(slot));
+        found
+            .iter()
+            .take(PREFETCH_AHEAD)
+            .for_each(|&slot| self.subscriptions.table().prefetch(slot));
         for (at, &slot) in found.iter().enumerate() {
-            found.get(at + PREFETCH_AHEAD).inspect(|&&later| self.table.prefetch(later));
-            let is_open = matches!(self.table[slot].stage, Stage::Active | Stage::Ending);
-            if !is_open || !self.may_read(slot, &prepared.readers) {
+            found
+                .get(at + PREFETCH_AHEAD)
+                .inspect(|&&later| self.subscriptions.table().prefetch(later));
+            let is_open = self.subscriptions[slot].is_open();
+            if !is_open || !self.subscriptions.subscriber(slot).may_read(&prepared.readers) {
                 continue;
             }
             let is_new = self.owe(slot, alert, reason);
             if !(is_new && is_plain && self.queue_at_once(now, slot, prepared.rank)) {
-                self.table[slot].hasten_probe();
+                self.subscriptions[slot].hasten_probe();
                 self.settle(now, slot);
             }
         }
@@ -172,11 +180,11 @@ impl Notifier {
     fn advance_resend(&mut self, now: Time) {
         let Some(Resend { link, sent_by, next }) = self.jobs.resends.pop_front() else { return };
         let Some(hop) = self.hops.of_link(link) else { return };
-        let end = self.table.end().min(next + 8 * SLICE_WORK as Slot);
+        let end = self.subscriptions.table().end().min(next + 8 * SLICE_WORK as Slot);
         for slot in next..end {
-            let subscription = &mut self.table[slot];
+            let subscription = &mut self.subscriptions[slot];
             if subscription.is(Flags::IN_FLIGHT)
-                && subscription.hop == hop
+                && subscription.hop() == hop
                 && subscription.sent_at() <= sent_by
             {
                 subscription.restart_transmissions(now);
@@ -184,12 +192,12 @@ impl Notifier {
                     // It broke the link, and so never reached the subscriber.
                     self.count_outcome(slot, Count::Failed);
                     self.end_transaction(slot);
-                    self.table[slot].pace_until(now);
+                    self.subscriptions[slot].pace_until(now);
                 }
                 self.settle(now, slot);
             }
         }
-        if end < self.table.end() {
+        if end < self.subscriptions.table().end() {
             self.jobs.resends.push_back(Resend { link, sent_by, next: end });
         }
     }

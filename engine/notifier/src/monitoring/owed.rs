@@ -96,10 +96,10 @@ impl Notifier {
         pass.unseen.drain(SLICE_WORK, &mut slots);
         pass.seen += slots.len() as u64;
         for slot in slots {
-            let (subscription, mut is_owed) = (&self.table[slot], false);
-            for entry in self.unconfirmed(now, slot) {
+            let (subscription, mut is_owed) = (&self.subscriptions[slot], false);
+            for entry in self.alerts.unconfirmed(now, self.subscriptions.subscriber(slot)) {
                 let reason = self.why_it_waits(now, subscription, entry.state());
-                let mut key = (entry.alert(), NextHop::of(&self.hops[subscription.hop]), reason);
+                let mut key = (entry.alert(), NextHop::of(&self.hops[subscription.hop()]), reason);
                 let is_full = pass.counts.len() >= limits::OWED_COUNTS;
                 if is_full && matches!(key.1, NextHop::Proxy(_)) && !pass.counts.contains_key(&key)
                 {
@@ -142,18 +142,11 @@ impl Notifier {
         self.owed.due_at = (!self.owed.reported.is_empty()).then_some(now + pause);
     }
 
-    /// The entries of alerts in force that the subscriber has not confirmed.
-    fn unconfirmed(&self, now: Time, slot: Slot) -> impl Iterator<Item = Entry> {
-        let index = &self.indexes[self.table[slot].channel() as usize];
-        self.table[slot].deliveries.open().filter(move |&entry| {
-            let alert = self.alerts.still_owed(now, entry, index, (slot, false));
-            alert.is_some_and(|alert| self.may_read(slot, &alert.readers))
-        })
-    }
-
     /// As a subscription ends.
     pub(crate) fn count_lost(&mut self, now: Time, slot: Slot) {
-        for entry in self.unconfirmed(now, slot).collect::<Vec<_>>() {
+        for entry in
+            self.alerts.unconfirmed(now, self.subscriptions.subscriber(slot)).collect::<Vec<_>>()
+        {
             self.pending_writes.count(entry.alert(), Count::Lost);
         }
     }
@@ -166,7 +159,7 @@ impl Notifier {
         state: State,
     ) -> Verdict {
         let own_rate = subscription.rates().map_or(now, |rates| rates.earliest());
-        let hop = &self.hops[subscription.via];
+        let hop = &self.hops[subscription.via()];
 
         match () {
             () if hop.is_down() => Verdict::Disconnected,

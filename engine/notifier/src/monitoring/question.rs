@@ -45,14 +45,16 @@ impl Notifier {
             Question::Density(channel) => {
                 let count =
                     |point: Option<_>| *squares.entry(point.map(Square::of)).or_default() += 1;
-                self.indexes[*channel as usize].walk(&mut open.walk, SLICE_WORK, count)
+                self.subscriptions.index_of(*channel).walk(&mut open.walk, SLICE_WORK, count)
             }
             Question::Why { alert, subscriber } => {
-                let slots = open.next..self.table.end().min(open.next + SLICE_WORK as Slot);
+                let slots =
+                    open.next..self.subscriptions.table().end().min(open.next + SLICE_WORK as Slot);
                 open.next = slots.end;
-                let named = slots.filter(|&slot| self.table[slot].is_named(subscriber));
+                let named = slots.filter(|&slot| self.subscriptions[slot].is_named(subscriber));
                 cases.extend(named.filter_map(|slot| self.case(now, slot, *alert)));
-                open.next == self.table.end() || cases.len() >= limits::EXPLAINED_DIALOGS
+                open.next == self.subscriptions.table().end()
+                    || cases.len() >= limits::EXPLAINED_DIALOGS
             }
         };
         match is_finished {
@@ -62,32 +64,34 @@ impl Notifier {
     }
 
     fn case(&self, now: Time, slot: Slot, alert: Fingerprint) -> Option<Case> {
-        let (alert, subscription) =
-            (self.alerts.all().find(|known| known.fingerprint == alert)?, &self.table[slot]);
+        let (alert, subscription) = (
+            self.alerts.all().find(|known| known.fingerprint == alert)?,
+            &self.subscriptions[slot],
+        );
         let entry = subscription.deliveries.get(alert.id);
-        let index = &self.indexes[alert.channel as usize];
-        let is_owed = entry
-            .and_then(|entry| self.alerts.still_owed(now, entry, index, (slot, false)))
-            .is_some();
+        let subscriber = self.subscriptions.subscriber(slot);
+        let is_owed =
+            entry.and_then(|entry| self.alerts.still_owed(now, subscriber, entry, false)).is_some();
         let verdict = match entry.map(|entry| entry.state()) {
             Some(State::Acknowledged) => Verdict::Confirmed,
             Some(State::InFlight) if !is_owed => Verdict::Unanswered,
-            _ if subscription.stage != Stage::Active => Verdict::Leaving,
+            _ if subscription.stage() != Stage::Active => Verdict::Leaving,
             Some(state) if is_owed => self.why_it_waits(now, subscription, state),
             _ => self.why_it_is_not_due(now, slot, alert),
         };
-        Some(Case { call_id: subscription.dialog.fields().call_id.to_owned(), verdict })
+        Some(Case { call_id: subscription.dialog().fields().call_id.to_owned(), verdict })
     }
 
     fn why_it_is_not_due(&self, now: Time, slot: Slot, alert: &PreparedAlert) -> Verdict {
-        let index = &self.indexes[alert.channel as usize];
-        let is_in = |audience: &Audience| index.matches(slot, &audience.target, u16::MAX);
-        let fits =
-            |audience: &Audience| index.matches(slot, &audience.target, audience.services.bits());
+        let subscriber = self.subscriptions.subscriber(slot);
+        let is_in = |audience: &Audience| subscriber.is_in_area(audience);
+        let fits = |audience: &Audience| subscriber.fits(audience);
         let audiences = || alert.audiences.iter();
         match () {
-            () if self.table[slot].channel() != alert.channel => Verdict::OtherChannel,
-            () if !self.may_read(slot, &alert.readers) => Verdict::NotEntitled,
+            () if self.subscriptions[slot].channel() != alert.channel => Verdict::OtherChannel,
+            () if !self.subscriptions.subscriber(slot).may_read(&alert.readers) => {
+                Verdict::NotEntitled
+            }
             () if self.alerts.live(alert.id).is_none() => Verdict::Retired,
             () if alert.audiences.is_empty()
                 && alert.heading.message_type != MessageType::Alert =>
@@ -107,8 +111,8 @@ impl Notifier {
 
 impl Subscription {
     fn is_named(&self, name: &str) -> bool {
-        self.stage != Stage::Vacant && {
-            let fields = self.dialog.fields();
+        self.stage() != Stage::Vacant && {
+            let fields = self.dialog().fields();
             // People know their address, but not the parameters that their phone adds.
             let uri = fields.remote_uri.into_iter().flat_map(str::bytes).chain([b';']);
             name == fields.call_id

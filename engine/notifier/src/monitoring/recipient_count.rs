@@ -26,7 +26,7 @@ impl Notifier {
             Search::recipient_lists(&reach.recipient_lists, &self.recipient_lists),
             Search::audiences(&reach.audiences),
         ];
-        let marks = SlotSet::new(self.table.end());
+        let marks = SlotSet::new(self.subscriptions.table().end());
         self.jobs.counts.push_back(RecipientCount { reach, asker, searches, marks, total: 0 });
     }
 
@@ -36,12 +36,16 @@ impl Notifier {
         if count.searches.is_empty() {
             count.marks.drain(SLICE_WORK, found);
             let is_reached = |&slot: &Slot| {
-                self.table[slot].stage == Stage::Active && self.may_read(slot, &reach.readers)
+                self.subscriptions[slot].stage() == Stage::Active
+                    && self.subscriptions.subscriber(slot).may_read(&reach.readers)
             };
             count.total += found.drain(..).filter(is_reached).count() as u64;
         } else {
-            let sources =
-                (&self.indexes[reach.channel as usize], &self.recipient_lists, &self.table);
+            let sources = (
+                self.subscriptions.index_of(reach.channel),
+                &self.recipient_lists,
+                self.subscriptions.table(),
+            );
             count.searches.pop_if(|search| search.advance(now, sources, found));
             found.drain(..).for_each(|slot| count.marks.insert(slot));
         }

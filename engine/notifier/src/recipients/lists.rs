@@ -46,7 +46,7 @@ impl RecipientLists {
             return self.add_recipient(recipient_list, slot, table);
         }
         let list = self.lists.entry(recipient_list).or_default();
-        list.push(Recipient { slot, generation: table[slot].generation });
+        list.push(Recipient { slot, generation: table[slot].generation() });
         if 8 * size_of_val(&list[..]) >= table.end() as usize && self.bits.len() < MOST_WITH_BITS {
             self.bits.push((recipient_list, SlotSet::new(table.end())));
         }
@@ -65,7 +65,7 @@ impl RecipientLists {
     /// Keeps lists from growing without end as subscribers come and go. No job may be reading one.
     pub fn prune(&mut self, table: &Table) {
         for list in self.lists.values_mut().filter(|list| list.len() > 2 * table.end() as usize) {
-            list.retain(|recipient| table[recipient.slot].generation == recipient.generation);
+            list.retain(|recipient| table[recipient.slot].generation() == recipient.generation);
             list.sort_unstable();
             list.dedup();
         }
@@ -83,7 +83,7 @@ impl RecipientLists {
                 slots
                     .binary_search(&one.slot)
                     .ok()
-                    .filter(|_| table[one.slot].generation == one.generation)
+                    .filter(|_| table[one.slot].generation() == one.generation)
             });
             found.for_each(|at| each(recipient_list, at));
         }
@@ -119,7 +119,7 @@ impl RecipientLists {
                 .get(&reading.recipient_list)
                 .and_then(|list| list.get(reading.listed..end));
             let is_there =
-                |recipient: &&Recipient| table[recipient.slot].generation == recipient.generation;
+                |recipient: &&Recipient| table[recipient.slot].generation() == recipient.generation;
             found.extend(
                 slice.unwrap_or_default().iter().filter(is_there).map(|recipient| recipient.slot),
             );

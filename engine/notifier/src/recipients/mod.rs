@@ -1,3 +1,4 @@
 mod lists;
+mod owing;
 
 pub use lists::{Reading, RecipientLists};

@@ -63,7 +63,7 @@ fn a_cancel_follows_the_recipient_list_but_not_to_those_who_took_over_its_slots(
     leavers.iter().for_each(|&client| assert_eq!(world.exchange(client, "Expires: 0", ""), 200));
     assert_eq!(world.exchange(stayers[0], "", &filter(ELSEWHERE)), 200);
     let strangers: Vec<_> = leavers.iter().map(|_| world.join(Path::Tcp, ELSEWHERE, "")).collect();
-    assert_eq!(world.notifier.table.end(), 300);
+    assert_eq!(world.notifier.subscriptions.table().end(), 300);
     world.publish(&world.cancel("over", &[&storm]));
     world.run(MINUTE);
     assert!(stayers.iter().all(|&client| world[client].alerts() == "storm over"));

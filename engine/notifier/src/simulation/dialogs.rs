@@ -82,7 +82,11 @@ fn a_client_may_start_over_with_the_same_call() {
     world.warn("a", Severe);
     world.run(SECOND);
     assert_eq!(
-        (world[client].alerts(), world[client].notices.len(), world.notifier.table.len()),
+        (
+            world[client].alerts(),
+            world[client].notices.len(),
+            world.notifier.subscriptions.table().len()
+        ),
         ("a".into(), 3, 1)
     );
 }

@@ -381,7 +381,7 @@ impl World {
 
     /// Whether the notifier holds nothing for anyone.
     pub fn holds_nothing(&self) -> bool {
-        self.notifier.table.len() == 0
+        self.notifier.subscriptions.table().len() == 0
             && self.notifier.hops.is_empty()
             && self.notifier.poll_timeout(self.now).is_none()
     }

@@ -16,12 +16,11 @@ use capcast_model::reply::{NOT_STORED, Reply, add_warning};
 use capcast_model::time::{Moment, Time};
 use capcast_protocol::sip::Message;
 use capcast_records::{Replicated, Table, Write};
-pub use restore::FlowFor;
 pub use subscription_log::SubscriptionLog;
 
 use crate::Notifier;
 use crate::slots::Slot;
-use crate::subscriptions::{Entry, Flags, Stage, State};
+use crate::subscriptions::{Arrival, Entry, Flags, Stage, State, Subscription};
 
 /// After each restart a dialog's CSeq goes on this much above the stored one. It is stored again
 /// halfway there, and so never goes backwards, with no write for each NOTIFY.
@@ -96,9 +95,24 @@ impl PendingWrites {
         entry(&mut self.counts, alert)[what as usize] += 1;
     }
 
-    pub fn hold(&mut self, waiting: Waiting) {
-        self.waiting_bytes += waiting.response.len();
-        self.collecting.push(waiting);
+    pub fn hold(
+        &mut self,
+        arrival: Arrival,
+        slot: Slot,
+        subscription: &mut Subscription,
+        is_new: bool,
+        response: Vec<u8>,
+    ) {
+        subscription.flags.insert(Flags::UNSTORED);
+        // Alerts for a subscriber who has merely refreshed do not wait for the disk.
+        if is_new || !subscription.is(Flags::VERIFIED) || subscription.stage() != Stage::Active {
+            subscription.flags.insert(Flags::HELD_BACK);
+        }
+        let (request, flow, generation) =
+            (arrival.request, arrival.source.clone(), subscription.generation());
+        let (cseq, port) = (request.cseq, request.via.response_address(flow.ends().peer).port());
+        self.waiting_bytes += response.len();
+        self.collecting.push(Waiting { slot, generation, cseq, is_new, flow, port, response });
     }
 
     pub fn next(&self) -> Option<Time> {
@@ -186,18 +200,18 @@ impl Notifier {
 
     #[inline]
     pub(crate) fn add_recipient(&mut self, recipient_list: RecipientListId, slot: Slot) {
-        self.recipient_lists.add_recipient(recipient_list, slot, &self.table);
-        self.pending_writes.add_recipient(recipient_list, self.table[slot].tag);
+        self.recipient_lists.add_recipient(recipient_list, slot, self.subscriptions.table());
+        self.pending_writes.add_recipient(recipient_list, self.subscriptions[slot].tag());
     }
 
     /// Counts the outcome of the NOTIFY in flight, for each of its alerts.
     #[inline]
     pub(crate) fn count_outcome(&mut self, slot: Slot, outcome: Count) {
-        let subscription = &self.table[slot];
+        let subscription = &self.subscriptions[slot];
         for entry in subscription.deliveries.with(State::InFlight) {
             self.pending_writes.count(entry.alert(), outcome);
             if matches!(outcome, Count::Confirmed) {
-                self.pending_writes.confirm(entry, subscription.tag);
+                self.pending_writes.confirm(entry, subscription.tag());
             }
         }
     }
@@ -210,14 +224,14 @@ impl Notifier {
             self.pending_writes.under_way.take().unwrap_or_default()
         {
             self.pending_writes.waiting_bytes -= response.len();
-            let subscription = &mut self.table[slot];
+            let subscription = &mut self.subscriptions[slot];
             let is_latest =
-                (subscription.generation, subscription.remote_cseq) == (generation, cseq);
+                (subscription.generation(), subscription.remote_cseq()) == (generation, cseq);
             if !is_stored {
                 add_warning(&mut response, NOT_STORED);
             }
             if is_latest && is_new && !is_stored {
-                let (confirmation, tag) = (std::mem::take(&mut response), subscription.tag);
+                let (confirmation, tag) = (std::mem::take(&mut response), subscription.tag());
                 // It has all the headers that a response takes from its request.
                 Message::parse(&confirmation).map(|echo| {
                     Reply::from(Refusal::NotStored).write(&mut response, &echo, &flow, tag)
@@ -225,8 +239,7 @@ impl Notifier {
                 self.statistics.count_refusal(&Refusal::NotStored);
                 self.release(slot);
             } else if is_latest {
-                subscription.flags.remove(Flags::UNSTORED | Flags::HELD_BACK);
-                subscription.flags.set(Flags::OWES_ANSWER, subscription.stage != Stage::Closed);
+                subscription.note_responded();
                 self.settle(now, slot);
             }
             if let Flow::Datagram(datagram) = &mut flow {

@@ -4,15 +4,14 @@
 //! subscriptions again, a page at a time between fan-outs. Then the old log goes.
 
 use capcast_model::alert::Rank;
-use capcast_model::flow::Flow;
 use capcast_model::keys::Tag;
-use capcast_model::time::{Moment, SECOND, Time};
+use capcast_model::time::Moment;
 use capcast_records::log::Change;
-use capcast_records::{FlowRecord, SubscriptionRecord, Traits, Write, log};
+use capcast_records::{Write, log};
 
 use crate::Notifier;
 use crate::slots::Slot;
-use crate::subscriptions::{Flags, steps_of};
+use crate::subscriptions::{Flags, Subscription};
 
 /// What `Subscription::stored_size` counts in.
 const SIZE_UNIT: usize = 16;
@@ -39,6 +38,12 @@ impl SubscriptionLog {
         !self.page.is_empty() || !self.changed.is_empty() || self.rewrite.is_some()
     }
 
+    /// A subscription that is to be stored from now on.
+    pub fn add(&mut self, subscription: &mut Subscription) {
+        subscription.flags.insert(Flags::STORED);
+        self.subscriptions += 1;
+    }
+
     pub fn remove(&mut self, tag: Tag) {
         log::append(&mut self.page, tag, Change::Removed);
     }
@@ -61,7 +66,7 @@ impl Notifier {
     /// Has the subscription written again, if it is one that is stored.
     #[inline]
     pub(crate) fn mark_changed(&mut self, slot: Slot) {
-        let flags = &mut self.table[slot].flags;
+        let flags = &mut self.subscriptions[slot].flags;
         if flags.intersection(Flags::STORED | Flags::CHANGED) == Flags::STORED {
             flags.insert(Flags::CHANGED);
             self.subscription_log.changed.push(slot);
@@ -69,15 +74,21 @@ impl Notifier {
     }
 
     pub(crate) fn store_verification(&mut self, slot: Slot) {
-        if self.table[slot].is(Flags::STORED) && !self.table[slot].is(Flags::CHANGED) {
-            log::append(&mut self.subscription_log.page, self.table[slot].tag, Change::Verified);
+        if self.subscriptions[slot].is(Flags::STORED)
+            && !self.subscriptions[slot].is(Flags::CHANGED)
+        {
+            log::append(
+                &mut self.subscription_log.page,
+                self.subscriptions[slot].tag(),
+                Change::Verified,
+            );
         }
     }
 
     pub(crate) fn unstore(&mut self, slot: Slot) {
-        if self.table[slot].is(Flags::STORED) {
-            self.table[slot].flags.remove(Flags::STORED);
-            self.subscription_log.remove(self.table[slot].tag);
+        if self.subscriptions[slot].is(Flags::STORED) {
+            self.subscriptions[slot].flags.remove(Flags::STORED);
+            self.subscription_log.remove(self.subscriptions[slot].tag());
             self.subscription_log.subscriptions -= 1;
             self.note_stored_size(slot, 0);
         }
@@ -85,7 +96,7 @@ impl Notifier {
 
     pub(crate) fn note_stored_size(&mut self, slot: Slot, bytes: usize) {
         let size = bytes.div_ceil(SIZE_UNIT).try_into().unwrap_or(u16::MAX);
-        let old = std::mem::replace(&mut self.table[slot].stored_size, size);
+        let old = std::mem::replace(&mut self.subscriptions[slot].stored_size, size);
         self.subscription_log.current += SIZE_UNIT * usize::from(size);
         self.subscription_log.current -= SIZE_UNIT * usize::from(old);
     }
@@ -98,12 +109,20 @@ impl Notifier {
         );
         changed.sort_unstable();
         changed.dedup();
-        changed.iter().for_each(|&slot| self.table[slot].flags.remove(Flags::CHANGED));
-        changed.retain(|&slot| self.table[slot].is(Flags::STORED));
+        changed.iter().for_each(|&slot| self.subscriptions[slot].flags.remove(Flags::CHANGED));
+        changed.retain(|&slot| self.subscriptions[slot].is(Flags::STORED));
         page.reserve(changed.len() * TYPICAL_RECORD_BYTES);
         for slot in changed {
-            let bytes =
-                log::append(&mut page, self.table[slot].tag, Change::Put(&self.record(now, slot)));
+            let bytes = log::append(
+                &mut page,
+                self.subscriptions[slot].tag(),
+                Change::Put(&self.subscriptions.record(
+                    now,
+                    slot,
+                    self.pending_writes.run,
+                    &self.hops,
+                )),
+            );
             self.note_stored_size(slot, bytes);
         }
         let subscription_log = &mut self.subscription_log;
@@ -121,55 +140,13 @@ impl Notifier {
     /// Tells whether that was the last of it.
     fn advance_rewrite(&mut self) -> bool {
         let (mut next, mut bytes) = (self.subscription_log.rewrite.unwrap_or_default(), 0);
-        while next < self.table.end() && bytes < REWRITE_BYTES {
+        while next < self.subscriptions.table().end() && bytes < REWRITE_BYTES {
             self.mark_changed(next);
-            bytes += SIZE_UNIT * (1 + usize::from(self.table[next].stored_size));
+            bytes += SIZE_UNIT * (1 + usize::from(self.subscriptions[next].stored_size));
             next += 1;
         }
-        self.subscription_log.rewrite = Some(next).filter(|&next| next < self.table.end());
+        self.subscription_log.rewrite =
+            Some(next).filter(|&next| next < self.subscriptions.table().end());
         self.subscription_log.rewrite.is_none()
-    }
-
-    pub(crate) fn record(&self, now: Moment, slot: Slot) -> SubscriptionRecord<'_> {
-        let subscription = &self.table[slot];
-        let (fields, flow) = (subscription.dialog.fields(), self.hops[subscription.hop].flow());
-        let rates = subscription.rates().map(|control| control.rates()).unwrap_or_default();
-        let redial = if let Flow::Stream(link) = flow { link.redial.get() } else { None };
-        SubscriptionRecord {
-            run: self.pending_writes.run,
-            local_cseq: subscription.local_cseq,
-            remote_cseq: subscription.remote_cseq,
-            remote_branch: subscription.remote_branch,
-            expires: now.date_of(Time(u64::from(subscription.deadline) * SECOND)),
-            dialog: [
-                fields.remote_target,
-                fields.remote_uri[0],
-                fields.remote_uri[1],
-                fields.remote_tag,
-                fields.call_id,
-                fields.routes,
-                fields.local_uri,
-                fields.event_id,
-            ],
-            flow: FlowRecord {
-                transport: flow.transport().lower(),
-                local: flow.ends().local,
-                peer: self.peer(slot),
-                redial: redial.map(|redial| (redial.address, &*redial.host)),
-            },
-            is_verified: subscription.is(Flags::VERIFIED),
-            credit: subscription.credit,
-            is_for_drills: subscription.is(Flags::DRILLS),
-            is_secure: subscription.is(Flags::SECURE),
-            is_strict: subscription.is(Flags::STRICT_ROUTING),
-            accepts: subscription.accepts.parts(),
-            rates: steps_of(rates),
-            account: subscription.account().map(|name| &**name),
-            filters: self.filters(slot).records(),
-            traits: Some(Traits {
-                is_last_hop_udp: subscription.is(Flags::LAST_HOP_UDP),
-                is_relay: subscription.is(Flags::RELAY),
-            }),
-        }
     }
 }

@@ -3,17 +3,16 @@
 //! Deadlines have no timers of their own, which refreshes would keep replacing. Each block of
 //! slots notes its earliest, and is looked through when that comes.
 
+use std::ops::Range;
+
 use capcast_model::time::{SECOND, Time};
 
-use super::subscription::{Flags, Stage};
-use crate::Notifier;
+use super::Subscriptions;
+use super::subscription::Stage;
 use crate::slots::Slot;
-use crate::transactions::TRANSACTION_TIMEOUT;
 
 const BLOCK_SLOTS: u32 = 256;
-const BLOCKS_PER_CALL: usize = 16;
-/// Long enough for the NOTIFY in flight, a `pending` one and the final one all to time out.
-const ENDING: u64 = 3 * TRANSACTION_TIMEOUT;
+
 const NEVER: u32 = u32::MAX;
 
 pub struct Expiries {
@@ -31,7 +30,7 @@ impl Default for Expiries {
 }
 
 impl Expiries {
-    pub fn next(&self) -> Option<Time> {
+    fn next(&self) -> Option<Time> {
         let second = if self.sweep.is_some() { 0 } else { self.earliest };
         (second != NEVER).then(|| Time(u64::from(second) * SECOND))
     }
@@ -61,73 +60,31 @@ impl Expiries {
     }
 }
 
-impl Notifier {
-    pub(crate) fn set_deadline(&mut self, slot: Slot, at: Time) {
-        self.table[slot].deadline = at.0.div_ceil(SECOND) as u32;
-        self.expiries.note(slot, self.table[slot].deadline);
+impl Subscriptions {
+    pub fn next_expiry(&self) -> Option<Time> {
+        self.expiries.next()
     }
 
-    pub(crate) fn expire_subscriptions(&mut self, now: Time) {
-        let second = (now.0 / SECOND) as u32;
-        for _ in 0..BLOCKS_PER_CALL {
-            let Some(first) = self.expiries.pop(second) else { return };
-            for slot in first..self.table.end().min(first + BLOCK_SLOTS) {
-                match (self.table[slot].stage, self.table[slot].deadline) {
-                    (Stage::Vacant, _) => {}
-                    (_, deadline) if deadline > second => self.expiries.note(slot, deadline),
-                    (Stage::Active, _) => {
-                        self.statistics.losses.push("expired");
-                        self.begin_ending(now, slot);
-                        self.settle(now, slot);
-                    }
-                    _ => {
-                        self.count_lost(now, slot);
-                        self.release(slot);
-                    }
-                }
+    /// Slots among which some may have expired. Each must be given to [`expired`](Self::expired).
+    pub fn next_due_block(&mut self, now: Time) -> Option<Range<Slot>> {
+        let first = self.expiries.pop((now.0 / SECOND) as u32)?;
+        Some(self.table.slots_from(first, BLOCK_SLOTS))
+    }
+
+    /// The stage of a subscription whose deadline has come. A later deadline is noted again.
+    pub fn expired(&mut self, now: Time, slot: Slot) -> Option<Stage> {
+        match (self.table[slot].stage, self.table[slot].deadline) {
+            (Stage::Vacant, _) => None,
+            (stage, deadline) if deadline <= (now.0 / SECOND) as u32 => Some(stage),
+            (_, deadline) => {
+                self.expiries.note(slot, deadline);
+                None
             }
         }
     }
 
-    /// From here on the subscriber is owed only its final NOTIFY, which takes what is waiting.
-    pub(crate) fn begin_ending(&mut self, now: Time, slot: Slot) {
-        self.unstore(slot);
-        self.table[slot].stage = Stage::Ending;
-        self.set_deadline(slot, now + ENDING);
-    }
-
-    /// Ends a subscription without a further NOTIFY.
-    pub(crate) fn close(&mut self, now: Time, slot: Slot) {
-        self.count_lost(now, slot);
-        if !self.hops[self.table[slot].hop].flow().is_datagram() {
-            return self.release(slot);
-        }
-        // A late copy of its SUBSCRIBE must not bring it back (Timer J).
-        self.end_transaction(slot);
-        self.unstore(slot);
-        let subscription = &mut self.table[slot];
-        self.indexes[subscription.channel() as usize].remove(slot);
-        (subscription.stage, subscription.deliveries, subscription.extras) =
-            (Stage::Closed, Default::default(), None);
-        subscription.flags.remove(Flags::OWES_ANSWER);
-        self.set_deadline(slot, now + TRANSACTION_TIMEOUT);
-    }
-
-    pub(crate) fn release(&mut self, slot: Slot) {
-        self.end_transaction(slot);
-        self.unstore(slot);
-        self.set_unproven(slot, false);
-        self.leave_quota(slot);
-        self.hops.release(self.table[slot].hop);
-        self.indexes[self.table[slot].channel() as usize].remove(slot);
-        self.recipient_lists.remove(slot);
-        self.table.vacate(slot);
-    }
-
-    pub(crate) fn leave_quota(&self, slot: Slot) {
-        let subscription = &self.table[slot];
-        if !self.hops[subscription.hop].flow().ends().trusted {
-            self.settings.quotas.subscriptions.release(self.peer(slot).ip());
-        }
+    pub(super) fn set_deadline(&mut self, slot: Slot, at: Time) {
+        self.table[slot].deadline = at.0.div_ceil(SECOND) as u32;
+        self.expiries.note(slot, self.table[slot].deadline);
     }
 }

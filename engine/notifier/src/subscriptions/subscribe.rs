@@ -1,126 +1,113 @@
-//! SUBSCRIBE: new subscriptions, refreshes, fetches and their retransmissions.
+//! The rules for a SUBSCRIBE: whether it is new, a refresh or a retransmission, whether it is
+//! accepted, and what it then changes.
 //!
 //! No server transaction is stored. The dialog's last CSeq and branch show a retransmission, and
 //! its response is written again.
 
 use std::hash::BuildHasher;
-use std::net::SocketAddr;
 use std::sync::Arc;
 
-use capcast_model::alert::{Channel, Rank};
-use capcast_model::flow::{Flow, Redial};
+use capcast_model::alert::Channel;
+use capcast_model::flow::Flow;
 use capcast_model::keys::Tag;
 use capcast_model::limits;
 use capcast_model::refusal::Refusal;
-use capcast_model::reply::{CUT_OFF, NOT_STORED, Outcome, Reply};
+use capcast_model::reply::{Outcome, Reply};
 use capcast_model::time::{SECOND, Time};
-use capcast_protocol::sip::{CATCH_UP, Defect, Method, Name, Request};
+use capcast_protocol::sip::{CATCH_UP, Defect, Name, Request};
 
-use super::deliveries::Reason;
-use super::dialog::Fields;
-use super::filters::Filters;
-use super::pacing::RateControl;
-use super::path::{is_last_hop_udp, notify_flow};
-use super::subscription::{Flags, Peer, Stage};
+use super::Subscriptions;
+use super::admission::Load;
+use super::dialog::{Dialog, Fields};
+use super::filters::{Context, Filters};
+use super::flags::Flags;
+use super::subscription::{Stage, Subscription};
 use super::terms::{Terms, route_set};
-use crate::Notifier;
-use crate::next_hops::{first_route, listening_address};
+use crate::next_hops::{NextHops, first_route};
 use crate::slots::Slot;
-use crate::storage::Waiting;
 
 /// A request, with all that came with it.
 #[derive(Clone, Copy)]
-struct Arrival<'r, 'a> {
-    now: Time,
-    /// The one that it came on.
-    source: &'r Flow,
-    /// The one that NOTIFYs are to take.
-    flow: &'r Flow,
-    request: &'r Request<'r, 'a>,
-    tag: Tag,
-    account: Option<&'r Arc<str>>,
+pub struct Arrival<'r, 'a> {
+    pub now: Time,
+    /// The flow that it came on.
+    pub source: &'r Flow,
+    /// The flow that NOTIFYs are to take.
+    pub flow: &'r Flow,
+    pub request: &'r Request<'r, 'a>,
+    pub tag: Tag,
+    pub account: Option<&'r Arc<str>>,
 }
 
-/// The slot of an accepted SUBSCRIBE, and warnings for its response.
-type Accepted = Result<(Slot, Kind, Vec<String>), Refusal>;
-
-#[derive(Clone, Copy, PartialEq)]
-enum Kind {
-    New,
-    Refresh,
-    /// A retransmission.
-    Copy,
+impl Arrival<'_, '_> {
+    pub fn asks_to_relay(self) -> bool {
+        !self.flow.is_datagram()
+            && self.request.message.list(Name::Supported).any(|tag| tag == CATCH_UP)
+    }
 }
 
-impl Notifier {
-    /// Takes a SUBSCRIBE or CANCEL whose dialog has this `tag`, and appends its response to `out`.
-    /// A response that has to wait for the disk comes from [`poll_response`](Self::poll_response).
-    pub fn handle_request(
-        &mut self,
-        now: Time,
-        flow: &Flow,
-        request: &Request,
-        (tag, account): (Tag, Option<&Arc<str>>),
-        out: &mut Vec<u8>,
-    ) {
-        let onward = notify_flow(flow, request);
-        let (source, onward) = (flow, onward.as_ref().unwrap_or(flow));
-        let arrival = Arrival { now, source, flow: onward, request, tag, account };
+/// What a SUBSCRIBE is to the dialog that it names.
+#[derive(Clone, Copy)]
+pub enum Purpose {
+    /// It may replace a subscription with the same Call-ID and tag, whose client is starting over.
+    New {
+        replaced: Option<Slot>,
+    },
+    Refresh(Slot),
+    Retransmission(Slot),
+}
+
+/// A SUBSCRIBE that has passed its checks, and what it is to change.
+pub struct Checked<'a> {
+    pub terms: Terms<'a>,
+    pub dialog: Dialog,
+    /// `None` keeps the filters as they are.
+    pub filters: Option<Filters>,
+    pub warnings: Vec<String>,
+}
+
+impl Subscriptions {
+    /// Whether a CANCEL names the latest SUBSCRIBE of some dialog.
+    pub fn has_transaction(&self, Arrival { request, tag, .. }: Arrival) -> bool {
         let known = self.table.find(tag, request.call_id, request.sender_tag());
-        let reply: Reply = match request.method {
-            Method::Cancel if known.is_some_and(|slot| self.is_latest(slot, request)) => {
-                Outcome::Cancelled.into()
-            }
-            Method::Cancel => Refusal::NoTransaction.into(),
-            _ => match self.subscribe(arrival, known) {
-                // The original's response is on its way.
-                Ok((slot, Kind::Copy, _)) if self.table[slot].is(Flags::UNSTORED) => return,
-                Ok((slot, kind, warnings)) => {
-                    return self.confirm(arrival, (slot, kind), warnings, out);
-                }
-                Err(refusal) => refusal.into(),
-            },
-        };
-        reply.refusal().inspect(|refusal| self.statistics.count_refusal(refusal));
-        reply.write(out, request.message, flow, tag);
+        known.is_some_and(|slot| is_latest(&self.table[slot], request))
     }
 
-    fn subscribe(&mut self, arrival: Arrival, known: Option<Slot>) -> Accepted {
+    pub fn purpose_of(&self, arrival: Arrival) -> Result<Purpose, Refusal> {
         let Arrival { flow, request, tag, account, .. } = arrival;
-        let in_dialog = request.to.tag().is_some();
+        let known = self.table.find(tag, request.call_id, request.sender_tag());
         if request.to.tag().is_some_and(|given| known.is_none() || Tag::parse(given) != Some(tag)) {
             return Err(Refusal::NoSubscription);
         }
-        let Some(slot) = known else { return self.create(arrival, None) };
-        let (stage, last_cseq) = (self.table[slot].stage, self.table[slot].remote_cseq);
+        let Some(slot) = known else { return Ok(Purpose::New { replaced: None }) };
+        let (subscription, in_dialog) = (&self.table[slot], request.to.tag().is_some());
+        let is_active = subscription.stage == Stage::Active;
         match in_dialog {
-            _ if self.is_latest(slot, request) => Ok((slot, Kind::Copy, Vec::new())),
-            _ if self.table[slot].account() != account && stage == Stage::Active => {
-                Err(Refusal::NoSubscription)
-            }
-            true if self.table[slot].is(Flags::SECURE) && !flow.is_protected() => {
+            _ if is_latest(subscription, request) => Ok(Purpose::Retransmission(slot)),
+            _ if is_active && subscription.account() != account => Err(Refusal::NoSubscription),
+            true if subscription.is(Flags::SECURE) && !flow.is_protected() => {
                 Err(Refusal::Downgrade)
             }
-            true if stage != Stage::Active => Err(Refusal::NoSubscription),
-            false if request.cseq == last_cseq => Err(Refusal::Merged),
-            _ if request.cseq <= last_cseq => Err(Refusal::OutOfOrder),
-            true => self.refresh(arrival, slot),
-            false => self.create(arrival, Some(slot)),
+            true if !is_active => Err(Refusal::NoSubscription),
+            false if request.cseq == subscription.remote_cseq => Err(Refusal::Merged),
+            _ if request.cseq <= subscription.remote_cseq => Err(Refusal::OutOfOrder),
+            true => Ok(Purpose::Refresh(slot)),
+            false => Ok(Purpose::New { replaced: known }),
         }
     }
 
-    fn is_latest(&self, slot: Slot, request: &Request) -> bool {
-        (self.table[slot].remote_cseq, self.table[slot].remote_branch)
-            == (request.cseq, branch_hash(request))
-    }
-
-    /// `replaced` is a subscription with the same Call-ID and tag, whose client is starting over.
-    fn create(&mut self, arrival: Arrival, replaced: Option<Slot>) -> Accepted {
-        let Arrival { now, flow, request, tag, account, .. } = arrival;
-        self.check_room(now, flow)?;
+    /// If it passes, it has been counted against its quota and must be [inserted](Self::insert).
+    pub fn check_new<'a>(
+        &mut self,
+        arrival: Arrival<'_, 'a>,
+        load: Load,
+    ) -> Result<Checked<'a>, Refusal> {
+        let Arrival { now, flow, request, .. } = arrival;
+        self.check_room(now, flow, load)?;
         let (mut terms, routes) =
             (Terms::read(request.message, &self.settings)?, route_set(request.message)?);
-        let (filters, warnings) = self.change_filters(flow, Filters::default(), &mut terms)?;
+        let mut filters = Filters::default();
+        let warnings = self.change_filters(flow, &mut filters, &mut terms)?;
         let dialog = self.dialogs.make(Fields {
             remote_target: terms.remote_target.ok_or(Defect::Missing(Name::Contact))?,
             routes: &routes,
@@ -132,104 +119,92 @@ impl Notifier {
             filter_id: filters.plain_id().unwrap_or_default(),
         })?;
         self.count_against_quota(flow)?;
-
-        let local_cseq = replaced.map_or(0, |slot| self.table[slot].local_cseq);
-        replaced.into_iter().for_each(|slot| self.release(slot));
-        let slot = self.table.occupy(tag);
-        let subscription = &mut self.table[slot];
-        (subscription.dialog, subscription.local_cseq) = (dialog, local_cseq);
-        subscription.flags.set(Flags::DRILLS, Channel::of(&request.uri) == Channel::Drills);
-        let is_strict = first_route(&routes).is_some_and(|route| route.params.get("lr").is_none());
-        subscription.flags.set(Flags::STRICT_ROUTING, is_strict);
-        subscription.flags.set(Flags::FETCH, terms.expires == 0);
-        subscription.flags.set(Flags::STORED, terms.expires > 0);
-        self.subscription_log.subscriptions += usize::from(terms.expires > 0);
-        subscription.flags.set(Flags::SECURE, request.uri.secure);
-        subscription.change_extras(|extras| extras.account = account.cloned());
-        self.set_unproven(slot, flow.can_amplify());
-        self.join_flow(arrival, slot);
-        let is_relay = request.message.list(Name::Supported).any(|tag| tag == CATCH_UP);
-        if is_relay && !flow.is_datagram() && terms.expires > 0 {
-            self.admit_relay(slot);
-        }
-        self.install(now, slot, filters, Reason::Latecomer);
-        self.catch_up(slot);
-        self.renew(arrival, slot, &terms);
-        Ok((slot, Kind::New, warnings))
+        Ok(Checked { terms, dialog, filters: Some(filters), warnings })
     }
 
-    /// A refresh that is refused changes nothing (RFC 3261 §12.2.2).
-    fn refresh(&mut self, arrival: Arrival, slot: Slot) -> Accepted {
-        let Arrival { now, flow, request, .. } = arrival;
-        let mut terms = Terms::read(request.message, &self.settings)?;
+    /// Gives a new dialog its slot. Its filters have yet to be set, and its terms to be taken.
+    pub fn insert(&mut self, arrival: Arrival, dialog: Dialog, hops: &mut NextHops) -> Slot {
+        let Arrival { flow, request, tag, account, .. } = arrival;
+        let slot = self.table.occupy(tag);
+        let subscription = &mut self.table[slot];
+        let is_strict = first_route(dialog.fields().routes)
+            .is_some_and(|route| route.params.get("lr").is_none());
+        subscription.dialog = dialog;
+        subscription.flags.set(Flags::STRICT_ROUTING, is_strict);
+        subscription.flags.set(Flags::DRILLS, Channel::of(&request.uri) == Channel::Drills);
+        subscription.flags.set(Flags::SECURE, request.uri.secure);
+        subscription.change_extras(|extras| extras.account = account.cloned());
+        self.admission.set_unproven(subscription, flow.can_amplify());
+        self.join_flow(arrival, slot, hops);
+        slot
+    }
+
+    /// Changes nothing, since a refresh that is refused must not (RFC 3261 §12.2.2).
+    pub fn check_refresh<'a>(
+        &mut self,
+        arrival: Arrival<'_, 'a>,
+        slot: Slot,
+    ) -> Result<Checked<'a>, Refusal> {
+        let mut terms = Terms::read(arrival.request.message, &self.settings)?;
         let old = self.table[slot].dialog.fields();
         if terms.event.id != old.event_id {
             return Err(Refusal::SecondSubscription);
         }
-        let (filters, warnings) = match terms.filters.is_empty() {
-            true => (None, Vec::new()),
-            false => self
-                .change_filters(flow, self.filters(slot), &mut terms)
-                .map(|(new, said)| (Some(new), said))?,
+        let mut filters = (!terms.filters.is_empty()).then(|| self.filters(slot));
+        let warnings = match &mut filters {
+            Some(filters) => self.change_filters(arrival.flow, filters, &mut terms)?,
+            None => Vec::new(),
         };
         let remote_target = terms.remote_target.unwrap_or(old.remote_target);
         let filter_id =
             filters.as_ref().map_or(old.filter_id, |new| new.plain_id().unwrap_or_default());
         let dialog = self.dialogs.make(Fields { remote_target, filter_id, ..old })?;
-        if remote_target != old.remote_target || !self.is_on(slot, flow) {
-            self.move_to_flow(arrival, slot)?;
-        }
-
-        let subscription = &mut self.table[slot];
-        subscription.dialog = dialog;
-        // A refresh shows that the subscriber is there, so everything is tried afresh.
-        subscription.try_afresh();
-        filters.into_iter().for_each(|filters| self.install(now, slot, filters, Reason::Latecomer));
-        self.renew(arrival, slot, &terms);
-        Ok((slot, Kind::Refresh, warnings))
+        Ok(Checked { terms, dialog, filters, warnings })
     }
 
-    fn renew(&mut self, Arrival { now, request, .. }: Arrival, slot: Slot, terms: &Terms) {
+    /// Whether a refresh has another Contact or another flow, which must then be verified again.
+    pub fn has_moved(&self, slot: Slot, terms: &Terms, flow: &Flow, hops: &NextHops) -> bool {
+        let old = self.table[slot].dialog.fields().remote_target;
+        terms.remote_target.is_some_and(|new| new != old) || !self.is_on(slot, flow, hops)
+    }
+
+    /// A refresh shows that the subscriber is there, so everything is tried afresh.
+    pub fn refresh(&mut self, slot: Slot, dialog: Dialog) {
+        let subscription = &mut self.table[slot];
+        subscription.dialog = dialog;
+        subscription.try_afresh();
+    }
+
+    /// Takes the terms of its latest SUBSCRIBE. With no lifetime, the caller has to end it.
+    pub fn take_terms(&mut self, Arrival { now, request, .. }: Arrival, slot: Slot, terms: &Terms) {
         let (subscription, lifetime) = (&mut self.table[slot], u64::from(terms.expires) * SECOND);
         (subscription.remote_cseq, subscription.remote_branch) =
             (request.cseq, branch_hash(request));
         subscription.accepts = terms.accepts;
-
-        subscription.change_extras(|extras| {
-            extras.rates =
-                RateControl::agree(extras.rates.take(), terms.event.rates, lifetime, now);
-        });
-        if terms.expires == 0 {
-            self.begin_ending(now, slot)
-        } else {
-            self.set_deadline(slot, now + lifetime)
+        subscription.agree_rates(now, terms.event.rates, lifetime);
+        if lifetime > 0 {
+            self.set_deadline(slot, now + lifetime);
         }
     }
 
     /// Writes the 200. What it leaves of the request's allowance pays for NOTIFYs.
-    fn confirm(
+    pub fn write_response(
         &mut self,
         arrival: Arrival,
-        (slot, kind): (Slot, Kind),
-        mut warnings: Vec<String>,
+        slot: Slot,
+        warnings: Vec<String>,
+        hops: &NextHops,
         out: &mut Vec<u8>,
     ) {
-        let Arrival { now, source: flow, request, tag, .. } = arrival;
-        // A refresh is never refused for the disk's sake, nor held up by one that has stalled.
-        let is_stalled = kind == Kind::Refresh && self.pending_writes.is_overloaded();
-        warnings.extend(is_stalled.then(|| NOT_STORED.to_owned()));
-        let is_cut_off =
-            self.settings.cluster.as_ref().is_some_and(|presence| !presence.is_connected());
-        warnings.extend(is_cut_off.then(|| CUT_OFF.to_owned()));
-        let (subscription, start) = (&self.table[slot], out.len());
-        let contact = subscription.contact(&self.hops[subscription.hop]);
+        let (Arrival { now, source, request, tag, .. }, subscription) =
+            (arrival, &self.table[slot]);
         let outcome = Outcome::Subscribed {
             expires: subscription.expires(now),
-            contact,
+            contact: subscription.contact(&hops[subscription.hop]),
             is_relay: subscription.is(Flags::RELAY),
         };
-        let written = Reply { outcome, warnings }.write(out, request.message, flow, tag);
-        if flow.is_datagram() && self.is_on(slot, arrival.flow) {
+        let written = Reply { outcome, warnings }.write(out, request.message, source, tag);
+        if source.is_datagram() && self.is_on(slot, arrival.flow, hops) {
             let earned =
                 (limits::AMPLIFICATION * request.message.bytes().len()).saturating_sub(written);
             let subscription = &mut self.table[slot];
@@ -240,95 +215,28 @@ impl Notifier {
                 subscription.wait = 0;
             }
         }
-        if kind == Kind::Copy {
-            return self.settle(now, slot);
-        }
-        self.mark_changed(slot);
-        let (subscription, is_new) = (&mut self.table[slot], kind == Kind::New);
-        if is_stalled || (is_new && !subscription.is(Flags::STORED)) {
-            subscription.flags.remove(Flags::UNSTORED | Flags::HELD_BACK);
-            subscription.flags.insert(Flags::OWES_ANSWER);
-            return self.settle(now, slot);
-        }
-        // Alerts for a subscriber who has merely refreshed do not wait for the disk.
-        let is_held_back =
-            is_new || !subscription.is(Flags::VERIFIED) || subscription.stage != Stage::Active;
-        subscription.flags.insert(if is_held_back {
-            Flags::UNSTORED | Flags::HELD_BACK
-        } else {
-            Flags::UNSTORED
-        });
-        let (generation, flow, response) =
-            (subscription.generation, flow.clone(), out.split_off(start));
-        let (cseq, port) = (request.cseq, request.via.response_address(flow.ends().peer).port());
-        self.pending_writes.hold(Waiting { slot, generation, cseq, is_new, flow, port, response });
     }
 
-    fn is_on(&self, slot: Slot, flow: &Flow) -> bool {
-        self.hops[self.table[slot].hop].carries(flow)
-            && Peer::from(self.peer(slot)) == Peer::from(flow.ends().peer)
+    /// Applies the request's filter set, and gives warnings. Curved shapes count as more requests.
+    fn change_filters(
+        &self,
+        flow: &Flow,
+        filters: &mut Filters,
+        terms: &mut Terms,
+    ) -> Result<Vec<String>, Refusal> {
+        let policy = self.settings.policy.load();
+        let (domain, gazetteer) = (&self.settings.domain, &policy.gazetteer);
+        let mut context = Context { domain, gazetteer, warnings: Vec::new(), curve_vertices: 0 };
+        let applied = filters.apply(std::mem::take(&mut terms.filters), &mut context);
+        self.settings.quotas.surcharge(flow, context.curve_vertices / limits::VERTICES_PER_REQUEST);
+        Ok(applied.map(|()| context.warnings)?)
     }
+}
 
-    fn count_against_quota(&self, flow: &Flow) -> Result<(), Refusal> {
-        let ends = flow.ends();
-        let admitted = ends.trusted || self.settings.quotas.subscriptions.acquire(ends.peer.ip());
-        if admitted { Ok(()) } else { Err(Refusal::TooManySubscriptions) }
-    }
-
-    fn move_to_flow(&mut self, arrival: Arrival, slot: Slot) -> Result<(), Refusal> {
-        // Another port of the same address takes no more of its quota, even if that is full.
-        let (old, new) = (&self.table[slot], arrival.flow.ends());
-        if (self.peer(slot).ip(), self.hops[old.hop].flow().ends().trusted)
-            != (new.peer.ip(), new.trusted)
-        {
-            self.count_against_quota(arrival.flow)?;
-            self.leave_quota(slot);
-        }
-        self.end_transaction(slot);
-        let old_hop = self.table[slot].hop;
-        self.join_flow(arrival, slot);
-        self.hops.release(old_hop);
-        Ok(())
-    }
-
-    /// Only a connection straight from the subscriber shows by itself that they are there.
-    fn join_flow(&mut self, Arrival { flow, request, .. }: Arrival, slot: Slot) {
-        let subscription = &mut self.table[slot];
-        let routes = subscription.dialog.fields().routes;
-        if let Flow::Stream(link) = flow
-            && link.ends.trusted
-            && !link.transport.is_websocket()
-            && link.redial.get().is_none()
-            && let Some(route) = first_route(routes)
-        {
-            let address = listening_address(flow, &route);
-            link.redial.get_or_init(|| Redial { address, host: route.address.host.to_owned() });
-        }
-        let is_proxied = flow.ends().trusted
-            || !routes.is_empty()
-            || request.message.list(Name::Via).nth(1).is_some();
-        let is_last_hop_udp = is_last_hop_udp(subscription.dialog.fields(), Some(request.message));
-        subscription.hop = self.hops.acquire(flow, routes);
-        (subscription.via, subscription.queued) = (subscription.hop, Rank::NONE);
-        subscription.credit = 0;
-        subscription.flags.remove(Flags::NO_TCP | Flags::SHORTENING);
-        subscription.flags.set(Flags::LAST_HOP_UDP, is_last_hop_udp);
-        subscription.flags.set(Flags::VERIFIED, !flow.is_datagram() && !is_proxied);
-        if !flow.ends().trusted {
-            self.table.set_peer(slot, flow.ends().peer.into());
-        }
-    }
+fn is_latest(subscription: &Subscription, request: &Request) -> bool {
+    (subscription.remote_cseq, subscription.remote_branch) == (request.cseq, branch_hash(request))
 }
 
 fn branch_hash(request: &Request) -> u32 {
     foldhash::fast::FixedState::default().hash_one(request.branch()) as u32
-}
-
-impl Notifier {
-    /// Where a subscriber's messages come from.
-    #[inline]
-    pub(crate) fn peer(&self, slot: Slot) -> SocketAddr {
-        let ends = self.hops[self.table[slot].hop].flow().ends();
-        if ends.trusted { ends.peer } else { self.table.peer(slot).address() }
-    }
 }

@@ -1,20 +1,26 @@
-//! Everything that a shard keeps for one subscriber, apart from their place.
+//! All that a shard keeps for one subscriber, apart from their place, which is in the index.
+//!
+//! There are millions of these, so each is a flat record of 128 bytes, with what few subscribers
+//! have behind a pointer. The fields that the table, the index or a hop depends on can be changed
+//! only in this folder. The public ones are the state of the NOTIFY in flight, which the other
+//! parts work on.
 
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
 use capcast_model::alert::{Channel, Rank};
 use capcast_model::keys::Tag;
 use capcast_model::time::{SECOND, Time};
+use capcast_protocol::sip::Rates;
 use prefetch_index::prefetch_index;
 
 use super::deliveries::{Deliveries, State};
 use super::dialog::Dialog;
 use super::filters::Filters;
+use super::flags::{Accepts, Flags};
 use super::pacing::RateControl;
 use crate::next_hops::{Hop, HopId};
 
-/// A next_to_notify subscriber is told that it has from this long to twice as long.
+/// At a stop, a subscriber is told that it has from this long to twice as long.
 const REFRESH_SOON_SECONDS: u32 = 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,123 +36,27 @@ pub enum Stage {
     Closed,
 }
 
-bitflags::bitflags! {
-    #[derive(Clone, Copy, Debug, Default, PartialEq)]
-    pub struct Flags: u32 {
-        /// The flow is known to lead to someone who wants our NOTIFYs.
-        const VERIFIED = 1;
-        const IN_FLIGHT = 1 << 1;
-        /// A SUBSCRIBE has not had its NOTIFY yet.
-        const OWES_ANSWER = 1 << 2;
-        /// Alerts wait until an empty NOTIFY gets through.
-        const UNREACHABLE = 1 << 3;
-        /// A fetch that has not had its `pending` NOTIFY yet.
-        const FETCH = 1 << 4;
-        /// The NOTIFY in flight says `pending`.
-        const PENDING = 1 << 5;
-        /// The NOTIFY in flight has had a provisional response.
-        const PROCEEDING = 1 << 6;
-        /// The NOTIFY in flight waits for a connection to its UDP address.
-        const DIALLING = 1 << 7;
-        /// That address takes no connections.
-        const NO_TCP = 1 << 8;
-        /// A proxy sends its NOTIFYs on as datagrams.
-        const LAST_HOP_UDP = 1 << 9;
-        const DRILLS = 1 << 10;
-        const STRICT_ROUTING = 1 << 11;
-        /// The dialog was made with `sips:`.
-        const SECURE = 1 << 12;
-        /// It belongs in the store.
-        const STORED = 1 << 13;
-        /// The response to its last SUBSCRIBE waits for the disk.
-        const UNSTORED = 1 << 14;
-        /// No NOTIFY may go before that response.
-        const HELD_BACK = 1 << 15;
-        /// The NOTIFY in flight has alerts.
-        const CARRIES = 1 << 16;
-        /// It came over UDP from an untrusted address, and has never answered.
-        const UNPROVEN = 1 << 17;
-        /// Its record goes into the next page of the log.
-        const CHANGED = 1 << 18;
-        /// The NOTIFY in flight is larger than any that its proxy is known to take.
-        const TRIAL = 1 << 19;
-        /// Its alert is in gzip.
-        const GZIP = 1 << 20;
-        /// Its alert has gone out as a shorter copy.
-        const SHORTENED = 1 << 21;
-        /// A number: which of its alert's bodies it has.
-        const COPY = 0b111 << 22;
-        /// A number: how many of the copies' sizes have proved too large for this subscriber.
-        const SHORTENING = 0b111 << 25;
-        /// The engine is stopping and will lose its connection, so it is told to refresh soon.
-        const REFRESH_SOON = 1 << 28;
-        /// No NOTIFY has told it that yet.
-        const OWES_STOP_NOTICE = 1 << 29;
-        /// It gets every Update and Cancel, also those that only link a chain.
-        const RELAY = 1 << 30;
-    }
-}
-
-impl Flags {
-    /// The number in these bits.
-    pub fn number(self, bits: Self) -> usize {
-        ((self & bits).bits() >> bits.bits().trailing_zeros()) as usize
-    }
-
-    pub fn set_number(&mut self, bits: Self, number: usize) {
-        let shifted = Self::from_bits_retain((number as u32) << bits.bits().trailing_zeros());
-        *self = self.difference(bits) | (shifted & bits);
-    }
-}
-
-/// The bodies that a subscriber's latest SUBSCRIBE accepts.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Accepts(u8);
-
-impl Accepts {
-    /// `media_type` is an index into `mime::CAP_TYPES`.
-    pub fn new(media_type: u8, multipart: bool, gzip: bool) -> Self {
-        Self(media_type.min(2) << 2 | u8::from(multipart) << 1 | u8::from(gzip))
-    }
-
-    pub fn media_type(self) -> u8 {
-        self.0 >> 2
-    }
-
-    pub fn multipart(self) -> bool {
-        self.0 & 2 != 0
-    }
-
-    pub fn gzip(self) -> bool {
-        self.0 & 1 != 0
-    }
-
-    pub fn parts(self) -> (u8, bool, bool) {
-        (self.media_type(), self.multipart(), self.gzip())
-    }
-}
-
 /// Exactly two cache lines. The order is fixed so that `prefetch` can name a field in each.
 #[repr(C, align(64))]
 pub struct Subscription {
-    pub tag: Tag,
-    pub dialog: Dialog,
+    pub(super) tag: Tag,
+    pub(super) dialog: Dialog,
     pub deliveries: Deliveries,
-    pub extras: Option<Box<Extras>>,
+    pub(super) extras: Option<Box<Extras>>,
     sent_at: Time,
     /// Milliseconds after `sent_at`: until the next retransmission, or else until the next try.
     pub wait: u32,
     /// Tells apart the subscriptions that have had this slot.
-    pub generation: u32,
-    pub hop: HopId,
-    /// The hop of the NOTIFY in flight, if that is on a connection; otherwise `hop`.
-    pub via: HopId,
+    pub(super) generation: u32,
+    pub(super) hop: HopId,
+    /// The hop of the NOTIFY in flight, if that has fallen back to TCP; otherwise `hop`.
+    pub(super) via: HopId,
     pub local_cseq: u32,
-    pub remote_cseq: u32,
+    pub(super) remote_cseq: u32,
     /// A hash of the last SUBSCRIBE's branch, which marks its retransmissions.
-    pub remote_branch: u32,
+    pub(super) remote_branch: u32,
     /// The second at which an active subscription expires, and any other is removed.
-    pub deadline: u32,
+    pub(super) deadline: u32,
     /// The `expires` of the NOTIFY in flight, so that a retransmission is the same.
     pub announced: u32,
     /// The wheel's tick with an entry for this slot, or 0.
@@ -158,10 +68,10 @@ pub struct Subscription {
     pub stored_size: u16,
     /// Milliseconds after `sent_at`: what is left of the five seconds after the last alert.
     paced_for: u16,
-    pub accepts: Accepts,
-    pub stage: Stage,
-    /// The lane of `via` in which this slot waits.
-    pub queued: Rank,
+    pub(super) accepts: Accepts,
+    pub(super) stage: Stage,
+    /// The rank with which this slot waits in the queue of `via`.
+    pub(super) queued: Rank,
     /// Of the NOTIFY in flight.
     pub transmissions: u8,
     /// NOTIFYs with alerts that failed in a row, and likewise empty ones.
@@ -181,7 +91,7 @@ pub struct Extras {
 }
 
 impl Subscription {
-    pub fn vacant(generation: u32) -> Self {
+    pub(super) fn vacant(generation: u32) -> Self {
         Self {
             dialog: Dialog::default(),
             deliveries: Deliveries::default(),
@@ -212,6 +122,63 @@ impl Subscription {
     }
 
     #[inline]
+    pub fn tag(&self) -> Tag {
+        self.tag
+    }
+
+    #[inline]
+    pub fn generation(&self) -> u32 {
+        self.generation
+    }
+
+    #[inline]
+    pub fn hop(&self) -> HopId {
+        self.hop
+    }
+
+    #[inline]
+    pub fn via(&self) -> HopId {
+        self.via
+    }
+
+    #[inline]
+    pub fn remote_cseq(&self) -> u32 {
+        self.remote_cseq
+    }
+
+    #[inline]
+    pub fn stage(&self) -> Stage {
+        self.stage
+    }
+
+    #[inline]
+    pub fn accepts(&self) -> Accepts {
+        self.accepts
+    }
+
+    #[inline]
+    pub fn dialog(&self) -> &Dialog {
+        &self.dialog
+    }
+
+    /// Whether it has rates, several filters or an account.
+    #[inline]
+    pub fn has_extras(&self) -> bool {
+        self.extras.is_some()
+    }
+
+    /// Whether it can still be sent alerts, if only in its final NOTIFY.
+    #[inline]
+    pub fn is_open(&self) -> bool {
+        matches!(self.stage, Stage::Active | Stage::Ending)
+    }
+
+    /// Whether its NOTIFYs arrive as datagrams, ours or a proxy's.
+    pub fn gets_datagrams(&self, hop: &Hop) -> bool {
+        hop.flow().is_datagram() || self.is(Flags::LAST_HOP_UDP)
+    }
+
+    #[inline]
     pub fn prefetch(&self) {
         prefetch_index(std::slice::from_ref(&self.tag), 0);
         prefetch_index(std::slice::from_ref(&self.sent_at), 0);
@@ -226,6 +193,12 @@ impl Subscription {
         let paced_until = self.paced_until();
         self.sent_at = now;
         self.pace_until(paced_until);
+    }
+
+    /// The response to its last SUBSCRIBE is on its way, so the NOTIFY that follows it may go.
+    pub fn note_responded(&mut self) {
+        self.flags.remove(Flags::UNSTORED | Flags::HELD_BACK);
+        self.flags.set(Flags::OWES_ANSWER, self.stage != Stage::Closed);
     }
 
     /// Forgets its failures, and the wait that they earned.
@@ -300,34 +273,32 @@ impl Subscription {
         self.extras.as_ref()?.account.as_ref()
     }
 
-    pub fn change_extras(&mut self, change: impl FnOnce(&mut Extras)) {
+    /// Puts the rates that it asks for in force, for a subscription of this `lifetime`.
+    pub fn agree_rates(&mut self, now: Time, asked: Rates, lifetime: u64) {
+        self.change_extras(|extras| {
+            extras.rates = RateControl::agree(extras.rates.take(), asked, lifetime, now);
+        });
+    }
+
+    /// Counts a NOTIFY against its rates, if it has any.
+    pub fn count_against_rates(&mut self, now: Time) {
+        if let Some(rates) = self.extras.as_mut().and_then(|extras| extras.rates.as_mut()) {
+            rates.count(now);
+        }
+    }
+
+    /// The NOTIFY that begins now is its last, if it is ending.
+    pub fn note_final_notify(&mut self) {
+        if self.stage == Stage::Ending {
+            self.stage = Stage::Ended;
+        }
+    }
+
+    pub(super) fn change_extras(&mut self, change: impl FnOnce(&mut Extras)) {
         let mut extras = self.extras.take().map(|extras| *extras).unwrap_or_default();
         change(&mut extras);
         self.extras =
             (extras.rates.is_some() || extras.filters.is_some() || extras.account.is_some())
                 .then(|| Box::new(extras));
-    }
-}
-
-/// A socket address in 18 bytes. It has no `Debug`, so that it cannot reach a log by accident.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Peer {
-    octets: [u8; 16],
-    port: u16,
-}
-
-impl From<SocketAddr> for Peer {
-    fn from(address: SocketAddr) -> Self {
-        let ip = match address.ip() {
-            IpAddr::V4(ip) => ip.to_ipv6_mapped(),
-            IpAddr::V6(ip) => ip,
-        };
-        Self { octets: ip.octets(), port: address.port() }
-    }
-}
-
-impl Peer {
-    pub fn address(self) -> SocketAddr {
-        SocketAddr::new(Ipv6Addr::from(self.octets).to_canonical(), self.port)
     }
 }

@@ -3,13 +3,14 @@
 //! Both grow in small steps, so that the ten-millionth subscriber causes no pause.
 
 use std::hash::BuildHasher;
-use std::ops::{Index, IndexMut};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::ops::{Index, IndexMut, Range};
 
 use capcast_model::keys::Tag;
 use hashbrown::HashTable;
 use prefetch_index::prefetch_index;
 
-use super::subscription::{Peer, Stage, Subscription};
+use super::subscription::{Stage, Subscription};
 use crate::slots::Slot;
 
 /// How many subscribers before its turn a slot is fetched.
@@ -19,6 +20,7 @@ const PAGE_SLOTS: usize = 4096;
 const NEAR_SLOTS: Slot = 8;
 const DIRECTORIES: usize = 256;
 
+/// Every slot that is not vacant is in a directory, and every vacant one is in `free`.
 pub struct Table {
     pages: Vec<Vec<Subscription>>,
     /// For each page, once it has anyone whose address does not follow from their hop.
@@ -46,6 +48,11 @@ impl Table {
     /// Every slot is below this.
     pub fn end(&self) -> Slot {
         self.pages.last().map_or(0, |last| (self.pages.len() - 1) * PAGE_SLOTS + last.len()) as Slot
+    }
+
+    /// At most so many slots, for work that goes through all of them in slices.
+    pub fn slots_from(&self, first: Slot, most: u32) -> Range<Slot> {
+        first..self.end().min(first + most)
     }
 
     pub fn find(&self, tag: Tag, call_id: &str, remote_tag: &str) -> Option<Slot> {
@@ -156,5 +163,28 @@ impl IndexMut<Slot> for Table {
     #[inline]
     fn index_mut(&mut self, slot: Slot) -> &mut Subscription {
         &mut self.pages[slot as usize / PAGE_SLOTS][slot as usize % PAGE_SLOTS]
+    }
+}
+
+/// A socket address in 18 bytes. It has no `Debug`, so that it cannot reach a log by accident.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Peer {
+    octets: [u8; 16],
+    port: u16,
+}
+
+impl From<SocketAddr> for Peer {
+    fn from(address: SocketAddr) -> Self {
+        let ip = match address.ip() {
+            IpAddr::V4(ip) => ip.to_ipv6_mapped(),
+            IpAddr::V6(ip) => ip,
+        };
+        Self { octets: ip.octets(), port: address.port() }
+    }
+}
+
+impl Peer {
+    pub fn address(self) -> SocketAddr {
+        SocketAddr::new(Ipv6Addr::from(self.octets).to_canonical(), self.port)
     }
 }

@@ -9,7 +9,7 @@ use capcast_protocol::mime::MediaType;
 use capcast_protocol::sip::{Address, Defect, Event, Message, Name, Uri, Value};
 use capcast_protocol::{filter, gzip, limits, mime};
 
-use super::subscription::Accepts;
+use super::flags::Accepts;
 use crate::Settings;
 
 /// The event package's default.

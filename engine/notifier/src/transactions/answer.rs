@@ -10,9 +10,7 @@ use super::branch::Branch;
 use super::failure::Failure;
 use crate::Notifier;
 use crate::slots::Slot;
-use crate::subscriptions::{
-    Flags, RateControl, RateSteps, State, Subscription, rates_of, steps_of,
-};
+use crate::subscriptions::{Flags, RateSteps, State, Subscription, rates_of, steps_of};
 
 /// All that matters of a response to a NOTIFY; small, since it may have to go to another shard.
 #[derive(Debug, serde::Serialize, serde::Deserialize)]
@@ -57,7 +55,7 @@ impl Notifier {
     /// Starts to fetch what [`handle_answer`](Self::handle_answer) will need for this one.
     #[inline]
     pub fn expect_answer(&self, answer: &Answer) {
-        self.table.prefetch(answer.branch.slot);
+        self.subscriptions.table().prefetch(answer.branch.slot);
     }
 
     #[inline]
@@ -67,20 +65,20 @@ impl Notifier {
         let is_awaited = |subscription: &Subscription| {
             subscription.is(Flags::IN_FLIGHT) && self.signer.branch(slot, subscription) == branch
         };
-        if !self.table.get(slot).is_some_and(is_awaited) {
+        if !self.subscriptions.table().get(slot).is_some_and(is_awaited) {
             return;
         }
-        let subscription = &mut self.table[slot];
+        let subscription = &mut self.subscriptions[slot];
         if status.is_provisional() {
             return subscription.flags.insert(Flags::PROCEEDING);
         }
         let (sent_at, is_suspect) = (subscription.sent_at(), subscription.is_suspect());
         if !subscription.is(Flags::VERIFIED) {
             if status.is_success() {
-                self.hops.note_round_trip(now, subscription.via, sent_at);
+                self.hops.note_round_trip(now, subscription.via(), sent_at);
             }
         } else if subscription.transmissions > 0 {
-            self.hops.note_answer(now, subscription.via, sent_at, status, is_suspect);
+            self.hops.note_answer(now, subscription.via(), sent_at, status, is_suspect);
         }
         if status.is_success() && rates.is_none() && self.succeed_at_once(slot) {
             return;
@@ -99,19 +97,23 @@ impl Notifier {
 
     fn succeed(&mut self, now: Time, slot: Slot, rates: Option<Box<RateSteps>>) {
         self.count_outcome(slot, Count::Confirmed);
-        if self.table[slot].is(Flags::SHORTENED) {
+        if self.subscriptions[slot].is(Flags::SHORTENED) {
             self.count_outcome(slot, Count::Shortened);
         }
         self.note_size_outcome(now, slot, None);
-        if !self.table[slot].is(Flags::VERIFIED) {
-            self.set_unproven(slot, false);
+        if !self.subscriptions[slot].is(Flags::VERIFIED) {
+            self.subscriptions.note_proven(slot);
             self.store_verification(slot);
         }
         if rates.is_some() {
             self.mark_changed(slot);
         }
-        let has_others = self.waiting(now, slot, State::SetAside).next().is_some();
-        let subscription = &mut self.table[slot];
+        let has_others = self
+            .alerts
+            .waiting(now, self.subscriptions.subscriber(slot), State::SetAside)
+            .next()
+            .is_some();
+        let subscription = &mut self.subscriptions[slot];
         if subscription.deliveries.shift(State::InFlight, State::Acknowledged) && !has_others {
             subscription.failures = 0;
             subscription.flags.remove(Flags::SHORTENING);
@@ -122,10 +124,7 @@ impl Notifier {
         subscription.flags.remove(Flags::UNREACHABLE);
         if let Some(asked) = rates {
             let lifetime = u64::from(subscription.expires(now)) * SECOND;
-            subscription.change_extras(|extras| {
-                extras.rates =
-                    RateControl::agree(extras.rates.take(), rates_of(*asked), lifetime, now);
-            });
+            subscription.agree_rates(now, rates_of(*asked), lifetime);
         }
         self.end_transaction(slot);
     }
@@ -133,7 +132,7 @@ impl Notifier {
     /// Whatever is still in flight is owed again.
     #[inline]
     pub(crate) fn end_transaction(&mut self, slot: Slot) {
-        let subscription = &mut self.table[slot];
+        let subscription = &mut self.subscriptions[slot];
         subscription.deliveries.shift(State::InFlight, State::Owed);
         self.wind_down.in_flight -= usize::from(subscription.is(Flags::CARRIES));
         subscription.flags.remove(
@@ -148,6 +147,6 @@ impl Notifier {
                 | Flags::COPY,
         );
         subscription.wait = 0;
-        self.leave_fallback(slot);
+        self.subscriptions[slot].leave_fallback(&mut self.hops);
     }
 }

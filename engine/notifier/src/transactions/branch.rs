@@ -62,7 +62,7 @@ impl BranchSigner {
     /// subscribe again in a victim's name, and use it to answer for the victim.
     #[inline(always)]
     pub fn branch(&self, slot: Slot, subscription: &Subscription) -> Branch {
-        let mac = self.key.hash_numbers([slot, subscription.generation, subscription.local_cseq]);
+        let mac = self.key.hash_numbers([slot, subscription.generation(), subscription.local_cseq]);
         Branch {
             shard: self.shard,
             slot,

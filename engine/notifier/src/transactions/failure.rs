@@ -55,8 +55,8 @@ impl Failure {
 impl Notifier {
     pub(crate) fn fail(&mut self, now: Time, slot: Slot, failure: Failure) {
         self.count_outcome(slot, Count::Failed);
-        let subscription = &self.table[slot];
-        if subscription.stage == Stage::Active && self.hops[subscription.hop].is_down() {
+        let subscription = &self.subscriptions[slot];
+        if subscription.stage() == Stage::Active && self.hops[subscription.hop()].is_down() {
             // Not the subscriber's fault: its NOTIFY waits for the link, or for a refresh.
             return self.end_transaction(slot);
         }
@@ -66,36 +66,36 @@ impl Notifier {
         }
         let (count, pause) = match subscription.is(Flags::CARRIES) {
             true => self.fail_alerts(slot, failure),
-            false => self.table[slot].fail_empty(failure),
+            false => self.subscriptions[slot].fail_empty(failure),
         };
         self.end_transaction(slot);
         let asked = failure.retry_after().unwrap_or(0).min(LONGEST_PAUSE);
-        self.table[slot].set_sent_at(now);
-        self.table[slot].wait = pause.max(asked) as u32;
+        self.subscriptions[slot].set_sent_at(now);
+        self.subscriptions[slot].wait = pause.max(asked) as u32;
         let may_have_rival = self.settings.cluster.is_some() && count <= 2;
         if failure.status() == Some(Status::SERVER_ERROR) && may_have_rival {
             // That is the answer to a CSeq below one that another node has used. That node may be
             // sending an alert just now, and its word that it has let go will say so.
             self.outbid(slot);
-            self.table[slot].pace_until(now + GAP);
+            self.subscriptions[slot].pace_until(now + GAP);
         }
     }
 
     /// Gives the number of such failures in a row, and the pause that they earn.
     fn fail_alerts(&mut self, slot: Slot, failure: Failure) -> (u8, u64) {
-        let subscription = &self.table[slot];
+        let subscription = &self.subscriptions[slot];
         let count = subscription.failures.saturating_add(1);
         // An overloaded proxy also refuses sizes that it is known to take.
         let may_be_overload = failure.may_be_a_proxys()
             && !subscription.is(Flags::TRIAL)
-            && self.hops[subscription.hop].is_strained();
+            && self.hops[subscription.hop()].is_strained();
         let enough = if may_be_overload { 4 } else { 2 };
         let may_be_for_size = count >= enough && failure.retry_after().is_none();
         let is_shortened =
             (failure.is_for_size() || may_be_for_size) && self.shorten(slot, failure);
         // Size is the cause only if an empty NOTIFY gets through where this one did not.
         let needs_probe = failure == Failure::Silence || (is_shortened && !failure.is_for_size());
-        let subscription = &mut self.table[slot];
+        let subscription = &mut self.subscriptions[slot];
         subscription.failures = count;
         subscription.deliveries.shift(State::InFlight, State::SetAside);
         subscription.flags.set(Flags::UNREACHABLE, needs_probe);
@@ -108,7 +108,7 @@ impl Notifier {
     }
 
     pub(crate) fn give_up(&mut self, now: Time, slot: Slot, cause: &'static str) {
-        if self.table[slot].stage == Stage::Active {
+        if self.subscriptions[slot].stage() == Stage::Active {
             self.statistics.losses.push(cause);
         }
         self.close(now, slot);
@@ -121,7 +121,7 @@ impl Subscription {
         let is_silence = failure == Failure::Silence;
         let has_refused =
             self.failed_probes >= VERIFICATION_ATTEMPTS - 1 && !failure.may_be_a_proxys();
-        match self.stage {
+        match self.stage() {
             Stage::Active => !self.is(Flags::VERIFIED) && (is_silence || has_refused),
             _ => is_silence || self.is(Flags::PENDING),
         }

@@ -24,14 +24,14 @@ impl Subscription {
     /// At most the size of a NOTIFY with a body of so many bytes.
     #[inline]
     pub fn notify_bytes(&self, body: usize) -> usize {
-        FIXED_HEAD_BYTES + self.dialog.bytes() + body
+        FIXED_HEAD_BYTES + self.dialog().bytes() + body
     }
 
     /// Whether gzip is better than plain for a NOTIFY of this size that would fit either way.
     #[inline]
     fn prefers_gzip(&self, hop: &Hop, bytes: usize) -> bool {
         let is_strained = || hop.is_strained();
-        self.accepts.gzip()
+        self.accepts().gzip()
             && bytes > UNFRAGMENTED_BYTES
             && (self.is(Flags::LAST_HOP_UDP) || is_strained())
     }
@@ -52,7 +52,7 @@ impl Subscription {
         for (copy, body) in bodies.all().enumerate() {
             let plain = self.notify_bytes(body.plain.len());
             let wants_gzip =
-                self.accepts.gzip() && (plain > ceiling || self.prefers_gzip(hop, plain));
+                self.accepts().gzip() && (plain > ceiling || self.prefers_gzip(hop, plain));
             let gzip = body.gzip.as_ref().filter(|_| wants_gzip);
             self.flags.set_number(Flags::COPY, copy);
             self.flags.set(Flags::GZIP, gzip.is_some());
@@ -67,9 +67,9 @@ impl Subscription {
 impl Notifier {
     /// The largest NOTIFY with this alert that is expected to reach the subscriber.
     pub(crate) fn ceiling(&self, now: Time, slot: Slot, alert: AlertId) -> usize {
-        let subscription = &self.table[slot];
+        let subscription = &self.subscriptions[slot];
         let last_hop = subscription.is(Flags::LAST_HOP_UDP).then_some(RELAYED_DATAGRAM_BYTES);
-        let share = self.hops[subscription.hop].share();
+        let share = self.hops[subscription.hop()].share();
         let limits = [
             last_hop,
             share.map(|share| share.given_limit()),
@@ -79,32 +79,32 @@ impl Notifier {
     }
 
     fn bytes_in_flight(&self, slot: Slot) -> usize {
-        let subscription = &self.table[slot];
+        let subscription = &self.subscriptions[slot];
         subscription.notify_bytes(NotifyBody::of(subscription, &self.alerts, None).body_bytes())
     }
 
     /// Whether the NOTIFY in flight is larger than its path has since turned out to take.
     pub(crate) fn is_oversized(&self, now: Time, slot: Slot) -> bool {
-        let first = self.table[slot].deliveries.with(State::InFlight).next();
+        let first = self.subscriptions[slot].deliveries.with(State::InFlight).next();
         first.is_some_and(|it| self.bytes_in_flight(slot) > self.ceiling(now, slot, it.alert()))
     }
 
     /// As the NOTIFY in flight is sent for the first time, or again on a new link.
     pub(crate) fn note_size_sent(&mut self, now: Time, slot: Slot) {
-        let subscription = &self.table[slot];
-        let Some(share) = self.hops[subscription.hop].share() else { return };
+        let subscription = &self.subscriptions[slot];
+        let Some(share) = self.hops[subscription.hop()].share() else { return };
         let bytes = self.bytes_in_flight(slot);
         let is_trial = !share.takes(bytes);
         if is_trial {
             share.with_sizes(|sizes| sizes.note_trial(now, bytes));
         }
-        self.table[slot].flags.set(Flags::TRIAL, is_trial);
+        self.subscriptions[slot].flags.set(Flags::TRIAL, is_trial);
     }
 
     /// As it ends, with `None` for a 2xx.
     pub(crate) fn note_size_outcome(&self, now: Time, slot: Slot, failure: Option<Failure>) {
-        let subscription = &self.table[slot];
-        let share = self.hops[subscription.hop].share();
+        let subscription = &self.subscriptions[slot];
+        let share = self.hops[subscription.hop()].share();
         let Some(share) = share.filter(|_| subscription.is(Flags::TRIAL)) else { return };
         let bytes = self.bytes_in_flight(slot);
         let failed = match failure {
@@ -122,14 +122,13 @@ impl Notifier {
 
     /// Has the alerts in flight go in a smaller form next time, and tells whether there is one.
     pub(crate) fn shorten(&mut self, slot: Slot, failure: Failure) -> bool {
-        let subscription = &self.table[slot];
+        let subscription = &self.subscriptions[slot];
         let failed = NotifyBody::of(subscription, &self.alerts, None).body_bytes();
         let alerts = subscription.deliveries.with(State::InFlight);
         let has_smaller = alerts
             .filter_map(|it| self.alerts.get(it.alert())?.bodies.shorter.last())
             .any(|copy| copy.plain.len() < failed);
-        let is_datagram = subscription.is(Flags::LAST_HOP_UDP)
-            || self.hops[subscription.hop].flow().is_datagram();
+        let is_datagram = subscription.gets_datagrams(&self.hops[subscription.hop()]);
         // A path that loses fragments loses them all.
         let step = match failure {
             Failure::Silence | Failure::Overtaken if is_datagram => {
@@ -139,7 +138,7 @@ impl Notifier {
         };
         let is_further = |&step: &usize| step >= subscription.flags.number(Flags::SHORTENING);
         let Some(step) = step.filter(|step| has_smaller && is_further(step)) else { return false };
-        self.table[slot].flags.set_number(Flags::SHORTENING, step + 1);
+        self.subscriptions[slot].flags.set_number(Flags::SHORTENING, step + 1);
         true
     }
 }

@@ -13,5 +13,4 @@ pub use answer::Answer;
 pub use branch::BranchSigner;
 pub use shortcuts::is_plain;
 pub use timer_wheel::TimerWheel;
-pub use transmit::TRANSACTION_TIMEOUT;
 pub use wind_down::WindDown;

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use bytes::Bytes;
-use capcast_model::alert::{Body, PreparedAlert};
+use capcast_model::alert::{AlertId, Body, PreparedAlert};
 use capcast_model::delivery::Count;
 use capcast_model::limits;
 use capcast_model::time::Time;
@@ -41,41 +41,37 @@ fn in_order<'a>(
 }
 
 impl Notifier {
-    /// The subscriber's alerts in this state, less what was superseded or expired meanwhile.
-    #[inline]
-    pub(crate) fn waiting(
-        &self,
-        now: Time,
-        slot: Slot,
-        state: State,
-    ) -> impl Iterator<Item = &PreparedAlert> {
-        let index = &self.indexes[self.table[slot].channel() as usize];
-        let (entries, is_relay) =
-            (self.table[slot].deliveries.with(state), self.table[slot].is(Flags::RELAY));
-        entries
-            .filter_map(move |entry| self.alerts.still_owed(now, entry, index, (slot, is_relay)))
-            .filter(move |alert| self.may_read(slot, &alert.readers))
-    }
-
     /// Puts the first of the waiting alerts in flight, and as many more as may share its NOTIFY.
     #[inline]
     pub(crate) fn load(&mut self, now: Time, slot: Slot) {
         // No link may overtake a successor that has failed.
-        if self.waiting(now, slot, State::Owed).all(|alert| self.alerts.is_link(alert.id)) {
-            self.table[slot].deliveries.shift(State::SetAside, State::Owed);
+        if self
+            .alerts
+            .waiting(now, self.subscriptions.subscriber(slot), State::Owed)
+            .all(|alert| self.alerts.is_link(alert.id))
+        {
+            self.subscriptions[slot].deliveries.shift(State::SetAside, State::Owed);
         }
-        let subscription = &self.table[slot];
-        let mut alerts = in_order(subscription, &self.alerts, self.waiting(now, slot, State::Owed));
+        let subscription = &self.subscriptions[slot];
+        let mut alerts = in_order(
+            subscription,
+            &self.alerts,
+            self.alerts.waiting(now, self.subscriptions.subscriber(slot), State::Owed),
+        );
         if subscription.is(Flags::RELAY) {
-            self.put_backlog_last(slot, &mut alerts);
+            put_backlog_last(
+                self.subscriptions.subscriber(slot).backlog_until(),
+                &self.alerts,
+                &mut alerts,
+            );
         }
         let Some(&first) = alerts.first() else { return };
-        let (hop, ceiling) = (&self.hops[subscription.hop], self.ceiling(now, slot, first.id));
+        let (hop, ceiling) = (&self.hops[subscription.hop()], self.ceiling(now, slot, first.id));
         // After a failure they go singly, so that one troublesome alert takes no others with it.
-        let shares = subscription.accepts.multipart()
+        let shares = subscription.accepts().multipart()
             && subscription.failures == 0
             && !subscription.flags.intersects(Flags::SHORTENING);
-        let room = match hop.flow().is_datagram() || subscription.is(Flags::LAST_HOP_UDP) {
+        let room = match subscription.gets_datagrams(hop) {
             true => limits::MULTIPART_DATAGRAM_BYTES,
             false => limits::MULTIPART_STREAM_BYTES,
         };
@@ -98,14 +94,14 @@ impl Notifier {
         if let [(only, _)] = chosen[..]
             && let Some(alert) = self.alerts.get(only)
         {
-            let subscription = &mut self.table[slot];
-            subscription.choose_form(&self.hops[subscription.hop], &alert.bodies, ceiling);
+            let subscription = &mut self.subscriptions[slot];
+            subscription.choose_form(&self.hops[subscription.hop()], &alert.bodies, ceiling);
         }
-        self.table[slot].flags.insert(Flags::CARRIES);
+        self.subscriptions[slot].flags.insert(Flags::CARRIES);
         self.wind_down.in_flight += 1;
         for (alert, recipient_list) in chosen {
             self.pending_writes.count(alert, Count::Sent);
-            if self.table[slot].deliveries.send(alert) {
+            if self.subscriptions[slot].deliveries.send(alert) {
                 self.add_recipient(recipient_list, slot);
             }
         }
@@ -134,7 +130,7 @@ impl<'a> NotifyBody<'a> {
         alerts: &'a ActiveAlerts,
         datagram_head: Option<usize>,
     ) -> Self {
-        let media_type = mime::CAP_TYPES[usize::from(subscription.accepts.media_type())];
+        let media_type = mime::CAP_TYPES[usize::from(subscription.accepts().media_type())];
         let with = |form| Self { media_type, form, is_shortened: false };
         let entries = subscription.deliveries.with(State::InFlight);
         let alerts =
@@ -149,7 +145,7 @@ impl<'a> NotifyBody<'a> {
             let is_large =
                 datagram_head.is_some_and(|head| head + plain.size() > limits::UNFRAGMENTED_BYTES);
             let is_wanted =
-                subscription.is(Flags::GZIP) || (is_large && subscription.accepts.gzip());
+                subscription.is(Flags::GZIP) || (is_large && subscription.accepts().gzip());
             with(Form::One { body, gzip: body.gzip.as_ref().filter(|_| is_wanted) })
         };
         let mut forms =
@@ -228,4 +224,13 @@ impl<'a> NotifyBody<'a> {
             }
         }
     }
+}
+
+/// What a relay has to catch up on may be a day's messages. So that goes after what is new, the
+/// latest first. Links stay last.
+fn put_backlog_last(until: AlertId, alerts: &ActiveAlerts, sorted: &mut [&PreparedAlert]) {
+    sorted.sort_by_key(|alert| {
+        let is_link = alerts.is_link(alert.id);
+        (is_link, (is_link || alert.id <= until).then_some(Reverse(alert.id)))
+    });
 }

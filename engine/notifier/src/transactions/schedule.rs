@@ -7,8 +7,8 @@ use capcast_model::time::{SECOND, Time};
 use smallvec::SmallVec;
 
 use super::failure::Failure;
-use super::transmit::TRANSACTION_TIMEOUT;
 use crate::Notifier;
+use crate::sip_timers::TRANSACTION_TIMEOUT;
 use crate::slots::Slot;
 use crate::subscriptions::{Flags, Stage, State};
 
@@ -37,33 +37,23 @@ pub enum Step {
 }
 
 impl Notifier {
-    pub(crate) fn settle(&mut self, now: Time, slot: Slot) {
-        if let Some(rank) = self.step_until_sending(now, slot) {
-            let subscription = &mut self.table[slot];
-            if rank < subscription.queued {
-                subscription.queued = rank;
-                self.hops.enqueue(subscription.via, rank, slot);
-            }
-        }
-    }
-
     /// Takes every step that is due short of sending, and gives the rank if sending is next.
     #[inline]
     pub(crate) fn step_until_sending(&mut self, now: Time, slot: Slot) -> Option<Rank> {
         loop {
             match self.next_step(now, slot) {
                 Step::Rest => {
-                    self.wheel.disarm(slot, &mut self.table[slot].armed);
+                    self.wheel.disarm(slot, &mut self.subscriptions[slot].armed);
                     return None;
                 }
                 Step::WakeAt(at) => {
-                    self.wheel.arm(now, at, slot, &mut self.table[slot].armed);
+                    self.wheel.arm(now, at, slot, &mut self.subscriptions[slot].armed);
                     return None;
                 }
                 Step::Send(rank) => return Some(rank),
                 Step::Fail(failure) => self.fail(now, slot, failure),
                 Step::Abandon => self.end_transaction(slot),
-                Step::ReturnToUdp => self.return_to_udp(slot),
+                Step::ReturnToUdp => self.subscriptions[slot].return_to_udp(&mut self.hops),
                 Step::Close => self.close(now, slot),
             }
         }
@@ -76,10 +66,11 @@ impl Notifier {
             if due.is_empty() {
                 return;
             }
-            due.iter().for_each(|&(slot, _)| self.table.prefetch(slot));
+            due.iter().for_each(|&(slot, _)| self.subscriptions.table().prefetch(slot));
             // All are disarmed first, since the wheel has moved on past them.
             let is_armed = |&(slot, mark): &(Slot, u32)| {
-                self.table[slot].armed == mark && std::mem::take(&mut self.table[slot].armed) != 0
+                self.subscriptions[slot].armed == mark
+                    && std::mem::take(&mut self.subscriptions[slot].armed) != 0
             };
             let due: SmallVec<[_; TIMERS_AT_ONCE]> = due.into_iter().filter(is_armed).collect();
             due.into_iter().for_each(|(slot, _)| self.settle(now, slot));
@@ -88,8 +79,8 @@ impl Notifier {
 
     #[inline]
     fn next_step(&self, now: Time, slot: Slot) -> Step {
-        let subscription = &self.table[slot];
-        match subscription.stage {
+        let subscription = &self.subscriptions[slot];
+        match subscription.stage() {
             Stage::Vacant | Stage::Closed => Step::Rest,
             _ if subscription.is(Flags::HELD_BACK) => Step::Rest,
             _ if subscription.is(Flags::IN_FLIGHT) => self.step_in_flight(now, slot),
@@ -103,7 +94,7 @@ impl Notifier {
     }
 
     fn step_in_flight(&self, now: Time, slot: Slot) -> Step {
-        let subscription = &self.table[slot];
+        let subscription = &self.subscriptions[slot];
         let (wait, then) = match () {
             () if subscription.is(Flags::OWES_ANSWER) => (ANSWER_WAIT, Step::Abandon),
             () if subscription.is(Flags::OWES_STOP_NOTICE) => (STOP_NOTICE_WAIT, Step::Abandon),
@@ -127,7 +118,7 @@ impl Notifier {
         if now < send_at {
             return Step::WakeAt(send_at.min(give_up_at));
         }
-        if subscription.via != subscription.hop && subscription.transmissions > 0 {
+        if subscription.is_on_fallback() && subscription.transmissions > 0 {
             return Step::ReturnToUdp;
         }
         let mut best = Rank::UPKEEP;
@@ -143,12 +134,12 @@ impl Notifier {
 
     /// Whether the NOTIFY in flight may have been lost for its size, where another could pass.
     fn holds_up_another(&self, now: Time, slot: Slot) -> bool {
-        let subscription = &self.table[slot];
+        let subscription = &self.subscriptions[slot];
         let mut alerts = (subscription.deliveries.with(State::InFlight))
             .filter_map(|entry| self.alerts.get(entry.alert()));
-        let is_direct_stream = !self.hops[subscription.hop].flow().is_datagram()
-            && subscription.dialog.fields().routes.is_empty();
-        subscription.stage == Stage::Active
+        let is_direct_stream = !self.hops[subscription.hop()].flow().is_datagram()
+            && subscription.dialog().fields().routes.is_empty();
+        subscription.stage() == Stage::Active
             && !is_direct_stream
             && self.best(now, slot, State::Owed).is_some()
             && alerts.any(|alert| alert.bodies.whole.plain.len() > limits::UNFRAGMENTED_BYTES)
@@ -156,7 +147,7 @@ impl Notifier {
 
     #[inline]
     fn step_when_idle(&self, now: Time, slot: Slot) -> Step {
-        let subscription = &self.table[slot];
+        let subscription = &self.subscriptions[slot];
         let rates = subscription.rates();
         let held_until = if subscription.wait > 0 {
             subscription.sent_at() + subscription.wait.into()
@@ -187,7 +178,10 @@ impl Notifier {
 
     #[inline]
     fn best(&self, now: Time, slot: Slot, state: State) -> Option<Rank> {
-        self.waiting(now, slot, state).map(|alert| alert.rank).min()
+        self.alerts
+            .waiting(now, self.subscriptions.subscriber(slot), state)
+            .map(|alert| alert.rank)
+            .min()
     }
 
     fn best_waiting(&self, now: Time, slot: Slot) -> Rank {

@@ -8,9 +8,9 @@ use capcast_model::delivery::Count;
 use capcast_model::limits;
 use capcast_model::time::Time;
 
-use super::transmit::{T1, TRANSACTION_TIMEOUT};
 use super::wind_down::WindDown;
 use crate::outgoing::Outgoing;
+use crate::sip_timers::{T1, TRANSACTION_TIMEOUT};
 use crate::slots::Slot;
 use crate::subscriptions::{Flags, GAP, Stage, State, Subscription};
 use crate::{Notifier, Settings};
@@ -32,9 +32,9 @@ impl Subscription {
     #[inline]
     fn is_ordinary(&self, flags: Flags) -> bool {
         self.flags.difference(IMMATERIAL) == flags | Flags::VERIFIED
-            && self.stage == Stage::Active
-            && self.extras.is_none()
-            && self.via == self.hop
+            && self.stage() == Stage::Active
+            && !self.has_extras()
+            && !self.is_on_fallback()
     }
 
     #[inline]
@@ -61,13 +61,12 @@ impl Notifier {
     /// For `settle`, just after a [plain](is_plain) alert was entered as owed.
     #[inline]
     pub(crate) fn queue_at_once(&mut self, now: Time, slot: Slot, rank: Rank) -> bool {
-        let subscription = &mut self.table[slot];
+        let subscription = &mut self.subscriptions[slot];
         let is_usual = subscription.is_ready(now)
-            && subscription.queued == Rank::NONE
+            && !subscription.is_queued()
             && subscription.deliveries.only_open().is_some();
         if is_usual {
-            subscription.queued = rank;
-            self.hops.enqueue(subscription.via, rank, slot);
+            subscription.enqueue(slot, rank, &mut self.hops);
         }
         is_usual
     }
@@ -80,14 +79,14 @@ impl Notifier {
         slot: Slot,
         out: &mut Outgoing,
     ) -> Option<bool> {
-        let subscription = &mut self.table[slot];
+        let subscription = &mut self.subscriptions[slot];
         let owed =
             subscription.deliveries.only_open().filter(|entry| entry.state() == State::Owed)?;
         let alert = self.alerts.live(owed.alert())?;
         if !subscription.is_ready(now)
             || !is_plain(now, alert, &self.settings, &self.wind_down)
             || !subscription
-                .takes_whole(&self.hops[subscription.hop], alert.bodies.whole.plain.len())
+                .takes_whole(&self.hops[subscription.hop()], alert.bodies.whole.plain.len())
         {
             return None;
         }
@@ -96,13 +95,17 @@ impl Notifier {
         self.wind_down.in_flight += 1;
         self.pending_writes.count(alert.id, Count::Sent);
         if subscription.deliveries.send(alert.id) {
-            self.pending_writes.add_recipient(alert.recipient_list, subscription.tag);
-            self.recipient_lists.add_recipient(alert.recipient_list, slot, &self.table);
+            self.pending_writes.add_recipient(alert.recipient_list, subscription.tag());
+            self.recipient_lists.add_recipient(
+                alert.recipient_list,
+                slot,
+                self.subscriptions.table(),
+            );
         }
-        let subscription = &mut self.table[slot];
+        let subscription = &mut self.subscriptions[slot];
         let (hop, body, start) =
-            (&self.hops[subscription.hop], &alert.bodies.whole, out.buffer().len());
-        let lines = &body.lines[usize::from(subscription.accepts.media_type())];
+            (&self.hops[subscription.hop()], &alert.bodies.whole, out.buffer().len());
+        let lines = &body.lines[usize::from(subscription.accepts().media_type())];
         let is_datagram = hop.flow().is_datagram();
         subscription.write_head(self.signer.branch(slot, subscription), [hop; 2], out.buffer());
         let size = out.buffer().len() - start + lines.len() + body.plain.len();
@@ -111,7 +114,7 @@ impl Notifier {
         } else {
             out.buffer().extend_from_slice(lines);
             out.push_body(&body.plain);
-            self.hops.note_sent(now, subscription.hop, size, subscription.is_suspect());
+            self.hops.note_sent(now, subscription.hop(), size, subscription.is_suspect());
             subscription.pace_until(now + GAP);
             subscription.wait = if is_datagram { T1 } else { TRANSACTION_TIMEOUT } as u32;
             subscription.transmissions = 1;
@@ -119,7 +122,7 @@ impl Notifier {
             true
         };
         self.reserve_cseqs(slot);
-        let subscription = &mut self.table[slot];
+        let subscription = &mut self.subscriptions[slot];
         if subscription.is_ordinary(AWAITING) {
             self.wheel.arm(now, now + subscription.wait.into(), slot, &mut subscription.armed);
         } else {
@@ -131,7 +134,7 @@ impl Notifier {
     /// For `succeed` and `settle`.
     #[inline]
     pub(crate) fn succeed_at_once(&mut self, slot: Slot) -> bool {
-        let subscription = &mut self.table[slot];
+        let subscription = &mut self.subscriptions[slot];
         let is_usual = self.settings.takes_shortcuts && subscription.is_ordinary(AWAITING);
         let Some(entry) = subscription
             .deliveries
@@ -141,7 +144,7 @@ impl Notifier {
             return false;
         };
         self.pending_writes.count(entry.alert(), Count::Confirmed);
-        self.pending_writes.confirm(entry, subscription.tag);
+        self.pending_writes.confirm(entry, subscription.tag());
         subscription.deliveries.shift(State::InFlight, State::Acknowledged);
         subscription.flags.remove(AWAITING);
         (subscription.failures, subscription.failed_probes, subscription.wait) = (0, 0, 0);

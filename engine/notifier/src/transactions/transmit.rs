@@ -11,16 +11,12 @@ use capcast_protocol::sip::{Name, Notify, SubscriptionState, Writer};
 use super::branch::Branch;
 use super::notify_body::NotifyBody;
 use crate::Notifier;
-use crate::next_hops::{Fallback, Hop, HopId};
+use crate::next_hops::{Hop, HopId};
 use crate::outgoing::Outgoing;
+use crate::sip_timers::{T1, T2, TRANSACTION_TIMEOUT};
 use crate::slots::Slot;
 use crate::storage::CSEQ_STRIDE;
 use crate::subscriptions::{Entry, Flags, GAP, RateControl, Stage, State, Subscription};
-
-// RFC 3261 §17.1.2.2.
-pub const T1: u64 = 500;
-const T2: u64 = 4 * SECOND;
-pub const TRANSACTION_TIMEOUT: u64 = 64 * T1;
 
 /// How long a NOTIFY on a connection may go unanswered before UDP is tried, and how much longer for
 /// its size: whatever took the connection may not speak SIP.
@@ -37,10 +33,9 @@ impl Notifier {
         entry: (HopId, Rank),
         out: &mut Outgoing,
     ) -> bool {
-        if (self.table[slot].via, self.table[slot].queued) != entry {
+        if !self.subscriptions[slot].dequeue(entry) {
             return false;
         }
-        self.table[slot].queued = Rank::NONE;
         self.send_at_once(now, slot, out)
             .unwrap_or_else(|| self.take_steps(now, slot, entry.0, out))
     }
@@ -50,8 +45,8 @@ impl Notifier {
         if self.step_until_sending(now, slot).is_none() {
             return false;
         }
-        let is_written = self.table[slot].via == hop && {
-            if !self.table[slot].is(Flags::IN_FLIGHT) {
+        let is_written = self.subscriptions[slot].via() == hop && {
+            if !self.subscriptions[slot].is(Flags::IN_FLIGHT) {
                 self.begin_transaction(now, slot);
             }
             self.transmit(now, slot, out)
@@ -61,7 +56,7 @@ impl Notifier {
     }
 
     fn begin_transaction(&mut self, now: Time, slot: Slot) {
-        let subscription = &mut self.table[slot];
+        let subscription = &mut self.subscriptions[slot];
         let is_verified = subscription.is(Flags::VERIFIED);
         // A recall alone is not exempt from pacing, as an answer to a SUBSCRIBE is.
         let is_paced = subscription.is(Flags::OWES_STOP_NOTICE)
@@ -71,17 +66,13 @@ impl Notifier {
         subscription.begin_notify(now);
         if subscription.is(Flags::FETCH) && !is_verified {
             subscription.flags.insert(Flags::PENDING);
-        } else if subscription.stage == Stage::Ending {
-            subscription.stage = Stage::Ended;
+        } else {
+            subscription.note_final_notify();
         }
         subscription.flags.remove(Flags::OWES_ANSWER | Flags::OWES_STOP_NOTICE | Flags::FETCH);
         subscription.flags.insert(Flags::IN_FLIGHT);
         if may_carry_alerts {
-            if let Some(rates) =
-                subscription.extras.as_mut().and_then(|extras| extras.rates.as_mut())
-            {
-                rates.count(now);
-            }
+            subscription.count_against_rates(now);
             self.load(now, slot);
         }
         self.reserve_cseqs(slot);
@@ -89,15 +80,15 @@ impl Notifier {
 
     #[inline]
     pub(crate) fn reserve_cseqs(&mut self, slot: Slot) {
-        if self.table[slot].local_cseq.is_multiple_of(CSEQ_STRIDE / 2) {
+        if self.subscriptions[slot].local_cseq.is_multiple_of(CSEQ_STRIDE / 2) {
             self.mark_changed(slot);
         }
     }
 
     /// Writes the NOTIFY in flight, unless it takes a connection or its address has not paid for it.
     fn transmit(&mut self, now: Time, slot: Slot, out: &mut Outgoing) -> bool {
-        let (subscription, start) = (&self.table[slot], out.buffer().len());
-        let hops = [subscription.via, subscription.hop].map(|hop| &self.hops[hop]);
+        let (subscription, start) = (&self.subscriptions[slot], out.buffer().len());
+        let hops = [subscription.via(), subscription.hop()].map(|hop| &self.hops[hop]);
         subscription.write_head(self.signer.branch(slot, subscription), hops, out.buffer());
         let is_link = |entry: Entry| self.alerts.is_link(entry.alert());
         if subscription.is(Flags::RELAY | Flags::CARRIES)
@@ -116,8 +107,8 @@ impl Notifier {
         start: usize,
         out: &mut Outgoing,
     ) -> bool {
-        let (subscription, head) = (&self.table[slot], out.buffer().len() - start);
-        let flow = self.hops[subscription.via].flow();
+        let (subscription, head) = (&self.subscriptions[slot], out.buffer().len() - start);
+        let flow = self.hops[subscription.via()].flow();
         let body = NotifyBody::of(subscription, &self.alerts, flow.is_datagram().then_some(head));
         let (size, has_alerts) = (head + body.size(), !body.is_empty());
         let is_shortened = body.is_shortened() || subscription.flags.intersects(Flags::COPY);
@@ -134,19 +125,19 @@ impl Notifier {
         }
         drop(body);
         if wants_tcp {
-            if self.fall_back_to_tcp(now, slot) {
+            if self.subscriptions.fall_back_to_tcp(now, slot, &mut self.hops) {
                 out.buffer().truncate(start);
                 return false;
             }
-            NotifyBody::of(&self.table[slot], &self.alerts, Some(head)).write(out);
+            NotifyBody::of(&self.subscriptions[slot], &self.alerts, Some(head)).write(out);
         }
         if is_paid {
-            self.table[slot].credit -= price as u16;
+            self.subscriptions[slot].credit -= price as u16;
         } else {
             out.buffer().truncate(start);
         }
-        self.table[slot].flags.set(Flags::SHORTENED, is_shortened);
-        if has_alerts && self.table[slot].transmissions == 0 {
+        self.subscriptions[slot].flags.set(Flags::SHORTENED, is_shortened);
+        if has_alerts && self.subscriptions[slot].transmissions == 0 {
             self.note_size_sent(now, slot);
         }
         self.note_transmission(now, slot, size, has_alerts);
@@ -155,8 +146,8 @@ impl Notifier {
 
     #[inline(always)]
     fn note_transmission(&mut self, now: Time, slot: Slot, size: usize, has_alerts: bool) {
-        let subscription = &mut self.table[slot];
-        let hop = &self.hops[subscription.via];
+        let subscription = &mut self.subscriptions[slot];
+        let hop = &self.hops[subscription.via()];
         if subscription.transmissions == 0 {
             subscription.set_sent_at(now);
             if has_alerts {
@@ -166,7 +157,7 @@ impl Notifier {
         } else {
             self.statistics.retransmissions += 1;
         }
-        let interval = if subscription.via != subscription.hop {
+        let interval = if subscription.is_on_fallback() {
             FALLBACK_TIMEOUT + (size / FALLBACK_BYTES_PER_MILLISECOND) as u64
         } else if !hop.flow().is_datagram() {
             TRANSACTION_TIMEOUT
@@ -178,8 +169,8 @@ impl Notifier {
         match subscription.transmissions {
             // Forged SUBSCRIBEs are never answered, and must not close the window on alerts.
             _ if !subscription.is(Flags::VERIFIED) => {}
-            0 => self.hops.note_sent(now, subscription.via, size, subscription.is_suspect()),
-            _ => self.hops.note_retransmitted(now, subscription.via, size),
+            0 => self.hops.note_sent(now, subscription.via(), size, subscription.is_suspect()),
+            _ => self.hops.note_retransmitted(now, subscription.via(), size),
         }
         subscription.wait = (now - subscription.sent_at() + interval) as u32;
         subscription.transmissions = subscription.transmissions.saturating_add(1);
@@ -190,7 +181,7 @@ impl Subscription {
     /// Of the NOTIFY in flight, which goes over `via`.
     #[inline(always)]
     pub fn write_head(&self, branch: Branch, [via, hop]: [&Hop; 2], out: &mut Vec<u8>) {
-        let (fields, expires) = (self.dialog.fields(), Some(self.announced));
+        let (fields, expires) = (self.dialog().fields(), Some(self.announced));
         let notify = Notify {
             remote_target: fields.remote_target,
             routes: fields.routes,
@@ -199,14 +190,14 @@ impl Subscription {
             wants_rport: via.flow().is_datagram(),
             branch: branch.text(),
             local_uri: fields.local_uri,
-            local_tag: self.tag.text(),
+            local_tag: self.tag().text(),
             remote_uri: fields.remote_uri,
             remote_tag: fields.remote_tag,
             call_id: fields.call_id,
             cseq: self.local_cseq,
             contact: self.contact(hop),
             event_id: fields.event_id,
-            state: match self.stage {
+            state: match self.stage() {
                 Stage::Ended => {
                     SubscriptionState::Terminated { reason: Some("timeout"), retry_after: None }
                 }
@@ -216,33 +207,5 @@ impl Subscription {
             rates: self.rates().map(RateControl::rates).unwrap_or_default(),
         };
         notify.write(out);
-    }
-}
-
-impl Notifier {
-    /// The same transaction goes on over UDP.
-    pub(crate) fn return_to_udp(&mut self, slot: Slot) {
-        self.leave_fallback(slot);
-        let subscription = &mut self.table[slot];
-        subscription.flags.insert(Flags::NO_TCP);
-        (subscription.transmissions, subscription.wait) = (0, 0);
-    }
-
-    #[inline]
-    pub(crate) fn leave_fallback(&mut self, slot: Slot) {
-        let subscription = &mut self.table[slot];
-        if subscription.via != subscription.hop {
-            self.hops.release(subscription.via);
-            (subscription.via, subscription.queued) = (subscription.hop, Rank::NONE);
-        }
-    }
-
-    fn fall_back_to_tcp(&mut self, now: Time, slot: Slot) -> bool {
-        match self.hops.fall_back(now, self.table[slot].hop, self.peer(slot), slot) {
-            Fallback::Open(hop) => self.table[slot].via = hop,
-            Fallback::Dialling => self.table[slot].flags.insert(Flags::DIALLING),
-            Fallback::Unavailable => return false,
-        }
-        true
     }
 }

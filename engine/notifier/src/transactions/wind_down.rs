@@ -36,7 +36,8 @@ impl Notifier {
     /// begun except for a new alert, a SUBSCRIBE or a recall.
     pub fn wind_down(&mut self, now: Time) -> bool {
         let state = &mut self.wind_down;
-        let has_notified_all = *state.next_to_notify.get_or_insert(0) >= self.table.end();
+        let has_notified_all =
+            *state.next_to_notify.get_or_insert(0) >= self.subscriptions.table().end();
         state.is_suspended |=
             self.jobs.best_rank() == Rank::NONE && self.hops.are_drained(Rank::LEAST_ALERT);
         let is_patient = now - state.last_sent_at < ANSWER_WAIT;
@@ -49,13 +50,15 @@ impl Notifier {
 
     /// Recalls some more, and tells whether there were any slots left to look at.
     pub(crate) fn advance_stop_notices(&mut self, now: Time) -> bool {
-        let first = self.wind_down.next_to_notify.filter(|&next| next < self.table.end());
+        let first =
+            self.wind_down.next_to_notify.filter(|&next| next < self.subscriptions.table().end());
         let Some(first) = first else { return false };
-        let end = self.table.end().min(first + 8 * SLICE_WORK as Slot);
+        let end = self.subscriptions.table().end().min(first + 8 * SLICE_WORK as Slot);
         for slot in first..end {
-            let subscription = &mut self.table[slot];
+            let subscription = &mut self.subscriptions[slot];
 
-            if subscription.stage == Stage::Active && self.hops[subscription.hop].is_lost_by_stop()
+            if subscription.stage() == Stage::Active
+                && self.hops[subscription.hop()].is_lost_by_stop()
             {
                 subscription.flags.insert(Flags::REFRESH_SOON | Flags::OWES_STOP_NOTICE);
                 self.wind_down.last_sent_at = now;

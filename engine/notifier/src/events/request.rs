@@ -1,0 +1,149 @@
+//! A SUBSCRIBE on its way from the socket to the disk.
+//!
+//! It is checked in full before anything is changed. Then the subscription is entered or updated,
+//! is owed the alerts that it matches, and is marked for the log. Its 200 is written at once, but
+//! held until the log is on disk.
+
+use std::sync::Arc;
+
+use capcast_model::alert::Rank;
+use capcast_model::flow::Flow;
+use capcast_model::keys::Tag;
+use capcast_model::refusal::Refusal;
+use capcast_model::reply::{CUT_OFF, NOT_STORED, Outcome, Reply};
+use capcast_model::time::Time;
+use capcast_protocol::sip::{Method, Request};
+
+use crate::Notifier;
+use crate::slots::Slot;
+use crate::subscriptions::{Arrival, Checked, Flags, Load, Purpose, Reason, Terms, notify_flow};
+
+impl Notifier {
+    /// Takes a SUBSCRIBE or CANCEL whose dialog has this `tag`, and appends its response to `out`.
+    /// A response that has to wait for the disk comes from [`poll_response`](Self::poll_response).
+    pub fn handle_request(
+        &mut self,
+        now: Time,
+        flow: &Flow,
+        request: &Request,
+        (tag, account): (Tag, Option<&Arc<str>>),
+        out: &mut Vec<u8>,
+    ) {
+        let onward = notify_flow(flow, request);
+        let (source, onward) = (flow, onward.as_ref().unwrap_or(flow));
+        let arrival = Arrival { now, source, flow: onward, request, tag, account };
+        let reply: Reply = match request.method {
+            Method::Cancel if self.subscriptions.has_transaction(arrival) => {
+                Outcome::Cancelled.into()
+            }
+            Method::Cancel => Refusal::NoTransaction.into(),
+            _ => match self.subscribe(arrival, out) {
+                Ok(()) => return,
+                Err(refusal) => refusal.into(),
+            },
+        };
+        reply.refusal().inspect(|refusal| self.statistics.count_refusal(refusal));
+        reply.write(out, request.message, flow, tag);
+    }
+
+    fn subscribe(&mut self, arrival: Arrival, out: &mut Vec<u8>) -> Result<(), Refusal> {
+        let purpose = self.subscriptions.purpose_of(arrival)?;
+        let (slot, warnings) = match purpose {
+            Purpose::New { replaced } => self.create(arrival, replaced)?,
+            Purpose::Refresh(slot) => (slot, self.refresh(arrival, slot)?),
+            // The original's response is on its way.
+            Purpose::Retransmission(slot) if self.subscriptions[slot].is(Flags::UNSTORED) => {
+                return Ok(());
+            }
+            Purpose::Retransmission(slot) => (slot, Vec::new()),
+        };
+        self.confirm(arrival, slot, purpose, warnings, out);
+        Ok(())
+    }
+
+    /// Gives the new slot, and warnings for the response.
+    fn create(
+        &mut self,
+        arrival: Arrival,
+        replaced: Option<Slot>,
+    ) -> Result<(Slot, Vec<String>), Refusal> {
+        let load = Load {
+            is_fanning_out: self.jobs.best_rank() != Rank::NONE,
+            is_disk_behind: self.pending_writes.is_overloaded(),
+        };
+        let Checked { terms, dialog, filters, warnings } =
+            self.subscriptions.check_new(arrival, load)?;
+
+        let local_cseq = replaced.map_or(0, |slot| self.subscriptions[slot].local_cseq);
+        replaced.into_iter().for_each(|slot| self.release(slot));
+        let slot = self.subscriptions.insert(arrival, dialog, &mut self.hops);
+        self.subscriptions[slot].local_cseq = local_cseq;
+        if terms.expires == 0 {
+            self.subscriptions[slot].flags.insert(Flags::FETCH);
+        } else {
+            self.subscription_log.add(&mut self.subscriptions[slot]);
+            if arrival.asks_to_relay() {
+                self.subscriptions.admit_relay(slot, &self.hops, self.alerts.newest());
+            }
+        }
+        self.install(arrival.now, slot, filters.unwrap_or_default(), Reason::Latecomer);
+        self.catch_up(slot);
+        self.renew(arrival, slot, &terms);
+        Ok((slot, warnings))
+    }
+
+    fn refresh(&mut self, arrival: Arrival, slot: Slot) -> Result<Vec<String>, Refusal> {
+        let Checked { terms, dialog, filters, warnings } =
+            self.subscriptions.check_refresh(arrival, slot)?;
+        if self.subscriptions.has_moved(slot, &terms, arrival.flow, &self.hops) {
+            self.subscriptions.move_quota(slot, arrival.flow, &self.hops)?;
+            self.end_transaction(slot);
+            self.subscriptions.move_to_flow(arrival, slot, &mut self.hops);
+        }
+        self.subscriptions.refresh(slot, dialog);
+        if let Some(filters) = filters {
+            self.install(arrival.now, slot, filters, Reason::Latecomer);
+        }
+        self.renew(arrival, slot, &terms);
+        Ok(warnings)
+    }
+
+    fn renew(&mut self, arrival: Arrival, slot: Slot, terms: &Terms) {
+        self.subscriptions.take_terms(arrival, slot, terms);
+        if terms.expires == 0 {
+            self.begin_ending(arrival.now, slot);
+        }
+    }
+
+    /// Writes the 200, and holds it back if the subscription has to reach the disk first.
+    fn confirm(
+        &mut self,
+        arrival: Arrival,
+        slot: Slot,
+        purpose: Purpose,
+        mut warnings: Vec<String>,
+        out: &mut Vec<u8>,
+    ) {
+        // A refresh is never refused for the disk's sake, nor held up by one that has stalled.
+        let is_stalled =
+            matches!(purpose, Purpose::Refresh(_)) && self.pending_writes.is_overloaded();
+        warnings.extend(is_stalled.then(|| NOT_STORED.to_owned()));
+        let is_cut_off =
+            self.settings.cluster.as_ref().is_some_and(|presence| !presence.is_connected());
+        warnings.extend(is_cut_off.then(|| CUT_OFF.to_owned()));
+        let start = out.len();
+        self.subscriptions.write_response(arrival, slot, warnings, &self.hops, out);
+        if matches!(purpose, Purpose::Retransmission(_)) {
+            return self.settle(arrival.now, slot);
+        }
+        self.mark_changed(slot);
+        let (subscription, is_new) =
+            (&mut self.subscriptions[slot], matches!(purpose, Purpose::New { .. }));
+        if is_stalled || (is_new && !subscription.is(Flags::STORED)) {
+            subscription.note_responded();
+            self.settle(arrival.now, slot);
+        } else {
+            self.pending_writes.hold(arrival, slot, subscription, is_new, out.split_off(start));
+        }
+    }
+}
