@@ -1,4 +1,8 @@
-//! The alerts that a shard knows.
+//! The alerts that a shard knows, and which of them may still be sent.
+//!
+//! An alert is live until it is superseded or stopped. It is then retired, but stays known while a
+//! NOTIFY in flight may have to repeat it. A retired Update may also be kept as a link, which only
+//! relays are sent. For part of its life an alert is on offer, and goes to newcomers too.
 
 use std::sync::Arc;
 
@@ -8,6 +12,7 @@ use foldhash::HashMap;
 
 use crate::subscriptions::{Entry, Flags, State, Subscriber};
 
+/// The alerts as the intake has announced them. Only live alerts are on offer.
 #[derive(Default)]
 pub struct ActiveAlerts {
     known: HashMap<AlertId, KnownAlert>,
@@ -18,7 +23,7 @@ pub struct ActiveAlerts {
 
 struct KnownAlert {
     alert: Arc<PreparedAlert>,
-    at: Time,
+    added_at: Time,
     retired: bool,
     /// When it was superseded, if it is kept as a link of its chain.
     linked_at: Option<Time>,
@@ -27,11 +32,12 @@ struct KnownAlert {
 impl ActiveAlerts {
     pub fn add(&mut self, now: Time, alert: Arc<PreparedAlert>) {
         self.newest = self.newest.max(alert.id);
-        self.known.insert(alert.id, KnownAlert { alert, at: now, retired: false, linked_at: None });
+        self.known
+            .insert(alert.id, KnownAlert { alert, added_at: now, retired: false, linked_at: None });
     }
 
     pub fn added_at(&self, id: AlertId) -> Option<Time> {
-        self.known.get(&id).map(|known| known.at)
+        self.known.get(&id).map(|known| known.added_at)
     }
 
     pub fn newest(&self) -> AlertId {

@@ -32,8 +32,8 @@ use monitoring::OwedCount;
 pub use monitoring::{Asker, Statistics};
 use next_hops::NextHops;
 pub use next_hops::{Proxies, ProxyHealth};
-use recipients::RecipientLists;
-use storage::{PendingWrites, SubscriptionLog};
+use recipients::Recipients;
+use storage::{Storage, SubscriptionLog};
 use subscriptions::Subscriptions;
 pub use subscriptions::{FlowFor, GAP};
 pub use transactions::Answer;
@@ -89,12 +89,12 @@ pub struct Notifier {
     signer: BranchSigner,
     subscriptions: Subscriptions,
     alerts: ActiveAlerts,
-    recipient_lists: RecipientLists,
+    recipients: Recipients,
     jobs: Jobs,
     hops: NextHops,
 
     wheel: TimerWheel,
-    pending_writes: PendingWrites,
+    storage: Storage,
     subscription_log: SubscriptionLog,
     handover: Handover,
     wind_down: WindDown,
@@ -114,12 +114,12 @@ impl Notifier {
             signer: BranchSigner::new((settings.node(), shard), branch_key),
             subscriptions: Subscriptions::new(Arc::clone(&settings)),
             alerts: ActiveAlerts::default(),
-            recipient_lists: RecipientLists::default(),
+            recipients: Recipients::default(),
             jobs: Jobs::default(),
             hops: NextHops::new(Arc::clone(&settings), answer_window),
 
             wheel: TimerWheel::new(),
-            pending_writes: PendingWrites::default(),
+            storage: Storage::default(),
             subscription_log: SubscriptionLog::default(),
             handover: Handover::default(),
             wind_down: WindDown::default(),

@@ -3,6 +3,7 @@
 //! These files have the methods of [`Notifier`](crate::Notifier). They only say which part does
 //! what, and in which order; the rules themselves are with the parts.
 
+mod alert;
 mod answer;
 mod request;
 mod store;

@@ -15,8 +15,9 @@ use capcast_model::time::Time;
 use capcast_protocol::sip::{Method, Request};
 
 use crate::Notifier;
+use crate::recipients::Newcomer;
 use crate::slots::Slot;
-use crate::subscriptions::{Arrival, Checked, Flags, Load, Purpose, Reason, Terms, notify_flow};
+use crate::subscriptions::{Arrival, Checked, Filters, Flags, Load, Purpose, Terms, notify_flow};
 
 impl Notifier {
     /// Takes a SUBSCRIBE or CANCEL whose dialog has this `tag`, and appends its response to `out`.
@@ -69,7 +70,7 @@ impl Notifier {
     ) -> Result<(Slot, Vec<String>), Refusal> {
         let load = Load {
             is_fanning_out: self.jobs.best_rank() != Rank::NONE,
-            is_disk_behind: self.pending_writes.is_overloaded(),
+            is_disk_behind: self.storage.is_overloaded(),
         };
         let Checked { terms, dialog, filters, warnings } =
             self.subscriptions.check_new(arrival, load)?;
@@ -86,8 +87,7 @@ impl Notifier {
                 self.subscriptions.admit_relay(slot, &self.hops, self.alerts.newest());
             }
         }
-        self.install(arrival.now, slot, filters.unwrap_or_default(), Reason::Latecomer);
-        self.catch_up(slot);
+        self.install(arrival.now, slot, filters.unwrap_or_default(), Newcomer::Subscribed);
         self.renew(arrival, slot, &terms);
         Ok((slot, warnings))
     }
@@ -102,10 +102,17 @@ impl Notifier {
         }
         self.subscriptions.refresh(slot, dialog);
         if let Some(filters) = filters {
-            self.install(arrival.now, slot, filters, Reason::Latecomer);
+            self.install(arrival.now, slot, filters, Newcomer::ChangedFilters);
         }
         self.renew(arrival, slot, &terms);
         Ok(warnings)
+    }
+
+    /// Puts filters in force, and enters the alerts that are owed by them.
+    pub(crate) fn install(&mut self, now: Time, slot: Slot, filters: Filters, newcomer: Newcomer) {
+        self.jobs.forget(slot);
+        self.subscriptions.set_filters(slot, filters);
+        self.recipients.owe_newcomer(now, &mut self.subscriptions, slot, newcomer, &self.alerts);
     }
 
     fn renew(&mut self, arrival: Arrival, slot: Slot, terms: &Terms) {
@@ -125,8 +132,7 @@ impl Notifier {
         out: &mut Vec<u8>,
     ) {
         // A refresh is never refused for the disk's sake, nor held up by one that has stalled.
-        let is_stalled =
-            matches!(purpose, Purpose::Refresh(_)) && self.pending_writes.is_overloaded();
+        let is_stalled = matches!(purpose, Purpose::Refresh(_)) && self.storage.is_overloaded();
         warnings.extend(is_stalled.then(|| NOT_STORED.to_owned()));
         let is_cut_off =
             self.settings.cluster.as_ref().is_some_and(|presence| !presence.is_connected());
@@ -143,7 +149,7 @@ impl Notifier {
             subscription.note_responded();
             self.settle(arrival.now, slot);
         } else {
-            self.pending_writes.hold(arrival, slot, subscription, is_new, out.split_off(start));
+            self.storage.hold(arrival, slot, subscription, is_new, out.split_off(start));
         }
     }
 }

@@ -20,7 +20,7 @@ impl Notifier {
         for slot in self.hops.end_fallback_round(now) {
             self.resume_after_dialling(now, slot, true);
         }
-        self.owed.handle_timeout(now);
+        self.owed.handle_timeout(now, &mut self.recipients);
         self.hops.report(now);
         self.hops.resume_paused(now);
     }
@@ -29,8 +29,8 @@ impl Notifier {
         let times = [
             self.wheel.next(),
             self.subscriptions.next_expiry(),
-            self.pending_writes.next(),
-            self.owed.next(now),
+            self.storage.next(),
+            self.owed.next(now, &self.recipients),
             self.hops.next_timeout(now),
         ];
         times.into_iter().flatten().min()
@@ -48,7 +48,11 @@ impl Notifier {
                         self.settle(now, slot);
                     }
                     Some(_) => {
-                        self.count_lost(now, slot);
+                        self.recipients.count_lost(
+                            now,
+                            self.subscriptions.subscriber(slot),
+                            &self.alerts,
+                        );
                         self.release(slot);
                     }
                 }
@@ -69,7 +73,7 @@ impl Notifier {
 
     /// Ends a subscription without a further NOTIFY.
     pub(crate) fn close(&mut self, now: Time, slot: Slot) {
-        self.count_lost(now, slot);
+        self.recipients.count_lost(now, self.subscriptions.subscriber(slot), &self.alerts);
         // Only over UDP can a copy of its SUBSCRIBE still come.
         if !self.hops[self.subscriptions[slot].hop()].flow().is_datagram() {
             return self.release(slot);
@@ -83,7 +87,7 @@ impl Notifier {
     pub(crate) fn release(&mut self, slot: Slot) {
         self.end_transaction(slot);
         self.unstore(slot);
-        self.recipient_lists.remove(slot);
+        self.recipients.remove(slot);
         self.subscriptions.remove(slot, &mut self.hops);
     }
 }

@@ -12,6 +12,7 @@ use foldhash::HashMap;
 use smallvec::SmallVec;
 
 use crate::Notifier;
+use crate::recipients::Newcomer;
 use crate::slots::Slot;
 use crate::subscriptions::{Flags, FlowFor, Reason, State};
 
@@ -34,6 +35,13 @@ pub struct Handover {
 }
 
 impl Handover {
+    /// The Updates and Cancels that have gone to these recipient lists already.
+    pub fn follow_ups(&self, lists: &[RecipientListId]) -> impl Iterator<Item = (AlertId, Reason)> {
+        let follow_ups =
+            self.followers.iter().filter(|(_, to)| to.iter().any(|it| lists.contains(it)));
+        follow_ups.map(|(&id, _)| (id, Reason::Follows))
+    }
+
     pub fn has_news(&self) -> bool {
         !self.claims.is_empty() || !self.released.is_empty()
     }
@@ -101,7 +109,7 @@ impl Notifier {
             copy.record = postcard::to_stdvec(&self.subscriptions.record(
                 now,
                 slot,
-                self.pending_writes.run,
+                self.storage.run,
                 &self.hops,
             ))
             .expect("records can be written");
@@ -174,7 +182,8 @@ impl Notifier {
                     }
                 }
             }
-            self.owe_followers(slot, &recipient_lists);
+            let follow_ups = self.handover.follow_ups(&recipient_lists);
+            self.recipients.owe_each(&mut self.subscriptions, slot, follow_ups, &self.alerts);
             // Its answers to us will have landed on that node, which could not pass them on.
             if self.subscriptions[slot].is(Flags::UNREACHABLE) {
                 self.subscriptions[slot].try_afresh();
@@ -212,11 +221,15 @@ impl Notifier {
             });
         }
         if !slots.is_empty() {
-            self.recipient_lists.find(slots, self.subscriptions.table(), |recipient_list, at| {
-                let index =
-                    self.handover.names.get(&recipient_list).map(|&name| copies.index_of(name));
-                copies.dialogs[at].listed.extend(index);
-            });
+            self.recipients.lists().find(
+                slots,
+                self.subscriptions.table(),
+                |recipient_list, at| {
+                    let index =
+                        self.handover.names.get(&recipient_list).map(|&name| copies.index_of(name));
+                    copies.dialogs[at].listed.extend(index);
+                },
+            );
         }
         copies
     }
@@ -235,10 +248,9 @@ impl Notifier {
             .with(State::Acknowledged)
             .any(|entry| Some(entry.alert()) == id)
         {
-            self.add_recipient(recipient_list, slot);
+            self.recipients.add_to_list(recipient_list, slot, self.subscriptions.table());
             if let Some(id) = id.filter(|_| is_acknowledged) {
-                self.subscriptions[slot].deliveries.restore(id);
-                self.pending_writes.acknowledge(id, self.subscriptions[slot].tag());
+                self.recipients.note_confirmed_elsewhere(&mut self.subscriptions[slot], id);
             }
         }
         Some(recipient_list)
@@ -264,7 +276,7 @@ impl Notifier {
             .deliveries(copy)
             .filter_map(|(alert, is_acknowledged)| self.credit(slot, alert, is_acknowledged))
             .collect();
-        self.install(now.time, slot, filters, Reason::Matches);
+        self.subscriptions.set_filters(slot, filters);
 
         let fits = |alert: &&PreparedAlert| {
             self.subscriptions.subscriber(slot).may_read(&alert.readers)
@@ -284,26 +296,26 @@ impl Notifier {
             .filter(fits)
             .map(|alert| (alert.id, alert.recipient_list, is_recent(alert)))
             .collect();
+        let mut unsent = SmallVec::<[_; 4]>::new();
         for (id, recipient_list, is_recent) in matching {
             if presumes && !recipient_lists.contains(&recipient_list) {
-                self.add_recipient(recipient_list, slot);
+                self.recipients.add_to_list(recipient_list, slot, self.subscriptions.table());
                 recipient_lists.push(recipient_list);
             }
             if is_recent {
-                self.owe_if_live(slot, id, Reason::Matches);
+                unsent.push((id, Reason::Matches));
             }
         }
-        self.owe_followers(slot, &recipient_lists);
-        self.catch_up(slot);
+        unsent.extend(self.handover.follow_ups(&recipient_lists));
+        self.jobs.forget(slot);
+        let newcomer = Newcomer::TakenOver { unsent: &unsent };
+        self.recipients.owe_newcomer(
+            now.time,
+            &mut self.subscriptions,
+            slot,
+            newcomer,
+            &self.alerts,
+        );
         Some(slot)
-    }
-
-    /// The Updates and Cancels that have gone to these recipient lists already.
-    fn owe_followers(&mut self, slot: Slot, recipient_lists: &[RecipientListId]) {
-        let followers = self.handover.followers.iter().filter(|(_, followed)| {
-            followed.iter().any(|recipient_list| recipient_lists.contains(recipient_list))
-        });
-        let owed: SmallVec<[_; 4]> = followers.map(|(&id, _)| id).collect();
-        owed.into_iter().for_each(|id| self.owe_if_live(slot, id, Reason::Follows));
     }
 }

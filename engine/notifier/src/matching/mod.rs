@@ -6,7 +6,6 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use capcast_model::alert::{AlertChange, AlertId, Rank};
-use capcast_model::delivery::Count;
 use capcast_model::flow::LinkId;
 use capcast_model::time::Time;
 use search::Sorter;
@@ -14,6 +13,7 @@ pub use search::{SLICE_WORK, Search};
 
 use crate::Notifier;
 use crate::monitoring::{OpenQuestion, RecipientCount};
+use crate::recipients::Owing;
 use crate::slots::Slot;
 use crate::subscriptions::{Flags, PREFETCH_AHEAD, Reason};
 use crate::transactions::is_plain;
@@ -73,14 +73,14 @@ impl Notifier {
         match *change {
             AlertChange::Add(ref alert) => {
                 if self.jobs.is_empty() {
-                    self.recipient_lists.prune(self.subscriptions.table());
+                    self.recipients.prune_lists(self.subscriptions.table());
                 }
                 self.alerts.add(now, Arc::clone(alert));
                 self.owe_relays(now, alert);
             }
             AlertChange::FollowUp { alert, ref recipient_lists } => self.start_fan_out(
                 alert,
-                Search::recipient_lists(recipient_lists, &self.recipient_lists),
+                Search::recipient_lists(recipient_lists, self.recipients.lists()),
             ),
             AlertChange::Offer { alert, until } => {
                 if self.alerts.offer(now, alert, until)
@@ -96,7 +96,7 @@ impl Notifier {
             }
             AlertChange::Remove(alert) => self.alerts.remove(alert),
             AlertChange::NameList(..) => {}
-            AlertChange::ForgetList(recipient_list) => self.recipient_lists.forget(recipient_list),
+            AlertChange::ForgetList(recipient_list) => self.recipients.forget_list(recipient_list),
         }
         if self.settings.cluster.is_some() {
             self.note_for_handover(change);
@@ -140,7 +140,7 @@ impl Notifier {
             self.alerts.live(alert).zip(sorters.last_mut()).is_none_or(|(alert, (_, sorter))| {
                 let sources = (
                     self.subscriptions.index_of(alert.channel),
-                    &self.recipient_lists,
+                    self.recipients.lists(),
                     self.subscriptions.table(),
                 );
                 match follows {
@@ -164,11 +164,12 @@ impl Notifier {
             found
                 .get(at + PREFETCH_AHEAD)
                 .inspect(|&&later| self.subscriptions.table().prefetch(later));
-            let is_open = self.subscriptions[slot].is_open();
-            if !is_open || !self.subscriptions.subscriber(slot).may_read(&prepared.readers) {
+            let owing =
+                self.recipients.owe(&mut self.subscriptions, slot, &prepared, reason, &self.alerts);
+            if owing == Owing::Denied {
                 continue;
             }
-            let is_new = self.owe(slot, alert, reason);
+            let is_new = owing == Owing::New;
             if !(is_new && is_plain && self.queue_at_once(now, slot, prepared.rank)) {
                 self.subscriptions[slot].hasten_probe();
                 self.settle(now, slot);
@@ -190,7 +191,7 @@ impl Notifier {
                 subscription.restart_transmissions(now);
                 if self.is_oversized(now, slot) {
                     // It broke the link, and so never reached the subscriber.
-                    self.count_outcome(slot, Count::Failed);
+                    self.recipients.count_failed(&self.subscriptions[slot]);
                     self.end_transaction(slot);
                     self.subscriptions[slot].pace_until(now);
                 }

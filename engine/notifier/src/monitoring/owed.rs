@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use capcast_model::alert::{AlertId, PreparedAlert};
-use capcast_model::delivery::{Count, Owed, Verdict};
+use capcast_model::delivery::{Owed, Verdict};
 use capcast_model::limits;
 use capcast_model::time::{SECOND, Time};
 use capcast_protocol::sip::Transport;
@@ -16,7 +16,8 @@ use foldhash::HashMap;
 use crate::Notifier;
 use crate::matching::SLICE_WORK;
 use crate::next_hops::Hop;
-use crate::slots::{Slot, SlotSet};
+use crate::recipients::Recipients;
+use crate::slots::SlotSet;
 use crate::subscriptions::{Entry, Flags, State, Subscription};
 
 /// Most fan-outs are over by then, and need no count.
@@ -31,8 +32,6 @@ const OVERDUE_IN_QUEUE: u64 = 30 * SECOND;
 
 #[derive(Default)]
 pub struct OwedCount {
-    /// The slots that may be owed something.
-    pub slots: SlotSet,
     due_at: Option<Time>,
     pass: Option<Pass>,
     /// The alerts that have counts of this shard's.
@@ -76,14 +75,16 @@ impl NextHop {
 }
 
 impl OwedCount {
-    pub fn next(&self, now: Time) -> Option<Time> {
-        let is_needed = !self.slots.is_empty() || !self.reported.is_empty();
+    pub fn next(&self, now: Time, recipients: &Recipients) -> Option<Time> {
+        let is_needed = recipients.may_be_owed_any() || !self.reported.is_empty();
         (is_needed && self.pass.is_none()).then(|| self.due_at.unwrap_or(now))
     }
 
-    pub fn handle_timeout(&mut self, now: Time) {
-        if self.next(now).is_some() && *self.due_at.get_or_insert(now + FIRST_DELAY) <= now {
-            self.pass = Some(Pass { unseen: std::mem::take(&mut self.slots), ..Pass::default() });
+    pub fn handle_timeout(&mut self, now: Time, recipients: &mut Recipients) {
+        if self.next(now, recipients).is_some()
+            && *self.due_at.get_or_insert(now + FIRST_DELAY) <= now
+        {
+            self.pass = Some(Pass { unseen: recipients.take_owed(), ..Pass::default() });
         }
     }
 }
@@ -111,7 +112,7 @@ impl Notifier {
                 is_owed = true;
             }
             if is_owed {
-                self.owed.slots.insert(slot);
+                self.recipients.return_owed(slot);
             }
         }
         match pass.unseen.is_empty() {
@@ -140,15 +141,6 @@ impl Notifier {
         }
         let pause = INTERVAL + pass.seen / SLOTS_PER_MILLISECOND;
         self.owed.due_at = (!self.owed.reported.is_empty()).then_some(now + pause);
-    }
-
-    /// As a subscription ends.
-    pub(crate) fn count_lost(&mut self, now: Time, slot: Slot) {
-        for entry in
-            self.alerts.unconfirmed(now, self.subscriptions.subscriber(slot)).collect::<Vec<_>>()
-        {
-            self.pending_writes.count(entry.alert(), Count::Lost);
-        }
     }
 
     /// For an alert in this state, which the subscriber is owed.

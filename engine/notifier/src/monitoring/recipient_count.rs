@@ -23,7 +23,7 @@ pub struct RecipientCount {
 impl Notifier {
     pub fn handle_recipient_count(&mut self, reach: Arc<Reach>, asker: Box<dyn Asker<u64>>) {
         let searches = vec![
-            Search::recipient_lists(&reach.recipient_lists, &self.recipient_lists),
+            Search::recipient_lists(&reach.recipient_lists, self.recipients.lists()),
             Search::audiences(&reach.audiences),
         ];
         let marks = SlotSet::new(self.subscriptions.table().end());
@@ -43,7 +43,7 @@ impl Notifier {
         } else {
             let sources = (
                 self.subscriptions.index_of(reach.channel),
-                &self.recipient_lists,
+                self.recipients.lists(),
                 self.subscriptions.table(),
             );
             count.searches.pop_if(|search| search.advance(now, sources, found));

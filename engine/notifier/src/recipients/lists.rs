@@ -1,7 +1,7 @@
-//! For each chain of alerts, who was sent any of it.
+//! For each chain of alerts, who was sent any of it. Its Updates and Cancels go to them.
 //!
-//! A recipient list begins as a list. Once that is as large as a bit for every slot would be, it goes on in
-//! bits, so that a day of nationwide alerts takes next to no memory.
+//! A recipient list begins as a vector. Once that is as large as a bit for every slot would be, it
+//! goes on in bits, so that a day of nationwide alerts takes next to no memory.
 
 use capcast_model::alert::RecipientListId;
 use foldhash::HashMap;
@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use crate::slots::{Slot, SlotSet};
 use crate::subscriptions::Table;
 
-/// Every subscriber who leaves is struck off all recipient lists that have bits, so those must be few.
+/// Every subscriber who leaves is removed from all lists that have bits, so those must be few.
 const MOST_WITH_BITS: usize = 256;
 
 #[derive(Default)]
@@ -26,44 +26,44 @@ struct Recipient {
 
 /// Those who were on a recipient list when it began to be read, less those who have been read.
 pub struct Reading {
-    recipient_list: RecipientListId,
+    id: RecipientListId,
     listed: usize,
     marked: SlotSet,
 }
 
 impl RecipientLists {
     #[inline(always)]
-    pub fn add_recipient(&mut self, recipient_list: RecipientListId, slot: Slot, table: &Table) {
+    pub(super) fn add_recipient(&mut self, id: RecipientListId, slot: Slot, table: &Table) {
         match self.bits.last_mut() {
-            Some((latest, marks)) if *latest == recipient_list => marks.insert(slot),
-            _ => self.add_to_other(recipient_list, slot, table),
+            Some((latest, marks)) if *latest == id => marks.insert(slot),
+            _ => self.add_to_other(id, slot, table),
         }
     }
 
-    fn add_to_other(&mut self, recipient_list: RecipientListId, slot: Slot, table: &Table) {
-        if let Some(at) = self.bits.iter().rposition(|(known, _)| *known == recipient_list) {
+    fn add_to_other(&mut self, id: RecipientListId, slot: Slot, table: &Table) {
+        if let Some(at) = self.bits.iter().rposition(|(known, _)| *known == id) {
             self.bits[at..].rotate_left(1);
-            return self.add_recipient(recipient_list, slot, table);
+            return self.add_recipient(id, slot, table);
         }
-        let list = self.lists.entry(recipient_list).or_default();
+        let list = self.lists.entry(id).or_default();
         list.push(Recipient { slot, generation: table[slot].generation() });
         if 8 * size_of_val(&list[..]) >= table.end() as usize && self.bits.len() < MOST_WITH_BITS {
-            self.bits.push((recipient_list, SlotSet::new(table.end())));
+            self.bits.push((id, SlotSet::new(table.end())));
         }
     }
 
-    /// The slot's subscriber has gone. Lists tell that by its generation.
-    pub fn remove(&mut self, slot: Slot) {
+    /// The slot's subscriber has gone. Vectors tell that by its generation.
+    pub(super) fn remove(&mut self, slot: Slot) {
         self.bits.iter_mut().for_each(|(_, marks)| marks.remove(slot));
     }
 
-    pub fn forget(&mut self, recipient_list: RecipientListId) {
-        self.lists.remove(&recipient_list);
-        self.bits.retain(|(known, _)| *known != recipient_list);
+    pub(super) fn forget(&mut self, id: RecipientListId) {
+        self.lists.remove(&id);
+        self.bits.retain(|(known, _)| *known != id);
     }
 
     /// Keeps lists from growing without end as subscribers come and go. No job may be reading one.
-    pub fn prune(&mut self, table: &Table) {
+    pub(super) fn prune(&mut self, table: &Table) {
         for list in self.lists.values_mut().filter(|list| list.len() > 2 * table.end() as usize) {
             list.retain(|recipient| table[recipient.slot].generation() == recipient.generation);
             list.sort_unstable();
@@ -78,29 +78,23 @@ impl RecipientLists {
         table: &Table,
         mut each: impl FnMut(RecipientListId, usize),
     ) {
-        for (&recipient_list, list) in &self.lists {
+        for (&id, list) in &self.lists {
             let found = list.iter().filter_map(|one| {
                 slots
                     .binary_search(&one.slot)
                     .ok()
                     .filter(|_| table[one.slot].generation() == one.generation)
             });
-            found.for_each(|at| each(recipient_list, at));
+            found.for_each(|at| each(id, at));
         }
-        for (recipient_list, marks) in &self.bits {
-            (0..slots.len())
-                .filter(|&at| marks.contains(slots[at]))
-                .for_each(|at| each(*recipient_list, at));
+        for (id, marks) in &self.bits {
+            (0..slots.len()).filter(|&at| marks.contains(slots[at])).for_each(|at| each(*id, at));
         }
     }
 
-    pub fn begin_reading(&self, recipient_list: RecipientListId) -> Reading {
-        let listed = self.lists.get(&recipient_list).map_or(0, Vec::len);
-        Reading {
-            recipient_list,
-            listed,
-            marked: self.marks(recipient_list).cloned().unwrap_or_default(),
-        }
+    pub fn begin_reading(&self, id: RecipientListId) -> Reading {
+        let listed = self.lists.get(&id).map_or(0, Vec::len);
+        Reading { id, listed, marked: self.marks(id).cloned().unwrap_or_default() }
     }
 
     /// Adds up to about `most` to `found`, and tells whether they were the last.
@@ -114,10 +108,7 @@ impl RecipientLists {
         let (end, start) = (reading.listed, found.len());
         if end > 0 {
             reading.listed = end.saturating_sub(most);
-            let slice = self
-                .lists
-                .get(&reading.recipient_list)
-                .and_then(|list| list.get(reading.listed..end));
+            let slice = self.lists.get(&reading.id).and_then(|list| list.get(reading.listed..end));
             let is_there =
                 |recipient: &&Recipient| table[recipient.slot].generation() == recipient.generation;
             found.extend(
@@ -125,7 +116,7 @@ impl RecipientLists {
             );
         } else {
             reading.marked.drain(start + most, found);
-            let marks = self.marks(reading.recipient_list);
+            let marks = self.marks(reading.id);
             found
                 .extract_if(start.., |slot| marks.is_none_or(|marks| !marks.contains(*slot)))
                 .for_each(drop);
@@ -133,7 +124,7 @@ impl RecipientLists {
         reading.listed == 0 && reading.marked.is_empty()
     }
 
-    fn marks(&self, recipient_list: RecipientListId) -> Option<&SlotSet> {
-        self.bits.iter().find(|(known, _)| *known == recipient_list).map(|(_, marks)| marks)
+    fn marks(&self, id: RecipientListId) -> Option<&SlotSet> {
+        self.bits.iter().find(|(known, _)| *known == id).map(|(_, marks)| marks)
     }
 }

@@ -1,81 +1,135 @@
-//! Entering alerts as owed.
+//! Who is owed an alert.
+//!
+//! An alert finds its subscribers by a fan-out. A subscriber who was not there for that finds its
+//! alerts by [`Recipients::owe_newcomer`]. Both end in [`Recipients::owe`], which is the only place
+//! where an alert becomes owed, and so the one that checks who may be sent it.
 
 use capcast_model::alert::{AlertId, PreparedAlert};
 use capcast_model::delivery::Count;
 use capcast_model::time::Time;
-use smallvec::SmallVec;
 
-use crate::Notifier;
+use super::Recipients;
+use crate::active_alerts::ActiveAlerts;
 use crate::slots::Slot;
-use crate::subscriptions::{Filters, Flags, Reason};
+use crate::subscriptions::{Flags, Reason, Subscriptions};
 
-impl Notifier {
-    /// Puts filters in force: what no longer fits stops waiting, and active alerts that fit are owed.
-    pub(crate) fn install(&mut self, now: Time, slot: Slot, filters: Filters, reason: Reason) {
-        self.jobs.forget(slot);
-        self.subscriptions.set_filters(slot, filters);
-        let mut deliveries = std::mem::take(&mut self.subscriptions[slot].deliveries);
-        let subscriber = self.subscriptions.subscriber(slot);
-        deliveries.retain_owed(|entry| {
-            entry.follows()
-                || self
-                    .alerts
-                    .live(entry.alert())
-                    .is_some_and(|alert| subscriber.matches(now, alert))
-        });
-        let offered: SmallVec<[_; 4]> = self
-            .alerts
-            .offers(now)
-            .filter(|alert| subscriber.matches(now, alert))
-            .map(|alert| alert.id)
-            .collect();
-        self.subscriptions[slot].deliveries = deliveries;
-        offered.into_iter().for_each(|id| self.owe_if_live(slot, id, reason));
-    }
+/// What came of an attempt to enter an alert as owed.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Owing {
+    New,
+    /// The subscriber was owed it already, or has had it.
+    Known,
+    /// Its subscription has ended, or it is not entitled to the alert.
+    Denied,
+}
 
-    pub(crate) fn owe_if_live(&mut self, slot: Slot, id: AlertId, reason: Reason) {
-        let alert = self.alerts.sendable(id, self.subscriptions[slot].is(Flags::RELAY));
-        if alert.is_some_and(|alert| self.subscriptions.subscriber(slot).may_read(&alert.readers)) {
-            self.owe(slot, id, reason);
+/// How a subscription, or its filter, came to be newer than the alerts.
+#[derive(Clone, Copy)]
+pub enum Newcomer<'a> {
+    Subscribed,
+    ChangedFilters,
+    /// From the store. A relay catches up only once its deliveries have been restored too.
+    Restored,
+    /// From another node, which may not have got round to these.
+    TakenOver {
+        unsent: &'a [(AlertId, Reason)],
+    },
+}
+
+impl Recipients {
+    #[inline(always)]
+    pub fn owe(
+        &mut self,
+        subscriptions: &mut Subscriptions,
+        slot: Slot,
+        alert: &PreparedAlert,
+        reason: Reason,
+        alerts: &ActiveAlerts,
+    ) -> Owing {
+        let subscriber = subscriptions.subscriber(slot);
+        if !subscriber.is_open() || !subscriber.may_read(&alert.readers) {
+            return Owing::Denied;
         }
-    }
-
-    /// Tells whether the subscriber was not owed it, and has not had it.
-    #[inline]
-    pub(crate) fn owe(&mut self, slot: Slot, id: AlertId, reason: Reason) -> bool {
-        let (subscription, alerts) = (&mut self.subscriptions[slot], &self.alerts);
+        let subscription = &mut subscriptions[slot];
         let is_relay = subscription.is(Flags::RELAY);
-        let is_new =
-            subscription.deliveries.owe(id, reason, |id| alerts.sendable(id, is_relay).is_some());
-        if is_new {
-            self.pending_writes.count(id, Count::Matched);
-            self.owed.slots.insert(slot);
+        if !subscription
+            .deliveries
+            .owe(alert.id, reason, |id| alerts.sendable(id, is_relay).is_some())
+        {
+            return Owing::Known;
         }
-        is_new
+        self.count(alert.id, Count::Matched);
+        self.owed.insert(slot);
+        Owing::New
     }
 
-    /// Does nothing for an ordinary subscriber.
-    pub(crate) fn catch_up(&mut self, slot: Slot) {
-        if self.subscriptions[slot].is(Flags::RELAY) {
-            let owed = self
-                .alerts
-                .all()
-                .filter(|alert| self.subscriptions.subscriber(slot).must_relay(alert));
-            let owed: Vec<_> = owed.map(|alert| alert.id).collect();
-            owed.into_iter().for_each(|id| self.owe_if_live(slot, id, Reason::Relayed));
+    /// Brings a subscriber whose filters have just been set up to date. What no longer fits stops
+    /// waiting, and it is owed each alert on offer that does fit.
+    pub fn owe_newcomer(
+        &mut self,
+        now: Time,
+        subscriptions: &mut Subscriptions,
+        slot: Slot,
+        newcomer: Newcomer,
+        alerts: &ActiveAlerts,
+    ) {
+        drop_unmatched(now, subscriptions, slot, alerts);
+        // Those who were subscribed all along have been waiting for it, and latecomers have not.
+        let reason = match newcomer {
+            Newcomer::Subscribed | Newcomer::ChangedFilters => Reason::Latecomer,
+            Newcomer::Restored | Newcomer::TakenOver { .. } => Reason::Matches,
+        };
+        for alert in alerts.offers(now) {
+            if subscriptions.subscriber(slot).matches(now, alert) {
+                self.owe(subscriptions, slot, alert, reason, alerts);
+            }
+        }
+        if let Newcomer::TakenOver { unsent } = newcomer {
+            self.owe_each(subscriptions, slot, unsent.iter().copied(), alerts);
+        }
+        if matches!(newcomer, Newcomer::Subscribed | Newcomer::TakenOver { .. }) {
+            self.catch_up_relay(subscriptions, slot, alerts);
         }
     }
 
-    pub(crate) fn owe_relays(&mut self, now: Time, alert: &PreparedAlert) {
-        for slot in self.subscriptions.relays() {
-            if self.subscriptions.subscriber(slot).must_relay(alert) {
-                self.owe_if_live(slot, alert.id, Reason::Relayed);
-                self.settle(now, slot);
+    /// A relay is owed every Update and Cancel that is still known. Others are owed nothing.
+    pub fn catch_up_relay(
+        &mut self,
+        subscriptions: &mut Subscriptions,
+        slot: Slot,
+        alerts: &ActiveAlerts,
+    ) {
+        if subscriptions[slot].is(Flags::RELAY) {
+            let subscriber = subscriptions.subscriber(slot);
+            let owed = alerts.all().filter(|alert| subscriber.must_relay(alert));
+            let owed: Vec<_> = owed.map(|alert| (alert.id, Reason::Relayed)).collect();
+            self.owe_each(subscriptions, slot, owed, alerts);
+        }
+    }
+
+    /// Leaves out those that have been superseded.
+    pub fn owe_each(
+        &mut self,
+        subscriptions: &mut Subscriptions,
+        slot: Slot,
+        owed: impl IntoIterator<Item = (AlertId, Reason)>,
+        alerts: &ActiveAlerts,
+    ) {
+        for (id, reason) in owed {
+            if let Some(alert) = alerts.sendable(id, subscriptions[slot].is(Flags::RELAY)) {
+                self.owe(subscriptions, slot, alert, reason, alerts);
             }
         }
     }
+}
 
-    pub(crate) fn settle_relays(&mut self, now: Time) {
-        self.subscriptions.relays().into_iter().for_each(|slot| self.settle(now, slot));
-    }
+/// An Update or Cancel of something that was sent stays owed, wherever the subscriber moves.
+fn drop_unmatched(now: Time, subscriptions: &mut Subscriptions, slot: Slot, alerts: &ActiveAlerts) {
+    let mut deliveries = std::mem::take(&mut subscriptions[slot].deliveries);
+    let subscriber = subscriptions.subscriber(slot);
+    deliveries.retain_owed(|entry| {
+        entry.follows()
+            || alerts.live(entry.alert()).is_some_and(|alert| subscriber.matches(now, alert))
+    });
+    subscriptions[slot].deliveries = deliveries;
 }

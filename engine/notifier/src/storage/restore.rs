@@ -13,8 +13,9 @@ use foldhash::HashSet;
 use super::CSEQ_STRIDE;
 use crate::Notifier;
 use crate::matching::Search;
+use crate::recipients::Newcomer;
 use crate::slots::{Slot, SlotSet};
-use crate::subscriptions::{Flags, FlowFor, GAP, Reason};
+use crate::subscriptions::{Flags, FlowFor, GAP};
 
 impl Notifier {
     /// Restores the dialogs that this shard owns among `shards`, whatever their number was before.
@@ -25,7 +26,7 @@ impl Notifier {
         shards: ShardId,
         flow_for: &mut FlowFor,
     ) -> anyhow::Result<()> {
-        self.pending_writes.run = saved.run;
+        self.storage.run = saved.run;
         restored.before.iter().for_each(|change| self.handle_alert_change(now.time, change));
         // Nobody's own last alert is stored, so everyone is paced from the last that anyone got.
         let sent = saved
@@ -44,7 +45,9 @@ impl Notifier {
         }
         restored.after.iter().for_each(|change| self.handle_alert_change(now.time, change));
         due.into_iter().for_each(|slot| self.settle(now.time, slot));
-        self.subscriptions.relays().into_iter().for_each(|slot| self.catch_up(slot));
+        self.subscriptions.relays().into_iter().for_each(|slot| {
+            self.recipients.catch_up_relay(&mut self.subscriptions, slot, &self.alerts)
+        });
         self.settle_relays(now.time);
         Ok(())
     }
@@ -81,12 +84,12 @@ impl Notifier {
                         }
                         let mut record = SubscriptionRecord::decode(record)?;
                         record.is_verified |= is_verified;
-                        let restarts = self.pending_writes.run.saturating_sub(record.run);
+                        let restarts = self.storage.run.saturating_sub(record.run);
                         record.local_cseq =
                             record.local_cseq.saturating_add(restarts.saturating_mul(CSEQ_STRIDE));
                         let (slot, filters) =
                             self.restore_one(now, tag, record, flow_for, paced_until)?;
-                        self.install(now.time, slot, filters, Reason::Matches);
+                        self.install(now.time, slot, filters, Newcomer::Restored);
                         self.note_stored_size(slot, bytes);
                         let subscription = &self.subscriptions[slot];
                         let is_due =
@@ -113,7 +116,7 @@ impl Notifier {
                     last = slot;
                     match table {
                         Table::RecipientLists => {
-                            self.recipient_lists.add_recipient(id, slot, self.subscriptions.table())
+                            self.recipients.restore_to_list(id, slot, self.subscriptions.table())
                         }
                         _ => self.subscriptions[slot].deliveries.restore(id),
                     }
@@ -133,7 +136,7 @@ impl Notifier {
                 {
                     (
                         Arc::clone(alert),
-                        Search::recipient_lists(recipient_lists, &self.recipient_lists),
+                        Search::recipient_lists(recipient_lists, self.recipients.lists()),
                     )
                 }
                 _ => continue,
@@ -142,7 +145,7 @@ impl Notifier {
             while !is_finished {
                 let sources = (
                     self.subscriptions.index_of(alert.channel),
-                    &self.recipient_lists,
+                    self.recipients.lists(),
                     self.subscriptions.table(),
                 );
                 is_finished = search.advance(Time::default(), sources, &mut found);
@@ -156,9 +159,13 @@ impl Notifier {
                     && self.subscriptions.subscriber(slot).may_read(&alert.readers)
                 {
                     self.subscriptions[slot].pace_until(now + GAP);
-                    self.pending_writes.sent_at = Some(now);
+                    self.recipients.note_sent(now);
                     if matches!(change, AlertChange::Add(_)) {
-                        self.add_recipient(alert.recipient_list, slot);
+                        self.recipients.add_to_list(
+                            alert.recipient_list,
+                            slot,
+                            self.subscriptions.table(),
+                        );
                     }
                 }
             }

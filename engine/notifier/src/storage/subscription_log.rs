@@ -116,12 +116,7 @@ impl Notifier {
             let bytes = log::append(
                 &mut page,
                 self.subscriptions[slot].tag(),
-                Change::Put(&self.subscriptions.record(
-                    now,
-                    slot,
-                    self.pending_writes.run,
-                    &self.hops,
-                )),
+                Change::Put(&self.subscriptions.record(now, slot, self.storage.run, &self.hops)),
             );
             self.note_stored_size(slot, bytes);
         }

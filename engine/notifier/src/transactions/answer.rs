@@ -1,6 +1,5 @@
 //! How a NOTIFY's transaction ends: by an answer, by silence, or with its connection.
 
-use capcast_model::delivery::Count;
 use capcast_model::flow::ShardId;
 use capcast_model::node::NodeMark;
 use capcast_model::time::{SECOND, Time};
@@ -86,7 +85,7 @@ impl Notifier {
         match status {
             _ if status.is_success() => self.succeed(now, slot, rates),
             _ if status.ends_subscription() => {
-                self.count_outcome(slot, Count::Failed);
+                self.recipients.count_failed(&self.subscriptions[slot]);
                 self.give_up(now, slot, "refused");
             }
             Status::REQUEST_TIMEOUT => self.fail(now, slot, Failure::Silence),
@@ -96,10 +95,6 @@ impl Notifier {
     }
 
     fn succeed(&mut self, now: Time, slot: Slot, rates: Option<Box<RateSteps>>) {
-        self.count_outcome(slot, Count::Confirmed);
-        if self.subscriptions[slot].is(Flags::SHORTENED) {
-            self.count_outcome(slot, Count::Shortened);
-        }
         self.note_size_outcome(now, slot, None);
         if !self.subscriptions[slot].is(Flags::VERIFIED) {
             self.subscriptions.note_proven(slot);
@@ -114,7 +109,7 @@ impl Notifier {
             .next()
             .is_some();
         let subscription = &mut self.subscriptions[slot];
-        if subscription.deliveries.shift(State::InFlight, State::Acknowledged) && !has_others {
+        if self.recipients.confirm(subscription) && !has_others {
             subscription.failures = 0;
             subscription.flags.remove(Flags::SHORTENING);
         }

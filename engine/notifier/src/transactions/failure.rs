@@ -4,7 +4,6 @@
 //! any others go first, and are tried again after a pause that grows. Where it is in doubt whether
 //! anything gets through, an empty NOTIFY finds out, and alerts wait until one does.
 
-use capcast_model::delivery::Count;
 use capcast_model::time::{MINUTE, SECOND, Time};
 use capcast_protocol::sip::Status;
 
@@ -54,7 +53,7 @@ impl Failure {
 
 impl Notifier {
     pub(crate) fn fail(&mut self, now: Time, slot: Slot, failure: Failure) {
-        self.count_outcome(slot, Count::Failed);
+        self.recipients.count_failed(&self.subscriptions[slot]);
         let subscription = &self.subscriptions[slot];
         if subscription.stage() == Stage::Active && self.hops[subscription.hop()].is_down() {
             // Not the subscriber's fault: its NOTIFY waits for the link, or for a refresh.

@@ -4,7 +4,6 @@ use std::cmp::Reverse;
 
 use bytes::Bytes;
 use capcast_model::alert::{AlertId, Body, PreparedAlert};
-use capcast_model::delivery::Count;
 use capcast_model::limits;
 use capcast_model::time::Time;
 use capcast_protocol::mime;
@@ -89,22 +88,17 @@ impl Notifier {
             if bytes > room && !chosen.is_empty() {
                 break;
             }
-            chosen.push((alert.id, alert.recipient_list));
+            chosen.push(alert);
         }
-        if let [(only, _)] = chosen[..]
-            && let Some(alert) = self.alerts.get(only)
-        {
+        if let [alert] = chosen[..] {
             let subscription = &mut self.subscriptions[slot];
             subscription.choose_form(&self.hops[subscription.hop()], &alert.bodies, ceiling);
         }
         self.subscriptions[slot].flags.insert(Flags::CARRIES);
         self.wind_down.in_flight += 1;
-        for (alert, recipient_list) in chosen {
-            self.pending_writes.count(alert, Count::Sent);
-            if self.subscriptions[slot].deliveries.send(alert) {
-                self.add_recipient(recipient_list, slot);
-            }
-        }
+        chosen
+            .into_iter()
+            .for_each(|alert| self.recipients.send(&mut self.subscriptions, slot, alert));
     }
 }
 

@@ -4,7 +4,6 @@
 //! any other case to them. The simulator checks that both ways send the same bytes.
 
 use capcast_model::alert::{PreparedAlert, Rank, Readers};
-use capcast_model::delivery::Count;
 use capcast_model::limits;
 use capcast_model::time::Time;
 
@@ -93,15 +92,7 @@ impl Notifier {
         subscription.flags.insert(AWAITING);
         subscription.begin_notify(now);
         self.wind_down.in_flight += 1;
-        self.pending_writes.count(alert.id, Count::Sent);
-        if subscription.deliveries.send(alert.id) {
-            self.pending_writes.add_recipient(alert.recipient_list, subscription.tag());
-            self.recipient_lists.add_recipient(
-                alert.recipient_list,
-                slot,
-                self.subscriptions.table(),
-            );
-        }
+        self.recipients.send(&mut self.subscriptions, slot, alert);
         let subscription = &mut self.subscriptions[slot];
         let (hop, body, start) =
             (&self.hops[subscription.hop()], &alert.bodies.whole, out.buffer().len());
@@ -118,7 +109,8 @@ impl Notifier {
             subscription.pace_until(now + GAP);
             subscription.wait = if is_datagram { T1 } else { TRANSACTION_TIMEOUT } as u32;
             subscription.transmissions = 1;
-            (self.pending_writes.sent_at, self.wind_down.last_sent_at) = (Some(now), now);
+            self.recipients.note_sent(now);
+            self.wind_down.last_sent_at = now;
             true
         };
         self.reserve_cseqs(slot);
@@ -143,13 +135,11 @@ impl Notifier {
         else {
             return false;
         };
-        self.pending_writes.count(entry.alert(), Count::Confirmed);
-        self.pending_writes.confirm(entry, subscription.tag());
-        subscription.deliveries.shift(State::InFlight, State::Acknowledged);
+        self.recipients.confirm_last(slot, subscription, entry);
         subscription.flags.remove(AWAITING);
         (subscription.failures, subscription.failed_probes, subscription.wait) = (0, 0, 0);
         self.wind_down.in_flight -= 1;
-        self.owed.slots.remove(slot);
+
         self.wheel.disarm(slot, &mut subscription.armed);
         true
     }

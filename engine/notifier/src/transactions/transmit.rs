@@ -152,7 +152,8 @@ impl Notifier {
             subscription.set_sent_at(now);
             if has_alerts {
                 subscription.pace_until(now + GAP);
-                (self.pending_writes.sent_at, self.wind_down.last_sent_at) = (Some(now), now);
+                self.recipients.note_sent(now);
+                self.wind_down.last_sent_at = now;
             }
         } else {
             self.statistics.retransmissions += 1;

@@ -45,7 +45,7 @@ impl Notifier {
         state.is_suspended
             && has_notified_all
             && !(is_patient && is_under_way)
-            && !self.pending_writes.holds_responses()
+            && !self.storage.holds_responses()
     }
 
     /// Recalls some more, and tells whether there were any slots left to look at.
