@@ -27,8 +27,8 @@ use capcast_model::node::{NodeMark, Presence};
 use capcast_model::quota::Quotas;
 pub use events::Transmit;
 use handover::Handover;
-use matching::Jobs;
-use monitoring::OwedCount;
+use matching::Matching;
+use monitoring::Monitoring;
 pub use monitoring::{Asker, Statistics};
 use next_hops::NextHops;
 pub use next_hops::{Proxies, ProxyHealth};
@@ -37,7 +37,7 @@ use storage::{Storage, SubscriptionLog};
 use subscriptions::Subscriptions;
 pub use subscriptions::{FlowFor, GAP};
 pub use transactions::Answer;
-use transactions::{BranchSigner, TimerWheel, WindDown};
+use transactions::{BranchSigner, Resends, TimerWheel, WindDown};
 
 /// What all shards' notifiers have in common.
 pub struct Settings {
@@ -90,7 +90,8 @@ pub struct Notifier {
     subscriptions: Subscriptions,
     alerts: ActiveAlerts,
     recipients: Recipients,
-    jobs: Jobs,
+    matching: Matching,
+    resends: Resends,
     hops: NextHops,
 
     wheel: TimerWheel,
@@ -98,8 +99,7 @@ pub struct Notifier {
     subscription_log: SubscriptionLog,
     handover: Handover,
     wind_down: WindDown,
-    owed: OwedCount,
-    statistics: Statistics,
+    monitoring: Monitoring,
 }
 
 impl Notifier {
@@ -115,7 +115,8 @@ impl Notifier {
             subscriptions: Subscriptions::new(Arc::clone(&settings)),
             alerts: ActiveAlerts::default(),
             recipients: Recipients::default(),
-            jobs: Jobs::default(),
+            matching: Matching::default(),
+            resends: Resends::default(),
             hops: NextHops::new(Arc::clone(&settings), answer_window),
 
             wheel: TimerWheel::new(),
@@ -123,10 +124,14 @@ impl Notifier {
             subscription_log: SubscriptionLog::default(),
             handover: Handover::default(),
             wind_down: WindDown::default(),
-            owed: OwedCount::default(),
-            statistics: Statistics::default(),
+            monitoring: Monitoring::new(shard),
             settings,
         }
+    }
+
+    /// All that was counted since the last call.
+    pub fn take_statistics(&mut self) -> Statistics {
+        std::mem::take(self.monitoring.statistics())
     }
 
     /// Takes up a new gazetteer's boundaries, and new limits for proxies.

@@ -4,13 +4,61 @@
 //! the alert as owed to each, and queues them at their next hops. Operators' questions and the
 //! notices before a stop are worked off in slices too.
 
-use capcast_model::alert::PreparedAlert;
+use std::sync::Arc;
+
+use capcast_model::alert::{AlertChange, AlertId, PreparedAlert, Reach};
+use capcast_model::question::{Findings, Question};
 use capcast_model::time::Time;
 
 use crate::Notifier;
-use crate::subscriptions::Reason;
+use crate::matching::{Search, Slice, Sources};
+use crate::monitoring::{Asker, RecipientCount};
+use crate::recipients::Owing;
+use crate::subscriptions::{PREFETCH_AHEAD, Reason};
+use crate::transactions::is_plain;
 
 impl Notifier {
+    /// Takes the intake's next change. Every shard must be given all of them, in the same order.
+    pub fn handle_alert_change(&mut self, now: Time, change: &AlertChange) {
+        match *change {
+            AlertChange::Add(ref alert) => {
+                if self.is_idle() {
+                    self.recipients.prune_lists(self.subscriptions.table());
+                }
+                self.alerts.add(now, Arc::clone(alert));
+                self.owe_relays(now, alert);
+            }
+            AlertChange::FollowUp { alert, ref recipient_lists } => {
+                self.start_fan_out(alert, Search::lists(recipient_lists, self.recipients.lists()))
+            }
+            AlertChange::Offer { alert, until } => {
+                if self.alerts.offer(now, alert, until)
+                    && let Some(it) = self.alerts.live(alert)
+                {
+                    self.start_fan_out(alert, Search::audiences(it.channel, &it.audiences));
+                }
+            }
+            AlertChange::Retire(alert) => self.alerts.retire(alert),
+            AlertChange::Link(alert) => {
+                self.alerts.link(now, alert);
+                self.settle_relays(now);
+            }
+            AlertChange::Remove(alert) => self.alerts.remove(alert),
+            AlertChange::NameList(..) => {}
+            AlertChange::ForgetList(list) => self.recipients.forget_list(list),
+        }
+        if self.settings.cluster.is_some() {
+            self.note_for_handover(change);
+        }
+    }
+
+    fn start_fan_out(&mut self, alert: AlertId, search: Search) {
+        if let Some(alert) = self.alerts.live(alert) {
+            self.wind_down.is_suspended = false;
+            self.matching.start(alert, search);
+        }
+    }
+
     pub(crate) fn owe_relays(&mut self, now: Time, alert: &PreparedAlert) {
         for slot in self.subscriptions.relays() {
             if self.subscriptions.subscriber(slot).must_relay(alert) {
@@ -28,5 +76,96 @@ impl Notifier {
 
     pub(crate) fn settle_relays(&mut self, now: Time) {
         self.subscriptions.relays().into_iter().for_each(|slot| self.settle(now, slot));
+    }
+
+    /// Counts whom an alert would reach. The answer comes during some later [`advance`](Self::advance).
+    pub fn handle_recipient_count(&mut self, reach: Arc<Reach>, asker: Box<dyn Asker<u64>>) {
+        let sources =
+            Sources { subscriptions: &self.subscriptions, lists: self.recipients.lists() };
+        self.monitoring.count_recipients(RecipientCount::new(reach, asker, sources));
+    }
+
+    /// One too many is dropped, which tells whoever asked.
+    pub fn handle_question(&mut self, question: Question, asker: Box<dyn Asker<Findings>>) {
+        self.monitoring.ask(question, asker);
+    }
+
+    /// Does one slice of each kind of long work, and tells whether there was any.
+    pub fn advance(&mut self, now: Time) -> bool {
+        let Self { subscriptions, alerts, hops, recipients, monitoring, .. } = self;
+        let was_counting = monitoring.owed().advance(now, subscriptions, alerts, hops, recipients);
+        if self.is_idle() {
+            let was_notifying = self.advance_stop_notices(now);
+            let was_answering = self.monitoring.advance_question(
+                now,
+                &self.subscriptions,
+                &self.alerts,
+                &self.hops,
+            );
+            return was_counting || was_notifying || was_answering;
+        }
+        self.advance_fan_out(now);
+        let sources =
+            Sources { subscriptions: &self.subscriptions, lists: self.recipients.lists() };
+        self.monitoring.advance_recipient_counts(now, sources);
+        self.advance_resend(now);
+        true
+    }
+
+    /// Whether no alert is waiting for long work. Questions do not count, since they give way.
+    fn is_idle(&self) -> bool {
+        !self.matching.is_busy()
+            && self.resends.is_empty()
+            && !self.monitoring.is_counting_recipients()
+    }
+
+    fn advance_fan_out(&mut self, now: Time) {
+        let sources =
+            Sources { subscriptions: &self.subscriptions, lists: self.recipients.lists() };
+        let Some(Slice { alert, reason, slots }) =
+            self.matching.next_slice(now, &self.alerts, sources)
+        else {
+            return;
+        };
+        let is_plain = is_plain(now, &alert, &self.settings, &self.wind_down);
+        slots
+            .iter()
+            .take(PREFETCH_AHEAD)
+            .for_each(|&slot| self.subscriptions.table().prefetch(slot));
+        for (at, &slot) in slots.iter().enumerate() {
+            slots
+                .get(at + PREFETCH_AHEAD)
+                .inspect(|&&later| self.subscriptions.table().prefetch(later));
+            match self.recipients.owe(&mut self.subscriptions, slot, &alert, reason, &self.alerts) {
+                Owing::Denied => {}
+                Owing::New if is_plain && self.queue_at_once(now, slot, alert.rank) => {}
+                Owing::New | Owing::Known => {
+                    self.subscriptions[slot].hasten_probe();
+                    self.settle(now, slot);
+                }
+            }
+        }
+        self.matching.recycle(slots);
+    }
+
+    fn advance_resend(&mut self, now: Time) {
+        let Some((slots, loss)) = self.resends.next_slice(self.subscriptions.table(), &self.hops)
+        else {
+            return;
+        };
+        for slot in slots {
+            let subscription = &mut self.subscriptions[slot];
+            if !loss.includes(subscription) {
+                continue;
+            }
+            subscription.restart_transmissions(now);
+            if self.is_oversized(now, slot) {
+                // It broke the link, and so never reached the subscriber.
+                self.recipients.count_failed(&self.subscriptions[slot]);
+                self.end_transaction(slot);
+                self.subscriptions[slot].pace_until(now);
+            }
+            self.settle(now, slot);
+        }
     }
 }

@@ -42,7 +42,7 @@ impl Notifier {
     /// A proxy's link is back. What was in flight on it may have been lost, and is sent again.
     pub fn handle_link_up(&mut self, link: LinkId) {
         if let Some(down_at) = self.hops.link_up(link) {
-            self.jobs.resend(link, down_at);
+            self.resends.start(link, down_at);
         }
     }
 

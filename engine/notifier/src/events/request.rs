@@ -6,7 +6,6 @@
 
 use std::sync::Arc;
 
-use capcast_model::alert::Rank;
 use capcast_model::flow::Flow;
 use capcast_model::keys::Tag;
 use capcast_model::refusal::Refusal;
@@ -43,7 +42,7 @@ impl Notifier {
                 Err(refusal) => refusal.into(),
             },
         };
-        reply.refusal().inspect(|refusal| self.statistics.count_refusal(refusal));
+        reply.refusal().inspect(|refusal| self.monitoring.statistics().count_refusal(refusal));
         reply.write(out, request.message, flow, tag);
     }
 
@@ -69,7 +68,7 @@ impl Notifier {
         replaced: Option<Slot>,
     ) -> Result<(Slot, Vec<String>), Refusal> {
         let load = Load {
-            is_fanning_out: self.jobs.best_rank() != Rank::NONE,
+            is_fanning_out: self.matching.is_busy(),
             is_disk_behind: self.storage.is_overloaded(),
         };
         let Checked { terms, dialog, filters, warnings } =
@@ -110,7 +109,7 @@ impl Notifier {
 
     /// Puts filters in force, and enters the alerts that are owed by them.
     pub(crate) fn install(&mut self, now: Time, slot: Slot, filters: Filters, newcomer: Newcomer) {
-        self.jobs.forget(slot);
+        self.matching.forget(slot);
         self.subscriptions.set_filters(slot, filters);
         self.recipients.owe_newcomer(now, &mut self.subscriptions, slot, newcomer, &self.alerts);
     }

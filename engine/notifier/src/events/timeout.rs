@@ -20,7 +20,7 @@ impl Notifier {
         for slot in self.hops.end_fallback_round(now) {
             self.resume_after_dialling(now, slot, true);
         }
-        self.owed.handle_timeout(now, &mut self.recipients);
+        self.monitoring.owed().handle_timeout(now, &mut self.recipients);
         self.hops.report(now);
         self.hops.resume_paused(now);
     }
@@ -30,7 +30,7 @@ impl Notifier {
             self.wheel.next(),
             self.subscriptions.next_expiry(),
             self.storage.next(),
-            self.owed.next(now, &self.recipients),
+            self.monitoring.next_timeout(now, &self.recipients),
             self.hops.next_timeout(now),
         ];
         times.into_iter().flatten().min()
@@ -43,7 +43,7 @@ impl Notifier {
                 match self.subscriptions.expired(now, slot) {
                     None => {}
                     Some(Stage::Active) => {
-                        self.statistics.losses.push("expired");
+                        self.monitoring.statistics().count_loss("expired");
                         self.begin_ending(now, slot);
                         self.settle(now, slot);
                     }

@@ -32,7 +32,7 @@ impl Notifier {
     pub fn poll_transmit(&mut self, now: Time, pool: &mut BufferPool) -> Option<Transmit> {
         // Someone who is sent a lesser alert now would have to wait five seconds for a graver one
         // that is still being matched.
-        let worst = self.jobs.best_rank();
+        let worst = self.matching.best_rank();
         let Some(hop) = self.hops.next_turn(now, worst) else {
             self.hops.report(now);
             return None;

@@ -307,7 +307,7 @@ impl Notifier {
             }
         }
         unsent.extend(self.handover.follow_ups(&recipient_lists));
-        self.jobs.forget(slot);
+        self.matching.forget(slot);
         let newcomer = Newcomer::TakenOver { unsent: &unsent };
         self.recipients.owe_newcomer(
             now.time,

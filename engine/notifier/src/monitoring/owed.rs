@@ -8,30 +8,29 @@ use std::sync::Arc;
 
 use capcast_model::alert::{AlertId, PreparedAlert};
 use capcast_model::delivery::{Owed, Verdict};
+use capcast_model::flow::ShardId;
 use capcast_model::limits;
 use capcast_model::time::{SECOND, Time};
 use capcast_protocol::sip::Transport;
 use foldhash::HashMap;
 
-use crate::Notifier;
+use super::verdict::{is_overdue, why_it_waits};
+use crate::active_alerts::ActiveAlerts;
 use crate::matching::SLICE_WORK;
-use crate::next_hops::Hop;
+use crate::next_hops::{Hop, NextHops};
 use crate::recipients::Recipients;
 use crate::slots::SlotSet;
-use crate::subscriptions::{Entry, Flags, State, Subscription};
+use crate::subscriptions::Subscriptions;
 
 /// Most fan-outs are over by then, and need no count.
 const FIRST_DELAY: u64 = 2 * SECOND;
 const INTERVAL: u64 = SECOND;
 /// Each so many slots put the next count off by a millisecond.
 const SLOTS_PER_MILLISECOND: u64 = 200;
-/// After this long, someone who waits for an answer or for a busy proxy is overdue.
-const OVERDUE: u64 = 10 * SECOND;
-/// And after this long, someone who only waits for their turn.
-const OVERDUE_IN_QUEUE: u64 = 30 * SECOND;
 
-#[derive(Default)]
+/// An alert has counts of this shard exactly while it is in `reported`.
 pub struct OwedCount {
+    shard: ShardId,
     due_at: Option<Time>,
     pass: Option<Pass>,
     /// The alerts that have counts of this shard's.
@@ -54,6 +53,86 @@ enum NextHop {
     Direct(Transport),
 }
 
+impl OwedCount {
+    pub fn new(shard: ShardId) -> Self {
+        Self { shard, due_at: None, pass: None, reported: Vec::new() }
+    }
+
+    pub fn next(&self, now: Time, recipients: &Recipients) -> Option<Time> {
+        let is_needed = recipients.may_be_owed_any() || !self.reported.is_empty();
+        (is_needed && self.pass.is_none()).then(|| self.due_at.unwrap_or(now))
+    }
+
+    /// Begins a count if one is due.
+    pub fn handle_timeout(&mut self, now: Time, recipients: &mut Recipients) {
+        if self.next(now, recipients).is_some()
+            && *self.due_at.get_or_insert(now + FIRST_DELAY) <= now
+        {
+            self.pass = Some(Pass { unseen: recipients.take_owed(), ..Pass::default() });
+        }
+    }
+
+    /// Looks at some more slots, and tells whether a count was under way.
+    pub fn advance(
+        &mut self,
+        now: Time,
+        subscriptions: &Subscriptions,
+        alerts: &ActiveAlerts,
+        hops: &NextHops,
+        recipients: &mut Recipients,
+    ) -> bool {
+        let Some(pass) = &mut self.pass else { return false };
+        let mut slots = Vec::new();
+        pass.unseen.drain(SLICE_WORK, &mut slots);
+        pass.seen += slots.len() as u64;
+        for slot in slots {
+            let subscriber = subscriptions.subscriber(slot);
+            for entry in alerts.unconfirmed(now, subscriber) {
+                let reason = why_it_waits(now, &subscriber, entry.state(), hops);
+                let key = (entry.alert(), NextHop::of(&hops[subscriber.hop()]), reason);
+                pass.count(key, is_overdue(now, &subscriber, entry, reason, alerts));
+                recipients.return_owed(slot);
+            }
+        }
+        if let Some(pass) = self.pass.take_if(|pass| pass.unseen.is_empty()) {
+            self.report(now, pass, alerts);
+        }
+        true
+    }
+
+    fn report(&mut self, now: Time, pass: Pass, alerts: &ActiveAlerts) {
+        let mut by_alert: HashMap<_, Vec<_>> = HashMap::default();
+        for ((alert, next_hop, reason), [subscribers, overdue]) in pass.counts {
+            let count = Owed { next_hop: next_hop.name(), reason, subscribers, overdue };
+            by_alert.entry(alert).or_default().push(count);
+        }
+        by_alert.retain(|&id, _| alerts.live(id).is_some());
+        for alert in self.reported.drain(..).filter(|it| !by_alert.contains_key(&it.id)) {
+            alert.counters.owed.set(self.shard, Vec::new());
+        }
+        for (alert, counts) in
+            by_alert.into_iter().filter_map(|(id, it)| Some((alerts.live(id)?, it)))
+        {
+            alert.counters.owed.set(self.shard, counts);
+            self.reported.push(Arc::clone(alert));
+        }
+        let pause = INTERVAL + pass.seen / SLOTS_PER_MILLISECOND;
+        self.due_at = (!self.reported.is_empty()).then_some(now + pause);
+    }
+}
+
+impl Pass {
+    fn count(&mut self, mut key: (AlertId, NextHop, Verdict), is_overdue: bool) {
+        let is_full = self.counts.len() >= limits::OWED_COUNTS;
+        if is_full && matches!(key.1, NextHop::Proxy(_)) && !self.counts.contains_key(&key) {
+            key.1 = NextHop::OtherProxies;
+        }
+        let [all, overdue] = self.counts.entry(key).or_default();
+        *all += 1;
+        *overdue += u64::from(is_overdue);
+    }
+}
+
 impl NextHop {
     fn of(hop: &Hop) -> Self {
         match hop.share().map(|share| share.proxy().name()) {
@@ -70,121 +149,6 @@ impl NextHop {
             Self::Proxy(address) => address.to_string(),
             Self::OtherProxies => "other proxies".into(),
             Self::Direct(transport) => format!("direct {}", transport.upper()),
-        }
-    }
-}
-
-impl OwedCount {
-    pub fn next(&self, now: Time, recipients: &Recipients) -> Option<Time> {
-        let is_needed = recipients.may_be_owed_any() || !self.reported.is_empty();
-        (is_needed && self.pass.is_none()).then(|| self.due_at.unwrap_or(now))
-    }
-
-    pub fn handle_timeout(&mut self, now: Time, recipients: &mut Recipients) {
-        if self.next(now, recipients).is_some()
-            && *self.due_at.get_or_insert(now + FIRST_DELAY) <= now
-        {
-            self.pass = Some(Pass { unseen: recipients.take_owed(), ..Pass::default() });
-        }
-    }
-}
-
-impl Notifier {
-    /// Looks at some more slots, and tells whether a count was under way.
-    pub(crate) fn advance_owed_count(&mut self, now: Time) -> bool {
-        let Some(mut pass) = self.owed.pass.take() else { return false };
-        let mut slots = Vec::new();
-        pass.unseen.drain(SLICE_WORK, &mut slots);
-        pass.seen += slots.len() as u64;
-        for slot in slots {
-            let (subscription, mut is_owed) = (&self.subscriptions[slot], false);
-            for entry in self.alerts.unconfirmed(now, self.subscriptions.subscriber(slot)) {
-                let reason = self.why_it_waits(now, subscription, entry.state());
-                let mut key = (entry.alert(), NextHop::of(&self.hops[subscription.hop()]), reason);
-                let is_full = pass.counts.len() >= limits::OWED_COUNTS;
-                if is_full && matches!(key.1, NextHop::Proxy(_)) && !pass.counts.contains_key(&key)
-                {
-                    key.1 = NextHop::OtherProxies;
-                }
-                let [all, overdue] = pass.counts.entry(key).or_default();
-                *all += 1;
-                *overdue += u64::from(self.is_overdue(now, subscription, entry, reason));
-                is_owed = true;
-            }
-            if is_owed {
-                self.recipients.return_owed(slot);
-            }
-        }
-        match pass.unseen.is_empty() {
-            true => self.report_owed(now, pass),
-            false => self.owed.pass = Some(pass),
-        }
-        true
-    }
-
-    fn report_owed(&mut self, now: Time, pass: Pass) {
-        let mut by_alert: HashMap<_, Vec<_>> = HashMap::default();
-        for ((alert, next_hop, reason), [subscribers, overdue]) in pass.counts {
-            let count = Owed { next_hop: next_hop.name(), reason, subscribers, overdue };
-            by_alert.entry(alert).or_default().push(count);
-        }
-        by_alert.retain(|&id, _| self.alerts.live(id).is_some());
-        let shard = self.signer.shard();
-        for alert in self.owed.reported.drain(..).filter(|it| !by_alert.contains_key(&it.id)) {
-            alert.counters.owed.set(shard, Vec::new());
-        }
-        for (alert, counts) in
-            by_alert.into_iter().filter_map(|(id, it)| Some((self.alerts.live(id)?, it)))
-        {
-            alert.counters.owed.set(shard, counts);
-            self.owed.reported.push(Arc::clone(alert));
-        }
-        let pause = INTERVAL + pass.seen / SLOTS_PER_MILLISECOND;
-        self.owed.due_at = (!self.owed.reported.is_empty()).then_some(now + pause);
-    }
-
-    /// For an alert in this state, which the subscriber is owed.
-    pub(crate) fn why_it_waits(
-        &self,
-        now: Time,
-        subscription: &Subscription,
-        state: State,
-    ) -> Verdict {
-        let own_rate = subscription.rates().map_or(now, |rates| rates.earliest());
-        let hop = &self.hops[subscription.via()];
-
-        match () {
-            () if hop.is_down() => Verdict::Disconnected,
-            () if !subscription.is(Flags::VERIFIED) => Verdict::Unverified,
-            () if subscription.is(Flags::UNREACHABLE) => Verdict::Unreachable,
-            () if state == State::SetAside => Verdict::Refused,
-            () if state == State::InFlight && subscription.transmissions > 0 => Verdict::Unanswered,
-            () if subscription.paced_until().max(own_rate) > now => Verdict::Paced,
-            () if subscription.is(Flags::IN_FLIGHT) && subscription.transmissions > 0 => {
-                Verdict::Unanswered
-            }
-            () if hop.is_busy() => Verdict::ProxyBusy,
-            () => Verdict::Queued,
-        }
-    }
-
-    fn is_overdue(
-        &self,
-        now: Time,
-        subscription: &Subscription,
-        entry: Entry,
-        reason: Verdict,
-    ) -> bool {
-        let age = || self.alerts.added_at(entry.alert()).map_or(0, |at| now - at);
-        match reason {
-            Verdict::Disconnected | Verdict::Unreachable | Verdict::Refused => true,
-            _ if subscription.is_suspect() => true,
-            Verdict::Unanswered | Verdict::Unverified => {
-                subscription.is(Flags::IN_FLIGHT) && now - subscription.sent_at() >= OVERDUE
-            }
-            Verdict::ProxyBusy => age() >= OVERDUE,
-            Verdict::Queued => age() >= OVERDUE_IN_QUEUE && !entry.is_latecomer(),
-            _ => false,
         }
     }
 }

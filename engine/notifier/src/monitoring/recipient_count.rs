@@ -1,4 +1,7 @@
 //! Counting whom an alert would reach, without sending it.
+//!
+//! It runs the same searches as the alert's fan-outs would. All that they find is gathered first,
+//! since a subscriber may be found more than once, and is then counted.
 
 use std::sync::Arc;
 
@@ -6,8 +9,7 @@ use capcast_model::alert::Reach;
 use capcast_model::time::Time;
 
 use super::asker::Asker;
-use crate::Notifier;
-use crate::matching::{SLICE_WORK, Search};
+use crate::matching::{SLICE_WORK, Search, Sources};
 use crate::slots::{Slot, SlotSet};
 use crate::subscriptions::Stage;
 
@@ -15,44 +17,37 @@ pub struct RecipientCount {
     reach: Arc<Reach>,
     asker: Box<dyn Asker<u64>>,
     searches: Vec<Search>,
-    /// Those found, since a search may find one twice.
-    marks: SlotSet,
+    gathered: SlotSet,
+    slice: Vec<Slot>,
     total: u64,
 }
 
-impl Notifier {
-    pub fn handle_recipient_count(&mut self, reach: Arc<Reach>, asker: Box<dyn Asker<u64>>) {
+impl RecipientCount {
+    pub fn new(reach: Arc<Reach>, asker: Box<dyn Asker<u64>>, sources: Sources) -> Self {
         let searches = vec![
-            Search::recipient_lists(&reach.recipient_lists, self.recipients.lists()),
-            Search::audiences(&reach.audiences),
+            Search::lists(&reach.recipient_lists, sources.lists),
+            Search::audiences(reach.channel, &reach.audiences),
         ];
-        let marks = SlotSet::new(self.subscriptions.table().end());
-        self.jobs.counts.push_back(RecipientCount { reach, asker, searches, marks, total: 0 });
+        let gathered = SlotSet::new(sources.subscriptions.table().end());
+        Self { reach, asker, searches, gathered, slice: Vec::new(), total: 0 }
     }
 
-    pub(crate) fn advance_count(&mut self, now: Time, found: &mut Vec<Slot>) {
-        let Some(mut count) = self.jobs.counts.pop_front() else { return };
-        let reach = &count.reach;
-        if count.searches.is_empty() {
-            count.marks.drain(SLICE_WORK, found);
-            let is_reached = |&slot: &Slot| {
-                self.subscriptions[slot].stage() == Stage::Active
-                    && self.subscriptions.subscriber(slot).may_read(&reach.readers)
-            };
-            count.total += found.drain(..).filter(is_reached).count() as u64;
+    /// Does one slice, and tells whether that was the last.
+    pub(super) fn advance(&mut self, now: Time, sources: Sources) -> bool {
+        if self.searches.is_empty() {
+            self.gathered.drain(SLICE_WORK, &mut self.slice);
+            let found = self.slice.drain(..).map(|slot| sources.subscriptions.subscriber(slot));
+            let reached =
+                found.filter(|it| it.stage() == Stage::Active && it.may_read(&self.reach.readers));
+            self.total += reached.count() as u64;
         } else {
-            let sources = (
-                self.subscriptions.index_of(reach.channel),
-                self.recipients.lists(),
-                self.subscriptions.table(),
-            );
-            count.searches.pop_if(|search| search.advance(now, sources, found));
-            found.drain(..).for_each(|slot| count.marks.insert(slot));
+            self.searches.pop_if(|search| search.advance(now, sources, &mut self.slice));
+            self.slice.drain(..).for_each(|slot| self.gathered.insert(slot));
         }
-        if count.searches.is_empty() && count.marks.is_empty() {
-            count.asker.answer(count.total);
-        } else {
-            self.jobs.counts.push_front(count);
-        }
+        self.searches.is_empty() && self.gathered.is_empty()
+    }
+
+    pub(super) fn answer(self) {
+        self.asker.answer(self.total);
     }
 }

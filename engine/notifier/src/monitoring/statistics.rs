@@ -7,8 +7,6 @@ use capcast_model::delivery::Counts;
 use capcast_model::refusal::Refusal;
 use capcast_protocol::sip::Status;
 
-use crate::Notifier;
-
 #[derive(Debug, Default)]
 pub struct Statistics {
     /// What has become of alerts' NOTIFYs, with the milliseconds since each alert was accepted.
@@ -21,14 +19,11 @@ pub struct Statistics {
 }
 
 impl Statistics {
+    pub(crate) fn count_loss(&mut self, cause: &'static str) {
+        self.losses.push(cause);
+    }
+
     pub(crate) fn count_refusal(&mut self, refusal: &Refusal) {
         self.refusals.push((refusal.reason(), refusal.status()));
-    }
-}
-
-impl Notifier {
-    /// All that was counted since the last call.
-    pub fn take_statistics(&mut self) -> Statistics {
-        std::mem::take(&mut self.statistics)
     }
 }

@@ -92,7 +92,7 @@ impl Notifier {
     /// however often it is made.
     pub fn poll_writes(&mut self, now: Moment, is_sound: bool) -> Option<Vec<Write>> {
         self.recipients.publish_counts(now, &self.alerts, |counts, milliseconds| {
-            self.statistics.notifies.push((counts, milliseconds))
+            self.monitoring.statistics().notifies.push((counts, milliseconds))
         });
         let (may_rewrite, storage) = (is_sound && self.may_rewrite(), &mut self.storage);
         let has_deliveries = !self.recipients.pending_writes().is_empty();
@@ -160,7 +160,7 @@ impl Notifier {
                 Message::parse(&confirmation).map(|echo| {
                     Reply::from(Refusal::NotStored).write(&mut response, &echo, &flow, tag)
                 });
-                self.statistics.count_refusal(&Refusal::NotStored);
+                self.monitoring.statistics().count_refusal(&Refusal::NotStored);
                 self.release(slot);
             } else if is_latest {
                 subscription.note_responded();

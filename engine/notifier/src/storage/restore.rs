@@ -12,9 +12,9 @@ use foldhash::HashSet;
 
 use super::CSEQ_STRIDE;
 use crate::Notifier;
-use crate::matching::Search;
+use crate::matching::{Search, Sources};
 use crate::recipients::Newcomer;
-use crate::slots::{Slot, SlotSet};
+use crate::slots::Slot;
 use crate::subscriptions::{Flags, FlowFor, GAP};
 
 impl Notifier {
@@ -129,32 +129,20 @@ impl Notifier {
     /// have been sent one is paced, and is listed as a recipient: better an all-clear for nothing than none.
     fn presume_sent(&mut self, now: Time, restored: &RestoredAlerts) {
         for change in restored.before.iter().chain(&restored.after) {
-            let (alert, mut search) = match change {
-                AlertChange::Add(alert) => (Arc::clone(alert), Search::audiences(&alert.audiences)),
+            let (alert, search) = match change {
+                AlertChange::Add(alert) => {
+                    (Arc::clone(alert), Search::audiences(alert.channel, &alert.audiences))
+                }
                 AlertChange::FollowUp { alert, recipient_lists }
                     if let Some(alert) = self.alerts.live(*alert) =>
                 {
-                    (
-                        Arc::clone(alert),
-                        Search::recipient_lists(recipient_lists, self.recipients.lists()),
-                    )
+                    (Arc::clone(alert), Search::lists(recipient_lists, self.recipients.lists()))
                 }
                 _ => continue,
             };
-            let (mut found, mut marks, mut is_finished) = (Vec::new(), SlotSet::default(), false);
-            while !is_finished {
-                let sources = (
-                    self.subscriptions.index_of(alert.channel),
-                    self.recipients.lists(),
-                    self.subscriptions.table(),
-                );
-                is_finished = search.advance(Time::default(), sources, &mut found);
-                found.drain(..).for_each(|slot| marks.insert(slot));
-            }
-            while !marks.is_empty() {
-                marks.drain(usize::MAX, &mut found);
-            }
-            for slot in found {
+            let sources =
+                Sources { subscriptions: &self.subscriptions, lists: self.recipients.lists() };
+            for slot in search.finish(Time::default(), sources) {
                 if !self.subscriptions[slot].deliveries.has(alert.id)
                     && self.subscriptions.subscriber(slot).may_read(&alert.readers)
                 {

@@ -3,7 +3,6 @@
 //! Once more than half of that is outdated, the store begins a new log and every shard writes its
 //! subscriptions again, a page at a time between fan-outs. Then the old log goes.
 
-use capcast_model::alert::Rank;
 use capcast_model::keys::Tag;
 use capcast_model::time::Moment;
 use capcast_records::log::Change;
@@ -60,7 +59,7 @@ impl Notifier {
     }
 
     pub(crate) fn may_rewrite(&self) -> bool {
-        self.subscription_log.rewrite.is_some() && self.jobs.best_rank() == Rank::NONE
+        self.subscription_log.rewrite.is_some() && !self.matching.is_busy()
     }
 
     /// Has the subscription written again, if it is one that is stored.

@@ -41,7 +41,7 @@ use relays::Relays;
 pub use subscribe::{Arrival, Checked, Purpose};
 pub use subscriber::Subscriber;
 pub use subscription::{Stage, Subscription};
-pub use table::{PREFETCH_AHEAD, Table};
+pub use table::{PREFETCH_AHEAD, SCANNED_SLOTS, Table};
 pub use terms::Terms;
 
 use crate::Settings;

@@ -16,6 +16,9 @@ use crate::slots::Slot;
 /// How many subscribers before its turn a slot is fetched.
 pub const PREFETCH_AHEAD: usize = 16;
 
+/// How many slots one call looks through, where few of them need any work.
+pub const SCANNED_SLOTS: u32 = 4096;
+
 const PAGE_SLOTS: usize = 4096;
 const NEAR_SLOTS: Slot = 8;
 const DIRECTORIES: usize = 256;

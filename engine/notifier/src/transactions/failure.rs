@@ -108,7 +108,7 @@ impl Notifier {
 
     pub(crate) fn give_up(&mut self, now: Time, slot: Slot, cause: &'static str) {
         if self.subscriptions[slot].stage() == Stage::Active {
-            self.statistics.losses.push(cause);
+            self.monitoring.statistics().count_loss(cause);
         }
         self.close(now, slot);
     }

@@ -3,6 +3,7 @@ mod branch;
 mod failure;
 mod form;
 mod notify_body;
+mod resends;
 mod schedule;
 mod shortcuts;
 mod timer_wheel;
@@ -11,6 +12,7 @@ mod wind_down;
 
 pub use answer::Answer;
 pub use branch::BranchSigner;
+pub use resends::Resends;
 pub use shortcuts::is_plain;
 pub use timer_wheel::TimerWheel;
 pub use wind_down::WindDown;

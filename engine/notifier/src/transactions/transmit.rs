@@ -156,7 +156,7 @@ impl Notifier {
                 self.wind_down.last_sent_at = now;
             }
         } else {
-            self.statistics.retransmissions += 1;
+            self.monitoring.statistics().retransmissions += 1;
         }
         let interval = if subscription.is_on_fallback() {
             FALLBACK_TIMEOUT + (size / FALLBACK_BYTES_PER_MILLISECOND) as u64

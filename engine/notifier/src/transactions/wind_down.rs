@@ -38,8 +38,7 @@ impl Notifier {
         let state = &mut self.wind_down;
         let has_notified_all =
             *state.next_to_notify.get_or_insert(0) >= self.subscriptions.table().end();
-        state.is_suspended |=
-            self.jobs.best_rank() == Rank::NONE && self.hops.are_drained(Rank::LEAST_ALERT);
+        state.is_suspended |= !self.matching.is_busy() && self.hops.are_drained(Rank::LEAST_ALERT);
         let is_patient = now - state.last_sent_at < ANSWER_WAIT;
         let is_under_way = state.in_flight > 0 || !self.hops.have_written_stop_notices();
         state.is_suspended
