@@ -33,7 +33,7 @@ pub use monitoring::{Asker, Statistics};
 use next_hops::NextHops;
 pub use next_hops::{Proxies, ProxyHealth};
 use recipients::Recipients;
-use storage::{Storage, SubscriptionLog};
+use storage::Storage;
 use subscriptions::Subscriptions;
 pub use subscriptions::{FlowFor, GAP};
 pub use transactions::Answer;
@@ -96,7 +96,7 @@ pub struct Notifier {
 
     wheel: TimerWheel,
     storage: Storage,
-    subscription_log: SubscriptionLog,
+
     handover: Handover,
     wind_down: WindDown,
     monitoring: Monitoring,
@@ -120,13 +120,17 @@ impl Notifier {
             hops: NextHops::new(Arc::clone(&settings), answer_window),
 
             wheel: TimerWheel::new(),
-            storage: Storage::default(),
-            subscription_log: SubscriptionLog::default(),
+            storage: Storage::new(shard, settings.outdated_log_bytes),
             handover: Handover::default(),
             wind_down: WindDown::default(),
             monitoring: Monitoring::new(shard),
             settings,
         }
+    }
+
+    /// How many subscriptions last and have not ended.
+    pub fn subscriptions(&self) -> usize {
+        self.storage.subscriptions()
     }
 
     /// All that was counted since the last call.

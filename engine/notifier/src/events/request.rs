@@ -69,7 +69,7 @@ impl Notifier {
     ) -> Result<(Slot, Vec<String>), Refusal> {
         let load = Load {
             is_fanning_out: self.matching.is_busy(),
-            is_disk_behind: self.storage.is_overloaded(),
+            is_disk_behind: self.storage.responses().is_full(),
         };
         let Checked { terms, dialog, filters, warnings } =
             self.subscriptions.check_new(arrival, load)?;
@@ -81,7 +81,7 @@ impl Notifier {
         if terms.expires == 0 {
             self.subscriptions[slot].flags.insert(Flags::FETCH);
         } else {
-            self.subscription_log.add(&mut self.subscriptions[slot]);
+            self.storage.log().add(&mut self.subscriptions[slot]);
             if arrival.asks_to_relay() {
                 self.subscriptions.admit_relay(slot, &self.hops, self.alerts.newest());
             }
@@ -131,7 +131,8 @@ impl Notifier {
         out: &mut Vec<u8>,
     ) {
         // A refresh is never refused for the disk's sake, nor held up by one that has stalled.
-        let is_stalled = matches!(purpose, Purpose::Refresh(_)) && self.storage.is_overloaded();
+        let is_stalled =
+            matches!(purpose, Purpose::Refresh(_)) && self.storage.responses().is_full();
         warnings.extend(is_stalled.then(|| NOT_STORED.to_owned()));
         let is_cut_off =
             self.settings.cluster.as_ref().is_some_and(|presence| !presence.is_connected());
@@ -141,14 +142,20 @@ impl Notifier {
         if matches!(purpose, Purpose::Retransmission(_)) {
             return self.settle(arrival.now, slot);
         }
-        self.mark_changed(slot);
+        self.storage.log().mark_changed(slot, &mut self.subscriptions[slot]);
         let (subscription, is_new) =
             (&mut self.subscriptions[slot], matches!(purpose, Purpose::New { .. }));
         if is_stalled || (is_new && !subscription.is(Flags::STORED)) {
             subscription.note_responded();
             self.settle(arrival.now, slot);
         } else {
-            self.storage.hold(arrival, slot, subscription, is_new, out.split_off(start));
+            self.storage.responses().hold(
+                arrival,
+                slot,
+                subscription,
+                is_new,
+                out.split_off(start),
+            );
         }
     }
 }

@@ -29,7 +29,7 @@ impl Notifier {
         let times = [
             self.wheel.next(),
             self.subscriptions.next_expiry(),
-            self.storage.next(),
+            self.storage.next_timeout(),
             self.monitoring.next_timeout(now, &self.recipients),
             self.hops.next_timeout(now),
         ];
@@ -67,7 +67,7 @@ impl Notifier {
     }
 
     pub(crate) fn begin_ending(&mut self, now: Time, slot: Slot) {
-        self.unstore(slot);
+        self.storage.log().remove(&mut self.subscriptions[slot]);
         self.subscriptions.begin_ending(now, slot);
     }
 
@@ -79,14 +79,14 @@ impl Notifier {
             return self.release(slot);
         }
         self.end_transaction(slot);
-        self.unstore(slot);
+        self.storage.log().remove(&mut self.subscriptions[slot]);
         self.subscriptions.close(now, slot);
     }
 
     /// Has every part forget a subscription, and frees its slot.
     pub(crate) fn release(&mut self, slot: Slot) {
         self.end_transaction(slot);
-        self.unstore(slot);
+        self.storage.log().remove(&mut self.subscriptions[slot]);
         self.recipients.remove(slot);
         self.subscriptions.remove(slot, &mut self.hops);
     }

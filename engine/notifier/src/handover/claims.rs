@@ -53,7 +53,7 @@ impl Notifier {
         );
         *cseq = (*cseq)
             .max(((*cseq / TERM).max(other) + 1 + TERMS_SKIPPED).min(LAST_TERM) * TERM + place);
-        self.mark_changed(slot);
+        self.storage.log().mark_changed(slot, &mut self.subscriptions[slot]);
     }
 
     /// Another node seems to have taken the dialog over, and so to have begun a term.
@@ -63,7 +63,7 @@ impl Notifier {
     }
 
     pub(crate) fn claim(&mut self, slot: Slot) {
-        self.mark_changed(slot);
+        self.storage.log().mark_changed(slot, &mut self.subscriptions[slot]);
         self.handover.claims.push(self.claim_on(slot));
     }
 

@@ -12,7 +12,8 @@ use foldhash::HashMap;
 use smallvec::SmallVec;
 
 use crate::Notifier;
-use crate::recipients::Newcomer;
+use crate::active_alerts::ActiveAlerts;
+use crate::recipients::{Newcomer, PendingWrites};
 use crate::slots::Slot;
 use crate::subscriptions::{Flags, FlowFor, Reason, State};
 
@@ -109,7 +110,7 @@ impl Notifier {
             copy.record = postcard::to_stdvec(&self.subscriptions.record(
                 now,
                 slot,
-                self.storage.run,
+                self.storage.run(),
                 &self.hops,
             ))
             .expect("records can be written");
@@ -318,4 +319,14 @@ impl Notifier {
         );
         Some(slot)
     }
+}
+
+/// Other nodes are told who has confirmed what, so that they do not repeat it after a takeover.
+pub fn acknowledgements(
+    pending: &PendingWrites,
+    alerts: &ActiveAlerts,
+) -> impl Iterator<Item = Replicated> {
+    pending.acknowledged().iter().filter_map(|(alert, tags)| {
+        Some(Replicated::Acknowledged(alerts.get(*alert)?.fingerprint, tags.clone()))
+    })
 }

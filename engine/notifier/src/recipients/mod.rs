@@ -14,7 +14,7 @@ use capcast_model::keys::Tag;
 use capcast_model::time::{Moment, Time};
 pub use lists::{Reading, RecipientLists};
 pub use owing::{Newcomer, Owing};
-use pending_writes::PendingWrites;
+pub use pending_writes::PendingWrites;
 
 use crate::active_alerts::ActiveAlerts;
 use crate::slots::{Slot, SlotSet};
@@ -139,20 +139,20 @@ impl Recipients {
         self.owed.insert(slot);
     }
 
-    /// Adds to the counters that all shards share. Calls `each` with what was added for an alert,
+    /// Adds to the counters that all shards share. `published` gets what was added for each alert,
     /// and the milliseconds since that was accepted.
     pub fn publish_counts(
         &mut self,
         now: Moment,
         alerts: &ActiveAlerts,
-        mut each: impl FnMut(Counts, u64),
+        published: &mut Vec<(Counts, u64)>,
     ) {
         for (alert, counts) in self.counts.drain(..) {
             let Some(alert) = alerts.get(alert) else { continue };
             let milliseconds =
                 u64::try_from(now.date.as_millisecond() - alert.accepted_at).unwrap_or(0);
             alert.counters.add(counts, milliseconds);
-            each(counts, milliseconds);
+            published.push((counts, milliseconds));
         }
     }
 

@@ -1,8 +1,9 @@
-//! Taking up the last run's subscriptions and deliveries.
+//! Reading what the last run has stored.
+//!
+//! Every shard reads all of it, and takes the dialogs whose tags it owns. So the number of shards
+//! may change from one run to the next.
 
-use std::sync::Arc;
-
-use capcast_model::alert::{AlertChange, RestoredAlerts};
+use capcast_model::alert::AlertChange;
 use capcast_model::flow::ShardId;
 use capcast_model::keys::Tag;
 use capcast_model::time::{Moment, Time};
@@ -10,152 +11,154 @@ use capcast_records::log::Change;
 use capcast_records::{Saved, SubscriptionRecord, Table, leading, log};
 use foldhash::HashSet;
 
-use super::CSEQ_STRIDE;
-use crate::Notifier;
+use super::Storage;
+use super::subscription_log::CSEQ_STRIDE;
+use crate::active_alerts::ActiveAlerts;
 use crate::matching::{Search, Sources};
-use crate::recipients::Newcomer;
-use crate::slots::Slot;
-use crate::subscriptions::{Flags, FlowFor, GAP};
+use crate::recipients::Recipients;
+use crate::subscriptions::{GAP, Subscriptions};
 
-impl Notifier {
-    /// Restores the dialogs that this shard owns among `shards`, whatever their number was before.
-    pub fn restore(
-        &mut self,
-        now: Moment,
-        (saved, restored): (&Saved, &RestoredAlerts),
-        shards: ShardId,
-        flow_for: &mut FlowFor,
-    ) -> anyhow::Result<()> {
-        self.storage.run = saved.run;
-        restored.before.iter().for_each(|change| self.handle_alert_change(now.time, change));
-        // Nobody's own last alert is stored, so everyone is paced from the last that anyone got.
-        let sent = saved
-            .records::<i64>(Table::LastSent)
-            .map(|read| read.map(|(_, at)| at))
-            .collect::<Result<Vec<_>, _>>()?;
-        let paced_until = sent
-            .into_iter()
-            .max()
-            .map_or(now.time, |at| now.time_at(at.saturating_add(GAP as i64)).min(now.time + GAP));
+/// The last run's state, as one shard sees it.
+#[derive(Clone, Copy)]
+pub struct LastRun<'a> {
+    saved: &'a Saved,
+    shard: ShardId,
+    shards: ShardId,
+}
 
-        let due = self.restore_log(now, (saved, shards), flow_for, paced_until)?;
-        self.restore_deliveries(saved, shards);
-        if !saved.is_complete {
-            self.presume_sent(now.time, restored);
+/// A dialog's record in the log, which has not been decoded yet.
+pub struct Logged<'a> {
+    pub tag: Tag,
+    /// What it takes in the log.
+    pub bytes: usize,
+    record: &'a [u8],
+    /// By a later entry of the log.
+    is_verified: bool,
+}
+
+impl Storage {
+    /// Goes on from what was `saved`, as one of so many `shards`.
+    pub fn resume<'a>(&mut self, saved: &'a Saved, shards: ShardId) -> LastRun<'a> {
+        self.run = saved.run;
+        LastRun { saved, shard: self.shard, shards }
+    }
+}
+
+impl LastRun<'_> {
+    /// Nobody's own last alert is stored, so everyone is paced from the last that anyone got.
+    pub fn paced_until(self, now: Moment) -> anyhow::Result<Time> {
+        let mut latest = None;
+        for read in self.saved.records::<i64>(Table::LastSent) {
+            latest = latest.max(Some(read?.1));
         }
-        restored.after.iter().for_each(|change| self.handle_alert_change(now.time, change));
-        due.into_iter().for_each(|slot| self.settle(now.time, slot));
-        self.subscriptions.relays().into_iter().for_each(|slot| {
-            self.recipients.catch_up_relay(&mut self.subscriptions, slot, &self.alerts)
-        });
-        self.settle_relays(now.time);
-        Ok(())
+        let until = |at: i64| now.time_at(at.saturating_add(GAP as i64)).min(now.time + GAP);
+        Ok(latest.map_or(now.time, until))
     }
 
-    /// From the newest change to the oldest, so only a dialog's first record counts. Gives the
-    /// slots that have something to do even with no alert.
-    fn restore_log(
-        &mut self,
-        now: Moment,
-        (saved, shards): (&Saved, ShardId),
-        flow_for: &mut FlowFor,
-        paced_until: Time,
-    ) -> anyhow::Result<Vec<Slot>> {
-        let (mut gone, mut verified, mut due) =
-            (HashSet::default(), HashSet::default(), Vec::new());
-        for page in (saved.pages)() {
+    /// Calls `each` with the records of dialogs that were not removed afterwards, the newest first.
+    /// So only the first for each tag counts. Gives the bytes that this shard has in the log.
+    pub fn read_log(
+        self,
+        mut each: impl FnMut(Logged) -> anyhow::Result<()>,
+    ) -> anyhow::Result<usize> {
+        let (mut gone, mut verified, mut total) = (HashSet::default(), HashSet::default(), 0);
+        for page in (self.saved.pages)() {
             let page = page?;
             let mut rest = &page[..];
             while !rest.is_empty() {
                 let (tag, change, bytes) = log::pop(&mut rest)?;
-                if tag.owner(shards) != self.signer.shard() {
+                if !self.owns(tag) {
                     continue;
                 }
-                self.subscription_log.logged += bytes;
+                total += bytes;
                 match change {
                     Change::Verified => _ = verified.insert(tag.0),
                     Change::Removed => _ = gone.insert(tag.0),
                     Change::Put(record) => {
                         let is_verified = verified.remove(&tag.0);
-                        if gone.contains(&tag.0)
-                            || self.subscriptions.table().find_tag(tag).is_some()
-                        {
-                            continue;
+                        if !gone.contains(&tag.0) {
+                            each(Logged { tag, bytes, record, is_verified })?;
                         }
-                        let mut record = SubscriptionRecord::decode(record)?;
-                        record.is_verified |= is_verified;
-                        let restarts = self.storage.run.saturating_sub(record.run);
-                        record.local_cseq =
-                            record.local_cseq.saturating_add(restarts.saturating_mul(CSEQ_STRIDE));
-                        let (slot, filters) =
-                            self.restore_one(now, tag, record, flow_for, paced_until)?;
-                        self.install(now.time, slot, filters, Newcomer::Restored);
-                        self.note_stored_size(slot, bytes);
-                        let subscription = &self.subscriptions[slot];
-                        let is_due =
-                            !subscription.is(Flags::VERIFIED) || subscription.rates().is_some();
-                        due.extend(is_due.then_some(slot));
                     }
                 }
             }
         }
-        Ok(due)
+        Ok(total)
     }
 
-    fn restore_deliveries(&mut self, saved: &Saved, shards: ShardId) {
+    /// Gives the restored subscriptions their acknowledgements and their places on recipient lists.
+    pub fn restore_deliveries(
+        self,
+        subscriptions: &mut Subscriptions,
+        recipients: &mut Recipients,
+    ) {
         // Both lists and log follow the order that the slots had, and the log was read backwards.
         let mut last = 0;
         for table in [Table::Acknowledgements, Table::RecipientLists] {
-            for (key, tags) in saved.table(table) {
+            for (key, tags) in self.saved.table(table) {
                 let id = u32::from_be_bytes(leading(key));
                 let tags = tags.as_chunks().0.iter().map(|&bytes| Tag(u64::from_be_bytes(bytes)));
-                for tag in tags.filter(|tag| tag.owner(shards) == self.signer.shard()) {
-                    let Some(slot) = self.subscriptions.table().find_tag_below(tag, last) else {
+                for tag in tags.filter(|&tag| self.owns(tag)) {
+                    let Some(slot) = subscriptions.table().find_tag_below(tag, last) else {
                         continue;
                     };
                     last = slot;
                     match table {
                         Table::RecipientLists => {
-                            self.recipients.restore_to_list(id, slot, self.subscriptions.table())
+                            recipients.restore_to_list(id, slot, subscriptions.table())
                         }
-                        _ => self.subscriptions[slot].deliveries.restore(id),
+                        _ => subscriptions[slot].deliveries.restore(id),
                     }
                 }
             }
         }
     }
 
-    /// A crash may have come between sending an alert and storing that. Everyone who might just
-    /// have been sent one is paced, and is listed as a recipient: better an all-clear for nothing than none.
-    fn presume_sent(&mut self, now: Time, restored: &RestoredAlerts) {
-        for change in restored.before.iter().chain(&restored.after) {
-            let (alert, search) = match change {
-                AlertChange::Add(alert) => {
-                    (Arc::clone(alert), Search::audiences(alert.channel, &alert.audiences))
-                }
-                AlertChange::FollowUp { alert, recipient_lists }
-                    if let Some(alert) = self.alerts.live(*alert) =>
-                {
-                    (Arc::clone(alert), Search::lists(recipient_lists, self.recipients.lists()))
-                }
-                _ => continue,
-            };
-            let sources =
-                Sources { subscriptions: &self.subscriptions, lists: self.recipients.lists() };
-            for slot in search.finish(Time::default(), sources) {
-                if !self.subscriptions[slot].deliveries.has(alert.id)
-                    && self.subscriptions.subscriber(slot).may_read(&alert.readers)
-                {
-                    self.subscriptions[slot].pace_until(now + GAP);
-                    self.recipients.note_sent(now);
-                    if matches!(change, AlertChange::Add(_)) {
-                        self.recipients.add_to_list(
-                            alert.recipient_list,
-                            slot,
-                            self.subscriptions.table(),
-                        );
-                    }
-                }
+    fn owns(self, tag: Tag) -> bool {
+        tag.owner(self.shards) == self.shard
+    }
+}
+
+impl<'a> Logged<'a> {
+    /// The record, with a CSeq above any that it can have reached before this `run`.
+    pub fn decode(&self, run: u32) -> anyhow::Result<SubscriptionRecord<'a>> {
+        let mut record = SubscriptionRecord::decode(self.record)?;
+        let skipped = run.saturating_sub(record.run).saturating_mul(CSEQ_STRIDE);
+        record.local_cseq = record.local_cseq.saturating_add(skipped);
+        record.is_verified |= self.is_verified;
+        Ok(record)
+    }
+}
+
+/// A crash may have come between sending an alert and storing that. So everyone whom this change
+/// might just have sent one is paced, and is listed as its recipient: an all-clear for an alert that
+/// never came is better than none for one that did.
+pub fn presume_sent(
+    now: Time,
+    change: &AlertChange,
+    subscriptions: &mut Subscriptions,
+    alerts: &ActiveAlerts,
+    recipients: &mut Recipients,
+) {
+    let (alert, search) = match change {
+        AlertChange::Add(alert) => (alert, Search::audiences(alert.channel, &alert.audiences)),
+        AlertChange::FollowUp { alert, recipient_lists }
+            if let Some(alert) = alerts.live(*alert) =>
+        {
+            (alert, Search::lists(recipient_lists, recipients.lists()))
+        }
+        _ => return,
+    };
+    // At the earliest time, so that audiences that have expired since are searched too.
+    let found =
+        search.finish(Time::default(), Sources { subscriptions, lists: recipients.lists() });
+    for slot in found {
+        let subscriber = subscriptions.subscriber(slot);
+        if !subscriber.deliveries.has(alert.id) && subscriber.may_read(&alert.readers) {
+            subscriptions[slot].pace_until(now + GAP);
+            recipients.note_sent(now);
+            if matches!(change, AlertChange::Add(_)) {
+                recipients.add_to_list(alert.recipient_list, slot, subscriptions.table());
             }
         }
     }

@@ -98,10 +98,10 @@ impl Notifier {
         self.note_size_outcome(now, slot, None);
         if !self.subscriptions[slot].is(Flags::VERIFIED) {
             self.subscriptions.note_proven(slot);
-            self.store_verification(slot);
+            self.storage.log().note_verified(&self.subscriptions[slot]);
         }
         if rates.is_some() {
-            self.mark_changed(slot);
+            self.storage.log().mark_changed(slot, &mut self.subscriptions[slot]);
         }
         let has_others = self
             .alerts

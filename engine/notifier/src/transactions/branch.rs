@@ -54,10 +54,6 @@ impl BranchSigner {
         Self { node, shard, key: Key::new(&key) }
     }
 
-    pub fn shard(&self) -> ShardId {
-        self.shard
-    }
-
     /// The generation is sealed in, or someone could learn a branch at their own address,
     /// subscribe again in a victim's name, and use it to answer for the victim.
     #[inline(always)]

@@ -113,7 +113,7 @@ impl Notifier {
             self.wind_down.last_sent_at = now;
             true
         };
-        self.reserve_cseqs(slot);
+        self.storage.log().reserve_cseqs(slot, &mut self.subscriptions[slot]);
         let subscription = &mut self.subscriptions[slot];
         if subscription.is_ordinary(AWAITING) {
             self.wheel.arm(now, now + subscription.wait.into(), slot, &mut subscription.armed);

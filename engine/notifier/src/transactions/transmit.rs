@@ -15,7 +15,6 @@ use crate::next_hops::{Hop, HopId};
 use crate::outgoing::Outgoing;
 use crate::sip_timers::{T1, T2, TRANSACTION_TIMEOUT};
 use crate::slots::Slot;
-use crate::storage::CSEQ_STRIDE;
 use crate::subscriptions::{Entry, Flags, GAP, RateControl, Stage, State, Subscription};
 
 /// How long a NOTIFY on a connection may go unanswered before UDP is tried, and how much longer for
@@ -75,14 +74,7 @@ impl Notifier {
             subscription.count_against_rates(now);
             self.load(now, slot);
         }
-        self.reserve_cseqs(slot);
-    }
-
-    #[inline]
-    pub(crate) fn reserve_cseqs(&mut self, slot: Slot) {
-        if self.subscriptions[slot].local_cseq.is_multiple_of(CSEQ_STRIDE / 2) {
-            self.mark_changed(slot);
-        }
+        self.storage.log().reserve_cseqs(slot, &mut self.subscriptions[slot]);
     }
 
     /// Writes the NOTIFY in flight, unless it takes a connection or its address has not paid for it.

@@ -44,7 +44,7 @@ impl Notifier {
         state.is_suspended
             && has_notified_all
             && !(is_patient && is_under_way)
-            && !self.storage.holds_responses()
+            && self.storage.responses().is_empty()
     }
 
     /// Recalls some more, and tells whether there were any slots left to look at.
