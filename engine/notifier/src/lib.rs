@@ -37,7 +37,7 @@ use storage::Storage;
 use subscriptions::Subscriptions;
 pub use subscriptions::{FlowFor, GAP};
 pub use transactions::Answer;
-use transactions::{BranchSigner, Resends, TimerWheel, WindDown};
+use transactions::Transactions;
 
 /// What all shards' notifiers have in common.
 pub struct Settings {
@@ -86,19 +86,16 @@ impl Settings {
 /// Every call does a bounded amount of work.
 pub struct Notifier {
     settings: Arc<Settings>,
-    signer: BranchSigner,
+    transactions: Transactions,
     subscriptions: Subscriptions,
     alerts: ActiveAlerts,
     recipients: Recipients,
     matching: Matching,
-    resends: Resends,
     hops: NextHops,
 
-    wheel: TimerWheel,
     storage: Storage,
 
     handover: Handover,
-    wind_down: WindDown,
     monitoring: Monitoring,
 }
 
@@ -111,18 +108,15 @@ impl Notifier {
         answer_window: u32,
     ) -> Self {
         Self {
-            signer: BranchSigner::new((settings.node(), shard), branch_key),
+            transactions: Transactions::new(shard, &settings, branch_key),
             subscriptions: Subscriptions::new(Arc::clone(&settings)),
             alerts: ActiveAlerts::default(),
             recipients: Recipients::default(),
             matching: Matching::default(),
-            resends: Resends::default(),
             hops: NextHops::new(Arc::clone(&settings), answer_window),
 
-            wheel: TimerWheel::new(),
             storage: Storage::new(shard, settings.outdated_log_bytes),
             handover: Handover::default(),
-            wind_down: WindDown::default(),
             monitoring: Monitoring::new(shard),
             settings,
         }
@@ -133,9 +127,15 @@ impl Notifier {
         self.storage.subscriptions()
     }
 
+    /// NOTIFYs with alerts that have not been answered.
+    pub fn unanswered(&self) -> usize {
+        self.transactions.unanswered()
+    }
+
     /// All that was counted since the last call.
     pub fn take_statistics(&mut self) -> Statistics {
-        std::mem::take(self.monitoring.statistics())
+        let retransmissions = self.transactions.take_retransmissions();
+        Statistics { retransmissions, ..std::mem::take(self.monitoring.statistics()) }
     }
 
     /// Takes up a new gazetteer's boundaries, and new limits for proxies.

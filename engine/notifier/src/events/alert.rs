@@ -15,7 +15,7 @@ use crate::matching::{Search, Slice, Sources};
 use crate::monitoring::{Asker, RecipientCount};
 use crate::recipients::Owing;
 use crate::subscriptions::{PREFETCH_AHEAD, Reason};
-use crate::transactions::is_plain;
+use crate::transactions::{hasten_probe, is_oversized, queue_at_once};
 
 impl Notifier {
     /// Takes the intake's next change. Every shard must be given all of them, in the same order.
@@ -54,7 +54,7 @@ impl Notifier {
 
     fn start_fan_out(&mut self, alert: AlertId, search: Search) {
         if let Some(alert) = self.alerts.live(alert) {
-            self.wind_down.is_suspended = false;
+            self.transactions.resume();
             self.matching.start(alert, search);
         }
     }
@@ -115,7 +115,7 @@ impl Notifier {
     /// Whether no alert is waiting for long work. Questions do not count, since they give way.
     fn is_idle(&self) -> bool {
         !self.matching.is_busy()
-            && self.resends.is_empty()
+            && !self.transactions.is_resending()
             && !self.monitoring.is_counting_recipients()
     }
 
@@ -127,7 +127,7 @@ impl Notifier {
         else {
             return;
         };
-        let is_plain = is_plain(now, &alert, &self.settings, &self.wind_down);
+        let is_plain = self.transactions.is_plain(now, &alert);
         slots
             .iter()
             .take(PREFETCH_AHEAD)
@@ -136,20 +136,24 @@ impl Notifier {
             slots
                 .get(at + PREFETCH_AHEAD)
                 .inspect(|&&later| self.subscriptions.table().prefetch(later));
-            match self.recipients.owe(&mut self.subscriptions, slot, &alert, reason, &self.alerts) {
-                Owing::Denied => {}
-                Owing::New if is_plain && self.queue_at_once(now, slot, alert.rank) => {}
-                Owing::New | Owing::Known => {
-                    self.subscriptions[slot].hasten_probe();
-                    self.settle(now, slot);
-                }
+            let Self { subscriptions, alerts, hops, recipients, .. } = self;
+            let is_usual = match recipients.owe(subscriptions, slot, &alert, reason, alerts) {
+                Owing::Denied => continue,
+                Owing::New => is_plain,
+                Owing::Known => false,
+            };
+            let subscription = &mut subscriptions[slot];
+            if !(is_usual && queue_at_once(now, slot, subscription, alert.rank, hops)) {
+                hasten_probe(subscription);
+                self.settle(now, slot);
             }
         }
         self.matching.recycle(slots);
     }
 
     fn advance_resend(&mut self, now: Time) {
-        let Some((slots, loss)) = self.resends.next_slice(self.subscriptions.table(), &self.hops)
+        let Some((slots, loss)) =
+            self.transactions.resends().next_slice(self.subscriptions.table(), &self.hops)
         else {
             return;
         };
@@ -159,13 +163,34 @@ impl Notifier {
                 continue;
             }
             subscription.restart_transmissions(now);
-            if self.is_oversized(now, slot) {
+            if is_oversized(now, subscription, &self.hops[subscription.hop()], &self.alerts) {
                 // It broke the link, and so never reached the subscriber.
-                self.recipients.count_failed(&self.subscriptions[slot]);
-                self.end_transaction(slot);
-                self.subscriptions[slot].pace_until(now);
+                self.recipients.count_failed(subscription);
+                self.transactions.end(subscription, &mut self.hops);
+                subscription.pace_until(now);
             }
             self.settle(now, slot);
         }
+    }
+
+    /// Tells whether every fan-out has been sent and answered. Once they are sent, no NOTIFY is
+    /// begun except for a new alert, a SUBSCRIBE or a stop notice.
+    pub fn wind_down(&mut self, now: Time) -> bool {
+        let (is_matching, table) = (self.matching.is_busy(), self.subscriptions.table());
+        self.transactions.wind_down(now, is_matching, table, &self.hops)
+            && self.storage.responses().is_empty()
+    }
+
+    /// Tells whether there were any slots left to look at.
+    fn advance_stop_notices(&mut self, now: Time) -> bool {
+        let Some(slots) = self.transactions.next_to_notify(self.subscriptions.table()) else {
+            return false;
+        };
+        for slot in slots {
+            if self.transactions.owe_stop_notice(now, &mut self.subscriptions[slot], &self.hops) {
+                self.settle(now, slot);
+            }
+        }
+        true
     }
 }

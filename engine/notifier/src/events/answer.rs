@@ -7,13 +7,82 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use capcast_model::flow::{Ends, Link, LinkId};
-use capcast_model::time::Time;
+use capcast_model::time::{SECOND, Time};
 
 use crate::Notifier;
 use crate::slots::Slot;
-use crate::subscriptions::Flags;
+use crate::subscriptions::{Flags, GAP, RateSteps, Stage, rates_of};
+use crate::transactions::{Answer, Consequence, Ending, Failure};
 
 impl Notifier {
+    /// Starts to fetch what [`handle_answer`](Self::handle_answer) will need for this one.
+    #[inline]
+    pub fn expect_answer(&self, answer: &Answer) {
+        self.subscriptions.table().prefetch(answer.slot());
+    }
+
+    /// Takes a response to a NOTIFY. One that matches no transaction is ignored.
+    #[inline]
+    pub fn handle_answer(&mut self, now: Time, answer: Answer) {
+        let Self { subscriptions, hops, recipients, transactions, .. } = self;
+        let slot = answer.slot();
+        let Some(ending) = transactions.take_answer(now, answer, subscriptions, hops) else {
+            return;
+        };
+        match ending {
+            Ending::Success(rates) => {
+                if rates.is_none()
+                    && transactions.succeed_at_once(slot, &mut subscriptions[slot], recipients)
+                {
+                    return;
+                }
+                self.succeed(now, slot, rates);
+            }
+            Ending::Failure(failure) => self.fail(now, slot, failure),
+            Ending::Rejection => {
+                recipients.count_failed(&subscriptions[slot]);
+                self.give_up(now, slot, "refused");
+            }
+        }
+        self.settle(now, slot);
+    }
+
+    fn succeed(&mut self, now: Time, slot: Slot, rates: Option<Box<RateSteps>>) {
+        let Self { subscriptions, alerts, hops, recipients, transactions, storage, .. } = self;
+        if !subscriptions[slot].is(Flags::VERIFIED) {
+            subscriptions.note_proven(slot);
+            storage.log().note_verified(&subscriptions[slot]);
+        }
+        transactions.succeed(now, slot, subscriptions, alerts, hops, recipients);
+        if let Some(asked) = rates {
+            let subscription = &mut subscriptions[slot];
+            let lifetime = u64::from(subscription.expires(now)) * SECOND;
+            subscription.agree_rates(now, rates_of(*asked), lifetime);
+            storage.log().mark_changed(slot, subscription);
+        }
+    }
+
+    pub(super) fn fail(&mut self, now: Time, slot: Slot, failure: Failure) {
+        let subscription = &mut self.subscriptions[slot];
+        self.recipients.count_failed(subscription);
+        match self.transactions.fail(now, subscription, failure, &self.alerts, &mut self.hops) {
+            Consequence::GiveUp => self.give_up(now, slot, "never_answered"),
+            Consequence::RetryWithHigherCSeq if self.settings.cluster.is_some() => {
+                // The other node may be sending an alert just now. Its word that it has let go will say so.
+                subscription.pace_until(now + GAP);
+                self.outbid(slot);
+            }
+            Consequence::Retry | Consequence::RetryWithHigherCSeq => {}
+        }
+    }
+
+    fn give_up(&mut self, now: Time, slot: Slot, cause: &'static str) {
+        if self.subscriptions[slot].stage() == Stage::Active {
+            self.monitoring.statistics().count_loss(cause);
+        }
+        self.close(now, slot);
+    }
+
     /// So many bytes that [`poll_transmit`](Self::poll_transmit) gave for a link have left it.
     pub fn handle_written(&mut self, link: LinkId, bytes: usize) {
         self.hops.note_written(link, bytes);
@@ -42,7 +111,7 @@ impl Notifier {
     /// A proxy's link is back. What was in flight on it may have been lost, and is sent again.
     pub fn handle_link_up(&mut self, link: LinkId) {
         if let Some(down_at) = self.hops.link_up(link) {
-            self.resends.start(link, down_at);
+            self.transactions.resends().start(link, down_at);
         }
     }
 

@@ -96,7 +96,7 @@ impl Notifier {
             self.subscriptions.check_refresh(arrival, slot)?;
         if self.subscriptions.has_moved(slot, &terms, arrival.flow, &self.hops) {
             self.subscriptions.move_quota(slot, arrival.flow, &self.hops)?;
-            self.end_transaction(slot);
+            self.transactions.end(&mut self.subscriptions[slot], &mut self.hops);
             self.subscriptions.move_to_flow(arrival, slot, &mut self.hops);
         }
         self.subscriptions.refresh(slot, dialog);

@@ -4,12 +4,15 @@
 //! [`Notifier::settle`], which takes whatever steps that state calls for, until the subscription is
 //! queued, has its timer set, or has nothing to do. One of those steps is its end.
 
+use capcast_model::alert::Rank;
 use capcast_model::time::Time;
 
 use crate::Notifier;
 use crate::slots::Slot;
 use crate::subscriptions::Stage;
+use crate::transactions::{Step, TIMERS_AT_ONCE};
 
+const TIMERS_PER_CALL: usize = 4096;
 const EXPIRY_BLOCKS_PER_CALL: usize = 16;
 
 impl Notifier {
@@ -27,13 +30,22 @@ impl Notifier {
 
     pub fn poll_timeout(&self, now: Time) -> Option<Time> {
         let times = [
-            self.wheel.next(),
+            self.transactions.next_timeout(),
             self.subscriptions.next_expiry(),
             self.storage.next_timeout(),
             self.monitoring.next_timeout(now, &self.recipients),
             self.hops.next_timeout(now),
         ];
         times.into_iter().flatten().min()
+    }
+
+    fn fire_timers(&mut self, now: Time) {
+        for _ in 0..TIMERS_PER_CALL / TIMERS_AT_ONCE {
+            let Some(fired) = self.transactions.fire_timers(now, &mut self.subscriptions) else {
+                return;
+            };
+            fired.into_iter().for_each(|slot| self.settle(now, slot));
+        }
     }
 
     fn expire_subscriptions(&mut self, now: Time) {
@@ -66,6 +78,31 @@ impl Notifier {
         }
     }
 
+    /// Takes every step that is due short of sending, and gives the rank if sending is next.
+    #[inline]
+    pub(super) fn step_until_sending(&mut self, now: Time, slot: Slot) -> Option<Rank> {
+        loop {
+            let subscriber = self.subscriptions.subscriber(slot);
+            match self.transactions.next_step(now, subscriber, &self.alerts, &self.hops) {
+                Step::Rest => {
+                    self.transactions.clear_timer(slot, &mut self.subscriptions[slot]);
+                    return None;
+                }
+                Step::WakeAt(at) => {
+                    self.transactions.set_timer(now, at, slot, &mut self.subscriptions[slot]);
+                    return None;
+                }
+                Step::Send(rank) => return Some(rank),
+                Step::Fail(failure) => self.fail(now, slot, failure),
+                Step::Abandon => {
+                    self.transactions.end(&mut self.subscriptions[slot], &mut self.hops)
+                }
+                Step::ReturnToUdp => self.subscriptions[slot].return_to_udp(&mut self.hops),
+                Step::Close => self.close(now, slot),
+            }
+        }
+    }
+
     pub(crate) fn begin_ending(&mut self, now: Time, slot: Slot) {
         self.storage.log().remove(&mut self.subscriptions[slot]);
         self.subscriptions.begin_ending(now, slot);
@@ -78,14 +115,14 @@ impl Notifier {
         if !self.hops[self.subscriptions[slot].hop()].flow().is_datagram() {
             return self.release(slot);
         }
-        self.end_transaction(slot);
+        self.transactions.end(&mut self.subscriptions[slot], &mut self.hops);
         self.storage.log().remove(&mut self.subscriptions[slot]);
         self.subscriptions.close(now, slot);
     }
 
     /// Has every part forget a subscription, and frees its slot.
     pub(crate) fn release(&mut self, slot: Slot) {
-        self.end_transaction(slot);
+        self.transactions.end(&mut self.subscriptions[slot], &mut self.hops);
         self.storage.log().remove(&mut self.subscriptions[slot]);
         self.recipients.remove(slot);
         self.subscriptions.remove(slot, &mut self.hops);

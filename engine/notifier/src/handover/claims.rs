@@ -35,7 +35,7 @@ impl Notifier {
                 continue;
             }
             if theirs.term >= ours.term {
-                self.end_transaction(slot);
+                self.transactions.end(&mut self.subscriptions[slot], &mut self.hops);
                 self.begin_term(slot, theirs.term);
                 self.settle(now, slot);
             }

@@ -1,15 +1,23 @@
-//! How a NOTIFY's transaction ends: by an answer, by silence, or with its connection.
+//! Responses to NOTIFYs.
+//!
+//! An answer may arrive on any shard, or on another node. It is cut down to the few things that
+//! matter and sent to the shard that its branch names. There it counts only if its branch is
+//! exactly that of the NOTIFY in flight.
 
 use capcast_model::flow::ShardId;
 use capcast_model::node::NodeMark;
-use capcast_model::time::{SECOND, Time};
+use capcast_model::time::Time;
 use capcast_protocol::sip::{Event, Message, PlainOk, Status};
 
+use super::Transactions;
 use super::branch::Branch;
 use super::failure::Failure;
-use crate::Notifier;
+use super::form::note_size_outcome;
+use crate::active_alerts::ActiveAlerts;
+use crate::next_hops::NextHops;
+use crate::recipients::Recipients;
 use crate::slots::Slot;
-use crate::subscriptions::{Flags, RateSteps, State, Subscription, rates_of, steps_of};
+use crate::subscriptions::{Flags, RateSteps, State, Subscription, Subscriptions, steps_of};
 
 /// All that matters of a response to a NOTIFY; small, since it may have to go to another shard.
 #[derive(Debug, serde::Serialize, serde::Deserialize)]
@@ -48,68 +56,75 @@ impl Answer {
     pub fn shard(&self) -> ShardId {
         self.branch.shard
     }
+
+    /// The slot that it claims to be for, which may not even exist.
+    #[inline]
+    pub(crate) fn slot(&self) -> Slot {
+        self.branch.slot
+    }
 }
 
-impl Notifier {
-    /// Starts to fetch what [`handle_answer`](Self::handle_answer) will need for this one.
-    #[inline]
-    pub fn expect_answer(&self, answer: &Answer) {
-        self.subscriptions.table().prefetch(answer.branch.slot);
-    }
+/// How a final response ends its transaction.
+pub enum Ending {
+    /// With the rates that it asks for, if it has any.
+    Success(Option<Box<RateSteps>>),
+    Failure(Failure),
+    /// The subscription ends too (RFC 6665 §4.2.2).
+    Rejection,
+}
 
-    #[inline]
-    pub fn handle_answer(&mut self, now: Time, answer: Answer) {
+impl Transactions {
+    /// Matches an answer to its NOTIFY, and tells the next hop of it. Gives `None` for one that is
+    /// provisional, late or forged.
+    #[inline(always)]
+    pub fn take_answer(
+        &self,
+        now: Time,
+        answer: Answer,
+        subscriptions: &mut Subscriptions,
+        hops: &mut NextHops,
+    ) -> Option<Ending> {
         let Answer { branch, status, retry_after, rates } = answer;
         let (slot, status) = (branch.slot, Status(status));
-        let is_awaited = |subscription: &Subscription| {
-            subscription.is(Flags::IN_FLIGHT) && self.signer.branch(slot, subscription) == branch
-        };
-        if !self.subscriptions.table().get(slot).is_some_and(is_awaited) {
-            return;
-        }
-        let subscription = &mut self.subscriptions[slot];
+        let is_awaited =
+            |it: &&Subscription| it.is(Flags::IN_FLIGHT) && self.signer.branch(slot, it) == branch;
+        let subscription = subscriptions.table().get(slot).filter(is_awaited)?;
         if status.is_provisional() {
-            return subscription.flags.insert(Flags::PROCEEDING);
+            subscriptions[slot].flags.insert(Flags::PROCEEDING);
+            return None;
         }
-        let (sent_at, is_suspect) = (subscription.sent_at(), subscription.is_suspect());
+        let (via, sent_at) = (subscription.via(), subscription.sent_at());
         if !subscription.is(Flags::VERIFIED) {
             if status.is_success() {
-                self.hops.note_round_trip(now, subscription.via(), sent_at);
+                hops.note_round_trip(now, via, sent_at);
             }
         } else if subscription.transmissions > 0 {
-            self.hops.note_answer(now, subscription.via(), sent_at, status, is_suspect);
+            hops.note_answer(now, via, sent_at, status, subscription.is_suspect());
         }
-        if status.is_success() && rates.is_none() && self.succeed_at_once(slot) {
-            return;
-        }
-        match status {
-            _ if status.is_success() => self.succeed(now, slot, rates),
-            _ if status.ends_subscription() => {
-                self.recipients.count_failed(&self.subscriptions[slot]);
-                self.give_up(now, slot, "refused");
-            }
-            Status::REQUEST_TIMEOUT => self.fail(now, slot, Failure::Silence),
-            _ => self.fail(now, slot, Failure::Refused { status, retry_after }),
-        }
-        self.settle(now, slot);
+        Some(match status {
+            _ if status.is_success() => Ending::Success(rates),
+            _ if status.ends_subscription() => Ending::Rejection,
+            Status::REQUEST_TIMEOUT => Ending::Failure(Failure::Silence),
+            _ => Ending::Failure(Failure::Refused { status, retry_after }),
+        })
     }
 
-    fn succeed(&mut self, now: Time, slot: Slot, rates: Option<Box<RateSteps>>) {
-        self.note_size_outcome(now, slot, None);
-        if !self.subscriptions[slot].is(Flags::VERIFIED) {
-            self.subscriptions.note_proven(slot);
-            self.storage.log().note_verified(&self.subscriptions[slot]);
-        }
-        if rates.is_some() {
-            self.storage.log().mark_changed(slot, &mut self.subscriptions[slot]);
-        }
-        let has_others = self
-            .alerts
-            .waiting(now, self.subscriptions.subscriber(slot), State::SetAside)
-            .next()
-            .is_some();
-        let subscription = &mut self.subscriptions[slot];
-        if self.recipients.confirm(subscription) && !has_others {
+    /// Ends a transaction that has had a 2xx, which shows that the subscriber is there.
+    pub fn succeed(
+        &mut self,
+        now: Time,
+        slot: Slot,
+        subscriptions: &mut Subscriptions,
+        alerts: &ActiveAlerts,
+        hops: &mut NextHops,
+        recipients: &mut Recipients,
+    ) {
+        let subscriber = subscriptions.subscriber(slot);
+        note_size_outcome(now, &subscriber, &hops[subscriber.hop()], alerts, None);
+        let has_failed_others = alerts.waiting(now, subscriber, State::SetAside).next().is_some();
+        let subscription = &mut subscriptions[slot];
+        // An empty NOTIFY, or another alert, says nothing about an alert that has failed.
+        if recipients.confirm(subscription) && !has_failed_others {
             subscription.failures = 0;
             subscription.flags.remove(Flags::SHORTENING);
         }
@@ -117,31 +132,6 @@ impl Notifier {
         subscription.failed_probes = 0;
         subscription.flags.insert(Flags::VERIFIED);
         subscription.flags.remove(Flags::UNREACHABLE);
-        if let Some(asked) = rates {
-            let lifetime = u64::from(subscription.expires(now)) * SECOND;
-            subscription.agree_rates(now, rates_of(*asked), lifetime);
-        }
-        self.end_transaction(slot);
-    }
-
-    /// Whatever is still in flight is owed again.
-    #[inline]
-    pub(crate) fn end_transaction(&mut self, slot: Slot) {
-        let subscription = &mut self.subscriptions[slot];
-        subscription.deliveries.shift(State::InFlight, State::Owed);
-        self.wind_down.in_flight -= usize::from(subscription.is(Flags::CARRIES));
-        subscription.flags.remove(
-            Flags::IN_FLIGHT
-                | Flags::CARRIES
-                | Flags::PENDING
-                | Flags::PROCEEDING
-                | Flags::DIALLING
-                | Flags::TRIAL
-                | Flags::GZIP
-                | Flags::SHORTENED
-                | Flags::COPY,
-        );
-        subscription.wait = 0;
-        self.subscriptions[slot].leave_fallback(&mut self.hops);
+        self.end(subscription, hops);
     }
 }

@@ -1,30 +1,30 @@
-//! What a NOTIFY carries: which alerts, and in which form.
+//! The body of the NOTIFY in flight: nothing, one alert, or several as parts.
+//!
+//! It is worked out again from the subscription's state whenever it is needed, and only refers to
+//! the bytes that all shards share.
 
 use std::cmp::Reverse;
 
 use bytes::Bytes;
-use capcast_model::alert::{AlertId, Body, PreparedAlert};
+use capcast_model::alert::{Body, PreparedAlert};
 use capcast_model::limits;
-use capcast_model::time::Time;
 use capcast_protocol::mime;
 use capcast_protocol::mime::multipart;
 use capcast_protocol::sip::{Hex, Name, Writer};
 use smallvec::SmallVec;
 
-use crate::Notifier;
 use crate::active_alerts::ActiveAlerts;
 use crate::outgoing::Outgoing;
-use crate::slots::Slot;
 use crate::subscriptions::{Flags, State, Subscription};
 
-type Alerts<'a> = SmallVec<[&'a PreparedAlert; 4]>;
+pub type Alerts<'a> = SmallVec<[&'a PreparedAlert; 4]>;
 
 /// What a part of a multipart body takes besides its alert, at most.
-const PART_BYTES: usize = 160;
+pub const PART_BYTES: usize = 160;
 
 /// By severity and urgency, then age. A link of a chain comes after all its successors, so that a
 /// relay never takes it to be in force.
-fn in_order<'a>(
+pub fn in_order<'a>(
     subscription: &Subscription,
     alerts: &ActiveAlerts,
     unsorted: impl Iterator<Item = &'a PreparedAlert>,
@@ -37,69 +37,6 @@ fn in_order<'a>(
         (link, alert.rank, alert.sent, alert.id)
     });
     sorted
-}
-
-impl Notifier {
-    /// Puts the first of the waiting alerts in flight, and as many more as may share its NOTIFY.
-    #[inline]
-    pub(crate) fn load(&mut self, now: Time, slot: Slot) {
-        // No link may overtake a successor that has failed.
-        if self
-            .alerts
-            .waiting(now, self.subscriptions.subscriber(slot), State::Owed)
-            .all(|alert| self.alerts.is_link(alert.id))
-        {
-            self.subscriptions[slot].deliveries.shift(State::SetAside, State::Owed);
-        }
-        let subscription = &self.subscriptions[slot];
-        let mut alerts = in_order(
-            subscription,
-            &self.alerts,
-            self.alerts.waiting(now, self.subscriptions.subscriber(slot), State::Owed),
-        );
-        if subscription.is(Flags::RELAY) {
-            put_backlog_last(
-                self.subscriptions.subscriber(slot).backlog_until(),
-                &self.alerts,
-                &mut alerts,
-            );
-        }
-        let Some(&first) = alerts.first() else { return };
-        let (hop, ceiling) = (&self.hops[subscription.hop()], self.ceiling(now, slot, first.id));
-        // After a failure they go singly, so that one troublesome alert takes no others with it.
-        let shares = subscription.accepts().multipart()
-            && subscription.failures == 0
-            && !subscription.flags.intersects(Flags::SHORTENING);
-        let room = match subscription.gets_datagrams(hop) {
-            true => limits::MULTIPART_DATAGRAM_BYTES,
-            false => limits::MULTIPART_STREAM_BYTES,
-        };
-        let room = room.min(ceiling.saturating_sub(subscription.notify_bytes(PART_BYTES)));
-        let (mut chosen, mut bytes) = (SmallVec::<[_; 4]>::new(), 0);
-        // Links go in NOTIFYs of their own, which are marked.
-        let is_alike =
-            |it: &&PreparedAlert| self.alerts.is_link(it.id) == self.alerts.is_link(first.id);
-        for alert in alerts.into_iter().take_while(is_alike).take(if shares {
-            limits::MULTIPART_ALERTS
-        } else {
-            1
-        }) {
-            bytes += PART_BYTES + alert.bodies.whole.plain.len();
-            if bytes > room && !chosen.is_empty() {
-                break;
-            }
-            chosen.push(alert);
-        }
-        if let [alert] = chosen[..] {
-            let subscription = &mut self.subscriptions[slot];
-            subscription.choose_form(&self.hops[subscription.hop()], &alert.bodies, ceiling);
-        }
-        self.subscriptions[slot].flags.insert(Flags::CARRIES);
-        self.wind_down.in_flight += 1;
-        chosen
-            .into_iter()
-            .for_each(|alert| self.recipients.send(&mut self.subscriptions, slot, alert));
-    }
 }
 
 /// The body of the NOTIFY in flight. The same state always gives the same body.
@@ -218,13 +155,4 @@ impl<'a> NotifyBody<'a> {
             }
         }
     }
-}
-
-/// What a relay has to catch up on may be a day's messages. So that goes after what is new, the
-/// latest first. Links stay last.
-fn put_backlog_last(until: AlertId, alerts: &ActiveAlerts, sorted: &mut [&PreparedAlert]) {
-    sorted.sort_by_key(|alert| {
-        let is_link = alerts.is_link(alert.id);
-        (is_link, (is_link || alert.id <= until).then_some(Reverse(alert.id)))
-    });
 }

@@ -1,19 +1,20 @@
-//! What happens next to one subscription. After any change to it, [`Notifier::settle`] works that
-//! out from its state alone, and queues it or sets its timer.
+//! What happens next to one subscription.
+//!
+//! That follows from its state and the time alone, whatever event came last. So no event has to
+//! know what else is going on: a timer that fires early, or a queue entry that is stale, just leads
+//! to the same step again. Nothing here changes anything.
 
 use capcast_model::alert::Rank;
 use capcast_model::limits;
 use capcast_model::time::{SECOND, Time};
-use smallvec::SmallVec;
 
+use super::Transactions;
 use super::failure::Failure;
-use crate::Notifier;
+use crate::active_alerts::ActiveAlerts;
+use crate::next_hops::NextHops;
 use crate::sip_timers::TRANSACTION_TIMEOUT;
-use crate::slots::Slot;
-use crate::subscriptions::{Flags, Stage, State};
+use crate::subscriptions::{Flags, Stage, State, Subscriber, Subscription};
 
-const TIMERS_PER_CALL: usize = 4096;
-const TIMERS_AT_ONCE: usize = 64;
 /// How long an earlier NOTIFY may hold up the one that answers a SUBSCRIBE.
 const ANSWER_WAIT: u64 = 4 * SECOND;
 /// The same for the one that tells of a stop.
@@ -36,156 +37,134 @@ pub enum Step {
     Close,
 }
 
-impl Notifier {
-    /// Takes every step that is due short of sending, and gives the rank if sending is next.
+impl Transactions {
     #[inline]
-    pub(crate) fn step_until_sending(&mut self, now: Time, slot: Slot) -> Option<Rank> {
-        loop {
-            match self.next_step(now, slot) {
-                Step::Rest => {
-                    self.wheel.disarm(slot, &mut self.subscriptions[slot].armed);
-                    return None;
-                }
-                Step::WakeAt(at) => {
-                    self.wheel.arm(now, at, slot, &mut self.subscriptions[slot].armed);
-                    return None;
-                }
-                Step::Send(rank) => return Some(rank),
-                Step::Fail(failure) => self.fail(now, slot, failure),
-                Step::Abandon => self.end_transaction(slot),
-                Step::ReturnToUdp => self.subscriptions[slot].return_to_udp(&mut self.hops),
-                Step::Close => self.close(now, slot),
-            }
-        }
-    }
-
-    pub(crate) fn fire_timers(&mut self, now: Time) {
-        for _ in 0..TIMERS_PER_CALL / TIMERS_AT_ONCE {
-            let due: SmallVec<[_; TIMERS_AT_ONCE]> =
-                std::iter::from_fn(|| self.wheel.pop(now)).take(TIMERS_AT_ONCE).collect();
-            if due.is_empty() {
-                return;
-            }
-            due.iter().for_each(|&(slot, _)| self.subscriptions.table().prefetch(slot));
-            // All are disarmed first, since the wheel has moved on past them.
-            let is_armed = |&(slot, mark): &(Slot, u32)| {
-                self.subscriptions[slot].armed == mark
-                    && std::mem::take(&mut self.subscriptions[slot].armed) != 0
-            };
-            let due: SmallVec<[_; TIMERS_AT_ONCE]> = due.into_iter().filter(is_armed).collect();
-            due.into_iter().for_each(|(slot, _)| self.settle(now, slot));
-        }
-    }
-
-    #[inline]
-    fn next_step(&self, now: Time, slot: Slot) -> Step {
-        let subscription = &self.subscriptions[slot];
-        match subscription.stage() {
+    pub fn next_step(
+        &self,
+        now: Time,
+        subscriber: Subscriber,
+        alerts: &ActiveAlerts,
+        hops: &NextHops,
+    ) -> Step {
+        match subscriber.stage() {
             Stage::Vacant | Stage::Closed => Step::Rest,
-            _ if subscription.is(Flags::HELD_BACK) => Step::Rest,
-            _ if subscription.is(Flags::IN_FLIGHT) => self.step_in_flight(now, slot),
+            _ if subscriber.is(Flags::HELD_BACK) => Step::Rest,
+            _ if subscriber.is(Flags::IN_FLIGHT) => step_in_flight(now, subscriber, alerts, hops),
             Stage::Ended => Step::Close,
-            _ if subscription.is(Flags::OWES_ANSWER) => Step::Send(Rank::ANSWER),
-            Stage::Ending => Step::Send(self.best_waiting(now, slot)),
-            Stage::Active if subscription.is(Flags::OWES_STOP_NOTICE) => Step::Send(Rank::ANSWER),
-            Stage::Active if self.wind_down.is_suspended => Step::Rest,
-            Stage::Active => self.step_when_idle(now, slot),
+            _ if subscriber.is(Flags::OWES_ANSWER) => Step::Send(Rank::ANSWER),
+            Stage::Ending => Step::Send(best_waiting(now, subscriber, alerts)),
+            Stage::Active if subscriber.is(Flags::OWES_STOP_NOTICE) => Step::Send(Rank::ANSWER),
+            Stage::Active if self.wind_down.is_suspended() => Step::Rest,
+            Stage::Active => self.step_when_idle(now, subscriber, alerts),
         }
     }
 
-    fn step_in_flight(&self, now: Time, slot: Slot) -> Step {
-        let subscription = &self.subscriptions[slot];
-        let (wait, then) = match () {
-            () if subscription.is(Flags::OWES_ANSWER) => (ANSWER_WAIT, Step::Abandon),
-            () if subscription.is(Flags::OWES_STOP_NOTICE) => (STOP_NOTICE_WAIT, Step::Abandon),
-            () if self.holds_up_another(now, slot) => {
-                (LARGE_NOTIFY_WAIT, Step::Fail(Failure::Overtaken))
-            }
-            () => (TRANSACTION_TIMEOUT, Step::Fail(Failure::Silence)),
-        };
-        let (give_up_at, send_at) =
-            (subscription.sent_at() + wait, subscription.sent_at() + subscription.wait.into());
-        // One that has yet to leave, as behind a busy proxy, has not been met with silence.
-        let is_unsent = subscription.transmissions == 0
-            && subscription.is(Flags::VERIFIED)
-            && !subscription.flags.intersects(Flags::DIALLING | Flags::OWES_ANSWER);
-        if now >= give_up_at && !is_unsent {
-            return then;
-        }
-        if subscription.is(Flags::DIALLING) {
-            return Step::WakeAt(give_up_at);
-        }
-        if now < send_at {
-            return Step::WakeAt(send_at.min(give_up_at));
-        }
-        if subscription.is_on_fallback() && subscription.transmissions > 0 {
-            return Step::ReturnToUdp;
-        }
-        let mut best = Rank::UPKEEP;
-        for entry in subscription.deliveries.with(State::InFlight) {
-            let is_retired = is_unsent && self.alerts.live(entry.alert()).is_none();
-            let Some(alert) = self.alerts.get(entry.alert()).filter(|_| !is_retired) else {
-                return Step::Abandon;
-            };
-            best = best.min(alert.rank);
-        }
-        Step::Send(if subscription.is(Flags::VERIFIED) { best } else { Rank::ANSWER })
-    }
-
-    /// Whether the NOTIFY in flight may have been lost for its size, where another could pass.
-    fn holds_up_another(&self, now: Time, slot: Slot) -> bool {
-        let subscription = &self.subscriptions[slot];
-        let mut alerts = (subscription.deliveries.with(State::InFlight))
-            .filter_map(|entry| self.alerts.get(entry.alert()));
-        let is_direct_stream = !self.hops[subscription.hop()].flow().is_datagram()
-            && subscription.dialog().fields().routes.is_empty();
-        subscription.stage() == Stage::Active
-            && !is_direct_stream
-            && self.best(now, slot, State::Owed).is_some()
-            && alerts.any(|alert| alert.bodies.whole.plain.len() > limits::UNFRAGMENTED_BYTES)
-    }
-
+    /// With nothing in flight, in this order: a probe, owed alerts, failed ones, a heartbeat.
     #[inline]
-    fn step_when_idle(&self, now: Time, slot: Slot) -> Step {
-        let subscription = &self.subscriptions[slot];
-        let rates = subscription.rates();
-        let held_until = if subscription.wait > 0 {
-            subscription.sent_at() + subscription.wait.into()
-        } else {
-            now
-        };
+    fn step_when_idle(&self, now: Time, subscriber: Subscriber, alerts: &ActiveAlerts) -> Step {
+        let rates = subscriber.rates();
+        let held_until =
+            if subscriber.wait > 0 { subscriber.sent_at() + subscriber.wait.into() } else { now };
         let paced = |rank| {
-            let skips_gap = self.settings.extreme_skips_wait && rank == Rank::EXTREME_IMMEDIATE;
-            let paced_until = if skips_gap { now } else { subscription.paced_until() };
+            let skips_gap = self.extreme_skips_wait && rank == Rank::EXTREME_IMMEDIATE;
+            let paced_until = if skips_gap { now } else { subscriber.paced_until() };
             paced_until.max(rates.map_or(now, |rates| rates.earliest()))
         };
-        let needs_probe = !subscription.is(Flags::VERIFIED) || subscription.is(Flags::UNREACHABLE);
-        let (rank, due) = if needs_probe && subscription.failed_probes < URGENT_PROBES {
-            (self.best_waiting(now, slot), held_until)
+        let needs_probe = !subscriber.is(Flags::VERIFIED) || subscriber.is(Flags::UNREACHABLE);
+        let (rank, due) = if needs_probe && subscriber.failed_probes < URGENT_PROBES {
+            (best_waiting(now, subscriber, alerts), held_until)
         } else if needs_probe {
             (Rank::UPKEEP, held_until)
-        } else if let Some(rank) = self.best(now, slot, State::Owed) {
+        } else if let Some(rank) = best_rank(now, subscriber, alerts, State::Owed) {
             (rank, paced(rank))
-        } else if let Some(rank) = self.best(now, slot, State::SetAside) {
+        } else if let Some(rank) = best_rank(now, subscriber, alerts, State::SetAside) {
             (rank, paced(rank).max(held_until))
-        } else if let Some(due) = rates.and_then(|rates| rates.heartbeat(subscription.sent_at())) {
+        } else if let Some(due) = rates.and_then(|rates| rates.heartbeat(subscriber.sent_at())) {
             (Rank::UPKEEP, due.max(held_until))
         } else {
             return Step::Rest;
         };
         if now >= due { Step::Send(rank) } else { Step::WakeAt(due) }
     }
+}
 
-    #[inline]
-    fn best(&self, now: Time, slot: Slot, state: State) -> Option<Rank> {
-        self.alerts
-            .waiting(now, self.subscriptions.subscriber(slot), state)
-            .map(|alert| alert.rank)
-            .min()
+fn step_in_flight(
+    now: Time,
+    subscriber: Subscriber,
+    alerts: &ActiveAlerts,
+    hops: &NextHops,
+) -> Step {
+    let (wait, then) = match () {
+        () if subscriber.is(Flags::OWES_ANSWER) => (ANSWER_WAIT, Step::Abandon),
+        () if subscriber.is(Flags::OWES_STOP_NOTICE) => (STOP_NOTICE_WAIT, Step::Abandon),
+        () if holds_up_another(now, subscriber, alerts, hops) => {
+            (LARGE_NOTIFY_WAIT, Step::Fail(Failure::Overtaken))
+        }
+        () => (TRANSACTION_TIMEOUT, Step::Fail(Failure::Silence)),
+    };
+    let (give_up_at, send_at) =
+        (subscriber.sent_at() + wait, subscriber.sent_at() + subscriber.wait.into());
+    // One that has yet to leave, as behind a busy proxy, has not been met with silence.
+    let is_unsent = subscriber.transmissions == 0
+        && subscriber.is(Flags::VERIFIED)
+        && !subscriber.flags.intersects(Flags::DIALLING | Flags::OWES_ANSWER);
+    if now >= give_up_at && !is_unsent {
+        return then;
     }
+    if subscriber.is(Flags::DIALLING) {
+        return Step::WakeAt(give_up_at);
+    }
+    if now < send_at {
+        return Step::WakeAt(send_at.min(give_up_at));
+    }
+    if subscriber.is_on_fallback() && subscriber.transmissions > 0 {
+        return Step::ReturnToUdp;
+    }
+    send_again(&subscriber, alerts, is_unsent)
+}
 
-    fn best_waiting(&self, now: Time, slot: Slot) -> Rank {
-        let ranks = [State::Owed, State::SetAside].map(|state| self.best(now, slot, state));
-        ranks.into_iter().flatten().min().unwrap_or(Rank::UPKEEP)
+/// A retransmission repeats even a retired alert. A NOTIFY that has never left is made anew instead.
+fn send_again(subscription: &Subscription, alerts: &ActiveAlerts, is_unsent: bool) -> Step {
+    let mut best = Rank::UPKEEP;
+    for entry in subscription.deliveries.with(State::InFlight) {
+        let is_retired = is_unsent && alerts.live(entry.alert()).is_none();
+        let Some(alert) = alerts.get(entry.alert()).filter(|_| !is_retired) else {
+            return Step::Abandon;
+        };
+        best = best.min(alert.rank);
     }
+    Step::Send(if subscription.is(Flags::VERIFIED) { best } else { Rank::ANSWER })
+}
+
+/// Whether the NOTIFY in flight may have been lost for its size, where another could pass.
+fn holds_up_another(
+    now: Time,
+    subscriber: Subscriber,
+    alerts: &ActiveAlerts,
+    hops: &NextHops,
+) -> bool {
+    let mut in_flight =
+        (subscriber.deliveries.with(State::InFlight)).filter_map(|entry| alerts.get(entry.alert()));
+    let is_direct_stream = !hops[subscriber.hop()].flow().is_datagram()
+        && subscriber.dialog().fields().routes.is_empty();
+    subscriber.stage() == Stage::Active
+        && !is_direct_stream
+        && best_rank(now, subscriber, alerts, State::Owed).is_some()
+        && in_flight.any(|alert| alert.bodies.whole.plain.len() > limits::UNFRAGMENTED_BYTES)
+}
+
+#[inline]
+fn best_rank(
+    now: Time,
+    subscriber: Subscriber,
+    alerts: &ActiveAlerts,
+    state: State,
+) -> Option<Rank> {
+    alerts.waiting(now, subscriber, state).map(|alert| alert.rank).min()
+}
+
+fn best_waiting(now: Time, subscriber: Subscriber, alerts: &ActiveAlerts) -> Rank {
+    let ranks =
+        [State::Owed, State::SetAside].map(|state| best_rank(now, subscriber, alerts, state));
+    ranks.into_iter().flatten().min().unwrap_or(Rank::UPKEEP)
 }
