@@ -85,16 +85,13 @@ impl Settings {
 ///
 /// Every call does a bounded amount of work.
 pub struct Notifier {
-    settings: Arc<Settings>,
-    transactions: Transactions,
     subscriptions: Subscriptions,
     alerts: ActiveAlerts,
-    recipients: Recipients,
     matching: Matching,
+    recipients: Recipients,
     hops: NextHops,
-
+    transactions: Transactions,
     storage: Storage,
-
     handover: Handover,
     monitoring: Monitoring,
 }
@@ -108,17 +105,15 @@ impl Notifier {
         answer_window: u32,
     ) -> Self {
         Self {
-            transactions: Transactions::new(shard, &settings, branch_key),
             subscriptions: Subscriptions::new(Arc::clone(&settings)),
             alerts: ActiveAlerts::default(),
-            recipients: Recipients::default(),
             matching: Matching::default(),
+            recipients: Recipients::default(),
             hops: NextHops::new(Arc::clone(&settings), answer_window),
-
+            transactions: Transactions::new(shard, &settings, branch_key),
             storage: Storage::new(shard, settings.outdated_log_bytes),
-            handover: Handover::default(),
+            handover: Handover::new(settings.cluster.clone()),
             monitoring: Monitoring::new(shard),
-            settings,
         }
     }
 

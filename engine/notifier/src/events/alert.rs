@@ -47,8 +47,9 @@ impl Notifier {
             AlertChange::NameList(..) => {}
             AlertChange::ForgetList(list) => self.recipients.forget_list(list),
         }
-        if self.settings.cluster.is_some() {
-            self.note_for_handover(change);
+        let Self { subscriptions, alerts, recipients, handover, .. } = self;
+        if let Some(alert) = handover.note_change(change) {
+            handover.note_postponed(alert, subscriptions, alerts, recipients);
         }
     }
 
@@ -59,7 +60,7 @@ impl Notifier {
         }
     }
 
-    pub(crate) fn owe_relays(&mut self, now: Time, alert: &PreparedAlert) {
+    pub(super) fn owe_relays(&mut self, now: Time, alert: &PreparedAlert) {
         for slot in self.subscriptions.relays() {
             if self.subscriptions.subscriber(slot).must_relay(alert) {
                 self.recipients.owe(
@@ -74,7 +75,7 @@ impl Notifier {
         }
     }
 
-    pub(crate) fn settle_relays(&mut self, now: Time) {
+    pub(super) fn settle_relays(&mut self, now: Time) {
         self.subscriptions.relays().into_iter().for_each(|slot| self.settle(now, slot));
     }
 

@@ -10,6 +10,7 @@ use capcast_model::flow::{Ends, Link, LinkId};
 use capcast_model::time::{SECOND, Time};
 
 use crate::Notifier;
+use crate::handover::presumed_term;
 use crate::slots::Slot;
 use crate::subscriptions::{Flags, GAP, RateSteps, Stage, rates_of};
 use crate::transactions::{Answer, Consequence, Ending, Failure};
@@ -67,10 +68,11 @@ impl Notifier {
         self.recipients.count_failed(subscription);
         match self.transactions.fail(now, subscription, failure, &self.alerts, &mut self.hops) {
             Consequence::GiveUp => self.give_up(now, slot, "never_answered"),
-            Consequence::RetryWithHigherCSeq if self.settings.cluster.is_some() => {
+            Consequence::RetryWithHigherCSeq if self.handover.is_clustered() => {
                 // The other node may be sending an alert just now. Its word that it has let go will say so.
                 subscription.pace_until(now + GAP);
-                self.outbid(slot);
+                self.handover.begin_term(subscription, presumed_term(subscription));
+                self.claim(slot);
             }
             Consequence::Retry | Consequence::RetryWithHigherCSeq => {}
         }

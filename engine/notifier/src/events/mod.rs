@@ -5,6 +5,7 @@
 
 mod alert;
 mod answer;
+mod handover;
 mod request;
 mod store;
 mod timeout;

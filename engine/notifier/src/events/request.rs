@@ -108,10 +108,14 @@ impl Notifier {
     }
 
     /// Puts filters in force, and enters the alerts that are owed by them.
-    pub(crate) fn install(&mut self, now: Time, slot: Slot, filters: Filters, newcomer: Newcomer) {
+    pub(super) fn install(&mut self, now: Time, slot: Slot, filters: Filters, newcomer: Newcomer) {
+        self.set_filters(slot, filters);
+        self.recipients.owe_newcomer(now, &mut self.subscriptions, slot, newcomer, &self.alerts);
+    }
+
+    pub(super) fn set_filters(&mut self, slot: Slot, filters: Filters) {
         self.matching.forget(slot);
         self.subscriptions.set_filters(slot, filters);
-        self.recipients.owe_newcomer(now, &mut self.subscriptions, slot, newcomer, &self.alerts);
     }
 
     fn renew(&mut self, arrival: Arrival, slot: Slot, terms: &Terms) {
@@ -134,9 +138,7 @@ impl Notifier {
         let is_stalled =
             matches!(purpose, Purpose::Refresh(_)) && self.storage.responses().is_full();
         warnings.extend(is_stalled.then(|| NOT_STORED.to_owned()));
-        let is_cut_off =
-            self.settings.cluster.as_ref().is_some_and(|presence| !presence.is_connected());
-        warnings.extend(is_cut_off.then(|| CUT_OFF.to_owned()));
+        warnings.extend(self.handover.is_cut_off().then(|| CUT_OFF.to_owned()));
         let start = out.len();
         self.subscriptions.write_response(arrival, slot, warnings, &self.hops, out);
         if matches!(purpose, Purpose::Retransmission(_)) {

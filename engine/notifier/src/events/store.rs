@@ -47,7 +47,7 @@ impl Notifier {
 
     fn take_deliveries(&mut self, now: Moment) -> Vec<Write> {
         let (mut writes, pending) = (Vec::new(), self.recipients.pending_writes());
-        if self.settings.cluster.is_some() {
+        if self.handover.is_clustered() {
             writes.extend(acknowledgements(pending, &self.alerts).map(Write::Shared));
         }
         self.storage.write_deliveries(now, pending, &mut writes);
@@ -137,7 +137,7 @@ impl Notifier {
     }
 
     /// Its filters have yet to be installed.
-    pub(crate) fn restore_one(
+    pub(super) fn restore_one(
         &mut self,
         now: Moment,
         tag: Tag,

@@ -72,7 +72,7 @@ impl Notifier {
         }
     }
 
-    pub(crate) fn settle(&mut self, now: Time, slot: Slot) {
+    pub(super) fn settle(&mut self, now: Time, slot: Slot) {
         if let Some(rank) = self.step_until_sending(now, slot) {
             self.subscriptions[slot].enqueue(slot, rank, &mut self.hops);
         }
@@ -103,13 +103,13 @@ impl Notifier {
         }
     }
 
-    pub(crate) fn begin_ending(&mut self, now: Time, slot: Slot) {
+    pub(super) fn begin_ending(&mut self, now: Time, slot: Slot) {
         self.storage.log().remove(&mut self.subscriptions[slot]);
         self.subscriptions.begin_ending(now, slot);
     }
 
     /// Ends a subscription without a further NOTIFY.
-    pub(crate) fn close(&mut self, now: Time, slot: Slot) {
+    pub(super) fn close(&mut self, now: Time, slot: Slot) {
         self.recipients.count_lost(now, self.subscriptions.subscriber(slot), &self.alerts);
         // Only over UDP can a copy of its SUBSCRIBE still come.
         if !self.hops[self.subscriptions[slot].hop()].flow().is_datagram() {
@@ -121,7 +121,7 @@ impl Notifier {
     }
 
     /// Has every part forget a subscription, and frees its slot.
-    pub(crate) fn release(&mut self, slot: Slot) {
+    pub(super) fn release(&mut self, slot: Slot) {
         self.transactions.end(&mut self.subscriptions[slot], &mut self.hops);
         self.storage.log().remove(&mut self.subscriptions[slot]);
         self.recipients.remove(slot);

@@ -81,7 +81,7 @@ impl World {
         (self.disk.run, self.disk.old_pages, self.disk.has_new_log) =
             (self.disk.run + 1, None, false);
         let (mut saved, settings) =
-            (Saved::new(self.disk.run, !is_crash), Arc::clone(&self.notifier.settings));
+            (Saved::new(self.disk.run, !is_crash), Arc::clone(&self.settings));
         self.disk.entries.iter().for_each(|(key, value)| saved.push(key, value));
         let pages = self.disk.pages.clone();
         saved.pages =

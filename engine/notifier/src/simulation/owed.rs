@@ -52,7 +52,7 @@ fn everyone_who_is_owed_an_alert_is_counted_until_they_have_it_or_are_gone() {
 fn those_behind_a_link_that_is_down_are_known_before_any_alert() {
     let mut world = World::new();
     let (crowd, link) = (world.crowd(Path::Proxy, 3), Arc::clone(&world.proxy));
-    let cut_off = |world: &World| world.notifier.settings.proxies.health(world.now)[0].cut_off;
+    let cut_off = |world: &World| world.settings.proxies.health(world.now)[0].cut_off;
     world.cut(&link);
     assert_eq!(cut_off(&world), 3);
     world[crowd[0]].flow = world.new_flow(Path::Tcp);

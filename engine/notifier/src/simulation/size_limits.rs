@@ -90,7 +90,7 @@ fn a_stated_limit_is_kept_from_the_start_and_so_is_a_safe_one_on_a_link_that_can
         let client = world.join(Path::Proxy, HERE, "Accept: */*, multipart/mixed");
         let network = world.proxy.ends.peer.ip().into();
         let message_limits = limit.map(|bytes| (network, bytes)).into_iter().collect();
-        world.notifier.settings.proxies.set_message_limits(message_limits);
+        world.settings.proxies.set_message_limits(message_limits);
         world.notifier.handle_reload();
         world.edge.largest = limit.unwrap_or(16_384);
         world.warn_with_sound("a", 30_000, false);

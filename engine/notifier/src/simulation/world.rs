@@ -39,6 +39,7 @@ pub enum Dialling {
 
 pub struct World {
     pub now: Time,
+    pub settings: Arc<Settings>,
     pub notifier: Notifier,
     pub registry: Registry,
     pub publisher: Publisher,
@@ -85,9 +86,11 @@ impl World {
             cluster: None,
         };
         adjust(&mut settings);
+        let settings = Arc::new(settings);
         Self {
             now: Time(SECOND),
-            notifier: Notifier::new(0, Arc::new(settings), [1; 16], 1024),
+            notifier: Notifier::new(0, Arc::clone(&settings), [1; 16], 1024),
+            settings,
             registry: Registry::default(),
             publisher,
             disk: Disk::default(),

@@ -26,6 +26,7 @@ use admission::Admission;
 pub use admission::Load;
 use capcast_indexer::Index;
 use capcast_model::alert::Channel;
+use capcast_model::keys::Tag;
 use capcast_model::time::Time;
 use capcast_protocol::service::Services;
 pub use deliveries::{Entry, Reason, State};
@@ -87,6 +88,11 @@ impl Subscriptions {
     #[inline]
     pub fn index_of(&self, channel: Channel) -> &Index {
         &self.indexes[channel as usize]
+    }
+
+    /// The slot of a dialog that lasts and has not ended.
+    pub fn find_stored(&self, tag: Tag) -> Option<Slot> {
+        self.table.find_tag(tag).filter(|&slot| self.table[slot].is(Flags::STORED))
     }
 
     /// Takes up the boundaries that a reload has brought.
