@@ -1,5 +1,8 @@
 //! The driver: what a shard and the intake do, with no threads and no sockets.
 
+mod restart;
+mod traffic;
+
 use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
@@ -7,25 +10,22 @@ use std::sync::Arc;
 use capcast_access::Publisher;
 use capcast_alerts::{Registry, prepare};
 use capcast_model::flow::{DatagramFlow, Ends, Flow, Link, LinkId};
-use capcast_model::keys::Key;
 use capcast_model::patterns::Patterns;
 use capcast_model::quota::Quotas;
 use capcast_model::refusal::Refusal;
 use capcast_model::time::{Moment, SECOND, Time};
 use capcast_protocol::cap;
 use capcast_protocol::cap::Alert;
-use capcast_protocol::sip::{Frame, Framer, Message, PlainOk, Request, Transport};
+use capcast_protocol::sip::Transport;
 use foldhash::HashSet;
 use jiff::Timestamp;
 
 use super::client::{Client, Path};
 use super::disk::Disk;
 use super::network::{Network, Packet};
-use super::proxy::{Handling, Proxy};
-use crate::outgoing::{BufferPool, Chunk};
-use crate::{Answer, Notifier, Settings, Transmit};
-
-const REDIAL: u64 = 100;
+use super::proxy::Proxy;
+use crate::outgoing::BufferPool;
+use crate::{Notifier, Settings, Transmit};
 
 /// What becomes of connections to subscribers' UDP addresses.
 #[derive(Clone, Copy, PartialEq)]
@@ -281,105 +281,6 @@ impl World {
             return self.notifier.advance(self.now);
         }
         true
-    }
-
-    fn transmit(&mut self, transmit: Transmit) {
-        match &transmit.flow {
-            _ if transmit.bytes.len() == 0 => return,
-            Flow::Datagram(_) => self.notifier.handle_datagram_sent(),
-            Flow::Stream(link) => match self.stuck.get_mut(&link.id) {
-                Some(held) => return held.push(transmit),
-                None => self.notifier.handle_written(link.id, transmit.bytes.len()),
-            },
-        }
-        let bytes: Vec<u8> = transmit
-            .bytes
-            .into_chunks()
-            .iter()
-            .flat_map(Chunk::pieces)
-            .flatten()
-            .copied()
-            .collect();
-        self.emit(&transmit.flow, &bytes);
-    }
-
-    /// Sends whole messages from the server.
-    fn emit(&mut self, flow: &Flow, bytes: &[u8]) {
-        assert!(!flow.is_datagram() || bytes.len() <= 65_507);
-        let mut framer = Framer::default();
-        let each = |frame: Frame| {
-            let Frame::Message(message) = frame else { panic!("stray line ends") };
-            assert_eq!(message.defect(), None);
-            let client = &mut self.clients[Client::number_of(message)];
-            let fixed = memchr::memmem::find(message.bytes(), b";boundary=")
-                .unwrap_or(message.bytes().len());
-            self.transcript.push((self.now, message.bytes()[..fixed].to_vec()));
-            client.bytes_from_server += message.bytes().len();
-            if message.status().is_none() {
-                client.observe(self.now, flow.transport(), message);
-            }
-            self.network.send(
-                self.now,
-                Packet { to_server: false, flow: flow.clone(), bytes: message.bytes().to_vec() },
-            );
-        };
-        framer.feed(bytes, each).unwrap();
-        assert_eq!(framer.unfinished_bytes(), 0);
-    }
-
-    fn deliver(&mut self, Packet { to_server, flow, bytes }: &Packet) {
-        let message = Message::parse(bytes).unwrap();
-        let client = &mut self.clients[Client::number_of(&message)];
-        if matches!(flow, Flow::Stream(link) if self.down.contains(&link.id)) {
-            return;
-        }
-        if !to_server {
-            let is_there = client.flow.ends().peer == flow.ends().peer;
-            let is_relayed = client.path.is_proxied() && message.status().is_none();
-            let link = if let Flow::Stream(link) = flow { Some(link.id) } else { None };
-            let (answer, lag) = match () {
-                () if !is_there => return,
-                () if !is_relayed => (client.receive(&message), 0),
-                () => {
-                    match self.edge.take(self.now, (bytes.len(), link), client.answer.is_none()) {
-                        Handling::Passed(lag) => (client.receive(&message), lag),
-                        Handling::Answered(status) => {
-                            (Some(client.respond(&message, status, None)), 0)
-                        }
-                        Handling::Lost => return,
-                        Handling::LinkClosed => return self.close_from_afar(flow),
-                    }
-                }
-            };
-            if let Some(bytes) = answer {
-                let repeats =
-                    client.repeats_answers && flow.is_datagram() && message.body().is_empty();
-                for &delay in if repeats { &[0, 500, 1500, 3500][..] } else { &[0] } {
-                    self.network.send(
-                        self.now + lag + delay,
-                        Packet { to_server: true, flow: flow.clone(), bytes: bytes.clone() },
-                    );
-                }
-            }
-            return;
-        }
-        client.bytes_to_server += bytes.len();
-        if let Some(answer) =
-            PlainOk::read(bytes).map_or_else(|| Answer::read(&message), Answer::of_plain)
-        {
-            return self.notifier.handle_answer(self.now, answer);
-        }
-        let (request, mut response) = (Request::check(&message).unwrap(), Vec::new());
-        let tag = Key::new(&[2; 16]).tag(request.call_id, request.sender_tag());
-        self.notifier.handle_request(self.now, flow, &request, (tag, None), &mut response);
-        self.emit(flow, &response);
-    }
-
-    fn close_from_afar(&mut self, flow: &Flow) {
-        if let Flow::Stream(link) = flow {
-            self.cut(link);
-            self.redials.push((self.now + REDIAL, Arc::clone(link)));
-        }
     }
 
     /// Whether the notifier holds nothing for anyone.
