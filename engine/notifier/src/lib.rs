@@ -1,4 +1,16 @@
-//! One shard's subscriptions, pacing and transactions. It owns no socket and reads no clock.
+//! One shard's subscriptions, and the sending of alerts to them.
+//!
+//! This crate owns no socket and reads no clock. A driver passes events and the time to a
+//! [`Notifier`], and takes from it what is to be sent and stored. In production the driver is a
+//! shard, and in tests a simulation.
+//!
+//! The notifier only coordinates its parts, each of which is a module with one type that owns its
+//! state. An alert is entered in `active_alerts`; `matching` finds its subscribers; `recipients`
+//! enters it as owed to them; they wait in the queues of `next_hops`; and `transactions` writes
+//! their NOTIFYs and takes the answers. A SUBSCRIBE is checked and entered by `subscriptions`, and
+//! its response waits in `storage` until it is on disk. `handover` is for clusters, and
+//! `monitoring` for operators. The order of these steps is in `events`, which is the place to start
+//! reading.
 
 mod active_alerts;
 mod events;

@@ -1,4 +1,8 @@
-//! Bytes on their way to a socket, in buffers that are used again and again.
+//! Bytes on their way to a socket.
+//!
+//! NOTIFYs are written into buffers that the driver lends and later takes back. A large body is not
+//! copied into them. Only its places are noted, and the kernel gathers it from the one copy that
+//! all NOTIFYs share.
 
 use bytes::Bytes;
 use smallvec::SmallVec;

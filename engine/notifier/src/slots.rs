@@ -1,4 +1,7 @@
-//! A set of slots, which gives them back in their order.
+//! Slot numbers, by which all parts refer to subscriptions, and sets of them.
+//!
+//! A set is a bitmap, so one of ten million slots takes little more than a megabyte. It gives them
+//! back in their order, which is also the quickest order in which to visit the table.
 
 /// A subscription's place in its shard's table.
 pub type Slot = u32;
@@ -66,13 +69,13 @@ mod tests {
 
     #[test]
     fn each_slot_comes_back_once_and_in_order() {
-        let (mut marks, mut slots) = (SlotSet::new(100), Vec::new());
-        assert!(marks.is_empty());
-        [2_000_000, 64, 63, 7, 64, 0].into_iter().for_each(|slot| marks.insert(slot));
-        marks.remove(7);
-        assert!(marks.contains(63) && !marks.contains(7));
-        while !marks.is_empty() {
-            marks.drain(slots.len() + 1, &mut slots);
+        let (mut set, mut slots) = (SlotSet::new(100), Vec::new());
+        assert!(set.is_empty());
+        [2_000_000, 64, 63, 7, 64, 0].into_iter().for_each(|slot| set.insert(slot));
+        set.remove(7);
+        assert!(set.contains(63) && !set.contains(7));
+        while !set.is_empty() {
+            set.drain(slots.len() + 1, &mut slots);
         }
         assert_eq!(slots, [0, 63, 64, 2_000_000]);
     }

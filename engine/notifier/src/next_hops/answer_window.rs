@@ -1,4 +1,8 @@
-//! Pacing datagrams by their answers, which would otherwise overflow a receive buffer.
+//! Pacing datagrams by their answers.
+//!
+//! Every NOTIFY brings an answer back, and those to a burst would overflow a UDP receive buffer. A
+//! lost answer then costs a retransmission half a second later. So only so many recent NOTIFYs may
+//! be unanswered at one time.
 
 use capcast_model::time::Time;
 

@@ -1,4 +1,7 @@
 //! A queue that is first in, first out within each rank.
+//!
+//! It lets a grave alert overtake all lesser ones. Few ranks are in use at one time, so it is a
+//! short sorted list of plain queues, with four bytes for each item.
 
 use std::collections::VecDeque;
 

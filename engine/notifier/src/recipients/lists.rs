@@ -28,14 +28,14 @@ struct Recipient {
 pub struct Reading {
     id: RecipientListId,
     listed: usize,
-    marked: SlotSet,
+    in_bits: SlotSet,
 }
 
 impl RecipientLists {
     #[inline(always)]
     pub(super) fn add_recipient(&mut self, id: RecipientListId, slot: Slot, table: &Table) {
         match self.bits.last_mut() {
-            Some((latest, marks)) if *latest == id => marks.insert(slot),
+            Some((latest, bits)) if *latest == id => bits.insert(slot),
             _ => self.add_to_other(id, slot, table),
         }
     }
@@ -54,7 +54,7 @@ impl RecipientLists {
 
     /// The slot's subscriber has gone. Vectors tell that by its generation.
     pub(super) fn remove(&mut self, slot: Slot) {
-        self.bits.iter_mut().for_each(|(_, marks)| marks.remove(slot));
+        self.bits.iter_mut().for_each(|(_, bits)| bits.remove(slot));
     }
 
     pub(super) fn forget(&mut self, id: RecipientListId) {
@@ -87,14 +87,14 @@ impl RecipientLists {
             });
             found.for_each(|at| each(id, at));
         }
-        for (id, marks) in &self.bits {
-            (0..slots.len()).filter(|&at| marks.contains(slots[at])).for_each(|at| each(*id, at));
+        for (id, bits) in &self.bits {
+            (0..slots.len()).filter(|&at| bits.contains(slots[at])).for_each(|at| each(*id, at));
         }
     }
 
     pub fn begin_reading(&self, id: RecipientListId) -> Reading {
         let listed = self.lists.get(&id).map_or(0, Vec::len);
-        Reading { id, listed, marked: self.marks(id).cloned().unwrap_or_default() }
+        Reading { id, listed, in_bits: self.bits_of(id).cloned().unwrap_or_default() }
     }
 
     /// Adds up to about `most` to `found`, and tells whether they were the last.
@@ -115,16 +115,16 @@ impl RecipientLists {
                 slice.unwrap_or_default().iter().filter(is_there).map(|recipient| recipient.slot),
             );
         } else {
-            reading.marked.drain(start + most, found);
-            let marks = self.marks(reading.id);
+            reading.in_bits.drain(start + most, found);
+            let bits = self.bits_of(reading.id);
             found
-                .extract_if(start.., |slot| marks.is_none_or(|marks| !marks.contains(*slot)))
+                .extract_if(start.., |slot| bits.is_none_or(|bits| !bits.contains(*slot)))
                 .for_each(drop);
         }
-        reading.listed == 0 && reading.marked.is_empty()
+        reading.listed == 0 && reading.in_bits.is_empty()
     }
 
-    fn marks(&self, id: RecipientListId) -> Option<&SlotSet> {
-        self.bits.iter().find(|(known, _)| *known == id).map(|(_, marks)| marks)
+    fn bits_of(&self, id: RecipientListId) -> Option<&SlotSet> {
+        self.bits.iter().find(|(known, _)| *known == id).map(|(_, bits)| bits)
     }
 }

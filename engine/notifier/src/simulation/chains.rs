@@ -1,4 +1,7 @@
-//! Repeats, Updates and Cancels, as agencies really send them.
+//! Tests of repeats, Updates and Cancels, as agencies really send them.
+//!
+//! They may come out of order, late, or for several alerts at once. Whoever was sent any message of
+//! a chain must get the ones that follow, and relays must get them all.
 
 use capcast_model::time::{HOUR, MINUTE, SECOND};
 use capcast_protocol::cap::Severity::{Extreme, Minor, Severe};

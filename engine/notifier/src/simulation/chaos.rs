@@ -1,4 +1,7 @@
-//! Seeded runs with loss, duplication, reordering, moving subscribers, dropping links and restarts.
+//! Seeded runs with loss, duplication, reordering, changing flows, dropping links and restarts.
+//!
+//! Each run makes random moves, lets everything come to rest, and then checks what every subscriber
+//! was sent. A failing run prints its seed, from which it can be repeated.
 
 use std::sync::Arc;
 

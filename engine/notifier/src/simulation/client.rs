@@ -1,4 +1,7 @@
-//! A simulated subscriber, which notes all that the server sends it.
+//! A simulated subscriber.
+//!
+//! It writes SUBSCRIBEs, and answers NOTIFYs in the way that a test has set. It also notes each
+//! NOTIFY that the server sends it, even one that is lost on the way, and tests check those notes.
 
 use std::collections::BTreeMap;
 

@@ -1,4 +1,7 @@
-//! Crowds so large that they are sorted before they are sent to, and listed as a recipient as bits.
+//! Tests with crowds so large that they take other code than small ones do.
+//!
+//! Their fan-outs are sorted by slot and take many slices, and their recipient lists are kept as
+//! bits. The tests change subscriptions while that is under way.
 
 use capcast_model::time::{MINUTE, SECOND};
 use capcast_protocol::cap::Severity;

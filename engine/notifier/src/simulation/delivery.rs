@@ -1,4 +1,7 @@
-//! Retransmission, failures, amplification and stuck or broken links.
+//! Tests of getting a NOTIFY to its subscriber when things go wrong.
+//!
+//! They cover retransmission, refusals and silence, the limit on what an unverified address is
+//! sent, and links that are stuck or broken.
 
 use std::sync::Arc;
 

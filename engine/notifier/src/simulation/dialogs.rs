@@ -1,4 +1,7 @@
-//! Subscribing, refreshing, fetching and leaving.
+//! Tests of a subscription's life: subscribing, refreshing, fetching and leaving.
+//!
+//! They also cover retransmitted requests, changes of filter, and the limits on how many may
+//! subscribe.
 
 use capcast_model::flow::Flow;
 use capcast_model::time::{HOUR, MINUTE, SECOND};

@@ -1,4 +1,7 @@
-//! The store as a map, and restarts from it.
+//! The store, as a map in memory.
+//!
+//! A batch takes a set time to sync, and fails while the disk is full. What has been synced is all
+//! that the next run finds after a crash.
 
 use std::collections::BTreeMap;
 

@@ -1,4 +1,7 @@
-//! Alerts that are too large for a datagram.
+//! Tests of alerts that are too large for a datagram.
+//!
+//! A subscriber on UDP gets such an alert in gzip, over TCP, in fragments or as a shorter copy.
+//! Finding out which of those works must not hold up other subscribers or other alerts for long.
 
 use capcast_model::time::{HOUR, MINUTE, SECOND};
 use capcast_protocol::cap::Severity;

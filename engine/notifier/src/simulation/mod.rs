@@ -1,4 +1,8 @@
 //! The notifier and the registry, as in production, on a virtual clock and a simulated network.
+//!
+//! Hours pass in milliseconds, and chance comes from a seed. `world` drives the notifier, with
+//! `network`, `disk`, `proxy` and `client` around it. The other files are tests, and this one has
+//! the alerts and subscribers that they share.
 
 mod chains;
 mod chaos;

@@ -1,4 +1,7 @@
-//! A network that delays everything, and may lose, repeat and reorder datagrams.
+//! A simulated network.
+//!
+//! It delays everything a little. It may also lose, repeat and reorder datagrams, as a seed
+//! decides, while messages on a connection stay in order.
 
 use std::collections::BTreeMap;
 

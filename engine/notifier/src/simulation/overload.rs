@@ -1,4 +1,7 @@
-//! Proxies that cannot take all that the engine can send. `limiter.rs` has larger crowds.
+//! Tests with a proxy that cannot take all that the engine can send, or has an outage.
+//!
+//! Everyone behind it must still be reached, with the gravest alert first. These tests use real
+//! dialogs; `limiter.rs` has larger crowds.
 
 use std::sync::Arc;
 

@@ -1,4 +1,7 @@
-//! What an operator is told of those who have not had an alert, and what they are told of a stop.
+//! Tests of what operators are told about those who have not had an alert.
+//!
+//! Such a subscriber must be counted, with a reason, until it has the alert or is gone. The last
+//! test is of what subscribers are told when the engine stops.
 
 use std::sync::Arc;
 

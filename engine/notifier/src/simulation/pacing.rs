@@ -1,4 +1,7 @@
-//! Five seconds between alerts, and the rates of RFC 6446.
+//! Tests of when a subscriber is notified.
+//!
+//! They cover the five seconds between alerts, the order of those that wait meanwhile, and the
+//! rates that a subscriber can ask for with RFC 6446.
 
 use capcast_model::time::{HOUR, MINUTE, SECOND};
 use capcast_protocol::cap::Severity::{Extreme, Minor, Moderate, Severe};

@@ -1,4 +1,7 @@
-//! A simulated proxy with limits, which behaves at them as Kamailio does.
+//! A simulated proxy, with limits on its memory, its speed and the size of a message.
+//!
+//! At those limits it behaves as Kamailio does: it refuses NOTIFYs, loses them, or closes its link.
+//! A test can also make it fail altogether.
 
 use std::collections::BTreeMap;
 

@@ -1,4 +1,7 @@
-//! What waits for the disk, and what comes back from it.
+//! Tests of what waits for the disk, and what comes back from it.
+//!
+//! No subscription may be confirmed before it is stored. After a stop or a crash, CSeqs must still
+//! rise, and everyone who was sent an alert must still get its Cancel.
 
 use capcast_model::time::{HOUR, MINUTE, SECOND};
 use capcast_protocol::cap::Severity;

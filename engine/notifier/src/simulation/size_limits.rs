@@ -1,4 +1,7 @@
-//! Alerts that are too large for a proxy, or for the last hop behind it.
+//! Tests of alerts that are too large for a proxy, or for the last hop behind it.
+//!
+//! The engine has to learn such a limit from failures and send a shorter copy. It must not learn
+//! one from dead phones, or from a single dropped link.
 
 use std::sync::Arc;
 

@@ -1,4 +1,8 @@
-//! Which alerts one subscriber is owed, is being sent, or has had. Four bytes each.
+//! Which alerts one subscriber is owed, is being sent, or has had.
+//!
+//! Each takes four bytes, and the first three fit in the slot. An acknowledged alert keeps its
+//! entry, so that it is not sent again if the subscriber is found twice or moves. Entries of
+//! retired alerts are cleared out only when room is needed.
 
 use std::ops::{Deref, DerefMut};
 

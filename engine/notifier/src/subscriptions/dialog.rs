@@ -1,4 +1,8 @@
-//! A dialog's text: one allocation of its own, and one that it usually shares with many others.
+//! The text that every NOTIFY of a dialog repeats: its URIs, tags, Call-ID and route set.
+//!
+//! This is most of a subscriber's memory, so it is packed. What differs between subscribers takes
+//! one allocation. The rest is usually the same for all who are behind one proxy, and they share
+//! it.
 
 use std::borrow::Cow;
 use std::hash::BuildHasher;

@@ -1,4 +1,7 @@
 //! A subscription's filters, and how a SUBSCRIBE changes them (RFC 4660).
+//!
+//! A request can add, replace, disable or remove a filter by its id. The changes are made to a
+//! copy, so a request that is refused halfway leaves the filters as they were.
 
 use capcast_indexer::Place;
 use capcast_indexer::gazetteer::Gazetteer;

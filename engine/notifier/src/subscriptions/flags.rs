@@ -22,7 +22,7 @@ bitflags::bitflags! {
         const PROCEEDING = 1 << 6;
         /// The NOTIFY in flight waits for a connection to its UDP address.
         const DIALLING = 1 << 7;
-        /// That address takes no connections.
+        /// That address takes no TCP connections.
         const NO_TCP = 1 << 8;
         /// A proxy sends its NOTIFYs on as datagrams.
         const LAST_HOP_UDP = 1 << 9;

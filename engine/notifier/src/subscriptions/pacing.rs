@@ -1,4 +1,8 @@
-//! How often a subscriber is notified: the package's five seconds, and RFC 6446's rates.
+//! How often a subscriber is notified.
+//!
+//! The event package allows one NOTIFY with alerts in five seconds. With RFC 6446 a subscriber can
+//! ask for fewer than that, or for empty NOTIFYs when there is no news. Few do, and only those have
+//! a [`RateControl`].
 
 use std::collections::VecDeque;
 

@@ -1,4 +1,8 @@
-//! What a SUBSCRIBE asks for, read and checked before anything is changed.
+//! What a SUBSCRIBE asks for: its lifetime, its Contact, the bodies that it accepts, and its
+//! filters.
+//!
+//! All of that is read and checked before anything is changed, and in the same way for a new
+//! subscription and for a refresh.
 
 use std::borrow::Cow;
 

@@ -1,4 +1,8 @@
-//! The Via branch of a NOTIFY. It leads an answer straight to its slot, and cannot be guessed.
+//! The Via branch of a NOTIFY.
+//!
+//! It names the node, the shard and the slot, so an answer needs no search. It ends in a keyed hash
+//! (a MAC) of the transaction, so only someone who has received the NOTIFY can answer it. That is
+//! what makes an answer proof of an address.
 
 use capcast_model::flow::ShardId;
 use capcast_model::keys::Key;
@@ -54,7 +58,7 @@ impl BranchSigner {
         Self { node, shard, key: Key::new(&key) }
     }
 
-    /// The generation is sealed in, or someone could learn a branch at their own address,
+    /// The generation is hashed too, or someone could learn a branch at their own address,
     /// subscribe again in a victim's name, and use it to answer for the victim.
     #[inline(always)]
     pub fn branch(&self, slot: Slot, subscription: &Subscription) -> Branch {

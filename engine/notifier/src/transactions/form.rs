@@ -1,7 +1,7 @@
 //! The form in which an alert suits a subscriber's whole path: whole, in gzip, or a shorter copy.
 //!
 //! The largest that fits is chosen. What fits depends on the next proxy's limit, on whether the last
-//! hop is UDP, and on what has failed for this subscriber. Each NOTIFY's fate teaches both the
+//! hop is UDP, and on what has failed for this subscriber. Each NOTIFY's outcome adjusts both the
 //! proxy's limit and the subscriber's.
 
 use capcast_model::alert::{AlertId, Bodies};

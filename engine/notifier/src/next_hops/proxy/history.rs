@@ -1,7 +1,7 @@
 //! What was sent to a proxy in each tenth of a second, and what became of it.
 //!
-//! Single NOTIFYs are not tracked. Those of one tick make a entry, and an answer is booked against
-//! its entry at the entry's average size.
+//! Single NOTIFYs are not tracked. Those of one tick are counted together, and an answer is counted
+//! against the tick in which its NOTIFY was sent, at that tick's average size.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -72,7 +72,7 @@ impl Counts {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct TickCounts {
     pub tick: u64,
-    /// For subscribers in good standing, and for those who have failed before. Only the first tell
+    /// For subscribers whose last NOTIFY passed, and for those who have failed before. Only the first tell
     /// how the proxy copes.
     pub counts: [Counts; 2],
     pub cost: u64,
@@ -114,7 +114,7 @@ impl TickCounts {
 pub struct History(VecDeque<TickCounts>);
 
 impl History {
-    /// Adds one shard's part of a entry, and gives the cost of the NOTIFYs that it says passed.
+    /// Adds one shard's part of a tick's counts, and gives the cost of the NOTIFYs that it says passed.
     pub fn add(&mut self, now: Time, part: &TickCounts) -> u64 {
         while self.0.pop_front_if(|old| now - Time(old.tick * TICK) > KEPT_UNANSWERED).is_some() {}
         let (entry, all) = (self.at(part.tick), part.all());
@@ -141,12 +141,12 @@ impl History {
         self.0.range(start..end.max(start)).filter(|entry| entry.cost + entry.repeated_cost > 0)
     }
 
-    /// The history of these ticks as one, and how many they are.
+    /// The sum of these ticks, and in how many of them anything was sent.
     pub fn sum(&self, ticks: Range<u64>) -> (TickCounts, u64) {
         self.latest(ticks, u32::MAX)
     }
 
-    /// The same for the last of them that have so many NOTIFYs for subscribers in good standing.
+    /// The same for the last of them that have so many NOTIFYs of the first kind in `counts`.
     pub fn latest(&self, ticks: Range<u64>, notifies: u32) -> (TickCounts, u64) {
         let (mut sum, mut count) = (TickCounts::default(), 0);
         for entry in self.within(ticks).rev() {

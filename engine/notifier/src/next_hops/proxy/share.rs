@@ -125,15 +125,15 @@ impl ProxyShare {
     #[inline]
     pub fn sent(&mut self, now: Time, bytes: usize, is_suspect: bool) -> bool {
         self.credit = self.credit.saturating_sub(cost(bytes));
-        self.note(now, |entry| {
-            entry.counts[usize::from(is_suspect)].sent += 1;
-            entry.cost += cost(bytes);
+        self.note(now, |tick| {
+            tick.counts[usize::from(is_suspect)].sent += 1;
+            tick.cost += cost(bytes);
         })
     }
 
     pub fn repeated(&mut self, now: Time, bytes: usize) -> bool {
         self.credit = self.credit.saturating_sub(cost(bytes));
-        self.note(now, |entry| entry.repeated_cost += cost(bytes))
+        self.note(now, |tick| tick.repeated_cost += cost(bytes))
     }
 
     #[inline]
@@ -147,8 +147,8 @@ impl ProxyShare {
         if outcome == Outcome::Passed {
             self.time(now, sent_at);
         }
-        self.note(sent_at, |entry| {
-            entry.counts[usize::from(is_suspect)].answers[outcome as usize] += 1
+        self.note(sent_at, |tick| {
+            tick.counts[usize::from(is_suspect)].answers[outcome as usize] += 1
         })
     }
 
@@ -169,7 +169,7 @@ impl ProxyShare {
     fn note(&mut self, sent_at: Time, change: impl FnOnce(&mut TickCounts)) -> bool {
         let (tick, is_first) = (sent_at.0 / TICK, self.unreported.is_empty());
         let at =
-            self.unreported.iter().rposition(|entry| entry.tick == tick).unwrap_or_else(|| {
+            self.unreported.iter().rposition(|counts| counts.tick == tick).unwrap_or_else(|| {
                 self.unreported.push(TickCounts::new(tick));
                 self.unreported.len() - 1
             });

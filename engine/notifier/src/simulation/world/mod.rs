@@ -1,4 +1,7 @@
-//! The driver: what a shard and the intake do, with no threads and no sockets.
+//! The driver of the simulation: what a shard and the intake do, with no threads and no sockets.
+//!
+//! A test publishes alerts, sends requests, and lets time pass. The clock then jumps from one event
+//! to the next, and at each the notifier is run until it has nothing left to do.
 
 mod restart;
 mod traffic;
