@@ -114,7 +114,8 @@ impl ActiveAlerts {
         with_links: bool,
     ) -> Option<&PreparedAlert> {
         let alert = self.sendable(entry.alert(), with_links)?;
-        // It matched when it was entered, so the index is asked again only if an `info` has expired.
+        // It matched when it was entered, so the index is asked again only if an `info` has
+        // expired.
         let none_expired = || alert.audiences.iter().all(|audience| audience.until > now);
         (entry.follows() || none_expired() || subscriber.matches(now, alert)).then_some(alert)
     }

@@ -37,6 +37,7 @@ impl From<Vec<u8>> for Chunk {
 
 impl Chunk {
     #[inline]
+    #[expect(clippy::len_without_is_empty, reason = "it is a count of bytes to be written")]
     pub fn len(&self) -> usize {
         self.text.len()
             + self.insert.as_ref().map_or(0, |insert| insert.body.len() * insert.places.len())
@@ -89,6 +90,7 @@ impl Outgoing {
     }
 
     #[inline]
+    #[expect(clippy::len_without_is_empty, reason = "it is a count of bytes to be written")]
     pub fn len(&self) -> usize {
         self.finished_bytes + self.open.len()
     }

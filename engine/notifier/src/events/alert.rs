@@ -79,7 +79,8 @@ impl Notifier {
         self.subscriptions.relays().into_iter().for_each(|slot| self.settle(now, slot));
     }
 
-    /// Counts whom an alert would reach. The answer comes during some later [`advance`](Self::advance).
+    /// Counts whom an alert would reach. The answer comes during some later
+    /// [`advance`](Self::advance).
     pub fn handle_recipient_count(&mut self, reach: Arc<Reach>, asker: Box<dyn Asker<u64>>) {
         let sources =
             Sources { subscriptions: &self.subscriptions, lists: self.recipients.lists() };
@@ -120,6 +121,7 @@ impl Notifier {
             && !self.monitoring.is_counting_recipients()
     }
 
+    /// Finds a slice of recipients, enters the alert as owed to each, and queues them.
     fn advance_fan_out(&mut self, now: Time) {
         let sources =
             Sources { subscriptions: &self.subscriptions, lists: self.recipients.lists() };
@@ -129,15 +131,11 @@ impl Notifier {
             return;
         };
         let is_plain = self.transactions.is_plain(now, &alert);
-        slots
-            .iter()
-            .take(PREFETCH_AHEAD)
-            .for_each(|&slot| self.subscriptions.table().prefetch(slot));
+        let table = self.subscriptions.table();
+        slots.iter().take(PREFETCH_AHEAD).for_each(|&slot| table.prefetch(slot));
         for (at, &slot) in slots.iter().enumerate() {
-            slots
-                .get(at + PREFETCH_AHEAD)
-                .inspect(|&&later| self.subscriptions.table().prefetch(later));
             let Self { subscriptions, alerts, hops, recipients, .. } = self;
+            slots.get(at + PREFETCH_AHEAD).inspect(|&&later| subscriptions.table().prefetch(later));
             let is_usual = match recipients.owe(subscriptions, slot, &alert, reason, alerts) {
                 Owing::Denied => continue,
                 Owing::New => is_plain,

@@ -69,7 +69,8 @@ impl Notifier {
         match self.transactions.fail(now, subscription, failure, &self.alerts, &mut self.hops) {
             Consequence::GiveUp => self.give_up(now, slot, "never_answered"),
             Consequence::RetryWithHigherCSeq if self.handover.is_clustered() => {
-                // The other node may be sending an alert just now. Its word that it has let go will say so.
+                // The other node may be sending an alert just now. Its word that it has let go will
+                // say so.
                 subscription.pace_until(now + GAP);
                 self.handover.begin_term(subscription, presumed_term(subscription));
                 self.claim(slot);
@@ -101,10 +102,9 @@ impl Notifier {
         self.hops.link_down(now, link, dropped_at, self.alerts.newest());
         let Some((fallback, queued)) = self.hops.close_fallback(link) else { return };
         for slot in queued {
-            if self.subscriptions[slot].via() == fallback
-                && self.subscriptions[slot].hop() != fallback
-            {
-                self.subscriptions[slot].return_to_udp(&mut self.hops);
+            let subscription = &mut self.subscriptions[slot];
+            if subscription.via() == fallback && subscription.is_on_fallback() {
+                subscription.return_to_udp(&mut self.hops);
                 self.settle(now, slot);
             }
         }

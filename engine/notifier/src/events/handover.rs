@@ -114,7 +114,8 @@ impl Notifier {
         Some(slot)
     }
 
-    /// Takes another node's claims. Between equal ones, the same one of the two nodes always `yields`.
+    /// Takes another node's claims. Between equal ones, the same one of the two nodes always
+    /// `yields`.
     pub fn handle_claims(&mut self, now: Time, claims: &[Claim], yields: bool) {
         let mut lost = Vec::new();
         for theirs in claims {

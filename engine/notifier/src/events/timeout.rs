@@ -28,6 +28,7 @@ impl Notifier {
         self.hops.resume_paused(now);
     }
 
+    /// When [`handle_timeout`](Self::handle_timeout) is next needed, if nothing else happens.
     pub fn poll_timeout(&self, now: Time) -> Option<Time> {
         let times = [
             self.transactions.next_timeout(),
@@ -59,12 +60,10 @@ impl Notifier {
                         self.begin_ending(now, slot);
                         self.settle(now, slot);
                     }
+                    // Its final NOTIFY has had all its time, or it was closed already.
                     Some(_) => {
-                        self.recipients.count_lost(
-                            now,
-                            self.subscriptions.subscriber(slot),
-                            &self.alerts,
-                        );
+                        let subscriber = self.subscriptions.subscriber(slot);
+                        self.recipients.count_lost(now, subscriber, &self.alerts);
                         self.release(slot);
                     }
                 }
@@ -72,6 +71,7 @@ impl Notifier {
         }
     }
 
+    /// Follows every change to a subscription, and may be called at any other time too.
     pub(super) fn settle(&mut self, now: Time, slot: Slot) {
         if let Some(rank) = self.step_until_sending(now, slot) {
             self.subscriptions[slot].enqueue(slot, rank, &mut self.hops);

@@ -60,7 +60,8 @@ pub fn why_it_waits(
     }
 }
 
-/// Whether something has failed for a subscriber who waits for this reason, or it has waited too long.
+/// Whether something has failed for a subscriber who waits for this reason, or it has waited too
+/// long.
 pub fn is_overdue(
     now: Time,
     subscription: &Subscription,

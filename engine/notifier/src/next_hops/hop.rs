@@ -1,7 +1,8 @@
 //! One flow that NOTIFYs leave on, with the subscribers who wait for it.
 //!
 //! The Via and Contact are the same for all of a hop's subscribers, so they are written once and
-//! kept here. Other parts can only read a hop; all changes go through [`NextHops`].
+//! kept here. Other parts can only read a hop; all changes go through
+//! [`NextHops`](super::NextHops).
 
 use std::cell::OnceCell;
 use std::net::SocketAddr;

@@ -131,8 +131,8 @@ impl<'a> Logged<'a> {
 }
 
 /// A crash may have come between sending an alert and storing that. So everyone whom this change
-/// might just have sent one is paced, and is listed as its recipient: an all-clear for an alert that
-/// never came is better than none for one that did.
+/// might just have sent one is paced, and is listed as its recipient: an all-clear for an alert
+/// that never came is better than none for one that did.
 pub fn presume_sent(
     now: Time,
     change: &AlertChange,

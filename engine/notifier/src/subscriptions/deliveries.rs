@@ -163,7 +163,8 @@ impl Deliveries {
         true
     }
 
-    /// Enters an alert as acknowledged in an earlier run or at another node, unless it is in flight.
+    /// Enters an alert as acknowledged in an earlier run or at another node, unless it is in
+    /// flight.
     pub fn restore(&mut self, alert: AlertId) {
         let acknowledged =
             Entry(alert << Entry::ID_SHIFT | Entry::LISTED | State::Acknowledged as u32);
@@ -182,7 +183,8 @@ impl Deliveries {
         self.get(alert).is_some()
     }
 
-    /// Puts an alert in flight, and tells whether the subscriber must be entered on its recipient list.
+    /// Puts an alert in flight, and tells whether the subscriber must be entered on its recipient
+    /// list.
     #[inline]
     pub fn send(&mut self, alert: AlertId) -> bool {
         self.0.iter_mut().find(|entry| entry.alert() == alert).is_some_and(|entry| {

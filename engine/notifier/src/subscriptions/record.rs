@@ -3,6 +3,7 @@
 //! The same record goes to the log on disk and to the other nodes of a cluster. It has the dialog,
 //! the flow and the filters, but not what was delivered, which is stored with each alert.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use anyhow::Context;
@@ -33,31 +34,16 @@ impl Subscriptions {
         hops: &'a NextHops,
     ) -> SubscriptionRecord<'a> {
         let subscription = &self.table[slot];
-        let (fields, flow) = (subscription.dialog.fields(), hops[subscription.hop].flow());
         let rates = subscription.rates().map(|control| control.rates()).unwrap_or_default();
-        let redial = if let Flow::Stream(link) = flow { link.redial.get() } else { None };
+
         SubscriptionRecord {
             run,
             local_cseq: subscription.local_cseq,
             remote_cseq: subscription.remote_cseq,
             remote_branch: subscription.remote_branch,
             expires: now.date_of(Time(u64::from(subscription.deadline) * SECOND)),
-            dialog: [
-                fields.remote_target,
-                fields.remote_uri[0],
-                fields.remote_uri[1],
-                fields.remote_tag,
-                fields.call_id,
-                fields.routes,
-                fields.local_uri,
-                fields.event_id,
-            ],
-            flow: FlowRecord {
-                transport: flow.transport().lower(),
-                local: flow.ends().local,
-                peer: self.peer(slot, hops),
-                redial: redial.map(|redial| (redial.address, &*redial.host)),
-            },
+            dialog: text_of(subscription.dialog.fields()),
+            flow: record_of(hops[subscription.hop].flow(), self.peer(slot, hops)),
             is_verified: subscription.is(Flags::VERIFIED),
             credit: subscription.credit,
             is_for_drills: subscription.is(Flags::DRILLS),
@@ -104,6 +90,29 @@ impl Subscriptions {
         self.set_deadline(slot, if is_whole { expires } else { now.time });
         Ok((slot, filters))
     }
+}
+
+fn record_of(flow: &Flow, peer: SocketAddr) -> FlowRecord<'_> {
+    let redial = if let Flow::Stream(link) = flow { link.redial.get() } else { None };
+    FlowRecord {
+        transport: flow.transport().lower(),
+        local: flow.ends().local,
+        peer,
+        redial: redial.map(|redial| (redial.address, &*redial.host)),
+    }
+}
+
+fn text_of(fields: Fields<'_>) -> [&str; 8] {
+    [
+        fields.remote_target,
+        fields.remote_uri[0],
+        fields.remote_uri[1],
+        fields.remote_tag,
+        fields.call_id,
+        fields.routes,
+        fields.local_uri,
+        fields.event_id,
+    ]
 }
 
 fn fields_of<'a>(record: &SubscriptionRecord<'a>, filter_id: &'a str) -> Fields<'a> {

@@ -1,8 +1,8 @@
 //! The form in which an alert suits a subscriber's whole path: whole, in gzip, or a shorter copy.
 //!
-//! The largest that fits is chosen. What fits depends on the next proxy's limit, on whether the last
-//! hop is UDP, and on what has failed for this subscriber. Each NOTIFY's outcome adjusts both the
-//! proxy's limit and the subscriber's.
+//! The largest that fits is chosen. What fits depends on the next proxy's limit, on whether the
+//! last hop is UDP, and on what has failed for this subscriber. Each NOTIFY's outcome adjusts both
+//! the proxy's limit and the subscriber's.
 
 use capcast_model::alert::{AlertId, Bodies};
 use capcast_model::limits::{DATAGRAM_BYTES, SHORTER_BODY_BYTES, UNFRAGMENTED_BYTES};
@@ -27,10 +27,9 @@ pub fn notify_bytes(subscription: &Subscription, body: usize) -> usize {
 /// Whether gzip is better than plain for a NOTIFY of this size that would fit either way.
 #[inline]
 fn prefers_gzip(subscription: &Subscription, hop: &Hop, bytes: usize) -> bool {
-    let is_strained = || hop.is_strained();
     subscription.accepts().gzip()
         && bytes > UNFRAGMENTED_BYTES
-        && (subscription.is(Flags::LAST_HOP_UDP) || is_strained())
+        && (subscription.is(Flags::LAST_HOP_UDP) || hop.is_strained())
 }
 
 /// Whether a body of so many bytes goes as it is, and tries no proxy's limit.

@@ -21,8 +21,8 @@ use crate::subscriptions::{
     Entry, Flags, GAP, RateControl, Stage, State, Subscription, Subscriptions,
 };
 
-/// How long a NOTIFY that fell back to TCP may go unanswered before UDP is tried, and how much longer for
-/// its size: whatever took the connection may not speak SIP.
+/// How long a NOTIFY that fell back to TCP may go unanswered before UDP is tried, and how much
+/// longer for its size: whatever took the connection may not speak SIP.
 const FALLBACK_TIMEOUT: u64 = 2 * SECOND;
 const FALLBACK_BYTES_PER_MILLISECOND: usize = 256;
 

@@ -123,7 +123,8 @@ fn step_in_flight(
     send_again(&subscriber, alerts, is_unsent)
 }
 
-/// A retransmission repeats even a retired alert. A NOTIFY that has never left is made anew instead.
+/// A retransmission repeats even a retired alert. A NOTIFY that has never left is made anew
+/// instead.
 fn send_again(subscription: &Subscription, alerts: &ActiveAlerts, is_unsent: bool) -> Step {
     let mut best = Rank::UPKEEP;
     for entry in subscription.deliveries.with(State::InFlight) {

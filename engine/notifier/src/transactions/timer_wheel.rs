@@ -8,7 +8,8 @@ use capcast_model::time::{SECOND, Time};
 use crate::slots::{Slot, SlotSet};
 
 const TICK: u64 = 10;
-/// Timers that are further off share fewer ticks, since nearly all would wake the shard for nothing.
+/// Timers that are further off share fewer ticks, since nearly all would wake the shard for
+/// nothing.
 const DISTANT: u64 = 30 * SECOND;
 const DISTANT_TICKS: u64 = 25;
 /// 41 s, which is longer than a transaction. A later timer fires early and is set again.

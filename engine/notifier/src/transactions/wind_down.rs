@@ -1,9 +1,9 @@
 //! Coming to rest before a stop, so that the next run has nothing to repeat.
 //!
 //! A subscriber on a connection of its own cannot be reached after the stop, and many phones do not
-//! notice a closed connection. So each is sent a stop notice: a NOTIFY whose short `expires` makes it
-//! refresh over a new one. Its subscription is stored with the whole lifetime: ending it would lose
-//! the Updates and Cancels of what it has had.
+//! notice a closed connection. So each is sent a stop notice: a NOTIFY whose short `expires` makes
+//! it refresh over a new one. Its subscription is stored with the whole lifetime: ending it would
+//! lose the Updates and Cancels of what it has had.
 
 use std::ops::Range;
 

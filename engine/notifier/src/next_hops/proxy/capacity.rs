@@ -48,8 +48,8 @@ impl Capacity {
         self.known.as_ref().is_some_and(|known| now - known.learnt_at <= FORGOTTEN_AFTER)
     }
 
-    /// At the start of a tick, so many after the last that anyone saw. The first figure for what the
-    /// proxy holds includes what it may yet refuse, and the second does not.
+    /// At the start of a tick, so many after the last that anyone saw. The first figure for what
+    /// the proxy holds includes what it may yet refuse, and the second does not.
     pub fn begin_tick(&mut self, now: Time, ticks: u64, [offered, kept]: [u64; 2]) {
         self.kept = kept;
         if kept >= self.peak.0 || now - self.peak.1 > KEPT_AFTER_ANSWER + 10 * TICK {

@@ -72,8 +72,8 @@ impl Counts {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct TickCounts {
     pub tick: u64,
-    /// For subscribers whose last NOTIFY passed, and for those who have failed before. Only the first tell
-    /// how the proxy copes.
+    /// For subscribers whose last NOTIFY passed, and for those who have failed before. Only the
+    /// first tell how the proxy copes.
     pub counts: [Counts; 2],
     pub cost: u64,
     /// Of retransmissions, which take the proxy's time but not its memory.
@@ -114,7 +114,8 @@ impl TickCounts {
 pub struct History(VecDeque<TickCounts>);
 
 impl History {
-    /// Adds one shard's part of a tick's counts, and gives the cost of the NOTIFYs that it says passed.
+    /// Adds one shard's part of a tick's counts, and gives the cost of the NOTIFYs that it says
+    /// passed.
     pub fn add(&mut self, now: Time, part: &TickCounts) -> u64 {
         while self.0.pop_front_if(|old| now - Time(old.tick * TICK) > KEPT_UNANSWERED).is_some() {}
         let (entry, all) = (self.at(part.tick), part.all());

@@ -1,8 +1,8 @@
 //! How much all shards together may send through one proxy.
 //!
-//! Three limits apply, each for its own kind of overload: a [`Window`] for answers that slow down, a
-//! [`Rate`] for NOTIFYs that are refused or lost, and a [`Capacity`] for memory that runs out. Once
-//! in each tick this tells them what has become of the NOTIFYs whose time is up.
+//! Three limits apply, each for its own kind of overload: a [`Window`] for answers that slow down,
+//! a [`Rate`] for NOTIFYs that are refused or lost, and a [`Capacity`] for memory that runs out.
+//! Once in each tick this tells them what has become of the NOTIFYs whose time is up.
 
 use capcast_model::alert::Rank;
 use capcast_model::time::{SECOND, Time};
