@@ -49,7 +49,7 @@ pub const UNSENT_DATAGRAMS: usize = 512;
 /// The same for responses, which are dropped past it.
 pub const UNSENT_RESPONSES: usize = 16_384;
 /// Connections tried in one second, for NOTIFYs that are too large for UDP.
-pub const DETOUR_ATTEMPTS: usize = 256;
+pub const TCP_FALLBACK_ATTEMPTS: usize = 256;
 /// Parts of messages held for untrusted connections.
 pub const UNFINISHED_BYTES: usize = 256 << 20;
 /// Subscriptions from UDP addresses that have never answered, and so may be forged.

@@ -37,10 +37,14 @@ impl From<Vec<u8>> for Chunk {
 
 impl Chunk {
     #[inline]
-    #[expect(clippy::len_without_is_empty, reason = "it is a count of bytes to be written")]
     pub fn len(&self) -> usize {
         self.text.len()
             + self.insert.as_ref().map_or(0, |insert| insert.body.len() * insert.places.len())
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
     }
 
     /// Its bytes in order.
@@ -90,9 +94,13 @@ impl Outgoing {
     }
 
     #[inline]
-    #[expect(clippy::len_without_is_empty, reason = "it is a count of bytes to be written")]
     pub fn len(&self) -> usize {
         self.finished_bytes + self.open.len()
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
     }
 
     /// The bytes, if they are in one piece.
@@ -102,10 +110,10 @@ impl Outgoing {
 
     #[inline]
     pub fn into_chunks(self) -> SmallVec<[Chunk; 1]> {
-        if self.finished.is_empty() && self.open.len() > 0 {
+        if self.finished.is_empty() && !self.open.is_empty() {
             return [self.open].into();
         }
-        self.finished.into_iter().chain((self.open.len() > 0).then_some(self.open)).collect()
+        self.finished.into_iter().chain((!self.open.is_empty()).then_some(self.open)).collect()
     }
 }
 

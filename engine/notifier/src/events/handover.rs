@@ -63,7 +63,7 @@ impl Notifier {
 
     /// For a refresh of another node's dialog, which `serve` deals with. The dialog is taken over
     /// only if that accepts it, so a stray or stale request moves nothing.
-    pub fn host(
+    pub fn serve_stray_refresh(
         &mut self,
         now: Moment,
         copy: (&DialogCopies, &DialogCopy),

@@ -58,7 +58,7 @@ impl Notifier {
             }
         }
         self.hops.end_turn(hop, &flow, bytes.len());
-        if bytes.len() == 0 {
+        if bytes.is_empty() {
             pool.recycle(std::mem::take(bytes.buffer()).into());
         }
         Some(Transmit { flow, bytes })

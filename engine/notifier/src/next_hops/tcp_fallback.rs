@@ -53,7 +53,7 @@ impl TcpFallbacks {
 
     /// Asks for a connection, unless this round is full.
     fn dial(&mut self, now: Time, ends: Ends, slot: Slot) -> Fallback {
-        if self.attempts >= limits::DETOUR_ATTEMPTS {
+        if self.attempts >= limits::TCP_FALLBACK_ATTEMPTS {
             return Fallback::Unavailable;
         }
         self.attempts += 1;

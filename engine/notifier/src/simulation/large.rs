@@ -44,7 +44,10 @@ fn trying_tcp_delays_a_whole_crowd_by_one_second_at_most() {
     world.run(50);
     assert_eq!(reached(&world), 2000 - world.dials);
     world.run(SECOND);
-    assert_eq!((reached(&world), world.dials), (2000, capcast_model::limits::DETOUR_ATTEMPTS));
+    assert_eq!(
+        (reached(&world), world.dials),
+        (2000, capcast_model::limits::TCP_FALLBACK_ATTEMPTS)
+    );
 }
 
 #[test]

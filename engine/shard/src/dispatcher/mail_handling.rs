@@ -130,7 +130,7 @@ impl Dispatcher {
         };
         match copies.next() {
             Some(copy) => self.with_flows(false, |notifier, flow_for| {
-                notifier.host(moment, copy, flow_for, serve)
+                notifier.serve_stray_refresh(moment, copy, flow_for, serve)
             }),
             None if is_certain || self.notifier.has_dialog(*tag) => serve(&mut self.notifier),
             None => response = stray.response(&Refusal::owner_unknown().into()),

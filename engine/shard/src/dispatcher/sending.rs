@@ -119,7 +119,7 @@ impl Dispatcher {
             };
             (transmits, total) = (transmits + 1, total + bytes.len());
             match flow {
-                _ if bytes.len() == 0 => {}
+                _ if bytes.is_empty() => {}
                 Flow::Datagram(flow) => self.datagrams.push((flow, bytes)),
                 Flow::Stream(link) => self.deliver(
                     now,

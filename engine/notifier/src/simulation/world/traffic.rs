@@ -21,7 +21,7 @@ const REDIAL: u64 = 100;
 impl World {
     pub(super) fn transmit(&mut self, transmit: Transmit) {
         match &transmit.flow {
-            _ if transmit.bytes.len() == 0 => return,
+            _ if transmit.bytes.is_empty() => return,
             Flow::Datagram(_) => self.notifier.handle_datagram_sent(),
             Flow::Stream(link) => match self.stuck.get_mut(&link.id) {
                 Some(held) => return held.push(transmit),
