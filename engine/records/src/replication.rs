@@ -58,7 +58,7 @@ pub struct DialogCopies {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct DialogCopy {
     pub tag: Tag,
-    /// A [`SubscriptionRecord`]; empty from a node that has let go.
+    /// A [`SubscriptionRecord`](crate::SubscriptionRecord); empty from a node that has let go.
     pub record: Vec<u8>,
     pub is_verified: bool,
     /// Milliseconds.

@@ -12,15 +12,15 @@ use crate::replication::Replicated;
 #[derive(Clone, Copy, Debug)]
 #[repr(u8)]
 pub enum Table {
-    /// A hash of channel, kind and name: [`AlertRecord`].
+    /// A hash of channel, kind and name: [`AlertRecord`](crate::AlertRecord).
     Alerts = b'a',
-    /// An alert's id: [`Source`].
+    /// An alert's id: [`Source`](crate::Source).
     Bodies = b'b',
     /// A recipient list: the first list of its chain.
     Chains = b'c',
-    /// A held alert's fingerprint: [`HeldRecord`].
+    /// A held alert's fingerprint: [`HeldRecord`](crate::HeldRecord).
     Held = b'h',
-    /// Nothing: [`MemberRecord`].
+    /// Nothing: [`MemberRecord`](crate::MemberRecord).
     Membership = b'i',
     /// An alert's id, run, shard and serial: the tags of dialogs that acknowledged it, end to end.
     Acknowledgements = b'k',
@@ -32,9 +32,9 @@ pub enum Table {
     Counters = b'n',
     /// A serial number: an event that the cluster has yet to get.
     Outbox = b'o',
-    /// An entity tag: [`PublicationRecord`].
+    /// An entity tag: [`PublicationRecord`](crate::PublicationRecord).
     Publications = b'p',
-    /// A report's id: [`ReportRecord`].
+    /// A report's id: [`ReportRecord`](crate::ReportRecord).
     Reports = b'q',
     /// A recipient list, run, shard and serial: the tags of dialogs that were entered on it, end to
     /// end.

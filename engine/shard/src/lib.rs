@@ -1,6 +1,6 @@
 //! A shard: one pinned thread that moves bytes between its sockets and its notifier.
 //!
-//! Each turn collects what the ring has completed, lets the [`Dispatcher`] deal with that and with
+//! Each turn collects what the ring has completed, lets the `Dispatcher` deal with that and with
 //! the mail, and submits all that this gave rise to with one system call.
 
 mod codec;

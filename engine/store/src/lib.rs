@@ -1,7 +1,7 @@
 //! What must outlast a crash, in an embedded key-value store. docs/storage.md has its promises.
 //!
-//! The [`Writer`] collects batches, has all that are waiting committed with one sync, and then tells
-//! their senders. Only the [committer](committer) touches the disk. So if that fails or hangs, the
+//! The `Writer` collects batches, has all that are waiting committed with one sync, and then tells
+//! their senders. Only the committer touches the disk. So if that fails or hangs, the
 //! writer can still tell the senders, and keep their writes for later.
 
 mod backlog;
