@@ -42,7 +42,8 @@ impl Answer {
         })
     }
 
-    #[inline]
+    // Inlined into the shard's reading, this takes nearly twice the instructions.
+    #[inline(never)]
     pub fn of_plain(answer: PlainOk) -> Option<Self> {
         let branch = Branch::parse(answer.branch)?;
         Some(Self { branch, status: Status::OK.0, retry_after: None, rates: None })

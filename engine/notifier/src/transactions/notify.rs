@@ -148,7 +148,8 @@ fn retransmission_interval(subscription: &Subscription, via: &Hop, size: usize) 
 }
 
 /// Of the NOTIFY in flight, which goes over `via`.
-#[inline(always)]
+// Inlined among a caller's branches, its copies count as rare and are each left a call.
+#[inline(never)]
 pub fn write_headers(
     subscription: &Subscription,
     branch: Branch,
