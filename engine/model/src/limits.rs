@@ -83,6 +83,8 @@ pub const REMEMBERED_ALERTS: usize = 1_000_000;
 pub const ACTIVE_ALERT_BYTES: usize = 1 << 30;
 /// The vertices of an alert's area, with its circles drawn and its geocodes left out.
 pub const DRAWN_VERTICES: usize = 2_000_000;
+/// The same for all the alerts of a request. It leaves room for the others beside one that is refused.
+pub const REQUEST_DRAWN_VERTICES: usize = 2 * DRAWN_VERTICES;
 /// How long after its end an alert can still be cancelled, and a repeat of it recognised.
 pub const ALERT_MEMORY: u64 = 24 * HOUR;
 pub const PUBLICATIONS_PER_ALERT: usize = 16;

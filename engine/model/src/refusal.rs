@@ -185,6 +185,11 @@ pub enum AlertFault {
     TooLarge(#[from] TooLarge),
     #[error("the alert's shapes come to more than {} vertices", limits::DRAWN_VERTICES)]
     TooIntricate,
+    #[error(
+        "the shapes of all these alerts come to more than {} vertices; send fewer at once",
+        limits::REQUEST_DRAWN_VERTICES
+    )]
+    BatchTooIntricate,
     #[error("{0}")]
     Signature(String),
     #[error("the alert that Call-Info names cannot be had: {0}")]

@@ -4,6 +4,8 @@
 //! remark. Translations that repeat an area share one copy, so it is matched only once.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use capcast_access::Publisher;
 use capcast_indexer::gazetteer::Gazetteer;
@@ -19,10 +21,21 @@ const NAMED_CODES: usize = 20;
 /// How far back an `info` looks for another language's copy of its area.
 const COMPARED_INFOS: usize = 64;
 
+/// The vertices that all the alerts of one request have come to so far.
+#[derive(Default)]
+pub struct DrawnVertices(AtomicUsize);
+
+impl DrawnVertices {
+    pub fn is_over(&self) -> bool {
+        self.0.load(Relaxed) > limits::REQUEST_DRAWN_VERTICES
+    }
+}
+
 pub fn resolve(
     alert: &Alert,
     publisher: &Publisher,
     gazetteer: &Gazetteer,
+    drawn: &DrawnVertices,
     remarks: &mut Remarks,
 ) -> Result<Vec<Arc<Target>>, AlertFault> {
     // A Cancel goes to those who got what it cancels, wherever they are.
@@ -35,6 +48,7 @@ pub fn resolve(
         remarks,
         unknown: Vec::new(),
         vertices: 0,
+        drawn,
     };
     let mut targets: Vec<Arc<Target>> = Vec::new();
     for info in &alert.infos {
@@ -78,7 +92,9 @@ struct Resolver<'a> {
     gazetteer: &'a Gazetteer,
     remarks: &'a mut Remarks,
     unknown: Vec<String>,
+    /// Of this alert.
     vertices: usize,
+    drawn: &'a DrawnVertices,
 }
 
 impl Resolver<'_> {
@@ -91,7 +107,7 @@ impl Resolver<'_> {
         for area in &info.areas {
             self.draw(area, &mut builder)?;
         }
-        self.vertices += builder.vertex_count();
+
         if info.areas.iter().any(|area| !area.is_drawn()) {
             self.remarks.repair(
                 "areas without a polygon or circle were taken to lie within those that have one",
@@ -101,11 +117,6 @@ impl Resolver<'_> {
     }
 
     fn draw(&mut self, area: &Area, builder: &mut AreaBuilder) -> Result<(), AlertFault> {
-        let within_limit = |builder: &AreaBuilder| {
-            (self.vertices + builder.vertex_count() <= limits::DRAWN_VERTICES)
-                .then_some(())
-                .ok_or(AlertFault::TooIntricate)
-        };
         let holes: Vec<_> = area.holes.iter().map(|hole| ring(hole)).collect();
         // Each polygon is checked against all of its area's holes.
         if area.polygons.len() * holes.iter().map(Vec::len).sum::<usize>()
@@ -114,16 +125,18 @@ impl Resolver<'_> {
             return Err(AlertFault::TooIntricate);
         }
         for polygon in &area.polygons {
+            let before = builder.vertex_count();
             builder.polygon(&ring(polygon), &holes);
-            within_limit(builder)?;
+            self.count_vertices(builder.vertex_count() - before)?;
             if builder.last_crosses_itself() {
                 self.remarks
                     .repair("a polygon crosses itself, and was read as all that it encloses");
             }
         }
         for circle in &area.circles {
+            let before = builder.vertex_count();
             builder.circle(point(circle.centre), circle.radius_kilometres * 1000.0)?;
-            within_limit(builder)?;
+            self.count_vertices(builder.vertex_count() - before)?;
         }
         let is_point = |circle: &capcast_protocol::cap::Circle| circle.radius_kilometres == 0.0;
         if area.polygons.is_empty() && !area.circles.is_empty() && area.circles.iter().all(is_point)
@@ -132,6 +145,13 @@ impl Resolver<'_> {
             self.remarks.add(RemarkKind::Reach, text);
         }
         Ok(())
+    }
+
+    fn count_vertices(&mut self, count: usize) -> Result<(), AlertFault> {
+        self.vertices += count;
+        self.drawn.0.fetch_add(count, Relaxed);
+        let is_over = self.vertices > limits::DRAWN_VERTICES || self.drawn.is_over();
+        if is_over { Err(AlertFault::TooIntricate) } else { Ok(()) }
     }
 
     fn coded(&mut self, info: &Info) -> Target {

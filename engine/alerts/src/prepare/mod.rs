@@ -6,23 +6,30 @@
 
 mod areas;
 mod bodies;
+#[cfg(test)]
+mod tests;
 
+use std::io::Read;
 use std::sync::Arc;
 
+use areas::DrawnVertices;
 use capcast_access::Publisher;
 use capcast_indexer::Target;
 use capcast_indexer::gazetteer::Gazetteer;
 use capcast_model::alert::{Bodies, Channel, Fingerprint, Readers};
 use capcast_model::geography;
-use capcast_model::refusal::AlertFault;
+use capcast_model::refusal::{AlertFault, Refusal};
 use capcast_protocol::cap;
 use capcast_protocol::cap::{
     Alert, CapError, Dialect, Document, MessageType, RemarkKind, Remarks, Scope,
 };
-use capcast_protocol::limits::ALERT_BYTES;
+use capcast_protocol::gzip::{self, GzipError};
+use capcast_protocol::limits::{ALERT_BYTES, ALERTS_PER_BATCH};
 use capcast_protocol::location::Location;
+use capcast_protocol::mime::Part;
 use capcast_protocol::text::charset_name;
 use capcast_records::{Effect, Source, key_record};
+use flate2::bufread::MultiGzDecoder;
 use jiff::Timestamp;
 use rayon::prelude::*;
 use sha2::{Digest, Sha256};
@@ -117,8 +124,59 @@ pub fn prepare(
     publisher: &Publisher,
     gazetteer: &Gazetteer,
 ) -> Vec<Result<Candidate, AlertFault>> {
-    let documents =
-        cap::read(bytes, charset, &publisher.dialect).unwrap_or_else(|error| vec![Err(error)]);
+    prepare_documents(read(bytes, charset, publisher), publisher, gazetteer)
+}
+
+/// The same for the parts of one request, which together may be no larger than one part alone.
+pub fn prepare_parts(
+    parts: &[Part],
+    publisher: &Publisher,
+    gazetteer: &Gazetteer,
+) -> Result<Vec<Result<Candidate, AlertFault>>, Refusal> {
+    if parts.len() > 1 && !fit_when_unpacked(parts) {
+        return Err(GzipError::TooLarge(ALERT_BYTES).into());
+    }
+    let mut documents = Vec::new();
+    for part in parts {
+        documents.extend(read(
+            part.content,
+            part.media_type.param("charset").as_deref(),
+            publisher,
+        ));
+        if documents.len() > ALERTS_PER_BATCH {
+            return Err(Refusal::Alert(CapError::TooManyAlerts.into()));
+        }
+    }
+    Ok(prepare_documents(documents, publisher, gazetteer))
+}
+
+/// Damaged gzip counts for as much as it gives before the damage, since that work is done too.
+fn fit_when_unpacked(parts: &[Part]) -> bool {
+    let take = |room: u64, part: &Part| {
+        if !gzip::is_compressed(part.content) {
+            return room.checked_sub(part.content.len() as u64);
+        }
+        let mut unpacked = MultiGzDecoder::new(part.content).take(room + 1);
+        let _ = std::io::copy(&mut unpacked, &mut std::io::sink());
+        unpacked.limit().checked_sub(1)
+    };
+    parts.iter().try_fold(ALERT_BYTES as u64, take).is_some()
+}
+
+fn read(
+    bytes: &[u8],
+    charset: Option<&str>,
+    publisher: &Publisher,
+) -> Vec<Result<Document, CapError>> {
+    cap::read(bytes, charset, &publisher.dialect).unwrap_or_else(|error| vec![Err(error)])
+}
+
+fn prepare_documents(
+    documents: Vec<Result<Document, CapError>>,
+    publisher: &Publisher,
+    gazetteer: &Gazetteer,
+) -> Vec<Result<Candidate, AlertFault>> {
+    let drawn = DrawnVertices::default();
     let Dialect { time_zone, buddhist_era, longitude_first } = &publisher.dialect;
     let has_dialect = time_zone.is_some() || *buddhist_era || *longitude_first;
     let check_and_prepare = |document: Result<Document, CapError>| {
@@ -138,9 +196,11 @@ pub fn prepare(
             reported_at: None,
             accepted_at: None,
         };
-        candidate((alert, remarks), source, charset, publisher, gazetteer)
+        candidate((alert, remarks), source, charset, publisher, (gazetteer, &drawn))
     };
-    documents.into_par_iter().map(check_and_prepare).collect()
+    let candidates = documents.into_par_iter().map(check_and_prepare).collect();
+    // Which of them came past the limit is a matter of chance, so none is taken.
+    if drawn.is_over() { vec![Err(AlertFault::BatchTooIntricate)] } else { candidates }
 }
 
 /// For an alert that was taken earlier. If its publisher has gone, so that its jurisdiction is no
@@ -158,7 +218,7 @@ pub fn prepare_again(
         source,
         charset,
         publisher.map_or(&gone, |known| known),
-        &policy.gazetteer,
+        (&policy.gazetteer, &DrawnVertices::default()),
     )?;
     if let Some(received) = candidate.source.reported_at {
         candidate.make_report(
@@ -181,10 +241,10 @@ fn candidate(
     source: Source,
     charset: Option<&'static str>,
     publisher: &Publisher,
-    gazetteer: &Gazetteer,
+    (gazetteer, drawn): (&Gazetteer, &DrawnVertices),
 ) -> Result<Candidate, AlertFault> {
     let (targets, (digest, bodies)) = rayon::join(
-        || areas::resolve(&alert, publisher, gazetteer, &mut remarks),
+        || areas::resolve(&alert, publisher, gazetteer, drawn, &mut remarks),
         || {
             (
                 Sha256::digest(&source.bytes).into(),

@@ -4,7 +4,7 @@
 //! are answered from memory, and take no effect again.
 
 use capcast_access::{Proof, Publisher};
-use capcast_alerts::{Policy, prepare};
+use capcast_alerts::{Policy, prepare_parts};
 use capcast_model::alert::Channel;
 use capcast_model::content;
 use capcast_model::refusal::Refusal;
@@ -117,13 +117,5 @@ fn read_body(message: &Message, proof: &Proof, policy: &Policy) -> Result<Candid
     if !proof.is_protected && message.get(Name::SipIfMatch).is_some() {
         return Err(Refusal::Unprotected);
     }
-    let read = |part: &mime::Part| {
-        prepare(
-            part.content,
-            part.media_type.param("charset").as_deref(),
-            &proof.publisher,
-            &policy.gazetteer,
-        )
-    };
-    Ok(parts.iter().flat_map(read).collect())
+    prepare_parts(&parts, &proof.publisher, &policy.gazetteer)
 }
