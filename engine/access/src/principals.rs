@@ -6,9 +6,10 @@ use std::sync::Arc;
 
 use capcast_indexer::Area;
 use capcast_model::patterns::Patterns;
-use capcast_model::refusal::AlertFault;
+use capcast_model::refusal::{AlertFault, Refusal};
 use capcast_protocol::cap::Dialect;
 use capcast_protocol::service::Services;
+use capcast_protocol::text::excerpt;
 use capcast_trust::Trust;
 use capcast_trust::signature::Signers;
 
@@ -64,6 +65,10 @@ impl Publisher {
 
     pub fn speaks_for(&self, sender: &str) -> bool {
         self.senders.cover(sender)
+    }
+
+    pub fn check_sender(&self, sender: &str) -> Result<(), Refusal> {
+        if self.speaks_for(sender) { Ok(()) } else { Err(Refusal::ForeignSender(excerpt(sender))) }
     }
 
     /// Any document passes if this publisher has no `signers`.

@@ -17,6 +17,7 @@ mod hangs;
 mod harness;
 mod identity;
 mod interop;
+mod lifecycle;
 mod lost;
 mod manual;
 mod monitoring;

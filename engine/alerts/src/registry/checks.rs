@@ -32,9 +32,7 @@ impl Registry {
         candidate: &Candidate,
     ) -> Result<Novelty, Refusal> {
         let alert = &candidate.alert;
-        if !publisher.speaks_for(&alert.key.sender) {
-            return Err(Refusal::ForeignSender(excerpt(&alert.key.sender)));
-        }
+        publisher.check_sender(&alert.key.sender)?;
         let digest_in = |channel, key: &AlertKey| {
             self.records.get(&(Namespace { channel, ..candidate.namespace() }, key.clone()))?.digest
         };

@@ -12,7 +12,7 @@ use capcast_cluster::Event;
 use capcast_model::refusal::{Guard, Refusal};
 use capcast_model::time::Moment;
 use capcast_monitoring::audit::Entry;
-use capcast_protocol::cap::{MessageType, RemarkKind, Remarks};
+use capcast_protocol::cap::{Alert, MessageType, RemarkKind, Remarks};
 use capcast_shard::questions::Counting;
 
 use super::Terms;
@@ -23,6 +23,8 @@ const COUNT_TIMEOUT: Duration = Duration::from_secs(10);
 pub enum Taken {
     Admitted(Admitted),
     Held,
+    /// An Ack or an Error, which only the audit record keeps.
+    Noted,
 }
 
 /// What would become of one alert of a dry run.
@@ -51,6 +53,13 @@ impl Intake {
             operator: terms.operator,
             ..Entry::default()
         };
+        let Alert { status, scope, message_type, .. } = &candidate.alert;
+        let (id, cause) =
+            (Some(candidate.fingerprint()), Some(format!("{status} {scope} {message_type}")));
+        if let Some(remarks) = self.check_reply(publisher, &candidate)? {
+            self.context.audit.record(&Entry { event: "noted", id, cause, ..entry });
+            return Ok((Taken::Noted, remarks));
+        }
         let novelty = self.screen(publisher, &candidate)?;
         if novelty == Novelty::New {
             if self.holds.contains(candidate.fingerprint()) {
@@ -72,11 +81,6 @@ impl Intake {
         if novelty != Novelty::Repeat {
             self.withdraw_holds(publisher, &candidate.effect());
         }
-        let cause = Some(format!(
-            "{} {} {}",
-            candidate.alert.status, candidate.alert.scope, candidate.alert.message_type
-        ));
-        let id = Some(candidate.fingerprint());
         let (admitted, remarks) = self.admit(now, publisher, candidate, novelty)?;
         let event = if novelty == Novelty::Repeat { "repeated" } else { "accepted" };
         self.context.audit.record(&Entry { event, id, cause, ..entry });
@@ -90,6 +94,9 @@ impl Intake {
         terms: Terms,
         mut candidate: Candidate,
     ) -> Result<(Forecast, Remarks), Refusal> {
+        if let Some(remarks) = self.check_reply(publisher, &candidate)? {
+            return Ok((Forecast { recipients: 0, is_held: false }, remarks));
+        }
         if self.screen(publisher, &candidate)? != Novelty::New {
             let recipients = self.count(publisher, &mut candidate)?;
             return Ok((Forecast { recipients, is_held: false }, candidate.remarks));
@@ -106,16 +113,38 @@ impl Intake {
         Ok((Forecast { recipients, is_held }, candidate.remarks))
     }
 
+    fn check_publisher(&self, publisher: &Publisher, candidate: &Candidate) -> Result<(), Refusal> {
+        self.suspensions.check(publisher)?;
+        if publisher.guards.reports_only && !candidate.is_report() {
+            return Err(Guard::ReportsOnly.into());
+        }
+        publisher.check_sender(&candidate.alert.key.sender)
+    }
+
+    /// For an Ack or an Error, gives what its publisher is told. Those answer a message, and often
+    /// repeat its `info`, but they warn of nothing.
+    fn check_reply(
+        &self,
+        publisher: &Publisher,
+        candidate: &Candidate,
+    ) -> Result<Option<Remarks>, Refusal> {
+        let kind @ (MessageType::Ack | MessageType::Error) = candidate.alert.message_type else {
+            return Ok(None);
+        };
+        self.check_publisher(publisher, candidate)?;
+        let mut remarks = Remarks::default();
+        remarks
+            .add(RemarkKind::Reach, format!("an {kind} is only recorded, and is sent to nobody"));
+        Ok(Some(remarks))
+    }
+
     /// The checks that depend on neither the rate nor the crowd.
     pub(crate) fn screen(
         &self,
         publisher: &Publisher,
         candidate: &Candidate,
     ) -> Result<Novelty, Refusal> {
-        self.suspensions.check(publisher)?;
-        if publisher.guards.reports_only && !candidate.is_report() {
-            return Err(Guard::ReportsOnly.into());
-        }
+        self.check_publisher(publisher, candidate)?;
         let novelty = self.registry.check(self.context.clock.moment(), publisher, candidate)?;
         if novelty != Novelty::New || candidate.alert.message_type == MessageType::Cancel {
             return Ok(novelty);
