@@ -61,7 +61,7 @@ impl Holds {
             key: key_record(&candidate.alert.key),
             recipients,
             // An all-clear may have expired already, and is still worth sending.
-            until: candidate.alert.end().as_millisecond().max(now.date_of(now.time + HOUR)),
+            until: candidate.end().as_millisecond().max(now.date_of(now.time + HOUR)),
             operator: operator.map(str::to_owned),
             effect: candidate.effect(),
         })

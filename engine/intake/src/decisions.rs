@@ -101,6 +101,7 @@ impl Intake {
             self.count_within_limit(publisher, &mut candidate)?;
         }
         let now = self.context.clock.moment();
+        candidate.note_receipt(now.date);
         let (admitted, _) = self.admit(now, publisher, candidate, novelty)?;
         self.publish_until(publisher, admitted.offer.into_iter().collect(), admitted.end);
         Ok(())

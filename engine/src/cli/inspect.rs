@@ -67,7 +67,7 @@ pub fn run(options: &Options) -> Result<()> {
 
 fn describe(candidate: &Candidate) -> String {
     let (mut table, inspection) = (Table::of(&candidate.alert), Reading::of(candidate));
-    let is_over = candidate.alert.end() <= Timestamp::now();
+    let is_over = candidate.end() <= Timestamp::now();
     table.row("channel", inspection.channel.user());
     table.row(if is_over { "expired" } else { "ends" }, &inspection.active_until);
     for (label, remarks) in [

@@ -126,20 +126,20 @@ impl Alert {
 
     /// When the last `info` stops being active.
     pub fn end(&self) -> Timestamp {
-        self.infos.iter().map(|info| self.end_of(info)).max().unwrap_or(self.default_end())
+        let ends = self.infos.iter().map(|info| self.end_of(info));
+        ends.max().unwrap_or(a_day_after(self.key.sent.instant()))
     }
 
+    /// Without `expires`, a day after it was sent or after it takes effect, whichever is later.
     pub fn end_of(&self, info: &Info) -> Timestamp {
-        info.expires.map_or(self.default_end(), Time::instant)
-    }
-
-    fn default_end(&self) -> Timestamp {
-        self.key.sent.instant().checked_add(DEFAULT_LIFETIME).unwrap_or(Timestamp::MAX)
+        let starts = [info.effective, info.onset].into_iter().flatten().map(Time::instant);
+        let start = starts.fold(self.key.sent.instant(), Timestamp::max);
+        info.expires.map_or(a_day_after(start), Time::instant)
     }
 
     /// Has each `info` end a day after this moment, unless its `expires` is sooner.
     pub fn last_a_day_from(&mut self, start: Timestamp) {
-        let end = Time::from(start.checked_add(DEFAULT_LIFETIME).unwrap_or(Timestamp::MAX));
+        let end = Time::from(a_day_after(start));
         self.infos.iter_mut().for_each(|info| {
             info.expires = info.expires.filter(|own| own.instant() < end.instant()).or(Some(end))
         });
@@ -149,6 +149,10 @@ impl Alert {
     pub fn supersedes(&self) -> bool {
         matches!(self.message_type, MessageType::Update | MessageType::Cancel)
     }
+}
+
+fn a_day_after(start: Timestamp) -> Timestamp {
+    start.checked_add(DEFAULT_LIFETIME).unwrap_or(Timestamp::MAX)
 }
 
 impl Info {

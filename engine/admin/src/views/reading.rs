@@ -53,7 +53,7 @@ impl<'a> Reading<'a> {
         Self {
             alert: AlertView::of(&candidate.alert),
             channel: candidate.channel,
-            active_until: Time::from(candidate.alert.end()).to_string(),
+            active_until: Time::from(candidate.end()).to_string(),
             resolved_areas: candidate
                 .alert
                 .infos

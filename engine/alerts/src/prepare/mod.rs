@@ -30,11 +30,14 @@ use capcast_protocol::mime::Part;
 use capcast_protocol::text::charset_name;
 use capcast_records::{Effect, Source, key_record};
 use flate2::bufread::MultiGzDecoder;
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use rayon::prelude::*;
 use sha2::{Digest, Sha256};
 
 use crate::policy::Policy;
+
+/// How far ahead of ours a publisher's clock may be without remark.
+const CLOCK_ALLOWANCE: SignedDuration = SignedDuration::from_mins(10);
 
 /// An alert that has been read, located and encoded, but not yet admitted.
 #[derive(Debug)]
@@ -48,6 +51,8 @@ pub struct Candidate {
     pub digest: [u8; 32],
     pub remarks: Remarks,
     pub source: Source,
+    /// When the last of its infos stops being active.
+    end: Timestamp,
 }
 
 /// Names are unique among alerts and among reports, and references act within one namespace.
@@ -58,6 +63,30 @@ pub(crate) struct Namespace {
 }
 
 impl Candidate {
+    pub fn end(&self) -> Timestamp {
+        self.end
+    }
+
+    /// A `sent` far in the future is a wrong clock or year, and must not make the alert last until
+    /// then. What has no `expires` then lasts as if it had been sent when it was received.
+    pub fn note_receipt(&mut self, received: Timestamp) {
+        let sent = self.alert.key.sent;
+        if sent.instant().duration_since(received) <= CLOCK_ALLOWANCE {
+            return;
+        }
+        self.alert.key.sent = received.into();
+        let ends: Vec<_> = self.alert.infos.iter().map(|info| self.alert.end_of(info)).collect();
+        self.end = self.alert.end();
+        self.alert.key.sent = sent;
+        for (info, end) in self.alert.infos.iter_mut().zip(ends) {
+            info.expires.get_or_insert(end.into());
+        }
+        self.remarks.add(
+            RemarkKind::Repair,
+            format!("sent is {sent}, which is in the future; check the publisher's clock"),
+        );
+    }
+
     /// Makes it a sensor's report: for entitled accounts alone whatever its `scope`, lasting from
     /// its receipt, and placed where the sensor is.
     pub fn make_report(
@@ -72,6 +101,7 @@ impl Candidate {
             self.bodies = bodies::encode(&self.alert, self.alert.to_xml().into_bytes(), None);
         }
         self.alert.last_a_day_from(Timestamp::from_millisecond(received).unwrap_or_default());
+        self.end = self.alert.end();
         if let Some(area) = location.and_then(|location| geography::area(location, gazetteer)) {
             let jurisdiction = publisher.guards.jurisdiction.clone();
             self.is_outside_jurisdiction =
@@ -226,6 +256,8 @@ pub fn prepare_again(
             location,
             (publisher.map_or(&gone, |known| known), &policy.gazetteer),
         );
+    } else if let Some(accepted) = candidate.source.accepted_at {
+        candidate.note_receipt(Timestamp::from_millisecond(accepted).unwrap_or_default());
     }
     candidate.targets.retain(|_| publisher.is_some());
     Ok(candidate)
@@ -269,6 +301,7 @@ fn candidate(
     }
     let channel = Channel::for_status(alert.status);
     Ok(Candidate {
+        end: alert.end(),
         targets,
         is_outside_jurisdiction,
         alert,

@@ -66,8 +66,8 @@ impl Registry {
                 Ok(Novelty::FirstCancel)
             }
             _ if is_full => Err(Refusal::Busy("the server has no room for more alerts")),
-            _ if !alert.supersedes() && alert.end() <= now.date => {
-                Err(AlertFault::Expired(alert.end().into()).into())
+            _ if !alert.supersedes() && candidate.end() <= now.date => {
+                Err(AlertFault::Expired(candidate.end().into()).into())
             }
             _ => Ok(Novelty::New),
         }

@@ -70,10 +70,8 @@ impl Registry {
         mut candidate: Candidate,
     ) -> Result<(Admitted, Remarks), Refusal> {
         let is_repeat = self.check(now, publisher, &candidate)? == Novelty::Repeat;
-        let (name, end) = (
-            (candidate.namespace(), candidate.alert.key.clone()),
-            now.time_of(candidate.alert.end()),
-        );
+        let (name, end) =
+            ((candidate.namespace(), candidate.alert.key.clone()), now.time_of(candidate.end()));
         let is_offered = candidate.alert.message_type != MessageType::Cancel && end > now.time;
         let remarks = match is_repeat {
             true => candidate.remarks,
@@ -216,8 +214,7 @@ impl Registry {
             self.records.remove(&name);
         }
         let earlier = self.known_lists(&[referenced, std::slice::from_ref(&name)].concat());
-        let (recipient_list, end) =
-            (self.chains.join(&earlier), now.time_of(candidate.alert.end()));
+        let (recipient_list, end) = (self.chains.join(&earlier), now.time_of(candidate.end()));
         let mut record = Record {
             digest: Some(candidate.digest),
             recipient_list,
@@ -312,6 +309,7 @@ impl Registry {
         let fingerprint = candidate.fingerprint();
         self.names.insert(fingerprint, (candidate.namespace(), candidate.alert.key.clone()));
         self.fingerprints.insert(id, fingerprint);
+        let heading = Heading { end: candidate.end(), ..Heading::of(&candidate.alert) };
         let alert = Arc::new(PreparedAlert {
             id,
             fingerprint,
@@ -322,7 +320,7 @@ impl Registry {
             recipient_list: record.recipient_list,
             audiences,
             readers: candidate.readers(),
-            heading: Heading::of(&candidate.alert),
+            heading,
             bodies: candidate.bodies,
             counters: DeliveryCounters::default(),
         });

@@ -179,7 +179,9 @@ impl Intake {
     ) -> Result<Vec<T>, Refusal> {
         let (total, mut taken, mut refusals, mut remarks) =
             (candidates.len(), Vec::new(), Vec::new(), Remarks::default());
-        for (number, candidate) in (1..).zip(candidates) {
+        let received = self.context.clock.moment().date;
+        for (number, mut candidate) in (1..).zip(candidates) {
+            candidate.iter_mut().for_each(|candidate| candidate.note_receipt(received));
             let name = candidate
                 .as_ref()
                 .map(|candidate| format!(" ({})", excerpt(&candidate.alert.key.identifier)))

@@ -120,8 +120,7 @@ impl Intake {
         }
         let (readers, owes) = (candidate.readers(), [rules.has_webhook, is_escalated]);
         let forget_at = now.date_of(
-            now.time_of(candidate.alert.end()).min(now.time + DEFAULT_RETENTION)
-                + limits::ALERT_MEMORY,
+            now.time_of(candidate.end()).min(now.time + DEFAULT_RETENTION) + limits::ALERT_MEMORY,
         );
         let report = ReportRecord {
             fingerprint,
