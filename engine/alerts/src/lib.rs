@@ -17,7 +17,7 @@ mod suspensions;
 pub use holds::{Holds, check_second_person};
 pub use policy::Policy;
 pub use prepare::{Candidate, prepare, prepare_again, prepare_parts, read_again};
-pub use publications::{Publication, Publications};
+pub use publications::{Publication, Publications, holds_at};
 pub use rates::Rates;
 pub use registry::{Admitted, LoadedAlert, Novelty, Record, Registry};
 pub use suspensions::Suspensions;

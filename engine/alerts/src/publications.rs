@@ -3,7 +3,7 @@
 //! While a publication lasts, its alerts are offered to people who subscribe or move into their
 //! area. A publisher can refresh it, or end it early, by quoting its tag.
 
-use capcast_model::alert::AlertId;
+use capcast_model::alert::{AlertId, Channel};
 use capcast_model::limits;
 use capcast_model::reply::EntityTag;
 use capcast_model::time::{Moment, Time};
@@ -27,6 +27,14 @@ pub struct Publication {
     /// When the last of its alerts ends. It cannot be made to last longer.
     pub end: Time,
     pub until: Time,
+}
+
+/// How the tags of each channel start. A stored tag may have neither mark, and then holds at both.
+const MARKS: [(Channel, &[u8; 4]); 2] = [(Channel::Public, b"live"), (Channel::Drills, b"test")];
+
+/// A tag stands for state at the resource that was addressed, and at no other (RFC 3903 §6).
+pub fn holds_at(tag: &EntityTag, channel: Channel) -> bool {
+    MARKS.iter().all(|&(marked, mark)| marked == channel || !tag.starts_with(mark))
 }
 
 impl Publication {
@@ -89,11 +97,15 @@ impl Publications {
     pub fn replace(
         &mut self,
         now: Time,
+        channel: Channel,
         old: Option<EntityTag>,
         new: Publication,
         registry: &mut Registry,
     ) -> EntityTag {
-        let tag = rand::random();
+        let mut tag: EntityTag = rand::random();
+        for (_, mark) in MARKS.iter().filter(|(marked, _)| *marked == channel) {
+            tag[..mark.len()].copy_from_slice(*mark);
+        }
         self.set(now, old, Some((tag, new)), registry);
         tag
     }

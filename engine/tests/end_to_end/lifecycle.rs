@@ -1,5 +1,6 @@
 //! Proves which messages warn anyone, and for how long.
 
+use capcast_client::Publication;
 use jiff::{SignedDuration, Timestamp};
 
 use crate::harness::{Agent, SQUARE, Server, alert, eventually, refusal, subscribers};
@@ -55,5 +56,18 @@ fn an_alert_without_expires_lasts_a_day_from_when_it_takes_effect_whatever_its_s
     for (after, before) in ends(&server).into_iter().zip(before) {
         // An alert is accepted a moment after it was received.
         assert!(after.duration_since(before).abs() < SignedDuration::from_secs(5));
+    }
+}
+
+#[test]
+fn an_entity_tag_holds_only_at_the_address_that_gave_it() {
+    let server = Server::start();
+    for (own, other) in [("alerts", "drills"), ("drills", "alerts")] {
+        let drill = alert(own, SQUARE).replace("Actual", "Exercise");
+        let first = Publication { document: drill.as_bytes(), ..Publication::default() };
+        let tag = server.publisher(own).publish(first).unwrap().entity_tag;
+        let refresh = || Publication { entity_tag: tag.as_deref(), ..Publication::default() };
+        assert_eq!(refusal(server.publisher(other).publish(refresh())).0, 412);
+        server.publisher(own).publish(refresh()).unwrap();
     }
 }

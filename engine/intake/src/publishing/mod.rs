@@ -101,7 +101,13 @@ impl Intake {
     pub(crate) fn publish_until(&mut self, publisher: &Publisher, alerts: Vec<AlertId>, end: Time) {
         let publication =
             Publication { publisher: publisher.name().to_owned(), alerts, end, until: end };
-        self.publications.replace(self.context.clock.now(), None, publication, &mut self.registry);
+        self.publications.replace(
+            self.context.clock.now(),
+            Channel::Public,
+            None,
+            publication,
+            &mut self.registry,
+        );
     }
 
     /// Nothing is stored or sent until the next commit.
@@ -165,7 +171,7 @@ impl Intake {
             expires.map_or(new.end, |seconds| new.end.min(now + u64::from(seconds) * SECOND));
         let expires = new.until.seconds_from(now);
         warnings.splice(..0, self.delivery_warnings(now, &new.alerts));
-        let entity_tag = self.publications.replace(now, old, new, &mut self.registry);
+        let entity_tag = self.publications.replace(now, channel, old, new, &mut self.registry);
         Ok(Reply { outcome: Outcome::Published { entity_tag, expires }, warnings })
     }
 

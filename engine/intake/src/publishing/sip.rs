@@ -4,7 +4,7 @@
 //! are answered from memory, and take no effect again.
 
 use capcast_access::{Proof, Publisher};
-use capcast_alerts::{Policy, prepare_parts};
+use capcast_alerts::{Policy, holds_at, prepare_parts};
 use capcast_model::alert::Channel;
 use capcast_model::content;
 use capcast_model::refusal::Refusal;
@@ -75,7 +75,7 @@ impl Intake {
     /// The checks come in the RFC's order.
     fn terms(&self, request: &Request, publisher: &Publisher) -> Result<Terms<'static>, Refusal> {
         self.suspensions.check(publisher)?;
-        let replaces = self.precondition(self.context.clock.now(), request.message, publisher)?;
+        let replaces = self.precondition(self.context.clock.now(), request, publisher)?;
         let expires = request.message.number(Name::Expires)?;
         if expires.is_some_and(|seconds| (1..self.context.min_expires).contains(&seconds)) {
             return Err(Refusal::TooBrief(self.context.min_expires));
@@ -92,15 +92,16 @@ impl Intake {
     fn precondition(
         &self,
         now: Time,
-        message: &Message,
+        request: &Request,
         publisher: &Publisher,
     ) -> Result<Option<EntityTag>, Refusal> {
-        let Some(text) = message.single(Name::SipIfMatch)? else { return Ok(None) };
+        let Some(text) = request.message.single(Name::SipIfMatch)? else { return Ok(None) };
         if text.is_empty() || text.contains([',', ' ']) {
             return Err(Defect::Malformed(Name::SipIfMatch).into());
         }
         let mut tag = EntityTag::default();
         let is_known = hex::decode_to_slice(text, &mut tag).is_ok()
+            && holds_at(&tag, Channel::of(&request.uri))
             && self.publications.get(now, &tag, publisher.name()).is_some();
         if is_known { Ok(Some(tag)) } else { Err(Refusal::UnknownTag) }
     }
