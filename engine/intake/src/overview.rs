@@ -117,7 +117,7 @@ impl Summary {
             channel: Channel::for_status(heading.status),
             message_type: heading.message_type.to_string(),
             severity: heading.severity.map(|severity| severity.to_string()),
-            title: heading.title.clone(),
+            title: heading.words.title.clone(),
             state,
             recipients: None,
             submitted_by: None,
@@ -283,7 +283,7 @@ impl Intake {
     fn held_summary(&mut self, id: Fingerprint) -> Option<Summary> {
         let (held, headings) = (self.holds.get(id)?, &mut self.overview.headings);
         if let std::collections::hash_map::Entry::Vacant(room) = headings.entry(id) {
-            room.insert(Heading::of(&read_again(&held.source).ok()?.alert));
+            room.insert(Heading::of(&read_again(&held.source).ok()?.alert, &[]));
         }
         let summary = Summary::new(id, &held.key, &held.source, &headings[&id], State::Held);
         Some(Summary {

@@ -4,7 +4,7 @@
 use capcast_client::Publication;
 use capcast_protocol::gzip;
 
-use crate::harness::{Page, SQUARE, Server, alert};
+use crate::harness::{Page, SQUARE, Server, alert, cancel};
 
 const ELSEWHERE: &str = "<circle>10,20 50</circle>";
 
@@ -102,4 +102,36 @@ fn a_feed_is_sent_again_only_when_its_own_alerts_change_and_then_in_gzip() {
     assert_eq!(get(&server, path, &condition).status, 304);
     server.publish(alert("near", SQUARE));
     assert_eq!(get(&server, path, &condition).status, 200);
+}
+
+#[test]
+fn an_entry_has_the_words_of_the_gravest_info_for_its_place() {
+    let server = start();
+    let info = |area: &str, severity: &str, text: &str| {
+        let whole = alert("", area).replace("Severe", severity).replace("</alert>", "");
+        whole[whole.find("<info>").unwrap()..].replace("<event>Storm", &format!("<event>{text}"))
+    };
+    let [north, south, west] =
+        ["60,8", "40,8", "50,0"].map(|at| format!("<circle>{at} 50</circle>"));
+    let first = alert("first", &[&*north, &south, &west].concat());
+    let head = cancel("first", &first).replace(">Cancel<", ">Update<");
+    let infos = [
+        (&north, "Minor", "Take care"),
+        (&north, "Extreme", "Leave now"),
+        (&south, "Minor", "It is over"),
+    ];
+    let infos = infos.map(|(area, severity, text)| info(area, severity, text)).concat();
+    server.publish(&first);
+    server.publish(format!("{}{infos}</alert>", &head[..head.find("<info>").unwrap()]));
+    for (query, title) in [
+        ("", "Update: Leave now"),
+        ("lat=60&lon=8", "Update: Leave now"),
+        ("lat=40&lon=8", "Update: It is over"),
+        ("lat=50&lon=0", "Update: no longer for this place"),
+    ] {
+        let page = get(&server, &format!("/feeds/alerts.atom?{query}"), "");
+        let entries = feed_rs::parser::parse(&page.body[..]).unwrap().entries;
+        let titles: Vec<_> = entries.into_iter().map(|it| it.title.unwrap().content).collect();
+        assert_eq!(titles, [title], "{query}");
+    }
 }

@@ -309,7 +309,8 @@ impl Registry {
         let fingerprint = candidate.fingerprint();
         self.names.insert(fingerprint, (candidate.namespace(), candidate.alert.key.clone()));
         self.fingerprints.insert(id, fingerprint);
-        let heading = Heading { end: candidate.end(), ..Heading::of(&candidate.alert) };
+        let heading =
+            Heading { end: candidate.end(), ..Heading::of(&candidate.alert, &candidate.targets) };
         let alert = Arc::new(PreparedAlert {
             id,
             fingerprint,

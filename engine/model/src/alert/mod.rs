@@ -13,7 +13,7 @@ mod rank;
 pub use audience::{Accounts, Audience, Entitlements, Reach, Readers};
 pub use bodies::{Bodies, Body};
 pub use change::{AlertChange, RestoredAlerts};
-pub use heading::Heading;
+pub use heading::{Choice, Heading, Words};
 use jiff::Timestamp;
 pub use names::{AlertId, Channel, Fingerprint, RecipientListId};
 pub use rank::Rank;

@@ -6,7 +6,7 @@ use std::fmt::{Display, Formatter, Result};
 use std::sync::Arc;
 
 use capcast_indexer::{Area, Rect};
-use capcast_model::alert::{Channel, PreparedAlert};
+use capcast_model::alert::{Channel, Choice, PreparedAlert, Words};
 use capcast_model::geography::position;
 use capcast_protocol::service::Services;
 use capcast_protocol::xml::Escaped;
@@ -18,14 +18,15 @@ const MOST_VERTICES: usize = 100;
 pub struct Feed {
     pub domain: Arc<str>,
     pub channel: Channel,
-    pub alerts: Vec<Arc<PreparedAlert>>,
+    /// Each with the words for the feed's place.
+    pub alerts: Vec<(Arc<PreparedAlert>, Choice)>,
 }
 
 impl Display for Feed {
     fn fmt(&self, out: &mut Formatter) -> Result {
         let (domain, channel) = (Escaped(&self.domain), self.channel.user());
         let updated =
-            self.alerts.iter().map(|alert| alert.sent).max().unwrap_or(Timestamp::UNIX_EPOCH);
+            self.alerts.iter().map(|(alert, _)| alert.sent).max().unwrap_or(Timestamp::UNIX_EPOCH);
         let title = if self.channel == Channel::Drills { "Drills and tests" } else { "Alerts" };
         writeln!(out, r#"<?xml version="1.0" encoding="UTF-8"?>"#)?;
         writeln!(
@@ -34,32 +35,37 @@ impl Display for Feed {
         )?;
         writeln!(out, "<id>sip:{channel}@{domain}</id><title>{title} from {domain}</title>")?;
         writeln!(out, "<updated>{updated:.0}</updated><author><name>{domain}</name></author>")?;
-        self.alerts.iter().try_for_each(|alert| write_entry(out, alert))?;
+        self.alerts.iter().try_for_each(|(alert, choice)| write_entry(out, alert, *choice))?;
         writeln!(out, "</feed>")
     }
 }
 
-fn write_entry(out: &mut Formatter, alert: &PreparedAlert) -> Result {
-    let (heading, name) = (&alert.heading, hex::encode(alert.fingerprint.0));
+fn write_entry(out: &mut Formatter, alert: &PreparedAlert, choice: Choice) -> Result {
+    let words = match choice {
+        Choice::Whole => &alert.heading.words,
+        Choice::Info(at) => &alert.heading.infos[at].words,
+        Choice::Elsewhere => &for_elsewhere(alert),
+    };
+    let name = hex::encode(alert.fingerprint.0);
     let groups = [0..8, 8..12, 12..16, 16..20, 20..32].map(|group| &name[group]);
     write!(
         out,
         "<entry><id>urn:uuid:{}</id><title>{}</title>",
         groups.join("-"),
-        Escaped(&heading.title)
+        Escaped(&words.title)
     )?;
     write!(
         out,
         "<updated>{:.0}</updated><author><name>{}</name></author>",
         alert.sent,
-        Escaped(&heading.author)
+        Escaped(&words.author)
     )?;
     write!(
         out,
         r#"<link rel="alternate" type="application/cap+xml" href="../alerts/{name}.xml"/>"#
     )?;
-    if !heading.summary.is_empty() {
-        write!(out, "<summary>{}</summary>", Escaped(&heading.summary))?;
+    if !words.summary.is_empty() {
+        write!(out, "<summary>{}</summary>", Escaped(&words.summary))?;
     }
     let services: Services = alert.audiences.iter().map(|audience| audience.services).collect();
     services.urns().try_for_each(|urn| write!(out, r#"<category term="{urn}"/>"#))?;
@@ -72,6 +78,16 @@ fn write_entry(out: &mut Formatter, alert: &PreparedAlert) -> Result {
     areas.dedup_by(|a, b| std::ptr::eq(*a, *b));
     write_where(out, &areas)?;
     writeln!(out, "</entry>")
+}
+
+/// For an Update that has moved away from the feed's place, where its own words would be false.
+fn for_elsewhere(alert: &PreparedAlert) -> Words {
+    let drill = if alert.channel == Channel::Drills {
+        format!("{}: ", alert.heading.status)
+    } else {
+        String::new()
+    };
+    Words { title: format!("{drill}Update: no longer for this place"), summary: "This replaces an earlier alert for this place, and is itself only for other places or services.".into(), author: alert.heading.words.author.clone(), }
 }
 
 /// GeoRSS Simple has one shape for an entry, and no holes.

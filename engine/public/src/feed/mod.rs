@@ -1,6 +1,6 @@
 //! Feeds of the active public alerts, and the alerts that they link to.
 //!
-//! Everyone who is concerned by the same alerts gets the same bytes. So a feed is known by its
+//! Everyone who is concerned by the same infos gets the same bytes. So a feed is known by its
 //! alerts, and is written and compressed once for a whole crowd.
 
 mod atom;
@@ -17,7 +17,7 @@ use axum::routing::get;
 use bytes::Bytes;
 use capcast_http::problem;
 use capcast_indexer::Place;
-use capcast_model::alert::{Body, Channel};
+use capcast_model::alert::{Body, Channel, PreparedAlert};
 use capcast_model::geography::point;
 use capcast_model::limits;
 use capcast_protocol::gzip;
@@ -79,10 +79,14 @@ async fn serve_feed(
     let listed = listings.iter().filter(|one| {
         one.alert.channel == channel && one.is_current(now) && one.concerns(now, &place, services)
     });
-    let alerts: Vec<_> = listed.map(|listing| Arc::clone(&listing.alert)).collect();
-    let hash = alerts
-        .iter()
-        .fold(Sha256::new_with_prefix(&file), |hash, alert| hash.chain_update(alert.fingerprint.0));
+    let date = context.clock.moment().date;
+    let with_words = |alert: &Arc<PreparedAlert>| {
+        (Arc::clone(alert), alert.heading.choose(date, &place, services))
+    };
+    let alerts: Vec<_> = listed.map(|listing| with_words(&listing.alert)).collect();
+    let hash = alerts.iter().fold(Sha256::new_with_prefix(&file), |hash, (alert, choice)| {
+        hash.chain_update(alert.fingerprint.0).chain_update(choice.number().to_be_bytes())
+    });
     let digest = hash.finalize();
     let tag: EntityTag = std::array::from_fn(|at| digest[at]);
     if let Some(unchanged) = not_modified(&headers, tag) {
