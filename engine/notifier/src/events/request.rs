@@ -94,12 +94,16 @@ impl Notifier {
     fn refresh(&mut self, arrival: Arrival, slot: Slot) -> Result<Vec<String>, Refusal> {
         let Checked { terms, dialog, filters, warnings } =
             self.subscriptions.check_refresh(arrival, slot)?;
-        if self.subscriptions.has_moved(slot, &terms, arrival.flow, &self.hops) {
+        let has_moved = self.subscriptions.has_moved(slot, &terms, arrival.flow, &self.hops);
+        if has_moved {
             self.subscriptions.move_quota(slot, arrival.flow, &self.hops)?;
             self.transactions.end(&mut self.subscriptions[slot], &mut self.hops);
-            self.subscriptions.move_to_flow(arrival, slot, &mut self.hops);
         }
         self.subscriptions.refresh(slot, dialog);
+        if has_moved {
+            // After the dialog, since the new Contact says what the last hop is.
+            self.subscriptions.move_to_flow(arrival, slot, &mut self.hops);
+        }
         if let Some(filters) = filters {
             self.install(arrival.now, slot, filters, Newcomer::ChangedFilters);
         }

@@ -130,6 +130,23 @@ fn the_form_suits_the_last_hop_also_after_a_restart() {
 }
 
 #[test]
+fn the_form_follows_a_refresh_that_changes_the_last_hop() {
+    let mut world = World::new();
+    let contacts = ["sip:me@phone.example;transport=tcp", "sip:me@phone.example;transport=udp"];
+    let clients = [0, 1].map(|first| {
+        let client = world.add_client(Path::Proxy);
+        for contact in [contacts[first], contacts[1 - first]] {
+            world[client].contact = contact;
+            assert_eq!(world.exchange(client, "", ""), 200);
+        }
+        client
+    });
+    world.warn_with_sound("a", 150_000, false);
+    world.run(SECOND);
+    assert_eq!(clients.map(|client| world[client].alerts()), ["a-short", "a"]);
+}
+
+#[test]
 fn dead_phones_that_fail_before_the_living_answer_teach_no_limit() {
     let mut world = World::new();
     let crowd = world.crowd(Path::Proxy, 900);
