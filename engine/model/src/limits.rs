@@ -172,6 +172,8 @@ pub const FETCHES_PER_POLL: usize = 64;
 pub const REDIRECTS: usize = 5;
 /// Servers commonly refuse stanzas of more than 256 KiB. A larger alert is shortened.
 pub const XMPP_ALERT_BYTES: usize = 200_000;
+/// What we read of one stanza. The largest is the list of a node's items.
+pub const XMPP_STANZA_BYTES: usize = 16 << 20;
 
 // For a cluster.
 

@@ -12,10 +12,10 @@ use capcast_protocol::sip::digest::Algorithm;
 use capcast_protocol::sip::{Transport, Uri};
 use capcast_protocol::urn::ServiceUrn;
 use ipnet::IpNet;
+use jid::BareJid;
 use jiff::SignedDuration;
 use jiff::tz::{Offset, TimeZone};
 use serde::Deserialize;
-use tokio_xmpp::jid::BareJid;
 
 /// Declares a value that is written as a string, with its parser and what it should look like.
 macro_rules! written_as_text {

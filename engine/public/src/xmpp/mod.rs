@@ -4,6 +4,7 @@
 //! twice after a restart or a lost connection, and nothing is left out.
 
 mod session;
+mod stream;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,11 +16,11 @@ use capcast_model::limits;
 use capcast_monitoring::metrics::METRICS;
 use capcast_protocol::xml;
 use foldhash::{HashMap, HashSet};
+use jid::BareJid;
+use minidom::{Element, Node};
 use rustls::ClientConfig;
+use rxml::{Namespace, NcName};
 use session::{Refused, Session};
-use tokio_xmpp::jid::BareJid;
-use tokio_xmpp::minidom::rxml::{Namespace, NcName};
-use tokio_xmpp::minidom::{Element, Node};
 
 use crate::Listings;
 
