@@ -175,8 +175,8 @@ impl Tasks {
     pub fn start(
         self,
         store: Store,
-        note_use: impl Fn(Use) + Send + 'static,
-        ready: impl FnOnce() + Send + 'static,
+        note_use: Box<dyn Fn(Use) + Send>,
+        ready: Box<dyn FnOnce() + Send>,
     ) {
         let cluster = Arc::clone(&self.follower.cluster);
         let (runtime, mut phase) = (&cluster.runtime, cluster.phase.subscribe());

@@ -119,8 +119,9 @@ impl Starting {
     }
 }
 
-/// `watch` is dropped when the thread ends, for any reason.
-pub fn spawn(setup: Setup, watch: impl Send + 'static) -> io::Result<(JoinHandle<()>, Starting)> {
+/// `watch` is dropped when the thread ends, for any reason. Were this function generic, the shard's
+/// loop would be compiled in the caller's crate, which is less optimised.
+pub fn spawn(setup: Setup, watch: Box<dyn Send>) -> io::Result<(JoinHandle<()>, Starting)> {
     let (report, started) = crossbeam_channel::bounded(1);
     let thread =
         std::thread::Builder::new().name(format!("shard-{}", setup.id)).spawn(move || {

@@ -85,8 +85,9 @@ impl Engine {
         if let Some(xmpp) = self.policy.xmpp.clone() {
             let cluster = self.cluster();
             let is_our_turn = move || cluster.as_deref().is_none_or(Cluster::is_leader);
+            let listings = self.listings.clone();
             self.xmpp =
-                Some(self.runtime.spawn(xmpp.run(self.listings.clone(), self.clock, is_our_turn)));
+                Some(xmpp.spawn(&self.runtime, listings, self.clock, Box::new(is_our_turn)));
         }
         self.relays.follow(&self.policy.relays, &self.policy.alerts, &self.intake)
     }

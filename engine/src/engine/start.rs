@@ -296,7 +296,8 @@ impl Engine {
         for (((id, sockets), inbox), core) in (0..).zip(sockets).zip(inboxes).zip(cores) {
             let (shared, last_run) = (Arc::clone(shared), Arc::clone(&last_run));
             let setup = Setup { id, core, sockets, inbox, shared, last_run };
-            let (thread, started) = capcast_shard::spawn(setup, self.threads.watch("shard"))?;
+            let (thread, started) =
+                capcast_shard::spawn(setup, Box::new(self.threads.watch("shard")))?;
             self.threads.add(thread);
             starting.push(started);
         }
@@ -318,7 +319,7 @@ impl Engine {
             }
         };
         match tasks {
-            Some(tasks) => tasks.start(shared.store.clone(), note_use, ready),
+            Some(tasks) => tasks.start(shared.store.clone(), Box::new(note_use), Box::new(ready)),
             None => ready(),
         }
     }

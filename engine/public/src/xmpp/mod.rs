@@ -21,6 +21,8 @@ use minidom::{Element, Node};
 use rustls::ClientConfig;
 use rxml::{Namespace, NcName};
 use session::{Refused, Session};
+use tokio::runtime::Handle;
+use tokio::task::JoinHandle;
 
 use crate::Listings;
 
@@ -33,6 +35,8 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Whether the server took each. One that a full node has dropped since is not sent again.
 type Tried = HashMap<Fingerprint, bool>;
+
+type IsOurTurn = dyn Fn() -> bool + Send + Sync;
 
 pub struct Xmpp {
     pub account: BareJid,
@@ -47,15 +51,20 @@ pub struct Xmpp {
 
 impl Xmpp {
     /// `is_our_turn` tells whether this node is the one of its cluster that publishes.
-    pub async fn run(
+    pub fn spawn(
         self: Arc<Self>,
+        runtime: &Handle,
         listings: Listings,
         clock: Clock,
-        is_our_turn: impl Fn() -> bool,
-    ) {
+        is_our_turn: Box<IsOurTurn>,
+    ) -> JoinHandle<()> {
+        runtime.spawn(async move { self.run(listings, clock, &*is_our_turn).await })
+    }
+
+    async fn run(&self, listings: Listings, clock: Clock, is_our_turn: &IsOurTurn) {
         let mut last_cause = String::new();
         loop {
-            let Err(error) = self.keep_current(listings.clone(), clock, &is_our_turn).await;
+            let Err(error) = self.keep_current(listings.clone(), clock, is_our_turn).await;
             let cause = format!("{error:#}");
             if METRICS.xmpp_stalled.set(1) == 0 || cause != last_cause {
                 tracing::error!(cause, "alerts are not reaching the XMPP server");
@@ -69,7 +78,7 @@ impl Xmpp {
         &self,
         mut listings: Listings,
         clock: Clock,
-        is_our_turn: &impl Fn() -> bool,
+        is_our_turn: &IsOurTurn,
     ) -> Result<std::convert::Infallible> {
         let (mut session, mut tried) = (Session::open(self).await?, Tried::default());
         loop {
