@@ -90,6 +90,18 @@ impl Target {
         &self.area
     }
 
+    /// Whether it stays within `limit`, by its own area or by its jurisdiction.
+    pub fn lies_within(&self, limit: &Area) -> bool {
+        self.within.as_deref().is_some_and(|within| limit.contains(within))
+            || limit.contains(&self.area)
+    }
+
+    /// Whether it touches every place that `other` does.
+    pub fn includes(&self, other: &Self) -> bool {
+        self.area.contains(&other.area)
+            && self.within.as_deref().is_none_or(|within| other.lies_within(within))
+    }
+
     pub fn touches(&self, place: &Place) -> bool {
         let is_in = |area: &Area| match &place.0 {
             Form::Everywhere => true,

@@ -1,17 +1,20 @@
-//! Tells areas that really overlap from areas that only share a border.
+//! Tells areas that really overlap from areas that only share a border, and whether one area lies
+//! within another.
 //!
 //! Neighbours from different files, or simplified one by one, overlap in slivers. Between the
 //! United States' counties and forecast zones, slivers hold up to 5% of the smaller region and are
 //! on average up to 1.7 km wide. So an overlap counts only if it is larger or wider than that.
 
-use geo::{Area as _, BooleanOps, Centroid, Euclidean, Length, MapCoords, Polygon};
+use geo::{Area as _, BooleanOps, Centroid, Euclidean, Length, MapCoords, MultiPolygon, Polygon};
 
-use super::{Area, Part};
+use super::{Area, Cover, Part};
 
 // An overlap counts if it exceeds this share of the smaller area, or if a piece is this wide.
 const LEAST_SHARE: f64 = 0.05;
 const LEAST_WIDTH_METRES: f64 = 2000.0;
 const METRES_PER_DEGREE: f64 = 111_200.0;
+/// What sticks out of an area may be this wide on average, as when a border is rounded otherwise.
+const OVERHANG_METRES: f64 = 30.0;
 
 pub(crate) fn is_more_than_border(a: &Area, b: &Area) -> bool {
     let size = |area: &Area| area.parts().map(|part| polygon(part).unsigned_area()).sum::<f64>();
@@ -31,6 +34,36 @@ pub(crate) fn is_more_than_border(a: &Area, b: &Area) -> bool {
                 || pieces.iter().any(|piece| mean_width_metres(piece) > LEAST_WIDTH_METRES)
         })
     })
+}
+
+pub(super) fn lies_within(inner: &Area, outer: &Area) -> bool {
+    let is_covered = |ours: &Part| {
+        let is_same = |theirs: &Part| {
+            std::ptr::eq(ours, theirs) || ours.vertex_lists().eq(theirs.vertex_lists())
+        };
+        outer.any_part(ours.bounds(), is_same)
+            || outer.cover(ours.bounds()) == Cover::All
+            || has_no_overhang(ours, outer)
+    };
+    std::ptr::eq(inner, outer)
+        || (outer.bounds().grown(0.01).contains(&inner.bounds()) && inner.parts().all(is_covered))
+}
+
+fn has_no_overhang(ours: &Part, outer: &Area) -> bool {
+    let whole = polygon(ours);
+    // A small shape, a line or a point is no wider than what is allowed, wherever it lies.
+    if !is_wide(&whole) {
+        return ours.vertex_lists().flatten().all(|&vertex| outer.covers(vertex));
+    }
+    let mut rest = MultiPolygon::from(whole);
+    outer.any_part(ours.bounds(), |theirs| {
+        rest = rest.difference(&polygon(theirs));
+        !rest.iter().any(is_wide)
+    })
+}
+
+fn is_wide(piece: &Polygon) -> bool {
+    mean_width_metres(piece) > OVERHANG_METRES
 }
 
 fn polygon(part: &Part) -> Polygon {

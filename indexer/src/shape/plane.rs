@@ -83,7 +83,7 @@ impl Rect {
             && other.south <= self.north
     }
 
-    pub(crate) fn contains(&self, other: &Self) -> bool {
+    pub fn contains(&self, other: &Self) -> bool {
         self.union(*other) == *self
     }
 

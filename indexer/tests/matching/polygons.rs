@@ -159,3 +159,31 @@ proptest! {
         prop_assert_eq!(reaches(&polygon(&b), shape(&a)), touching);
     }
 }
+
+#[test]
+fn an_area_contains_another_if_no_more_than_a_sliver_sticks_out() {
+    let boxes = |all: &[[f64; 4]]| {
+        built(|area| {
+            for &[south, west, north, east] in all {
+                let corners = [(south, west), (south, east), (north, east), (north, west)];
+                area.polygon(&ring(&corners), &[]);
+            }
+        })
+    };
+    // Two boxes that make an L, whose bounds also hold the missing corner.
+    let outer = boxes(&[[50.0, 8.0, 52.0, 9.0], [50.0, 9.0, 51.0, 10.0]]);
+    let cases = [
+        ([50.0, 8.0, 52.0, 9.0], true),
+        ([50.2, 8.2, 50.8, 9.8], true),
+        ([50.0, 8.0, 51.000_1, 10.0], true),
+        ([50.0, 8.0, 51.01, 10.0], false),
+        ([51.2, 9.2, 51.8, 9.8], false),
+        ([51.5, 9.5, 51.500_1, 9.500_1], false),
+        ([50.5, 8.5, 50.5, 8.5], true),
+        ([49.0, 8.0, 52.0, 9.0], false),
+    ];
+    for (inner, is_contained) in cases {
+        assert_eq!(outer.contains(&boxes(&[inner])), is_contained, "{inner:?}");
+    }
+    assert!(outer.contains(&boxes(&[])) && !boxes(&[]).contains(&outer));
+}
