@@ -16,8 +16,10 @@ mod place;
 mod place_record;
 mod region;
 mod shape;
+mod target_index;
 
 pub use index::{Cursor, Index, Walk};
 pub use place::{Place, Target};
 pub use place_record::PlaceRecord;
 pub use shape::{Area, AreaBuilder, Point, Rect, TooLarge};
+pub use target_index::TargetIndex;

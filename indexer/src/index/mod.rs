@@ -20,7 +20,7 @@ pub use walk::Walk;
 use crate::gazetteer::Gazetteer;
 use crate::place::{Form, Place, Target};
 use crate::region::{Region, RegionId};
-use crate::shape::{Area, Disc};
+use crate::shape::{Area, Disc, Rect, TOUCH_DEGREES};
 
 /// Once a bucket has this many members, newcomers go to a finer cell if there is one. Points
 /// are so quick to test that fewer, larger buckets are cheaper.
@@ -128,6 +128,21 @@ impl Index {
             bucket.members[first].topics,
             self.members(key).map(|(bucket, at)| self.place(bucket, at)).collect(),
         ))
+    }
+
+    pub fn topics(&self, key: u32) -> u16 {
+        self.members(key).next().map_or(0, |(bucket, first)| bucket.members[first].topics)
+    }
+
+    /// A box for each of a subscriber's places. The bounds of all that touches it overlap that.
+    pub fn bounds(&self, key: u32) -> impl Iterator<Item = Rect> {
+        self.members(key).map(|(bucket, at)| match self.place(bucket, at).0 {
+            Form::Everywhere => Rect::EVERYWHERE,
+            Form::Point(point) => point.surroundings(),
+            Form::Disc(disc) => disc.bounds(),
+            Form::Area(area) => area.bounds().grown(TOUCH_DEGREES),
+            Form::Region(region) => region.area().bounds().grown(TOUCH_DEGREES),
+        })
     }
 
     /// Whether a [`Cursor`] for this target and these topics would find the subscriber.

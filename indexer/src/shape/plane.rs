@@ -47,8 +47,11 @@ pub struct Rect {
 
 impl Rect {
     /// Overlaps nothing, and vanishes in a union.
-    pub(crate) const EMPTY: Self =
+    pub const EMPTY: Self =
         Self { west: f64::MAX, south: f64::MAX, east: f64::MIN, north: f64::MIN };
+    /// Of the place that even a target with no area touches. So it does overlap [`Self::EMPTY`].
+    pub const EVERYWHERE: Self =
+        Self { west: f64::MIN, south: f64::MIN, east: f64::MAX, north: f64::MAX };
 
     pub(crate) fn spanning(a: Point, b: Point) -> Self {
         Self { west: a.x.min(b.x), south: a.y.min(b.y), east: a.x.max(b.x), north: a.y.max(b.y) }
@@ -76,7 +79,7 @@ impl Rect {
         }
     }
 
-    pub(crate) fn overlaps(&self, other: &Self) -> bool {
+    pub fn overlaps(&self, other: &Self) -> bool {
         self.west <= other.east
             && other.west <= self.east
             && self.south <= other.north

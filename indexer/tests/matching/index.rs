@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use capcast_indexer::{Index, Place};
+use capcast_indexer::{Index, Place, TargetIndex};
 use geo::Intersects;
 use proptest::prelude::*;
 
@@ -61,6 +61,20 @@ proptest! {
                 Ok(_) => prop_assert!(outline_in_plane.intersects(&nearby)),
                 Err(_) => prop_assert!(!outline_in_plane.intersects(&geo::Point::new(x, y))),
             }
+        }
+    }
+
+    #[test]
+    fn every_target_that_touches_a_place_is_near_it(centres in prop::collection::vec(spots(), 60), places in prop::collection::vec(places(), 60)) {
+        let targets: Vec<_> = centres.iter().map(|&(y, x)| polygon(&[(y, x), (y + 0.7, x), (y, x + 0.7)])).collect();
+        let (mut index, mut near) = (Index::default(), TargetIndex::default());
+        (0..).zip(&targets).for_each(|(key, target)| near.insert(key, target.area().bounds()));
+        near.remove(0, targets[0].area().bounds());
+        for place in places {
+            index.insert(0, 1, std::slice::from_ref(&place));
+            let found: Vec<_> = index.bounds(0).flat_map(|bounds| near.near(bounds)).collect();
+            prop_assert!(!found.contains(&0));
+            prop_assert!((0..).zip(&targets).skip(1).all(|(key, it)| found.contains(&key) || !it.touches(&place)));
         }
     }
 
