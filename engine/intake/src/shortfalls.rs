@@ -27,7 +27,8 @@ pub struct Shortfalls(HashMap<AlertId, Seen>);
 struct Seen {
     owed: Vec<Owed>,
     lost: u64,
-    was_overdue: bool,
+    /// How many were overdue when that was last recorded.
+    recorded_overdue: u64,
 }
 
 impl Intake {
@@ -72,8 +73,11 @@ impl Intake {
                 );
             }
             owed.retain(|_| record.is_live() && !has_expired);
-            let is_overdue = owed.iter().any(|count| count.overdue > 0);
-            if is_overdue && !before.was_overdue {
+            let mut recorded_overdue = if owed.is_empty() { 0 } else { before.recorded_overdue };
+            // Shards count at different moments, so the first number may be only a part.
+            let is_steady = recorded_overdue == 0 || overdue(&owed) == overdue(&before.owed);
+            if is_steady && overdue(&owed) > recorded_overdue + recorded_overdue / 10 {
+                recorded_overdue = overdue(&owed);
                 audit(
                     "overdue",
                     format!("it has yet to reach {}", describe(&owed, |it| it.overdue)),
@@ -90,8 +94,7 @@ impl Intake {
             }
             here.extend(owed.iter().cloned());
             if !owed.is_empty() || lost > 0 {
-                let was_overdue = is_overdue || (before.was_overdue && !owed.is_empty());
-                self.shortfalls.0.insert(alert.id, Seen { owed, lost, was_overdue });
+                self.shortfalls.0.insert(alert.id, Seen { owed, lost, recorded_overdue });
             }
         }
         let here = owed::sum(here);
@@ -144,15 +147,18 @@ impl Intake {
     }
 }
 
+fn overdue(owed: &[Owed]) -> u64 {
+    owed.iter().map(|count| count.overdue).sum()
+}
+
 /// One sentence for each next hop, the worst first.
 fn problems(owed: Vec<Owed>) -> Vec<String> {
     let mut by_hop: BTreeMap<String, Vec<Owed>> = BTreeMap::new();
     for count in owed.into_iter().filter(|count| count.overdue > 0) {
         by_hop.entry(count.next_hop.clone()).or_default().push(count);
     }
-    let total = |counts: &[Owed]| counts.iter().map(|count| count.overdue).sum::<u64>();
     let mut hops: Vec<_> = by_hop.into_iter().collect();
-    hops.sort_by_key(|(_, counts)| std::cmp::Reverse(total(counts)));
+    hops.sort_by_key(|(_, counts)| std::cmp::Reverse(overdue(counts)));
     let rest = hops.split_off(hops.len().min(limits::OVERDUE_HOPS_NAMED));
     let sentence = |(hop, counts): (String, Vec<Owed>)| {
         let reasons: Vec<_> =
