@@ -9,7 +9,7 @@ use std::sync::Arc;
 use foldhash::HashSet;
 
 use crate::region::{Region, RegionId};
-use crate::shape::{Area, AreaBuilder, Cover, Disc, Point, Rect, TooLarge};
+use crate::shape::{Area, AreaBuilder, Cover, Disc, Point, Rect, TOUCH_DEGREES, TooLarge};
 
 /// Somewhere that a subscriber wants to hear about.
 #[derive(Clone)]
@@ -46,6 +46,17 @@ impl Place {
 
     pub fn region(region: Arc<Region>) -> Self {
         Self(Form::Region(region))
+    }
+
+    /// The bounds of every target that touches it overlap these.
+    pub fn bounds(&self) -> Rect {
+        match &self.0 {
+            Form::Everywhere => Rect::EVERYWHERE,
+            Form::Point(point) => point.surroundings(),
+            Form::Disc(disc) => disc.bounds(),
+            Form::Area(area) => area.bounds().grown(TOUCH_DEGREES),
+            Form::Region(region) => region.area().bounds().grown(TOUCH_DEGREES),
+        }
     }
 
     /// The vertices that this place keeps for itself alone.

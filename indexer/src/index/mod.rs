@@ -20,7 +20,7 @@ pub use walk::Walk;
 use crate::gazetteer::Gazetteer;
 use crate::place::{Form, Place, Target};
 use crate::region::{Region, RegionId};
-use crate::shape::{Area, Disc, Rect, TOUCH_DEGREES};
+use crate::shape::{Area, Disc, Rect};
 
 /// Once a bucket has this many members, newcomers go to a finer cell if there is one. Points
 /// are so quick to test that fewer, larger buckets are cheaper.
@@ -134,15 +134,9 @@ impl Index {
         self.members(key).next().map_or(0, |(bucket, first)| bucket.members[first].topics)
     }
 
-    /// A box for each of a subscriber's places. The bounds of all that touches it overlap that.
+    /// Those of each of a subscriber's places.
     pub fn bounds(&self, key: u32) -> impl Iterator<Item = Rect> {
-        self.members(key).map(|(bucket, at)| match self.place(bucket, at).0 {
-            Form::Everywhere => Rect::EVERYWHERE,
-            Form::Point(point) => point.surroundings(),
-            Form::Disc(disc) => disc.bounds(),
-            Form::Area(area) => area.bounds().grown(TOUCH_DEGREES),
-            Form::Region(region) => region.area().bounds().grown(TOUCH_DEGREES),
-        })
+        self.members(key).map(|(bucket, at)| self.place(bucket, at).bounds())
     }
 
     /// Whether a [`Cursor`] for this target and these topics would find the subscriber.

@@ -9,7 +9,7 @@ use rstar::{AABB, RTree, RTreeNode, RTreeObject};
 
 use super::plane::{Cover, Point, Rect, TOUCH_DEGREES};
 use super::ring::Ring;
-use super::{Part, overlap, wrapping};
+use super::{Part, wrapping};
 
 const WORLD: Rect = Rect { west: -180.0, south: -90.0, east: 180.0, north: 90.0 };
 
@@ -76,11 +76,6 @@ impl Area {
         few.any_part(&many.bounds.grown(TOUCH_DEGREES), |ours| {
             many.any_part(&ours.bounds().grown(TOUCH_DEGREES), |theirs| ours.touches(theirs))
         })
-    }
-
-    /// Whether all of `other` lies in this, apart from slivers along the border.
-    pub fn contains(&self, other: &Self) -> bool {
-        other.is_empty() || overlap::lies_within(other, self)
     }
 
     pub(crate) fn cover(&self, rect: &Rect) -> Cover {

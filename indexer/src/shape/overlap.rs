@@ -36,17 +36,22 @@ pub(crate) fn is_more_than_border(a: &Area, b: &Area) -> bool {
     })
 }
 
-pub(super) fn lies_within(inner: &Area, outer: &Area) -> bool {
-    let is_covered = |ours: &Part| {
-        let is_same = |theirs: &Part| {
-            std::ptr::eq(ours, theirs) || ours.vertex_lists().eq(theirs.vertex_lists())
+impl Area {
+    /// Whether all of `inner` lies in this, apart from slivers along the border.
+    pub fn contains(&self, inner: &Self) -> bool {
+        let is_covered = |ours: &Part| {
+            let is_same = |theirs: &Part| {
+                std::ptr::eq(ours, theirs) || ours.vertex_lists().eq(theirs.vertex_lists())
+            };
+            self.any_part(ours.bounds(), is_same)
+                || self.cover(ours.bounds()) == Cover::All
+                || has_no_overhang(ours, self)
         };
-        outer.any_part(ours.bounds(), is_same)
-            || outer.cover(ours.bounds()) == Cover::All
-            || has_no_overhang(ours, outer)
-    };
-    std::ptr::eq(inner, outer)
-        || (outer.bounds().grown(0.01).contains(&inner.bounds()) && inner.parts().all(is_covered))
+        inner.is_empty()
+            || std::ptr::eq(inner, self)
+            || (self.bounds().grown(0.01).contains(&inner.bounds())
+                && inner.parts().all(is_covered))
+    }
 }
 
 fn has_no_overhang(ours: &Part, outer: &Area) -> bool {
