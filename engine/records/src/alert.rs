@@ -9,6 +9,8 @@ use capcast_protocol::cap::AlertKey;
 use capcast_protocol::pidf::Pidf;
 use serde::{Deserialize, Serialize};
 
+use crate::saved::{UNREADABLE, decode};
+
 /// Sender, identifier, and `sent` in CAP's form.
 pub type KeyRecord = [String; 3];
 
@@ -42,6 +44,30 @@ pub struct AlertRecord {
     pub forget_at: i64,
     /// The id of its body, and when that is removed.
     pub loaded: Option<(u32, i64)>,
+}
+
+/// Follows the [`AlertRecord`] of a message that has come, even if it was only held. It may be
+/// missing, and is then made up from the other records.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct MessageRecord {
+    pub is_update: bool,
+    pub is_cancel: bool,
+    pub is_accepted: bool,
+    /// It was held, and came after its successor.
+    pub is_withheld_link: bool,
+    pub publishers: Vec<String>,
+    /// West, south, east and north. A Cancel that gives no area has none.
+    pub bounds: Option<[f64; 4]>,
+    /// The first halves of other records' keys.
+    pub references: Vec<[u8; 16]>,
+    pub also_ends: Vec<[u8; 16]>,
+}
+
+impl AlertRecord {
+    pub fn decode(value: &[u8]) -> anyhow::Result<(Self, Option<MessageRecord>)> {
+        let (record, rest) = postcard::take_from_bytes(value).context(UNREADABLE)?;
+        Ok((record, (!rest.is_empty()).then(|| decode(rest)).transpose()?))
+    }
 }
 
 /// What an alert is prepared from.

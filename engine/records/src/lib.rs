@@ -11,12 +11,14 @@ mod subscription;
 mod table;
 #[cfg(test)]
 mod tests;
+mod whole_list;
 
 pub use alert::{
-    AlertRecord, Effect, HeldRecord, KeyRecord, PublicationRecord, ReportRecord, Source, alert_key,
-    key_record, name_of,
+    AlertRecord, Effect, HeldRecord, KeyRecord, MessageRecord, PublicationRecord, ReportRecord,
+    Source, alert_key, key_record, name_of,
 };
 pub use replication::{Claim, DialogCopies, DialogCopy, MemberRecord, Replicated};
 pub use saved::{Pages, Saved, decode, leading};
 pub use subscription::{FilterRecord, FlowRecord, SubscriptionRecord, Traits};
 pub use table::{Table, Write};
+pub use whole_list::WholeList;

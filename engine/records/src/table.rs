@@ -12,17 +12,19 @@ use crate::replication::Replicated;
 #[derive(Clone, Copy, Debug)]
 #[repr(u8)]
 pub enum Table {
-    /// A hash of channel, kind and name: [`AlertRecord`](crate::AlertRecord).
+    /// A hash of channel, kind and name: [`AlertRecord`](crate::AlertRecord), and perhaps a
+    /// [`MessageRecord`](crate::MessageRecord).
     Alerts = b'a',
     /// An alert's id: [`Source`](crate::Source).
     Bodies = b'b',
-    /// A recipient list: the first list of its chain.
+    /// A recipient list: itself, or the first of the lists that it is always read with.
     Chains = b'c',
     /// A held alert's fingerprint: [`HeldRecord`](crate::HeldRecord).
     Held = b'h',
     /// Nothing: [`MemberRecord`](crate::MemberRecord).
     Membership = b'i',
     /// An alert's id, run, shard and serial: the tags of dialogs that acknowledged it, end to end.
+    /// Also each [`WholeList`](crate::WholeList).
     Acknowledgements = b'k',
     /// A shard: when it last sent an alert.
     LastSent = b'l',

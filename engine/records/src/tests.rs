@@ -81,6 +81,21 @@ fn version_1_is_written_as_it_always_was() {
         forget_at: 4,
         loaded: Some((5, 6)),
     };
+    let message = MessageRecord {
+        is_update: false,
+        is_cancel: true,
+        is_accepted: true,
+        is_withheld_link: false,
+        publishers: vec!["p".into()],
+        bounds: None,
+        references: vec![[9; 16]],
+        also_ends: Vec::new(),
+    };
+    let (plain, longer) = (postcard::to_stdvec(&alert), postcard::to_stdvec(&(&alert, &message)));
+    let (plain, longer) = (plain.unwrap(), longer.unwrap());
+    assert_eq!(longer, [&plain[..], &[0, 1, 1, 0, 1, 1, b'p', 0, 1], &[9; 16], &[0]].concat());
+    assert_eq!(AlertRecord::decode(&plain).unwrap().1, None);
+    assert_eq!(AlertRecord::decode(&longer).unwrap().1, Some(message));
     let mut page = Vec::new();
     for change in [Change::Put(&subscription), Change::Verified, Change::Removed] {
         log::append(&mut page, Tag(0xab), change);
