@@ -23,6 +23,8 @@ pub const GUESS_BURST: u64 = 20;
 pub const DIALOG_BYTES: usize = 8192;
 /// The vertices that a filter's ellipses, arc bands and vast circles may come to.
 pub const FILTER_CURVE_VERTICES: usize = 10_000;
+/// The alerts in force that are entered as owed to a newcomer at a time. More follow as they go.
+pub const BACKLOG_STEP: usize = 2 * MULTIPART_ALERTS;
 /// So many vertices of a filter count as one more request against its address.
 pub const VERTICES_PER_REQUEST: usize = 8;
 
@@ -79,6 +81,8 @@ pub const IDLE: u64 = 2 * MINUTE;
 
 // For the intake.
 pub const QUEUED_SUBMISSIONS: usize = 128;
+/// Those that it has taken from that queue and put in order. Past this, the least urgent is refused.
+pub const WAITING_SUBMISSIONS: usize = 192;
 pub const REMEMBERED_ALERTS: usize = 1_000_000;
 pub const ACTIVE_ALERT_BYTES: usize = 1 << 30;
 /// The vertices of an alert's area, with its circles drawn and its geocodes left out.
@@ -87,6 +91,8 @@ pub const DRAWN_VERTICES: usize = 2_000_000;
 pub const REQUEST_DRAWN_VERTICES: usize = 2 * DRAWN_VERTICES;
 /// How long after its end an alert can still be cancelled, and a repeat of it recognised.
 pub const ALERT_MEMORY: u64 = 24 * HOUR;
+/// The Updates of one message that can keep its Cancel from their areas. Others' areas get it.
+pub const STANDING_UPDATES: usize = 128;
 pub const PUBLICATIONS_PER_ALERT: usize = 16;
 pub const NONCE_LIFETIME: u64 = 5 * MINUTE;
 /// Used nonces, and likewise responses kept for retransmissions.

@@ -150,6 +150,8 @@ pub enum Guard {
     Category(Category),
     #[error("the alert's area lies wholly outside this publisher's jurisdiction")]
     Jurisdiction,
+    #[error("{0} is another publisher's alert, and reaches outside this publisher's jurisdiction")]
+    ReferenceOutsideJurisdiction(String),
     #[error("an operator has suspended this publisher")]
     Suspended,
     #[error(

@@ -81,7 +81,7 @@ metrics! {
     retransmissions: Counter,
     /// From an alert's acceptance to a subscriber's confirmation, latecomers apart.
     delivery_seconds: Seconds,
-    /// From the intake's taking up a PUBLISH to its response.
+    /// From a PUBLISH's reaching the intake to its response.
     publish_seconds: Seconds,
     /// What one commit to the disk takes.
     store_commit_seconds: Seconds,

@@ -7,7 +7,7 @@ use capcast_protocol::mime;
 use capcast_protocol::sip::{Name, Value, Writer};
 
 /// Each form in which an alert may be sent, encoded once.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Bodies {
     pub whole: Body,
     /// Shorter copies, each smaller than the one before.
@@ -29,7 +29,7 @@ impl Bodies {
     }
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Body {
     pub plain: Bytes,
     /// Where it is smaller, and fits a datagram.

@@ -7,15 +7,18 @@ use std::sync::Arc;
 
 use super::PreparedAlert;
 use super::names::{AlertId, Fingerprint, RecipientListId};
+use super::rank::Rank;
 use crate::time::Time;
 
 #[derive(Clone, Debug)]
 pub enum AlertChange {
     /// Makes an alert known. By itself this sends it to nobody.
     Add(Arc<PreparedAlert>),
-    /// Sends it to everyone on these recipient lists, whatever their filter and even if it has
-    /// expired.
-    FollowUp { alert: AlertId, recipient_lists: Vec<RecipientListId> },
+    /// Takes the place of the alert with this id, to which another publisher has added audiences.
+    Widen(Arc<PreparedAlert>),
+    /// Sends an Update or a Cancel to those who had what it ends, whatever their filter and even if
+    /// it has expired. It comes again, whole, if a later message changes who they are.
+    FollowUp { alert: AlertId, followers: Arc<[Followers]> },
     /// Sends it to its audiences, and to those who join them before `until`. A time in the past
     /// withdraws it from latecomers.
     Offer { alert: AlertId, until: Time },
@@ -28,8 +31,21 @@ pub enum AlertChange {
     Remove(AlertId),
     /// Names the list of an alert that is over or superseded, and so was not added in this run.
     NameList(Fingerprint, RecipientListId),
-    /// No message of this recipient list's chain can be referenced any more.
+    /// This recipient list's message can no longer be referenced.
     ForgetList(RecipientListId),
+}
+
+/// Those who were sent one of some messages that an Update or a Cancel ends.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Followers {
+    pub lists: Vec<RecipientListId>,
+    /// For them it ranks as high as what they had.
+    pub rank: Rank,
+    /// For a Cancel: the Updates that have replaced those messages too, and go on. Someone for whom
+    /// one of them stands is sent that in place of an all-clear.
+    pub standing: Vec<AlertId>,
+    /// For a Cancel that leaves an Update standing: those of the messages that the shards hold.
+    pub loaded: Vec<AlertId>,
 }
 
 /// The changes with which a shard takes up the last run's work.

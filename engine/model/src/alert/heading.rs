@@ -16,7 +16,7 @@ use jiff::Timestamp;
 const COMPARED_INFOS: usize = 64;
 
 /// What a list of alerts shows of one.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Heading {
     /// Of the first `info`.
     pub words: Words,
@@ -29,7 +29,7 @@ pub struct Heading {
     pub end: Timestamp,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Words {
     pub title: String,
     pub summary: String,
@@ -37,7 +37,7 @@ pub struct Words {
 }
 
 /// What one `info` says, and to whom.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct InfoWords {
     pub words: Words,
     target: Arc<Target>,
@@ -49,7 +49,7 @@ pub struct InfoWords {
 /// Which of an alert's words are for a place.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Choice {
-    /// It has no areas that tell, as with a Cancel.
+    /// It has no areas that tell, as with most Cancels.
     Whole,
     Info(usize),
     /// All its infos are for other places or services.
@@ -111,6 +111,7 @@ impl Heading {
         let is_located = |one: &InfoWords| !one.target.area().is_empty();
         match fitting.min_by_key(|(_, one)| (one.end <= now, one.severity)) {
             Some((at, _)) => Choice::Info(at),
+            None if self.message_type == MessageType::Cancel => Choice::Whole,
             // An info that could not be located may well be for this place.
             None if !self.infos.is_empty() && self.infos.iter().all(is_located) => {
                 Choice::Elsewhere

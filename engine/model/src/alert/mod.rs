@@ -10,9 +10,12 @@ mod heading;
 mod names;
 mod rank;
 
+use std::sync::Arc;
+
 pub use audience::{Accounts, Audience, Entitlements, Reach, Readers};
 pub use bodies::{Bodies, Body};
-pub use change::{AlertChange, RestoredAlerts};
+use capcast_indexer::Rect;
+pub use change::{AlertChange, Followers, RestoredAlerts};
 pub use heading::{Choice, Heading, Words};
 use jiff::Timestamp;
 pub use names::{AlertId, Channel, Fingerprint, RecipientListId};
@@ -24,13 +27,14 @@ use crate::delivery::DeliveryCounters;
 pub const DEFAULT_CANCEL_NOTE: &str = "This alert has been cancelled.";
 
 /// An alert, ready to be matched and sent. All shards share one.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct PreparedAlert {
     pub id: AlertId,
     pub fingerprint: Fingerprint,
     /// In milliseconds since 1970, by the node that took it.
     pub accepted_at: i64,
     pub channel: Channel,
+    /// Its own, which those who had what it ends may exceed.
     pub rank: Rank,
     pub sent: Timestamp,
     /// Where its recipients are entered.
@@ -39,5 +43,12 @@ pub struct PreparedAlert {
     pub readers: Readers,
     pub bodies: Bodies,
     pub heading: Heading,
-    pub counters: DeliveryCounters,
+    pub counters: Arc<DeliveryCounters>,
+}
+
+impl PreparedAlert {
+    /// Of all its audiences.
+    pub fn bounds(&self) -> Rect {
+        self.audiences.iter().map(|one| one.target.area().bounds()).fold(Rect::EMPTY, Rect::union)
+    }
 }

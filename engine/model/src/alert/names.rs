@@ -1,6 +1,6 @@
 //! The names that an alert goes by inside the engine, and the channel that it is on.
 //!
-//! A node numbers its own alerts, which keeps a subscription's entries at four bytes. Operators and
+//! A node numbers its own alerts, which keeps a subscription's entries small. Operators and
 //! other nodes use the fingerprint, which is the same everywhere.
 
 use capcast_protocol::cap::Status;
@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 /// One node's own number for an alert. It counts up from 1, and is never used again.
 pub type AlertId = u32;
 
-/// Names a list, on each shard, of those who were sent a message of one chain of alerts.
+/// Names a list, on each shard, of those who were sent one message.
 pub type RecipientListId = u32;
 
 /// What operators, feeds and other nodes know an alert by: a hash of its bytes, in the form of a UUID.

@@ -27,6 +27,10 @@ impl Rank {
         Self(number).clamp(Self::EXTREME_IMMEDIATE, Self::LEAST_ALERT)
     }
 
+    pub fn severity(self) -> Severity {
+        Severity::ALL[usize::from(Self::from_number(self.0).0 - 1) / Urgency::ALL.len()]
+    }
+
     pub const fn of(severity: Severity, urgency: Urgency) -> Self {
         Self(1 + severity as u8 * Urgency::ALL.len() as u8 + urgency as u8)
     }
