@@ -1,26 +1,33 @@
 //! What the registry remembers of one alert.
 //!
 //! The record outlasts the alert itself, which the shards hold only while it can still be sent. A
-//! record may also stand for an alert that has never arrived, if a message has referenced it.
+//! record may also stand for an alert that was only held, or that has never arrived but is referenced.
 
 use std::sync::Arc;
 
-use capcast_model::alert::{PreparedAlert, Rank, RecipientListId};
+use capcast_model::alert::{Followers, PreparedAlert, Rank, RecipientListId};
 use capcast_model::limits;
 use capcast_model::time::Time;
 use capcast_protocol::cap::AlertKey;
 use capcast_records::Source;
+use sha2::{Digest, Sha256};
+
+use crate::graph::MessageId;
+use crate::prepare::Namespace;
 
 pub struct Record {
-    /// `None` while the alert is known only from a reference to it.
+    pub(super) namespace: Namespace,
+    pub key: AlertKey,
+    /// `None` unless the alert has been accepted.
     pub digest: Option<[u8; 32]>,
     pub recipient_list: RecipientListId,
+    /// Its own.
     pub rank: Rank,
     pub loaded: Option<LoadedAlert>,
     pub retired_by: Option<AlertKey>,
     /// By an operator.
     pub is_stopped: bool,
-    /// Of the alert or, while that is unseen, of any message that retired it.
+    /// Of the alert or, while that is unseen, of the first message that referenced it.
     pub is_public: bool,
     pub forget_at: Time,
 }
@@ -51,4 +58,22 @@ pub struct LoadedAlert {
     pub is_cancel: bool,
     /// What it supersedes.
     pub references: Vec<AlertKey>,
+    /// As the shards were last told.
+    pub(super) followers: Option<Arc<[Followers]>>,
+}
+
+pub(super) fn store_key(namespace: Namespace, key: &AlertKey) -> [u8; 32] {
+    let AlertKey { sender, identifier, sent } = key;
+    Sha256::digest(format!(
+        "{} {} {} {} {sender}{identifier}",
+        namespace.channel.user(),
+        namespace.has_reports,
+        sent.instant().as_second(),
+        sender.len()
+    ))
+    .into()
+}
+
+pub(super) fn message_id(namespace: Namespace, key: &AlertKey) -> MessageId {
+    MessageId(u128::from_be_bytes(capcast_records::leading(&store_key(namespace, key))))
 }
