@@ -23,11 +23,15 @@ const COMPARED_INFOS: usize = 64;
 
 /// The vertices that all the alerts of one request have come to so far.
 #[derive(Default)]
-pub struct DrawnVertices(AtomicUsize);
+pub struct DrawnVertices {
+    of_warnings: AtomicUsize,
+    /// Counted apart, since they must not get anything refused.
+    of_cancels: AtomicUsize,
+}
 
 impl DrawnVertices {
     pub fn is_over(&self) -> bool {
-        self.0.load(Relaxed) > limits::REQUEST_DRAWN_VERTICES
+        self.of_warnings.load(Relaxed) > limits::REQUEST_DRAWN_VERTICES
     }
 }
 
@@ -38,10 +42,22 @@ pub fn resolve(
     drawn: &DrawnVertices,
     remarks: &mut Remarks,
 ) -> Result<Vec<Arc<Target>>, AlertFault> {
-    // A Cancel goes to those who got what it cancels, wherever they are.
-    if alert.message_type == MessageType::Cancel {
-        return Ok(alert.infos.iter().map(|_| Arc::default()).collect());
+    if alert.message_type != MessageType::Cancel {
+        return targets(alert, publisher, gazetteer, &drawn.of_warnings, remarks);
     }
+    // A Cancel goes to those who got what it cancels, wherever they are. Its area only tells which
+    // successors it ends too, and so no fault in that stops it.
+    let targets = targets(alert, publisher, gazetteer, &drawn.of_cancels, &mut Remarks::default());
+    Ok(targets.unwrap_or_default())
+}
+
+fn targets(
+    alert: &Alert,
+    publisher: &Publisher,
+    gazetteer: &Gazetteer,
+    drawn: &AtomicUsize,
+    remarks: &mut Remarks,
+) -> Result<Vec<Arc<Target>>, AlertFault> {
     let mut resolver = Resolver {
         publisher: publisher.name(),
         gazetteer,
@@ -94,7 +110,8 @@ struct Resolver<'a> {
     unknown: Vec<String>,
     /// Of this alert.
     vertices: usize,
-    drawn: &'a DrawnVertices,
+    /// Of the request.
+    drawn: &'a AtomicUsize,
 }
 
 impl Resolver<'_> {
@@ -149,8 +166,8 @@ impl Resolver<'_> {
 
     fn count_vertices(&mut self, count: usize) -> Result<(), AlertFault> {
         self.vertices += count;
-        self.drawn.0.fetch_add(count, Relaxed);
-        let is_over = self.vertices > limits::DRAWN_VERTICES || self.drawn.is_over();
+        let is_over = self.drawn.fetch_add(count, Relaxed) + count > limits::REQUEST_DRAWN_VERTICES
+            || self.vertices > limits::DRAWN_VERTICES;
         if is_over { Err(AlertFault::TooIntricate) } else { Ok(()) }
     }
 
