@@ -50,8 +50,12 @@ impl Link {
         let policy = context.policy.load_full();
         let Some(publisher) = policy.publisher(&context.relay.publisher) else { return false };
         let candidates = prepare(&self.bytes, self.charset, publisher, &policy.gazetteer);
+        let publisher = std::sync::Arc::clone(publisher);
         let is_harmless = context.intake.ask_and_wait(move |intake| {
-            candidates.iter().flatten().all(|candidate| intake.is_known_or_superseded(candidate))
+            candidates
+                .iter()
+                .flatten()
+                .all(|candidate| intake.is_known_or_superseded(&publisher, candidate))
         });
         !is_harmless.unwrap_or(false)
             || context.pass_on(&self.bytes, self.charset) == Outcome::Deferred

@@ -7,7 +7,7 @@
 use std::time::{Duration, Instant};
 
 use capcast_access::Publisher;
-use capcast_alerts::{Admitted, Candidate, Novelty};
+use capcast_alerts::{Admitted, Candidate, HeldCopy, Novelty};
 use capcast_cluster::Event;
 use capcast_model::refusal::{Guard, Refusal};
 use capcast_model::time::Moment;
@@ -62,7 +62,7 @@ impl Intake {
         }
         let novelty = self.screen(publisher, &candidate)?;
         if novelty == Novelty::New {
-            if self.holds.contains(candidate.fingerprint()) {
+            if self.is_held(publisher, &candidate) {
                 return Ok((Taken::Held, candidate.remarks));
             }
             self.rates.check(now.time, publisher)?;
@@ -73,13 +73,10 @@ impl Intake {
             if let Some(recipients) =
                 entry.recipients.filter(|&count| needs_approval(publisher, terms, count))
             {
-                let id = self.hold(now, &candidate, recipients, terms.operator)?;
-                self.context.audit.record(&Entry { event: "held", id: Some(id), ..entry });
+                self.hold(now, (publisher, &candidate), recipients, terms.operator)?;
+                self.context.audit.record(&Entry { event: "held", id, ..entry });
                 return Ok((Taken::Held, candidate.remarks));
             }
-        }
-        if novelty != Novelty::Repeat {
-            self.withdraw_holds(publisher, &candidate.effect());
         }
         let (admitted, remarks) = self.admit(now, publisher, candidate, novelty)?;
         let event = if novelty == Novelty::Repeat { "repeated" } else { "accepted" };
@@ -108,9 +105,14 @@ impl Intake {
                 .remarks
                 .add(RemarkKind::Reach, "it would be held until an operator releases it");
         }
-        let is_held = self.holds.contains(candidate.fingerprint())
-            || needs_approval(publisher, terms, recipients);
+        let is_held =
+            self.is_held(publisher, &candidate) || needs_approval(publisher, terms, recipients);
         Ok((Forecast { recipients, is_held }, candidate.remarks))
+    }
+
+    /// Another publisher's copy of a held alert goes by that publisher's own guards.
+    fn is_held(&self, publisher: &Publisher, candidate: &Candidate) -> bool {
+        self.compare_with_hold(candidate.fingerprint(), publisher) == Some(HeldCopy::Same)
     }
 
     fn check_publisher(&self, publisher: &Publisher, candidate: &Candidate) -> Result<(), Refusal> {
@@ -146,6 +148,9 @@ impl Intake {
     ) -> Result<Novelty, Refusal> {
         self.check_publisher(publisher, candidate)?;
         let novelty = self.registry.check(self.context.clock.moment(), publisher, candidate)?;
+        if novelty != Novelty::Repeat {
+            self.holds.check_references(publisher, candidate, &self.context.policy.load())?;
+        }
         if novelty != Novelty::New || candidate.alert.message_type == MessageType::Cancel {
             return Ok(novelty);
         }
@@ -206,9 +211,11 @@ impl Intake {
         novelty: Novelty,
     ) -> Result<(Admitted, Remarks), Refusal> {
         candidate.source.accepted_at = Some(now.date.as_millisecond());
-        if novelty != Novelty::Repeat {
-            self.share(|_| Event::Admitted(candidate.source.clone()));
-        }
-        self.registry.admit(now, publisher, candidate)
+        let is_shared = novelty != Novelty::Repeat && self.sharing.is_some();
+        let (id, source) = (candidate.fingerprint(), is_shared.then(|| candidate.source.clone()));
+        let admitted = self.registry.admit(now, publisher, candidate)?;
+        source.into_iter().for_each(|source| self.share(|_| Event::Admitted(source)));
+        self.withdraw_lesser_copy(id, publisher);
+        Ok(admitted)
     }
 }

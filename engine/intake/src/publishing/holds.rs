@@ -4,42 +4,63 @@
 //! and its end is written to the audit record.
 
 use capcast_access::Publisher;
-use capcast_alerts::Candidate;
+use capcast_alerts::{Candidate, HeldCopy};
 use capcast_cluster::Event;
 use capcast_model::alert::Fingerprint;
 use capcast_model::refusal::Refusal;
 use capcast_model::time::Moment;
 use capcast_monitoring::audit::Entry;
-use capcast_records::{Effect, HeldRecord, name_of};
+use capcast_records::{HeldRecord, name_of};
 
 use crate::Intake;
 
 impl Intake {
+    /// An alert has one hold, which is that of the copy that reaches furthest.
     pub(crate) fn hold(
         &mut self,
         now: Moment,
-        candidate: &Candidate,
+        (publisher, candidate): (&Publisher, &Candidate),
         recipients: u64,
         operator: Option<&str>,
-    ) -> Result<Fingerprint, Refusal> {
+    ) -> Result<(), Refusal> {
         let id = candidate.fingerprint();
+        match self.compare_with_hold(id, publisher) {
+            Some(HeldCopy::Same | HeldCopy::Equal | HeldCopy::Narrower) => return Ok(()),
+            Some(HeldCopy::Elsewhere) => {
+                return Err(Refusal::Busy("another publisher's copy is waiting for approval"));
+            }
+            Some(HeldCopy::Wider) | None => {}
+        }
         let record = self.holds.record_for(now, candidate, recipients, operator)?;
         self.share(|_| Event::Held(id, record.clone()));
-        self.keep_hold(id, record);
-        Ok(id)
+        self.keep_hold(now, candidate, record);
+        Ok(())
     }
 
-    pub(crate) fn keep_hold(&mut self, id: Fingerprint, record: HeldRecord) {
-        if let Some(publisher) = self.context.policy.load_full().publisher(&record.source.publisher)
-        {
-            self.withdraw_holds(publisher, &record.effect);
+    pub(crate) fn keep_hold(&mut self, now: Moment, candidate: &Candidate, record: HeldRecord) {
+        let policy = self.context.policy.load_full();
+        for id in self.holds.insert(now, (candidate, record), &policy, &mut self.registry) {
+            self.end_hold(id, "withdrawn", None);
         }
-
-        self.holds.insert(id, record);
     }
 
-    pub(crate) fn withdraw_holds(&mut self, publisher: &Publisher, by: &Effect) {
-        for id in self.holds.superseded(publisher, by) {
+    pub(crate) fn compare_with_hold(
+        &self,
+        id: Fingerprint,
+        publisher: &Publisher,
+    ) -> Option<HeldCopy> {
+        self.holds.compare(id, publisher, &self.context.policy.load())
+    }
+
+    /// This publisher's copy has gone out, so another's hold may have nothing to add.
+    pub(crate) fn withdraw_lesser_copy(&mut self, id: Fingerprint, publisher: &Publisher) {
+        if let Some(HeldCopy::Equal | HeldCopy::Wider) = self.compare_with_hold(id, publisher) {
+            self.end_hold(id, "withdrawn", None);
+        }
+    }
+
+    pub(crate) fn withdraw_superseded_holds(&mut self) {
+        for id in self.holds.superseded(&self.registry) {
             self.end_hold(id, "withdrawn", None);
         }
     }
@@ -51,7 +72,7 @@ impl Intake {
         event: &'static str,
         operator: Option<&str>,
     ) {
-        let Some(held) = self.holds.remove(id) else { return };
+        let Some(held) = self.holds.remove(id, &mut self.registry) else { return };
 
         let (alert, publisher) = (Some(name_of(&held.key)), Some(&*held.source.publisher));
         self.context.audit.record(&Entry {

@@ -6,13 +6,13 @@
 use std::sync::Arc;
 
 use capcast_access::Publisher;
-use capcast_alerts::{Candidate, Novelty, Policy, Publication, prepare_again};
+use capcast_alerts::{Candidate, HeldCopy, Novelty, Policy, Publication, prepare_again};
 use capcast_cluster::{Decision, Envelope, Event, EventBatch};
 use capcast_model::refusal::{AlertFault, Refusal};
 use capcast_model::time::{MINUTE, Moment};
 use capcast_monitoring::audit::Entry;
 use capcast_monitoring::metrics::METRICS;
-use capcast_records::{PublicationRecord, ReportRecord};
+use capcast_records::{HeldRecord, PublicationRecord, ReportRecord};
 use capcast_shard::mail::{Mail, Mailbox};
 use rayon::prelude::*;
 
@@ -116,14 +116,7 @@ impl Intake {
                 });
                 self.publications.set(now.time, Some(tag), new, &mut self.registry);
             }
-            Event::Held(id, record)
-                if self.registry.loaded(id).is_none() && !self.holds.contains(id) =>
-            {
-                policy
-                    .publisher(&record.source.publisher)
-                    .inspect(|publisher| self.count_against_rate(now, date, publisher));
-                self.keep_hold(id, record);
-            }
+            Event::Held(_, record) => self.enter_hold(now, date, record, policy),
             // It may be about something that is over, or has been decided already.
             Event::Decided(operator, decision) => drop(self.carry_out(&operator, &decision)),
             Event::Restated => {
@@ -131,6 +124,25 @@ impl Intake {
             }
             _ => {}
         }
+    }
+
+    /// It may have been released since, or be held here already.
+    fn enter_hold(&mut self, now: Moment, date: i64, record: HeldRecord, policy: &Policy) {
+        let Ok(candidate) = prepare_again(record.source.clone(), None, policy) else { return };
+        let id = candidate.fingerprint();
+        if let Some(publisher) = policy.publisher(&record.source.publisher) {
+            let is_known = self
+                .registry
+                .check(now, publisher, &candidate)
+                .is_ok_and(|it| it == Novelty::Repeat);
+            if is_known
+                || !matches!(self.compare_with_hold(id, publisher), None | Some(HeldCopy::Wider))
+            {
+                return;
+            }
+            self.count_against_rate(now, date, publisher);
+        }
+        self.keep_hold(now, &candidate, record);
     }
 
     fn enter(
@@ -177,7 +189,7 @@ impl Intake {
         match report {
             Some(report) => self.keep_report(now, &publisher, candidate, report).map(drop),
             None => {
-                self.withdraw_holds(&publisher, &candidate.effect());
+                self.withdraw_lesser_copy(id, &publisher);
                 self.registry.admit(now, &publisher, candidate).map(drop)
             }
         }

@@ -305,10 +305,13 @@ impl Intake {
         for (_, record, loaded) in self.registry.loaded_alerts().filter(|(_, record, loaded)| {
             record.retired_by.is_none() && loaded.source.reported_at.is_none()
         }) {
-            events.push(Event::Admitted(Source {
-                bytes: loaded.alert.bodies.whole.plain.to_vec(),
-                ..loaded.source.clone()
-            }));
+            for publisher in self.registry.publishers(loaded.alert.fingerprint) {
+                events.push(Event::Admitted(Source {
+                    publisher: publisher.to_owned(),
+                    bytes: loaded.alert.bodies.whole.plain.to_vec(),
+                    ..loaded.source.clone()
+                }));
+            }
             events.extend(
                 record.is_stopped.then(|| {
                     Event::Decided(String::new(), Decision::Stop(loaded.alert.fingerprint))
