@@ -1,7 +1,7 @@
 //! The one way in for every alert: parse, authorise, resolve areas, guard, store, and tell the shards.
 //!
-//! Alerts are prepared side by side on a rayon pool, and then admitted to the [`Registry`] one at a
-//! time, in the order of arrival, by one thread. Its output is a single ordered stream of changes,
+//! Alerts are prepared side by side on rayon pools, and then admitted to the [`Registry`] one at a
+//! time, the most urgent first, by one thread. Its output is a single ordered stream of changes,
 //! each of which is on disk before a shard or the publisher hears of it, unless the disk is too slow.
 
 mod decisions;
@@ -35,6 +35,7 @@ use crossbeam_channel::{Receiver, never, select};
 pub use handle::{IntakeHandle, Job};
 use overview::Overview;
 pub use overview::{State, Summary};
+use publishing::Queue;
 pub use publishing::{Candidates, Terms};
 pub use reports::incidents::Destination;
 use reports::incidents::Incidents;
@@ -45,7 +46,6 @@ use shortfalls::Shortfalls;
 use storing::Storing;
 use totals::RecordedTotals;
 
-const BATCH: usize = 64;
 const SWEEP_INTERVAL: u64 = 2 * SECOND;
 
 /// Is told of each change to the alerts, just after the shards.
@@ -84,6 +84,7 @@ impl Committed {
 
 pub struct Intake {
     context: Context,
+    queue: Queue,
     registry: Registry,
     publications: Publications,
     holds: Holds,
@@ -111,12 +112,13 @@ impl Intake {
         let incidents = Incidents::restore(saved)?;
         incidents.owed().for_each(|forward| drop(context.forwarding.try_send(forward)));
         let locate = |id| incidents.location(id);
-        let (mut registry, mut restored) =
-            Registry::restore(now, saved, &context.policy.load(), &locate)?;
+        let policy = context.policy.load_full();
+        let (mut registry, mut restored) = Registry::restore(now, saved, &policy, &locate)?;
+        let holds = Holds::restore(now, saved, &policy, &mut registry)?;
         let publications = Publications::restore(now, saved, &mut registry)?;
         restored.after.extend(registry.take_alert_changes());
         (context.follower)(&[&restored.before[..], &restored.after].concat());
-        let (holds, suspensions) = (Holds::restore(saved)?, Suspensions::restore(saved)?);
+        let suspensions = Suspensions::restore(saved)?;
         let sharing =
             channels.map(|channels| Sharing::restore(channels, saved, &restored)).transpose()?;
         let (overview, recent, writes, storing) = Default::default();
@@ -124,6 +126,7 @@ impl Intake {
         Ok((
             Self {
                 context,
+                queue: Queue::default(),
                 registry,
                 publications,
                 holds,
@@ -147,7 +150,9 @@ impl Intake {
         let (mut sweep_at, mut jobs) = (Time::default(), jobs.clone());
         let (batches, count_requests) =
             self.sharing.as_ref().map_or((never(), never()), Sharing::channels);
+        let reads = self.queue.reads();
         loop {
+            let longest_wait = if self.queue.has_ready() { 0 } else { SWEEP_INTERVAL };
             select! {
                 recv(batches) -> batch => batch.into_iter().for_each(|batch| self.take_batch(batch)),
                 recv(count_requests) -> request => request.into_iter().for_each(|request| self.answer(request)),
@@ -156,20 +161,22 @@ impl Intake {
                     Err(_) => jobs = never(),
                 },
                 recv(submissions) -> first => match first {
-                    Ok(first) => self.publish(std::iter::once(first).chain(submissions.try_iter()).take(BATCH).collect()),
+                    Ok(first) => self.enqueue(first),
                     Err(_) => break,
                 },
-                default(Duration::from_millis(SWEEP_INTERVAL)) => {}
+                recv(reads) -> read => read.into_iter().for_each(|read| self.queue.note_read(read)),
+                default(Duration::from_millis(longest_wait)) => {}
             }
+            self.publish(submissions);
             if self.context.clock.now() >= sweep_at {
-                self.sweep();
+                self.sweep(submissions);
                 sweep_at = self.context.clock.now() + SWEEP_INTERVAL;
             }
             while let Some(batch) = self.postponed_batch() {
                 self.take_batch(batch);
             }
             self.context.audit.flush();
-            if submissions.is_empty() && jobs.is_empty() {
+            if submissions.is_empty() && jobs.is_empty() && self.queue.is_empty() {
                 self.storing.renew_budget();
             }
         }
@@ -178,15 +185,18 @@ impl Intake {
         self.context.audit.close();
     }
 
-    fn sweep(&mut self) {
+    /// Some steps look at every alert, so what has come meanwhile is published between them.
+    fn sweep(&mut self, submissions: &Receiver<Submission<Proof>>) {
         let now = self.context.clock.moment();
         self.totals.sweep(&self.registry, &mut self.context.audit);
+        self.publish(submissions);
         self.recent.sweep(now.time);
         self.publications.sweep(now.time);
         // Every node sees for itself that they have lapsed.
         self.store_publications(false);
         self.tend_sharing(now);
         self.report_shortfalls(now.time);
+        self.publish(submissions);
         self.tend_overview(now.time);
         self.registry.sweep(now.time);
         self.drop_lapsed_holds(now);
@@ -198,6 +208,7 @@ impl Intake {
     /// applies at once. Alerts go out whether or not the disk and the cluster have them.
     fn commit(&mut self) -> Committed {
         let now = self.context.clock.moment();
+        self.withdraw_superseded_holds();
         self.store_publications(true);
         self.writes.extend(self.registry.take_writes(now));
         self.writes.extend(self.incidents.take_writes());

@@ -34,6 +34,7 @@ use capcast_model::quota::Quotas;
 use capcast_model::{Live, limits};
 use capcast_monitoring::audit;
 use capcast_notifier::Proxies;
+use capcast_protocol::cap::Severity;
 use capcast_protocol::limits::ALERT_BYTES;
 use capcast_shard::mail::Mailbox;
 use capcast_shard::questions;
@@ -70,6 +71,8 @@ pub struct Resources {
     readers: Workers,
     /// For what is to be sent, which must not wait behind that.
     writers: Workers,
+    /// For reading large alerts, by their severity.
+    large_writers: [Workers; Severity::ALL.len()],
     /// For the audit record, whose disk may hang.
     file_readers: Workers,
 }
@@ -83,6 +86,7 @@ impl Default for Resources {
             read_permits: Semaphore::new(limits::READ_ONLY_REQUESTS),
             readers,
             writers,
+            large_writers: std::array::from_fn(|_| Workers::new(limits::API_WORKERS)),
             file_readers,
         }
     }

@@ -9,7 +9,7 @@ use axum::body::Bytes;
 use axum::extract::{Path, Query, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use capcast_access::Publisher;
-use capcast_alerts::prepare;
+use capcast_alerts::{Preview, prepare};
 use capcast_http::{Problem, Stage};
 use capcast_intake::{Candidates, Intake, Terms};
 use capcast_model::alert::{Channel, DEFAULT_CANCEL_NOTE};
@@ -143,9 +143,11 @@ impl Api {
         charset: Option<String>,
     ) -> Result<Candidates, Problem> {
         let (publisher, policy) = (publisher_of(who)?, self.policy.load_full());
-        Ok(self
-            .resources
-            .writers
+        let workers = match Preview::of(&bytes) {
+            it if it.is_large => &self.resources.large_writers[it.rank().severity() as usize],
+            _ => &self.resources.writers,
+        };
+        Ok(workers
             .run(move || prepare(&bytes, charset.as_deref(), &publisher, &policy.gazetteer))
             .await)
     }

@@ -6,6 +6,7 @@
 
 mod areas;
 mod bodies;
+mod preview;
 #[cfg(test)]
 mod tests;
 
@@ -31,6 +32,7 @@ use capcast_protocol::text::charset_name;
 use capcast_records::{Effect, Source, key_record};
 use flate2::bufread::MultiGzDecoder;
 use jiff::{SignedDuration, Timestamp};
+pub use preview::{Preview, pool_for};
 use rayon::prelude::*;
 use sha2::{Digest, Sha256};
 
@@ -44,7 +46,8 @@ const CLOCK_ALLOWANCE: SignedDuration = SignedDuration::from_mins(10);
 pub struct Candidate {
     pub alert: Alert,
     pub channel: Channel,
-    /// The area of each `info`. Those with the same shapes or codes share one.
+    /// The area of each `info`, or of none if they are not known. Those with the same shapes or
+    /// codes share one.
     pub targets: Vec<Arc<Target>>,
     pub is_outside_jurisdiction: bool,
     pub bodies: Bodies,
@@ -154,7 +157,9 @@ pub fn prepare(
     publisher: &Publisher,
     gazetteer: &Gazetteer,
 ) -> Vec<Result<Candidate, AlertFault>> {
-    prepare_documents(read(bytes, charset, publisher), publisher, gazetteer)
+    let work = || prepare_documents(read(bytes, charset, publisher), publisher, gazetteer);
+    let large = Some(Preview::of(bytes)).filter(|preview| preview.is_large);
+    large.and_then(|it| pool_for(it.rank())).map_or_else(work, |pool| pool.install(work))
 }
 
 /// The same for the parts of one request, which together may be no larger than one part alone.
@@ -285,7 +290,9 @@ fn candidate(
         },
     );
     let (targets, mut is_outside_jurisdiction) = (targets?, false);
-    if let Some(jurisdiction) = &publisher.guards.jurisdiction {
+    if let Some(jurisdiction) = &publisher.guards.jurisdiction
+        && alert.message_type != MessageType::Cancel
+    {
         let areas = || targets.iter().map(|target| target.area()).filter(|area| !area.is_empty());
         is_outside_jurisdiction =
             areas().count() > 0 && !areas().any(|area| area.touches(jurisdiction));

@@ -5,6 +5,7 @@
 
 mod guards;
 mod holds;
+mod queue;
 mod sip;
 
 use capcast_access::Publisher;
@@ -17,6 +18,7 @@ use capcast_monitoring::audit::Entry;
 use capcast_protocol::cap::Remarks;
 use capcast_protocol::text::excerpt;
 use guards::Taken;
+pub use queue::Queue;
 
 use crate::Intake;
 
@@ -72,8 +74,8 @@ impl Intake {
     }
 
     /// Whether taking it in would put nothing in force.
-    pub fn is_known_or_superseded(&self, candidate: &Candidate) -> bool {
-        self.registry.is_known_or_superseded(candidate)
+    pub fn is_known_or_superseded(&self, publisher: &Publisher, candidate: &Candidate) -> bool {
+        self.registry.is_known_or_superseded(self.context.clock.moment(), publisher, candidate)
     }
 
     /// For alerts that come by HTTP, after [`catch_up`](Self::catch_up).

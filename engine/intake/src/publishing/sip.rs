@@ -1,49 +1,49 @@
 //! PUBLISH (RFC 3903 §6), from the point where its sender is known.
 //!
-//! Requests that have queued up are prepared side by side and stored with one sync. Retransmissions
-//! are answered from memory, and take no effect again.
+//! Requests that have queued up are taken by urgency, and stored with one sync. Retransmissions are
+//! answered from memory, and take no effect again.
+
+use std::time::Instant;
 
 use capcast_access::{Proof, Publisher};
-use capcast_alerts::{Policy, holds_at, prepare_parts};
+use capcast_alerts::holds_at;
 use capcast_model::alert::Channel;
-use capcast_model::content;
 use capcast_model::refusal::Refusal;
 use capcast_model::reply::{EntityTag, Reply};
 use capcast_model::time::Time;
 use capcast_monitoring::metrics::METRICS;
-use capcast_protocol::mime;
-use capcast_protocol::mime::MediaType;
-use capcast_protocol::sip::{DRY_RUN, Defect, Message, Name, Request};
+use capcast_protocol::sip::{DRY_RUN, Defect, Name, Request};
 use capcast_shard::mail::{Submission, checked};
-use capcast_shard::transactions::RequestId;
-use rayon::prelude::*;
+use crossbeam_channel::Receiver;
 
-use super::{Candidates, Terms};
+use super::{Terms, queue};
 use crate::Intake;
 
 impl Intake {
-    pub(crate) fn publish(&mut self, batch: Vec<Submission<Proof>>) {
-        let (now, policy) = (self.context.clock.now(), self.context.policy.load_full());
-        let started = std::time::Instant::now();
-        let fresh: Vec<_> = (batch.iter())
-            .filter_map(|one| {
-                Some((
-                    one,
-                    self.recent.screen(now, one, one.sender.publisher.name())?,
-                    one.message(),
-                ))
-            })
-            .collect();
-        let bodies: Vec<_> = fresh
-            .par_iter()
-            .map(|(from, _, message)| read_body(message, &from.sender, &policy))
-            .collect();
+    pub(crate) fn enqueue(&mut self, submission: Submission<Proof>) {
+        let (now, publisher) = (self.context.clock.now(), submission.sender.publisher.name());
+        let Some(id) = self.recent.screen(now, &submission, publisher) else { return };
+        let request = queue::Request { submission: submission.into(), id, came_at: Instant::now() };
+        if let Some(queue::Request { submission, id, .. }) = self.queue.push(request) {
+            let refusal = Refusal::Busy("too many alerts are waiting to be read");
+            self.record_refusal(&submission.sender.publisher, &refusal);
+            self.recent.conclude(id, &submission, submission.response(&refusal.into()));
+        }
+    }
 
+    /// Deals with one batch of those that wait, if any are ready.
+    pub(crate) fn publish(&mut self, submissions: &Receiver<Submission<Proof>>) {
+        submissions.try_iter().take(submissions.len()).for_each(|next| self.enqueue(next));
+        let batch = self.queue.take(&self.context.policy.load_full());
+        if batch.is_empty() {
+            return;
+        }
         let mut replies = Vec::new();
         self.catch_up();
-        for ((submission, id, message), body) in fresh.into_iter().zip(bodies) {
-            let (publisher, request) = (&submission.sender.publisher, checked(&message));
-
+        for (taken, body) in batch {
+            let (publisher, message) =
+                (&taken.submission.sender.publisher, taken.submission.message());
+            let request = checked(&message);
             if is_dry_run(&request) || publisher.guards.needs_count() {
                 // Those before it must not wait for its count.
                 self.conclude(std::mem::take(&mut replies));
@@ -55,20 +55,21 @@ impl Intake {
                     self.record_refusal(publisher, &refusal);
                     refusal.into()
                 });
-            replies.push((submission, id, reply));
+            drop(message);
+            replies.push((taken, reply));
         }
         self.conclude(replies);
-        METRICS.publish_seconds.observe(started.elapsed(), batch.len() as u64);
     }
 
     /// Requests that came together share one sync, so that the most urgent waits for no other's.
-    fn conclude(&mut self, replies: Vec<(&Submission<Proof>, RequestId, Reply)>) {
+    fn conclude(&mut self, replies: Vec<(queue::Request, Reply)>) {
         let kept = if replies.is_empty() { return } else { self.commit() };
-        for (submission, id, mut reply) in replies {
+        for (queue::Request { submission, id, came_at }, mut reply) in replies {
             if reply.status().is_success() {
                 reply.warnings.splice(..0, kept.warnings());
             }
-            self.recent.conclude(id, submission, submission.response(&reply));
+            self.recent.conclude(id, &submission, submission.response(&reply));
+            METRICS.publish_seconds.observe(came_at.elapsed(), 1);
         }
     }
 
@@ -109,14 +110,4 @@ impl Intake {
 
 fn is_dry_run(request: &Request) -> bool {
     request.message.list(Name::Require).any(|tag| tag == DRY_RUN)
-}
-
-fn read_body(message: &Message, proof: &Proof, policy: &Policy) -> Result<Candidates, Refusal> {
-    let is_alert = |kind: &MediaType| kind.is_cap() || kind.is(mime::EDXL_DE);
-    let parts = content::parts(message, mime::CAP, is_alert)?;
-    // A signature covers an alert, but not the header that would end a publication.
-    if !proof.is_protected && message.get(Name::SipIfMatch).is_some() {
-        return Err(Refusal::Unprotected);
-    }
-    prepare_parts(&parts, &proof.publisher, &policy.gazetteer)
 }
