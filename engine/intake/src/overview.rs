@@ -154,13 +154,16 @@ impl Intake {
             (self.context.clock.now(), self.holds.iter().map(|(id, _)| id).collect::<Vec<_>>());
         let mut listed: Vec<_> = held.into_iter().filter_map(|id| self.held_summary(id)).collect();
         listed.retain(|one| is_wanted(&one.sender, one.channel));
-        let mut loaded_alerts: Vec<_> = self
-            .warnings()
-            .filter(|(key, _, loaded)| is_wanted(&key.sender, loaded.alert.channel))
-            .collect();
-        loaded_alerts.sort_by_key(|(_, record, loaded)| {
-            (state_of(now, record, loaded) != State::Active, Reverse(loaded.alert.id))
-        });
+        let wanted =
+            self.warnings().filter(|(key, _, loaded)| is_wanted(&key.sender, loaded.alert.channel));
+        let order = |(_, record, loaded): (_, _, &LoadedAlert)| {
+            let is_active = state_of(now, record, loaded) == State::Active;
+            (!is_active, Reverse(loaded.alert.id), loaded.alert.fingerprint)
+        };
+        let mut loaded_alerts: Vec<_> = wanted.map(order).collect();
+        if most < loaded_alerts.len() {
+            loaded_alerts.select_nth_unstable(most);
+        }
         let past = || {
             self.overview
                 .past
@@ -168,10 +171,9 @@ impl Intake {
                 .filter(|one| is_wanted(&one.summary.sender, one.summary.channel))
         };
         let total = listed.len() + loaded_alerts.len() + past().count();
-        let loaded_alerts = loaded_alerts
-            .iter()
-            .take(most)
-            .filter_map(|(.., loaded)| self.loaded_summary(loaded.alert.fingerprint));
+        loaded_alerts.truncate(most);
+        loaded_alerts.sort_unstable();
+        let loaded_alerts = loaded_alerts.iter().filter_map(|&(.., id)| self.loaded_summary(id));
         listed.extend(loaded_alerts.map(|one| Summary { curve: Vec::new(), ..one }));
         listed.extend(
             past().take(most).map(|one| Summary { curve: Vec::new(), ..self.past_summary(one) }),
