@@ -5,6 +5,7 @@
 
 use std::ops::Deref;
 
+use capcast_indexer::Rect;
 use capcast_model::alert::{AlertId, Audience, PreparedAlert, Readers};
 use capcast_model::time::Time;
 
@@ -45,6 +46,15 @@ impl<'a> Subscriber<'a> {
             &audience.target,
             audience.services.bits(),
         )
+    }
+
+    /// A box for each of its places.
+    pub fn bounds(self) -> impl Iterator<Item = Rect> {
+        self.all.index_of(self.channel()).bounds(self.slot)
+    }
+
+    pub fn services(self) -> u16 {
+        self.all.index_of(self.channel()).topics(self.slot)
     }
 
     /// Whatever services it asks for.
