@@ -19,13 +19,13 @@ use crate::active_alerts::ActiveAlerts;
 use crate::matching::SLICE_WORK;
 use crate::next_hops::{Hop, NextHops};
 use crate::recipients::Recipients;
-use crate::slots::SlotSet;
+use crate::slots::{Slot, SlotSet};
 use crate::subscriptions::Subscriptions;
 
 /// Most fan-outs are over by then, and need no count.
 const FIRST_DELAY: u64 = 2 * SECOND;
 const INTERVAL: u64 = SECOND;
-/// Each so many slots put the next count off by a millisecond.
+/// Each so many slots, or entries of one, put the next count off by a millisecond.
 const SLOTS_PER_MILLISECOND: u64 = 200;
 
 /// An alert has counts of this shard exactly while it is in `reported`.
@@ -40,7 +40,12 @@ pub struct OwedCount {
 #[derive(Default)]
 struct Pass {
     unseen: SlotSet,
+    /// Taken out of `unseen`, and next.
+    slice: Vec<Slot>,
+    /// Slots and their entries.
     seen: u64,
+    /// What the last call did beyond a slice's work. So much is left undone by the next calls.
+    excess_work: usize,
     /// How many, and how many of them are overdue.
     counts: HashMap<(AlertId, NextHop, Verdict), [u64; 2]>,
 }
@@ -82,19 +87,24 @@ impl OwedCount {
         recipients: &mut Recipients,
     ) -> bool {
         let Some(pass) = &mut self.pass else { return false };
-        let mut slots = Vec::new();
-        pass.unseen.drain(SLICE_WORK, &mut slots);
-        pass.seen += slots.len() as u64;
-        for slot in slots {
-            let subscriber = subscriptions.subscriber(slot);
+        if pass.slice.is_empty() {
+            pass.unseen.drain(SLICE_WORK, &mut pass.slice);
+        }
+        let mut work = pass.excess_work;
+        while let Some(slot) = pass.slice.pop_if(|_| work < SLICE_WORK) {
+            let (subscriber, mut entries) = (subscriptions.subscriber(slot), 0);
             for entry in alerts.unconfirmed(now, subscriber) {
                 let reason = why_it_waits(now, &subscriber, entry.state(), hops);
                 let key = (entry.alert(), NextHop::of(&hops[subscriber.hop()]), reason);
                 pass.count(key, is_overdue(now, &subscriber, entry, reason, alerts));
                 recipients.return_owed(slot);
+                entries += 1;
             }
+            work += entries.max(1);
+            pass.seen += entries.max(1) as u64;
         }
-        if let Some(pass) = self.pass.take_if(|pass| pass.unseen.is_empty()) {
+        pass.excess_work = work.saturating_sub(SLICE_WORK);
+        if let Some(pass) = self.pass.take_if(|it| it.unseen.is_empty() && it.slice.is_empty()) {
             self.report(now, pass, alerts);
         }
         true

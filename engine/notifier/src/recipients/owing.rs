@@ -9,7 +9,7 @@ use capcast_model::delivery::Count;
 use capcast_model::time::Time;
 
 use super::Recipients;
-use crate::active_alerts::ActiveAlerts;
+use crate::active_alerts::{ActiveAlerts, Position};
 use crate::slots::Slot;
 use crate::subscriptions::{Flags, Reason, Subscriptions};
 
@@ -52,10 +52,13 @@ impl Recipients {
         }
         let subscription = &mut subscriptions[slot];
         let is_relay = subscription.is(Flags::RELAY);
-        if !subscription
-            .deliveries
-            .owe(alert.id, reason, |id| alerts.sendable(id, is_relay).is_some())
-        {
+        let rank = match reason {
+            Reason::Matches | Reason::Latecomer => alert.rank,
+            Reason::Follows(rank) => rank,
+            Reason::Relayed => alerts.best_rank(alert),
+        };
+        let is_live = |id| alerts.sendable(id, is_relay).is_some();
+        if !subscription.deliveries.owe(alert.id, rank, reason, is_live) {
             return Owing::Known;
         }
         self.count(alert.id, Count::Matched);
@@ -79,16 +82,39 @@ impl Recipients {
             Newcomer::Subscribed | Newcomer::ChangedFilters => Reason::Latecomer,
             Newcomer::Restored | Newcomer::TakenOver { .. } => Reason::Matches,
         };
-        for alert in alerts.offers(now) {
-            if subscriptions.subscriber(slot).matches(now, alert) {
-                self.owe(subscriptions, slot, alert, reason, alerts);
-            }
+        self.backlogs.remove(slot);
+        if alerts.has_offers() {
+            self.owe_offers(now, subscriptions, slot, reason, alerts);
         }
         if let Newcomer::TakenOver { unsent } = newcomer {
             self.owe_each(subscriptions, slot, unsent.iter().copied(), alerts);
         }
         if matches!(newcomer, Newcomer::Subscribed | Newcomer::TakenOver { .. }) {
             self.catch_up_relay(subscriptions, slot, alerts);
+        }
+    }
+
+    fn owe_offers(
+        &mut self,
+        now: Time,
+        subscriptions: &mut Subscriptions,
+        slot: Slot,
+        reason: Reason,
+        alerts: &ActiveAlerts,
+    ) {
+        let Some(near) = alerts.near(subscriptions.subscriber(slot)) else {
+            return self.owe_offers_from(
+                now,
+                subscriptions,
+                slot,
+                (Position::FIRST, reason),
+                alerts,
+            );
+        };
+        for alert in near.into_iter().filter_map(|id| alerts.offered(now, id)) {
+            if subscriptions.subscriber(slot).matches(now, alert) {
+                self.owe(subscriptions, slot, alert, reason, alerts);
+            }
         }
     }
 

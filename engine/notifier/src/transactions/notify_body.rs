@@ -6,7 +6,7 @@
 use std::cmp::Reverse;
 
 use bytes::Bytes;
-use capcast_model::alert::{Body, PreparedAlert};
+use capcast_model::alert::{Body, PreparedAlert, Rank};
 use capcast_model::limits;
 use capcast_protocol::mime;
 use capcast_protocol::mime::multipart;
@@ -27,16 +27,16 @@ pub const PART_BYTES: usize = 160;
 pub fn in_order<'a>(
     subscription: &Subscription,
     alerts: &ActiveAlerts,
-    unsorted: impl Iterator<Item = &'a PreparedAlert>,
+    unsorted: impl Iterator<Item = (Rank, &'a PreparedAlert)>,
 ) -> Alerts<'a> {
-    let mut sorted = Alerts::new();
-    unsorted.for_each(|alert| sorted.push(alert));
-    sorted.sort_unstable_by_key(|alert| {
+    let mut sorted = SmallVec::<[_; 4]>::new();
+    unsorted.for_each(|ranked| sorted.push(ranked));
+    sorted.sort_unstable_by_key(|&(rank, alert)| {
         let is_link = subscription.is(Flags::RELAY) && alerts.is_link(alert.id);
         let link = is_link.then_some(Reverse(alert.id));
-        (link, alert.rank, alert.sent, alert.id)
+        (link, rank, alert.sent, alert.id)
     });
-    sorted
+    sorted.iter().map(|&(_, alert)| alert).collect()
 }
 
 /// The body of the NOTIFY in flight. The same state always gives the same body.
@@ -64,8 +64,8 @@ impl<'a> NotifyBody<'a> {
         let media_type = mime::CAP_TYPES[usize::from(subscription.accepts().media_type())];
         let with = |form| Self { media_type, form, is_shortened: false };
         let entries = subscription.deliveries.with(State::InFlight);
-        let alerts =
-            in_order(subscription, alerts, entries.filter_map(|entry| alerts.get(entry.alert())));
+        let ranked = entries.filter_map(|entry| Some((entry.rank(), alerts.get(entry.alert())?)));
+        let alerts = in_order(subscription, alerts, ranked);
         let bodies = match alerts[..] {
             [] => return with(Form::Empty),
             [only] => &only.bodies,

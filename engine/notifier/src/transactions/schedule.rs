@@ -129,10 +129,10 @@ fn send_again(subscription: &Subscription, alerts: &ActiveAlerts, is_unsent: boo
     let mut best = Rank::UPKEEP;
     for entry in subscription.deliveries.with(State::InFlight) {
         let is_retired = is_unsent && alerts.live(entry.alert()).is_none();
-        let Some(alert) = alerts.get(entry.alert()).filter(|_| !is_retired) else {
+        if is_retired || alerts.get(entry.alert()).is_none() {
             return Step::Abandon;
-        };
-        best = best.min(alert.rank);
+        }
+        best = best.min(entry.rank());
     }
     Step::Send(if subscription.is(Flags::VERIFIED) { best } else { Rank::ANSWER })
 }
@@ -161,7 +161,8 @@ fn best_rank(
     alerts: &ActiveAlerts,
     state: State,
 ) -> Option<Rank> {
-    alerts.waiting(now, subscriber, state).map(|alert| alert.rank).min()
+    let mut ranks = alerts.waiting(now, subscriber, state).map(|(rank, _)| rank);
+    if subscriber.deliveries.is_sorted() { ranks.next() } else { ranks.min() }
 }
 
 fn best_waiting(now: Time, subscriber: Subscriber, alerts: &ActiveAlerts) -> Rank {

@@ -28,12 +28,15 @@ pub fn select_alerts<'a>(
     // What has failed is tried again when nothing else is owed. No link may overtake it either.
     if alerts
         .waiting(now, subscriptions.subscriber(slot), State::Owed)
-        .all(|it| alerts.is_link(it.id))
+        .all(|(_, it)| alerts.is_link(it.id))
     {
         subscriptions[slot].deliveries.shift(State::SetAside, State::Owed);
     }
     let subscriber = subscriptions.subscriber(slot);
-    let mut selected = in_order(&subscriber, alerts, alerts.waiting(now, subscriber, State::Owed));
+    // Where there are more than one NOTIFY can hold, the most urgent come first. A relay's order differs.
+    let most = if subscriber.is(Flags::RELAY) { usize::MAX } else { limits::MULTIPART_ALERTS };
+    let waiting = alerts.waiting(now, subscriber, State::Owed).take(most);
+    let mut selected = in_order(&subscriber, alerts, waiting);
     if subscriber.is(Flags::RELAY) {
         put_backlog_last(subscriber.backlog_until(), alerts, &mut selected);
     }

@@ -51,7 +51,7 @@ impl Transactions {
         hops: &NextHops,
     ) -> Option<&'a PreparedAlert> {
         let owed = subscription.deliveries.only_open().filter(|it| it.state() == State::Owed)?;
-        let alert = alerts.live(owed.alert())?;
+        let alert = alerts.live_for_all(owed.alert())?;
         if !is_ready(subscription, now)
             || !self.is_plain(now, alert)
             || !takes_whole(subscription, &hops[subscription.hop()], alert.bodies.whole.plain.len())
