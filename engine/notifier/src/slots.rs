@@ -49,6 +49,12 @@ impl SlotSet {
         }
     }
 
+    pub fn add_all(&mut self, other: &Self) {
+        self.words.resize(self.words.len().max(other.words.len()), 0);
+        self.words.iter_mut().zip(&other.words).for_each(|(ours, theirs)| *ours |= theirs);
+        self.first = self.first.min(other.first);
+    }
+
     /// Moves up to about `most` of the lowest into `slots`.
     pub fn drain(&mut self, most: usize, slots: &mut Vec<Slot>) {
         let end = self.words.len().min(self.first + WORDS_PER_CALL);

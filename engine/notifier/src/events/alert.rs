@@ -6,9 +6,10 @@
 
 use std::sync::Arc;
 
-use capcast_model::alert::{AlertChange, AlertId, PreparedAlert, Reach};
+use capcast_model::alert::{AlertChange, AlertId, Followers, PreparedAlert, Reach};
 use capcast_model::question::{Findings, Question};
 use capcast_model::time::Time;
+use foldhash::HashSet;
 
 use crate::Notifier;
 use crate::matching::{Search, Slice, Sources};
@@ -20,6 +21,7 @@ use crate::transactions::{hasten_probe, is_oversized, queue_at_once};
 impl Notifier {
     /// Takes the intake's next change. Every shard must be given all of them, in the same order.
     pub fn handle_alert_change(&mut self, now: Time, change: &AlertChange) {
+        self.handover.note_followers(change, &self.alerts);
         match *change {
             AlertChange::Add(ref alert) => {
                 if self.is_idle() {
@@ -28,17 +30,21 @@ impl Notifier {
                 self.alerts.add(now, Arc::clone(alert));
                 self.owe_relays(now, alert);
             }
-            AlertChange::FollowUp { alert, ref recipient_lists } => {
-                self.start_fan_out(alert, Search::lists(recipient_lists, self.recipients.lists()))
-            }
-            AlertChange::Offer { alert, until } => {
-                if self.alerts.offer(now, alert, until)
-                    && let Some(it) = self.alerts.live(alert)
-                {
-                    self.start_fan_out(alert, Search::audiences(it.channel, &it.audiences));
+            AlertChange::Widen(ref alert) => {
+                if self.alerts.widen(now, alert) {
+                    self.match_audiences(alert.id);
                 }
             }
-            AlertChange::Retire(alert) => self.alerts.retire(alert),
+            AlertChange::FollowUp { alert, ref followers } => self.follow_up(now, alert, followers),
+            AlertChange::Offer { alert, until } => {
+                if self.alerts.offer(now, alert, until) {
+                    self.match_audiences(alert);
+                }
+            }
+            AlertChange::Retire(alert) => {
+                self.alerts.retire(alert);
+                self.recipients.pending_writes().note_retired(alert);
+            }
             AlertChange::Link(alert) => {
                 self.alerts.link(now, alert);
                 self.settle_relays(now);
@@ -53,11 +59,27 @@ impl Notifier {
         }
     }
 
-    fn start_fan_out(&mut self, alert: AlertId, search: Search) {
-        if let Some(alert) = self.alerts.live(alert) {
+    fn match_audiences(&mut self, id: AlertId) {
+        if let Some(alert) = self.alerts.live(id) {
             self.transactions.resume();
-            self.matching.start(alert, search);
+            self.matching.start(id, alert.rank, Search::audiences(alert.channel, &alert.audiences));
         }
+    }
+
+    /// Goes through the recipient lists that the alert has not been to yet.
+    fn follow_up(&mut self, now: Time, id: AlertId, followers: &Arc<[Followers]>) {
+        let Some(alert) = self.alerts.live(id).cloned() else { return };
+        let earlier = self.alerts.set_followers(id, followers);
+        let served: HashSet<_> = earlier.iter().flat_map(|some| &some.lists).collect();
+        for Followers { lists, rank, .. } in followers.iter() {
+            let lists: Vec<_> = lists.iter().filter(|it| !served.contains(it)).copied().collect();
+            if !lists.is_empty() {
+                self.transactions.resume();
+                self.matching.start(id, *rank, Search::lists(&lists, self.recipients.lists()));
+            }
+        }
+        // For them too it now ranks as high as what it ends.
+        self.owe_relays(now, &alert);
     }
 
     pub(super) fn owe_relays(&mut self, now: Time, alert: &PreparedAlert) {
@@ -96,6 +118,8 @@ impl Notifier {
     pub fn advance(&mut self, now: Time) -> bool {
         let Self { subscriptions, alerts, hops, recipients, monitoring, .. } = self;
         let was_counting = monitoring.owed().advance(now, subscriptions, alerts, hops, recipients);
+        let refilled = recipients.advance_backlog(now, subscriptions, alerts);
+        refilled.into_iter().for_each(|slot| self.settle(now, slot));
         if self.is_idle() {
             let was_notifying = self.advance_stop_notices(now);
             let was_answering = self.monitoring.advance_question(
@@ -104,7 +128,7 @@ impl Notifier {
                 &self.alerts,
                 &self.hops,
             );
-            return was_counting || was_notifying || was_answering;
+            return was_counting || refilled.is_some() || was_notifying || was_answering;
         }
         self.advance_fan_out(now);
         let sources =
@@ -125,11 +149,15 @@ impl Notifier {
     fn advance_fan_out(&mut self, now: Time) {
         let sources =
             Sources { subscriptions: &self.subscriptions, lists: self.recipients.lists() };
-        let Some(Slice { alert, reason, slots }) =
+        let Some(Slice { alert, rank, reason, mut slots }) =
             self.matching.next_slice(now, &self.alerts, sources)
         else {
             return;
         };
+        if self.alerts.is_partial(alert.id) {
+            let Self { subscriptions, alerts, recipients, .. } = self;
+            slots.retain(|&slot| !recipients.is_spared(now, subscriptions, slot, alert.id, alerts));
+        }
         let is_plain = self.transactions.is_plain(now, &alert);
         let table = self.subscriptions.table();
         slots.iter().take(PREFETCH_AHEAD).for_each(|&slot| table.prefetch(slot));
@@ -142,7 +170,7 @@ impl Notifier {
                 Owing::Known => false,
             };
             let subscription = &mut subscriptions[slot];
-            if !(is_usual && queue_at_once(now, slot, subscription, alert.rank, hops)) {
+            if !(is_usual && queue_at_once(now, slot, subscription, rank, hops)) {
                 hasten_probe(subscription);
                 self.settle(now, slot);
             }

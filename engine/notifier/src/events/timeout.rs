@@ -73,6 +73,7 @@ impl Notifier {
 
     /// Follows every change to a subscription, and may be called at any other time too.
     pub(super) fn settle(&mut self, now: Time, slot: Slot) {
+        self.recipients.tend_backlog(now, &mut self.subscriptions, slot, &self.alerts);
         if let Some(rank) = self.step_until_sending(now, slot) {
             self.subscriptions[slot].enqueue(slot, rank, &mut self.hops);
         }

@@ -98,6 +98,7 @@ impl Notifier {
 
     #[inline(never)]
     fn take_steps(&mut self, now: Time, slot: Slot, hop: HopId, out: &mut Outgoing) -> bool {
+        self.recipients.drop_spared(now, &mut self.subscriptions, slot, &self.alerts);
         if self.step_until_sending(now, slot).is_none() {
             return false;
         }

@@ -7,7 +7,7 @@
 mod search;
 mod sorter;
 
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use capcast_model::alert::{AlertId, PreparedAlert, Rank};
@@ -25,7 +25,8 @@ use crate::subscriptions::Reason;
 #[derive(Default)]
 pub struct Matching {
     /// By rank, and within a rank in the order of arrival.
-    fan_outs: VecDeque<FanOut>,
+    fan_outs: BTreeMap<(Rank, u64), FanOut>,
+    started: u64,
     /// For the fan-outs that have begun, which is at most one of each rank; the most urgent last.
     sorters: Vec<(Rank, Sorter)>,
     /// Empty. It is lent out with each slice.
@@ -41,14 +42,15 @@ struct FanOut {
 /// Some of an alert's recipients.
 pub struct Slice {
     pub alert: Arc<PreparedAlert>,
+    pub rank: Rank,
     pub reason: Reason,
     pub slots: Vec<Slot>,
 }
 
 impl Matching {
-    pub fn start(&mut self, alert: &PreparedAlert, search: Search) {
-        let at = self.fan_outs.partition_point(|fan_out| fan_out.rank <= alert.rank);
-        self.fan_outs.insert(at, FanOut { alert: alert.id, rank: alert.rank, search });
+    pub fn start(&mut self, alert: AlertId, rank: Rank, search: Search) {
+        self.started += 1;
+        self.fan_outs.insert((rank, self.started), FanOut { alert, rank, search });
     }
 
     pub fn is_busy(&self) -> bool {
@@ -57,7 +59,7 @@ impl Matching {
 
     /// The rank of the most urgent alert that is still being matched.
     pub fn best_rank(&self) -> Rank {
-        self.fan_outs.front().map_or(Rank::NONE, |fan_out| fan_out.rank)
+        self.fan_outs.first_key_value().map_or(Rank::NONE, |(_, fan_out)| fan_out.rank)
     }
 
     /// The slot has new filters, so what was found about it no longer holds.
@@ -72,29 +74,30 @@ impl Matching {
         alerts: &ActiveAlerts,
         sources: Sources,
     ) -> Option<Slice> {
-        let FanOut { alert, rank, search } = self.fan_outs.front_mut()?;
+        let FanOut { alert, rank, search } = self.fan_outs.values_mut().next()?;
         let mut sorter = self
             .sorters
             .pop_if(|(begun, _)| begun == rank)
             .unwrap_or_else(|| (*rank, Sorter::default()));
         let Some(alert) = alerts.live(*alert).cloned() else {
-            self.fan_outs.pop_front();
+            self.fan_outs.pop_first();
             return None;
         };
         let mut slots = std::mem::take(&mut self.spare);
         let (reason, is_finished) = match search {
             // A recipient list is in order already, and those on it stay there if they move.
-            Search::Lists(_) => (Reason::Follows, search.advance(now, sources, &mut slots)),
+            Search::Lists(_) => (Reason::Follows(*rank), search.advance(now, sources, &mut slots)),
             Search::Audiences { .. } => {
                 (Reason::Matches, sorter.1.advance(now, search, sources, &mut slots))
             }
         };
+        let rank = *rank;
         if is_finished {
-            self.fan_outs.pop_front();
+            self.fan_outs.pop_first();
         } else {
             self.sorters.push(sorter);
         }
-        Some(Slice { alert, reason, slots })
+        Some(Slice { alert, rank, reason, slots })
     }
 
     /// Takes a slice's memory back for the next.

@@ -1,7 +1,7 @@
 //! Finding an alert's recipients, a slice at a time.
 //!
 //! They are either those whom the index has in its audiences, or those on the recipient lists of
-//! the alerts that it references. Subscribers may come and go between slices, and one may be found
+//! the messages that it ends. Subscribers may come and go between slices, and one may be found
 //! twice.
 
 use capcast_indexer::Cursor;
@@ -25,14 +25,14 @@ pub struct Sources<'a> {
 
 /// A search through some recipient lists or some audiences. Both are worked off from the end.
 pub enum Search {
-    Lists(Vec<Reading>),
+    Lists(Reading),
     Audiences { channel: Channel, audiences: Vec<Audience>, cursor: Option<Cursor> },
 }
 
 impl Search {
     /// For those who are on these lists now.
     pub fn lists(ids: &[RecipientListId], all: &RecipientLists) -> Self {
-        Self::Lists(ids.iter().map(|&id| all.begin_reading(id)).collect())
+        Self::Lists(all.begin_reading(ids))
     }
 
     pub fn audiences(channel: Channel, audiences: &[Audience]) -> Self {
@@ -43,12 +43,7 @@ impl Search {
     pub fn advance(&mut self, now: Time, sources: Sources, found: &mut Vec<Slot>) -> bool {
         let Sources { subscriptions, lists } = sources;
         match self {
-            Self::Lists(readings) => {
-                readings.pop_if(|reading| {
-                    lists.read(reading, subscriptions.table(), SLICE_WORK, found)
-                });
-                readings.is_empty()
-            }
+            Self::Lists(reading) => lists.read(reading, subscriptions.table(), SLICE_WORK, found),
             Self::Audiences { channel, audiences, cursor: progress } => {
                 let Some(Audience { target, services, until }) = audiences.last() else {
                     return true;

@@ -1,10 +1,10 @@
-//! For each chain of alerts, who was sent any of it. Its Updates and Cancels go to them.
+//! For each message, who was sent it. The Updates and Cancels that end it go to them.
 //!
 //! A recipient list begins as a vector. Once that is as large as a bit for every slot would be, it
 //! goes on in bits, so that a day of nationwide alerts takes next to no memory.
 
 use capcast_model::alert::RecipientListId;
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use crate::slots::{Slot, SlotSet};
 use crate::subscriptions::Table;
@@ -16,19 +16,26 @@ const MOST_WITH_BITS: usize = 256;
 pub struct RecipientLists {
     lists: HashMap<RecipientListId, Vec<Recipient>>,
     bits: Vec<(RecipientListId, SlotSet)>,
+    /// Copies of the few vectors in which single subscribers have been looked for.
+    sets: HashMap<RecipientListId, HashSet<Recipient>>,
+    /// Vectors that have more entries than there are slots.
+    overgrown: HashSet<RecipientListId>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 struct Recipient {
     slot: Slot,
     generation: u32,
 }
 
-/// Those who were on a recipient list when it began to be read, less those who have been read.
+/// Those who were on some recipient lists when they began to be read, less those who have been read.
 pub struct Reading {
-    id: RecipientListId,
-    listed: usize,
+    /// Each vector, and how much of it is left.
+    vectors: Vec<(RecipientListId, usize)>,
+    with_bits: Vec<RecipientListId>,
     in_bits: SlotSet,
+    /// Kept if there are several lists, since those of one chain have much the same people.
+    seen: Option<SlotSet>,
 }
 
 impl RecipientLists {
@@ -45,8 +52,12 @@ impl RecipientLists {
             self.bits[at..].rotate_left(1);
             return self.add_recipient(id, slot, table);
         }
-        let list = self.lists.entry(id).or_default();
-        list.push(Recipient { slot, generation: table[slot].generation() });
+        let (list, recipient) = (self.lists.entry(id).or_default(), Recipient::at(slot, table));
+        list.push(recipient);
+        self.sets.get_mut(&id).map(|set| set.insert(recipient));
+        if list.len() > 2 * table.end() as usize {
+            self.overgrown.insert(id);
+        }
         if 8 * size_of_val(&list[..]) >= table.end() as usize && self.bits.len() < MOST_WITH_BITS {
             self.bits.push((id, SlotSet::new(table.end())));
         }
@@ -59,16 +70,27 @@ impl RecipientLists {
 
     pub(super) fn forget(&mut self, id: RecipientListId) {
         self.lists.remove(&id);
+        self.sets.remove(&id);
         self.bits.retain(|(known, _)| *known != id);
     }
 
     /// Keeps lists from growing without end as subscribers come and go. No job may be reading one.
     pub(super) fn prune(&mut self, table: &Table) {
-        for list in self.lists.values_mut().filter(|list| list.len() > 2 * table.end() as usize) {
-            list.retain(|recipient| table[recipient.slot].generation() == recipient.generation);
+        for id in self.overgrown.drain() {
+            let Some(list) = self.lists.get_mut(&id) else { continue };
+            list.retain(|recipient| recipient.is_there(table));
             list.sort_unstable();
             list.dedup();
+            self.sets.remove(&id);
         }
+    }
+
+    pub(super) fn contains(&mut self, id: RecipientListId, slot: Slot, table: &Table) -> bool {
+        self.bits_of(id).is_some_and(|bits| bits.contains(slot))
+            || self.lists.get(&id).is_some_and(|list| {
+                let set = self.sets.entry(id).or_insert_with(|| list.iter().copied().collect());
+                set.contains(&Recipient::at(slot, table))
+            })
     }
 
     /// Calls `each` for every recipient list that one of `slots` is on. They must be in order.
@@ -80,10 +102,7 @@ impl RecipientLists {
     ) {
         for (&id, list) in &self.lists {
             let found = list.iter().filter_map(|one| {
-                slots
-                    .binary_search(&one.slot)
-                    .ok()
-                    .filter(|_| table[one.slot].generation() == one.generation)
+                slots.binary_search(&one.slot).ok().filter(|_| one.is_there(table))
             });
             found.for_each(|at| each(id, at));
         }
@@ -92,9 +111,17 @@ impl RecipientLists {
         }
     }
 
-    pub fn begin_reading(&self, id: RecipientListId) -> Reading {
-        let listed = self.lists.get(&id).map_or(0, Vec::len);
-        Reading { id, listed, in_bits: self.bits_of(id).cloned().unwrap_or_default() }
+    pub fn begin_reading(&self, ids: &[RecipientListId]) -> Reading {
+        let vectors: Vec<_> =
+            ids.iter().filter_map(|&id| Some((id, self.lists.get(&id)?.len()))).collect();
+        let (mut with_bits, mut in_bits) = (Vec::new(), SlotSet::default());
+        for &(id, _) in &vectors {
+            if let Some(bits) = self.bits_of(id) {
+                in_bits.add_all(bits);
+                with_bits.push(id);
+            }
+        }
+        Reading { seen: (vectors.len() > 1).then(SlotSet::default), vectors, with_bits, in_bits }
     }
 
     /// Adds up to about `most` to `found`, and tells whether they were the last.
@@ -105,26 +132,40 @@ impl RecipientLists {
         most: usize,
         found: &mut Vec<Slot>,
     ) -> bool {
-        let (end, start) = (reading.listed, found.len());
-        if end > 0 {
-            reading.listed = end.saturating_sub(most);
-            let slice = self.lists.get(&reading.id).and_then(|list| list.get(reading.listed..end));
-            let is_there =
-                |recipient: &&Recipient| table[recipient.slot].generation() == recipient.generation;
-            found.extend(
-                slice.unwrap_or_default().iter().filter(is_there).map(|recipient| recipient.slot),
-            );
-        } else {
-            reading.in_bits.drain(start + most, found);
-            let bits = self.bits_of(reading.id);
-            found
-                .extract_if(start.., |slot| bits.is_none_or(|bits| !bits.contains(*slot)))
-                .for_each(drop);
+        let (Reading { vectors, with_bits, in_bits, seen }, start) = (reading, found.len());
+        if vectors.is_empty() {
+            in_bits.drain(start + most, found);
+            let all: Vec<_> = with_bits.iter().filter_map(|&id| self.bits_of(id)).collect();
+            let has_left = |slot: &mut Slot| !all.iter().any(|bits| bits.contains(*slot));
+            found.extract_if(start.., has_left).for_each(drop);
         }
-        reading.listed == 0 && reading.in_bits.is_empty()
+        let mut work = most;
+        while let Some((id, left)) = vectors.last_mut().filter(|_| work > 0) {
+            let range = left.saturating_sub(work)..*left;
+            (*left, work) = (range.start, work.saturating_sub(range.len().max(1)));
+            for one in self.lists.get(id).and_then(|list| list.get(range)).unwrap_or_default() {
+                let is_seen = seen.as_ref().is_some_and(|seen| seen.contains(one.slot));
+                if !is_seen && !in_bits.contains(one.slot) && one.is_there(table) {
+                    seen.iter_mut().for_each(|seen| seen.insert(one.slot));
+                    found.push(one.slot);
+                }
+            }
+            vectors.pop_if(|(_, left)| *left == 0);
+        }
+        vectors.is_empty() && in_bits.is_empty()
     }
 
     fn bits_of(&self, id: RecipientListId) -> Option<&SlotSet> {
         self.bits.iter().find(|(known, _)| *known == id).map(|(_, bits)| bits)
+    }
+}
+
+impl Recipient {
+    fn at(slot: Slot, table: &Table) -> Self {
+        Self { slot, generation: table[slot].generation() }
+    }
+
+    fn is_there(self, table: &Table) -> bool {
+        self == Self::at(self.slot, table)
     }
 }

@@ -2,12 +2,17 @@
 //!
 //! Each subscription has an entry for each of its alerts, which goes from owed to in flight to
 //! acknowledged. Every such step has consequences outside the slot: a count for operators, a place
-//! on the chain's recipient list, a write for the store. So the steps are taken here.
+//! on the alert's recipient list, a write for the store. So the steps are taken here.
 
+mod all_clears;
+mod backlogs;
+mod by_id;
 mod lists;
 mod owing;
 mod pending_writes;
 
+use backlogs::Backlogs;
+use by_id::ById;
 use capcast_model::alert::{AlertId, PreparedAlert, RecipientListId};
 use capcast_model::delivery::{Count, Counts};
 use capcast_model::keys::Tag;
@@ -31,7 +36,8 @@ pub struct Recipients {
     /// The slots that may be owed something.
     owed: SlotSet,
     /// What has happened to each alert since its shared counters were last added to.
-    counts: Vec<(AlertId, Counts)>,
+    counts: ById<Counts>,
+    backlogs: Backlogs,
     pending_writes: PendingWrites,
 }
 
@@ -115,6 +121,7 @@ impl Recipients {
     /// The slot's subscriber has gone.
     pub fn remove(&mut self, slot: Slot) {
         self.lists.remove(slot);
+        self.backlogs.remove(slot);
     }
 
     pub fn forget_list(&mut self, list: RecipientListId) {
@@ -147,7 +154,7 @@ impl Recipients {
         alerts: &ActiveAlerts,
         published: &mut Vec<(Counts, u64)>,
     ) {
-        for (alert, counts) in self.counts.drain(..) {
+        for (alert, counts) in self.counts.drain() {
             let Some(alert) = alerts.get(alert) else { continue };
             let milliseconds =
                 u64::try_from(now.date.as_millisecond() - alert.accepted_at).unwrap_or(0);
@@ -167,16 +174,6 @@ impl Recipients {
 
     #[inline]
     fn count(&mut self, alert: AlertId, what: Count) {
-        entry(&mut self.counts, alert)[what as usize] += 1;
+        self.counts.entry(alert)[what as usize] += 1;
     }
-}
-
-/// Few alerts are busy at one time, and the latest is the likeliest, so this beats a hash table.
-#[inline]
-fn entry<T: Default>(entries: &mut Vec<(u32, T)>, id: u32) -> &mut T {
-    let at = entries.iter().rposition(|(known, _)| *known == id).unwrap_or_else(|| {
-        entries.push((id, T::default()));
-        entries.len() - 1
-    });
-    &mut entries[at].1
 }

@@ -8,34 +8,41 @@ use capcast_model::alert::{AlertId, RecipientListId};
 use capcast_model::flow::ShardId;
 use capcast_model::keys::Tag;
 use capcast_model::time::{Moment, Time};
-use capcast_records::{Table, Write};
+use capcast_records::{Table, WholeList, Write};
 
-/// Dialogs' tags, end to end, for the few alerts or recipient lists that are busy at one time.
-type Lists = Vec<(u32, Vec<u8>)>;
+use super::by_id::ById;
+
+/// Dialogs' tags, end to end, for each alert or recipient list.
+type Lists = ById<Vec<u8>>;
 
 #[derive(Default)]
 pub struct PendingWrites {
     acknowledged: Lists,
     listed: Lists,
+    /// Alerts that are sent to nobody else, so that their recipient lists are now whole.
+    retired: Vec<AlertId>,
     /// When an alert was last sent, from which the next run paces everyone.
     sent_at: Option<Time>,
 }
 
 impl PendingWrites {
     pub fn is_empty(&self) -> bool {
-        self.sent_at.is_none() && self.acknowledged.is_empty() && self.listed.is_empty()
+        self.sent_at.is_none()
+            && self.retired.is_empty()
+            && self.acknowledged.all().is_empty()
+            && self.listed.all().is_empty()
     }
 
     /// For each alert, the tags of those who have confirmed it.
     pub fn acknowledged(&self) -> &[(AlertId, Vec<u8>)] {
-        &self.acknowledged
+        self.acknowledged.all()
     }
 
     /// Turns all of it into writes. `batch` ends their keys, and must not have been used before.
     pub fn drain_into(
         &mut self,
         now: Moment,
-        shard: ShardId,
+        (shard, shards): (ShardId, ShardId),
         batch: &[u8],
         writes: &mut Vec<Write>,
     ) {
@@ -44,20 +51,25 @@ impl PendingWrites {
             (Table::RecipientLists, &mut self.listed),
         ] {
             let key = |id: u32| table.key(&[&id.to_be_bytes()[..], batch].concat());
-            writes.extend(lists.drain(..).map(|(id, tags)| Write::Put(key(id), tags)));
+            writes.extend(lists.drain().map(|(id, tags)| Write::Put(key(id), tags)));
         }
+        writes.extend(self.retired.drain(..).map(|alert| WholeList { alert, shard, shards }.put()));
         let last_sent = |at| Table::LastSent.put(&shard.to_be_bytes(), &now.date_of(at));
         writes.extend(self.sent_at.take().map(last_sent));
     }
 
+    pub fn note_retired(&mut self, alert: AlertId) {
+        self.retired.push(alert);
+    }
+
     #[inline]
     pub(super) fn acknowledge(&mut self, alert: AlertId, tag: Tag) {
-        super::entry(&mut self.acknowledged, alert).extend_from_slice(&tag.0.to_be_bytes());
+        self.acknowledged.entry(alert).extend_from_slice(&tag.0.to_be_bytes());
     }
 
     #[inline]
     pub(super) fn add_recipient(&mut self, list: RecipientListId, tag: Tag) {
-        super::entry(&mut self.listed, list).extend_from_slice(&tag.0.to_be_bytes());
+        self.listed.entry(list).extend_from_slice(&tag.0.to_be_bytes());
     }
 
     #[inline]
