@@ -109,6 +109,7 @@ impl Notifier {
         }
         let mut unsent = recent_alerts(now, subscriptions.subscriber(slot), alerts);
         unsent.extend(handover.follow_ups(&lists));
+        unsent.extend(handover.unconfirmed_follow_ups(all.deliveries(copy), alerts));
         let newcomer = Newcomer::TakenOver { unsent: &unsent };
         recipients.owe_newcomer(now.time, subscriptions, slot, newcomer, alerts);
         Some(slot)

@@ -8,7 +8,7 @@ use capcast_model::flow::{Flow, ShardId};
 use capcast_model::keys::Tag;
 use capcast_model::refusal::Refusal;
 use capcast_model::time::{Moment, Time};
-use capcast_records::{Saved, SubscriptionRecord, Write};
+use capcast_records::{Saved, SubscriptionRecord, WholeList, Write};
 
 use crate::Notifier;
 use crate::handover::acknowledgements;
@@ -97,8 +97,9 @@ impl Notifier {
         last_run.restore_deliveries(&mut self.subscriptions, &mut self.recipients);
         if !saved.is_complete {
             let Self { subscriptions, alerts, recipients, .. } = self;
+            let whole_lists = WholeList::alerts(saved);
             for change in restored.before.iter().chain(&restored.after) {
-                presume_sent(now.time, change, subscriptions, alerts, recipients);
+                presume_sent(now.time, (change, &whole_lists), subscriptions, alerts, recipients);
             }
         }
         restored.after.iter().for_each(|change| self.handle_alert_change(now.time, change));

@@ -39,16 +39,24 @@ impl Handover {
     ) -> DialogCopies {
         let mut copies = DialogCopies::default();
         for subscription in slots.iter().map(|&slot| &table[slot]) {
-            let entries = subscription.deliveries.with(State::Acknowledged);
-            let had = entries.filter_map(|entry| alerts.get(entry.alert()));
+            let had = subscription.deliveries.acknowledged().filter_map(|id| alerts.get(id));
             let acknowledged = had.map(|alert| copies.index_of(alert.fingerprint)).collect();
             let paced_for = (subscription.paced_until() - now).try_into().unwrap_or(u16::MAX);
             let tag = subscription.tag();
-            copies.dialogs.push(DialogCopy { tag, paced_for, acknowledged, ..Default::default() });
+            // The new owner may not know what these end.
+            let follow_ups = subscription.deliveries.open().filter(|entry| entry.follows());
+            let follow_ups = follow_ups.filter_map(|entry| alerts.live(entry.alert()));
+            let listed = follow_ups.map(|alert| copies.index_of(alert.fingerprint)).collect();
+            let copy = DialogCopy { tag, paced_for, acknowledged, listed, ..Default::default() };
+            copies.dialogs.push(copy);
         }
         if !slots.is_empty() {
             lists.find(slots, table, |list, at| {
-                let index = self.names.get(&list).map(|&name| copies.index_of(name));
+                let index = self
+                    .names
+                    .get(&list)
+                    .and_then(|names| names.last())
+                    .map(|&name| copies.index_of(name));
                 copies.dialogs[at].listed.extend(index);
             });
         }
@@ -67,11 +75,8 @@ impl Handover {
     ) -> Option<RecipientListId> {
         let &(list, id) = self.known.get(&alert)?;
         let id = id.filter(|&id| alerts.get(id).is_some());
-        if !subscriptions[slot]
-            .deliveries
-            .with(State::Acknowledged)
-            .any(|it| Some(it.alert()) == id)
-        {
+        let entry = id.and_then(|id| subscriptions[slot].deliveries.get(id));
+        if entry.is_none_or(|entry| entry.state() != State::Acknowledged) {
             recipients.add_to_list(list, slot, subscriptions.table());
             if let Some(id) = id.filter(|_| is_acknowledged) {
                 recipients.note_confirmed_elsewhere(&mut subscriptions[slot], id);
@@ -112,15 +117,28 @@ impl Handover {
 
     /// The Updates and Cancels that have gone to these recipient lists already.
     pub fn follow_ups(&self, lists: &[RecipientListId]) -> impl Iterator<Item = (AlertId, Reason)> {
-        let follow_ups =
-            self.followers.iter().filter(|(_, to)| to.iter().any(|it| lists.contains(it)));
-        follow_ups.map(|(&id, _)| (id, Reason::Follows))
+        let follow_ups = lists.iter().filter_map(|list| self.follow_ups.get(list)).flatten();
+        follow_ups.map(|(&id, &rank)| (id, Reason::Follows(rank)))
+    }
+
+    /// The Updates and Cancels among a dialog's deliveries that it has not confirmed.
+    pub fn unconfirmed_follow_ups(
+        &self,
+        deliveries: impl Iterator<Item = (Fingerprint, bool)>,
+        alerts: &ActiveAlerts,
+    ) -> impl Iterator<Item = (AlertId, Reason)> {
+        let open = deliveries.filter(|(_, is_acknowledged)| !is_acknowledged);
+        let live = open.filter_map(|(name, _)| alerts.live(self.known.get(&name)?.1?));
+        let follow_ups = live.filter(|alert| alert.heading.supersedes());
+        follow_ups.map(|alert| (alert.id, Reason::Follows(alerts.best_rank(alert))))
     }
 }
 
 /// The alerts that a dialog's last owner may not have got round to.
 pub fn recent_alerts(now: Moment, subscriber: Subscriber, alerts: &ActiveAlerts) -> Unsent {
-    let recent = alerts.all().filter(|alert| is_recent(now, alert) && was_for(subscriber, alert));
+    let recent = alerts
+        .all_near(subscriber)
+        .filter(|alert| is_recent(now, alert) && was_for(subscriber, alert));
     recent.map(|alert| (alert.id, Reason::Matches)).collect()
 }
 
@@ -135,7 +153,8 @@ pub fn presume_listed(
     recipients: &mut Recipients,
 ) {
     let was_lately_live = |id| alerts.linked_at(id).is_none_or(|at| now.time - at < RECENT_ALERT);
-    for alert in alerts.all().filter(|alert| was_lately_live(alert.id) || is_recent(now, alert)) {
+    let near = alerts.all_near(subscriptions.subscriber(slot));
+    for alert in near.filter(|alert| was_lately_live(alert.id) || is_recent(now, alert)) {
         let list = alert.recipient_list;
         if !lists.contains(&list) && was_for(subscriptions.subscriber(slot), alert) {
             recipients.add_to_list(list, slot, subscriptions.table());

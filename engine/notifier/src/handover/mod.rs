@@ -9,13 +9,14 @@ mod deliveries;
 
 use std::sync::Arc;
 
-use capcast_model::alert::{AlertChange, AlertId, Fingerprint, RecipientListId};
+use capcast_model::alert::{AlertChange, AlertId, Fingerprint, Rank, RecipientListId};
 use capcast_model::keys::Tag;
 use capcast_model::node::Presence;
 use capcast_records::{Claim, DialogCopies, Replicated};
 pub use claims::{Ruling, presumed_term, rule_on};
 pub use deliveries::{ListIds, adopt_pacing, presume_listed, recent_alerts};
 use foldhash::HashMap;
+use smallvec::SmallVec;
 
 use crate::active_alerts::ActiveAlerts;
 use crate::recipients::PendingWrites;
@@ -29,9 +30,10 @@ pub struct Handover {
     presence: Option<Arc<Presence>>,
     /// The alert's number is missing if it was over before this run began.
     known: HashMap<Fingerprint, (RecipientListId, Option<AlertId>)>,
-    names: HashMap<RecipientListId, Fingerprint>,
-    /// The recipient lists to which each Update or Cancel goes.
-    followers: HashMap<AlertId, Vec<RecipientListId>>,
+    /// The last is the one that other nodes are told. Only a list of stored format 1 has several.
+    names: HashMap<RecipientListId, SmallVec<[Fingerprint; 1]>>,
+    /// The Updates and Cancels that go to each recipient list, and their ranks there.
+    follow_ups: HashMap<RecipientListId, HashMap<AlertId, Rank>>,
     /// Deliveries of alerts that a node which was cut off is about to share, and whether each was
     /// acknowledged.
     early: Vec<(Fingerprint, Tag, bool)>,
@@ -58,27 +60,49 @@ impl Handover {
         match *change {
             AlertChange::Add(ref alert) => {
                 self.known.insert(alert.fingerprint, (alert.recipient_list, Some(alert.id)));
-                self.names.insert(alert.recipient_list, alert.fingerprint);
+                self.names.entry(alert.recipient_list).or_default().push(alert.fingerprint);
                 return Some(alert.fingerprint);
             }
             AlertChange::NameList(fingerprint, list) => {
                 self.known.insert(fingerprint, (list, None));
-                self.names.entry(list).or_insert(fingerprint);
+                self.names.entry(list).or_default().insert(0, fingerprint);
                 return Some(fingerprint);
             }
-            AlertChange::FollowUp { alert, ref recipient_lists } => {
-                _ = self.followers.insert(alert, recipient_lists.clone())
-            }
-            AlertChange::Retire(alert) | AlertChange::Remove(alert) => {
-                _ = self.followers.remove(&alert)
-            }
             AlertChange::ForgetList(list) => {
-                self.names.remove(&list);
-                self.known.retain(|_, (known, _)| *known != list);
+                for name in self.names.remove(&list).unwrap_or_default() {
+                    // The same bytes may have come again, and have a new list.
+                    if self.known.get(&name).is_some_and(|(known, _)| *known == list) {
+                        self.known.remove(&name);
+                    }
+                }
             }
-            AlertChange::Offer { .. } | AlertChange::Link(_) => {}
+            _ => {}
         }
         None
+    }
+
+    /// Before `alerts` takes the change.
+    pub fn note_followers(&mut self, change: &AlertChange, alerts: &ActiveAlerts) {
+        let (alert, followers) = match *change {
+            AlertChange::FollowUp { alert, ref followers } => (alert, &followers[..]),
+            AlertChange::Retire(alert) | AlertChange::Remove(alert) => (alert, &[][..]),
+            _ => return,
+        };
+        if !self.is_clustered() || alerts.live(alert).is_none() {
+            return;
+        }
+        for list in alerts.followers(alert).iter().flat_map(|some| &some.lists) {
+            let Some(follow_ups) = self.follow_ups.get_mut(list) else { continue };
+            follow_ups.remove(&alert);
+            if follow_ups.is_empty() {
+                self.follow_ups.remove(list);
+            }
+        }
+        for some in followers {
+            for &list in &some.lists {
+                self.follow_ups.entry(list).or_default().insert(alert, some.rank);
+            }
+        }
     }
 
     /// Has the new owners told what was done here while two nodes held these dialogs.

@@ -32,6 +32,7 @@ pub struct Storage {
     log: SubscriptionLog,
     responses: Responses,
     shard: ShardId,
+    shards: ShardId,
     /// With the shard, these make the keys of each batch's deliveries unique.
     run: u32,
     serial: u32,
@@ -50,7 +51,16 @@ pub enum Contents {
 impl Storage {
     pub fn new(shard: ShardId, outdated_log_bytes: usize) -> Self {
         let (log, responses) = (SubscriptionLog::new(outdated_log_bytes), Responses::default());
-        Self { log, responses, shard, run: 0, serial: 0, checkpoint_at: None, under_way: None }
+        Self {
+            log,
+            responses,
+            shard,
+            shards: 1,
+            run: 0,
+            serial: 0,
+            checkpoint_at: None,
+            under_way: None,
+        }
     }
 
     #[inline]
@@ -108,7 +118,7 @@ impl Storage {
         (self.serial, self.checkpoint_at) = (self.serial.wrapping_add(1), None);
         let batch =
             [&self.run.to_be_bytes()[..], &self.shard.to_be_bytes(), &self.serial.to_be_bytes()];
-        pending.drain_into(now, self.shard, &batch.concat(), writes);
+        pending.drain_into(now, (self.shard, self.shards), &batch.concat(), writes);
     }
 
     pub fn write_log(

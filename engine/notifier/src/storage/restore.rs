@@ -3,7 +3,7 @@
 //! Every shard reads all of it, and takes the dialogs whose tags it owns. So the number of shards
 //! may change from one run to the next.
 
-use capcast_model::alert::AlertChange;
+use capcast_model::alert::{AlertChange, AlertId};
 use capcast_model::flow::ShardId;
 use capcast_model::keys::Tag;
 use capcast_model::time::{Moment, Time};
@@ -39,7 +39,7 @@ pub struct Logged<'a> {
 impl Storage {
     /// Goes on from what was `saved`, as one of so many `shards`.
     pub fn resume<'a>(&mut self, saved: &'a Saved, shards: ShardId) -> LastRun<'a> {
-        self.run = saved.run;
+        (self.run, self.shards) = (saved.run, shards);
         LastRun { saved, shard: self.shard, shards }
     }
 }
@@ -132,23 +132,28 @@ impl<'a> Logged<'a> {
 
 /// A crash may have come between sending an alert and storing that. So everyone whom this change
 /// might just have sent one is paced, and is listed as its recipient: an all-clear for an alert
-/// that never came is better than none for one that did.
+/// that never came is better than none for one that did. `whole_lists` are the alerts, in order,
+/// whose recipients are known for sure.
 pub fn presume_sent(
     now: Time,
-    change: &AlertChange,
+    (change, whole_lists): (&AlertChange, &[AlertId]),
     subscriptions: &mut Subscriptions,
     alerts: &ActiveAlerts,
     recipients: &mut Recipients,
 ) {
     let (alert, search) = match change {
-        AlertChange::Add(alert) => (alert, Search::audiences(alert.channel, &alert.audiences)),
-        AlertChange::FollowUp { alert, recipient_lists }
-            if let Some(alert) = alerts.live(*alert) =>
-        {
-            (alert, Search::lists(recipient_lists, recipients.lists()))
+        AlertChange::Add(alert) | AlertChange::Widen(alert) => {
+            (&**alert, Search::audiences(alert.channel, &alert.audiences))
+        }
+        AlertChange::FollowUp { alert, followers } if let Some(alert) = alerts.get(*alert) => {
+            let lists: Vec<_> = followers.iter().flat_map(|some| &some.lists).copied().collect();
+            (alert, Search::lists(&lists, recipients.lists()))
         }
         _ => return,
     };
+    if whole_lists.binary_search(&alert.id).is_ok() {
+        return;
+    }
     // At the earliest time, so that audiences that have expired since are searched too.
     let found =
         search.finish(Time::default(), Sources { subscriptions, lists: recipients.lists() });
@@ -157,9 +162,7 @@ pub fn presume_sent(
         if !subscriber.deliveries.has(alert.id) && subscriber.may_read(&alert.readers) {
             subscriptions[slot].pace_until(now + GAP);
             recipients.note_sent(now);
-            if matches!(change, AlertChange::Add(_)) {
-                recipients.add_to_list(alert.recipient_list, slot, subscriptions.table());
-            }
+            recipients.add_to_list(alert.recipient_list, slot, subscriptions.table());
         }
     }
 }
