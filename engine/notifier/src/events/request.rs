@@ -75,8 +75,19 @@ impl Notifier {
             self.subscriptions.check_new(arrival, load)?;
 
         let local_cseq = replaced.map_or(0, |slot| self.subscriptions[slot].local_cseq);
-        replaced.into_iter().for_each(|slot| self.release(slot));
-        let slot = self.subscriptions.insert(arrival, dialog, &mut self.hops);
+        let slot = match replaced {
+            Some(slot)
+                if terms.expires > 0 && self.subscriptions.is_continued_by(slot, arrival) =>
+            {
+                self.transactions.end(&mut self.subscriptions[slot], &mut self.hops);
+                self.storage.log().remove(&mut self.subscriptions[slot]);
+                self.subscriptions.replace(arrival, slot, dialog, &mut self.hops)
+            }
+            _ => {
+                replaced.into_iter().for_each(|slot| self.release(slot));
+                self.subscriptions.insert(arrival, dialog, &mut self.hops)
+            }
+        };
         self.subscriptions[slot].local_cseq = local_cseq;
         if terms.expires == 0 {
             self.subscriptions[slot].flags.insert(Flags::FETCH);

@@ -139,6 +139,33 @@ impl Subscriptions {
         slot
     }
 
+    /// Whether a SUBSCRIBE with this dialog's names but no To tag is meant as its refresh, as some
+    /// phones send them.
+    pub fn is_continued_by(&self, slot: Slot, arrival: Arrival) -> bool {
+        let subscription = &self.table[slot];
+        subscription.stage == Stage::Active
+            && subscription.channel() == Channel::of(&arrival.request.uri)
+    }
+
+    /// Makes a new dialog for that one. It keeps the slot, the deliveries and the places on recipient
+    /// lists, so that the subscriber misses the end of nothing that it has had.
+    pub fn replace(
+        &mut self,
+        arrival: Arrival,
+        old: Slot,
+        dialog: Dialog,
+        hops: &mut NextHops,
+    ) -> Slot {
+        let kept = (self.table[old].generation, std::mem::take(&mut self.table[old].deliveries));
+        self.remove(old, hops);
+        let slot = self.insert(arrival, dialog, hops);
+        assert_eq!(slot, old, "the slot that was freed last is filled first");
+        let subscription = &mut self.table[slot];
+        (subscription.generation, subscription.deliveries) = kept;
+        subscription.try_afresh();
+        slot
+    }
+
     /// Changes nothing, since a refresh that is refused must not (RFC 3261 §12.2.2).
     pub fn check_refresh<'a>(
         &mut self,
