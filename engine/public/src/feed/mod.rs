@@ -17,7 +17,7 @@ use axum::routing::get;
 use bytes::Bytes;
 use capcast_http::problem;
 use capcast_indexer::Place;
-use capcast_model::alert::{Body, Channel, PreparedAlert};
+use capcast_model::alert::{Body, Channel};
 use capcast_model::geography::point;
 use capcast_model::limits;
 use capcast_protocol::gzip;
@@ -26,6 +26,7 @@ use capcast_protocol::mime::MediaType;
 use capcast_protocol::service::Services;
 use capcast_protocol::text::excerpt;
 use foldhash::HashMap;
+use lister::Listing;
 pub use lister::{Lister, Listings};
 use sha2::{Digest, Sha256};
 use tokio::sync::OnceCell;
@@ -75,15 +76,18 @@ async fn serve_feed(
         Ok(selection) => selection,
         Err(cause) => return problem(StatusCode::BAD_REQUEST, &cause),
     };
-    let (now, listings) = (context.clock.now(), Arc::clone(&context.listings.borrow()));
-    let listed = listings.iter().filter(|one| {
-        one.alert.channel == channel && one.is_current(now) && one.concerns(now, &place, services)
-    });
-    let date = context.clock.moment().date;
-    let with_words = |alert: &Arc<PreparedAlert>| {
-        (Arc::clone(alert), alert.heading.choose(date, &place, services))
+    let (now, bounds) = (context.clock.moment(), place.bounds());
+    let is_listed = |one: &&Listing| {
+        one.bounds.overlaps(&bounds)
+            && one.alert.channel == channel
+            && one.is_current(now.time)
+            && one.concerns(now.time, &place, services)
     };
-    let alerts: Vec<_> = listed.map(|listing| with_words(&listing.alert)).collect();
+    let with_words = |Listing { alert, .. }: &Listing| {
+        (Arc::clone(alert), alert.heading.choose(now.date, &place, services))
+    };
+    let alerts: Vec<_> =
+        context.listings.borrow().values().rev().filter(is_listed).map(with_words).collect();
     let hash = alerts.iter().fold(Sha256::new_with_prefix(&file), |hash, (alert, choice)| {
         hash.chain_update(alert.fingerprint.0).chain_update(choice.number().to_be_bytes())
     });
@@ -114,17 +118,14 @@ async fn serve_alert(
     Path(file): Path<String>,
     headers: HeaderMap,
 ) -> Response {
-    let (now, listings, mut tag) =
-        (context.clock.now(), Arc::clone(&context.listings.borrow()), EntityTag::default());
+    let (now, mut tag) = (context.clock.now(), EntityTag::default());
     let is_named =
         file.strip_suffix(".xml").is_some_and(|name| hex::decode_to_slice(name, &mut tag).is_ok());
-    match listings
-        .iter()
-        .find(|one| is_named && one.alert.fingerprint.0 == tag && one.is_current(now))
-    {
-        Some(listing) => not_modified(&headers, tag).unwrap_or_else(|| {
-            send(&headers, tag, "application/cap+xml", &listing.alert.bodies.whole)
-        }),
+    let is_it = |one: &&Listing| is_named && one.alert.fingerprint.0 == tag && one.is_current(now);
+    let found = context.listings.borrow().values().find(is_it).map(|one| Arc::clone(&one.alert));
+    match found {
+        Some(alert) => not_modified(&headers, tag)
+            .unwrap_or_else(|| send(&headers, tag, "application/cap+xml", &alert.bodies.whole)),
         None => {
             problem(StatusCode::NOT_FOUND, "no such alert is active; it may have been superseded")
         }

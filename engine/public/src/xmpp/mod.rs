@@ -82,23 +82,23 @@ impl Xmpp {
     ) -> Result<std::convert::Infallible> {
         let (mut session, mut tried) = (Session::open(self).await?, Tried::default());
         loop {
-            let current = Arc::clone(&listings.borrow_and_update());
+            let mut current: Vec<_> = (listings.borrow_and_update().values())
+                .filter(|one| one.is_current(clock.now()))
+                .map(|one| (one.rank, Arc::clone(&one.alert)))
+                .collect();
+            current.sort_by_key(|&(rank, _)| rank);
             let mut is_complete = true;
             for (channel, node) in self.nodes.iter().filter(|_| is_our_turn()) {
-                let listed = current
-                    .iter()
-                    .filter(|one| one.alert.channel == *channel && one.is_current(clock.now()));
-                let mut alerts: Vec<_> = listed.map(|listing| &*listing.alert).collect();
-                alerts.sort_by_key(|alert| (alert.rank, alert.id));
+                let alerts = current.iter().map(|(_, alert)| &**alert);
+                let alerts: Vec<_> = alerts.filter(|alert| alert.channel == *channel).collect();
                 is_complete &= self.update(&mut session, node, &alerts, &mut tried).await?;
             }
             if METRICS.xmpp_stalled.set((!is_complete).into()) == 1 && is_complete {
                 tracing::info!("the XMPP server has every active alert");
             }
             if tokio::time::timeout(CHECK_INTERVAL, listings.changed()).await.is_err() {
-                tried.retain(|id, was_taken| {
-                    *was_taken && current.iter().any(|one| one.alert.fingerprint == *id)
-                });
+                let current: HashSet<_> = current.iter().map(|(_, it)| it.fingerprint).collect();
+                tried.retain(|id, was_taken| *was_taken && current.contains(id));
             }
         }
     }
