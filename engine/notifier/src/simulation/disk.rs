@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 
 use capcast_model::alert::AlertId;
 use capcast_model::time::Time;
+use capcast_protocol::cap::Alert;
 use capcast_records::{Saved, Write};
 
 #[derive(Default)]
@@ -18,6 +19,8 @@ pub struct Disk {
     pub has_new_log: bool,
     /// What the intake's publications would hold.
     pub offers: Vec<(AlertId, Time)>,
+    /// And its holds.
+    pub holds: Vec<Alert>,
     /// How long a sync takes.
     pub latency: u64,
     pub is_full: bool,

@@ -11,7 +11,7 @@ use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 
 use capcast_access::Publisher;
-use capcast_alerts::{Registry, prepare};
+use capcast_alerts::{Candidate, Registry, prepare};
 use capcast_model::flow::{DatagramFlow, Ends, Flow, Link, LinkId};
 use capcast_model::patterns::Patterns;
 use capcast_model::quota::Quotas;
@@ -46,6 +46,8 @@ pub struct World {
     pub notifier: Notifier,
     pub registry: Registry,
     pub publisher: Publisher,
+    /// Any others whose alerts are to come back after a restart.
+    pub other_publishers: Vec<Publisher>,
     pub network: Network,
     pub disk: Disk,
     pub clients: Vec<Client>,
@@ -96,6 +98,7 @@ impl World {
             settings,
             registry: Registry::default(),
             publisher,
+            other_publishers: Vec::new(),
             disk: Disk::default(),
             network: Network::new(seed),
             clients: Vec::new(),
@@ -171,9 +174,24 @@ impl World {
     }
 
     pub fn try_publish(&mut self, alert: &Alert) -> Result<Vec<String>, Refusal> {
-        let draft = prepare(alert.to_xml().as_bytes(), None, &self.publisher, &Default::default())
-            .remove(0)?;
-        let (admitted, remarks) = self.registry.admit(self.moment(), &self.publisher, draft)?;
+        self.publish_as(&self.publisher.clone(), alert)
+    }
+
+    /// Has it wait for an operator. To release it, publish it.
+    pub fn hold(&mut self, alert: &Alert) {
+        let candidate = candidate(alert, &self.publisher).unwrap();
+        self.registry.withhold(self.moment(), &self.publisher, &candidate).unwrap();
+        self.disk.holds.push(alert.clone());
+        self.announce();
+    }
+
+    pub fn publish_as(
+        &mut self,
+        publisher: &Publisher,
+        alert: &Alert,
+    ) -> Result<Vec<String>, Refusal> {
+        let candidate = candidate(alert, publisher)?;
+        let (admitted, remarks) = self.registry.admit(self.moment(), publisher, candidate)?;
         self.disk.offers.extend(admitted.offer.map(|offer| (offer, admitted.end)));
         admitted.offer.inspect(|&offer| self.registry.offer(offer, admitted.end));
         self.announce();
@@ -292,6 +310,10 @@ impl World {
             && self.notifier.hops.is_empty()
             && self.notifier.poll_timeout(self.now).is_none()
     }
+}
+
+fn candidate(alert: &Alert, publisher: &Publisher) -> Result<Candidate, Refusal> {
+    Ok(prepare(alert.to_xml().as_bytes(), None, publisher, &Default::default()).remove(0)?)
 }
 
 fn date(time: Time) -> Timestamp {

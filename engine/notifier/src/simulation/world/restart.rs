@@ -6,12 +6,12 @@
 use std::sync::Arc;
 
 use capcast_alerts::{Policy, Registry};
-use capcast_model::alert::AlertChange;
+use capcast_model::alert::{AlertChange, Channel};
 use capcast_model::flow::{DatagramFlow, Ends, Flow, Link, LinkId};
 use capcast_protocol::sip::Transport;
 use capcast_records::FlowRecord;
 
-use super::World;
+use super::{World, candidate};
 use crate::Notifier;
 use crate::simulation::client::Path;
 
@@ -21,8 +21,18 @@ impl World {
         let (now, settings) = (self.moment(), Arc::clone(&self.settings));
         let saved = self.disk.reopen((!is_crash).then(|| self.notifier.take_writes(now)));
         let mut policy = Policy::default();
-        policy.publishers.add(self.publisher.clone());
-        let (registry, mut restored) = Registry::restore(now, &saved, &policy, &|_| None).unwrap();
+        let publishers = self.other_publishers.iter().chain([&self.publisher]);
+        publishers.for_each(|publisher| policy.publishers.add(publisher.clone()));
+        let (mut registry, mut restored) =
+            Registry::restore(now, &saved, &policy, &|_| None).unwrap();
+        for held in &self.disk.holds {
+            let record = registry.record(Channel::Public, &held.key);
+            if record.is_some_and(|record| record.retired_by.is_none()) {
+                let candidate = candidate(held, &self.publisher).unwrap();
+                registry.withhold(now, &self.publisher, &candidate).unwrap();
+            }
+        }
+        restored.after.extend(registry.take_alert_changes());
         restored.after.extend(
             self.disk.offers.iter().map(|&(alert, until)| AlertChange::Offer { alert, until }),
         );
