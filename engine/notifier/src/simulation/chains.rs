@@ -6,6 +6,7 @@
 use capcast_model::time::{HOUR, MINUTE, SECOND};
 use capcast_protocol::cap::Severity::{Extreme, Minor, Severe};
 use capcast_protocol::cap::{Alert, Scope};
+use capcast_records::Table;
 
 use super::{ELSEWHERE, HERE, Path, World, filter};
 
@@ -240,4 +241,102 @@ fn a_new_alert_goes_before_what_a_relay_has_to_catch_up_on() {
     world.warn("new", Minor);
     world.run(MINUTE);
     assert_eq!(world[relay].alerts(), "not-c new not-b not-a");
+}
+
+#[test]
+fn an_update_ranks_as_high_as_what_it_ends_only_for_those_who_had_that() {
+    let (mut world, clients) = world_with_two();
+    let (grave, mut slight) = (world.warn("grave", Extreme), world.alert("slight", ELSEWHERE));
+    slight.infos[0].severity = Minor;
+    world.publish(&slight);
+    world.run(SECOND);
+    let mut merged = world.update("merged", HERE, &[&grave, &slight]);
+    merged.infos[0].severity = Minor;
+    let infos = [HERE, ELSEWHERE].map(|place| world.info(place, HOUR)).into();
+    [merged, Alert { infos, ..world.alert("severe", HERE) }]
+        .iter()
+        .for_each(|it| world.publish(it));
+    assert_eq!(world.latecomer(HERE), "severe merged");
+    assert_eq!(world.seen_by(clients), ["grave merged severe", "slight severe merged"]);
+}
+
+#[test]
+fn the_other_half_of_a_split_warning_gets_no_all_clear_and_the_publisher_is_told() {
+    let (mut world, clients) = world_with_two();
+    let infos = [HERE, ELSEWHERE].map(|place| world.info(place, HOUR)).into();
+    let whole = Alert { infos, ..world.alert("whole", HERE) };
+    world.publish(&whole);
+    world.run(SECOND);
+    let there = world.update("there", ELSEWHERE, &[&whole]);
+    [&there, &world.update("here", HERE, &[&whole])].into_iter().for_each(|it| world.publish(it));
+    let remarks = world.try_publish(&world.cancel("off", &[&whole, &there])).unwrap();
+    assert_eq!(remarks, ["still in force after this Cancel: the Update 'here'"]);
+    world.run(MINUTE);
+    assert_eq!(world.seen_by(clients), ["whole here", "whole here off"]);
+}
+
+#[test]
+fn one_who_was_sent_both_halves_gets_no_all_clear_for_the_other_even_after_a_restart() {
+    let (mut world, clients) = world_with_two();
+    let infos = [HERE, ELSEWHERE].map(|place| world.info(place, HOUR)).into();
+    let whole = Alert { infos, ..world.alert("whole", HERE) };
+    let [there, here] =
+        [("there", ELSEWHERE), ("here", HERE)].map(|(name, at)| world.update(name, at, &[&whole]));
+    world.publish_and_wait(&[&whole, &there, &here, &world.cancel("off", &[&there])]);
+    for has_crashed in [false, true] {
+        world.run(10 * MINUTE);
+        world.restart(has_crashed);
+    }
+    world.run(MINUTE);
+    assert_eq!(world.seen_by(clients), ["whole there here", "whole there here off"]);
+}
+
+#[test]
+fn a_relay_gets_the_name_and_references_of_a_held_update_that_was_cancelled() {
+    let mut world = World::new();
+    let [relay, phone] =
+        ["Supported: capcast-catch-up", ""].map(|it| world.join(Path::Tcp, HERE, it));
+    let storm = world.warn("storm", Severe);
+    world.run(SECOND);
+    let held = world.update("held", HERE, &[&storm]);
+    world.hold(&held);
+    world.publish(&world.cancel("over", &[&held]));
+    world.run(MINUTE);
+    assert_eq!(
+        [relay, phone].map(|it| world[it].alerts()),
+        ["storm over held-short", "storm over"]
+    );
+}
+
+#[test]
+fn a_chain_that_lists_all_its_earlier_messages_is_stored_no_larger_than_one_that_does_not() {
+    let stored_bytes = |listed: usize| {
+        let mut world = World::new();
+        let mut chain = vec![world.warn("first", Severe)];
+        for number in 0..40 {
+            let earlier: Vec<_> = chain.iter().rev().take(listed).collect();
+            chain.push(world.update(&number.to_string(), HERE, &earlier));
+            world.publish(&chain[number + 1]);
+        }
+        let records = world.disk.entries.iter().filter(|(key, _)| key[0] == Table::Alerts as u8);
+        records.map(|(_, value)| value.len()).sum::<usize>()
+    };
+    assert_eq!(stored_bytes(usize::MAX), stored_bytes(1));
+}
+
+#[test]
+fn an_update_that_references_a_cancel_of_the_same_second_is_not_ended_by_it() {
+    for (order, expected) in [([0, 1, 2], "storm still"), ([2, 0, 1], "storm off")] {
+        let (mut world, [client, _]) = world_with_two();
+        let storm = world.warn("storm", Severe);
+        world.run(SECOND);
+        let off = world.cancel("off", &[&storm]);
+        let again = world.update("again", HERE, &[&storm, &off]);
+        // Without the link between them, this one is taken to be older than the Cancel.
+        let still = world.update("still", HERE, &[&storm, &again]);
+        let messages = [off, again, still];
+        order.into_iter().for_each(|at| world.publish(&messages[at]));
+        world.run(MINUTE);
+        assert_eq!(world[client].alerts(), expected);
+    }
 }

@@ -4,6 +4,7 @@
 //! `network`, `disk`, `proxy` and `client` around it. The other files are tests, and this one has
 //! the alerts and subscribers that they share.
 
+mod busy_day;
 mod chains;
 mod chaos;
 mod client;
@@ -11,6 +12,7 @@ mod crowds;
 mod delivery;
 mod dialogs;
 mod disk;
+mod graphs;
 mod large;
 mod limiter;
 mod network;

@@ -5,6 +5,7 @@
 
 use capcast_model::time::{HOUR, MINUTE, SECOND};
 use capcast_protocol::cap::Severity;
+use capcast_records::{AlertRecord, Table};
 
 use super::{ELSEWHERE, HERE, Path, World, filter};
 use crate::storage::CSEQ_STRIDE;
@@ -174,4 +175,59 @@ fn refreshes_during_an_outage_are_written_once_when_it_ends() {
     world.warn("storm", Severity::Severe);
     world.run(MINUTE);
     assert_eq!(world[client].alerts(), "storm");
+}
+
+/// Leaves what a store has whose records lack their places in the graph: all share one recipient
+/// list, and there is none of a message that was only held.
+fn drop_the_graph(world: &mut World) {
+    let now = world.moment();
+    world.disk.write(world.notifier.take_writes(now));
+    let mut entries = std::collections::BTreeMap::new();
+    for (mut key, mut value) in std::mem::take(&mut world.disk.entries) {
+        if key[0] == Table::Alerts as u8 {
+            let (record, _) = AlertRecord::decode(&value).unwrap();
+            if record.digest.is_none() && record.retired_by.is_none() {
+                continue;
+            }
+            value = postcard::to_stdvec(&AlertRecord { recipient_list: 1, ..record }).unwrap();
+        } else if key[0] == Table::RecipientLists as u8 {
+            key.splice(1..1, 1_u32.to_be_bytes());
+        }
+        entries.insert(key, value);
+    }
+    world.disk.entries = entries;
+}
+
+#[test]
+fn chains_are_made_up_from_records_that_lack_their_places_in_the_graph() {
+    for cancelled in ["first", "third", "held"] {
+        let mut world = World::new();
+        let moved = world.join(Path::Proxy, HERE, "");
+        let first = world.warn("first", Severity::Severe);
+        world.run(SECOND);
+        world[moved].answer = None;
+        let second = world.update("second", ELSEWHERE, &[&first]);
+        let third = world.update("third", ELSEWHERE, &[&first, &second]);
+        let held = world.update("held", ELSEWHERE, &[&third]);
+        [&second, &third].into_iter().for_each(|it| world.publish(it));
+        world.hold(&held);
+        // By now only the last has its body.
+        world.run(3 * MINUTE);
+        drop_the_graph(&mut world);
+        (0..2).for_each(|_| world.restart(false));
+        // As the holds do when they are restored.
+        world.hold(&held);
+
+        let named = [first, third, held].into_iter().find(|it| it.key.identifier == cancelled);
+        world.publish(&world.cancel("off", &[&named.unwrap()]));
+        world[moved].answer = Some((200, None));
+        world.exchange(moved, "", &filter(-90.0));
+        let newcomer = world.join(Path::Proxy, ELSEWHERE, "");
+        world.run(MINUTE);
+        assert_eq!(
+            [moved, newcomer].map(|it| world[it].alerts()),
+            ["first off", ""],
+            "{cancelled}"
+        );
+    }
 }
