@@ -3,6 +3,8 @@
 
 mod anycast;
 mod api;
+mod busy_day;
+mod chains;
 mod cluster;
 mod command_line;
 mod console;

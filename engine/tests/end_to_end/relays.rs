@@ -3,7 +3,7 @@
 
 use nix::sys::signal::Signal;
 
-use crate::harness::{SQUARE, Server, Site, Wire, alert, cancel, large_alert};
+use crate::harness::{SQUARE, Server, Site, Wire, alert, cancel, large_alert, update};
 
 const RELAYED: &str = "[[publisher]]\nname = 'abroad'\nsenders = ['met@agency.example']\n";
 const OPERATOR: &str = "[[operator]]\nname = 'duty'\npassword = 'word'\n";
@@ -13,14 +13,6 @@ fn upstream(server: &Server) -> String {
         "[[upstream]]\nname = 'up'\npublisher = 'abroad'\nuri = 'sip:alerts@{}'\n",
         server.address
     )
-}
-
-/// With the same area as the [`alert`] that it references.
-fn update(name: &str, (old_name, old): (&str, &str)) -> String {
-    let update = cancel(old_name, old).replace(">Cancel<", ">Update<");
-    update
-        .replace(&format!("not-{old_name}"), name)
-        .replace("</areaDesc>", &format!("</areaDesc>{SQUARE}"))
 }
 
 fn relayed(outcome: &str, count: u32) -> String {
@@ -61,7 +53,7 @@ fn a_relay_that_was_away_learns_of_a_cancel_that_names_only_an_update_it_never_s
     source.publish(&storm);
     watch.expect(",storm,", 1);
     relay.stop();
-    let worse = update("worse", ("storm", &storm));
+    let worse = update("worse", ("storm", &storm), SQUARE);
     source.publish(&worse);
     source.publish(cancel("worse", &worse));
     relay.start_again();
@@ -76,8 +68,8 @@ fn a_relay_never_puts_a_superseded_update_in_force_even_if_its_successor_does_no
         "[[operator]]\nname = 'duty'\npassword = 'word'\nroles = ['approver']",
     );
     let storm = alert("storm", SQUARE);
-    let worse = update("worse", ("storm", &storm));
-    let wrong = update("wrong", ("worse", &worse));
+    let worse = update("worse", ("storm", &storm), SQUARE);
+    let wrong = update("wrong", ("worse", &worse), SQUARE);
     for document in [&storm, &worse, &wrong] {
         source.publish(document);
     }

@@ -62,6 +62,14 @@ pub fn cancel(name: &str, original: &str) -> String {
         .replace("</scope>", &references)
 }
 
+/// An Update of the [`alert`] with this name, with this content in its `area`.
+pub fn update(name: &str, (old_name, old): (&str, &str), area: &str) -> String {
+    let update = cancel(old_name, old).replace(">Cancel<", ">Update<");
+    update
+        .replace(&format!("not-{old_name}"), name)
+        .replace("</areaDesc>", &format!("</areaDesc>{area}"))
+}
+
 /// The status of a publisher's refusal, and its warnings.
 #[track_caller]
 pub fn refusal<T: std::fmt::Debug>(outcome: Result<T, capcast_client::Error>) -> (u16, String) {
