@@ -30,7 +30,7 @@ struct Options {
     /// How often each figure is measured; the median is shown. Those behind a proxy are measured once
     #[arg(long, default_value_t = 5, value_parser = value_parser!(u8).range(1..))]
     runs: u8,
-    /// The crowd of `peers`, and that on UDP of `edge`
+    /// The crowd of `peers` and `busy-day`, and that on UDP of `edge`
     #[arg(short = 'n', long, default_value_t = 100_000, value_parser = value_parser!(u32).range(1000..=1_000_000))]
     subscribers: u32,
     /// The larger crowd of `scale`, and that of `matching`. The others are a tenth of it
@@ -54,6 +54,8 @@ enum Trial {
     Connections,
     /// Memory, latency, urgency, idling and restarting with millions
     Scale,
+    /// Subscribing, urgency, lists and restarting with 20,000 alerts in force
+    BusyDay,
     /// Two shards against one
     Shards,
     /// A node of a cluster against one alone
@@ -74,6 +76,7 @@ fn main() -> Result<()> {
             Trial::Peers => trials::peers::run(&machine, &options),
             Trial::Connections => trials::connections::run(&machine, &options),
             Trial::Scale => trials::scale::run(&machine, &options),
+            Trial::BusyDay => trials::busy_day::run(&machine, &options),
             Trial::Shards => trials::shards::run(&machine, &options),
             Trial::Cluster => trials::cluster::run(&machine, &options),
             Trial::Matching => trials::matching::run(&options),

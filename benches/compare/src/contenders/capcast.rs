@@ -18,6 +18,8 @@ use super::{SENDER, Sample, Subscribing, fan_out, storm, subscribe};
 use crate::machine::{Machine, Process, binaries, free_address};
 
 pub const DRILLS: &str = "sip:drills@alerts.example";
+/// The name of a second publisher, whose rate has no limit.
+pub const FEEDS: &str = "feeds";
 /// Long enough for the last acknowledgements to be stored.
 const SETTLE: Duration = Duration::from_millis(700);
 
@@ -27,7 +29,7 @@ pub struct Capcast {
     pub subscribing: Subscribing,
     /// What it had resident before anyone subscribed.
     pub empty_bytes: u64,
-    publisher: Publisher,
+    pub publisher: Publisher,
     folder: TempDir,
 }
 
@@ -50,6 +52,17 @@ impl Capcast {
         transport: Transport,
         more: &str,
     ) -> Result<Self> {
+        Self::start_after(machine, cores, (crowd, transport), more, |_, _| Ok(()))
+    }
+
+    /// `first` is done before anyone subscribes.
+    pub fn start_after(
+        machine: &Machine,
+        cores: &[usize],
+        (crowd, transport): (Makeup, Transport),
+        more: &str,
+        first: impl FnOnce(&Publisher, &Process) -> Result<()>,
+    ) -> Result<Self> {
         let (folder, address) = (machine.folder()?, free_address()?);
         let mut server = Server::at(transport, address);
         let mut settings = settings(transport, address) + more;
@@ -61,15 +74,16 @@ impl Capcast {
         }
         std::fs::write(folder.path().join("capcast.toml"), settings)?;
         let process = serve(machine, cores, &folder)?;
+        let (uri, name, password) = (String::from(DRILLS), "met".into(), "bench".into());
+        let publisher = Publisher { server, uri: uri.clone(), name, password };
+        first(&publisher, &process)?;
         let empty_bytes = peak_resident_bytes(process.id())?;
-        let uri = String::from(DRILLS);
         let before = process.cpu_time()?;
-        let mut session = Session::open(&server, Package::Alerts(uri.clone()), crowd)?;
+        let mut session = Session::open(&publisher.server, Package::Alerts(uri), crowd)?;
         let connecting = process.cpu_time()? - before;
         let mut subscribing = subscribe(&process, &mut session, SETTLE)?;
         subscribing.cpu +=
             capcast_loadgen::process::microseconds_each(connecting, crowd.subscribers.into());
-        let publisher = Publisher { server, uri, name: "met".into(), password: "bench".into() };
         Ok(Self { process, session, subscribing, empty_bytes, publisher, folder })
     }
 
@@ -106,7 +120,10 @@ impl Drop for Capcast {
 pub fn settings(transport: Transport, address: SocketAddr) -> String {
     format!(
         "data_dir = 'data'
-        publisher = [{{ name = 'met', password = 'bench', senders = ['{SENDER}'], max_per_minute = 600 }}]
+        publisher = [
+            {{ name = 'met', password = 'bench', senders = ['{SENDER}'], max_per_minute = 600 }},
+            {{ name = '{FEEDS}', password = 'bench', senders = ['{SENDER}'] }},
+        ]
         sip.domain = 'alerts.example'
         sip.listen = ['udp:{address}', '{}:{address}']
         sip.trusted_proxies = ['127.0.0.1']

@@ -1,6 +1,7 @@
 //! The trials, which can be chosen by name on the command line. Each sets up what it measures and
 //! prints its own tables, so none depends on another having run.
 
+pub mod busy_day;
 pub mod cluster;
 pub mod connections;
 pub mod edge;
