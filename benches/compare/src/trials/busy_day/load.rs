@@ -106,7 +106,7 @@ fn answer(mut link: TcpStream, count: u32) -> Result<u32> {
         let mut answers = Vec::new();
         framer.feed(&buffer[..length], |frame| match frame {
             Frame::Message(message) if message.status().is_none() => {
-                acknowledge(&mut answers, &message);
+                acknowledge(&mut answers, message);
                 notified += 1;
             }
             _ => {}
