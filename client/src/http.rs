@@ -3,37 +3,31 @@
 //! through the same shared lookups as for SIP, which lets a request give up on a slow name server.
 
 use std::io::ErrorKind;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use capcast_protocol::sip::{HostPort, Transport};
 use capcast_trust::{Trust, tls};
 use ureq::config::Config;
 use ureq::http::Uri;
-use ureq::tls::{Certificate, RootCerts, TlsConfig};
 use ureq::unversioned::resolver::{ResolvedSocketAddrs, Resolver};
-use ureq::unversioned::transport::{DefaultConnector, NextTimeout};
+use ureq::unversioned::transport::{Connector, NextTimeout, TcpConnector};
 use ureq::{Agent, Error};
 
+use crate::https::Https;
 use crate::{Server, TRANSACTION_TIMEOUT};
 
 /// It follows no redirect, which could lead a server anywhere, and takes no status for an error.
 /// If `trust` is empty, the system's authorities count.
 pub fn agent(trust: &Trust, timeout: Duration) -> Agent {
-    let own =
-        |certificate: &capcast_trust::Certificate| Certificate::from_der(certificate).to_owned();
-    let roots = RootCerts::Specific(Arc::new(tls::roots(trust).iter().map(own).collect()));
-    let tls =
-        TlsConfig::builder().root_certs(roots).unversioned_rustls_crypto_provider(tls::provider());
+    let tls = tls::client(trust, None).expect("only a key of our own can be unusable");
     let config = Agent::config_builder()
-        .tls_config(tls.build())
         .timeout_global(Some(timeout))
         .max_redirects(0)
         .http_status_as_error(false)
         .proxy(None)
         .user_agent(concat!("capcast/", env!("CARGO_PKG_VERSION")))
         .build();
-    Agent::with_parts(config, DefaultConnector::default(), SharedLookups)
+    Agent::with_parts(config, TcpConnector::default().chain(Https(tls)), SharedLookups)
 }
 
 /// ureq's own resolver leaves a thread behind for each request that a name server keeps waiting,

@@ -9,6 +9,7 @@
 mod connection;
 mod dns;
 pub mod http;
+mod https;
 mod lookups;
 mod lost;
 mod message;
