@@ -10,6 +10,7 @@ use capcast_monitoring::metrics::METRICS;
 use capcast_records::Replicated;
 use crossbeam_channel::{Receiver, Sender};
 
+use crate::database::Database;
 use crate::{Backlog, Folder, Replicate, Shards};
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(600);
@@ -83,7 +84,7 @@ impl Committer {
         self.rewriting -= rewritten;
         if self.rewriting == 0 && rewritten > 0 {
             self.replicate.iter().for_each(|replicate| replicate(Replicated::LogIsWhole));
-            self.folder.database()?.drop_old_logs()?;
+            self.folder.change(Database::drop_old_logs)?;
             tracing::info!("outdated subscriptions were cleared out of the store");
         } else if self.rewriting == 0
             && let Some(bytes) = new_log_bytes
@@ -91,7 +92,7 @@ impl Committer {
             // A rewrite that filled the disk could never finish, and would free nothing.
             let bytes = bytes * self.shards.count;
             ensure!(self.folder.has_room_for(bytes)?, "there is no room to copy the current ones");
-            self.folder.database()?.begin_log()?;
+            self.folder.change(Database::begin_log)?;
             self.rewriting = self.shards.count;
             self.replicate.iter().for_each(|replicate| replicate(Replicated::NewLog));
             (self.shards.ask_to_rewrite)();

@@ -5,24 +5,26 @@
 
 use std::fs;
 use std::fs::File;
+use std::io::ErrorKind;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use capcast_records::{Saved, Table};
+use capcast_records::Saved;
 
 use crate::database::Database;
 use crate::{Backlog, data_dir};
 
 const FORMAT: u32 = 1;
+const NEWER: u32 = FORMAT + 1;
 /// Kept free, since fjall cannot go on after a write that fails; an eighth of a small disk.
 const RESERVE_BYTES: u64 = 128 << 20;
 
 /// Kept beside the database, and overwritten in place so that it needs no room on a full disk.
 #[derive(Clone, Copy, Default)]
 struct Marks {
-    /// The database has at least this many commits. fjall takes damage in its journal for the end
-    /// of the journal, and this is how that is noticed.
+    /// The database has at least this many commits. This tells damage in the journal from a last
+    /// batch that a power cut has torn.
     commits: u64,
     /// How often the engine has been started.
     run: u32,
@@ -64,27 +66,25 @@ impl Folder {
     /// Reads everything. A store that is newer or damaged is left as it is.
     pub fn open(data_dir: &Path) -> Result<(Self, Saved)> {
         let (lock, path) = (data_dir::lock(data_dir)?, data_dir.join("store"));
-        if !path.exists() {
+        if !path.try_exists().map_err(|error| explain(&path, &error.into()))? {
             create(&path)
                 .with_context(|| format!("cannot make the store in {}", data_dir.display()))?;
         }
-        let version = fs::read_to_string(path.join("format"))
-            .ok()
-            .and_then(|text| text.trim().parse::<u32>().ok());
-        if let Some(newer) = version.filter(|&version| version > FORMAT) {
+        let version = fs::read(path.join("format"))
+            .map(|text| String::from_utf8_lossy(&text).trim().parse::<u32>().ok());
+        if let Ok(Some(newer @ NEWER..)) = version {
             bail!(
                 "{} has format {newer}, and this capcast knows only up to {FORMAT}; use a newer one. Nothing was changed",
                 path.display()
             );
         }
-        let read = version
-            .filter(|&version| version == FORMAT)
-            .context("its format file is unreadable")
-            .and_then(|_| read(&path));
-        let (marks, mut saved) = read.map_err(|error| {
-            anyhow!("the store in {} is damaged ({error:#}). Nothing was changed. Restore it from a backup, or move it away to start empty", path.display())
-        })?;
-        let marks_file = File::options().write(true).open(path.join("marks"))?;
+        let read = version.context("its format file cannot be read").and_then(|version| {
+            ensure!(version == Some(FORMAT), "its format file names no format");
+            read(&path)
+        });
+        let (marks, mut saved) = read.map_err(|error| explain(&path, &error))?;
+        let marks_file = File::options().write(true).open(path.join("marks"));
+        let marks_file = marks_file.map_err(|error| explain(&path, &error.into()))?;
         let mut folder = Self {
             path,
             database: None,
@@ -92,17 +92,30 @@ impl Folder {
             marks_file,
             _lock: lock,
         };
+        // Until it is opened, the last commit that was read may be only in the cache.
+        let pages = folder.database().map(|database| database.pages());
+        saved.pages = pages.map_err(|error| explain(&folder.path, &error))?;
         folder
             .write_marks()
             .and_then(|()| folder.marks_file.sync_data())
+            // For the store's own name, whichever start has made it.
+            .and_then(|()| File::open(data_dir)?.sync_all())
             .context("cannot write to the store")?;
-        saved.pages = folder.database().context("cannot open the store")?.pages();
         Ok((folder, saved))
     }
 
-    pub(crate) fn database(&mut self) -> Result<&mut Database> {
-        let open = self.database.take().map_or_else(|| Database::open(&self.path.join("db")), Ok);
-        Ok(self.database.insert(open?))
+    fn database(&mut self) -> Result<&mut Database> {
+        let open = || Database::open(&self.path.join("db"), self.marks.commits);
+        let database = self.database.take().map_or_else(open, Ok)?;
+        Ok(self.database.insert(database))
+    }
+
+    /// After a failure nothing is known of the files, so the database is opened afresh for the next.
+    pub(crate) fn change(
+        &mut self,
+        change: impl FnOnce(&mut Database) -> Result<()>,
+    ) -> Result<()> {
+        change(self.database()?).inspect_err(|_| self.database = None)
     }
 
     pub(crate) fn has_room_for(&self, bytes: usize) -> Result<bool> {
@@ -115,10 +128,11 @@ impl Folder {
     pub(crate) fn commit(&mut self, backlog: &Backlog) -> Result<()> {
         ensure!(self.has_room_for(backlog.bytes)?, "the disk is full");
         let number = self.marks.commits + 1;
-        self.database()?.commit(backlog, number).inspect_err(|_| self.database = None)?;
+        self.change(|database| database.commit(backlog, number))?;
         self.marks.commits += 1;
-        // It needs no sync: a mark that lags behind is still true.
-        Ok(self.write_marks()?)
+        // A mark that lags behind is still true, so it needs no sync, and its failure undoes nothing.
+        drop(self.write_marks());
+        Ok(())
     }
 
     /// Notes that nothing was left unwritten.
@@ -134,6 +148,26 @@ impl Folder {
     }
 }
 
+/// Only what is wrong with the content is damage. The store may be sound if the system refuses.
+fn explain(path: &Path, error: &anyhow::Error) -> anyhow::Error {
+    let refusals = error.chain().filter_map(|cause| cause.downcast_ref::<std::io::Error>());
+    let mut refusals = refusals.filter(|it| it.raw_os_error().is_some()).map(std::io::Error::kind);
+    let path = path.display();
+    match refusals.next() {
+        Some(ErrorKind::PermissionDenied) => anyhow!(
+            "this user may not use the store in {path} ({error:#}). Run the engine as the user who owns that folder, or give it and all in it to this one"
+        ),
+        None | Some(ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::IsADirectory) => {
+            anyhow!(
+                "the store in {path} is damaged ({error:#}). Nothing was changed. Restore it from a backup, or move it away to start empty"
+            )
+        }
+        Some(_) => anyhow!(
+            "the store in {path} cannot be opened ({error:#}). It may well be sound: remove that cause, and start again"
+        ),
+    }
+}
+
 /// Whole or not at all, so that a crash during the first start leaves nothing damaged.
 fn create(path: &Path) -> Result<()> {
     let draft = fresh_sibling(path)?;
@@ -146,8 +180,7 @@ fn create(path: &Path) -> Result<()> {
         File::open(draft.join(name))?.sync_all()?;
     }
     File::open(&draft)?.sync_all()?;
-    fs::rename(&draft, path)?;
-    Ok(File::open(path.parent().unwrap_or(path))?.sync_all()?)
+    Ok(fs::rename(&draft, path)?)
 }
 
 fn fresh_sibling(path: &Path) -> std::io::Result<PathBuf> {
@@ -160,23 +193,25 @@ fn fresh_sibling(path: &Path) -> std::io::Result<PathBuf> {
 
 /// Opening a database repairs it, so a copy is read. With no room for one, the original has to do.
 fn read(path: &Path) -> Result<(Marks, Saved)> {
-    let marks = Marks::from_bytes(&fs::read(path.join("marks"))?)
-        .context("its marks file is unreadable")?;
+    let marks = fs::read(path.join("marks")).context("its marks file cannot be read")?;
+    let marks = Marks::from_bytes(&marks).context("its marks file is garbled")?;
     let original = path.join("db");
-    ensure!(original.join("version").exists(), "its database is missing");
-    let copy = fresh_sibling(path).and_then(|copy| copy_tree(&original, &copy).map(|()| copy));
+    ensure!(original.join("version").try_exists()?, "its database is missing");
     let mut saved = Saved::new(marks.run + 1, marks.is_closed);
-    let outcome = Database::open(copy.as_ref().unwrap_or(&original))
-        .and_then(|database| database.read(&mut saved));
+    let mut read = |path: &Path| {
+        let database = Database::open(path, marks.commits)?;
+        database.read(&mut saved).and_then(|()| database.commits())
+    };
+    let commits = match fresh_sibling(path).and_then(|it| copy_tree(&original, &it).map(|()| it)) {
+        Ok(copy) => read(&copy),
+        Err(error) if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => {
+            let _ = fs::remove_dir_all(path.with_extension("scratch"));
+            read(&original)
+        }
+        Err(error) => Err(anyhow!(error).context("it cannot be copied for a check")),
+    };
     let _ = fs::remove_dir_all(path.with_extension("scratch"));
-    outcome?;
-    let commits = saved
-        .table(Table::Commits)
-        .next()
-        .and_then(|(_, value)| value.try_into().ok())
-        .map_or(0, u64::from_be_bytes);
-    ensure!(commits >= marks.commits, "it has only {commits} of its {} commits", marks.commits);
-    Ok((Marks { commits, ..marks }, saved))
+    Ok((Marks { commits: commits?, ..marks }, saved))
 }
 
 /// Tables and blobs never change once they are written, so they are linked and take no room.

@@ -5,10 +5,14 @@
 //! writer can still tell the senders, and keep their writes for later.
 
 mod backlog;
+mod catalogue;
 mod committer;
 mod data_dir;
 mod database;
 mod folder;
+mod journal;
+#[cfg(test)]
+mod simulation;
 mod writer;
 
 use std::sync::Arc;

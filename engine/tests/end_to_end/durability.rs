@@ -3,6 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -256,6 +257,31 @@ fn a_store_that_is_taken_newer_or_damaged_is_refused_and_left_alone() {
         let (before, output) = (files(&store), fails_to_serve(&server));
         assert!(output.contains(complaint) && files(&store) == before, "{output}");
         std::fs::write(path, &sound[path]).unwrap();
+    }
+    server.restart();
+}
+
+#[test]
+fn a_store_that_may_not_be_read_is_not_called_damaged() {
+    let mut server = Server::start();
+    server.stop();
+    // Root may read anything, but not in a user namespace that has no owner of the files.
+    let serve = || {
+        let mut command = Command::new("unshare");
+        command.args(["--user", BINARY, "serve", "-c", "capcast.toml"]);
+        Process::start(command.current_dir(&server.folder)).ends_with(1)
+    };
+    let has_namespace = Command::new("unshare").args(["--user", "true"]).status();
+    if !is_available("a user namespace", has_namespace.is_ok_and(|status| status.success())) {
+        return;
+    }
+    for name in ["", "format", "marks", "db", "db/0.jnl", "db/keyspaces/0/tables/0"] {
+        let path = server.folder.path().join("data/store").join(name);
+        let before = path.metadata().unwrap().permissions();
+        std::fs::set_permissions(&path, PermissionsExt::from_mode(0o000)).unwrap();
+        let output = serve();
+        assert!(output.contains("may not use") && !output.contains("damaged"), "{name}: {output}");
+        std::fs::set_permissions(&path, before).unwrap();
     }
     server.restart();
 }
