@@ -31,7 +31,7 @@ pub(crate) fn parse<'c>(certificate: &'c CertificateDer) -> Option<X509Certifica
 }
 
 /// All the certificates of a PEM file, or the one of a DER file.
-fn read_certificates(path: &Path) -> Result<Vec<Certificate>, FileError> {
+pub(crate) fn read_certificates(path: &Path) -> Result<Vec<Certificate>, FileError> {
     let bytes = std::fs::read(path).map_err(|error| FileError::new(path, error))?;
     let text = capcast_protocol::text::decode_file(&bytes).0;
     let mut found: Vec<_> = Certificate::pem_slice_iter(text.as_bytes())
@@ -72,8 +72,23 @@ impl Credential {
 pub enum Untrusted {
     #[error("the certificate is not one of those configured, nor issued by one")]
     Unknown,
+    #[error(
+        "the certificate is an authority's, or has a critical extension that is not supported, so it counts only if it is configured itself"
+    )]
+    Unsupported,
     #[error("the certificate has expired or is not valid yet")]
     OutOfDate,
+}
+
+impl Untrusted {
+    fn of(error: webpki::Error) -> Self {
+        use webpki::Error::*;
+        match error {
+            CertExpired { .. } | CertNotValidYet { .. } => Self::OutOfDate,
+            UnsupportedCriticalExtension | CaUsedAsEndEntity => Self::Unsupported,
+            _ => Self::Unknown,
+        }
+    }
 }
 
 /// Certificates that are trusted themselves and, where they are a CA's, for all that they issue.
@@ -120,8 +135,8 @@ impl Trust {
             .flat_map(|known| webpki::anchor_from_trusted_cert(known))
             .collect();
         let time = UnixTime::since_unix_epoch(Duration::from_secs(now.as_second().unsigned_abs()));
-        let subject = EndEntityCert::try_from(subject).map_err(|_| Untrusted::Unknown)?;
-        match subject.verify_for_usage(
+        let subject = EndEntityCert::try_from(subject).map_err(Untrusted::of)?;
+        let path = subject.verify_for_usage(
             webpki::ALL_VERIFICATION_ALGS,
             &anchors,
             others,
@@ -129,13 +144,8 @@ impl Trust {
             AnyPurpose,
             None,
             None,
-        ) {
-            Ok(_) => Ok(()),
-            Err(webpki::Error::CertExpired { .. } | webpki::Error::CertNotValidYet { .. }) => {
-                Err(Untrusted::OutOfDate)
-            }
-            Err(_) => Err(Untrusted::Unknown),
-        }
+        );
+        path.map(drop).map_err(Untrusted::of)
     }
 
     /// The same for a chain as TLS presents it, with its subject first.

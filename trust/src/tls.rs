@@ -17,6 +17,9 @@ use rustls::{
     CipherSuite, ClientConfig, DigitallySignedStruct, DistinguishedName, Error, RootCertStore,
     ServerConfig, SignatureScheme,
 };
+use x509_parser::oid_registry::{OID_EC_P256, OID_NIST_EC_P384, OID_SIG_ED25519};
+use x509_parser::prelude::X509Certificate;
+use x509_parser::public_key::PublicKey;
 
 use crate::{Certificate, Credential, FileError, Trust};
 
@@ -36,7 +39,7 @@ pub fn provider() -> Arc<CryptoProvider> {
 }
 
 /// With `asks_clients`, a client may present any certificate whose key it holds. What that
-/// certificate entitles it to is decided afterwards, with [`Trust::accepts`].
+/// certificate entitles it to is decided afterwards, with [`proven`] and [`Trust::accepts`].
 pub fn server(credential: &Credential, asks_clients: bool) -> Result<Arc<ServerConfig>, FileError> {
     let builder = ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
@@ -56,12 +59,30 @@ pub fn server(credential: &Credential, asks_clients: bool) -> Result<Arc<ServerC
     Ok(Arc::new(config))
 }
 
-/// Those of `trust`, or if it is empty the system's authorities.
-pub fn roots(trust: &Trust) -> Vec<Certificate> {
-    match trust.is_empty() {
-        true => rustls_native_certs::load_native_certs().certs,
-        false => trust.certificates().to_vec(),
-    }
+/// A client's chain, or nothing if the handshake could not prove that it holds the key.
+pub fn proven(chain: &[Certificate]) -> &[Certificate] {
+    if chain.first().is_some_and(can_be_checked) { chain } else { &[] }
+}
+
+/// Phones come with X.509 version 1 and short keys, and present them to any server that asks.
+fn can_be_checked(certificate: &CertificateDer) -> bool {
+    let has_known_key = |parsed: X509Certificate| {
+        let info = parsed.public_key();
+        match info.parsed() {
+            Ok(PublicKey::RSA(key)) => {
+                let bytes = key.modulus.iter().skip_while(|&&byte| byte == 0).count();
+                (2048..=8192).contains(&(8 * bytes))
+            }
+            Ok(PublicKey::EC(point)) => {
+                let curve = info.algorithm.parameters.as_ref().and_then(|it| it.as_oid().ok());
+                let is_whole = point.data().first() == Some(&4);
+                is_whole && curve.is_some_and(|it| it == OID_EC_P256 || it == OID_NIST_EC_P384)
+            }
+            _ => info.algorithm.algorithm == OID_SIG_ED25519,
+        }
+    };
+    webpki::EndEntityCert::try_from(certificate).is_ok()
+        && crate::certificates::parse(certificate).is_some_and(has_known_key)
 }
 
 /// The server must present one of `trust`'s own certificates, or one for its name that they
@@ -72,7 +93,8 @@ pub fn client(
 ) -> Result<Arc<ClientConfig>, FileError> {
     let mut roots = RootCertStore::empty();
     let is_authority = |certificate: &_| {
-        crate::certificates::parse(certificate).is_some_and(|parsed| parsed.is_ca())
+        // Version 1 has no way to say so, and is of no other use here.
+        crate::certificates::parse(certificate).is_some_and(|it| it.is_ca() || it.version().0 == 0)
     };
     roots.add_parsable_certificates(match trust.is_empty() {
         true => rustls_native_certs::load_native_certs().certs,
@@ -106,16 +128,20 @@ pub fn connect(
     rustls::ClientConnection::new(Arc::clone(config), name).map_err(std::io::Error::other)
 }
 
-/// The checks, the same on both sides, that the peer holds its certificate's key.
+/// The checks, the same on both sides, that the peer holds its certificate's key. Certificates that
+/// `$counts` is false for pass unchecked.
 macro_rules! handshake_signatures {
-    ($algorithms:tt) => {
+    ($algorithms:tt, $counts:expr) => {
         fn verify_tls12_signature(
             &self,
             message: &[u8],
             certificate: &CertificateDer,
             signature: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, Error> {
-            verify_tls12_signature(message, certificate, signature, &self.$algorithms)
+            match $counts(certificate) {
+                true => verify_tls12_signature(message, certificate, signature, &self.$algorithms),
+                false => Ok(HandshakeSignatureValid::assertion()),
+            }
         }
 
         fn verify_tls13_signature(
@@ -124,7 +150,10 @@ macro_rules! handshake_signatures {
             certificate: &CertificateDer,
             signature: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, Error> {
-            verify_tls13_signature(message, certificate, signature, &self.$algorithms)
+            match $counts(certificate) {
+                true => verify_tls13_signature(message, certificate, signature, &self.$algorithms),
+                false => Ok(HandshakeSignatureValid::assertion()),
+            }
         }
 
         fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
@@ -154,7 +183,7 @@ impl ClientCertVerifier for AnyClient {
         Ok(ClientCertVerified::assertion())
     }
 
-    handshake_signatures!(0);
+    handshake_signatures!(0, can_be_checked);
 }
 
 #[derive(Debug)]
@@ -184,5 +213,5 @@ impl ServerCertVerifier for KnownServer {
         by_name.verify_server_cert(subject, others, name, ocsp, now)
     }
 
-    handshake_signatures!(algorithms);
+    handshake_signatures!(algorithms, |_| true);
 }
