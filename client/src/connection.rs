@@ -203,3 +203,13 @@ impl Connection {
         }
     }
 }
+
+impl Drop for Connection {
+    /// RFC 8446 §6.1. It does not wait for a server that has stopped reading.
+    fn drop(&mut self) {
+        if let Socket::Tcp(stream, Some(session), _) = &mut self.socket {
+            session.send_close_notify();
+            let _ = stream.set_nonblocking(true).and_then(|()| session.write_tls(stream));
+        }
+    }
+}

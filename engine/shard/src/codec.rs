@@ -4,32 +4,29 @@
 //! notifier writes plain SIP and knows of neither.
 
 use std::io;
-use std::io::{ErrorKind, IoSlice, Read, Write};
+use std::io::{IoSlice, Read, Write};
 
 use bytes::Bytes;
 use capcast_notifier::outgoing::{BufferPool, Chunk};
-use capcast_protocol::limits::{ALERT_BYTES, HEAD_BYTES};
-use capcast_protocol::sip::{Frame, Framer};
 use capcast_trust::Certificate;
 use smallvec::SmallVec;
-use tungstenite::Message;
-use tungstenite::protocol::{Role, WebSocketConfig, WebSocketContext};
 
-use crate::liveness::PONG;
+use crate::greeting::Greeting;
+use crate::websocket::WebSocket;
 
-const HANDSHAKE_BYTES: usize = 16 << 10;
-const REFUSAL: &str = "HTTP/1.1 400 Bad Request\r\nContent-Length: 47\r\nConnection: close\r\n\r\n\
-    This is a WebSocket with the subprotocol \"sip\".";
-
+#[derive(Default)]
 pub struct Codec {
+    /// Until the client's hello has come, when it makes way for `tls`.
+    greeting: Option<Box<Greeting>>,
     tls: Option<rustls::Connection>,
     websocket: Option<WebSocket>,
     /// For the socket: what the outermost layer has put out.
     output: Vec<u8>,
-    /// Bytes taken in since the last that gave anything.
+    /// Bytes taken in since the last from which TLS gave anything.
     unfinished: usize,
     /// What the layers have answered by themselves, and is still in `output`.
     replies: usize,
+    has_failed: bool,
 }
 
 /// What some bytes from the socket came to.
@@ -42,32 +39,41 @@ pub struct Decoded {
     pub has_ended: bool,
 }
 
-enum WebSocket {
-    /// The HTTP request so far.
-    Opening(Vec<u8>),
-    /// The framer finds where outgoing SIP messages end, since each needs a frame of its own.
-    Open(Box<WebSocketContext>, Framer),
-}
-
 impl Codec {
     /// `None` if there is neither layer.
-    pub fn new(mut tls: Option<rustls::Connection>, is_websocket: bool) -> Option<Box<Self>> {
-        // The caller gives only so much at a time.
-        tls.iter_mut().for_each(|session| session.set_buffer_limit(None));
-        let websocket = is_websocket.then(|| WebSocket::Opening(Vec::new()));
-        (tls.is_some() || is_websocket).then(|| {
-            Box::new(Self { tls, websocket, output: Vec::new(), unfinished: 0, replies: 0 })
+    pub fn accepting(greeting: Option<Greeting>, is_websocket: bool) -> Option<Box<Self>> {
+        let websocket = is_websocket.then(WebSocket::default);
+        (greeting.is_some() || is_websocket).then(|| {
+            Box::new(Self { greeting: greeting.map(Box::new), websocket, ..Self::default() })
         })
+    }
+
+    pub fn dialling(session: rustls::ClientConnection) -> Box<Self> {
+        let mut codec = Box::<Self>::default();
+        codec.begin(session.into());
+        codec
+    }
+
+    fn begin(&mut self, mut session: rustls::Connection) {
+        // The caller gives only so much at a time.
+        session.set_buffer_limit(None);
+        (self.greeting, self.tls) = (None, Some(session));
     }
 
     /// Whether SIP can be sent yet.
     pub fn is_open(&self) -> bool {
-        self.tls.as_ref().is_none_or(|session| !session.is_handshaking())
-            && !matches!(self.websocket, Some(WebSocket::Opening(_)))
+        self.greeting.is_none()
+            && self.tls.as_ref().is_none_or(|session| !session.is_handshaking())
+            && !self.websocket.as_ref().is_some_and(WebSocket::is_opening)
     }
 
     pub fn unfinished_bytes(&self) -> usize {
-        self.unfinished
+        self.unfinished + self.websocket.as_ref().map_or(0, WebSocket::unfinished_bytes)
+    }
+
+    /// TLS 1.2 takes no more once its keys are used up, though it can still be read.
+    pub fn has_failed(&self) -> bool {
+        self.has_failed
     }
 
     pub fn reply_bytes(&self) -> usize {
@@ -75,25 +81,20 @@ impl Codec {
     }
 
     pub fn peer_certificates(&self) -> &[Certificate] {
-        self.tls.as_ref().and_then(|session| session.peer_certificates()).unwrap_or_default()
+        let chain = self.tls.as_ref().and_then(|session| session.peer_certificates());
+        capcast_trust::tls::proven(chain.unwrap_or_default())
     }
 
     /// After a fault the connection has ended, though there may be output that says why.
     pub fn decode(&mut self, bytes: &[u8]) -> Decoded {
         let (mut decoded, was_open) = (Decoded::default(), self.is_open());
         let is_sound = self.decrypt(bytes, &mut decoded).is_ok();
-        let mut replies = Vec::new();
-        let (is_sound, is_whole) = match &mut self.websocket {
-            Some(websocket) => {
-                let heard = websocket.read(
-                    &std::mem::take(&mut decoded.stream),
-                    &mut decoded.messages,
-                    &mut replies,
-                );
-                (is_sound && heard.is_some(), heard == Some(true))
-            }
-            None => (is_sound, !decoded.stream.is_empty()),
-        };
+        let (is_whole, mut replies) = (!decoded.stream.is_empty(), Vec::new());
+        if let Some(websocket) = &mut self.websocket {
+            let stream = std::mem::take(&mut decoded.stream);
+            decoded.has_ended |=
+                websocket.read(&stream, &mut decoded.messages, &mut replies).is_none();
+        }
         self.encrypt(&replies);
         self.replies += replies.len();
         self.unfinished =
@@ -103,19 +104,27 @@ impl Codec {
     }
 
     fn decrypt(&mut self, mut bytes: &[u8], decoded: &mut Decoded) -> io::Result<()> {
+        if let Some(greeting) = &mut self.greeting {
+            let Some(session) = greeting.read(&mut bytes, &mut self.output)? else { return Ok(()) };
+            self.begin(session.into());
+        }
         let Some(session) = &mut self.tls else {
             decoded.stream.extend_from_slice(bytes);
             return Ok(());
         };
-        while !bytes.is_empty() && !decoded.has_ended {
-            session.read_tls(&mut bytes)?;
+        loop {
+            if !bytes.is_empty() {
+                session.read_tls(&mut bytes)?;
+            }
             let state = session.process_new_packets().map_err(io::Error::other)?;
             let start = decoded.stream.len();
             decoded.stream.resize(start + state.plaintext_bytes_to_read(), 0);
             session.reader().read_exact(&mut decoded.stream[start..])?;
             decoded.has_ended = state.peer_has_closed();
+            if bytes.is_empty() || decoded.has_ended {
+                return Ok(());
+            }
         }
-        Ok(())
     }
 
     /// Takes more of the outgoing SIP stream, cut anywhere.
@@ -124,40 +133,39 @@ impl Codec {
             // At once, so that small pieces share a record.
             Some(session) if self.websocket.is_none() => {
                 let pieces: SmallVec<[_; 1]> = chunk.pieces().map(IoSlice::new).collect();
-                let _ = session.writer().write_vectored(&pieces);
+                self.has_failed |= session.writer().write_vectored(&pieces).is_err();
             }
-            _ => chunk.pieces().for_each(|piece| self.frame(piece)),
+            _ => self.frame(|websocket, frames| {
+                chunk.pieces().for_each(|piece| websocket.write_stream(piece, frames))
+            }),
         }
-    }
-
-    fn frame(&mut self, bytes: &[u8]) {
-        let Some(WebSocket::Open(context, framer)) = &mut self.websocket else {
-            return self.encrypt(bytes);
-        };
-        let mut frames = Vec::new();
-        // These are our own messages.
-        let _ = framer.feed(bytes, |frame| {
-            if let Frame::Message(sip) = frame {
-                write_message(context, sip.bytes(), &mut frames);
-            }
-        });
-        self.encrypt(&frames);
     }
 
     /// Puts a WebSocket message between two of the stream's.
     pub fn send_message(&mut self, text: &[u8]) {
-        let Some(WebSocket::Open(context, _)) = &mut self.websocket else { return };
-        let mut frame = Vec::new();
-        write_message(context, text, &mut frame);
-        self.encrypt(&frame);
+        self.frame(|websocket, frames| websocket.write_message(text, frames));
+    }
+
+    fn frame(&mut self, write: impl FnOnce(&mut WebSocket, &mut Vec<u8>)) {
+        let Some(websocket) = &mut self.websocket else { return };
+        let mut frames = Vec::new();
+        write(websocket, &mut frames);
+        self.encrypt(&frames);
     }
 
     fn encrypt(&mut self, bytes: &[u8]) {
         match &mut self.tls {
-            // It fails only once the session has, which the next read reports.
-            Some(session) => drop(session.writer().write_all(bytes)),
+            Some(session) => self.has_failed |= session.writer().write_all(bytes).is_err(),
             None => self.output.extend_from_slice(bytes),
         }
+    }
+
+    /// The last bytes of a connection: a WebSocket's Close (RFC 6455 §5.5.1), and TLS's close_notify
+    /// (RFC 8446 §6.1).
+    pub fn farewell(&mut self) -> Vec<u8> {
+        self.frame(WebSocket::close);
+        self.tls.iter_mut().for_each(|session| session.send_close_notify());
+        self.take_output(&mut BufferPool::default(), 0)
     }
 
     /// `encoded` is about how many bytes there are.
@@ -170,127 +178,5 @@ impl Codec {
         }
         self.replies = 0;
         std::mem::take(&mut self.output)
-    }
-}
-
-impl WebSocket {
-    /// `None` at the end; otherwise whether any whole frame came.
-    fn read(
-        &mut self,
-        bytes: &[u8],
-        messages: &mut Vec<Bytes>,
-        replies: &mut Vec<u8>,
-    ) -> Option<bool> {
-        let context = match self {
-            Self::Open(context, _) => context,
-            Self::Opening(request) => {
-                request.extend_from_slice(bytes);
-                let Some(length) = accept(request, replies)? else { return Some(false) };
-                let (rest, largest) = (request.split_off(length), Some(ALERT_BYTES + HEAD_BYTES));
-                let config = WebSocketConfig::default().read_buffer_size(4096).write_buffer_size(0);
-                let config = config.max_message_size(largest).max_frame_size(largest);
-                *self = Self::Open(
-                    Box::new(WebSocketContext::new(Role::Server, Some(config))),
-                    Framer::default(),
-                );
-                return self.read(&rest, messages, replies);
-            }
-        };
-        let (mut pipe, mut heard) = (Pipe { input: bytes, output: replies }, false);
-        loop {
-            match context.read(&mut pipe) {
-                Ok(message @ (Message::Text(_) | Message::Binary(_))) => {
-                    let data = message.into_data();
-                    match line_ends_alone(&data) {
-                        None => messages.push(data),
-                        Some(0 | 1) => {}
-                        // RFC 5626's ping, which RFC 7118 §6 allows here.
-                        Some(_) => write_message(context, PONG, pipe.output),
-                    }
-                }
-                Ok(_) => {}
-                Err(tungstenite::Error::Io(error)) if error.kind() == ErrorKind::WouldBlock => {
-                    return Some(heard);
-                }
-                Err(_) => return None,
-            }
-            heard = true;
-        }
-    }
-}
-
-/// A WebSocket that has closed takes none, which its next read reports.
-fn write_message(context: &mut WebSocketContext, bytes: &[u8], output: &mut Vec<u8>) {
-    let message =
-        str::from_utf8(bytes).map_or_else(|_| Message::binary(bytes.to_vec()), Message::text);
-    let pipe = &mut Pipe { input: &[], output };
-    let _ = context.write(pipe, message).and_then(|()| context.flush(pipe));
-}
-
-/// How many line ends a keep-alive has. `None` if there is more to the message.
-fn line_ends_alone(message: &[u8]) -> Option<usize> {
-    let is_keep_alive = message.iter().all(|byte| byte.is_ascii_whitespace() || *byte == 0);
-    is_keep_alive.then(|| memchr::memchr_iter(b'\n', message).count())
-}
-
-/// Answers the opening request, and gives its length once it is whole. `None` if it is refused.
-fn accept(bytes: &[u8], replies: &mut Vec<u8>) -> Option<Option<usize>> {
-    let mut headers = [httparse::EMPTY_HEADER; 64];
-    let mut request = httparse::Request::new(&mut headers);
-    let length = match request.parse(bytes) {
-        Ok(httparse::Status::Partial) if bytes.len() < HANDSHAKE_BYTES => return Some(None),
-        Ok(httparse::Status::Complete(length)) => length,
-        _ => 0,
-    };
-    let values = |name: &'static str| {
-        let lines =
-            request.headers.iter().filter(move |header| header.name.eq_ignore_ascii_case(name));
-        lines.flat_map(|header| header.value.split(|&byte| byte == b',')).map(<[u8]>::trim_ascii)
-    };
-    let has = |name, wanted: &str| {
-        values(name).any(|value| value.eq_ignore_ascii_case(wanted.as_bytes()))
-    };
-    let is_sip = length > 0
-        && has("Upgrade", "websocket")
-        && has("Sec-WebSocket-Version", "13")
-        && has("Sec-WebSocket-Protocol", "sip");
-    let Some(key) =
-        values("Sec-WebSocket-Key").next().filter(|_| is_sip && request.method == Some("GET"))
-    else {
-        replies.extend_from_slice(REFUSAL.as_bytes());
-        return None;
-    };
-    let response = format!(
-        "HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n\
-         Sec-WebSocket-Accept: {}\r\nSec-WebSocket-Protocol: sip\r\n\r\n",
-        tungstenite::handshake::derive_accept_key(key)
-    );
-    replies.extend_from_slice(response.as_bytes());
-    Some(Some(length))
-}
-
-/// Memory in the place of a socket.
-struct Pipe<'a> {
-    input: &'a [u8],
-    output: &'a mut Vec<u8>,
-}
-
-impl Read for Pipe<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self.input.is_empty() {
-            Err(ErrorKind::WouldBlock.into())
-        } else {
-            self.input.read(buffer)
-        }
-    }
-}
-
-impl Write for Pipe<'_> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.output.write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
     }
 }

@@ -110,11 +110,25 @@ impl Connection {
             self.queue.end_write(chunks, length, pool);
             encoded.push(codec.take_output(pool, length));
         }
+        if codec.has_failed() {
+            self.phase = Phase::Draining;
+        }
         (!encoded.is_empty()).then(|| encoded.begin_write())
     }
 
     pub fn end_write(&mut self, chunks: Chunks, written: usize, pool: &mut BufferPool) {
         self.encoded.as_deref_mut().unwrap_or(&mut self.queue).end_write(chunks, written, pool);
+    }
+
+    /// Before its socket is closed. A peer that has stopped reading goes without.
+    pub fn send_farewell(&mut self) {
+        let is_flushed = !self.is_writing && self.encoded.as_ref().is_none_or(|it| it.is_empty());
+        if let Some((codec, handle)) = self.codec.as_mut().zip(self.handle.as_ref())
+            && is_flushed
+        {
+            let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
+            let _ = handle.socket.send_with_flags(&codec.farewell(), flags);
+        }
     }
 
     /// What the peer has asked for and not read yet.

@@ -6,6 +6,7 @@
 mod codec;
 mod connection;
 mod dispatcher;
+mod greeting;
 mod host;
 mod links;
 mod liveness;
@@ -17,6 +18,7 @@ mod ring;
 mod runs;
 mod sockets;
 pub mod transactions;
+mod websocket;
 
 use std::io;
 use std::os::fd::AsRawFd;
@@ -91,6 +93,8 @@ pub trait OtherNodes: Send + Sync {
 pub struct Tls {
     /// For the connections that we accept.
     pub accept: Arc<ServerConfig>,
+    /// The same, but it asks for a certificate. `None` if nobody may log in with one.
+    pub accept_asking: Option<Arc<ServerConfig>>,
     /// A client with one of these is a trusted proxy, wherever it comes from.
     pub proxies: Trust,
     /// For dialling a proxy again.

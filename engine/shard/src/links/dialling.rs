@@ -83,7 +83,7 @@ impl Links {
                 let session = Option::as_ref(&tls)
                     .and_then(|tls| capcast_trust::tls::connect(&tls.dial, &proxy.host).ok());
                 let Some(session) = session else { return self.close(now, handle.token) };
-                connection.codec = Codec::new(Some(session.into()), false);
+                connection.codec = Some(Codec::dialling(session));
                 connection.unfinished_since = Some(now);
             }
             (Origin::Accepted, _) => self.events.push_back(back_up(link)),

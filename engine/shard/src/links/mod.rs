@@ -25,6 +25,7 @@ use socket2::Socket;
 use crate::Shared;
 use crate::codec::{Codec, Decoded};
 use crate::connection::{Connection, Origin, Phase};
+use crate::greeting::Greeting;
 use crate::liveness::Due;
 use crate::ring::{Chunks, Handle, Ring, Volume};
 
@@ -83,19 +84,15 @@ impl Links {
             return;
         };
         let ends = self.shared.ends(local, peer);
-        let session = match &**self.shared.tls.load() {
+        let greeting = match &**self.shared.tls.load() {
             _ if !transport.is_secure() => None,
-            Some(tls)
-                if let Ok(session) = rustls::ServerConnection::new(Arc::clone(&tls.accept)) =>
-            {
-                Some(session.into())
-            }
-            _ => return,
+            Some(tls) => Some(Greeting::new(tls)),
+            None => return,
         };
         if let Some(index) = self.insert(now, (ends, transport), Origin::Accepted, Phase::Open) {
             let connection = &mut self.connections[index as usize];
             connection.handle = Some(Rc::new(Handle { socket, token: index }));
-            connection.codec = Codec::new(session, transport.is_websocket());
+            connection.codec = Codec::accepting(greeting, transport.is_websocket());
         }
     }
 
@@ -340,6 +337,7 @@ impl Links {
     fn close(&mut self, now: Time, index: u32) {
         let connection = &mut self.connections[index as usize];
         let (link, ends) = (connection.link.id, connection.link.ends);
+        connection.send_farewell();
         if let Some(handle) = connection.handle.take() {
             // This ends the operations under way, and the last of them closes the descriptor.
             let _ = handle.socket.shutdown(Shutdown::Both);
@@ -373,6 +371,12 @@ impl Links {
             return self.wait_to_redial(now, index, was_open);
         }
         self.connections.remove(index as usize);
+    }
+}
+
+impl Drop for Links {
+    fn drop(&mut self) {
+        self.connections.iter_mut().for_each(|(_, connection)| connection.send_farewell());
     }
 }
 
