@@ -10,5 +10,7 @@ mod certificates;
 pub mod passport;
 pub mod signature;
 pub mod tls;
+mod validity;
 
 pub use certificates::{Certificate, Credential, FileError, Trust, Untrusted};
+pub use validity::Validity;

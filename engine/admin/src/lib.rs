@@ -29,6 +29,14 @@ pub struct Settings {
     pub tiles: Option<Tiles>,
     /// The names of the relays that the status reports on.
     pub relays: Vec<String>,
+    /// All that are configured.
+    pub certificates: Vec<capcast_trust::Validity>,
+}
+
+impl Settings {
+    pub fn certificate_problems(&self, now: jiff::Timestamp) -> Vec<String> {
+        self.certificates.iter().filter_map(|validity| validity.problem(now)).collect()
+    }
 }
 
 pub fn routes(api: Arc<Api>) -> Router {

@@ -123,6 +123,30 @@ groups:
         annotations:
           summary: The queue {{ $labels.queue }} has not been short for two minutes.
 
+      - alert: CapcastCertificateExpiring
+        expr: capcast_certificate_expiry_timestamp_seconds - time() < 30 * 86400 >= 3 * 86400
+        labels: { severity: warning }
+        annotations:
+          summary: A certificate in {{ $labels.file }} expires within 30 days.
+
+      - alert: CapcastCertificateExpired
+        expr: capcast_certificate_expiry_timestamp_seconds - time() < 3 * 86400
+        labels: { severity: critical }
+        annotations:
+          summary: A certificate in {{ $labels.file }} has expired, or will within three days.
+
+      - alert: CapcastUdpSendsFail
+        expr: increase(capcast_udp_send_failures_total[5m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: The kernel would not send some datagrams. The log has the cause.
+
+      - alert: CapcastUdpBufferSmall
+        expr: 0 < capcast_udp_answer_window < 1024
+        labels: { severity: warning }
+        annotations:
+          summary: net.core.rmem_max is so low that it slows alerts over UDP.
+
       - alert: CapcastReloadRefused
         expr: capcast_reload_failed > 0
         labels: { severity: warning }

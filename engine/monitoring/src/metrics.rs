@@ -79,6 +79,10 @@ metrics! {
     notifies_unanswered: Gauge,
     /// NOTIFYs that were sent again for want of an answer.
     retransmissions: Counter,
+    /// Datagrams that the kernel would not send.
+    udp_send_failures: Counter,
+    /// How many NOTIFYs a shard leaves unanswered over UDP at one time, for the room that the kernel gives their answers.
+    udp_answer_window: Gauge,
     /// From an alert's acceptance to a subscriber's confirmation, latecomers apart.
     delivery_seconds: Seconds,
     /// From a PUBLISH's reaching the intake to its response.
@@ -99,6 +103,8 @@ metrics! {
     log_lines_dropped: Counter,
     /// What waits in each queue between threads. For shards, in the fullest mailbox.
     queue_length: Family<Labels<1>, Gauge>,
+    /// When the first certificate of each configured file expires, in seconds since 1970.
+    certificate_expiry_timestamp_seconds: Gauges<1>,
     /// 1 if the last reload was refused.
     reload_failed: Gauge,
     /// 1 while a reload has been reading its files for five seconds or more.
@@ -228,7 +234,7 @@ impl EncodeMetric for Seconds {
         let (buckets, microseconds) = &*self.0;
         let buckets: Vec<_> = BOUNDS
             .into_iter()
-            .chain([f64::MAX])
+            .chain([f64::INFINITY])
             .zip(buckets.iter().map(|count| count.load(Relaxed)))
             .collect();
         let (sum, count) =

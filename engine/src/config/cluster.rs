@@ -46,6 +46,7 @@ impl Loader<'_> {
             table.certificate.is_some() == table.key.is_some(),
             "give both a certificate and a key, or neither"
         );
+        self.watch_expiry(table.certificates.iter().chain(&table.certificate))?;
         let path = |path| self.folder.join::<PathBuf>(path);
         let settings = Settings {
             node: table.node,

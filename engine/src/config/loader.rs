@@ -3,6 +3,7 @@
 //! It reads the files that the tables name, such as passwords, certificates and boundaries. Each
 //! error says which table it is about.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -21,7 +22,7 @@ use capcast_protocol::location::CIVIC_ELEMENTS;
 use capcast_protocol::service::Services;
 use capcast_shard::Tls;
 use capcast_trust::signature::Signers;
-use capcast_trust::{Credential, Trust, tls};
+use capcast_trust::{Credential, Trust, Validity, tls};
 use ipnet::IpNet;
 use rustls::ServerConfig;
 
@@ -53,12 +54,17 @@ fn message_limits(proxies: &[file::Proxy]) -> Result<Vec<(IpNet, usize)>> {
 pub struct Loader<'a> {
     pub folder: &'a Path,
     pub guesses: Vec<String>,
+    /// Of every certificate that has been read.
+    pub validities: RefCell<Vec<Validity>>,
 }
 
 impl Loader<'_> {
     pub fn policy(&mut self, file: &mut file::File) -> Result<Policy> {
+        let publishers = file.publisher.iter().map(|it| &it.client_certificates);
+        let mut logins = publishers.chain(file.subscriber.iter().map(|it| &it.client_certificates));
+        let has_logins = logins.any(|certificates| !certificates.is_empty());
         let mut policy = Policy {
-            tls: file.tls.take().map(|entry| self.tls(&entry)).transpose()?,
+            tls: file.tls.take().map(|entry| self.tls(&entry, has_logins)).transpose()?,
             message_limits: message_limits(&file.proxy)?,
             ..Policy::default()
         };
@@ -118,17 +124,35 @@ impl Loader<'_> {
         Ok(gazetteer::read_area(&path.to_string_lossy(), geojson)?)
     }
 
-    fn tls(&self, entry: &file::Tls) -> Result<(Tls, Arc<ServerConfig>)> {
+    /// `has_logins` is whether anyone may log in with a certificate.
+    fn tls(&self, entry: &file::Tls, has_logins: bool) -> Result<(Tls, Arc<ServerConfig>)> {
         let credential =
             Credential::load(&self.folder.join(&entry.certificate), &self.folder.join(&entry.key))?;
+        self.watch_expiry([&entry.certificate])?;
         let proxies = self.trust(&entry.proxy_certificates)?;
         let dial = tls::client(&proxies, Some(&credential))?;
-        let sip = Tls { accept: tls::server(&credential, true)?, proxies, dial };
+        let asks = has_logins || !proxies.is_empty();
+        let accept_asking = asks.then(|| tls::server(&credential, true)).transpose()?;
+        let sip = Tls { accept: tls::server(&credential, false)?, accept_asking, proxies, dial };
         Ok((sip, tls::server(&credential, false)?))
     }
 
     pub(super) fn trust(&self, paths: &[PathBuf]) -> Result<Trust> {
+        self.watch_expiry(paths)?;
         Ok(Trust::load(paths.iter().map(|path| self.folder.join(path)))?)
+    }
+
+    pub(super) fn watch_expiry<'p>(
+        &self,
+        paths: impl IntoIterator<Item = &'p PathBuf>,
+    ) -> Result<()> {
+        let mut known = self.validities.borrow_mut();
+        for path in paths.into_iter().map(|path| self.folder.join(path)) {
+            if known.iter().all(|validity| validity.file != path) {
+                known.extend(Validity::of_file(&path)?);
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn password(

@@ -79,8 +79,8 @@ impl Config {
                 .count();
             anyhow!("line {line}: {}", error.message().trim_end())
         })?;
-        let mut loader = Loader { folder, guesses: Vec::new() };
-        let (policy, sip) = (loader.policy(&mut file)?, file.sip);
+        let mut loader = Loader { folder, guesses: Vec::new(), validities: Default::default() };
+        let (mut policy, sip) = (loader.policy(&mut file)?, file.sip);
         let settings = Settings {
             data_dir: folder.join(file.data_dir),
             shards: file.shards.unwrap_or_else(|| {
@@ -106,6 +106,7 @@ impl Config {
                 .transpose()
                 .context("[cluster]")?,
         };
+        policy.admin.certificates = loader.validities.take();
         settings.check()?;
         settings.check_policy(&policy)?;
         Ok(Self { settings, policy, guesses: loader.guesses })
@@ -121,6 +122,7 @@ impl Config {
             .map(|(_, address)| format!("SIP expects a TCP listener beside udp:{address}"))
             .collect();
         doubts.extend_from_slice(&self.guesses);
+        doubts.extend(policy.admin.certificate_problems(jiff::Timestamp::now()));
         if policy.lost.is_some() && settings.http.is_none() {
             doubts.push("there is no [http] listener for the LoST server".into());
         }

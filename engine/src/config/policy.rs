@@ -9,8 +9,10 @@ use capcast_indexer::gazetteer::Gazetteer;
 use capcast_lost::Directory;
 use capcast_model::Live;
 use capcast_model::alert::Accounts;
+use capcast_monitoring::metrics::METRICS;
 use capcast_public::Xmpp;
 use capcast_sources::Relay;
+use capcast_trust::Validity;
 use ipnet::IpNet;
 use rustls::ServerConfig;
 
@@ -56,6 +58,7 @@ impl LivePolicy {
         let names = relays.iter().map(|relay| relay.name.clone()).collect();
         let takes_unverified_calls = sensors.strangers.is_some();
 
+        report_expiry(&admin.certificates);
         self.xmpp = policy.xmpp;
         self.proxies.set_message_limits(policy.message_limits);
         set(&self.alerts, capcast_alerts::Policy { publishers, gazetteer: Arc::clone(&gazetteer) });
@@ -79,6 +82,15 @@ impl LivePolicy {
         set(&self.admin, capcast_admin::Settings { relays: names, ..admin });
         set(&self.access, capcast_access::Policy { takes_unverified_calls, ..access });
     }
+}
+
+/// The metric has the earliest end for each file.
+fn report_expiry(certificates: &[Validity]) {
+    let files = certificates.chunk_by(|a, b| a.file == b.file).filter_map(|validities| {
+        let first = validities.iter().min_by_key(|validity| validity.until)?;
+        Some(([("file", first.file.display().to_string())], first.until.as_second().max(0) as u64))
+    });
+    METRICS.certificate_expiry_timestamp_seconds.replace(files);
 }
 
 fn set<T>(live: &Live<T>, value: T) {

@@ -62,6 +62,7 @@ pub async fn status(State(api): Shared, _: Principal) -> Json {
         proxies.iter().filter_map(ProxyView::problem).chain(api.overdue.load().to_vec());
     let others =
         api.own_problems().chain(api.relay_doubts()).chain(nodes.iter().filter_map(problem_of));
+    let others = others.chain(api.settings.load().certificate_problems(Timestamp::now()));
     Json::of(&Status {
         domain: api.domain.clone(),
         version: env!("CARGO_PKG_VERSION").into(),

@@ -44,6 +44,7 @@ impl Browser {
             "--headless",
             "--disable-gpu",
             "--no-proxy-server",
+            "--ignore-certificate-errors",
             "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
         ];
         // Chromium has no sandbox for root.

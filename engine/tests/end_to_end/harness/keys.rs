@@ -14,7 +14,7 @@ impl Keys {
     /// Starts with the authority `ca`, and `server`, which it has issued for 127.0.0.1.
     pub fn new() -> Option<Self> {
         let keys = has_program("openssl").then(|| Self(TempDir::new().unwrap()))?;
-        keys.openssl("req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=ca -keyout ca.key -out ca.pem");
+        keys.openssl("req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 365 -subj /CN=ca -keyout ca.key -out ca.pem");
         keys.issue("server", Some("ca"));
         Some(keys)
     }
@@ -34,7 +34,7 @@ impl Keys {
             .map(|issuer| format!("-CA {issuer}.pem -CAkey {issuer}.key"))
             .unwrap_or_default();
         self.openssl(&format!(
-            "req -x509 -newkey {key} -nodes -subj /CN={name} -keyout {name}.key -out {name}.pem {issuer} \
+            "req -x509 -newkey {key} -nodes -days 365 -subj /CN={name} -keyout {name}.key -out {name}.pem {issuer} \
              -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:{address}"
         ));
     }

@@ -73,3 +73,22 @@ tests:
           - { labels: '{alertname="CapcastAlertMissed"}', value: 1 }
           - { labels: '{alertname="CapcastProxyDown"}', value: 1 }
           - { labels: '{alertname="CapcastAlertsShortened"}', value: 1 }
+
+  - name: certificates and UDP sockets set their rules off
+    interval: 1m
+    input_series:
+      - { series: 'capcast_certificate_expiry_timestamp_seconds{file="past"}', values: 60x20 }
+      - { series: 'capcast_certificate_expiry_timestamp_seconds{file="soon"}', values: 2500000x20 }
+      - { series: 'capcast_certificate_expiry_timestamp_seconds{file="later"}', values: 2700000x20 }
+      - { series: 'capcast_udp_send_failures_total', values: 0x17 1x2 }
+      - { series: 'capcast_udp_answer_window{instance="small"}', values: 208x20 }
+      - { series: 'capcast_udp_answer_window{instance="large"}', values: 4096x20 }
+      - { series: 'capcast_udp_answer_window{instance="no UDP"}', values: 0x20 }
+    promql_expr_test:
+      - expr: count by (alertname, file) (ALERTS{alertstate="firing",alertname!="CapcastDown"})
+        eval_time: 20m
+        exp_samples:
+          - { labels: '{alertname="CapcastCertificateExpired",file="past"}', value: 1 }
+          - { labels: '{alertname="CapcastCertificateExpiring",file="soon"}', value: 1 }
+          - { labels: '{alertname="CapcastUdpSendsFail"}', value: 1 }
+          - { labels: '{alertname="CapcastUdpBufferSmall"}', value: 1 }
