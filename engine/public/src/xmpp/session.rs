@@ -5,30 +5,30 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
+use anyhow::{Context, Result, ensure};
 use jid::BareJid;
 use minidom::Element;
-use sasl::client::Mechanism;
-use sasl::client::mechanisms::{Anonymous, Plain, Scram};
-use sasl::common::Credentials;
-use sasl::common::scram::{Sha1, Sha256};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use super::stream::{CLIENT, Connection, Stream, condition};
-use super::{Xmpp, element};
+use super::{Xmpp, element, login};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const TLS: &str = "urn:ietf:params:xml:ns:xmpp-tls";
-const SASL: &str = "urn:ietf:params:xml:ns:xmpp-sasl";
 const BIND: &str = "urn:ietf:params:xml:ns:xmpp-bind";
+const STANZAS: &str = "urn:ietf:params:xml:ns:xmpp-stanzas";
+const LIMITS: &str = "urn:xmpp:stream-limits:0";
+const PING: &str = "urn:xmpp:ping";
+/// A server may read as little as 1 kB a second from a client.
+const TIME_PER_BYTE: Duration = Duration::from_millis(1);
 
 pub struct Session {
     stream: Stream,
     requests: u64,
+    /// If the server states it (XEP-0478).
+    pub most_stanza_bytes: Option<usize>,
 }
 
 /// The condition in a server's error.
@@ -44,16 +44,26 @@ impl Session {
     async fn log_in(settings: &Xmpp) -> Result<Self> {
         let domain = settings.account.domain().as_str();
         let (mut stream, features) = Stream::open(connect(settings).await?, domain).await?;
-        authenticate(&mut stream, mechanism(settings, &features)?)
+        let user = settings.account.node().context("the account has no user part")?.as_str();
+        login::log_in(&mut stream, &features, (user, &settings.password))
             .await
             .context("cannot log in")?;
-        let (stream, _) = Stream::open(stream.into_connection(), domain).await?;
-        let mut session = Self { stream, requests: 0 };
+        let (stream, features) = Stream::open(stream.into_connection(), domain).await?;
+        let limit =
+            features.get_child("limits", LIMITS).and_then(|it| it.get_child("max-bytes", LIMITS));
+        let most_stanza_bytes = limit.and_then(|limit| limit.text().trim().parse().ok());
+        let mut session = Self { stream, requests: 0, most_stanza_bytes };
         session
             .ask("set", None, Element::bare("bind", BIND))
             .await?
             .context("cannot bind a resource")?;
         Ok(session)
+    }
+
+    /// Has the server read so many bytes that mean nothing. Any answer will do.
+    pub async fn ping(&mut self, bytes: usize) -> Result<()> {
+        let ping = Element::builder("ping", PING).append(" ".repeat(bytes)).build();
+        self.ask("get", None, ping).await.map(drop)
     }
 
     /// The outer error ends the session.
@@ -67,8 +77,10 @@ impl Session {
         let (id, to) = (self.requests.to_string(), to.map(|to| to.as_str()));
         let attributes: Vec<_> =
             [("type", kind), ("id", &id)].into_iter().chain(to.map(|to| ("to", to))).collect();
+        let mut bytes = Vec::new();
+        element("iq", CLIENT, &attributes, [question]).write_to(&mut bytes)?;
         let exchange = async {
-            self.stream.send(&element("iq", CLIENT, &attributes, [question])).await?;
+            self.stream.write(&bytes).await?;
             loop {
                 let stanza = self.stream.next().await?;
                 let is_answer = stanza.name() == "iq"
@@ -80,12 +92,27 @@ impl Session {
                         let error = stanza.children().find(|child| child.name() == "error");
                         return Ok(Err(Refused(error.map_or("error", condition).into())));
                     }
+                    Some("get" | "set") if stanza.name() == "iq" => {
+                        self.stream.send(&answer_to(&stanza)).await?
+                    }
                     _ => {}
                 }
             }
         };
-        timeout(TIMEOUT, exchange).await.context("it did not answer in time")?
+        let patience = TIMEOUT + TIME_PER_BYTE * bytes.len().min(30_000) as u32;
+        timeout(patience, exchange).await.context("it did not answer in time")?
     }
+}
+
+/// Every request must get one (§8.2.3), and a server may drop a client that ignores its pings.
+fn answer_to(request: &Element) -> Element {
+    let is_ping = request.has_child("ping", PING);
+    let echoed = [("id", request.attr("id")), ("to", request.attr("from"))];
+    let mut attributes = vec![("type", if is_ping { "result" } else { "error" })];
+    attributes.extend(echoed.into_iter().filter_map(|(name, value)| Some((name, value?))));
+    let condition = Element::bare("service-unavailable", STANZAS);
+    let error = element("error", CLIENT, &[("type", "cancel")], [condition]);
+    element("iq", CLIENT, &attributes, Some(error).filter(|_| !is_ping))
 }
 
 /// With TLS started, unless the settings have none (RFC 6120 §5).
@@ -102,49 +129,4 @@ async fn connect(settings: &Xmpp) -> Result<Box<dyn Connection>> {
     ensure!(stream.next().await?.is("proceed", TLS), "it does not start TLS");
     let connector = TlsConnector::from(tls.clone());
     Ok(Box::new(connector.connect(domain.to_owned().try_into()?, stream.into_connection()).await?))
-}
-
-/// The strongest of those that the server offers.
-fn mechanism(settings: &Xmpp, features: &Element) -> Result<Box<dyn Mechanism + Send>> {
-    fn make<M: Mechanism + Send + 'static>(
-        credentials: &Credentials,
-    ) -> Option<Box<dyn Mechanism + Send>> {
-        Some(Box::new(M::from_credentials(credentials.clone()).ok()?))
-    }
-    let user = settings.account.node().context("the account has no user part")?.as_str();
-    let credentials = Credentials::default().with_username(user).with_password(&*settings.password);
-    let ours = [
-        make::<Scram<Sha256>>(&credentials),
-        make::<Scram<Sha1>>(&credentials),
-        make::<Plain>(&credentials),
-        make::<Anonymous>(&Credentials::default()),
-    ];
-    let offered = features.get_child("mechanisms", SASL).into_iter().flat_map(Element::children);
-    let offered: Vec<_> = offered.map(Element::text).collect();
-    let is_offered = |name: &str| offered.iter().any(|text| text.trim() == name);
-    ours.into_iter()
-        .flatten()
-        .find(|mechanism| is_offered(mechanism.name()))
-        .context("cannot log in: it offers neither SCRAM nor PLAIN")
-}
-
-/// RFC 6120 §6.4.
-async fn authenticate(stream: &mut Stream, mut mechanism: Box<dyn Mechanism + Send>) -> Result<()> {
-    let mut message = element("auth", SASL, &[("mechanism", mechanism.name())], []);
-    let mut data = mechanism.initial();
-    loop {
-        message.append_text_node(STANDARD.encode(data));
-        stream.send(&message).await?;
-        let answer = stream.next().await?;
-        match answer.name() {
-            _ if !answer.has_ns(SASL) => bail!("it does not answer the login"),
-            "success" => return Ok(()),
-            "challenge" => {
-                let challenge = STANDARD.decode(answer.text().trim())?;
-                data = mechanism.response(&challenge).map_err(|error| anyhow!("{error}"))?;
-                message = Element::bare("response", SASL);
-            }
-            _ => bail!("{}", condition(&answer)),
-        }
-    }
 }

@@ -76,7 +76,7 @@ impl Stream {
         }
     }
 
-    async fn write(&mut self, bytes: &[u8]) -> Result<()> {
+    pub async fn write(&mut self, bytes: &[u8]) -> Result<()> {
         let connection = self.reader.inner_mut();
         connection.write_all(bytes).await?;
         Ok(connection.flush().await?)
