@@ -114,12 +114,21 @@ impl LostClient {
             LostServer::Url(url) => ask(&url.to_string()).expect("only names are redirected to"),
             LostServer::Name(name) => {
                 let mut outcome = Err(LostError::NoRecord(name.clone()));
-                for url in self.dns.lost_urls(name) {
+                let urls = self.dns.lost_urls_by(name, Instant::now() + self.time_left());
+                for url in
+                    urls.map_err(|_| LostError::Timeout(format!("the name server of {name}")))?
+                {
                     outcome = outcome.or_else(|earlier| ask(&url).unwrap_or(Err(earlier)));
                 }
                 outcome
             }
         }
+    }
+
+    /// For one step.
+    fn time_left(&self) -> Duration {
+        let left = self.deadline.map(|at| at.saturating_duration_since(Instant::now()));
+        left.map_or(self.timeout, |left| left.min(self.timeout))
     }
 
     fn post(&self, url: &str, request: &Request) -> Result<Response, LostError> {
@@ -128,13 +137,11 @@ impl LostClient {
             ureq::Error::Timeout(_) => LostError::Timeout(name()),
             error => LostError::Unreachable(name(), error),
         };
-        let left =
-            self.deadline.map_or(self.timeout, |at| at.saturating_duration_since(Instant::now()));
+        let left = self.time_left();
         if left.is_zero() {
             return Err(LostError::Timeout(name()));
         }
-        let post =
-            self.agent.post(url).config().timeout_global(Some(left.min(self.timeout))).build();
+        let post = self.agent.post(url).config().timeout_global(Some(left)).build();
         let post = post.content_type(MEDIA_TYPE).header(header::CACHE_CONTROL, "no-cache");
         let mut response = post.send(request.to_string()).map_err(failure)?;
         if !response.status().is_success() {

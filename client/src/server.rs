@@ -2,17 +2,22 @@
 //! its transport is called a hop. Without a port, the domain's NAPTR and SRV records choose the
 //! hops (RFC 3263); with one, or with no such records, the host's own addresses are used.
 
+use std::io::ErrorKind;
 use std::str::FromStr;
 use std::sync::Arc;
-use std::time::Instant;
+use std::thread::Builder;
+use std::time::{Duration, Instant};
 use std::{fmt, io};
 
 use capcast_protocol::sip::{HostPort, Transport, Uri};
 use capcast_trust::{Trust, tls};
 use rustls::{ClientConfig, ClientConnection};
 
-use crate::dns::{Dns, Hop, is_in_dns};
+use crate::dns::{Dns, Hop, SipRecords, TIMEOUT, is_in_dns};
+use crate::lookups::Found;
 use crate::{Error, TRANSACTION_TIMEOUT, lookups};
+
+const MOST_HOPS: usize = 16;
 
 /// Written `[udp:|tcp:|tls:]host[:port]`. What is left out comes from the DNS, or else is TCP and
 /// the usual port.
@@ -57,44 +62,73 @@ impl Server {
     }
 
     pub(crate) fn hops_by(&self, deadline: Instant) -> io::Result<Vec<Hop>> {
-        if (HostPort { host: &self.host, port: None }).ip().is_some() {
-            return self.look_up();
-        }
-        let Self { transport, host, port, dns, .. } = self;
-        let (key, server) = (format!("{transport:?} {host} {port:?} {dns:?}"), self.clone());
-        lookups::find((key, host), deadline, move || server.look_up())
-    }
-
-    fn look_up(&self) -> io::Result<Vec<Hop>> {
-        let has_records = self.port.is_none() && is_in_dns(&self.host);
-        let mut hops =
-            if has_records { self.dns.sip_hops(&self.host, self.transport) } else { Vec::new() };
-        if hops.is_empty() {
-            let (transport, port) =
-                (self.transport(), self.port.unwrap_or(self.transport().default_port()));
-            hops.extend(
-                self.dns
-                    .addresses(&self.host, port)?
-                    .into_iter()
-                    .map(|address| (transport, address)),
-            );
-        }
-        if hops.is_empty() { Err(io::Error::other("the name has no address")) } else { Ok(hops) }
+        self.find_hops(deadline, false)
     }
 
     /// The same, and then over UDP if nobody has chosen a transport: an answering point that is
     /// named by its address alone may listen on nothing else (RFC 3261 §18.1.1).
     pub(crate) fn hops_or_udp(&self, deadline: Instant) -> io::Result<Vec<Hop>> {
-        let mut hops = self.hops_by(deadline)?;
-        let plain = hops
-            .iter()
-            .filter(|(transport, _)| self.transport.is_none() && *transport == Transport::Tcp);
-        let more: Vec<_> = plain
-            .map(|&(_, address)| (Transport::Udp, address))
-            .filter(|hop| !hops.contains(hop))
-            .collect();
-        hops.extend(more);
-        Ok(hops)
+        self.find_hops(deadline, self.transport.is_none())
+    }
+
+    fn find_hops(&self, deadline: Instant, or_udp: bool) -> io::Result<Vec<Hop>> {
+        if self.port.is_some() || !is_in_dns(&self.host) {
+            let hops = self.hops_at(self.own_target(self.transport()), deadline)?;
+            return Ok(if or_udp { with_udp(hops) } else { hops });
+        }
+        // The records get a quarter of the time, and the addresses another. The rest is for the server.
+        let share = TIMEOUT.min(deadline.saturating_duration_since(Instant::now()) / 4);
+        let Self { transport, host, dns, .. } = self;
+        let (key, server) = (format!("{transport:?} {host} {or_udp} {dns:?}"), self.clone());
+        lookups::find((key, host), deadline, move || server.follow_records(share, or_udp))
+    }
+
+    fn follow_records(&self, share: Duration, or_udp: bool) -> Found<Vec<Hop>> {
+        let SipRecords { mut targets, refused, has_failed } =
+            self.dns.sip_records(&self.host, self.transport, Instant::now() + share);
+        let or_udp = or_udp && !refused.contains(&Transport::Udp);
+        if targets.is_empty() {
+            let mut usual = [self.transport()].into_iter().chain(or_udp.then_some(Transport::Udp));
+            match usual.find(|transport| !refused.contains(transport)) {
+                Some(transport) => targets.push(self.own_target(transport)),
+                None => {
+                    return Found::Absence(
+                        "its SRV record says that it has no such service".into(),
+                    );
+                }
+            }
+        }
+        // With nothing else to try, there is no reason to leave off waiting for the only one.
+        let deadline = Instant::now() + if targets.len() > 1 { share } else { TRANSACTION_TIMEOUT };
+        let outcomes: Vec<_> = std::thread::scope(|scope| {
+            let start =
+                |target| Builder::new().spawn_scoped(scope, move || self.hops_at(target, deadline));
+            let threads: Vec<_> = targets.into_iter().map(start).collect();
+            threads.into_iter().map(|it| it?.join().expect("a lookup does not panic")).collect()
+        });
+        let failures = || outcomes.iter().filter_map(|outcome| outcome.as_ref().err());
+        let is_sure = !has_failed && failures().all(|error| error.kind() == ErrorKind::NotFound);
+        let hops: Vec<_> = outcomes.iter().flatten().flatten().copied().take(MOST_HOPS).collect();
+        let hops = if or_udp { with_udp(hops) } else { hops };
+        match (failures().next().filter(|_| hops.is_empty()), is_sure) {
+            (None, true) => Found::Answer(hops),
+            (None, false) => Found::Guess(hops),
+            (Some(error), true) => Found::Absence(error.to_string()),
+            (Some(error), false) => Found::Failure(error.to_string()),
+        }
+    }
+
+    fn own_target(&self, transport: Transport) -> (Transport, String, u16) {
+        (transport, self.host.clone(), self.port.unwrap_or(transport.default_port()))
+    }
+
+    fn hops_at(
+        &self,
+        (transport, host, port): (Transport, String, u16),
+        deadline: Instant,
+    ) -> io::Result<Vec<Hop>> {
+        let addresses = self.dns.addresses(&host, port, deadline)?;
+        Ok(addresses.into_iter().map(|address| (transport, address)).collect())
     }
 
     pub(crate) fn unreachable(&self, error: io::Error) -> Error {
@@ -111,6 +145,14 @@ impl Server {
         };
         tls::connect(&config, &self.host).map(Some)
     }
+}
+
+fn with_udp(mut hops: Vec<Hop>) -> Vec<Hop> {
+    let plain = hops.iter().filter(|(transport, _)| *transport == Transport::Tcp);
+    let more = plain.map(|&(_, address)| (Transport::Udp, address));
+    let more: Vec<_> = more.filter(|hop| !hops.contains(hop)).collect();
+    hops.extend(more);
+    hops
 }
 
 impl FromStr for Server {

@@ -65,7 +65,9 @@ impl Snapshot {
             Role::ReportHost => {
                 format!("The host {name} is slow to give the alerts that sensors refer to.")
             }
-            Role::Dns => format!("The DNS server is slow or silent when it is asked for {name}."),
+            Role::Dns => {
+                format!("The DNS server is slow, silent or failing when it is asked for {name}.")
+            }
         };
         self.0.keys().map(sentence).collect()
     }

@@ -134,6 +134,22 @@ fn sip_names_are_resolved_by_naptr_then_srv_then_address_and_a_dead_server_is_pa
 }
 
 #[test]
+fn a_lone_dot_in_an_srv_record_means_no_service_although_the_name_has_an_address() {
+    let Some((_dnsmasq, dns)) = name_server(&["srv-host=_sip._tcp.host.example".into()]) else {
+        return;
+    };
+    let hops = |name: &str| {
+        let mut server: capcast_client::Server = name.parse().unwrap();
+        server.dns = capcast_client::Dns(dns.parse().ok());
+        server.hops().map(|hops| hops[0].1.to_string()).map_err(|error| error.to_string())
+    };
+    for name in ["host.example", "tcp:host.example"] {
+        assert!(hops(name).unwrap_err().contains("no such service"));
+    }
+    assert_eq!(hops("udp:host.example").unwrap(), "127.0.0.1:5060");
+}
+
+#[test]
 fn the_dns_cannot_pass_off_another_hosts_certificate() {
     let Some(keys) = Keys::new() else { return };
     let server = Server::start_with("", &keys.table());
@@ -171,6 +187,8 @@ fn lost_is_spoken_over_tls() {
     let discover = |more: &[&str]| {
         server.command(&[&["discover", "--lost", &url, "--at", "1,1"], more].concat())
     };
-    assert!(discover(&["--ca", &keys.path("ca.pem")]).ends_with(0).contains("sip:all@"));
+    for trusted in ["ca.pem", "server.pem"] {
+        assert!(discover(&["--ca", &keys.path(trusted)]).ends_with(0).contains("sip:all@"));
+    }
     assert!(discover(&[]).ends_with(1).contains("certificate"));
 }

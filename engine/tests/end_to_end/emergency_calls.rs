@@ -14,7 +14,11 @@ pub struct AnsweringPoint(TcpListener);
 
 impl AnsweringPoint {
     pub fn new() -> Self {
-        let listener = socket2::Socket::from(TcpListener::bind("127.0.0.1:0").unwrap());
+        Self::at("127.0.0.1:0")
+    }
+
+    pub fn at(address: &str) -> Self {
+        let listener = socket2::Socket::from(TcpListener::bind(address).unwrap());
         listener.set_read_timeout(Some(std::time::Duration::from_secs(20))).unwrap();
         Self(listener.into())
     }

@@ -1,11 +1,14 @@
 //! Proves that a slow webhook, name server or other peer holds up only what is meant for it, and is
 //! shown to operators as a problem.
 
-use std::net::TcpListener;
+use std::net::{TcpListener, UdpSocket};
+use std::process::Command;
 
 use crate::api::STAFF;
 use crate::emergency_calls::AnsweringPoint;
-use crate::harness::{Agent, SQUARE, Server, Site, alert, subscribers};
+use crate::harness::{
+    Agent, BINARY, Process, SQUARE, Server, Site, alert, is_available, subscribers,
+};
 use crate::lost::{lost_server, peer};
 use crate::next_route::{place_call, router};
 use crate::reports::{SENSOR, TRUSTED, report, sense};
@@ -82,6 +85,29 @@ fn a_silent_name_server_holds_up_no_alert_and_no_emergency_call() {
     // Now that its address is known, the right answering point is reached all the same.
     let _stall = server.stall("dns", "");
     assert_eq!(place_call(&server, || drop(west.answer(200))), 200);
+}
+
+#[test]
+fn with_a_silent_name_server_a_call_reaches_an_answering_point_that_is_in_the_hosts_file() {
+    let host =
+        format!("127.53.{}.{}", std::process::id() % 250, 1 + std::process::id() / 250 % 250);
+    let name_server = UdpSocket::bind(format!("{host}:53"));
+    if !is_available("the port of the DNS", name_server.is_ok()) {
+        return;
+    }
+    let (west, default) = (AnsweringPoint::at(&format!("{host}:5060")), AnsweringPoint::new());
+    let mut server = router("sip:psap@psap.example", &default.uri());
+    server.stop();
+    server.file("hosts", format!("{host} psap.example\n"));
+    server.file("resolv.conf", format!("nameserver {host}\n"));
+    let script = "mount --bind hosts /etc/hosts && mount --bind resolv.conf /etc/resolv.conf && exec \"$0\" serve -c capcast.toml";
+    let mut command = Command::new("unshare");
+    server.process = Process::start(
+        command.args(["-rm", "sh", "-c", script, BINARY]).current_dir(&server.folder),
+    );
+    server.process.expect(" ready ", 1);
+    assert_eq!(place_call(&server, || drop(west.answer(200))), 200);
+    server.expect_problem("DNS server is slow");
 }
 
 #[test]
