@@ -8,6 +8,7 @@ pub mod fetch;
 mod listener;
 pub mod problem;
 pub mod readiness;
+mod stream;
 mod workers;
 
 use std::net::TcpListener;
@@ -46,9 +47,7 @@ pub fn serve(
         .fallback(|| async { problem(StatusCode::NOT_FOUND, "there is nothing at this path") })
         .layer(middleware::map_response(problem::from_plain))
         .layer(middleware::map_response_with_state(name, count));
-    tokio::spawn(
-        axum::serve(listener, routes.into_make_service_with_connect_info::<Caller>()).into_future(),
-    );
+    tokio::spawn(listener.serve(routes));
     Ok(())
 }
 

@@ -1,34 +1,34 @@
 //! An HTTP listener, with or without TLS.
 //!
-//! It holds only so many connections, in all and for each address, and each only for so long. That
+//! It holds only so many connections, in all and for each address, and drops those that dawdle. That
 //! keeps slow or idle clients from using up the descriptors that SIP needs.
 
-use std::io;
-use std::net::{IpAddr, SocketAddr};
-use std::pin::Pin;
+use std::net::SocketAddr;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::Duration;
 
-use axum::extract::connect_info::Connected;
-use axum::serve::IncomingStream;
+use axum::Router;
+use axum::extract::ConnectInfo;
 use capcast_model::Live;
 use capcast_model::quota::Quotas;
+use hyper::Request;
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
+use hyper_util::rt::TokioIo;
+use hyper_util::service::TowerToHyperService;
 use ipnet::IpNet;
 use rustls::ServerConfig;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpListener;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::task::JoinSet;
-use tokio::time::{Sleep, sleep, timeout};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
-const HANDSHAKE: Duration = Duration::from_secs(10);
-/// After this a connection is read no further, which ends one that sends its request slowly.
-const LIFETIME: Duration = Duration::from_secs(30);
+use crate::stream::{Permit, Stream, Transport};
 
-trait Transport: AsyncRead + AsyncWrite + Unpin + Send {}
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Transport for T {}
+const HANDSHAKE: Duration = Duration::from_secs(10);
+/// Of a request's line and headers together.
+const HEAD_BYTES: usize = 64 << 10;
 
 /// Whom a listener lets in.
 pub struct Admission {
@@ -44,7 +44,6 @@ pub struct Listener {
     /// For its certificate, if this listener has TLS.
     secured_by: Option<Live<Option<Arc<ServerConfig>>>>,
     room: Arc<Semaphore>,
-    handshakes: JoinSet<Option<(Stream, Caller)>>,
 }
 
 impl Listener {
@@ -58,15 +57,24 @@ impl Listener {
             secured_by,
             room: Semaphore::new(admission.most_connections).into(),
             admission,
-            handshakes: JoinSet::new(),
+        }
+    }
+
+    pub async fn serve(mut self, routes: Router) {
+        loop {
+            // This waits a while after an error, as when descriptors run out.
+            let (stream, peer) = axum::serve::Listener::accept(&mut self.socket).await;
+            self.begin(stream, peer, routes.clone());
         }
     }
 
     /// Past a limit, the connection is closed at once.
-    fn begin(&mut self, stream: tokio::net::TcpStream, peer: SocketAddr) {
+    fn begin(&self, stream: tokio::net::TcpStream, peer: SocketAddr, routes: Router) {
         let Ok(permit) = Arc::clone(&self.room).try_acquire_owned() else { return };
-        let is_trusted =
-            self.admission.trusted_proxies.iter().any(|network| network.contains(&peer.ip()));
+        // A listener on IPv6 gives IPv4 clients as ::ffff:a.b.c.d, which are all in one /64.
+        let (given, peer) = (peer.ip(), SocketAddr::new(peer.ip().to_canonical(), peer.port()));
+        let has_peer = |network: &IpNet| network.contains(&peer.ip()) || network.contains(&given);
+        let is_trusted = self.admission.trusted_proxies.iter().any(has_peer);
         if !is_trusted && !self.admission.quotas.web_connections.acquire(peer.ip()) {
             return;
         }
@@ -74,46 +82,32 @@ impl Listener {
         let permit = Permit { _permit: permit, quotas, address: peer.ip() };
         let tls =
             self.secured_by.as_ref().map(|tls| Option::clone(&tls.load()).map(TlsAcceptor::from));
-        let is_protected = tls.is_some() || is_trusted || peer.ip().to_canonical().is_loopback();
-        self.handshakes.spawn(async move {
+        let is_protected = tls.is_some() || is_trusted || peer.ip().is_loopback();
+        tokio::spawn(async move {
             let inner: Box<dyn Transport> = match tls {
                 Some(acceptor) => {
                     Box::new(timeout(HANDSHAKE, acceptor?.accept(stream)).await.ok()?.ok()?)
                 }
                 None => Box::new(stream),
             };
-            Some((
-                Stream { inner, end: Box::pin(sleep(LIFETIME)), _permit: permit },
-                Caller { address: peer, is_trusted, is_protected },
-            ))
+            let caller = Caller { address: peer, is_trusted, is_protected };
+            serve(Stream::new(inner, permit), caller, routes).await;
+            Some(())
         });
     }
 }
 
-impl axum::serve::Listener for Listener {
-    type Io = Stream;
-    type Addr = Caller;
-
-    async fn accept(&mut self) -> (Stream, Caller) {
-        loop {
-            tokio::select! {
-                (stream, peer) = axum::serve::Listener::accept(&mut self.socket) => self.begin(stream, peer),
-                Some(finished) = self.handshakes.join_next() => {
-                    if let Ok(Some(ready)) = finished {
-                        return ready;
-                    }
-                }
-            }
-        }
-    }
-
-    fn local_addr(&self) -> io::Result<Caller> {
-        self.socket.local_addr().map(|address| Caller {
-            address,
-            is_trusted: true,
-            is_protected: true,
-        })
-    }
+async fn serve(stream: Stream, caller: Caller, routes: Router) {
+    let routes = TowerToHyperService::new(routes);
+    let service = service_fn(|mut request: Request<Incoming>| {
+        request.extensions_mut().insert(ConnectInfo(caller));
+        routes.call(request)
+    });
+    // By default, a client that has finished sending would cancel its request half-way.
+    let mut builder = http1::Builder::new();
+    builder.half_close(true).max_buf_size(HEAD_BYTES);
+    // A client that breaks off or sends nonsense is nothing that the operator could mend.
+    let _ = builder.serve_connection(TokioIo::new(stream), service).await;
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -122,65 +116,4 @@ pub struct Caller {
     pub is_trusted: bool,
     /// Over TLS, from loopback or from a trusted proxy.
     pub is_protected: bool,
-}
-
-impl Connected<IncomingStream<'_, Listener>> for Caller {
-    fn connect_info(stream: IncomingStream<'_, Listener>) -> Self {
-        *stream.remote_addr()
-    }
-}
-
-pub struct Stream {
-    inner: Box<dyn Transport>,
-    end: Pin<Box<Sleep>>,
-    _permit: Permit,
-}
-
-/// A connection's share of the limits.
-struct Permit {
-    _permit: OwnedSemaphorePermit,
-    quotas: Option<Arc<Quotas>>,
-    address: IpAddr,
-}
-
-impl Drop for Permit {
-    fn drop(&mut self) {
-        self.quotas.iter().for_each(|quotas| quotas.web_connections.release(self.address));
-    }
-}
-
-impl AsyncRead for Stream {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        context: &mut Context,
-        buffer: &mut ReadBuf,
-    ) -> Poll<io::Result<()>> {
-        match self.end.as_mut().poll(context) {
-            Poll::Ready(()) => Poll::Ready(Ok(())),
-            Poll::Pending => Pin::new(&mut self.inner).poll_read(context, buffer),
-        }
-    }
-}
-
-impl AsyncWrite for Stream {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        context: &mut Context,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        match Pin::new(&mut self.inner).poll_write(context, bytes) {
-            Poll::Pending if self.end.as_mut().poll(context).is_ready() => {
-                Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
-            }
-            written => written,
-        }
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.inner).poll_flush(context)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.inner).poll_shutdown(context)
-    }
 }
