@@ -8,6 +8,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use anyhow::anyhow;
+use capcast_monitoring::metrics::METRICS;
 use capcast_protocol::sip::Transport;
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, Socket, TcpKeepalive, Type};
@@ -21,7 +22,8 @@ const ANSWER_BYTES: usize = 2048;
 /// What the kernel may hold of a connection beyond what is on the wire. Nothing can overtake that,
 /// neither a graver alert nor a response.
 const UNSENT_BYTES: u32 = 512 << 10;
-const BACKLOG: i32 = 4096;
+/// The kernel cuts this to `net.core.somaxconn`, which so decides alone.
+const BACKLOG: i32 = i32::MAX;
 /// Finds dead peers, and keeps a NAT's mapping alive between refreshes.
 const KEEPALIVE: Duration = Duration::from_secs(120);
 
@@ -36,10 +38,35 @@ pub struct Sockets {
 impl Sockets {
     /// How many unanswered NOTIFYs the UDP sockets have room for.
     pub fn answer_window(&self) -> u32 {
-        let smallest =
-            self.udp.iter().filter_map(|(socket, _)| socket.recv_buffer_size().ok()).min();
-        (smallest.unwrap_or(0) / ANSWER_BYTES).clamp(1024, 4096) as u32
+        window_for(self.smallest_buffer(Socket::recv_buffer_size).unwrap_or(usize::MAX))
     }
+
+    /// The kernel grants less than it is asked for without a word.
+    pub fn report_buffers(&self) {
+        let buffers = [
+            ("receive", "rmem_max", self.smallest_buffer(Socket::recv_buffer_size)),
+            ("send", "wmem_max", self.smallest_buffer(Socket::send_buffer_size)),
+        ];
+        for (name, setting, size) in buffers {
+            // It doubles what it grants, for its own bookkeeping.
+            if let Some(bytes) = size.map(|it| it / 2).filter(|&it| it < DATAGRAM_BUFFER_BYTES) {
+                tracing::warn!(
+                    "the kernel cut the UDP {name} buffer to {bytes} bytes, which can slow a fan-out; set net.core.{setting} to {DATAGRAM_BUFFER_BYTES} or more"
+                );
+            }
+        }
+        if !self.udp.is_empty() {
+            METRICS.udp_answer_window.set(self.answer_window().into());
+        }
+    }
+
+    fn smallest_buffer(&self, size: impl Fn(&Socket) -> io::Result<usize>) -> Option<usize> {
+        self.udp.iter().filter_map(|(socket, _)| size(socket).ok()).min()
+    }
+}
+
+fn window_for(buffer_bytes: usize) -> u32 {
+    (buffer_bytes / ANSWER_BYTES).clamp(1, 4096) as u32
 }
 
 /// Adds a socket for this listener to each shard's, and gives its address with any port 0 chosen.
@@ -71,9 +98,15 @@ pub fn bind(
     Ok(bound)
 }
 
-/// A listener that is not a shard's.
+/// A listener that is not a shard's. On `[::]` it also takes IPv4, unless the system says otherwise.
 pub fn bind_tcp(address: SocketAddr) -> anyhow::Result<std::net::TcpListener> {
-    with_retries(Transport::Tcp, address, || std::net::TcpListener::bind(address))
+    with_retries(Transport::Tcp, address, || {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        socket.set_reuse_address(true)?;
+        socket.set_tcp_nodelay(true)?;
+        socket.bind(&address.into())?;
+        socket.listen(BACKLOG).map(|()| socket.into())
+    })
 }
 
 fn with_retries<T>(
@@ -149,4 +182,23 @@ fn tune_stream(socket: &Socket) -> io::Result<()> {
     socket.set_tcp_nodelay(true)?;
     socket.set_tcp_notsent_lowat(UNSENT_BYTES)?;
     socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_answers_of_a_whole_window_fit_a_buffer_of_the_default_size() {
+        let mut shards = [Sockets::default()];
+        let address = bind(Transport::Udp, ([127, 0, 0, 1], 0).into(), &mut shards).unwrap();
+        let ([sockets], phone) = (&shards, std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
+        let socket = std::net::UdpSocket::from(sockets.udp[0].0.try_clone().unwrap());
+        sockets.udp[0].0.set_recv_buffer_size(212_992).unwrap();
+        socket.set_nonblocking(true).unwrap();
+
+        let window = sockets.answer_window() as usize;
+        (0..window).for_each(|_| assert_eq!(phone.send_to(&[0; 500], address).unwrap(), 500));
+        assert_eq!(std::iter::from_fn(|| socket.recv(&mut [0; 500]).ok()).count(), window);
+    }
 }

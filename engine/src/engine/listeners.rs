@@ -29,6 +29,7 @@ impl Listeners {
             Ok((transport, capcast_shard::bind(transport, address, &mut shards)?))
         };
         let sip = settings.listen.iter().map(bind).collect::<Result<_>>()?;
+        shards.iter().take(1).for_each(Sockets::report_buffers);
         let site = |name, web: Option<Web>| {
             let Some(web) = web else { return anyhow::Ok(None) };
             let tls = web.tls.then(|| Arc::clone(&policy.web_tls));

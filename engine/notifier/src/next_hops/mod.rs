@@ -124,7 +124,8 @@ impl NextHops {
 
     fn enter(&mut self, flow: &Flow, is_proxy: bool) -> HopId {
         let id = *self.by_key.entry(Key::of(flow, is_proxy)).or_insert_with(|| {
-            let window = if is_proxy { PROXY_ANSWER_WINDOW } else { self.answer_window };
+            let window =
+                self.answer_window.min(if is_proxy { PROXY_ANSWER_WINDOW } else { u32::MAX });
             self.hops.insert(Hop::new(flow, self.settings.advertise.as_deref(), window)) as HopId
         });
         self.hops[id as usize].add_user();

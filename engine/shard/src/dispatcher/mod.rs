@@ -58,6 +58,8 @@ pub struct Dispatcher {
     turns_without_matching: u64,
     /// Until the kernel refuses a run of datagrams.
     sends_runs: bool,
+    /// When a datagram that was not sent was last logged.
+    failure_logged_at: Option<Time>,
     resumed: Resumed,
     node: NodeMark,
     /// Answers for other nodes.
@@ -95,6 +97,7 @@ impl Dispatcher {
             response: Vec::new(),
             turns_without_matching: 0,
             sends_runs: true,
+            failure_logged_at: None,
             resumed: Resumed::default(),
             node: shared.reception.settings.node(),
             strays: Vec::new(),
@@ -148,11 +151,9 @@ impl Dispatcher {
                     .chunks(stride)
                     .for_each(|datagram| self.handle_datagram(now, &flow, datagram));
             }
-            Event::DatagramsSent { chunks, count, is_refused } => {
-                if is_refused && count > 1 && std::mem::take(&mut self.sends_runs) {
-                    tracing::warn!(
-                        "the path to a UDP proxy takes no runs of datagrams (GSO); they now go singly"
-                    );
+            Event::DatagramsSent { chunks, count, failure } => {
+                if let Some(error) = failure {
+                    self.note_failed_send(now, count, &error);
                 }
                 // Which of the two kinds these were makes no difference to either limit.
                 let responses = count.min(self.unsent_responses);

@@ -8,7 +8,8 @@ use std::rc::Rc;
 
 use capcast_model::flow::{Flow, ShardId};
 use capcast_model::limits;
-use capcast_model::time::Time;
+use capcast_model::time::{MINUTE, Time};
+use capcast_monitoring::metrics::METRICS;
 use capcast_notifier::Transmit;
 
 use super::Dispatcher;
@@ -66,6 +67,22 @@ impl Dispatcher {
             self.paused_listeners.first().map(|(_, until)| *until),
         ];
         times.into_iter().flatten().min()
+    }
+
+    /// To the notifier these are lost on the way, so NOTIFYs among them are sent again.
+    #[cold]
+    pub(super) fn note_failed_send(&mut self, now: Time, count: usize, error: &std::io::Error) {
+        METRICS.udp_send_failures.inc_by(count as u64);
+        let is_form =
+            matches!(error.raw_os_error(), Some(libc::EINVAL | libc::EIO | libc::EMSGSIZE));
+        if is_form && count > 1 && std::mem::take(&mut self.sends_runs) {
+            tracing::warn!(
+                "the path to a UDP proxy takes no runs of datagrams (GSO); they now go singly"
+            );
+        } else if self.failure_logged_at.is_none_or(|at| now - at >= MINUTE) {
+            self.failure_logged_at = Some(now);
+            tracing::warn!(%error, "a datagram could not be sent; further ones in this minute are only counted");
+        }
     }
 
     fn tell_others(&mut self) {

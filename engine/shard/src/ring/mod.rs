@@ -1,4 +1,4 @@
-//! A safe interface to one io_uring. All of capcast's `unsafe` code is in this folder.
+//! A safe interface to one io_uring. All of the engine's `unsafe` code is in this folder.
 //!
 //! An operation owns everything that the kernel may touch, its socket included, from when it is
 //! queued until its last completion. Operations are boxed or point into the heap, so that the
@@ -49,11 +49,10 @@ pub enum Event<'a> {
         envelope: Envelope,
         bytes: &'a [u8],
     },
-    /// `is_refused` is whether the kernel cannot send them in this form on their path.
     DatagramsSent {
         chunks: Chunks,
         count: usize,
-        is_refused: bool,
+        failure: Option<io::Error>,
     },
     Connected(Rc<Handle>, io::Result<()>),
     /// Empty at the end of the stream.
@@ -309,9 +308,7 @@ impl Ring {
         };
         match self.operations.remove(key) {
             Operation::SendDatagrams(_, header, count) => {
-                let code = result.err().and_then(|error| error.raw_os_error());
-                let is_refused = matches!(code, Some(libc::EINVAL | libc::EIO | libc::EMSGSIZE));
-                Event::DatagramsSent { chunks: reclaim(header), count, is_refused }
+                Event::DatagramsSent { chunks: reclaim(header), count, failure: result.err() }
             }
             Operation::Send(socket, header) => Event::Sent(socket, reclaim(header), result),
             Operation::Connect(socket, _) => Event::Connected(socket, result.map(drop)),
