@@ -4,6 +4,7 @@
 mod anycast;
 mod api;
 mod busy_day;
+mod certificates;
 mod chains;
 mod cluster;
 mod command_line;
@@ -20,6 +21,7 @@ mod harness;
 mod identity;
 mod interop;
 mod lifecycle;
+mod listeners;
 mod lost;
 mod manual;
 mod monitoring;
