@@ -9,7 +9,7 @@ use std::sync::OnceLock;
 
 use capcast_model::alert::Rank;
 use capcast_protocol::cap::{Severity, Urgency};
-use flate2::bufread::MultiGzDecoder;
+use flate2::bufread::GzDecoder;
 use foldhash::HashSet;
 use foldhash::fast::FixedState;
 use rayon::{ThreadPool, ThreadPoolBuilder};
@@ -30,16 +30,18 @@ pub struct Preview {
 
 impl Preview {
     pub fn of(bytes: &[u8]) -> Self {
-        let mut unpacked = Vec::new();
+        let (mut unpacked, mut input_left) = (Vec::new(), SMALL_BYTES as u64 + 1);
         for start in memchr::memmem::find_iter(bytes, &GZIP_MAGIC).take(64) {
             let room = (SMALL_BYTES + 1).saturating_sub(unpacked.len()) as u64;
+            let mut input = Read::take(&bytes[start..], input_left);
             // What is damaged is refused when it is read.
-            let _ = MultiGzDecoder::new(&bytes[start..]).take(room).read_to_end(&mut unpacked);
+            let _ = GzDecoder::new(&mut input).take(room).read_to_end(&mut unpacked);
+            input_left = input.limit();
         }
         let mut preview = Self {
             severity: Severity::Unknown,
             urgency: Urgency::Unknown,
-            is_large: bytes.len().max(unpacked.len()) > SMALL_BYTES,
+            is_large: bytes.len().max(unpacked.len()) > SMALL_BYTES || input_left == 0,
             identifiers: HashSet::default(),
             referenced: HashSet::default(),
         };
