@@ -36,6 +36,16 @@ impl Decoded<'_> {
 /// A byte-order mark decides, then the MIME `charset`, then the declaration (RFC 7303).
 /// A label that the bytes contradict is passed over.
 pub fn decode<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Decoded<'a>, XmlError> {
+    let mut decoded = decode_as_it_is(bytes, charset)?;
+    // XML allows any white space here, and roxmltree only a space.
+    let rest = decoded.text().strip_prefix("<?xml").filter(|it| it.starts_with(['\t', '\r', '\n']));
+    if let Some(at) = rest.map(|rest| decoded.text.len() - rest.len()) {
+        decoded.text.to_mut().replace_range(at..=at, " ");
+    }
+    Ok(decoded)
+}
+
+fn decode_as_it_is<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Decoded<'a>, XmlError> {
     if let [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] = bytes {
         return Err(XmlError::UnknownEncoding("UTF-32".into()));
     }

@@ -61,6 +61,17 @@ fn other_code_pages_are_read_by_their_declaration() {
 }
 
 #[test]
+fn any_white_space_may_follow_the_name_of_the_declaration() {
+    for space in ["\t", "\n", "\r\n"] {
+        let text = changed("<?xml ", &format!("<?xml{space}"));
+        assert_eq!(
+            read_as(text.as_bytes(), None, &Dialect::default()).unwrap().bytes,
+            text.as_bytes()
+        );
+    }
+}
+
+#[test]
 fn gzip_is_undone() {
     let document =
         read_as(&gzip::compress(FLOOD.as_bytes(), 1000).unwrap(), None, &Dialect::default())
