@@ -5,6 +5,7 @@
 //! United States' counties and forecast zones, slivers hold up to 5% of the smaller region and are
 //! on average up to 1.7 km wide. So an overlap counts only if it is larger or wider than that.
 
+use geo::bool_ops::{FillRule, OpType};
 use geo::{Area as _, BooleanOps, Centroid, Euclidean, Length, MapCoords, MultiPolygon, Polygon};
 
 use super::{Area, Cover, Part};
@@ -28,7 +29,7 @@ pub(crate) fn is_more_than_border(a: &Area, b: &Area) -> bool {
             if !ours.touches(theirs) {
                 return false;
             }
-            let pieces = polygon(ours).intersection(&polygon(theirs));
+            let pieces = combine(&filled(ours), &filled(theirs), OpType::Intersection);
             shared += pieces.unsigned_area();
             shared > *enough.get_or_insert_with(|| LEAST_SHARE * size(a).min(size(b)))
                 || pieces.iter().any(|piece| mean_width_metres(piece) > LEAST_WIDTH_METRES)
@@ -55,20 +56,33 @@ impl Area {
 }
 
 fn has_no_overhang(ours: &Part, outer: &Area) -> bool {
-    let whole = polygon(ours);
     // A small shape, a line or a point is no wider than what is allowed, wherever it lies.
-    if !is_wide(&whole) {
+    if !is_wide(&polygon(ours)) {
         return ours.vertex_lists().flatten().all(|&vertex| outer.covers(vertex));
     }
-    let mut rest = MultiPolygon::from(whole);
+    let mut rest = filled(ours);
     outer.any_part(ours.bounds(), |theirs| {
-        rest = rest.difference(&polygon(theirs));
+        rest = combine(&rest, &filled(theirs), OpType::Difference);
         !rest.iter().any(is_wide)
     })
 }
 
 fn is_wide(piece: &Polygon) -> bool {
     mean_width_metres(piece) > OVERHANG_METRES
+}
+
+/// geo's own rule would leave out what a ring goes round twice, which counts as inside here.
+fn combine(a: &MultiPolygon, b: &MultiPolygon, operation: OpType) -> MultiPolygon {
+    a.boolean_op_with_fill_rule(b, operation, FillRule::NonZero)
+}
+
+/// For [`combine`]. The holes are cut out first, since they may run in either direction.
+fn filled(part: &Part) -> MultiPolygon {
+    let (outline, holes) = polygon(part).into_inner();
+    let shape = |ring| Polygon::new(ring, Vec::new());
+    let (whole, holes) =
+        (shape(outline).into(), MultiPolygon::from_iter(holes.into_iter().map(shape)));
+    if holes.0.is_empty() { whole } else { combine(&whole, &holes, OpType::Difference) }
 }
 
 fn polygon(part: &Part) -> Polygon {

@@ -161,6 +161,18 @@ proptest! {
 }
 
 #[test]
+fn a_ring_that_goes_round_twice_is_filled_and_a_hole_is_not_whichever_way_it_runs() {
+    let square = |low, high| ring(&[(low, low), (low, high), (high, high), (high, low)]);
+    let area = |outline: &[_], holes: &[_]| built(|area| area.polygon(outline, holes));
+    let twice = |low, high| area(&square(low, high).repeat(2), &[]);
+    assert!(twice(0.0, 9.0).contains(&area(&square(0.0, 1.0), &[])));
+    for hole in [square(3.0, 6.0), square(3.0, 6.0).into_iter().rev().collect()] {
+        let frame = area(&square(0.0, 9.0), &[hole]);
+        assert!(frame.contains(&twice(0.0, 1.0)) && !frame.contains(&twice(4.0, 5.0)));
+    }
+}
+
+#[test]
 fn an_area_contains_another_if_no_more_than_a_sliver_sticks_out() {
     let boxes = |all: &[[f64; 4]]| {
         built(|area| {
