@@ -63,7 +63,7 @@ written_as_text! {
     DigestAlgorithm(Algorithm) = Algorithm::parse, "\"SHA-256\" or \"MD5\"";
 
     Zone(TimeZone) = |text| TimeZone::get(text).ok().or_else(|| fixed_offset(text).map(TimeZone::fixed)),
-        "a time zone like \"Europe/Oslo\" or \"+07:00\"";
+        "a time zone like \"+07:00\", or one of the system's tzdata like \"Europe/Oslo\"";
 }
 
 fn fixed_offset(text: &str) -> Option<Offset> {
