@@ -12,7 +12,7 @@ use criterion::Criterion;
 pub fn run(criterion: &mut Criterion) {
     let notify = Notify {
         remote_target: "sip:anna@198.51.100.7",
-        routes: "<sip:192.0.2.9;transport=tcp;lr>",
+        routes: "<sip:192.0.2.9;transport=tcp;lr>".into(),
         strict_routing: false,
         via_start: &via_start(Transport::Tcp, "192.0.2.1:5060"),
         wants_rport: false,

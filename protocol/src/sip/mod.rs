@@ -28,7 +28,7 @@ pub(crate) use header::Line;
 pub use header::Name;
 pub use message::{Message, StartLine};
 pub use method::Method;
-pub use notify::{LocalTarget, Notify, via_start};
+pub use notify::{LocalTarget, Notify, Routes, via_start};
 pub use plain_ok::PlainOk;
 pub use request::{CSeq, Request};
 pub use status::Status;

@@ -2,6 +2,8 @@
 //! general [`Writer`](super::Writer). The text that is the same for many is prepared beforehand,
 //! and most values are copied without a check for line breaks.
 
+use std::borrow::Cow;
+
 use super::syntax::split_first;
 use super::{
     Address, BRANCH_COOKIE, EVENT_PACKAGE, OneLine, Rates, SubscriptionState, Transport, Uri, Value,
@@ -38,12 +40,48 @@ pub fn via_start(transport: Transport, host_port: &str) -> String {
     format!("SIP/2.0/{} {host_port};branch={BRANCH_COOKIE}", transport.upper())
 }
 
+/// A route set, separated by commas; may be empty.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Routes<'a> {
+    /// Without the subscriber's tag, where proxies repeat that.
+    pub text: &'a str,
+    /// Where in the text that belongs, in order.
+    pub tag_places: &'a [u16],
+}
+
+impl<'a> From<&'a str> for Routes<'a> {
+    fn from(text: &'a str) -> Self {
+        Self { text, tag_places: &[] }
+    }
+}
+
+impl<'a> Routes<'a> {
+    pub fn whole(self, tag: &str) -> Cow<'a, str> {
+        if self.tag_places.is_empty() {
+            return self.text.into();
+        }
+        let mut whole = String::with_capacity(self.text.len() + self.tag_places.len() * tag.len());
+        self.for_each_piece(tag, |piece| whole.push_str(piece));
+        whole.into()
+    }
+
+    #[inline(always)]
+    pub fn for_each_piece(self, tag: &str, mut take: impl FnMut(&str)) {
+        let mut start = 0;
+        for end in self.tag_places.iter().map(|&at| usize::from(at)) {
+            take(&self.text[start..end]);
+            take(tag);
+            start = end;
+        }
+        take(&self.text[start..]);
+    }
+}
+
 /// None of the text may have a line break in it.
 #[derive(Clone, Copy, Debug)]
 pub struct Notify<'a, Branch, Tag> {
     pub remote_target: &'a str,
-    /// The route set, separated by commas; may be empty.
-    pub routes: &'a str,
+    pub routes: Routes<'a>,
     /// Whether the first route lacks `lr`.
     pub strict_routing: bool,
     /// From [`via_start`].
@@ -90,7 +128,8 @@ impl<Branch: Value, Tag: Value> Notify<'_, Branch, Tag> {
     /// is one piece, since the number of copies is what this costs.
     #[inline(always)]
     pub fn write(&self, out: &mut Vec<u8>) {
-        let strict = if self.strict_routing { self.strict_route() } else { None };
+        let routes = self.strict_routing.then(|| self.routes.whole(self.remote_tag));
+        let strict = routes.as_deref().and_then(strict_route);
         (Verbatim("NOTIFY "), OneLine(strict.map_or(self.remote_target, |(first, _)| first)))
             .write_to(out);
         (Verbatim(" SIP/2.0\r\nVia: "), OneLine(self.via_start), &self.branch).write_to(out);
@@ -98,8 +137,9 @@ impl<Branch: Value, Tag: Value> Notify<'_, Branch, Tag> {
         if let Some((_, rest)) = strict {
             let rest = rest.map(|rest| (rest.trim_ascii(), ","));
             (Verbatim("\r\nRoute: "), rest, "<", self.remote_target, ">").write_to(out);
-        } else {
-            optional("\r\nRoute: ", self.routes, out);
+        } else if !self.routes.text.is_empty() {
+            Verbatim("\r\nRoute: ").write_to(out);
+            self.routes.for_each_piece(self.remote_tag, |piece| OneLine(piece).write_to(out));
         }
         (Verbatim("\r\nMax-Forwards: 70\r\nFrom: <"), OneLine(self.local_uri)).write_to(out);
         (Verbatim(">;tag="), &self.local_tag).write_to(out);
@@ -119,11 +159,11 @@ impl<Branch: Value, Tag: Value> Notify<'_, Branch, Tag> {
         (Verbatim("\r\nSubscription-State: "), self.state, self.rates, Verbatim("\r\n"))
             .write_to(out);
     }
+}
 
-    /// A strict router's URI becomes the Request-URI (RFC 3261 §12.2.1.1).
-    #[cold]
-    fn strict_route(&self) -> Option<(&str, Option<&str>)> {
-        let (first, rest) = split_first(self.routes, b',');
-        Some((Uri::parse(Address::parse(first)?.uri).ok()?.without_headers, rest))
-    }
+/// A strict router's URI becomes the Request-URI (RFC 3261 §12.2.1.1).
+#[cold]
+fn strict_route(routes: &str) -> Option<(&str, Option<&str>)> {
+    let (first, rest) = split_first(routes, b',');
+    Some((Uri::parse(Address::parse(first)?.uri).ok()?.without_headers, rest))
 }

@@ -55,11 +55,11 @@ fn text_cannot_add_a_header() {
 
 #[test]
 fn a_notify_follows_loose_and_strict_routes() {
-    let routed = |routes, strict_routing| {
+    let routed = |routes: &str, strict_routing| {
         let mut out = Vec::new();
         let notify = Notify {
             remote_target: "sip:ann@phone.example",
-            routes,
+            routes: routes.into(),
             strict_routing,
             via_start: &via_start(Transport::Tcp, "[::1]:5060"),
             branch: "b",

@@ -27,8 +27,9 @@ impl Notifier {
         let mut slots =
             tags.iter().filter_map(|&tag| self.subscriptions.find_stored(tag)).collect();
         let mut copies = self.copy_deliveries(now.time, &mut slots);
+        let (run, routes) = (self.storage.run(), &mut String::new());
         for (copy, &slot) in copies.dialogs.iter_mut().zip(&slots) {
-            let record = self.subscriptions.record(now, slot, self.storage.run(), &self.hops);
+            let record = self.subscriptions.record(now, slot, run, &self.hops, routes);
             copy.record = postcard::to_stdvec(&record).expect("records can be written");
         }
         copies

@@ -142,8 +142,9 @@ impl SubscriptionLog {
         changed.iter().for_each(|&slot| subscriptions[slot].flags.remove(Flags::CHANGED));
         changed.retain(|&slot| subscriptions[slot].is(Flags::STORED));
         page.reserve(changed.len() * TYPICAL_RECORD_BYTES);
+        let routes = &mut String::new();
         for slot in changed {
-            let record = subscriptions.record(now, slot, run, hops);
+            let record = subscriptions.record(now, slot, run, hops, routes);
             let bytes = log::append(&mut page, subscriptions[slot].tag(), Change::Put(&record));
             self.note_size(&mut subscriptions[slot], bytes);
         }

@@ -44,7 +44,7 @@ pub fn notify_flow(flow: &Flow, request: &Request) -> Option<Flow> {
 /// SUBSCRIBE came on, which the subscriber's own Via names.
 pub fn is_last_hop_udp(dialog: Fields, subscribe: Option<&Message>) -> bool {
     let own_via = subscribe.and_then(|message| message.list(Name::Via).skip(1).last());
-    if own_via.is_none() && dialog.routes.is_empty() {
+    if own_via.is_none() && dialog.routes.text.is_empty() {
         return false;
     }
     let Ok(contact) = Uri::parse(dialog.remote_target) else { return false };
@@ -136,12 +136,12 @@ impl Subscriptions {
     pub(super) fn join_flow(&mut self, arrival: Arrival, slot: Slot, hops: &mut NextHops) {
         let Arrival { flow, request, .. } = arrival;
         let fields = self.table[slot].dialog.fields();
-        note_redial(flow, fields.routes);
+        note_redial(flow, fields.routes.text);
         let is_proxied = flow.ends().trusted
-            || !fields.routes.is_empty()
+            || !fields.routes.text.is_empty()
             || request.message.list(Name::Via).nth(1).is_some();
         let is_last_hop_udp = is_last_hop_udp(fields, Some(request.message));
-        let hop = hops.acquire(flow, fields.routes);
+        let hop = hops.acquire(flow, fields.routes.text);
         self.set_hop(slot, hop, flow, flow.ends().peer);
 
         let subscription = &mut self.table[slot];

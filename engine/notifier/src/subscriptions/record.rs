@@ -26,12 +26,14 @@ use crate::slots::Slot;
 pub type FlowFor<'f> = dyn FnMut(&FlowRecord) -> (Flow, bool) + 'f;
 
 impl Subscriptions {
+    /// The record borrows its routes from `routes`, where they are written out.
     pub fn record<'a>(
         &'a self,
         now: Moment,
         slot: Slot,
         run: u32,
         hops: &'a NextHops,
+        routes: &'a mut String,
     ) -> SubscriptionRecord<'a> {
         let subscription = &self.table[slot];
         let rates = subscription.rates().map(|control| control.rates()).unwrap_or_default();
@@ -42,7 +44,7 @@ impl Subscriptions {
             remote_cseq: subscription.remote_cseq,
             remote_branch: subscription.remote_branch,
             expires: now.date_of(Time(u64::from(subscription.deadline) * SECOND)),
-            dialog: text_of(subscription.dialog.fields()),
+            dialog: text_of(subscription.dialog.fields(), routes),
             flow: record_of(hops[subscription.hop].flow(), self.peer(slot, hops)),
             is_verified: subscription.is(Flags::VERIFIED),
             credit: subscription.credit,
@@ -77,7 +79,7 @@ impl Subscriptions {
         let dialog =
             self.dialogs.make(fields).ok().context("the store has a dialog that is too large")?;
 
-        let (slot, hop) = (self.table.occupy(tag), hops.acquire(&flow, fields.routes));
+        let (slot, hop) = (self.table.occupy(tag), hops.acquire(&flow, fields.routes.text));
         hops.set_down(hop, !is_up);
         self.set_hop(slot, hop, &flow, record.flow.peer);
         if !flow.ends().trusted {
@@ -102,14 +104,16 @@ fn record_of(flow: &Flow, peer: SocketAddr) -> FlowRecord<'_> {
     }
 }
 
-fn text_of(fields: Fields<'_>) -> [&str; 8] {
+fn text_of<'a>(fields: Fields<'a>, routes: &'a mut String) -> [&'a str; 8] {
+    routes.clear();
+    fields.routes.for_each_piece(fields.remote_tag, |piece| routes.push_str(piece));
     [
         fields.remote_target,
         fields.remote_uri[0],
         fields.remote_uri[1],
         fields.remote_tag,
         fields.call_id,
-        fields.routes,
+        routes,
         fields.local_uri,
         fields.event_id,
     ]
@@ -124,7 +128,7 @@ fn fields_of<'a>(record: &SubscriptionRecord<'a>, filter_id: &'a str) -> Fields<
         remote_uri,
         remote_tag,
         call_id,
-        routes,
+        routes: routes.into(),
         local_uri,
         event_id,
         filter_id,

@@ -110,7 +110,7 @@ impl Subscriptions {
         let warnings = self.change_filters(flow, &mut filters, &mut terms)?;
         let dialog = self.dialogs.make(Fields {
             remote_target: terms.remote_target.ok_or(Defect::Missing(Name::Contact))?,
-            routes: &routes,
+            routes: routes.as_str().into(),
             local_uri: request.to.uri,
             remote_uri: ["", request.from.uri],
             remote_tag: request.sender_tag(),
@@ -127,7 +127,7 @@ impl Subscriptions {
         let Arrival { flow, request, tag, account, .. } = arrival;
         let slot = self.table.occupy(tag);
         let subscription = &mut self.table[slot];
-        let is_strict = first_route(dialog.fields().routes)
+        let is_strict = first_route(dialog.fields().routes.text)
             .is_some_and(|route| route.params.get("lr").is_none());
         subscription.dialog = dialog;
         subscription.flags.set(Flags::STRICT_ROUTING, is_strict);

@@ -147,7 +147,7 @@ fn holds_up_another(
     let mut in_flight =
         (subscriber.deliveries.with(State::InFlight)).filter_map(|entry| alerts.get(entry.alert()));
     let is_direct_stream = !hops[subscriber.hop()].flow().is_datagram()
-        && subscriber.dialog().fields().routes.is_empty();
+        && subscriber.dialog().fields().routes.text.is_empty();
     subscriber.stage() == Stage::Active
         && !is_direct_stream
         && best_rank(now, subscriber, alerts, State::Owed).is_some()
