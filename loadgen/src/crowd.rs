@@ -344,7 +344,7 @@ mod tests {
                 &mut subscribe,
                 person,
                 source,
-                &Person { position, services: Services::ALL },
+                &Person { position, radius_metres: 0, services: Services::ALL },
             );
             let call_id = Message::parse(&subscribe).unwrap().get(Name::CallId).unwrap();
             let notify = format!(

@@ -37,6 +37,8 @@ pub use run::{Setting, run, run_and_stay, run_in};
 pub use session::{PACING, Session};
 pub use sockets::Access;
 
+pub const RADIUS_METRES: u32 = 5000;
+
 /// Who is in a crowd, and how they reach the server.
 #[derive(Clone, Copy, Debug)]
 pub struct Makeup {
@@ -54,6 +56,8 @@ pub struct Makeup {
     pub rate: Option<u32>,
     pub accepts_gzip: bool,
     pub spread: Spread,
+    /// Of the circle that each asks about. With 0 it is a point.
+    pub radius_metres: u32,
     /// The share of people who ask only for a service that the alert is not for.
     pub other_services: f64,
     /// How many more subscribe in each second of a fan-out. They want another service too.
@@ -76,6 +80,7 @@ impl Makeup {
             rate: None,
             accepts_gzip: false,
             spread: Spread::Even,
+            radius_metres: RADIUS_METRES,
             other_services: 0.0,
             newcomers: 0,
             seed: 1,

@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::Result;
 use capcast_client::Server;
 use capcast_client::options::{Login, Target};
-use capcast_loadgen::{Access, Makeup, Plan, Setting, Spread, revival, scenario};
+use capcast_loadgen::{Access, Makeup, Plan, RADIUS_METRES, Setting, Spread, revival, scenario};
 use clap::{Parser, value_parser};
 
 #[global_allocator]
@@ -45,6 +45,9 @@ struct Options {
     /// Where they live
     #[arg(long, value_enum, default_value_t = Spread::Even)]
     spread: Spread,
+    /// The radius in metres of the circle that each asks about; with 0 it is a point
+    #[arg(long, default_value_t = RADIUS_METRES, value_parser = value_parser!(u32).range(..=20_000))]
+    radius: u32,
     /// The share of the land that the alert covers, from 0 to 1
     #[arg(long, default_value_t = 1.0, value_parser = share)]
     coverage: f64,
@@ -120,6 +123,7 @@ fn run(options: Options) -> Result<ExitCode> {
             proxy_links: options.links,
             accepts_gzip: options.gzip,
             spread: options.spread,
+            radius_metres: options.radius,
             other_services: options.other_services,
             newcomers: options.newcomers,
             seed: options.seed,

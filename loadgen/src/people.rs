@@ -28,6 +28,8 @@ pub enum Spread {
 #[derive(Clone, Copy)]
 pub struct Person {
     pub position: Position,
+    /// Of the circle that they ask about. With 0 they give only their position.
+    pub radius_metres: u32,
     pub services: Services,
 }
 
@@ -38,7 +40,12 @@ pub fn to_the_metre(degrees: f64) -> f64 {
     (degrees * 1e5).round() / 1e5
 }
 
-pub fn populate(count: u32, spread: Spread, other_services: f64, seed: u64) -> Vec<Person> {
+pub fn populate(
+    count: u32,
+    (spread, radius_metres): (Spread, u32),
+    other_services: f64,
+    seed: u64,
+) -> Vec<Person> {
     let mut random = StdRng::seed_from_u64(seed);
     let anywhere =
         |random: &mut StdRng| (random.random_range(LATITUDES), random.random_range(LONGITUDES));
@@ -63,6 +70,7 @@ pub fn populate(count: u32, spread: Spread, other_services: f64, seed: u64) -> V
                 latitude: to_the_metre(latitude),
                 longitude: to_the_metre(longitude),
             },
+            radius_metres,
             services: if random.random_bool(other_services) {
                 OTHER_SERVICE.into()
             } else {

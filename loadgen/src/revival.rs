@@ -101,7 +101,7 @@ mod tests {
         let code = "<geocode><valueName>SAME</valueName><value>053011</value></geocode>";
         for area in ["<polygon>-5,20 -5,22 -3,20 -5,20</polygon>", code] {
             let (alert, mut people) =
-                (revive(old_alert(area), "a@b"), populate(200, Spread::Even, 0.0, 1));
+                (revive(old_alert(area), "a@b"), populate(200, (Spread::Even, 0), 0.0, 1));
             move_into(&alert, &mut people, 1).unwrap();
             assert_eq!(who_is_due(&alert, &people), [Due::Yes; 200]);
             let drill = cap::read(&document(&alert, 0), None, &Dialect::default()).unwrap();
@@ -117,7 +117,7 @@ mod tests {
         let west =
             old_alert("<polygon>0,0 0,1 2,1 2,0 0,0</polygon>").infos.remove(0).areas.remove(0);
         alert.infos[0].areas[0].holes = west.polygons;
-        let mut people = populate(200, Spread::Even, 0.0, 1);
+        let mut people = populate(200, (Spread::Even, 0), 0.0, 1);
         move_into(&alert, &mut people, 1).unwrap();
         assert!(people.iter().all(|person| (1.0..2.0).contains(&person.position.longitude)));
         let line = old_alert("<polygon>0,0 0,2 0,1 0,0</polygon>");

@@ -1,18 +1,21 @@
 //! Makes the alerts for a run, and works out who should get them. It uses none of the engine's
 //! matching code, so a fault there shows up as people missed or wrongly reached. Those within 30 m
-//! outside an area may be reached or not, as the engine's tolerance allows.
+//! outside an area may be reached or not, as the engine's tolerance allows. So may those whose circle
+//! reaches it or misses it by a hundredth of its radius, since distances here are reckoned flat.
 
 use std::ops::Range;
 
 use capcast_protocol::cap::{Alert, AlertKey, Area, Category, Certainty, Info, Severity, Urgency};
 use capcast_protocol::location::Position;
-use geo::{BoundingRect, Distance, Euclidean, Intersects, Point, Polygon};
+use geo::{BoundingRect, Coord, Distance, Euclidean, Intersects, Line, Point, Polygon, Rect};
 use jiff::{SignedDuration, Timestamp};
 
 use crate::people::{LATITUDES, LONGITUDES, Person, to_the_metre};
 
-/// The engine may reach people this far outside an area: 30 m, where a degree is longest.
-const TOLERANCE_DEGREES: f64 = 30.0 / 111_700.0;
+/// The engine may reach people this far outside an area.
+const TOLERANCE_METRES: f64 = 30.0;
+const RADIUS_DOUBT: f64 = 0.01;
+const METRES_PER_DEGREE: f64 = 111_200.0;
 
 /// A storm warning for this share of the land, from its western edge.
 pub fn storm(sender: &str, coverage: f64) -> Alert {
@@ -97,30 +100,43 @@ pub(crate) fn who_is_due(alert: &Alert, people: &[Person]) -> Vec<Due> {
     let mut due = vec![Due::No; people.len()];
     for info in &alert.infos {
         for ring in info.areas.iter().flat_map(|area| &area.polygons) {
-            let polygon = polygon(ring);
+            let (polygon, services) = (polygon(ring), info.services().bits());
             let Some(bounds) = polygon.bounding_rect() else { continue };
-            let (low, high, services) = (bounds.min(), bounds.max(), info.services().bits());
-            let is_near = |value, low, high| {
-                (low - TOLERANCE_DEGREES..=high + TOLERANCE_DEGREES).contains(&value)
-            };
-            let may_be_due =
-                |(Person { position, services: wanted }, due): &(&Person, &mut Due)| {
-                    **due != Due::Yes
-                        && wanted.bits() & services != 0
-                        && is_near(position.longitude, low.x, high.x)
-                        && is_near(position.latitude, low.y, high.y)
-                };
-            for (person, due) in people.iter().zip(&mut due).filter(may_be_due) {
-                let point = Point::new(person.position.longitude, person.position.latitude);
-                if polygon.intersects(&point) {
-                    *due = Due::Yes;
-                } else if Euclidean.distance(&polygon, &point) <= TOLERANCE_DEGREES {
-                    *due = Due::Either.max(*due);
+            for (person, due) in people.iter().zip(&mut due) {
+                if *due != Due::Yes && person.services.bits() & services != 0 {
+                    *due = due_for(person, &polygon, bounds).max(*due);
                 }
             }
         }
     }
     due
+}
+
+fn due_for(person: &Person, polygon: &Polygon, bounds: Rect) -> Due {
+    let Position { latitude, longitude } = person.position;
+    let radius = f64::from(person.radius_metres);
+    let furthest = radius * (1.0 + RADIUS_DOUBT) + TOLERANCE_METRES;
+    let (low, high) = (bounds.min(), bounds.max());
+    let rise = furthest / METRES_PER_DEGREE;
+    if !(low.y - rise..=high.y + rise).contains(&latitude) {
+        return Due::No;
+    }
+    let squeeze = latitude.to_radians().cos();
+    if !(low.x - rise / squeeze..=high.x + rise / squeeze).contains(&longitude) {
+        return Due::No;
+    }
+    if polygon.intersects(&Point::new(longitude, latitude)) {
+        return Due::Yes;
+    }
+    let flat = |at: Coord| {
+        Coord { x: (at.x - longitude) * squeeze, y: at.y - latitude } * METRES_PER_DEGREE
+    };
+    let edges = polygon.exterior().lines().map(|edge| Line::new(flat(edge.start), flat(edge.end)));
+    match edges.map(|edge| Euclidean.distance(&edge, Coord::zero())).fold(f64::MAX, f64::min) {
+        distance if distance < radius * (1.0 - RADIUS_DOUBT) => Due::Yes,
+        distance if distance <= furthest => Due::Either,
+        _ => Due::No,
+    }
 }
 
 #[cfg(test)]
@@ -137,19 +153,20 @@ mod tests {
 
     #[test]
     fn place_and_service_decide_who_is_due() {
-        let people = [
-            (10.5, Services::ALL),
-            (10.5002, Services::ALL),
-            (10.501, Services::ALL),
-            (7.0, Category::Fire.into()),
-        ]
-        .map(|(longitude, services)| Person {
+        let cases = [
+            (10.5, 0, Services::ALL, Due::Yes),
+            (10.5002, 0, Services::ALL, Due::Either),
+            (10.501, 0, Services::ALL, Due::No),
+            (7.0, 0, Category::Fire.into(), Due::No),
+            (10.568, 5000, Services::ALL, Due::Yes),
+            (10.57, 5000, Services::ALL, Due::Either),
+            (10.572, 5000, Services::ALL, Due::No),
+        ];
+        let people = cases.map(|(longitude, radius_metres, services, _)| Person {
             position: Position { latitude: 50.0, longitude },
+            radius_metres,
             services,
         });
-        assert_eq!(
-            who_is_due(&storm("a@b", 0.5), &people),
-            [Due::Yes, Due::Either, Due::No, Due::No]
-        );
+        assert_eq!(who_is_due(&storm("a@b", 0.5), &people), cases.map(|(.., due)| due));
     }
 }

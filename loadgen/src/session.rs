@@ -64,7 +64,7 @@ impl Session {
         crowd.checks_order = makeup.checks_order;
         Ok(Self {
             makeup,
-            people: populate(subscribers, spread, other_services, seed),
+            people: populate(subscribers, (spread, makeup.radius_metres), other_services, seed),
             crowd,
             sockets: sockets::open(server, makeup)?,
             unanswered: VecDeque::new(),
@@ -212,6 +212,10 @@ impl Session {
     /// Of all alerts, to those who were allowed them.
     pub fn deliveries(&self) -> u64 {
         self.crowd.rounds.iter().map(|round| round.reached + round.borderline).sum()
+    }
+
+    pub fn retransmissions(&self) -> u64 {
+        self.crowd.retransmissions
     }
 
     pub fn newcomers_waited(&self) -> Option<Latencies> {

@@ -35,8 +35,8 @@ struct Connection {
     framer: Framer,
     unwritten: Vec<u8>,
     is_busy: bool,
-    /// Until it has something to say it is left alone, so that TLS handshakes keep the requests'
-    /// pace.
+    /// One with TLS is left alone until it has something to say, so that handshakes keep the
+    /// requests' pace.
     is_used: bool,
 }
 
@@ -64,7 +64,7 @@ impl Streams {
                 framer: Framer::default(),
                 unwritten: Vec::new(),
                 is_busy: false,
-                is_used: false,
+                is_used: !named.transport().is_secure(),
             });
         }
         Ok(Self {
