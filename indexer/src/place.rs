@@ -9,7 +9,9 @@ use std::sync::Arc;
 use foldhash::HashSet;
 
 use crate::region::{Region, RegionId};
-use crate::shape::{Area, AreaBuilder, Cover, Disc, Point, Rect, TOUCH_DEGREES, TooLarge};
+use crate::shape::{
+    Area, AreaBuilder, Cover, Disc, NearEdges, Point, Rect, TOUCH_DEGREES, TooLarge,
+};
 
 /// Somewhere that a subscriber wants to hear about.
 #[derive(Clone)]
@@ -134,6 +136,21 @@ impl Target {
     #[inline(always)]
     pub(crate) fn covers(&self, point: Point) -> bool {
         self.area.covers(point) && self.within.as_ref().is_none_or(|area| area.covers(point))
+    }
+
+    /// The same for many circles of at most this radius with their centres in `square`, if there is
+    /// a quicker way for them.
+    pub(crate) fn circle_test(
+        &self,
+        square: &Rect,
+        radius: f32,
+    ) -> Option<impl Fn(Disc) -> bool + use<'_>> {
+        let area = NearEdges::new(&self.area, square, radius)?;
+        let within = match &self.within {
+            Some(within) => Some(NearEdges::new(within, square, radius)?),
+            None => None,
+        };
+        Some(move |disc| area.touches(disc) && within.as_ref().is_none_or(|it| it.touches(disc)))
     }
 
     /// How many of the places with their anchors in `square`, and all of them in `bounds`, it

@@ -7,13 +7,17 @@ use rstar::{AABB, RTreeObject, SelectionFunction};
 
 use super::{Bucket, BucketKey, Extent, Index, Member};
 use crate::place::{Place, Target};
-use crate::shape::{Area, Cover, Rect, TOUCH_DEGREES};
+use crate::shape::{Area, Cover, Disc, Rect, TOUCH_DEGREES};
 
 // Work, in units of one member accepted without a test.
 const BUCKET_WORK: usize = 16;
 const POINT_WORK: usize = 2;
+const NEAR_DISC_WORK: usize = 3;
 const DISC_WORK: usize = 16;
 const AREA_WORK: usize = 128;
+
+/// Fewer circles are tested sooner than the edges near them are gathered.
+const MANY_DISCS: usize = 16;
 
 /// The progress of one search.
 ///
@@ -89,6 +93,15 @@ impl Index {
         work: &mut usize,
         found: &mut Vec<u32>,
     ) -> usize {
+        let at_most = &bucket.extents[waiting.len().saturating_sub(*work)..waiting.len()];
+        let radius =
+            |extent: &Extent| if let Extent::Disc(radius) = *extent { radius } else { 0.0 };
+        let circle_test = match bucket.key {
+            BucketKey::Cell(cell) if at_most.len() >= MANY_DISCS => {
+                target.circle_test(&cell.square(), at_most.iter().map(radius).fold(0.0, f32::max))
+            }
+            _ => None,
+        };
         // A crowd at one spot is tested once.
         let mut last = None;
         while let Some((member, rest)) = waiting.split_last().filter(|_| *work > 0) {
@@ -98,6 +111,11 @@ impl Index {
             let (touches, cost) = match last {
                 _ if member.topics & topics == 0 => (false, 1),
                 Some((place, touches)) if place == (anchor, extent) => (touches, 1),
+                _ if let (Some(test), Extent::Disc(radius)) = (&circle_test, extent) => {
+                    let touches = test(Disc { centre: anchor.into(), radius });
+                    last = Some(((anchor, extent), touches));
+                    (touches, NEAR_DISC_WORK)
+                }
                 _ => {
                     let touches = target.touches(&self.place(bucket, at));
                     last = Some(((anchor, extent), touches));

@@ -12,7 +12,7 @@ const MEAN_DIAMETER: f64 = 2.0 * 6_371_008.8;
 /// The radius of curvature at the poles, where it is greatest, rounded up.
 const FLATTEST_RADIUS: f64 = 6_400_000.0;
 /// At the equator, where a degree of latitude is shortest.
-const LEAST_METRES_PER_DEGREE: f64 = 110_574.0;
+pub(super) const LEAST_METRES_PER_DEGREE: f64 = 110_574.0;
 /// An edge that bends less than this counts as straight.
 const STRAIGHT_METRES: f64 = 2.0;
 

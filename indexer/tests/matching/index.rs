@@ -65,6 +65,18 @@ proptest! {
     }
 
     #[test]
+    fn circles_in_a_crowd_are_found_as_each_is_alone(outline in star(CENTRE, 1.5, 300), limit in star(CENTRE, 1.5, 9), circles in prop::collection::vec((spots(), 3000.0..9000.0), 4000)) {
+        let places: Vec<_> = circles.iter().map(|&((y, x), radius)| Place::circle(at(y, x), radius).unwrap()).collect();
+        let (mut index, mut jurisdiction) = (Index::default(), capcast_indexer::AreaBuilder::default());
+        (0..).zip(&places).for_each(|(key, place)| index.insert(key, 1, std::slice::from_ref(place)));
+        jurisdiction.area(polygon(&limit).area());
+        for target in [polygon(&outline), polygon(&outline).within(Some(jurisdiction.build().into()))] {
+            let touched = (0..).zip(&places).filter(|(_, place)| target.touches(place));
+            prop_assert_eq!(search(&index, &target, 1), touched.map(|(key, _)| key).collect::<Vec<u32>>());
+        }
+    }
+
+    #[test]
     fn every_target_that_touches_a_place_is_near_it(centres in prop::collection::vec(spots(), 60), places in prop::collection::vec(places(), 60)) {
         let targets: Vec<_> = centres.iter().map(|&(y, x)| polygon(&[(y, x), (y + 0.7, x), (y, x + 0.7)])).collect();
         let (mut index, mut near) = (Index::default(), TargetIndex::default());
