@@ -8,15 +8,21 @@ use wide::u8x16;
 #[inline(always)]
 pub(crate) fn find_any<const N: usize>(wanted: [u8; N], bytes: &[u8]) -> Option<usize> {
     let (blocks, rest) = bytes.as_chunks::<16>();
-    for (number, &block) in blocks.iter().enumerate() {
+    let first_in = |block: [u8; 16]| {
         let hits = |byte| u8x16::from_array(block).simd_eq(u8x16::splat(byte)).to_bitmask();
         let mask = wanted.into_iter().fold(0, |mask, byte| mask | hits(byte));
-        if mask != 0 {
-            return Some(number * 16 + mask.trailing_zeros() as usize);
+        (mask != 0).then(|| mask.trailing_zeros() as usize)
+    };
+    for (number, &block) in blocks.iter().enumerate() {
+        if let Some(at) = first_in(block) {
+            return Some(number * 16 + at);
         }
     }
-    let is_wanted = |byte: &u8| wanted.iter().any(|one| one == byte);
-    rest.iter().position(is_wanted).map(|at| blocks.len() * 16 + at)
+    match bytes.last_chunk() {
+        // It overlaps the last whole block, which had none.
+        Some(&last) => first_in(last).map(|at| bytes.len() - 16 + at),
+        None => rest.iter().position(|byte| wanted.iter().any(|one| one == byte)),
+    }
 }
 
 #[inline(always)]

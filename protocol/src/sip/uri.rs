@@ -29,8 +29,11 @@ impl<'a> HostPort<'a> {
             rest => Some(decimal(rest.strip_prefix(':')?.trim_ascii())?.try_into().ok()?),
         };
         let parsed = Self { host, port };
-        let is_name = !host.is_empty()
-            && host.bytes().all(|b| b.is_ascii_alphanumeric() || matches!(b, b'-' | b'.' | b'_'));
+        // Without a branch for each byte, which in an address cannot be predicted.
+        let is_name = host.bytes().fold(!host.is_empty(), |sound, b| {
+            let is_letter = (b | 0x20).is_ascii_lowercase();
+            sound & (is_letter | b.is_ascii_digit() | (b == b'-') | (b == b'.') | (b == b'_'))
+        });
         (is_name || parsed.ip().is_some()).then_some(parsed)
     }
 
