@@ -8,14 +8,16 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::ring::Ticketer;
 use rustls::crypto::{
     CryptoProvider, WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature,
 };
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::ClientHello;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{
-    CipherSuite, ClientConfig, DigitallySignedStruct, DistinguishedName, Error, RootCertStore,
-    ServerConfig, SignatureScheme,
+    CipherSuite, ClientConfig, DigitallySignedStruct, DistinguishedName, Error, NamedGroup,
+    RootCertStore, ServerConfig, SignatureScheme,
 };
 use x509_parser::oid_registry::{OID_EC_P256, OID_NIST_EC_P384, OID_SIG_ED25519};
 use x509_parser::prelude::X509Certificate;
@@ -24,6 +26,7 @@ use x509_parser::public_key::PublicKey;
 use crate::{Certificate, Credential, FileError, Trust};
 
 const HAS_VERSIONS: &str = "ring supports the default versions";
+const QUICK_GROUPS: [NamedGroup; 2] = [NamedGroup::X25519, NamedGroup::secp256r1];
 
 #[expect(
     deprecated,
@@ -35,19 +38,63 @@ pub fn provider() -> Arc<CryptoProvider> {
     provider
         .cipher_suites
         .sort_by_key(|suite| suite.suite() != CipherSuite::TLS13_AES_128_GCM_SHA256);
+    provider.kx_groups.sort_by_key(|group| !QUICK_GROUPS.contains(&group.name()));
     Arc::new(provider)
+}
+
+/// A server for crowds, who may all connect at once.
+///
+/// rustls takes P-384 from any client that offers it, which costs ten times as much as X25519 or
+/// P-256, and most clients a second round trip. So those who offer one of these get a configuration
+/// that has no other.
+pub struct CrowdServer {
+    quick: Arc<ServerConfig>,
+    whole: Arc<ServerConfig>,
+}
+
+impl CrowdServer {
+    /// `asks_clients` is as for [`server`].
+    pub fn new(credential: &Credential, asks_clients: bool) -> Result<Arc<Self>, FileError> {
+        let mut quick = Arc::unwrap_or_clone(provider());
+        quick.kx_groups.retain(|group| QUICK_GROUPS.contains(&group.name()));
+        // A client keeps its own ticket, so any number of them can resume.
+        let tickets =
+            Ticketer::new().map_err(|error| FileError::new(&credential.key_path, error))?;
+        let with = |provider| {
+            let mut config = server_with(provider, credential, asks_clients)?;
+            (config.ticketer, config.send_tls13_tickets) = (Arc::clone(&tickets), 1);
+            Ok::<_, FileError>(Arc::new(config))
+        };
+        Ok(Arc::new(Self { quick: with(Arc::new(quick))?, whole: with(provider())? }))
+    }
+
+    pub fn config_for(&self, hello: &ClientHello) -> Arc<ServerConfig> {
+        let mut offered = hello.named_groups().into_iter().flatten();
+        Arc::clone(if offered.any(|it| QUICK_GROUPS.contains(it)) {
+            &self.quick
+        } else {
+            &self.whole
+        })
+    }
 }
 
 /// With `asks_clients`, a client may present any certificate whose key it holds. What that
 /// certificate entitles it to is decided afterwards, with [`proven`] and [`Trust::accepts`].
 pub fn server(credential: &Credential, asks_clients: bool) -> Result<Arc<ServerConfig>, FileError> {
-    let builder = ServerConfig::builder_with_provider(provider())
+    server_with(provider(), credential, asks_clients).map(Arc::new)
+}
+
+fn server_with(
+    provider: Arc<CryptoProvider>,
+    credential: &Credential,
+    asks_clients: bool,
+) -> Result<ServerConfig, FileError> {
+    let algorithms = provider.signature_verification_algorithms;
+    let builder = ServerConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()
         .expect(HAS_VERSIONS);
     let builder = match asks_clients {
-        true => builder.with_client_cert_verifier(Arc::new(AnyClient(
-            provider().signature_verification_algorithms,
-        ))),
+        true => builder.with_client_cert_verifier(Arc::new(AnyClient(algorithms))),
         false => builder.with_no_client_auth(),
     };
     let config = builder.with_single_cert(credential.chain.clone(), credential.key.clone_key());
@@ -56,7 +103,7 @@ pub fn server(credential: &Credential, asks_clients: bool) -> Result<Arc<ServerC
     // Whole records would be copied between nearly the same offsets of two pages, which takes
     // AMD's processors many times longer.
     config.max_fragment_size = Some(16_000);
-    Ok(Arc::new(config))
+    Ok(config)
 }
 
 /// A client's chain, or nothing if the handshake could not prove that it holds the key.

@@ -6,15 +6,16 @@
 use std::io;
 use std::sync::Arc;
 
+use capcast_trust::tls::CrowdServer;
+use rustls::ServerConnection;
 use rustls::server::Acceptor;
-use rustls::{ServerConfig, ServerConnection};
 
 use crate::Tls;
 
 pub struct Greeting {
     acceptor: Acceptor,
-    plain: Arc<ServerConfig>,
-    asking: Option<Arc<ServerConfig>>,
+    plain: Arc<CrowdServer>,
+    asking: Option<Arc<CrowdServer>>,
 }
 
 impl Greeting {
@@ -35,9 +36,10 @@ impl Greeting {
             let session = accepted.and_then(|accepted| {
                 let mut protocols = accepted.client_hello().alpn().into_iter().flatten();
                 let is_browser = protocols.any(|name| name == b"http/1.1" || name == b"h2");
-                let config = self.asking.as_ref().filter(|_| !is_browser).unwrap_or(&self.plain);
+                let server = self.asking.as_ref().filter(|_| !is_browser).unwrap_or(&self.plain);
                 drop(protocols);
-                accepted.into_connection(Arc::clone(config))
+                let config = server.config_for(&accepted.client_hello());
+                accepted.into_connection(config)
             });
             return session.map(Some).map_err(|(error, mut alert)| {
                 alert.write_all(output).expect("writing to memory cannot fail");

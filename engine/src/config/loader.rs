@@ -132,8 +132,13 @@ impl Loader<'_> {
         let proxies = self.trust(&entry.proxy_certificates)?;
         let dial = tls::client(&proxies, Some(&credential))?;
         let asks = has_logins || !proxies.is_empty();
-        let accept_asking = asks.then(|| tls::server(&credential, true)).transpose()?;
-        let sip = Tls { accept: tls::server(&credential, false)?, accept_asking, proxies, dial };
+        let accept_asking = asks.then(|| tls::CrowdServer::new(&credential, true)).transpose()?;
+        let sip = Tls {
+            accept: tls::CrowdServer::new(&credential, false)?,
+            accept_asking,
+            proxies,
+            dial,
+        };
         Ok((sip, tls::server(&credential, false)?))
     }
 

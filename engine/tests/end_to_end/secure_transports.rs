@@ -196,6 +196,29 @@ fn openssl_sees_a_new_certificate_after_a_reload_and_nobody_is_dropped() {
 }
 
 #[test]
+fn openssl_gets_the_quickest_key_exchange_that_it_offers_and_resumes_after_a_crowd() {
+    let Some(keys) = Keys::new() else { return };
+    let server = Server::start_with("", &keys.table());
+    let (address, session) = (server.listener("tls"), keys.path("session.pem"));
+    let connect = |options: &str| {
+        // The engine hangs up on this line, by when it has sent its ticket.
+        let script = format!(
+            "printf 'x\\r\\n\\r\\n' | openssl s_client -ign_eof -connect {address} {options}"
+        );
+        let mut client = Process::start(Command::new("sh").args(["-c", &script]));
+        client.ends_with(0)
+    };
+    assert!(connect("-groups P-384").contains("secp384r1"));
+    for version in ["-tls1_2", "-tls1_3"] {
+        let first = connect(&format!("{version} -sess_out {session}"));
+        assert!(first.contains("New, TLS") && first.contains("Temp Key: X25519"), "{first}");
+        (0..300).for_each(|_| assert_eq!(keys.agent(address, None).subscribe("").status(), 0));
+        let again = connect(&format!("{version} -sess_in {session}"));
+        assert!(again.contains("Reused, TLS"), "{again}");
+    }
+}
+
+#[test]
 fn a_stun_keep_alive_is_told_its_address() {
     let (server, socket) = (Server::start(), UdpSocket::bind("127.0.0.1:0").unwrap());
     socket.set_read_timeout(Some(std::time::Duration::from_secs(20))).unwrap();
