@@ -147,6 +147,12 @@ groups:
         annotations:
           summary: net.core.rmem_max is so low that it slows alerts over UDP.
 
+      - alert: CapcastXdpNotInUse
+        expr: capcast_xdp_shards_without > 0
+        labels: { severity: warning }
+        annotations:
+          summary: AF_XDP could not be started for every shard, so alerts over UDP are slower.
+
       - alert: CapcastReloadRefused
         expr: capcast_reload_failed > 0
         labels: { severity: warning }

@@ -83,6 +83,12 @@ metrics! {
     udp_send_failures: Counter,
     /// How many NOTIFYs a shard leaves unanswered over UDP at one time, for the room that the kernel gives their answers.
     udp_answer_window: Gauge,
+    /// NOTIFYs that were sent through AF_XDP.
+    xdp_sent: Counter,
+    /// Responses that came through AF_XDP.
+    xdp_received: Counter,
+    /// Shards that use sockets although sip.xdp_interface is set.
+    xdp_shards_without: Gauge,
     /// From an alert's acceptance to a subscriber's confirmation, latecomers apart.
     delivery_seconds: Seconds,
     /// From a PUBLISH's reaching the intake to its response.

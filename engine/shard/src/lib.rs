@@ -22,10 +22,11 @@ mod websocket;
 
 use std::io;
 use std::os::fd::AsRawFd;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use capcast_access::Proof;
@@ -38,6 +39,7 @@ use capcast_notifier::Answer;
 use capcast_records::Saved;
 use capcast_store::Store;
 use capcast_trust::Trust;
+use capcast_trust::tls::CrowdServer;
 use crossbeam_channel::{Receiver, Sender};
 use dispatcher::Dispatcher;
 use futures_lite::future::or;
@@ -47,13 +49,13 @@ use glommio::{LocalExecutorBuilder, Placement};
 pub use host::{raise_limits, usable_cores};
 use ipnet::IpNet;
 use ring::Ring;
-use rustls::{ClientConfig, ServerConfig};
-pub use sockets::{Sockets, bind, bind_tcp};
+use rustls::ClientConfig;
+pub use sockets::{Sockets, attach_xdp, bind, bind_tcp};
 
 use crate::mail::{Inbox, Mailbox, Submission};
 use crate::reception::{Reception, SensorRequest};
 
-/// glommio's own rings carry only our two polls and one timer, and count against locked memory.
+/// glommio's own rings carry only our three polls and one timer, and count against locked memory.
 const EXECUTOR_RING_DEPTH: usize = 8;
 const EXECUTOR_IO_MEMORY: usize = 64 << 10;
 /// While answers pour in, a pause lets them gather. Being woken for each few costs more than they
@@ -92,9 +94,9 @@ pub trait OtherNodes: Send + Sync {
 
 pub struct Tls {
     /// For the connections that we accept.
-    pub accept: Arc<ServerConfig>,
+    pub accept: Arc<CrowdServer>,
     /// The same, but it asks for a certificate. `None` if nobody may log in with one.
-    pub accept_asking: Option<Arc<ServerConfig>>,
+    pub accept_asking: Option<Arc<CrowdServer>>,
     /// A client with one of these is a trusted proxy, wherever it comes from.
     pub proxies: Trust,
     /// For dialling a proxy again.
@@ -161,6 +163,7 @@ async fn run(
 ) -> io::Result<()> {
     let (waker, completions) =
         (PollableFd::new(inbox.waker().as_raw_fd())?, PollableFd::new(ring.descriptor())?);
+    let responses = dispatcher.xdp_descriptor().map(PollableFd::new).transpose()?;
     let mut timer = Timer::new(Duration::ZERO);
     let mut has_had_events = false;
     loop {
@@ -175,6 +178,7 @@ async fn run(
             dispatcher.handle_event(now, event);
             has_had_events = true;
         }
+        has_had_events |= dispatcher.receive_from_xdp(now);
         let wake_at = dispatcher.work(clock.now(), &mut ring);
         let now = clock.now();
         let is_busy = ring.turn()? || wake_at.is_some_and(|at| at <= now);
@@ -188,11 +192,25 @@ async fn run(
         }
         let timeout = async {
             let Some(at) = wake_at else { return std::future::pending().await };
-            timer.reset(Duration::from_millis(at - now));
-            (&mut timer).await;
+            sleep(&mut timer, Duration::from_millis(at - now)).await;
             Ok(())
         };
-        or(or(completions.readable(), waker.readable()), timeout).await?;
+        let diverted = async {
+            let Some(responses) = &responses else { return std::future::pending().await };
+            responses.readable().await
+        };
+        or(or(completions.readable(), waker.readable()), or(diverted, timeout)).await?;
         ring.turn()?;
     }
+}
+
+/// glommio enters a timer anew each time that it is polled, and looks through all entries at every
+/// turn. A reset takes the last one out.
+async fn sleep(timer: &mut Timer, time: Duration) {
+    let deadline = Instant::now() + time;
+    let poll = |context: &mut std::task::Context| {
+        timer.reset(deadline.saturating_duration_since(Instant::now()));
+        Pin::new(&mut *timer).poll(context)
+    };
+    std::future::poll_fn(poll).await;
 }

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::anyhow;
 use capcast_monitoring::metrics::METRICS;
 use capcast_protocol::sip::Transport;
+use capcast_xdp::{Interface, Queue};
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
@@ -33,6 +34,8 @@ pub struct Sockets {
     pub udp: Vec<(Socket, SocketAddr)>,
     /// With what runs over each one's connections.
     pub tcp: Vec<(Socket, Transport)>,
+    /// What it takes goes round the UDP sockets.
+    pub xdp: Option<Queue>,
 }
 
 impl Sockets {
@@ -96,6 +99,30 @@ pub fn bind(
         }
     }
     Ok(bound)
+}
+
+/// Gives each shard the interface's queue of its own number. One that gets none uses its sockets, and
+/// the operator is told why.
+pub fn attach_xdp(name: &str, shards: &mut [Sockets]) {
+    let listeners = shards.iter().take(1).flat_map(|it| &it.udp).map(|&(_, address)| address);
+    let interface = Interface::attach(name, &listeners.collect::<Vec<_>>(), shards.len() as u32);
+    let outcome = interface.and_then(|interface| {
+        (0..).zip(&mut *shards).try_for_each(|(number, sockets)| {
+            interface.queue(number).map(|queue| sockets.xdp = Some(queue))
+        })
+    });
+    let without = shards.iter().filter(|sockets| sockets.xdp.is_none()).count();
+    METRICS.xdp_shards_without.set(without as i64);
+    if let Some(queue) = shards.first().and_then(|sockets| sockets.xdp.as_ref()) {
+        let mode = if queue.is_zero_copy() { "zero copy" } else { "copy" };
+        tracing::info!(shards = shards.len() - without, "AF_XDP on {name}, in {mode} mode");
+    }
+    if let Err(error) = outcome {
+        tracing::error!(
+            shards = without,
+            "sockets are used in place of AF_XDP on {name}: {error:#}"
+        );
+    }
 }
 
 /// A listener that is not a shard's. On `[::]` it also takes IPv4, unless the system says otherwise.

@@ -65,6 +65,7 @@ pub struct Sip {
     pub domain: String,
     pub listen: Vec<Listener>,
     pub advertise: Option<String>,
+    pub xdp_interface: Option<String>,
     #[serde(default)]
     pub trusted_proxies: Vec<Network>,
     pub min_expires: Option<Seconds>,

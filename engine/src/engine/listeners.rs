@@ -30,6 +30,7 @@ impl Listeners {
         };
         let sip = settings.listen.iter().map(bind).collect::<Result<_>>()?;
         shards.iter().take(1).for_each(Sockets::report_buffers);
+        settings.xdp_interface.iter().for_each(|name| capcast_shard::attach_xdp(name, &mut shards));
         let site = |name, web: Option<Web>| {
             let Some(web) = web else { return anyhow::Ok(None) };
             let tls = web.tls.then(|| Arc::clone(&policy.web_tls));

@@ -181,6 +181,10 @@ impl Api {
                 METRICS.reload_stalled.get() > 0,
                 "A reload is still reading its files, and the settings before it are in force.",
             ),
+            (
+                METRICS.xdp_shards_without.get() > 0,
+                "AF_XDP could not be started for every shard, so sockets are used. The log says why.",
+            ),
             (METRICS.xmpp_stalled.get() > 0, "Alerts are not reaching the XMPP server."),
             (
                 is_overdue("webhook"),

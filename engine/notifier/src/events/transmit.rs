@@ -27,6 +27,9 @@ const ENTRIES_PER_CALL: usize = 1024;
 pub struct Transmit {
     pub flow: Flow,
     pub bytes: Outgoing,
+    /// Whether a datagram may take a quicker way than those before it. A retransmission may not,
+    /// nor the NOTIFY that follows a response.
+    pub may_overtake: bool,
 }
 
 impl Notifier {
@@ -45,13 +48,16 @@ impl Notifier {
         let wanted = if flow.is_datagram() { 1 } else { BATCH_BYTES };
         let expected = wanted.min(self.hops.queue_length(hop) * TYPICAL_NOTIFY_BYTES);
         let mut bytes = Outgoing::from(pool.take(expected));
+        let mut may_overtake = false;
         for _ in 0..ENTRIES_PER_CALL {
             let Some((rank, slot, queue)) = self.hops.dequeue(hop, worst) else { break };
             let table = self.subscriptions.table();
             queue.upcoming(PREFETCH_AHEAD).inspect(|&later| table.prefetch(later));
             queue.upcoming(PREFETCH_AHEAD / 2).inspect(|&soon| table.prefetch_addressing(soon));
+            let follows_response = table[slot].is(Flags::OWES_ANSWER);
             if self.serve(now, slot, (hop, rank), &mut bytes) && flow.is_datagram() {
                 flow.turn_to(self.subscriptions.peer(slot, &self.hops));
+                may_overtake = !follows_response && self.subscriptions[slot].transmissions == 1;
             }
             if bytes.len() >= wanted {
                 break;
@@ -61,7 +67,7 @@ impl Notifier {
         if bytes.is_empty() {
             pool.recycle(std::mem::take(bytes.buffer()).into());
         }
-        Some(Transmit { flow, bytes })
+        Some(Transmit { flow, bytes, may_overtake })
     }
 
     /// Deals with one queue entry, and tells whether that wrote a NOTIFY.

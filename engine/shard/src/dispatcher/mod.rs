@@ -7,6 +7,7 @@
 mod mail_handling;
 mod metrics;
 mod sending;
+mod xdp;
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -41,6 +42,9 @@ pub struct Dispatcher {
     notifier: Notifier,
     links: Links,
     udp: Vec<(Rc<Handle>, std::net::SocketAddr)>,
+    xdp: Option<Box<capcast_xdp::Queue>>,
+    /// Datagrams that it has been given in this turn.
+    unflushed: u64,
     /// What each stream listener speaks.
     transports: Vec<Transport>,
     /// Listeners that failed, as when descriptors run out, and when to try them again.
@@ -87,6 +91,8 @@ impl Dispatcher {
             notifier,
             links: Links::new(id, Arc::clone(&shared)),
             udp,
+            xdp: sockets.xdp.map(Box::new),
+            unflushed: 0,
             transports,
             paused_listeners: Vec::new(),
             datagrams: Vec::new(),

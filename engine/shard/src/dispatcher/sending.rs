@@ -53,7 +53,7 @@ impl Dispatcher {
             let source = bound.ip().is_unspecified().then_some(flow.ends.local.ip());
             ring.send_datagrams(Rc::clone(socket), (source, flow.ends.peer), chunks, stride);
         });
-        let is_behind = self.send_batches();
+        let is_behind = self.send_batches() | self.flush_xdp(now);
         let may_read = self.batches.iter().all(|batch| batch.size() < limits::SHARD_BATCH_BYTES);
         self.links.start_operations(now, ring, &mut self.pool, may_read);
         self.paused_listeners
@@ -126,7 +126,8 @@ impl Dispatcher {
     fn transmit(&mut self, now: Time) -> bool {
         let (mut transmits, mut total, mut slices) = (0, 0, 0);
         while transmits < TRANSMITS_PER_TURN && total < BYTES_PER_TURN && slices < SLICES_PER_TURN {
-            let Some(Transmit { flow, bytes }) = self.notifier.poll_transmit(now, &mut self.pool)
+            let Some(Transmit { flow, bytes, may_overtake }) =
+                self.notifier.poll_transmit(now, &mut self.pool)
             else {
                 if !self.notifier.advance(now) {
                     return false;
@@ -137,7 +138,11 @@ impl Dispatcher {
             (transmits, total) = (transmits + 1, total + bytes.len());
             match flow {
                 _ if bytes.is_empty() => {}
-                Flow::Datagram(flow) => self.datagrams.push((flow, bytes)),
+                Flow::Datagram(flow) if !may_overtake => self.datagrams.push((flow, bytes)),
+                Flow::Datagram(flow) => {
+                    let left = self.send_by_xdp(flow, bytes);
+                    self.datagrams.extend(left.map(|bytes| (flow, bytes)));
+                }
                 Flow::Stream(link) => self.deliver(
                     now,
                     link.id.shard,

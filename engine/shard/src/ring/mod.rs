@@ -1,4 +1,4 @@
-//! A safe interface to one io_uring. All of the engine's `unsafe` code is in this folder.
+//! A safe interface to one io_uring. All of the shard's `unsafe` code is in this folder.
 //!
 //! An operation owns everything that the kernel may touch, its socket included, from when it is
 //! queued until its last completion. Operations are boxed or point into the heap, so that the
