@@ -8,7 +8,7 @@ use capcast_loadgen::{Access, Makeup, Plan, Spread, run, scenario};
 
 use crate::harness::{Keys, Server};
 
-fn plan(server: &Server, access: Access, subscribers: u32, spread: Spread) -> Plan {
+pub fn plan(server: &Server, access: Access, subscribers: u32, spread: Spread) -> Plan {
     Plan {
         publisher: server.publisher("drills"),
         crowd: Makeup {
@@ -26,7 +26,7 @@ fn plan(server: &Server, access: Access, subscribers: u32, spread: Spread) -> Pl
 }
 
 #[test]
-fn each_kind_of_crowd_is_reached_exactly_once() {
+pub fn each_kind_of_crowd_is_reached_exactly_once() {
     let server = Server::start_with("trusted_proxies = ['127.0.0.1']", "");
     for (access, subscribers, spread) in [
         (Access::Proxy, 20_000, Spread::Cities),
@@ -42,7 +42,7 @@ fn each_kind_of_crowd_is_reached_exactly_once() {
 }
 
 #[test]
-fn small_alerts_reach_a_udp_proxy_in_runs_while_newcomers_subscribe() {
+pub fn small_alerts_reach_a_udp_proxy_in_runs_while_newcomers_subscribe() {
     let server = Server::start_with("trusted_proxies = ['127.0.0.1']", "");
     let mut plan = Plan { alert_bytes: 0, ..plan(&server, Access::UdpProxy, 20_000, Spread::Even) };
     plan.crowd.newcomers = 1000;
@@ -108,7 +108,7 @@ fn flood(server: SocketAddr, is_enough: impl Fn(bool) -> bool) {
 }
 
 #[test]
-fn a_flood_of_forged_subscribes_neither_stops_an_alert_nor_grows_without_end() {
+pub fn a_flood_of_forged_subscribes_neither_stops_an_alert_nor_grows_without_end() {
     let mut server = Server::start_with("trusted_proxies = ['127.0.0.1']", "");
     server.edit_settings("shards = 3", "shards = 1");
     server.restart();

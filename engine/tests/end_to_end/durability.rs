@@ -130,7 +130,7 @@ fn nothing_acknowledged_is_lost_however_often_it_is_killed() {
 }
 
 #[test]
-fn a_stop_repeats_nothing_and_keeps_entity_tags_and_cancellations() {
+pub fn a_stop_repeats_nothing_and_keeps_entity_tags_and_cancellations() {
     let mut server = Server::start_with("", "[pacing]\nextreme_skips_wait = true");
     let [kept, withdrawn, cancelled, last] = ["kept", "withdrawn", "cancelled", "last"]
         .map(|name| alert(name, SQUARE).replace("Severe", "Extreme"));

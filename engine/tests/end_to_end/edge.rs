@@ -107,7 +107,7 @@ fn acknowledge(phone: &mut Agent, notify: &Received) {
 }
 
 #[test]
-fn phones_behind_nats_get_alerts_the_way_they_came() {
+pub fn phones_behind_nats_get_alerts_the_way_they_came() {
     let Some((server, keys)) = engine().and_then(|server| Some((server, keys()?))) else { return };
     let proxy = Kamailio::start(&server, Some(&keys), &[]);
     let mut phones =

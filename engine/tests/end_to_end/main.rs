@@ -38,4 +38,5 @@ mod signatures;
 mod slow_servers;
 mod starting;
 mod transports;
+mod xdp;
 mod xmpp;

@@ -40,7 +40,7 @@ fn a_double_line_end_is_answered_on_a_websocket_and_a_single_one_is_not() {
 }
 
 #[test]
-fn a_udp_phone_is_sent_to_where_it_listens_unless_it_asks_for_rport() {
+pub fn a_udp_phone_is_sent_to_where_it_listens_unless_it_asks_for_rport() {
     let server = Server::start();
     let [mut sending, mut listening, mut behind_nat] = [(); 3].map(|()| Agent::udp(server.address));
     let request = listening.compose("SUBSCRIBE", "", "");

@@ -32,7 +32,7 @@ fn refusal(outcome: Result<capcast_client::Receipt, Error>) -> u16 {
 }
 
 #[test]
-fn credentials_work_once_and_a_retransmission_gets_the_same_answer() {
+pub fn credentials_work_once_and_a_retransmission_gets_the_same_answer() {
     let server = Server::start();
     for (nth, mut agent) in
         [Agent::udp(server.address), Agent::tcp(server.address)].into_iter().enumerate()

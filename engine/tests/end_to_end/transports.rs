@@ -10,7 +10,7 @@ use capcast_protocol::sip::Name;
 use crate::harness::{Agent, SQUARE, Server, alert, large_alert};
 
 #[test]
-fn an_alert_arrives_over_each_transport_from_the_address_that_was_reached() {
+pub fn an_alert_arrives_over_each_transport_from_the_address_that_was_reached() {
     for (listen, reached) in [
         ("127.0.0.1", "127.0.0.1"),
         ("[::1]", "[::1]"),
@@ -38,7 +38,7 @@ fn an_alert_arrives_over_each_transport_from_the_address_that_was_reached() {
 }
 
 #[test]
-fn each_faulty_request_gets_its_own_error_and_the_cause() {
+pub fn each_faulty_request_gets_its_own_error_and_the_cause() {
     let server = Server::start();
     for mut agent in [Agent::udp(server.address), Agent::tcp(server.address)] {
         for (old, new, status, header) in [
@@ -72,7 +72,7 @@ fn each_faulty_request_gets_its_own_error_and_the_cause() {
 }
 
 #[test]
-fn a_response_to_a_datagram_is_never_more_than_three_times_its_size() {
+pub fn a_response_to_a_datagram_is_never_more_than_three_times_its_size() {
     let server = Server::start();
     let mut agent = Agent::udp(server.address);
     agent.send("not SIP at all\r\n\r\n");
@@ -164,7 +164,7 @@ fn only_a_trusted_proxy_is_dialled_again_and_nothing_in_flight_is_lost() {
 }
 
 #[test]
-fn a_large_alert_goes_over_tcp_to_a_udp_subscriber_that_listens() {
+pub fn a_large_alert_goes_over_tcp_to_a_udp_subscriber_that_listens() {
     let server = Server::start();
     let address = SocketAddr::from(([127, 0, 0, 1], crate::harness::free_port()));
     let (socket, listener) =

@@ -1,5 +1,5 @@
 //! Starts the engines and peers that the tests need, and makes their alerts. Everything stays on
-//! loopback.
+//! loopback, or in network namespaces that a test has made.
 
 mod agent;
 mod api;
@@ -27,7 +27,7 @@ pub use keys::Keys;
 pub use nats::Nats;
 pub use phone::Phone;
 pub use process::{Process, eventually, has_program, is_available};
-pub use server::{BINARY, PASSWORD, Server};
+pub use server::{BINARY, PASSWORD, Server, XDP_INTERFACE};
 pub use site::Site;
 pub use web::Page;
 pub use wire::{Wire, fall_silent};

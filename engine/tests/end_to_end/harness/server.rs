@@ -1,6 +1,7 @@
 //! Starts an engine as an operator would, from the binary and a configuration file. A test can then
 //! restart it, publish to it, and read its log and metrics.
 
+use std::cell::Cell;
 use std::collections::HashSet;
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -15,6 +16,11 @@ use super::{Page, Process, free_port};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_capcast");
 pub const PASSWORD: &str = "correct horse";
+
+thread_local! {
+    /// For every engine that this thread starts.
+    pub static XDP_INTERFACE: Cell<Option<&'static str>> = const { Cell::new(None) };
+}
 
 pub struct Server {
     pub process: Process,
@@ -41,6 +47,8 @@ impl Server {
         } else {
             String::new()
         };
+        let xdp = XDP_INTERFACE.get().map(|name| format!("xdp_interface = '{name}'\n"));
+        let sip = xdp.unwrap_or_default() + sip;
         let settings = format!(
             "shards = 3\nadmin.listen = '127.0.0.1:0'\n\
              [sip]\ndomain = 'alerts.example'\nlisten = ['udp:{address}', 'tcp:{address}'{secure}]\n{sip}\n\
@@ -181,5 +189,8 @@ fn launch(folder: &TempDir) -> Process {
 fn serve(folder: &TempDir) -> Process {
     let mut process = launch(folder);
     process.expect(" ready ", 1);
+    if let Some(name) = XDP_INTERFACE.get() {
+        process.expect(&format!("AF_XDP on {name}, in copy mode"), 1);
+    }
     process
 }
