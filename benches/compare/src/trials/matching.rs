@@ -3,7 +3,7 @@
 
 use anyhow::Result;
 use capcast_indexer::{AreaBuilder, Index, Place, Point, Target};
-use capcast_loadgen::{Spread, populate, scenario};
+use capcast_loadgen::{RADIUS_METRES, Spread, populate, scenario};
 use capcast_protocol::location::Position;
 use indicatif::HumanCount;
 
@@ -16,15 +16,22 @@ const VERTICES: u32 = 10_000;
 pub fn run(options: &Options) -> Result<()> {
     let people = HumanCount(options.nation.into());
     heading(
-        format_args!("A coast of {} vertices against {people}", HumanCount(VERTICES.into())),
+        format_args!(
+            "A coast of {} vertices against {people} circles",
+            HumanCount(VERTICES.into())
+        ),
         &GOAL_COLUMNS,
     );
     let point = |position: Position| Point::new(position.latitude, position.longitude);
     let outline: Vec<_> = scenario::coastline(VERTICES, 3.0).map(point).collect();
     for (name, spread) in [("Spread evenly", Spread::Even), ("In cities", Spread::Cities)] {
         let (mut index, mut found) = (Index::default(), 0);
-        for (key, person) in (0..).zip(populate(options.nation, spread, 0.0, 1)) {
-            index.insert(key, 1, &[Place::point(point(person.position))]);
+        for (key, person) in (0..).zip(populate(options.nation, (spread, RADIUS_METRES), 0.0, 1)) {
+            index.insert(
+                key,
+                1,
+                &[Place::circle(point(person.position), person.radius_metres.into())?],
+            );
         }
         let measure = |_| {
             let before = thread_cpu_time()?;

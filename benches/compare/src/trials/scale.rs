@@ -21,7 +21,9 @@ use crate::machine::Machine;
 
 const MOST_RUNS: u8 = 3;
 const NEWCOMERS_PER_SECOND: u32 = 1000;
-const SMALL_AREA_PEOPLE: f64 = 1000.0;
+/// These are shares of the land's width and height: about 2 km, and more than a circle.
+const TOWN: f64 = 0.003;
+const GAP: f64 = 0.02;
 const DISTRICTS: [u8; 2] = [10, 5];
 /// It takes in the timers of the last fan-out's transactions, which fall due after 32 s.
 const AFTER_FAN_OUT: Duration = Duration::from_secs(33);
@@ -29,7 +31,7 @@ const IDLE: Duration = Duration::from_secs(10);
 
 pub fn run(machine: &Machine, options: &Options) -> Result<()> {
     let mut smaller_cpu = None;
-    for (people, most_bytes) in [(options.nation / 10, 400.0), (options.nation, 300.0)] {
+    for people in [options.nation / 10, options.nation] {
         let runs = options.runs.min(MOST_RUNS);
         heading(
             format_args!("{} subscribers, medians of {runs}", HumanCount(people.into())),
@@ -45,21 +47,15 @@ pub fn run(machine: &Machine, options: &Options) -> Result<()> {
             AtMost(1.25).judge("CPU per NOTIFY, to that of the smaller crowd", cpu / smaller, "×");
         }
         let bytes = trial.capcast.peak_bytes()? as f64 / trial.people;
-        AtMost(most_bytes).judge("Peak resident memory by then, for each", bytes, "B");
+        AtMost(350.0).judge("Peak resident memory by then, for each", bytes, "B");
         trial.idle()?;
         trial.warn_a_small_area()?;
         trial.admit_newcomers()?;
         trial.warn_most_urgent_last()?;
-        report(
-            "Peak resident memory after all these alerts, for each",
-            trial.capcast.peak_bytes()? as f64 / trial.people,
-            "B",
-        );
-        report(
-            "Ready again after `kill -9`",
-            trial.capcast.kill_and_restart(machine)?.as_secs_f64(),
-            "s",
-        );
+        let bytes = trial.capcast.peak_bytes()? as f64 / trial.people;
+        AtMost(400.0).judge("Peak resident memory after all these alerts, for each", bytes, "B");
+        let restart = trial.capcast.kill_and_restart(machine)?.as_secs_f64();
+        AtMost(15.0).judge("Ready again after `kill -9`", restart, "s");
         report(
             "Peak memory of that restart, for each",
             trial.capcast.peak_bytes()? as f64 / trial.people,
@@ -112,10 +108,14 @@ impl Trial {
     }
 
     fn warn_a_small_area(&mut self) -> Result<()> {
-        let side = 0.4..0.4 + (SMALL_AREA_PEOPLE / self.people).sqrt();
+        let side = 0.4..0.4 + TOWN;
         let samples = self.repeat(&[scenario::storm_over(SENDER, side.clone(), side)])?;
         let last = median(samples.iter().map(|sample| sample.last_ms));
-        AtMost(25.0).judge("An alert for 1,000 of them is complete", last, "ms");
+        AtMost(25.0).judge(
+            "An alert for a town, and the circles that reach it, is complete",
+            last,
+            "ms",
+        );
         Ok(())
     }
 
@@ -135,9 +135,8 @@ impl Trial {
     /// The most urgent alert is published last, which is the worst for it.
     fn warn_most_urgent_last(&mut self) -> Result<()> {
         // With a gap between them, so that nobody is in two.
-        let span = |at: u8, of: u8| {
-            (f64::from(at) + 0.001) / f64::from(of)..f64::from(at + 1) / f64::from(of)
-        };
+        let span =
+            |at: u8, of: u8| f64::from(at) / f64::from(of) + GAP..f64::from(at + 1) / f64::from(of);
         let [columns, rows] = DISTRICTS;
         let district = |at| {
             scenario::storm_over(SENDER, span(at % columns, columns), span(at / columns, rows))

@@ -86,7 +86,9 @@ fn measure(machine: &Machine, count: u32, people: u32) -> Result<Figures> {
         std::thread::sleep(Duration::from_secs(5));
         Ok(())
     };
-    let crowd = (Makeup::new(people, Access::Proxy), Transport::Tcp);
+    // Circles would reach the alerts, and earn NOTIFYs.
+    let points = |people| Makeup { radius_metres: 0, ..Makeup::new(people, Access::Proxy) };
+    let crowd = (points(people), Transport::Tcp);
     let mut capcast = Capcast::start_after(machine, &[machine.server_core], crowd, &more, first)?;
 
     let (before, idle) = (capcast.process.cpu_time()?, Duration::from_secs(4));
@@ -103,8 +105,7 @@ fn measure(machine: &Machine, count: u32, people: u32) -> Result<Figures> {
 
     // An engine of its own, since a crowd and those large alerts take longer to restore.
     let first = |publisher: &Publisher, _: &Process| publish_minor_alerts(&feeds(publisher), count);
-    let (subscribing, crowd) =
-        (capcast.subscribing, (Makeup::new(1, Access::Proxy), Transport::Tcp));
+    let (subscribing, crowd) = (capcast.subscribing, (points(1), Transport::Tcp));
     drop(capcast);
     let mut capcast = Capcast::start_after(machine, &[machine.server_core], crowd, "", first)?;
     let restart = capcast.kill_and_restart(machine)?;

@@ -14,7 +14,7 @@ use crate::Options;
 use crate::contenders::capcast::Capcast;
 use crate::contenders::{Sample, floor, kamailio, nats};
 use crate::figures::Goal::{AtLeast, AtMost};
-use crate::figures::{GOAL_COLUMNS, heading, median, row, short};
+use crate::figures::{GOAL_COLUMNS, Ratio, heading, median, row, short};
 use crate::machine::Machine;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -72,26 +72,26 @@ pub fn run(machine: &Machine, options: &Options) -> Result<()> {
     heading(title, &columns);
     cases.iter().for_each(Case::print);
 
-    heading("Ratios of server CPU", &GOAL_COLUMNS);
+    heading("Ratios of server CPU, with 95% intervals", &GOAL_COLUMNS);
     let [tcp, large, tls, udp, udp_proxy] = &cases;
-    let subscribing = |contender| {
-        tcp.median(contender, |sample| sample.subscribing.map_or(f64::NAN, |it| it.cpu))
-    };
-    for (figure, goal, ratio) in [
-        ("TCP links: capcast to floor", AtMost(2.0), tcp.cpu(Capcast) / tcp.cpu(Floor)),
-        ("TCP links: Kamailio to capcast", AtLeast(20.0), tcp.cpu(Kamailio) / tcp.cpu(Capcast)),
-        ("TCP links: NATS to capcast", AtLeast(1.0), tcp.cpu(Nats) / tcp.cpu(Capcast)),
-        ("6 kB: capcast to floor", AtMost(1.3), large.cpu(Capcast) / large.cpu(Floor)),
-        ("Direct UDP: capcast to floor", AtMost(1.2), udp.cpu(Capcast) / udp.cpu(Floor)),
+    let subscribing =
+        |contender| tcp.each(contender, |it| it.subscribing.map_or(f64::NAN, |it| it.cpu));
+    for (figure, goal, above, below) in [
+        ("TCP links: capcast to floor", AtMost(1.6), tcp.cpus(Capcast), tcp.cpus(Floor)),
+        ("TCP links: Kamailio to capcast", AtLeast(30.0), tcp.cpus(Kamailio), tcp.cpus(Capcast)),
+        ("TCP links: NATS to capcast", AtLeast(1.0), tcp.cpus(Nats), tcp.cpus(Capcast)),
+        ("6 kB: capcast to floor", AtMost(1.3), large.cpus(Capcast), large.cpus(Floor)),
+        ("Direct UDP: capcast to floor", AtMost(1.2), udp.cpus(Capcast), udp.cpus(Floor)),
         (
             "SUBSCRIBE: Kamailio to capcast",
-            AtLeast(4.0),
-            subscribing(Kamailio) / subscribing(Capcast),
+            AtLeast(8.0),
+            subscribing(Kamailio),
+            subscribing(Capcast),
         ),
-        ("Direct UDP to UDP proxy", AtLeast(2.0), udp.cpu(Capcast) / udp_proxy.cpu(Capcast)),
-        ("TLS links to TCP links", AtMost(2.5), tls.cpu(Capcast) / tcp.cpu(Capcast)),
+        ("Direct UDP to UDP proxy", AtLeast(2.0), udp.cpus(Capcast), udp_proxy.cpus(Capcast)),
+        ("TLS links to TCP links", AtMost(2.5), tls.cpus(Capcast), tcp.cpus(Capcast)),
     ] {
-        goal.judge(figure, ratio, "×");
+        goal.judge_ratio(figure, Ratio::of(above, below));
     }
     std::fs::create_dir_all(&options.plots)?;
     plots::costs(&options.plots.join("cpu.svg"), &cases)?;
@@ -127,9 +127,18 @@ impl Case {
         self.median(contender, |sample| sample.cpu)
     }
 
+    fn cpus(&self, contender: Contender) -> Vec<f64> {
+        self.each(contender, |sample| sample.cpu)
+    }
+
     pub fn median(&self, contender: Contender, figure: impl Fn(&Sample) -> f64) -> f64 {
+        median(self.each(contender, figure))
+    }
+
+    /// For each run.
+    fn each(&self, contender: Contender, figure: impl Fn(&Sample) -> f64) -> Vec<f64> {
         let own = self.samples.iter().filter(|(known, _)| *known == contender);
-        median(own.flat_map(|(_, samples)| samples).map(figure))
+        own.flat_map(|(_, samples)| samples).map(figure).collect()
     }
 
     fn print(&self) {
