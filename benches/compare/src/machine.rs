@@ -18,6 +18,7 @@ use nix::unistd::Pid;
 use tempfile::TempDir;
 
 use crate::figures::median;
+use crate::networks::{Networks, SERVER};
 
 const START_TIMEOUT: Duration = Duration::from_secs(180);
 
@@ -25,6 +26,8 @@ const START_TIMEOUT: Duration = Duration::from_secs(180);
 pub struct Machine {
     pub server_core: usize,
     pub crowd_core: usize,
+    /// Without these, all is on loopback.
+    networks: Option<Networks>,
 }
 
 impl Machine {
@@ -34,7 +37,27 @@ impl Machine {
             (0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true)).collect();
         let [server_core, crowd_core, ..] = cores[..] else { bail!("this needs two cores") };
         pin(&[crowd_core])?;
-        Ok(Self { server_core, crowd_core })
+        Ok(Self { server_core, crowd_core, networks: None })
+    }
+
+    /// The same with its servers in another network, for the calling thread.
+    pub fn with_networks(&self) -> Result<Self> {
+        Ok(Self { networks: Some(Networks::enter(self.crowd_core)?), ..*self })
+    }
+
+    pub fn on_server_side<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        match &self.networks {
+            Some(networks) => networks.on_server_side(work),
+            None => work(),
+        }
+    }
+
+    /// A free one.
+    pub fn server_address(&self) -> Result<SocketAddr> {
+        match &self.networks {
+            Some(_) => self.on_server_side(|| Ok(TcpListener::bind((SERVER, 0))?.local_addr()?)),
+            None => free_address(),
+        }
     }
 
     pub fn describe(&self) -> Result<String> {
@@ -64,7 +87,7 @@ impl Machine {
         let output = File::create(log)?;
         command.stdout(output.try_clone()?).stderr(output);
         pin(cores)?;
-        let child = command.spawn();
+        let child = self.on_server_side(|| Ok(command.spawn()?));
         pin(&[self.crowd_core])?;
         let child =
             child.with_context(|| format!("cannot start {}", command.get_program().display()))?;

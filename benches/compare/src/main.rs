@@ -7,6 +7,7 @@
 mod contenders;
 mod figures;
 mod machine;
+mod networks;
 mod trials;
 
 use std::path::PathBuf;
@@ -50,6 +51,8 @@ struct Options {
 enum Trial {
     /// Against the floor, Kamailio and NATS, on each transport
     Peers,
+    /// AF_XDP against sockets, between network namespaces; needs root
+    Xdp,
     /// A TCP or TLS connection for each person
     Connections,
     /// Memory, latency, urgency, idling and restarting with millions
@@ -74,6 +77,7 @@ fn main() -> Result<()> {
     for trial in if options.trials.is_empty() { Trial::value_variants() } else { &options.trials } {
         match trial {
             Trial::Peers => trials::peers::run(&machine, &options),
+            Trial::Xdp => trials::xdp::run(&machine, &options),
             Trial::Connections => trials::connections::run(&machine, &options),
             Trial::Scale => trials::scale::run(&machine, &options),
             Trial::BusyDay => trials::busy_day::run(&machine, &options),

@@ -3,6 +3,7 @@
 
 use std::net::SocketAddr;
 use std::process::Command;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -15,7 +16,8 @@ use capcast_trust::{Trust, tls};
 use tempfile::TempDir;
 
 use super::{SENDER, Sample, Subscribing, fan_out, storm, subscribe};
-use crate::machine::{Machine, Process, binaries, free_address};
+use crate::machine::{Machine, Process, binaries};
+use crate::networks::ROUTER;
 
 pub const DRILLS: &str = "sip:drills@alerts.example";
 /// The name of a second publisher, whose rate has no limit.
@@ -63,14 +65,16 @@ impl Capcast {
         more: &str,
         first: impl FnOnce(&Publisher, &Process) -> Result<()>,
     ) -> Result<Self> {
-        let (folder, address) = (machine.folder()?, free_address()?);
+        let (folder, address) = (machine.folder()?, machine.server_address()?);
         let mut server = Server::at(transport, address);
         let mut settings = settings(transport, address) + more;
         if transport.is_secure() {
             make_certificate(&folder)?;
             settings += "tls = { certificate = 'server.pem', key = 'server.key' }\n";
-            server.tls =
-                Some(tls::client(&Trust::load([folder.path().join("server.pem")])?, None)?);
+            let mut client = tls::client(&Trust::load([folder.path().join("server.pem")])?, None)?;
+            // Real phones do not share their tickets.
+            Arc::make_mut(&mut client).resumption = rustls::client::Resumption::disabled();
+            server.tls = Some(client);
         }
         std::fs::write(folder.path().join("capcast.toml"), settings)?;
         let process = serve(machine, cores, &folder)?;
@@ -126,7 +130,7 @@ pub fn settings(transport: Transport, address: SocketAddr) -> String {
         ]
         sip.domain = 'alerts.example'
         sip.listen = ['udp:{address}', '{}:{address}']
-        sip.trusted_proxies = ['127.0.0.1']
+        sip.trusted_proxies = ['127.0.0.1', '{ROUTER}']
         sip.max_subscriptions = 100_000_000
         ",
         transport.lower()

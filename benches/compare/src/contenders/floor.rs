@@ -19,9 +19,10 @@ use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg, sendmm
 use socket2::SockRef;
 
 use super::Sample;
-use crate::machine::{Machine, free_address, pin, thread_cpu_time};
+use crate::machine::{Machine, pin, thread_cpu_time};
 
 const WRITE_BYTES: usize = 256 << 10;
+const ANSWER_BYTES: usize = 1024;
 const DATAGRAMS_PER_CALL: usize = 64;
 /// Unanswered datagrams: as many as the socket has room for answers.
 const WINDOW: usize = 2048;
@@ -36,13 +37,28 @@ trait Loop: Send {
 
 /// `notify` is one that capcast sent to such a crowd.
 pub fn measure(machine: &Machine, crowd: Makeup, notify: &[u8]) -> Result<Sample> {
-    let address = free_address()?;
-    let (listener, server) =
-        (TcpListener::bind(address)?, address.to_string().parse().map_err(anyhow::Error::msg)?);
+    let address = machine.server_address()?;
+    let (listener, server) = (
+        machine.on_server_side(|| Ok(TcpListener::bind(address)?))?,
+        address.to_string().parse().map_err(anyhow::Error::msg)?,
+    );
+    SockRef::from(&listener).listen(i32::MAX)?;
+    let count = match crowd.access {
+        Access::Tcp => crowd.subscribers,
+        Access::Proxy => crowd.proxy_links,
+        Access::Udp | Access::UdpProxy => 0,
+    };
+    let accepting = std::thread::spawn(move || accept(&listener, count));
     let mut session = Session::open(&server, Package::Alerts(String::new()), crowd)?;
+    let streams = accepting.join().expect("accepting does not panic")?;
     let mut floor: Box<dyn Loop> = match crowd.access {
-        Access::Udp => Box::new(Datagrams::new(address, session.sources(), notify)?),
-        _ => Box::new(Streams::new(&listener, crowd, notify)?),
+        Access::Udp => {
+            Box::new(machine.on_server_side(|| Datagrams::new(address, session.sources(), notify))?)
+        }
+        Access::Tcp => {
+            Box::new(Connections { streams, notify: notify.to_vec(), sent: 0, answered: 0 })
+        }
+        _ => Box::new(Streams::new(streams, crowd, notify)?),
     };
     let (core, crowd_before) = (machine.server_core, thread_cpu_time()?);
     let sending = std::thread::spawn(move || {
@@ -65,6 +81,38 @@ pub fn measure(machine: &Machine, crowd: Makeup, notify: &[u8]) -> Result<Sample
     Ok(Sample { cpu, crowd_cpu, last_ms: wall.as_secs_f64() * 1e3, ..Sample::default() })
 }
 
+fn accept(listener: &TcpListener, count: u32) -> io::Result<Vec<TcpStream>> {
+    let accept = |_| {
+        let (stream, _) = listener.accept()?;
+        stream.set_nodelay(true).and_then(|()| stream.set_nonblocking(true)).map(|()| stream)
+    };
+    (0..count).map(accept).collect()
+}
+
+/// One write and one read for each. All are written first, so that few reads come too early.
+struct Connections {
+    streams: Vec<TcpStream>,
+    notify: Vec<u8>,
+    sent: usize,
+    answered: usize,
+}
+
+impl Loop for Connections {
+    fn turn(&mut self) -> Result<Option<bool>> {
+        if let Some(mut stream) = self.streams.get(self.sent) {
+            self.sent += 1;
+            return Ok(stream.write_all(&self.notify).map(|()| Some(true))?);
+        }
+        let Some(mut stream) = self.streams.get(self.answered) else { return Ok(None) };
+        let is_answered = match stream.read(&mut [0; ANSWER_BYTES]) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => false,
+            read => read.map(|_| true)?,
+        };
+        self.answered += usize::from(is_answered);
+        Ok(Some(is_answered))
+    }
+}
+
 struct Streams {
     /// With the bytes that each has yet to write, and to read.
     links: Vec<(TcpStream, usize, usize)>,
@@ -74,16 +122,12 @@ struct Streams {
 }
 
 impl Streams {
-    fn new(listener: &TcpListener, crowd: Makeup, notify: &[u8]) -> Result<Self> {
+    fn new(streams: Vec<TcpStream>, crowd: Makeup, notify: &[u8]) -> Result<Self> {
         let (each, mut answer) = ((crowd.subscribers / crowd.proxy_links) as usize, Vec::new());
         acknowledge(&mut answer, &Message::parse(notify).context("capcast sent no NOTIFY")?);
-        let accept = |_| {
-            let (stream, _) = listener.accept()?;
-            stream.set_nodelay(true).and_then(|()| stream.set_nonblocking(true))?;
-            Ok((stream, each * notify.len(), each * answer.len()))
-        };
+        let link = |stream| (stream, each * notify.len(), each * answer.len());
         Ok(Self {
-            links: (0..crowd.proxy_links).map(accept).collect::<Result<_>>()?,
+            links: streams.into_iter().map(link).collect(),
             notifies: notify.repeat(WRITE_BYTES.div_ceil(notify.len())),
             notify_bytes: notify.len(),
             answers: vec![1; WRITE_BYTES],
@@ -114,7 +158,7 @@ struct Datagrams {
     socket: UdpSocket,
     peers: Vec<Option<SockaddrStorage>>,
     notify: Vec<u8>,
-    answers: Vec<[u8; 512]>,
+    answers: Vec<[u8; ANSWER_BYTES]>,
     sent: usize,
     answered: usize,
 }
@@ -127,8 +171,10 @@ impl Datagrams {
     ) -> Result<Self> {
         let socket = UdpSocket::bind(address)?;
         SockRef::from(&socket).set_recv_buffer_size(SOCKET_BYTES)?;
-        let (peers, answers) =
-            (peers.map(|peer| Some(peer.into())).collect(), vec![[1; 512]; DATAGRAMS_PER_CALL]);
+        let (peers, answers) = (
+            peers.map(|peer| Some(peer.into())).collect(),
+            vec![[1; ANSWER_BYTES]; DATAGRAMS_PER_CALL],
+        );
         Ok(Self { socket, peers, notify: notify.to_vec(), answers, sent: 0, answered: 0 })
     }
 }

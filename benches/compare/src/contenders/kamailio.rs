@@ -13,7 +13,7 @@ use capcast_loadgen::{Makeup, Package, Session};
 use capcast_protocol::sip::{BRANCH_COOKIE, Frame, Framer, Name, Writer};
 
 use super::{Sample, fan_out, storm, subscribe};
-use crate::machine::{Machine, free_address};
+use crate::machine::Machine;
 
 const EVENT: &str = "ua-profile";
 /// It is ten times slower with everyone on one resource.
@@ -29,7 +29,7 @@ pub fn measure(
     crowd: Makeup,
     bytes: usize,
 ) -> Result<Sample> {
-    let (folder, address) = (machine.folder()?, free_address()?);
+    let (folder, address) = (machine.folder()?, machine.server_address()?);
     let own = folder.path().join("kamailio.cfg");
     std::fs::write(&own, include_str!("../../kamailio.cfg"))?;
     let mut command = Command::new("kamailio");

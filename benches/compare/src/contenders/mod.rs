@@ -26,6 +26,8 @@ pub const SENDER: &str = "load@agency.example";
 pub struct Sample {
     pub cpu: f64,
     pub crowd_cpu: f64,
+    /// For each hundred deliveries.
+    pub retransmissions: f64,
     pub first_ms: f64,
     pub last_ms: f64,
     /// When each percent of the crowd had the alert, in milliseconds.
@@ -60,7 +62,7 @@ fn fan_out(
     publish: impl FnOnce(&mut Session) -> Result<()>,
 ) -> Result<Sample> {
     let (before, earlier) = (server.cpu_time()?, session.deliveries());
-    let crowd_before = thread_cpu_time()?;
+    let (crowd_before, repeated) = (thread_cpu_time()?, session.retransmissions());
     publish(session)?;
     let crowd_cpu = thread_cpu_time()? - crowd_before;
     session.listen_for(settle)?;
@@ -72,6 +74,7 @@ fn fan_out(
     Ok(Sample {
         cpu: microseconds_each(cpu, deliveries),
         crowd_cpu: microseconds_each(crowd_cpu, deliveries),
+        retransmissions: 100.0 * (session.retransmissions() - repeated) as f64 / deliveries as f64,
         first_ms: latencies.first,
         last_ms: latencies.last,
         curve: latencies.curve,

@@ -10,6 +10,7 @@ pub mod matching;
 pub mod peers;
 pub mod scale;
 pub mod shards;
+pub mod xdp;
 
 const SMALL_ALERT_BYTES: usize = 800;
 const LARGE_ALERT_BYTES: usize = 6000;
