@@ -170,9 +170,13 @@ pub fn connect(
     config: &Arc<ClientConfig>,
     host: &str,
 ) -> std::io::Result<rustls::ClientConnection> {
-    let name = ServerName::try_from(host.trim_matches(['[', ']']).to_owned())
-        .map_err(std::io::Error::other)?;
-    rustls::ClientConnection::new(Arc::clone(config), name).map_err(std::io::Error::other)
+    rustls::ClientConnection::new(Arc::clone(config), server_name(host)?)
+        .map_err(std::io::Error::other)
+}
+
+/// A host as a URI has it.
+pub fn server_name(host: &str) -> std::io::Result<ServerName<'static>> {
+    ServerName::try_from(host.trim_matches(['[', ']']).to_owned()).map_err(std::io::Error::other)
 }
 
 /// The checks, the same on both sides, that the peer holds its certificate's key. Certificates that

@@ -4,21 +4,25 @@
 //! notifier writes plain SIP and knows of neither.
 
 use std::io;
-use std::io::{IoSlice, Read, Write};
 
 use bytes::Bytes;
 use capcast_notifier::outgoing::{BufferPool, Chunk};
 use capcast_trust::Certificate;
-use smallvec::SmallVec;
 
 use crate::greeting::Greeting;
+use crate::tls_session::TlsSession;
 use crate::websocket::WebSocket;
+
+/// What is gathered for TLS at a time: a few records, which stay in the cache.
+const GATHERED_BYTES: usize = 60_000;
 
 #[derive(Default)]
 pub struct Codec {
     /// Until the client's hello has come, when it makes way for `tls`.
     greeting: Option<Box<Greeting>>,
-    tls: Option<rustls::Connection>,
+    tls: Option<TlsSession>,
+    /// The hello has come, and waits for [`answer_hello`](Self::answer_hello).
+    has_hello: bool,
     websocket: Option<WebSocket>,
     /// For the socket: what the outermost layer has put out.
     output: Vec<u8>,
@@ -48,16 +52,20 @@ impl Codec {
         })
     }
 
-    pub fn dialling(session: rustls::ClientConnection) -> Box<Self> {
-        let mut codec = Box::<Self>::default();
-        codec.begin(session.into());
+    pub fn dialling(session: TlsSession) -> Box<Self> {
+        let mut codec = Box::new(Self { tls: Some(session), ..Self::default() });
+        codec.has_failed = codec.decrypt(&[], &mut Decoded::default()).is_err();
         codec
     }
 
-    fn begin(&mut self, mut session: rustls::Connection) {
-        // The caller gives only so much at a time.
-        session.set_buffer_limit(None);
-        (self.greeting, self.tls) = (None, Some(session));
+    pub fn has_hello(&self) -> bool {
+        self.has_hello
+    }
+
+    /// This is the dear part of a handshake, so the caller chooses when.
+    pub fn answer_hello(&mut self) {
+        self.has_hello = false;
+        self.has_failed |= self.decrypt(&[], &mut Decoded::default()).is_err();
     }
 
     /// Whether SIP can be sent yet.
@@ -81,7 +89,7 @@ impl Codec {
     }
 
     pub fn peer_certificates(&self) -> &[Certificate] {
-        let chain = self.tls.as_ref().and_then(|session| session.peer_certificates());
+        let chain = self.tls.as_ref().map(TlsSession::peer_certificates);
         capcast_trust::tls::proven(chain.unwrap_or_default())
     }
 
@@ -103,42 +111,44 @@ impl Codec {
         decoded
     }
 
-    fn decrypt(&mut self, mut bytes: &[u8], decoded: &mut Decoded) -> io::Result<()> {
+    fn decrypt(&mut self, bytes: &[u8], decoded: &mut Decoded) -> io::Result<()> {
         if let Some(greeting) = &mut self.greeting {
-            let Some(session) = greeting.read(&mut bytes, &mut self.output)? else { return Ok(()) };
-            self.begin(session.into());
-        }
-        let Some(session) = &mut self.tls else {
-            decoded.stream.extend_from_slice(bytes);
+            self.tls = greeting.read(bytes, &mut self.output)?;
+            self.has_hello = self.greeting.take_if(|_| self.tls.is_some()).is_some();
             return Ok(());
-        };
-        loop {
-            if !bytes.is_empty() {
-                session.read_tls(&mut bytes)?;
-            }
-            let state = session.process_new_packets().map_err(io::Error::other)?;
-            let start = decoded.stream.len();
-            decoded.stream.resize(start + state.plaintext_bytes_to_read(), 0);
-            session.reader().read_exact(&mut decoded.stream[start..])?;
-            decoded.has_ended = state.peer_has_closed();
-            if bytes.is_empty() || decoded.has_ended {
-                return Ok(());
+        }
+        match &mut self.tls {
+            None => decoded.stream.extend_from_slice(bytes),
+            Some(session) if self.has_hello => session.put_aside(bytes)?,
+            Some(session) => {
+                decoded.stream.reserve(bytes.len());
+                session.read(bytes, &mut decoded.stream, &mut self.output)?;
+                decoded.has_ended = session.has_peer_closed();
             }
         }
+        Ok(())
     }
 
-    /// Takes more of the outgoing SIP stream, cut anywhere.
+    /// Takes more of the outgoing SIP stream, cut anywhere. The connection must be open.
     pub fn encode(&mut self, chunk: &Chunk) {
-        match &mut self.tls {
-            // At once, so that small pieces share a record.
-            Some(session) if self.websocket.is_none() => {
-                let pieces: SmallVec<[_; 1]> = chunk.pieces().map(IoSlice::new).collect();
-                self.has_failed |= session.writer().write_vectored(&pieces).is_err();
-            }
-            _ => self.frame(|websocket, frames| {
+        if self.websocket.is_some() {
+            return self.frame(|websocket, frames| {
                 chunk.pieces().for_each(|piece| websocket.write_stream(piece, frames))
-            }),
+            });
         }
+        if chunk.len() == chunk.text.len() {
+            return self.encrypt(&chunk.text);
+        }
+        // So that small pieces share a record.
+        let mut gathered = Vec::with_capacity(chunk.len().min(GATHERED_BYTES));
+        for piece in chunk.pieces() {
+            if gathered.len() + piece.len() > GATHERED_BYTES {
+                self.encrypt(&gathered);
+                gathered.clear();
+            }
+            gathered.extend_from_slice(piece);
+        }
+        self.encrypt(&gathered);
     }
 
     /// Puts a WebSocket message between two of the stream's.
@@ -155,7 +165,8 @@ impl Codec {
 
     fn encrypt(&mut self, bytes: &[u8]) {
         match &mut self.tls {
-            Some(session) => self.has_failed |= session.writer().write_all(bytes).is_err(),
+            _ if bytes.is_empty() => {}
+            Some(session) => self.has_failed |= session.write(bytes, &mut self.output).is_err(),
             None => self.output.extend_from_slice(bytes),
         }
     }
@@ -164,18 +175,18 @@ impl Codec {
     /// (RFC 8446 §6.1).
     pub fn farewell(&mut self) -> Vec<u8> {
         self.frame(WebSocket::close);
-        self.tls.iter_mut().for_each(|session| session.send_close_notify());
-        self.take_output(&mut BufferPool::default(), 0)
+        self.tls.iter_mut().for_each(|session| session.close(&mut self.output));
+        self.take_output()
     }
 
-    /// `encoded` is about how many bytes there are.
-    pub fn take_output(&mut self, pool: &mut BufferPool, encoded: usize) -> Vec<u8> {
-        if encoded > 0 && self.output.is_empty() {
-            self.output = pool.take(encoded);
+    /// Before about so many bytes are encoded.
+    pub fn make_room(&mut self, pool: &mut BufferPool, bytes: usize) {
+        if self.output.is_empty() {
+            self.output = pool.take(bytes);
         }
-        while let Some(session) = self.tls.as_mut().filter(|session| session.wants_write()) {
-            session.write_tls(&mut self.output).expect("writing to memory cannot fail");
-        }
+    }
+
+    pub fn take_output(&mut self) -> Vec<u8> {
         self.replies = 0;
         std::mem::take(&mut self.output)
     }

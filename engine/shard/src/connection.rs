@@ -102,13 +102,15 @@ impl Connection {
         let encoded = self.encoded.get_or_insert_default();
         // More is encoded only when the socket has taken the last, which keeps the queue's limits.
         if encoded.is_empty() {
-            encoded.push(codec.take_output(pool, 0));
+            encoded.push(codec.take_output());
         }
-        while encoded.is_empty() && !self.queue.is_empty() {
+        while encoded.is_empty() && codec.is_open() && !self.queue.is_empty() {
             let (chunks, _) = self.queue.begin_write();
-            let length = chunks.iter().inspect(|chunk| codec.encode(chunk)).map(Chunk::len).sum();
+            let length = chunks.iter().map(Chunk::len).sum();
+            codec.make_room(pool, length);
+            chunks.iter().for_each(|chunk| codec.encode(chunk));
             self.queue.end_write(chunks, length, pool);
-            encoded.push(codec.take_output(pool, length));
+            encoded.push(codec.take_output());
         }
         if codec.has_failed() {
             self.phase = Phase::Draining;

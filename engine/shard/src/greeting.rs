@@ -7,13 +7,15 @@ use std::io;
 use std::sync::Arc;
 
 use capcast_trust::tls::CrowdServer;
-use rustls::ServerConnection;
 use rustls::server::Acceptor;
 
 use crate::Tls;
+use crate::tls_session::TlsSession;
 
 pub struct Greeting {
     acceptor: Acceptor,
+    /// The session reads these again, since rustls makes no unbuffered one from an `Acceptor`.
+    heard: Vec<u8>,
     plain: Arc<CrowdServer>,
     asking: Option<Arc<CrowdServer>>,
 }
@@ -21,30 +23,30 @@ pub struct Greeting {
 impl Greeting {
     pub fn new(tls: &Tls) -> Self {
         let (plain, asking) = (Arc::clone(&tls.accept), tls.accept_asking.clone());
-        Self { acceptor: Acceptor::default(), plain, asking }
+        Self { acceptor: Acceptor::default(), heard: Vec::new(), plain, asking }
     }
 
-    /// Takes from `bytes` until the hello is whole. After a fault, `output` has the alert for it.
+    /// Once the hello is whole, gives a session that has put it aside. After a fault, `output` has
+    /// the alert for it.
     pub fn read(
         &mut self,
-        bytes: &mut &[u8],
+        mut bytes: &[u8],
         output: &mut Vec<u8>,
-    ) -> io::Result<Option<ServerConnection>> {
+    ) -> io::Result<Option<TlsSession>> {
+        self.heard.extend_from_slice(bytes);
         while !bytes.is_empty() {
-            self.acceptor.read_tls(bytes)?;
-            let Some(accepted) = self.acceptor.accept().transpose() else { continue };
-            let session = accepted.and_then(|accepted| {
-                let mut protocols = accepted.client_hello().alpn().into_iter().flatten();
-                let is_browser = protocols.any(|name| name == b"http/1.1" || name == b"h2");
-                let server = self.asking.as_ref().filter(|_| !is_browser).unwrap_or(&self.plain);
-                drop(protocols);
-                let config = server.config_for(&accepted.client_hello());
-                accepted.into_connection(config)
-            });
-            return session.map(Some).map_err(|(error, mut alert)| {
+            self.acceptor.read_tls(&mut bytes)?;
+            let accepted = self.acceptor.accept().map_err(|(error, mut alert)| {
                 alert.write_all(output).expect("writing to memory cannot fail");
                 io::Error::other(error)
             });
+            let Some(accepted) = accepted? else { continue };
+            let hello = accepted.client_hello();
+            let mut protocols = hello.alpn().into_iter().flatten();
+            let is_browser = protocols.any(|name| name == b"http/1.1" || name == b"h2");
+            let server = self.asking.as_ref().filter(|_| !is_browser).unwrap_or(&self.plain);
+            let mut session = TlsSession::accepting(server.config_for(&hello))?;
+            return session.put_aside(&self.heard).map(|()| Some(session));
         }
         Ok(None)
     }

@@ -17,6 +17,7 @@ mod resume;
 mod ring;
 mod runs;
 mod sockets;
+mod tls_session;
 pub mod transactions;
 mod websocket;
 

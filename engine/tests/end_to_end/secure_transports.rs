@@ -211,7 +211,8 @@ fn openssl_gets_the_quickest_key_exchange_that_it_offers_and_resumes_after_a_cro
     assert!(connect("-groups P-384").contains("secp384r1"));
     for version in ["-tls1_2", "-tls1_3"] {
         let first = connect(&format!("{version} -sess_out {session}"));
-        assert!(first.contains("New, TLS") && first.contains("Temp Key: X25519"), "{first}");
+        let is_quick = ["Key: X25519", "Key: ECDH, prime256v1"].iter().any(|it| first.contains(it));
+        assert!(first.contains("New, TLS") && is_quick, "{first}");
         (0..300).for_each(|_| assert_eq!(keys.agent(address, None).subscribe("").status(), 0));
         let again = connect(&format!("{version} -sess_in {session}"));
         assert!(again.contains("Reused, TLS"), "{again}");

@@ -35,6 +35,9 @@ use crate::ring::{Envelope, Event, Handle, Ring};
 use crate::{LastRun, Shared, Sockets};
 
 const ANSWERS_AT_ONCE: usize = 64;
+/// A listener takes so many connections in a turn or, during a fan-out, in so many milliseconds.
+const ACCEPTS: usize = 8;
+const ACCEPT_INTERVAL: u64 = 4;
 
 pub struct Dispatcher {
     id: ShardId,
@@ -47,7 +50,7 @@ pub struct Dispatcher {
     unflushed: u64,
     /// What each stream listener speaks.
     transports: Vec<Transport>,
-    /// Listeners that failed, as when descriptors run out, and when to try them again.
+    /// Accepts that have ended, and when to start each again.
     paused_listeners: Vec<(Rc<Handle>, Time)>,
     /// Datagrams to submit in this turn.
     datagrams: Vec<(DatagramFlow, Outgoing)>,
@@ -60,6 +63,8 @@ pub struct Dispatcher {
     pool: BufferPool,
     response: Vec<u8>,
     turns_without_matching: u64,
+    /// Whether the last turn left NOTIFYs unsent for want of time.
+    is_fanning_out: bool,
     /// Until the kernel refuses a run of datagrams.
     sends_runs: bool,
     /// When a datagram that was not sent was last logged.
@@ -78,9 +83,10 @@ impl Dispatcher {
         let settings = Arc::clone(&shared.reception.settings);
         let notifier = Notifier::new(id, settings, rand::random(), sockets.answer_window());
         let transports = sockets.tcp.iter().map(|&(_, transport)| transport).collect();
-        (0..)
-            .zip(sockets.tcp)
-            .for_each(|(token, (socket, _))| ring.accept(Rc::new(Handle { socket, token })));
+        for (token, (socket, _)) in (0..).zip(sockets.tcp) {
+            let listener = Rc::new(Handle { socket, token });
+            (0..ACCEPTS).for_each(|_| ring.accept(Rc::clone(&listener)));
+        }
         let udp: Vec<_> = (0..)
             .zip(sockets.udp)
             .map(|(token, (socket, address))| (Rc::new(Handle { socket, token }), address))
@@ -102,6 +108,7 @@ impl Dispatcher {
             pool: BufferPool::default(),
             response: Vec::new(),
             turns_without_matching: 0,
+            is_fanning_out: false,
             sends_runs: true,
             failure_logged_at: None,
             resumed: Resumed::default(),
@@ -142,10 +149,14 @@ impl Dispatcher {
     pub fn handle_event(&mut self, now: Time, event: Event) {
         match event {
             Event::Accepted(listener, Ok(socket)) => {
-                self.links.accept(now, socket, self.transports[listener.token as usize])
+                self.links.accept(now, socket, self.transports[listener.token as usize]);
+                let pause = if self.is_fanning_out { ACCEPT_INTERVAL } else { 0 };
+                self.paused_listeners.push((listener, now + pause));
             }
             Event::Accepted(listener, Err(error)) => {
-                tracing::warn!(%error, "cannot accept connections for now");
+                if self.paused_listeners.iter().all(|&(_, until)| until <= now + ACCEPT_INTERVAL) {
+                    tracing::warn!(%error, "cannot accept connections for now");
+                }
                 self.paused_listeners.push((listener, now + SECOND));
             }
             Event::Datagrams { listener, envelope: Envelope { peer, local, stride }, bytes } => {

@@ -35,6 +35,8 @@ impl Dispatcher {
         self.spread_link_events(now);
         self.notifier.handle_timeout(now);
         let has_more = !self.is_held && self.transmit(now);
+        self.is_fanning_out = has_more;
+        let next_hello = self.links.answer_hello(now, has_more);
         self.tell_others();
         if let Some(writes) =
             self.notifier.poll_writes(self.shared.clock.moment(), self.shared.store.is_sound())
@@ -64,7 +66,8 @@ impl Dispatcher {
             is_behind.then_some(now + 1),
             self.notifier.poll_timeout(now),
             self.links.next_due(now),
-            self.paused_listeners.first().map(|(_, until)| *until),
+            self.paused_listeners.iter().map(|(_, until)| *until).min(),
+            next_hello,
         ];
         times.into_iter().flatten().min()
     }

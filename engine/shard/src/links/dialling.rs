@@ -17,6 +17,7 @@ use crate::codec::Codec;
 use crate::connection::{Connection, Origin, Phase};
 use crate::ring::{Handle, Ring};
 use crate::sockets;
+use crate::tls_session::TlsSession;
 
 const FALLBACK_DIAL_TIMEOUT: u64 = SECOND;
 const PROXY_DIAL_TIMEOUT: u64 = 3 * SECOND;
@@ -81,7 +82,7 @@ impl Links {
             (Origin::Accepted, Some(proxy)) if link.transport.is_secure() => {
                 let tls = self.shared.tls.load();
                 let session = Option::as_ref(&tls)
-                    .and_then(|tls| capcast_trust::tls::connect(&tls.dial, &proxy.host).ok());
+                    .and_then(|tls| TlsSession::dialling(&tls.dial, &proxy.host).ok());
                 let Some(session) = session else { return self.close(now, handle.token) };
                 connection.codec = Some(Codec::dialling(session));
                 connection.unfinished_since = Some(now);

@@ -4,6 +4,7 @@
 //! it, such as that it has dropped, is queued as a [`LinkEvent`].
 
 mod dialling;
+mod hellos;
 
 use std::collections::VecDeque;
 use std::io;
@@ -18,6 +19,7 @@ use capcast_model::time::{SECOND, Time};
 use capcast_notifier::outgoing::{BufferPool, Outgoing};
 use capcast_protocol::sip::{Framer, Transport};
 use dialling::back_up;
+use hellos::Hellos;
 use jiff::Timestamp;
 use slab::Slab;
 use socket2::Socket;
@@ -54,6 +56,7 @@ pub struct Links {
     /// Held by the framers of untrusted connections.
     unfinished_bytes: usize,
     sweep_at: Option<Time>,
+    hellos: Hellos,
     pub events: VecDeque<LinkEvent>,
 }
 
@@ -72,6 +75,7 @@ impl Links {
             listed,
             unfinished_bytes: 0,
             sweep_at: None,
+            hellos: Hellos::default(),
             events,
         }
     }
@@ -127,7 +131,13 @@ impl Links {
     pub fn decode(&mut self, handle: &Rc<Handle>, bytes: &[u8]) -> Option<Decoded> {
         let connection = current(&mut self.connections, handle)?;
         let codec = connection.codec.as_mut()?;
-        let (was_open, decoded) = (codec.is_open(), codec.decode(bytes));
+        let (was_open, had_hello) = (codec.is_open(), codec.has_hello());
+        let decoded = codec.decode(bytes);
+        match codec.has_hello() && !had_hello {
+            true if connection.link.ends.trusted => codec.answer_hello(),
+            true => self.hellos.push(connection.link.id),
+            false => {}
+        }
         match (!was_open && codec.is_open(), Arc::get_mut(&mut connection.link)) {
             (false, _) => {}
             (true, Some(link)) if link.redial.get().is_none() => {
@@ -140,6 +150,18 @@ impl Links {
             (true, _) => self.events.push_back(back_up(&connection.link)),
         }
         Some(decoded)
+    }
+
+    /// Answers one TLS hello if it is time to, and tells when the next is due.
+    pub fn answer_hello(&mut self, now: Time, is_fanning_out: bool) -> Option<Time> {
+        while let Some(link) = self.hellos.pop(now, is_fanning_out) {
+            if let Some(codec) = self.writable(link).and_then(|it| it.codec.as_mut()) {
+                codec.answer_hello();
+                self.list(link.index);
+                break;
+            }
+        }
+        self.hellos.next_due(now, is_fanning_out)
     }
 
     /// Lends out the framer, so that messages can be answered while they are being read. Also gives
@@ -316,6 +338,9 @@ impl Links {
             return;
         }
         self.sweep_at = (!self.connections.is_empty()).then_some(now + SWEEP_INTERVAL);
+        self.hellos.retain(|link| {
+            self.connections.get(link.index as usize).is_some_and(|it| it.link.id == link)
+        });
         let mut look = |(index, connection): (usize, &mut Connection)| {
             let due = connection.keep_alive(now, pool);
             if due == Due::Close {

@@ -42,7 +42,6 @@ pub struct Handle {
 }
 
 pub enum Event<'a> {
-    /// After an error, the listener needs [`Ring::accept`] again.
     Accepted(Rc<Handle>, io::Result<Socket>),
     Datagrams {
         listener: u32,
@@ -145,6 +144,7 @@ impl Ring {
         queue.taskrun() || queue.cq_overflow()
     }
 
+    /// Takes one connection.
     pub fn accept(&mut self, listener: Rc<Handle>) {
         self.start(Operation::Accept(listener));
     }
@@ -195,7 +195,9 @@ impl Ring {
         let fd = |handle: &Handle| Fd(handle.socket.as_raw_fd());
         let entry = match &mut self.operations[key] {
             Operation::Accept(handle) => {
-                opcode::AcceptMulti::new(fd(handle)).flags(libc::SOCK_CLOEXEC).build()
+                opcode::Accept::new(fd(handle), std::ptr::null_mut(), std::ptr::null_mut())
+                    .flags(libc::SOCK_CLOEXEC)
+                    .build()
             }
             Operation::ReceiveDatagrams(handle, header) => opcode::RecvMsgMulti::new(
                 fd(handle),
@@ -269,17 +271,6 @@ impl Ring {
                     *volume = Volume::Small;
                     self.queue(key)
                 }
-                (Operation::Accept(listener), Ok(descriptor)) => {
-                    // SAFETY: the kernel has just made this descriptor, and nothing else has it.
-                    let event = Event::Accepted(
-                        Rc::clone(listener),
-                        Ok(unsafe { Socket::from_raw_fd(descriptor as RawFd) }),
-                    );
-                    if has_ended {
-                        self.queue(key);
-                    }
-                    return Some(event);
-                }
                 (Operation::ReceiveDatagrams(socket, header), result) => {
                     let listener = socket.token;
                     let filled = buffer.map(|buffer| (buffer, result.unwrap_or(0)));
@@ -321,7 +312,9 @@ impl Ring {
                 Event::Received(socket, result.map(|_| bytes))
             }
             Operation::Accept(listener) => {
-                Event::Accepted(listener, Err(result.expect_err("a success goes on")))
+                // SAFETY: the kernel has just made this descriptor, and nothing else has it.
+                let own = |descriptor| unsafe { Socket::from_raw_fd(descriptor as RawFd) };
+                Event::Accepted(listener, result.map(own))
             }
             Operation::ReceiveDatagrams(..) => unreachable!("this never finishes"),
         }
