@@ -55,6 +55,8 @@ enum Trial {
     Xdp,
     /// A TCP or TLS connection for each person
     Connections,
+    /// TLS phones that resume, or all reconnect at once
+    Reconnecting,
     /// Memory, latency, urgency, idling and restarting with millions
     Scale,
     /// Subscribing, urgency, lists and restarting with 20,000 alerts in force
@@ -79,6 +81,7 @@ fn main() -> Result<()> {
             Trial::Peers => trials::peers::run(&machine, &options),
             Trial::Xdp => trials::xdp::run(&machine, &options),
             Trial::Connections => trials::connections::run(&machine, &options),
+            Trial::Reconnecting => trials::reconnecting::run(&machine, &options),
             Trial::Scale => trials::scale::run(&machine, &options),
             Trial::BusyDay => trials::busy_day::run(&machine, &options),
             Trial::Shards => trials::shards::run(&machine, &options),

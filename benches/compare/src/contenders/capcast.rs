@@ -27,6 +27,7 @@ const SETTLE: Duration = Duration::from_millis(700);
 
 pub struct Capcast {
     pub process: Process,
+    pub address: SocketAddr,
     pub session: Session,
     pub subscribing: Subscribing,
     /// What it had resident before anyone subscribed.
@@ -88,7 +89,7 @@ impl Capcast {
         let mut subscribing = subscribe(&process, &mut session, SETTLE)?;
         subscribing.cpu +=
             capcast_loadgen::process::microseconds_each(connecting, crowd.subscribers.into());
-        Ok(Self { process, session, subscribing, empty_bytes, publisher, folder })
+        Ok(Self { process, address, session, subscribing, empty_bytes, publisher, folder })
     }
 
     pub fn publish(&mut self, alerts: &[Alert], bytes: usize) -> Result<Sample> {

@@ -8,6 +8,7 @@ pub mod edge;
 pub mod edge_sizing;
 pub mod matching;
 pub mod peers;
+pub mod reconnecting;
 pub mod scale;
 pub mod shards;
 pub mod xdp;
