@@ -5,7 +5,7 @@
 
 use rstar::{AABB, RTreeObject, SelectionFunction};
 
-use super::{Bucket, BucketKey, Extent, Index, Member};
+use super::{Bucket, BucketKey, Extent, Index, Member, PackedExtent};
 use crate::place::{Place, Target};
 use crate::shape::{Area, Cover, Disc, Rect, TOUCH_DEGREES};
 
@@ -94,8 +94,9 @@ impl Index {
         found: &mut Vec<u32>,
     ) -> usize {
         let at_most = &bucket.extents[waiting.len().saturating_sub(*work)..waiting.len()];
-        let radius =
-            |extent: &Extent| if let Extent::Disc(radius) = *extent { radius } else { 0.0 };
+        let radius = |extent: &PackedExtent| {
+            if let Extent::Disc(radius) = extent.get() { radius } else { 0.0 }
+        };
         let circle_test = match bucket.key {
             BucketKey::Cell(cell) if at_most.len() >= MANY_DISCS => {
                 target.circle_test(&cell.square(), at_most.iter().map(radius).fold(0.0, f32::max))
@@ -107,7 +108,7 @@ impl Index {
         while let Some((member, rest)) = waiting.split_last().filter(|_| *work > 0) {
             waiting = rest;
             let at = waiting.len();
-            let (anchor, extent) = (bucket.anchors[at], bucket.extents[at]);
+            let (anchor, extent) = (bucket.anchors[at], bucket.extents[at].get());
             let (touches, cost) = match last {
                 _ if member.topics & topics == 0 => (false, 1),
                 Some((place, touches)) if place == (anchor, extent) => (touches, 1),

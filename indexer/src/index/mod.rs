@@ -61,7 +61,7 @@ struct Bucket {
     /// covers are never read.
     anchors: Vec<FixedPoint>,
     /// Likewise, unless the members are points.
-    extents: Vec<Extent>,
+    extents: Vec<PackedExtent>,
 }
 
 #[derive(Clone, Copy)]
@@ -76,6 +76,29 @@ struct Member {
 enum Extent {
     Disc(f32),
     Area(u32),
+}
+
+/// An [`Extent`] in four bytes. No radius is negative, so the sign marks an area.
+#[derive(Clone, Copy, PartialEq)]
+struct PackedExtent(u32);
+
+impl PackedExtent {
+    const AREA: u32 = 1 << 31;
+
+    fn of(extent: Extent) -> Self {
+        match extent {
+            Extent::Disc(radius) => Self(radius.abs().to_bits()),
+            Extent::Area(at) => Self(at | Self::AREA),
+        }
+    }
+
+    #[inline]
+    fn get(self) -> Extent {
+        match self.0 & Self::AREA {
+            0 => Extent::Disc(f32::from_bits(self.0)),
+            _ => Extent::Area(self.0 & !Self::AREA),
+        }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -99,9 +122,9 @@ impl Index {
             let (bucket, anchor, extent) = self.choose_bucket(place);
             let Bucket { members, anchors, extents, .. } = &mut self.buckets[bucket as usize];
             let member_ref = MemberRef { bucket, position: members.len() as u32 };
-            members.push(Member { key, topics, ordinal });
-            anchors.extend(anchor);
-            extents.extend(extent);
+            push_sparingly(members, Member { key, topics, ordinal });
+            anchor.into_iter().for_each(|anchor| push_sparingly(anchors, anchor));
+            extent.into_iter().for_each(|it| push_sparingly(extents, PackedExtent::of(it)));
             match ordinal {
                 0 => self.first_members[key as usize] = member_ref,
                 _ => self.further_members.entry(key).or_default().push(member_ref),
@@ -172,9 +195,10 @@ impl Index {
     }
 
     fn place(&self, bucket: &Bucket, at: usize) -> Place {
-        Place(match (bucket.anchors.get(at).map(|&anchor| anchor.into()), bucket.extents.get(at)) {
-            (Some(centre), Some(&Extent::Disc(radius))) => Form::Disc(Disc { centre, radius }),
-            (_, Some(&Extent::Area(area))) => Form::Area(Arc::clone(&self.areas[area as usize])),
+        let extent = bucket.extents.get(at).map(|extent| extent.get());
+        Place(match (bucket.anchors.get(at).map(|&anchor| anchor.into()), extent) {
+            (Some(centre), Some(Extent::Disc(radius))) => Form::Disc(Disc { centre, radius }),
+            (_, Some(Extent::Area(area))) => Form::Area(Arc::clone(&self.areas[area as usize])),
             (Some(point), None) => Form::Point(point),
             (None, _) => bucket.region.clone().map_or(Form::Everywhere, Form::Region),
         })
@@ -243,7 +267,9 @@ impl Index {
             &mut self.buckets[member_ref.bucket as usize];
         swap_remove_and_shrink(members, member_ref);
         swap_remove_and_shrink(anchors, member_ref);
-        if let Some(Extent::Area(at)) = swap_remove_and_shrink(extents, member_ref) {
+        if let Some(Extent::Area(at)) =
+            swap_remove_and_shrink(extents, member_ref).map(PackedExtent::get)
+        {
             self.areas.remove(at as usize);
         }
         match members.get(member_ref.position as usize) {
@@ -263,6 +289,14 @@ impl Index {
             bucket.tree_entry(member_ref.bucket).and_then(|entry| self.tree.remove(&entry));
         }
     }
+}
+
+/// Doubling would leave a third of all columns' memory unused.
+fn push_sparingly<T>(column: &mut Vec<T>, item: T) {
+    if column.len() == column.capacity() {
+        column.reserve_exact(4 + column.len() / 4);
+    }
+    column.push(item);
 }
 
 /// The last one takes its place.
