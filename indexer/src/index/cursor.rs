@@ -3,6 +3,7 @@
 //! one. The caller grants a limited amount of work at a time, and may change the index between
 //! those slices.
 
+use prefetch_index::prefetch_index;
 use rstar::{AABB, RTreeObject, SelectionFunction};
 
 use super::{Bucket, BucketKey, Extent, Index, Member, PackedExtent};
@@ -18,6 +19,8 @@ const AREA_WORK: usize = 128;
 
 /// Fewer circles are tested sooner than the edges near them are gathered.
 const MANY_DISCS: usize = 16;
+const CACHE_LINE_BYTES: usize = 64;
+const PREFETCHED_LINES: usize = 32;
 
 /// The progress of one search.
 ///
@@ -60,7 +63,11 @@ impl Index {
             // Judged afresh in each slice, since this number may have passed to another bucket.
             cursor.done_from = self.buckets.get(at as usize).map_or(0, |bucket| {
                 let waiting = &bucket.members[..cursor.done_from.min(bucket.members.len())];
-                let left = match cover(bucket, target) {
+                let cover = cover(bucket, target);
+                if cursor.done_from == usize::MAX {
+                    self.prefetch(&cursor.buckets, cover);
+                }
+                let left = match cover {
                     Cover::Nothing => 0,
                     Cover::All => collect_matches(waiting, (topics, 1), work, found, |_| true),
                     Cover::Some if bucket.extents.is_empty() => {
@@ -82,6 +89,21 @@ impl Index {
                 cursor.done_from = usize::MAX;
             }
         }
+    }
+
+    /// Starts to fetch what comes after the last of these buckets. Its neighbour is likely to be
+    /// covered as it is.
+    fn prefetch(&self, buckets: &[u32], cover: Cover) {
+        let mut upcoming = buckets.iter().rev().skip(1).map(|&at| self.buckets.get(at as usize));
+        if let Some(next) = upcoming.next().flatten().filter(|_| cover != Cover::Nothing) {
+            prefetch_end(&next.members);
+            if cover == Cover::Some {
+                prefetch_end(&next.anchors);
+                prefetch_end(&next.extents);
+            }
+        }
+        // Looking a bucket up is enough to have it fetched.
+        std::hint::black_box(upcoming.nth(2).flatten().map(|later| later.members.len()));
     }
 
     /// Returns how many members are left.
@@ -151,6 +173,12 @@ fn collect_matches(
     found.truncate(end);
     *work = work.saturating_sub(cost * taken.len());
     left.len()
+}
+
+/// A column is worked off from its end.
+fn prefetch_end<T>(column: &[T]) {
+    let each_line = (0..column.len()).rev().step_by(CACHE_LINE_BYTES / size_of::<T>());
+    each_line.take(PREFETCHED_LINES).for_each(|at| prefetch_index(column, at));
 }
 
 /// How many of a bucket's members the target is sure to touch.
