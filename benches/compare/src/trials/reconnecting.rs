@@ -26,6 +26,7 @@ use crate::machine::Machine;
 const CONNECTED: u32 = 4000;
 const RECONNECTING: u32 = 15_000;
 const RESUMING: u32 = 2000;
+const AT_ONCE: usize = 200;
 const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(127, 200, 0, 0);
 const HOST: &str = "127.0.0.1";
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -34,7 +35,7 @@ pub fn run(machine: &Machine, options: &Options) -> Result<()> {
     let runs = (0..options.runs).map(|_| measure(machine)).collect::<Result<Vec<_>>>()?;
     let column = |at: usize| runs.iter().map(move |run| run[at]);
     heading("TLS phones that come back, with 95% intervals", &GOAL_COLUMNS);
-    report("A whole handshake and a keep-alive, one phone at a time", median(column(0)), "µs");
+    report("A whole handshake and a keep-alive", median(column(0)), "µs");
     AtMost(150.0).judge("The same, resumed", median(column(1)), "µs");
     report("An alert to 4,000 connected phones", median(column(2)), "ms");
     report("Of 15,000 hellos, those still waiting at the PUBLISH", median(column(4)), "");
@@ -80,12 +81,20 @@ fn resume(capcast: &Capcast, client: &ClientConfig) -> Result<[f64; 2]> {
     let (phones, mut open): (Vec<_>, _) = ((0..RESUMING).map(own).collect(), Vec::new());
     let mut round = |kind| {
         let before = capcast.process.cpu_time()?;
-        for (number, phone) in (0..).zip(&phones) {
-            let socket = connect(number, capcast.address)?;
-            let mut stream = StreamOwned::new(tls::connect(phone, HOST)?, socket);
-            stream.write_all(b"\r\n\r\n").and_then(|()| stream.read_exact(&mut [0; 2]))?;
-            ensure!(stream.conn.handshake_kind() == Some(kind), "a handshake was not {kind:?}");
-            open.push(stream.sock);
+        for group in phones.chunks(AT_ONCE) {
+            let mut streams = Vec::new();
+            for (number, phone) in (open.len() as u32..).zip(group) {
+                let (mut session, mut socket) =
+                    (tls::connect(phone, HOST)?, connect(number, capcast.address)?);
+                session.write_tls(&mut socket)?;
+                streams.push(StreamOwned::new(session, socket));
+            }
+            streams.iter_mut().try_for_each(|stream| stream.write_all(b"\r\n\r\n"))?;
+            for mut stream in streams {
+                stream.read_exact(&mut [0; 2])?;
+                ensure!(stream.conn.handshake_kind() == Some(kind), "a handshake was not {kind:?}");
+                open.push(stream.sock);
+            }
         }
         Ok(microseconds_each(capcast.process.cpu_time()? - before, RESUMING.into()))
     };
