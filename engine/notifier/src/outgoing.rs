@@ -127,8 +127,12 @@ pub struct BufferPool {
 impl BufferPool {
     /// An empty buffer for about this many bytes.
     pub fn take(&mut self, bytes: usize) -> Vec<u8> {
-        let spares = if bytes > LARGE_BUFFER_BYTES { &mut self.large } else { &mut self.small };
-        spares.pop().unwrap_or_else(|| Vec::with_capacity(bytes.max(SMALL_BUFFER_BYTES)))
+        self.spare(bytes).unwrap_or_else(|| Vec::with_capacity(bytes.max(SMALL_BUFFER_BYTES)))
+    }
+
+    /// The same if there is one, for another pool.
+    pub fn spare(&mut self, bytes: usize) -> Option<Vec<u8>> {
+        if bytes > LARGE_BUFFER_BYTES { self.large.pop() } else { self.small.pop() }
     }
 
     pub fn recycle(&mut self, Chunk { text: mut buffer, .. }: Chunk) {

@@ -23,7 +23,7 @@ pub struct Codec {
     tls: Option<TlsSession>,
     /// The hello has come, and waits for [`answer_hello`](Self::answer_hello).
     has_hello: bool,
-    websocket: Option<WebSocket>,
+    websocket: Option<Box<WebSocket>>,
     /// For the socket: what the outermost layer has put out.
     output: Vec<u8>,
     /// Bytes taken in since the last from which TLS gave anything.
@@ -46,7 +46,7 @@ pub struct Decoded {
 impl Codec {
     /// `None` if there is neither layer.
     pub fn accepting(greeting: Option<Greeting>, is_websocket: bool) -> Option<Box<Self>> {
-        let websocket = is_websocket.then(WebSocket::default);
+        let websocket = is_websocket.then(Box::default);
         (greeting.is_some() || is_websocket).then(|| {
             Box::new(Self { greeting: greeting.map(Box::new), websocket, ..Self::default() })
         })
@@ -72,11 +72,11 @@ impl Codec {
     pub fn is_open(&self) -> bool {
         self.greeting.is_none()
             && self.tls.as_ref().is_none_or(|session| !session.is_handshaking())
-            && !self.websocket.as_ref().is_some_and(WebSocket::is_opening)
+            && !self.websocket.as_deref().is_some_and(WebSocket::is_opening)
     }
 
     pub fn unfinished_bytes(&self) -> usize {
-        self.unfinished + self.websocket.as_ref().map_or(0, WebSocket::unfinished_bytes)
+        self.unfinished + self.websocket.as_deref().map_or(0, WebSocket::unfinished_bytes)
     }
 
     /// TLS 1.2 takes no more once its keys are used up, though it can still be read.

@@ -11,6 +11,7 @@ mod host;
 mod links;
 mod liveness;
 pub mod mail;
+mod pause;
 pub mod questions;
 pub mod reception;
 mod resume;
@@ -59,9 +60,6 @@ use crate::reception::{Reception, SensorRequest};
 /// glommio's own rings carry only our three polls and one timer, and count against locked memory.
 const EXECUTOR_RING_DEPTH: usize = 8;
 const EXECUTOR_IO_MEMORY: usize = 64 << 10;
-/// While answers pour in, a pause lets them gather. Being woken for each few costs more than they
-/// do.
-const PAUSE: Duration = Duration::from_micros(300);
 
 /// What all shards have in common.
 pub struct Shared {
@@ -184,11 +182,18 @@ async fn run(
         let now = clock.now();
         let is_busy = ring.turn()? || wake_at.is_some_and(|at| at <= now);
         if !is_busy && std::mem::take(&mut has_had_events) && dispatcher.awaits_many() {
-            ring.pause(PAUSE)?;
+            ring.pause(dispatcher.next_pause())?;
             ring.turn()?;
             continue;
         }
         if is_busy || !inbox.prepare_to_sleep() {
+            continue;
+        }
+        if dispatcher.awaits_many() {
+            // Before it sleeps, glommio interrupts every other core (membarrier). A fan-out would
+            // have each shard do that thousands of times a second.
+            let others = [Some(inbox.waker().as_raw_fd()), dispatcher.xdp_descriptor()];
+            ring.wait(others, wake_at.map(|at| at - now))?;
             continue;
         }
         let timeout = async {

@@ -20,7 +20,7 @@ use crate::mail::{Batch, Item, Mail, Submission, checked};
 impl Dispatcher {
     pub fn handle_mail(&mut self, now: Time, mail: Mail) -> ControlFlow<()> {
         match mail {
-            Mail::Batch(Batch { items, bytes }) => {
+            Mail::Batch(Batch { items, bytes, .. }) => {
                 items.into_iter().for_each(|item| self.handle_item(now, item, &bytes))
             }
             Mail::AlertChanges(alert_changes) => {
@@ -83,13 +83,22 @@ impl Dispatcher {
     fn handle_item(&mut self, now: Time, item: Item, packed: &[u8]) {
         match item {
             Item::Request { flow, tag, account, bytes } => {
+                self.pause.note_request();
                 let message =
                     Message::parse(&packed[bytes]).expect("another shard has parsed this");
                 let request = Request::check(&message).expect("another shard has checked this");
                 self.handle_request(now, &flow, &request, (tag, account));
             }
-            Item::Answer(answer) => self.take_answer(now, answer),
-            Item::Written { link, bytes } => self.notifier.handle_written(link, bytes),
+            Item::Answers(answers) => {
+                for answer in answers {
+                    self.pause.note_answer();
+                    self.take_answer(now, answer);
+                }
+            }
+            Item::Written { link, bytes, spare } => {
+                spare.into_iter().for_each(|buffer| self.pool.recycle(buffer.into()));
+                self.notifier.handle_written(link, bytes)
+            }
             Item::LinkDown(link, dropped_at) => {
                 self.notifier.handle_link_down(now, link, dropped_at)
             }
@@ -98,6 +107,9 @@ impl Dispatcher {
                 self.links.push_response(link, &packed[bytes], &mut self.pool)
             }
             Item::Notifies { link, from, bytes } => {
+                if from != self.id {
+                    self.pause.note_sent(bytes.len(), false);
+                }
                 self.links.push_notifies(now, link, from, bytes)
             }
         }

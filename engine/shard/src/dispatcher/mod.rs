@@ -29,6 +29,7 @@ use metrics::ShardMetrics;
 use crate::links::Links;
 use crate::liveness::PONG;
 use crate::mail::{Batch, Item, Submission};
+use crate::pause::Pause;
 use crate::reception::Route;
 use crate::resume::{Flows, Resumed};
 use crate::ring::{Envelope, Event, Handle, Ring};
@@ -60,6 +61,7 @@ pub struct Dispatcher {
     batches: Vec<Batch>,
     /// For the notifier, which gets them before the next request and at the end of the turn.
     answers: Vec<Answer>,
+    pause: Pause,
     pool: BufferPool,
     response: Vec<u8>,
     turns_without_matching: u64,
@@ -105,6 +107,7 @@ impl Dispatcher {
             unsent_responses: 0,
             batches: shared.mailboxes.iter().map(|_| Batch::default()).collect(),
             answers: Vec::new(),
+            pause: Pause::default(),
             pool: BufferPool::default(),
             response: Vec::new(),
             turns_without_matching: 0,
@@ -231,6 +234,9 @@ impl Dispatcher {
 
     #[inline]
     fn handle_message(&mut self, now: Time, flow: &Flow, message: &Message) {
+        if message.status().is_none() {
+            self.pause.note_request();
+        }
         match self.shared.reception.route(now, flow, message) {
             Route::Ignore => {}
             Route::Answer(answer) => self.route_answer(now, flow, Some(answer)),
@@ -301,11 +307,12 @@ impl Dispatcher {
 
     #[inline]
     fn route_answer(&mut self, now: Time, flow: &Flow, answer: Option<Answer>) {
+        self.pause.note_answer();
         match answer {
             Some(answer) if answer.node() != self.node => self.strays.push(answer),
             Some(answer) if answer.shard() == self.id => self.take_answer(now, answer),
             Some(answer) if let Some(batch) = self.batch_for(answer.shard(), flow) => {
-                batch.items.push(Item::Answer(answer))
+                batch.push_answer(answer)
             }
             _ => {}
         }

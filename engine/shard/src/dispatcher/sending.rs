@@ -5,6 +5,7 @@
 //! requests answered during a fan-out.
 
 use std::rc::Rc;
+use std::time::Duration;
 
 use capcast_model::flow::{Flow, ShardId};
 use capcast_model::limits;
@@ -106,12 +107,18 @@ impl Dispatcher {
         self.notifier.unanswered() >= MANY_ANSWERS
     }
 
+    /// How long to sleep now without being woken, if it awaits many answers.
+    pub fn next_pause(&mut self) -> Duration {
+        self.pause.next()
+    }
+
     fn spread_link_events(&mut self, now: Time) {
         let shards = 0..self.batches.len() as ShardId;
         while let Some(events) = self.links.events.pop_front() {
             match events {
                 LinkEvent::Written { link, shard, bytes } => {
-                    self.deliver(now, shard, Item::Written { link, bytes })
+                    let spare = if shard == self.id { None } else { self.pool.spare(bytes) };
+                    self.deliver(now, shard, Item::Written { link, bytes, spare })
                 }
                 LinkEvent::Down(link, dropped_at) => shards
                     .clone()
@@ -139,6 +146,7 @@ impl Dispatcher {
                 continue;
             };
             (transmits, total) = (transmits + 1, total + bytes.len());
+            self.pause.note_sent(bytes.len(), flow.is_datagram());
             match flow {
                 _ if bytes.is_empty() => {}
                 Flow::Datagram(flow) if !may_overtake => self.datagrams.push((flow, bytes)),

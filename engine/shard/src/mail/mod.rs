@@ -24,6 +24,9 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 pub use submission::{Submission, checked};
 use tokio::sync::oneshot;
 
+/// Of one run within a batch.
+const USUAL_ANSWERS: usize = 16;
+
 pub enum Mail {
     Batch(Batch),
     AlertChanges(Arc<[AlertChange]>),
@@ -71,6 +74,8 @@ pub struct Batch {
     pub items: Vec<Item>,
     /// What the items' ranges refer to.
     pub bytes: Vec<u8>,
+    /// How many the items have.
+    answers: usize,
 }
 
 pub enum Item {
@@ -81,10 +86,12 @@ pub enum Item {
         account: Option<Arc<str>>,
         bytes: Range<usize>,
     },
-    Answer(Answer),
+    Answers(Vec<Answer>),
     Written {
         link: LinkId,
         bytes: usize,
+        /// In place of the buffer that they came in, or their shard would make a new one each time.
+        spare: Option<Vec<u8>>,
     },
     /// With the time, if the other end closed it.
     LinkDown(LinkId, Option<Time>),
@@ -107,8 +114,22 @@ impl Batch {
         self.bytes.len() - bytes.len()..self.bytes.len()
     }
 
+    #[inline]
+    pub fn push_answer(&mut self, answer: Answer) {
+        self.answers += 1;
+        match self.items.last_mut() {
+            Some(Item::Answers(answers)) => answers.push(answer),
+            _ => {
+                let mut answers = Vec::with_capacity(USUAL_ANSWERS);
+                answers.push(answer);
+                self.items.push(Item::Answers(answers));
+            }
+        }
+    }
+
     pub fn size(&self) -> usize {
-        self.bytes.len() + self.items.len() * size_of::<Item>()
+        let answers = self.answers * size_of::<Answer>();
+        self.bytes.len() + self.items.len() * size_of::<Item>() + answers
     }
 }
 

@@ -138,6 +138,23 @@ impl Ring {
         Ok(())
     }
 
+    /// Sleeps until something has completed or one of `others` is readable, for so many
+    /// milliseconds at most.
+    pub fn wait(
+        &mut self,
+        others: [Option<RawFd>; 2],
+        milliseconds: Option<u64>,
+    ) -> io::Result<()> {
+        // A negative descriptor is passed over, and a negative time has no end.
+        let watch =
+            |fd: Option<_>| libc::pollfd { fd: fd.unwrap_or(-1), events: libc::POLLIN, revents: 0 };
+        let mut all = [Some(self.descriptor()), others[0], others[1]].map(watch);
+        let time = milliseconds.map_or(-1, |time| time.try_into().unwrap_or(i32::MAX));
+        // SAFETY: the array has this length. Whatever the outcome, the caller looks at everything.
+        unsafe { libc::poll(all.as_mut_ptr(), all.len() as _, time) };
+        self.turn().map(drop)
+    }
+
     /// Whether [`turn`](Self::turn) would find anything.
     fn has_work(&mut self) -> bool {
         let queue = self.uring.submission();
