@@ -128,7 +128,8 @@ impl Notifier {
                 &self.alerts,
                 &self.hops,
             );
-            return was_counting || refilled.is_some() || was_notifying || was_answering;
+            let has_worked = was_counting || refilled.is_some() || was_notifying || was_answering;
+            return has_worked || self.recipients.shrink_a_list(self.subscriptions.table());
         }
         self.advance_fan_out(now);
         let sources =

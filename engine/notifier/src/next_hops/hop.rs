@@ -154,7 +154,9 @@ impl Hop {
     }
 
     pub(super) fn set_down(&mut self, is_down: bool) {
-        self.keeping_count(|hop| hop.is_down = is_down);
+        if self.is_down != is_down {
+            self.keeping_count(|hop| hop.is_down = is_down);
+        }
     }
 
     pub(super) fn set_share(&mut self, share: ProxyShare) {
@@ -162,7 +164,10 @@ impl Hop {
     }
 
     pub(super) fn add_user(&mut self) {
-        self.keeping_count(|hop| hop.users += 1);
+        self.users += 1;
+        if let Some(share) = self.share.as_ref().filter(|_| self.is_down) {
+            share.proxy().add_cut_off(1);
+        }
     }
 
     /// Tells whether that was the last.

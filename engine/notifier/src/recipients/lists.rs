@@ -20,6 +20,8 @@ pub struct RecipientLists {
     sets: HashMap<RecipientListId, HashSet<Recipient>>,
     /// Vectors that have more entries than there are slots.
     overgrown: HashSet<RecipientListId>,
+    /// Lists that have gone on in bits, and still have their vectors.
+    unmerged: Vec<RecipientListId>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -39,6 +41,19 @@ pub struct Reading {
 }
 
 impl RecipientLists {
+    /// For so many recipients, none of whom is listed yet. It spares a long list its vector.
+    pub(super) fn expect(&mut self, id: RecipientListId, count: usize, table: &Table) {
+        if self.takes_bits(count, table) && !self.lists.contains_key(&id) {
+            self.lists.insert(id, Vec::new());
+            self.bits.push((id, SlotSet::new(table.end())));
+        }
+    }
+
+    fn takes_bits(&self, count: usize, table: &Table) -> bool {
+        8 * size_of::<Recipient>() * count >= table.end() as usize
+            && self.bits.len() < MOST_WITH_BITS
+    }
+
     #[inline(always)]
     pub(super) fn add_recipient(&mut self, id: RecipientListId, slot: Slot, table: &Table) {
         match self.bits.last_mut() {
@@ -55,11 +70,13 @@ impl RecipientLists {
         let (list, recipient) = (self.lists.entry(id).or_default(), Recipient::at(slot, table));
         list.push(recipient);
         self.sets.get_mut(&id).map(|set| set.insert(recipient));
-        if list.len() > 2 * table.end() as usize {
+        let count = list.len();
+        if count > 2 * table.end() as usize {
             self.overgrown.insert(id);
         }
-        if 8 * size_of_val(&list[..]) >= table.end() as usize && self.bits.len() < MOST_WITH_BITS {
+        if self.takes_bits(count, table) {
             self.bits.push((id, SlotSet::new(table.end())));
+            self.unmerged.push(id);
         }
     }
 
@@ -72,6 +89,19 @@ impl RecipientLists {
         self.lists.remove(&id);
         self.sets.remove(&id);
         self.bits.retain(|(known, _)| *known != id);
+        self.unmerged.retain(|&known| known != id);
+    }
+
+    /// Moves one list's vector into its bits, and tells whether there was one. No job may be reading it.
+    pub(super) fn merge_one(&mut self, table: &Table) -> bool {
+        let Some(id) = self.unmerged.pop() else { return false };
+        let bits = self.bits.iter_mut().find(|(known, _)| *known == id);
+        if let Some(((_, bits), list)) = bits.zip(self.lists.get_mut(&id)) {
+            let there = std::mem::take(list).into_iter().filter(|one| one.is_there(table));
+            there.for_each(|one| bits.insert(one.slot));
+            self.sets.remove(&id);
+        }
+        true
     }
 
     /// Keeps lists from growing without end as subscribers come and go. No job may be reading one.

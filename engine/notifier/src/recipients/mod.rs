@@ -23,7 +23,9 @@ pub use pending_writes::PendingWrites;
 
 use crate::active_alerts::ActiveAlerts;
 use crate::slots::{Slot, SlotSet};
-use crate::subscriptions::{Entry, Flags, State, Subscriber, Subscription, Subscriptions, Table};
+use crate::subscriptions::{
+    AcknowledgedSets, Entry, Flags, State, Subscriber, Subscription, Subscriptions, Table,
+};
 
 /// The progress of all alerts on this shard.
 ///
@@ -38,6 +40,7 @@ pub struct Recipients {
     /// What has happened to each alert since its shared counters were last added to.
     counts: ById<Counts>,
     backlogs: Backlogs,
+    acknowledged_sets: AcknowledgedSets,
     pending_writes: PendingWrites,
 }
 
@@ -113,6 +116,17 @@ impl Recipients {
         self.pending_writes.acknowledge(alert, subscription.tag());
     }
 
+    /// The store has this confirmation already.
+    #[inline]
+    pub fn restore_confirmed(&mut self, subscription: &mut Subscription, alert: AlertId) {
+        subscription.deliveries.restore_stored(alert, &mut self.acknowledged_sets);
+    }
+
+    /// The store has about so many on this list.
+    pub fn expect_on_list(&mut self, list: RecipientListId, count: usize, table: &Table) {
+        self.lists.expect(list, count, table);
+    }
+
     /// Lists a subscriber whom the store has listed already.
     pub fn restore_to_list(&mut self, list: RecipientListId, slot: Slot, table: &Table) {
         self.lists.add_recipient(list, slot, table);
@@ -131,6 +145,11 @@ impl Recipients {
     /// Drops those who have gone from the longest lists. No search may be reading one.
     pub fn prune_lists(&mut self, table: &Table) {
         self.lists.prune(table);
+    }
+
+    /// Frees some of the lists' memory, if it can. No search may be reading one.
+    pub fn shrink_a_list(&mut self, table: &Table) -> bool {
+        self.lists.merge_one(table)
     }
 
     pub fn may_be_owed_any(&self) -> bool {

@@ -58,7 +58,8 @@ impl Recipients {
             Reason::Relayed => alerts.best_rank(alert),
         };
         let is_live = |id| alerts.sendable(id, is_relay).is_some();
-        if !subscription.deliveries.owe(alert.id, rank, reason, is_live) {
+        let sets = (!is_relay).then_some(&mut self.acknowledged_sets);
+        if !subscription.deliveries.owe(alert.id, (rank, reason), sets, is_live) {
             return Owing::Known;
         }
         self.count(alert.id, Count::Matched);

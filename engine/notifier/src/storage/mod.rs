@@ -6,6 +6,7 @@
 
 mod responses;
 mod restore;
+mod slot_finder;
 mod subscription_log;
 
 use capcast_model::flow::ShardId;

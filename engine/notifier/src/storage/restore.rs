@@ -3,6 +3,8 @@
 //! Every shard reads all of it, and takes the dialogs whose tags it owns. So the number of shards
 //! may change from one run to the next.
 
+use std::collections::BTreeMap;
+
 use capcast_model::alert::{AlertChange, AlertId};
 use capcast_model::flow::ShardId;
 use capcast_model::keys::Tag;
@@ -12,11 +14,13 @@ use capcast_records::{Saved, SubscriptionRecord, Table, leading, log};
 use foldhash::HashSet;
 
 use super::Storage;
+use super::slot_finder::SlotFinder;
 use super::subscription_log::CSEQ_STRIDE;
 use crate::active_alerts::ActiveAlerts;
 use crate::matching::{Search, Sources};
 use crate::recipients::Recipients;
-use crate::subscriptions::{GAP, Subscriptions};
+use crate::slots::Slot;
+use crate::subscriptions::{GAP, PREFETCH_AHEAD, Subscriptions};
 
 /// The last run's state, as one shard sees it.
 #[derive(Clone, Copy)]
@@ -92,26 +96,31 @@ impl LastRun<'_> {
         subscriptions: &mut Subscriptions,
         recipients: &mut Recipients,
     ) {
-        // Both lists and log follow the order that the slots had, and the log was read backwards.
-        let mut last = 0;
-        for table in [Table::Acknowledgements, Table::RecipientLists] {
-            for (key, tags) in self.saved.table(table) {
-                let id = u32::from_be_bytes(leading(key));
-                let tags = tags.as_chunks().0.iter().map(|&bytes| Tag(u64::from_be_bytes(bytes)));
-                for tag in tags.filter(|&tag| self.owns(tag)) {
-                    let Some(slot) = subscriptions.table().find_tag_below(tag, last) else {
-                        continue;
-                    };
-                    last = slot;
-                    match table {
-                        Table::RecipientLists => {
-                            recipients.restore_to_list(id, slot, subscriptions.table())
-                        }
-                        _ => subscriptions[slot].deliveries.restore(id),
-                    }
-                }
+        let (finder, mut slots) = (SlotFinder::new(subscriptions.table()), Vec::new());
+        for (key, tags) in self.saved.table(Table::Acknowledgements) {
+            let alert = u32::from_be_bytes(leading(key));
+            finder.find_all(&self.own_tags(tags), &mut slots);
+            for (at, &slot) in slots.iter().enumerate() {
+                prefetch_after(at, &slots, subscriptions);
+                recipients.restore_confirmed(&mut subscriptions[slot], alert);
             }
         }
+        let (table, mut counts) = (subscriptions.table(), BTreeMap::new());
+        for (key, tags) in self.saved.table(Table::RecipientLists) {
+            let own = tags.len() / size_of::<Tag>() / usize::from(self.shards);
+            *counts.entry(u32::from_be_bytes(leading(key))).or_default() += own;
+        }
+        counts.into_iter().for_each(|(list, count)| recipients.expect_on_list(list, count, table));
+        for (key, tags) in self.saved.table(Table::RecipientLists) {
+            let list = u32::from_be_bytes(leading(key));
+            finder.find_all(&self.own_tags(tags), &mut slots);
+            slots.iter().for_each(|&slot| recipients.restore_to_list(list, slot, table));
+        }
+    }
+
+    fn own_tags(self, stored: &[u8]) -> Vec<Tag> {
+        let tags = stored.as_chunks().0.iter().map(|&bytes| Tag(u64::from_be_bytes(bytes)));
+        tags.filter(|&tag| self.owns(tag)).collect()
     }
 
     fn owns(self, tag: Tag) -> bool {
@@ -157,7 +166,8 @@ pub fn presume_sent(
     // At the earliest time, so that audiences that have expired since are searched too.
     let found =
         search.finish(Time::default(), Sources { subscriptions, lists: recipients.lists() });
-    for slot in found {
+    for (at, &slot) in found.iter().enumerate() {
+        prefetch_after(at, &found, subscriptions);
         let subscriber = subscriptions.subscriber(slot);
         if !subscriber.deliveries.has(alert.id) && subscriber.may_read(&alert.readers) {
             subscriptions[slot].pace_until(now + GAP);
@@ -165,4 +175,9 @@ pub fn presume_sent(
             recipients.add_to_list(alert.recipient_list, slot, subscriptions.table());
         }
     }
+}
+
+#[inline]
+fn prefetch_after(at: usize, slots: &[Slot], subscriptions: &Subscriptions) {
+    slots.get(at + PREFETCH_AHEAD).inspect(|&&later| subscriptions.table().prefetch(later));
 }

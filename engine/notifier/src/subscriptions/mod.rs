@@ -29,7 +29,7 @@ use capcast_model::alert::Channel;
 use capcast_model::keys::Tag;
 use capcast_model::time::Time;
 use capcast_protocol::service::Services;
-pub use deliveries::{Entry, Reason, State};
+pub use deliveries::{AcknowledgedSets, Entry, Reason, State};
 use dialog::Dialogs;
 use expiry::Expiries;
 pub use filters::Filters;

@@ -20,7 +20,6 @@ pub const PREFETCH_AHEAD: usize = 16;
 pub const SCANNED_SLOTS: u32 = 4096;
 
 const PAGE_SLOTS: usize = 4096;
-const NEAR_SLOTS: Slot = 8;
 const DIRECTORIES: usize = 256;
 
 /// Every slot that is not vacant is in a directory, and every vacant one is in `free`.
@@ -73,13 +72,6 @@ impl Table {
         let (directory, hash) = self.hash(tag);
         let is_it = |&(known, slot): &(u32, Slot)| known == hash && self[slot].tag == tag;
         self.directories[directory].find(widen(hash), is_it).map(|&(_, slot)| slot)
-    }
-
-    /// The same, but quicker if it is in one of the few slots before `above`.
-    pub fn find_tag_below(&self, tag: Tag, above: Slot) -> Option<Slot> {
-        let mut near = (above.saturating_sub(NEAR_SLOTS)..above).rev();
-        near.find(|&slot| self[slot].tag == tag && self[slot].stage != Stage::Vacant)
-            .or_else(|| self.find_tag(tag))
     }
 
     /// A blank, active subscription with this tag.

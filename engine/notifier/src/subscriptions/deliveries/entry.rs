@@ -41,8 +41,6 @@ impl Entry {
     const LATECOMER: u32 = 1 << 4;
     const ID_SHIFT: u32 = 5;
 
-    pub(super) const UNUSED: Self = Self { bits: 0, rank: Rank::NONE };
-
     #[inline]
     pub(super) fn owed(alert: AlertId, rank: Rank, reason: Reason) -> Self {
         let marks = match reason {

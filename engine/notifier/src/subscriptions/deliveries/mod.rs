@@ -1,61 +1,65 @@
 //! Which alerts one subscriber is owed, is being sent, or has had.
 //!
-//! The first three fit in the slot, some more go in a list, and many are kept sorted. An
-//! acknowledged alert keeps its entry, so that it is not sent again if the subscriber is found twice
-//! or moves. Entries of retired alerts are cleared out only when room is needed.
+//! The first three fit in the slot. After those, the acknowledged ones go into a set that is shared
+//! with others. Someone with more than one open has a list, and many are kept sorted. An acknowledged
+//! alert is remembered, so that it is not sent again if the subscriber is found twice or moves.
+//! Retired alerts are cleared out only when room is needed.
 
+mod acknowledged;
 mod entry;
 mod sorted;
 
+use std::rc::Rc;
+
+use acknowledged::Acknowledged;
+pub use acknowledged::AcknowledgedSets;
 use capcast_model::alert::{AlertId, Rank};
 pub use entry::{Entry, Reason, State};
 use smallvec::SmallVec;
 use sorted::Sorted;
 
-const FEW: usize = 3;
 const SEVERAL: usize = 32;
 
 pub struct Deliveries(Entries);
 
+#[repr(u8)]
 enum Entries {
-    Few(Length, [Entry; FEW]),
+    Empty,
+    One([Entry; 1]),
+    Two([Entry; 2]),
+    Three([Entry; 3]),
+    /// The entry is the latest, in any state.
+    Shared([Entry; 1], Rc<Acknowledged>),
     Several(Box<SmallVec<[Entry; 6]>>),
     Many(Box<Sorted>),
 }
 
-/// The values that it lacks tell the other kinds of [`Entries`] apart, so all fits in 16 bytes.
-#[derive(Clone, Copy)]
-#[repr(u8)]
-enum Length {
-    Zero,
-    One,
-    Two,
-    Three,
-}
-
-const LENGTHS: [Length; FEW + 1] = [Length::Zero, Length::One, Length::Two, Length::Three];
 const _: () = assert!(size_of::<Deliveries>() == 16);
 
 impl Default for Deliveries {
     fn default() -> Self {
-        Self(Entries::Few(Length::Zero, [Entry::UNUSED; FEW]))
+        Self(Entries::Empty)
     }
 }
 
 impl Deliveries {
     /// Enters an alert as owed, and tells whether it is new here. `is_live` tells which entries are
-    /// still needed; it is asked only when the deliveries would have to grow.
+    /// still needed; it is asked only when the deliveries would have to grow. Someone for whom it
+    /// is not the usual one must be given no `sets`.
     #[inline]
     pub fn owe(
         &mut self,
         alert: AlertId,
-        rank: Rank,
-        reason: Reason,
+        (rank, reason): (Rank, Reason),
+        sets: Option<&mut AcknowledgedSets>,
         is_live: impl Fn(AlertId) -> bool,
     ) -> bool {
         let new = Entry::owed(alert, rank, reason);
-        if self.change(alert, |entry| entry.add(new)).is_some() {
+        if self.change(alert, |entry| entry.add(new)).is_some() || self.shared().contains(&alert) {
             return false;
+        }
+        if !self.has_room_in_slot() && sets.is_some_and(|sets| self.share(new, sets, &is_live)) {
+            return true;
         }
         if self.is_full() {
             self.retain(|entry| entry.state() == State::InFlight || is_live(entry.alert()));
@@ -64,22 +68,50 @@ impl Deliveries {
         true
     }
 
-    /// Enters an alert as acknowledged in an earlier run or at another node, unless it is in
-    /// flight.
+    /// Enters an alert as acknowledged in an earlier run, before any is owed.
+    #[inline]
+    pub fn restore_stored(&mut self, alert: AlertId, sets: &mut AcknowledgedSets) {
+        let may_share = !self.has_room_in_slot() && !self.has(alert);
+        if !(may_share && self.share(Entry::acknowledged(alert), sets, |_| true)) {
+            self.restore(alert);
+        }
+    }
+
+    /// Puts all that it has into a shared set, with `new` beside that, unless some are open or
+    /// there are too many.
+    #[inline]
+    fn share(
+        &mut self,
+        new: Entry,
+        sets: &mut AcknowledgedSets,
+        is_live: impl Fn(AlertId) -> bool,
+    ) -> bool {
+        let count = self.shared().len() + self.unsorted().len();
+        if self.is_sorted() || count >= SEVERAL || self.unsorted_open().next().is_some() {
+            return false;
+        }
+        let from = if let Entries::Shared(_, set) = &self.0 { Some(set) } else { None };
+        let added = self.unsorted().iter().map(|entry| entry.alert()).collect();
+        self.0 = Entries::Shared([new], sets.extend(from, added, is_live));
+        true
+    }
+
+    /// Enters an alert as acknowledged, unless it is in flight.
     pub fn restore(&mut self, alert: AlertId) {
         let acknowledge = |entry: &mut Entry| {
             if entry.state() != State::InFlight {
                 *entry = Entry::acknowledged(alert);
             }
         };
-        if self.change(alert, acknowledge).is_none() {
+        if self.change(alert, acknowledge).is_none() && !self.shared().contains(&alert) {
             self.push(Entry::acknowledged(alert));
         }
     }
 
     pub fn get(&self, alert: AlertId) -> Option<Entry> {
         let unsorted = self.unsorted().iter().copied().find(|entry| entry.alert() == alert);
-        unsorted.or_else(|| self.sorted()?.get(alert))
+        let shared = || self.shared().contains(&alert).then(|| Entry::acknowledged(alert));
+        unsorted.or_else(shared).or_else(|| self.sorted()?.get(alert))
     }
 
     pub fn has(&self, alert: AlertId) -> bool {
@@ -126,7 +158,8 @@ impl Deliveries {
     pub fn acknowledged(&self) -> impl Iterator<Item = AlertId> {
         let all =
             self.unsorted().iter().copied().chain(self.sorted().into_iter().flat_map(Sorted::all));
-        all.filter(|entry| entry.state() == State::Acknowledged).map(Entry::alert)
+        let own = all.filter(|entry| entry.state() == State::Acknowledged).map(Entry::alert);
+        self.shared().iter().copied().chain(own)
     }
 
     #[inline]
@@ -145,7 +178,27 @@ impl Deliveries {
     }
 
     pub fn retain_owed(&mut self, mut keep: impl FnMut(Entry) -> bool) {
-        self.retain(|entry| entry.state() != State::Owed || keep(entry));
+        if self.with(State::Owed).next().is_some() {
+            self.retain(|entry| entry.state() != State::Owed || keep(entry));
+        }
+    }
+
+    #[inline]
+    fn shared(&self) -> &[AlertId] {
+        if let Entries::Shared(_, set) = &self.0 { set.alerts() } else { &[] }
+    }
+
+    /// Takes the shared alerts into a list of its own.
+    fn unshare(&mut self) {
+        if let Entries::Shared(latest, set) = &self.0 {
+            let all = set.alerts().iter().map(|&alert| Entry::acknowledged(alert));
+            self.0 = Entries::Several(Box::new(all.chain(*latest).collect()));
+        }
+    }
+
+    #[inline]
+    fn has_room_in_slot(&self) -> bool {
+        matches!(self.0, Entries::Empty | Entries::One(_) | Entries::Two(_))
     }
 
     #[inline]
@@ -156,18 +209,22 @@ impl Deliveries {
     #[inline]
     fn unsorted(&self) -> &[Entry] {
         match &self.0 {
-            Entries::Few(length, entries) => &entries[..*length as usize],
+            Entries::One(entries) | Entries::Shared(entries, _) => entries,
+            Entries::Two(entries) => entries,
+            Entries::Three(entries) => entries,
             Entries::Several(entries) => entries,
-            Entries::Many(_) => &[],
+            Entries::Empty | Entries::Many(_) => &[],
         }
     }
 
     #[inline]
     fn unsorted_mut(&mut self) -> &mut [Entry] {
         match &mut self.0 {
-            Entries::Few(length, entries) => &mut entries[..*length as usize],
+            Entries::One(entries) | Entries::Shared(entries, _) => entries,
+            Entries::Two(entries) => entries,
+            Entries::Three(entries) => entries,
             Entries::Several(entries) => entries,
-            Entries::Many(_) => &mut [],
+            Entries::Empty | Entries::Many(_) => &mut [],
         }
     }
 
@@ -187,7 +244,8 @@ impl Deliveries {
     #[inline]
     fn is_full(&self) -> bool {
         match &self.0 {
-            Entries::Few(length, _) => *length as usize == FEW,
+            Entries::Empty | Entries::One(_) | Entries::Two(_) => false,
+            Entries::Three(_) | Entries::Shared(..) => true,
             Entries::Several(entries) => entries.len() == entries.capacity(),
             Entries::Many(sorted) => sorted.is_full(),
         }
@@ -195,21 +253,17 @@ impl Deliveries {
 
     #[inline]
     fn push(&mut self, entry: Entry) {
-        match &mut self.0 {
-            Entries::Few(length, entries) if (*length as usize) < FEW => {
-                entries[*length as usize] = entry;
-                *length = LENGTHS[*length as usize + 1];
-            }
+        match self.0 {
+            Entries::Empty => self.0 = Entries::One([entry]),
+            Entries::One([first]) => self.0 = Entries::Two([first, entry]),
+            Entries::Two([first, second]) => self.0 = Entries::Three([first, second, entry]),
             _ => self.push_outside_slot(entry),
         }
     }
 
     fn push_outside_slot(&mut self, entry: Entry) {
+        self.unshare();
         match &mut self.0 {
-            Entries::Few(_, entries) => {
-                let all = entries.iter().copied().chain([entry]).collect();
-                self.0 = Entries::Several(Box::new(all));
-            }
             Entries::Several(entries) => {
                 entries.push(entry);
                 if entries.len() > SEVERAL {
@@ -217,19 +271,25 @@ impl Deliveries {
                 }
             }
             Entries::Many(sorted) => sorted.insert(entry),
+            _ => {
+                let all = self.unsorted().iter().copied().chain([entry]).collect();
+                self.0 = Entries::Several(Box::new(all));
+            }
         }
     }
 
     fn retain(&mut self, mut keep: impl FnMut(Entry) -> bool) {
-        let (entries, mut kept) = (self.unsorted_mut(), 0);
-        for at in 0..entries.len() {
-            entries[kept] = entries[at];
-            kept += usize::from(keep(entries[at]));
-        }
+        self.unshare();
         match &mut self.0 {
-            Entries::Few(length, _) => *length = LENGTHS[kept],
-            Entries::Several(entries) => entries.truncate(kept),
+            Entries::Several(entries) => entries.retain(|entry| keep(*entry)),
             Entries::Many(sorted) => sorted.retain(keep),
+            _ => {
+                let old = std::mem::take(self);
+                old.unsorted().iter().filter(|&&entry| keep(entry)).for_each(|&it| self.push(it));
+            }
         }
     }
 }
+
+#[cfg(test)]
+mod tests;
