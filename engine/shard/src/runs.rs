@@ -10,8 +10,9 @@ use memchr::memmem;
 
 use crate::ring::Chunks;
 
-/// The kernel does not fragment a run's datagrams, so they must fit Ethernet, with IPv6.
-const LARGEST_BYTES: usize = 1452;
+/// The kernel does not fragment a run's datagrams, so they must fit Ethernet.
+const LARGEST_IPV4_BYTES: usize = 1472;
+const LARGEST_IPV6_BYTES: usize = 1452;
 /// With the largest, this keeps a run within 64 kB.
 const LONGEST_RUN: usize = 44;
 const MOST_PADDING: usize = 128;
@@ -54,10 +55,11 @@ pub fn gather(
 fn measure(datagrams: &[(DatagramFlow, Outgoing)]) -> (usize, usize) {
     let (flow, first) = &datagrams[0];
     let (mut smallest, mut largest) = (first.len(), first.len());
+    let most = if flow.ends.peer.is_ipv4() { LARGEST_IPV4_BYTES } else { LARGEST_IPV6_BYTES };
     let joins = |(next, datagram): &&(DatagramFlow, Outgoing)| {
         let (low, high) = (smallest.min(datagram.len()), largest.max(datagram.len()));
         let fits = next == flow
-            && high <= LARGEST_BYTES.min(low + MOST_PADDING)
+            && high <= most.min(low + MOST_PADDING)
             && (low <= UNFRAGMENTED_BYTES) == (high <= UNFRAGMENTED_BYTES)
             && datagram.whole().is_some_and(|bytes| bytes.starts_with(b"NOTIFY "));
         if fits {
