@@ -2,7 +2,7 @@
 //! NOTIFY gets such an answer, and the notifier needs only its branch. At the first unusual thing
 //! this gives up, and the full parser takes over.
 
-use crate::byte_search::{find_any, find_byte};
+use crate::byte_search::{find_all, find_any};
 
 const WINDOW_BYTES: usize = 2048;
 const OTHER_HEADERS: [&str; 7] = [
@@ -29,37 +29,30 @@ impl<'a> PlainOk<'a> {
     #[inline]
     pub fn read(bytes: &'a [u8]) -> Option<Self> {
         let window = &bytes[..bytes.len().min(WINDOW_BYTES)];
-        let (mut rest, mut branch) = (window.strip_prefix(b"SIP/2.0 200 OK\r\n")?, None);
-        let mut has_length = false;
-        loop {
+        window.strip_prefix(b"SIP/2.0 200 OK\r\n")?;
+        let (mut branch, mut has_length) = (None, false);
+        for line_end in find_all(b'\n', window) {
+            let rest = &window[line_end + 1..];
             let is = |start: &str| rest.starts_with(start.as_bytes());
-            let passed = match () {
+            match () {
                 () if is("Via:") && branch.is_none() => {
-                    let (found, passed) = first_parameter_as_branch(rest)?;
-                    branch = Some(found);
-                    passed
+                    branch = Some(first_parameter_as_branch(rest)?)
                 }
-                () if is("From:") || is("To:") || is("Call-ID:") || is("CSeq:") => 0,
-                () if is("Content-Length: 0\r\n") && !has_length => {
-                    (rest, has_length) = (&rest["Content-Length: 0\r\n".len()..], true);
-                    continue;
-                }
+                () if is("From:") || is("To:") || is("Call-ID:") || is("CSeq:") => {}
+                () if is("Content-Length: 0\r\n") && !has_length => has_length = true,
                 () if is("\r\n") && has_length => {
-                    return Some(Self { branch: branch?, length: window.len() - rest.len() + 2 });
+                    return Some(Self { branch: branch?, length: line_end + 3 });
                 }
-                () if OTHER_HEADERS.into_iter().any(is) => 0,
+                () if OTHER_HEADERS.into_iter().any(is) => {}
                 () => return None,
-            };
-            rest = &rest[passed..];
-            rest = &rest[find_byte(b'\n', rest)? + 1..];
+            }
         }
+        None
     }
 }
 
-/// Also gives where it ends.
 #[inline(always)]
-fn first_parameter_as_branch(via: &[u8]) -> Option<(&[u8], usize)> {
+fn first_parameter_as_branch(via: &[u8]) -> Option<&[u8]> {
     let value = via[find_any([b';', b',', b'"', b'\n'], via)?..].strip_prefix(b";branch=")?;
-    let length = find_any([b';', b',', b'\n'], value)?;
-    Some((value[..length].trim_ascii(), via.len() - value.len() + length))
+    Some(value[..find_any([b';', b',', b'\n'], value)?].trim_ascii())
 }
