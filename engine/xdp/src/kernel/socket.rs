@@ -84,10 +84,9 @@ impl Socket {
         let (length, deadline) = (size_of_val(&address) as u32, Instant::now() + BIND_TIMEOUT);
         loop {
             // SAFETY: the address has this length, and outlives the call.
-            match checked(
-                unsafe { libc::bind(self.descriptor(), (&raw const address).cast(), length) }
-                    .into(),
-            ) {
+            let bound =
+                unsafe { libc::bind(self.descriptor(), (&raw const address).cast(), length) };
+            match checked(bound.into()) {
                 Err(error)
                     if error.kind() == ErrorKind::ResourceBusy && Instant::now() < deadline =>
                 {
