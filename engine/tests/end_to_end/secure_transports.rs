@@ -74,6 +74,66 @@ fn large_alerts_arrive_whole_over_tls_and_websockets() {
     );
 }
 
+/// Sends a few bytes at a time, so that records and their heads come in pieces.
+struct Pieces<S>(S);
+
+/// Changes its keys before each message, and asks the engine to do the same.
+struct Rekeying<S: Read + Write>(rustls::StreamOwned<rustls::ClientConnection, S>);
+
+impl<S: Read> Read for Pieces<S> {
+    fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+        self.0.read(buffer)
+    }
+}
+
+impl<S: Write> Write for Pieces<S> {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        for piece in bytes.chunks(3) {
+            self.0.write_all(piece)?;
+            std::thread::sleep(std::time::Duration::from_micros(300));
+        }
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        self.0.flush()
+    }
+}
+
+impl<S: Read + Write> Read for Rekeying<S> {
+    fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+        self.0.read(buffer)
+    }
+}
+
+impl<S: Read + Write> Write for Rekeying<S> {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        if !self.0.conn.is_handshaking() {
+            self.0.conn.refresh_traffic_keys().unwrap();
+        }
+        self.0.write(bytes)
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        self.0.flush()
+    }
+}
+
+#[test]
+fn tls_may_come_in_pieces_and_change_its_keys() {
+    let Some(keys) = Keys::new() else { return };
+    let server = Server::start_with("", &keys.table());
+    let socket = TcpStream::connect(server.listener("tls")).unwrap();
+    socket.set_nodelay(true).unwrap();
+    let session = capcast_trust::tls::connect(&keys.client(None), "127.0.0.1").unwrap();
+    let mut agent = Agent::over(socket.into())
+        .wrapped("TLS", |below| Rekeying(rustls::StreamOwned::new(session, Pieces(below))));
+    assert_eq!(agent.subscribe("").status(), 0);
+    let storm = large_alert("storm", 100_000);
+    server.publish(&storm);
+    assert!(agent.alert() == storm);
+}
+
 #[test]
 fn sips_needs_tls_and_stays_on_it() {
     let Some(keys) = Keys::new() else { return };
