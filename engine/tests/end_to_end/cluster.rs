@@ -173,8 +173,8 @@ fn a_dead_nodes_subscribers_are_taken_over_and_it_stands_down_when_it_returns() 
     let refresh = dialog
         .replace("To: <sip:alerts@alerts.example>", &format!("To: {to}"))
         .replace("CSeq: 1", "CSeq: 2");
-    assert_eq!(direct.exchange(refresh).status(), 200);
-    assert!(direct.alert().contains(">new<"));
+    let (status, owed) = direct.refresh_for_alert(refresh);
+    assert!(status == 200 && owed.contains(">new<"), "{status} {owed}");
 
     a.restart();
     a.expect_metric("capcast_subscriptions 0");

@@ -145,12 +145,35 @@ impl Agent {
     /// Takes the next NOTIFY, and answers it.
     #[track_caller]
     pub fn notify(&mut self) -> Received {
-        let (notify, mut answer) = (self.try_receive().unwrap(), Vec::new());
+        let notify = self.try_receive().unwrap();
         assert_eq!(notify.status(), 0);
-        let server = self.socket.peer_addr().unwrap().as_socket().unwrap();
-        Writer::response(&mut answer, Status::OK, &notify.message(), server, "t").finish(b"");
-        self.send(answer);
+        self.answer(&notify);
         notify
+    }
+
+    fn answer(&mut self, notify: &Received) {
+        let (server, mut answer) = (self.socket.peer_addr().unwrap().as_socket(), Vec::new());
+        Writer::response(&mut answer, Status::OK, &notify.message(), server.unwrap(), "t")
+            .finish(b"");
+        self.send(answer);
+    }
+
+    /// The status of a refresh, and the alert that was owed. Only the response waits for the disk,
+    /// so either may come first.
+    #[track_caller]
+    pub fn refresh_for_alert(&mut self, request: impl AsRef<[u8]>) -> (u16, String) {
+        self.send(request);
+        let mut owed = None;
+        loop {
+            let received = self.try_receive().unwrap();
+            if received.status() != 0 {
+                return (received.status(), owed.unwrap_or_else(|| self.alert()));
+            }
+            self.answer(&received);
+            if !received.body().is_empty() {
+                owed = Some(String::from_utf8_lossy(received.body()).into_owned());
+            }
+        }
     }
 
     /// The body of the next NOTIFY that has one.
