@@ -4,11 +4,11 @@
 //! those slices.
 
 use prefetch_index::prefetch_index;
-use rstar::{AABB, RTreeObject, SelectionFunction};
 
+use super::listing::Strips;
 use super::{Bucket, BucketKey, Extent, Index, Member, PackedExtent};
 use crate::place::{Place, Target};
-use crate::shape::{Area, Cover, Disc, Rect, TOUCH_DEGREES};
+use crate::shape::{Cover, Disc};
 
 // Work, in units of one member accepted without a test.
 const BUCKET_WORK: usize = 16;
@@ -32,21 +32,22 @@ pub struct Cursor {
     buckets: Vec<u32>,
     /// Members from here on are done. Going backwards, a removal moves only those into the rest.
     done_from: usize,
+    /// Where there are more buckets.
+    strips: Option<Strips>,
 }
 
 impl Cursor {
     pub fn is_finished(&self) -> bool {
-        self.buckets.is_empty()
+        self.buckets.is_empty() && self.strips.is_none()
     }
 }
 
 impl Index {
     pub fn search(&self, target: &Target) -> Cursor {
-        let near =
-            self.tree.locate_with_selection_function(Near(target.area())).map(|entry| entry.data);
-        let buckets =
-            near.chain(self.bucket_numbers.get(&BucketKey::Everywhere).copied()).collect();
-        Cursor { buckets, done_from: usize::MAX }
+        let mut buckets = Vec::new();
+        let strips = self.begin_listing(target.area(), &mut buckets);
+        buckets.extend(self.bucket_numbers.get(&BucketKey::Everywhere));
+        Cursor { buckets, done_from: usize::MAX, strips }
     }
 
     /// Adds matching keys to `found`, using up to about `work` and taking off what was used.
@@ -59,6 +60,9 @@ impl Index {
         work: &mut usize,
         found: &mut Vec<u32>,
     ) {
+        if let Some(strips) = cursor.strips.take_if(|_| cursor.buckets.is_empty()) {
+            cursor.strips = self.list_strip(target.area(), strips, &mut cursor.buckets);
+        }
         while let Some(&at) = cursor.buckets.last().filter(|_| *work > 0) {
             // Judged afresh in each slice, since this number may have passed to another bucket.
             cursor.done_from = self.buckets.get(at as usize).map_or(0, |bucket| {
@@ -187,18 +191,5 @@ fn cover(bucket: &Bucket, target: &Target) -> Cover {
         (BucketKey::Cell(cell), _) => target.cover(&cell.square(), &cell.bounds()),
         (_, Some(region)) if !target.touches(&Place::region(region.clone())) => Cover::Nothing,
         _ => Cover::All,
-    }
-}
-
-/// Selects what overlaps the bounds of any one of an area's polygons.
-struct Near<'a>(&'a Area);
-
-impl<T: RTreeObject<Envelope = AABB<[f64; 2]>>> SelectionFunction<T> for Near<'_> {
-    fn should_unpack_parent(&self, envelope: &AABB<[f64; 2]>) -> bool {
-        self.0.any_part(&Rect::of_envelope(envelope).grown(TOUCH_DEGREES), |_| true)
-    }
-
-    fn should_unpack_leaf(&self, leaf: &T) -> bool {
-        SelectionFunction::<T>::should_unpack_parent(self, &leaf.envelope())
     }
 }

@@ -5,6 +5,7 @@
 
 mod cell;
 mod cursor;
+mod listing;
 mod walk;
 
 use std::sync::Arc;
@@ -43,6 +44,8 @@ pub struct Index {
     areas: Slab<Arc<Area>>,
     /// Where the last newcomer found room, and the search for the next one begins.
     usual_scale: u8,
+    /// How often regions have been given new shapes.
+    reshapings: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -171,6 +174,7 @@ impl Index {
 
     /// Gives regions the shapes that they have in a new gazetteer. One that it lacks keeps its own.
     pub fn follow(&mut self, gazetteer: &Gazetteer) {
+        self.reshapings += 1;
         for (at, bucket) in &mut self.buckets {
             let Some(old) = &bucket.region else { continue };
             let new = gazetteer.successor(old);

@@ -164,3 +164,24 @@ fn subscribers_follow_their_region_into_a_new_gazetteer() {
     let found = |code| crate::search(&index, &new.resolve("any", [("X", code)]).target, 1);
     assert_eq!([found("moved"), found("nameless")], [[0], [1]]);
 }
+
+#[test]
+fn regions_that_move_during_a_long_search_are_still_found() {
+    let with_first_at = |west: f64| {
+        let features = [("first", west), ("second", 3.9 - west)]
+            .map(|(name, west)| strip(&format!(r#""name":"{name}""#), west, west + 0.1));
+        Gazetteer::load(vec![source(&features, &[], &[(0, "US"), (2, "{name}")])]).unwrap()
+    };
+    let ((mut index, _), old) = (crate::crowd_in_many_buckets(), with_first_at(0.0));
+    for (key, name) in [(0, "first"), (1, "second")] {
+        index.insert(key, 1, &[Place::region(old.locate(&[(0, "US"), (2, name)]).unwrap())]);
+    }
+    let target = polygon(&[(-1.0, -1.0), (5.0, -1.0), (5.0, 5.0), (-1.0, 5.0)]);
+    let (mut cursor, mut found) = (index.search(&target), Vec::new());
+    let mut new = Some(with_first_at(3.9));
+    while !cursor.is_finished() {
+        index.advance(&mut cursor, &target, 1, &mut 100, &mut found);
+        new.take_if(|_| found.len() > 300_000).inspect(|new| index.follow(new));
+    }
+    assert!(found.contains(&0) && found.contains(&1));
+}

@@ -124,3 +124,16 @@ fn a_million_at_one_point_can_come_move_and_go() {
     assert!(search(&index, &on_its_corner, 1).into_iter().eq((3..1_000_000).step_by(4)));
     assert!(index.get(1).is_none() && index.get(2).is_some());
 }
+
+#[test]
+fn a_search_of_thousands_of_buckets_finds_everyone_once() {
+    let (index, places) = crate::crowd_in_many_buckets();
+    let target = polygon(&[(-1.0, -1.0), (3.9, 0.3), (5.0, 5.0), (0.1, 3.8)]);
+    let (mut cursor, mut found) = (index.search(&target), Vec::new());
+    while !cursor.is_finished() {
+        index.advance(&mut cursor, &target, 1, &mut 100, &mut found);
+    }
+    found.sort_unstable();
+    let touched = (0..).zip(&places).filter(|(_, place)| target.touches(place));
+    assert!(found.len() > places.len() / 2 && found.into_iter().eq(touched.map(|(key, _)| key)));
+}

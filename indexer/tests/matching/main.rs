@@ -43,6 +43,17 @@ fn search(index: &Index, target: &Target, topics: u16) -> Vec<u32> {
     found
 }
 
+/// Circles all over the square from 0° to 4°, in more buckets than a search lists at once.
+fn crowd_in_many_buckets() -> (Index, Vec<Place>) {
+    let degrees = |number: u32, step: f64| (f64::from(number) * step).fract() * 4.0;
+    let circle =
+        |key| Place::circle(at(degrees(key, 0.754_877_666), degrees(key, 0.569_840_291)), 500.0);
+    let (mut index, places): (Index, Vec<_>) =
+        (Index::default(), (0..600_000).map(|key| circle(key).unwrap()).collect());
+    (0..).zip(&places).for_each(|(key, place)| index.insert(key, 1, std::slice::from_ref(place)));
+    (index, places)
+}
+
 /// Whether the place matches. The index, and its stored form, must agree with the direct test.
 #[track_caller]
 fn reaches(target: &Target, place: Place) -> bool {
