@@ -20,7 +20,8 @@ use tempfile::TempDir;
 use crate::figures::median;
 use crate::networks::{Networks, SERVER};
 
-const START_TIMEOUT: Duration = Duration::from_secs(180);
+/// A restart with tens of millions takes minutes.
+const START_TIMEOUT: Duration = Duration::from_secs(900);
 
 /// The calling thread, which runs the crowd, stays on `crowd_core`.
 pub struct Machine {

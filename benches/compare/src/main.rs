@@ -25,7 +25,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 /// Prints Markdown.
 #[derive(Parser)]
 struct Options {
-    /// Which trials to run; all of them take about 30 minutes
+    /// Which trials to run; all of them take about 50 minutes
     #[arg(value_enum)]
     trials: Vec<Trial>,
     /// How often each figure is measured; the median is shown. Those behind a proxy are measured once
