@@ -164,7 +164,7 @@ impl Notifier {
         slots.iter().take(PREFETCH_AHEAD).for_each(|&slot| table.prefetch(slot));
         for (at, &slot) in slots.iter().enumerate() {
             let Self { subscriptions, alerts, hops, recipients, .. } = self;
-            slots.get(at + PREFETCH_AHEAD).inspect(|&&later| subscriptions.table().prefetch(later));
+            subscriptions.table().prefetch_after(at, &slots);
             let is_usual = match recipients.owe(subscriptions, slot, &alert, reason, alerts) {
                 Owing::Denied => continue,
                 Owing::New => is_plain,

@@ -19,8 +19,7 @@ use super::subscription_log::CSEQ_STRIDE;
 use crate::active_alerts::ActiveAlerts;
 use crate::matching::{Search, Sources};
 use crate::recipients::Recipients;
-use crate::slots::Slot;
-use crate::subscriptions::{GAP, PREFETCH_AHEAD, Subscriptions};
+use crate::subscriptions::{GAP, Subscriptions};
 
 /// The last run's state, as one shard sees it.
 #[derive(Clone, Copy)]
@@ -101,7 +100,7 @@ impl LastRun<'_> {
             let alert = u32::from_be_bytes(leading(key));
             finder.find_all(&self.own_tags(tags), &mut slots);
             for (at, &slot) in slots.iter().enumerate() {
-                prefetch_after(at, &slots, subscriptions);
+                subscriptions.table().prefetch_after(at, &slots);
                 recipients.restore_confirmed(&mut subscriptions[slot], alert);
             }
         }
@@ -167,7 +166,7 @@ pub fn presume_sent(
     let found =
         search.finish(Time::default(), Sources { subscriptions, lists: recipients.lists() });
     for (at, &slot) in found.iter().enumerate() {
-        prefetch_after(at, &found, subscriptions);
+        subscriptions.table().prefetch_after(at, &found);
         let subscriber = subscriptions.subscriber(slot);
         if !subscriber.deliveries.has(alert.id) && subscriber.may_read(&alert.readers) {
             subscriptions[slot].pace_until(now + GAP);
@@ -175,9 +174,4 @@ pub fn presume_sent(
             recipients.add_to_list(alert.recipient_list, slot, subscriptions.table());
         }
     }
-}
-
-#[inline]
-fn prefetch_after(at: usize, slots: &[Slot], subscriptions: &Subscriptions) {
-    slots.get(at + PREFETCH_AHEAD).inspect(|&&later| subscriptions.table().prefetch(later));
 }

@@ -112,6 +112,12 @@ impl Table {
         }
     }
 
+    /// The same for the one whose turn comes [`PREFETCH_AHEAD`] after that of `slots[at]`.
+    #[inline]
+    pub fn prefetch_after(&self, at: usize, slots: &[Slot]) {
+        slots.get(at + PREFETCH_AHEAD).inspect(|&&later| self.prefetch(later));
+    }
+
     /// The same for what a NOTIFY needs besides, once the slot has arrived.
     #[inline]
     pub fn prefetch_addressing(&self, slot: Slot) {
